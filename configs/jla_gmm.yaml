@@ -1,0 +1,4 @@
+# JLA with the paper's own estimator: a mixture of 12 Gaussians.
+problem: jla
+simulations: 20000
+estimator: {kind: gmm, components: 12}

@@ -1,0 +1,82 @@
+"""Likelihood-free posteriors and Bayesian evidence from few simulations.
+
+The names below are the whole public interface. They load on first use, so that the command line starts without torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchdelfi.errors import CheckpointError, DelfiError, DelfiWarning, InputError, SimulatorError, StoreError
+
+if TYPE_CHECKING:
+    from torchdelfi.compression.score import GaussianScore, LikelihoodScore
+    from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
+    from torchdelfi.diagnostics.check import check
+    from torchdelfi.diagnostics.evidence import bayes_factor
+    from torchdelfi.estimators.bayesian import BayesianMDN
+    from torchdelfi.estimators.ensemble import Ensemble
+    from torchdelfi.estimators.flow import Flow
+    from torchdelfi.estimators.gmm import GMM
+    from torchdelfi.estimators.mdn import MDN
+    from torchdelfi.inference import Rounds, fit, train
+    from torchdelfi.model import Model, load
+    from torchdelfi.posterior.posterior import Posterior
+    from torchdelfi.priors.parameters import Parameters
+    from torchdelfi.priors.prior import Prior
+    from torchdelfi.problems.builtin import problem
+    from torchdelfi.simulation.store import Store
+
+__version__ = "0.1.0"
+__all__ = [
+    "GMM",
+    "MDN",
+    "ArrayScore",
+    "BayesianMDN",
+    "CheckpointError",
+    "DelfiError",
+    "DelfiWarning",
+    "Ensemble",
+    "Flow",
+    "GaussianScore",
+    "InputError",
+    "LikelihoodScore",
+    "Model",
+    "Parameters",
+    "Posterior",
+    "Prior",
+    "Rounds",
+    "SimulatedScore",
+    "SimulatorError",
+    "Store",
+    "StoreError",
+    "bayes_factor",
+    "check",
+    "fit",
+    "load",
+    "problem",
+    "train",
+]
+
+_MODULES = {
+    "compression.score": ("GaussianScore", "LikelihoodScore"),
+    "compression.simulated": ("ArrayScore", "SimulatedScore"),
+    "diagnostics.check": ("check",),
+    "diagnostics.evidence": ("bayes_factor",),
+    "estimators.choose": ("BayesianMDN", "Ensemble", "Flow", "GMM", "MDN"),
+    "inference": ("Rounds", "fit", "train"),
+    "model": ("Model", "Posterior", "load"),
+    "priors.parameters": ("Parameters", "Prior"),
+    "problems.builtin": ("problem",),
+    "simulation.store": ("Store",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

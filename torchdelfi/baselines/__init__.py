@@ -1,0 +1,1 @@
+"""What we are compared with: sbi's methods and exact references."""

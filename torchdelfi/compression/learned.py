@@ -1,0 +1,160 @@
+"""Compression learned from simulations across the prior, without passing its over-fitting on to the estimator.
+
+The linear map is a ridge regression, and each simulation gets the summary of a fit that left it out. The network
+trains on half of the simulations, and the estimator gets the other half.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchdelfi import networks
+from torchdelfi.compression.compressor import Compressor, Projection
+from torchdelfi.networks import FOLDS, Folds, Layers, Weights
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+from torchdelfi.tensors import covariance, principal_axes, spread, whitening, with_constant
+
+_SIGNIFICANT = 2.5  # standard errors of a correlation
+_SQUARES_GAIN = 0.1  # nats
+_NEURAL_GAIN = 0.25  # nats, to be worth half of the simulations
+_NEURAL_FEWEST = 1000
+_MOST_SQUARED = 2000
+
+
+@storable("features")
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The data in units of their noise, and optionally their squares."""
+
+    centre: Tensor
+    scale: Tensor
+    square_scale: Tensor | None = None
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        z = (rows - self.centre).div_(self.scale)
+        return z if self.square_scale is None else torch.cat([z, z.square().div_(self.square_scale)], 1)
+
+
+@storable("neural")
+@dataclass(frozen=True, eq=False)
+class Neural:
+    """A linear map, and networks that correct it."""
+
+    linear: Projection
+    input_scale: Tensor
+    layers: Layers
+    output_scale: Tensor
+    kept: Tensor
+
+    def __call__(self, features: Tensor) -> Tensor:
+        return self.corrected(self.linear(features), features)[:, self.kept]
+
+    def corrected(self, linear: Tensor, features: Tensor) -> Tensor:
+        x = _network_inputs(linear, features, self.input_scale)
+        outputs = networks.forward(self.layers, x.expand(FOLDS, -1, -1))
+        return torch.cat([linear, torch.zeros_like(linear)], 1) + self.output_scale * outputs.mean(0)
+
+
+def _network_inputs(linear: Tensor, features: Tensor, scale: Tensor) -> Tensor:
+    return (torch.cat([linear, features[:, : len(scale) - linear.shape[1]]], 1) / scale).clamp(-8.0, 8.0).float()
+
+
+class Ridge:
+    """Canonical directions of theta, each regressed on the features with the penalty that cross-validates best."""
+
+    def __init__(self, features: Tensor, theta: Tensor) -> None:
+        centre = features.mean(0)
+        centred = features - centre
+        values, axes = principal_axes(centred)
+        basis = centred @ (axes / values.sqrt())
+        penalties = values[:1].sum() * torch.logspace(-11, 0, 34, dtype=values.dtype, device=values.device)
+        shares = values / (values + penalties[:, None])
+        leverages = (shares @ basis.square().T + 1 / len(theta)).clamp_max(1 - 1e-9)
+
+        def best(target: Tensor) -> tuple[Tensor, Tensor]:
+            amounts = shares * (target @ basis)
+            errors = (target - amounts @ basis.T) / (1 - leverages)
+            chosen = errors.square().sum(1).argmin()
+            # The last term undoes the pull of the left-out row on the intercept, which would give theta away.
+            return axes @ (amounts[chosen] / values.sqrt()), target - errors[chosen] + target / (len(target) - 1)
+
+        white = (theta - theta.mean(0)) @ whitening(covariance(theta)).T
+        errors = white - torch.stack([best(target)[1] for target in white.T], 1)
+        self.targets = white @ torch.linalg.eigh(errors.T @ errors).eigenvectors
+        matrix, self.predicted = (torch.stack(part, 1) for part in zip(*map(best, self.targets.T), strict=True))
+        self.projection = Projection(centre, matrix, matrix.new_zeros(matrix.shape[1]))
+        self.information = float(-0.5 * (self.targets - self.predicted).var(0).clamp(1e-30, 1.0).log().sum())
+
+
+def _significant(predicted: Tensor, targets: Tensor) -> Tensor:
+    a, b = ((rows - rows.mean(0)) / spread(rows) for rows in (predicted, targets))
+    return (a * b).mean(0) * math.sqrt(len(a)) > _SIGNIFICANT
+
+
+def _noise(values: Tensor, theta: Tensor) -> Tensor:
+    """Each column's scatter about its linear trend in theta."""
+    basis = torch.linalg.qr(with_constant((theta - theta.mean(0)) / spread(theta))).Q
+    noise = torch.addmm(values, basis, basis.T @ values, alpha=-1).std(0)
+    return torch.maximum(noise, 1e-4 * spread(values))
+
+
+def learn(kind: str, theta: Tensor, data: Tensor, random: Random) -> tuple[Compressor, Tensor, Tensor]:
+    """A compressor of kind "linear", "neural" or "auto", the rows that an estimator may use, and their summaries."""
+    centre, scale = data.mean(0), _noise(data, theta)
+    features = Features(centre, scale)
+    z = features(data)
+    ridge, description = Ridge(z, theta), "a learned linear map"
+    if kind != "linear" and data.shape[1] <= _MOST_SQUARED:
+        squares = Features(centre, scale, _noise(z.square(), theta))
+        wider = Ridge(squares(data), theta)
+        if wider.information > ridge.information + _SQUARES_GAIN:
+            features, ridge, description = squares, wider, "a learned linear map of the data and their squares"
+    rows = torch.arange(len(theta), device=theta.device)
+    if kind == "neural" or (kind == "auto" and len(theta) >= _NEURAL_FEWEST):
+        found = _neural(ridge, z, kind == "neural", random)
+        if found is not None:
+            description = f"a network, trained on {len(rows[::2]):,} simulations that the estimator does not use"
+            return Compressor(description, (features, found[0]), device=data.device), rows[1::2], found[1]
+    kept = _significant(ridge.predicted, ridge.targets)
+    kept[0] |= ~kept.any()
+    projection = Projection(ridge.projection.centre, ridge.projection.matrix[:, kept], ridge.projection.offset[kept])
+    return Compressor(description, (features, projection), device=data.device), rows, ridge.predicted[:, kept]
+
+
+def _neural(ridge: Ridge, z: Tensor, forced: bool, random: Random) -> tuple[Neural, Tensor] | None:
+    """Train on the even rows. Unless `forced`, give up if the data add too little to their linear summaries.
+
+    A direction whose sign the data do not tell is summarised by its square.
+    """
+    count = ridge.targets.shape[1]
+    targets = torch.cat([ridge.targets, ridge.targets.square() - 1], 1)
+    left = targets - torch.cat([ridge.predicted, torch.zeros_like(ridge.predicted)], 1)
+    input_scale, output_scale = spread(torch.cat([ridge.predicted, z], 1)), spread(left)
+    x, y = _network_inputs(ridge.predicted[::2], z[::2], input_scale), (left[::2] / output_scale).float()
+    signed = _significant(ridge.predicted, ridge.targets)
+    wanted = torch.cat([torch.ones_like(signed), ~signed]).float()
+    folds = Folds.of(len(x), random)
+
+    def trained(inputs: Tensor) -> tuple[Layers, float]:
+        def score(weights: Weights, rows: Tensor) -> Tensor:
+            (log_precision,) = weights["noise"]
+            errors = (y[rows] - networks.forward(weights["network"], inputs[rows])) * (3 * log_precision).exp()
+            return (3 * log_precision - 0.5 * errors.square()) @ wanted
+
+        layers = networks.new_layers(inputs.shape[1], (48, 48), 2 * count, FOLDS, random)
+        start = {"network": layers, "noise": (torch.zeros_like(layers[-1]),)}
+        weights, curve = networks.descend(start, score, lambda w: networks.sparsity(w["network"]), folds, random)
+        return weights["network"], max(curve)
+
+    layers, score = trained(x)
+    if not forced and score < trained(x[:, :count].contiguous())[1] + _NEURAL_GAIN:
+        return None
+    neural = Neural(ridge.projection, input_scale, layers, output_scale, signed)
+    outputs = neural.corrected(ridge.predicted[1::2], z[1::2])
+    first, second = _significant(outputs, targets[1::2]).split(count)
+    kept = torch.cat([first, second & ~first])
+    kept[0] |= ~kept.any()
+    return replace(neural, kept=kept), outputs[:, kept]

@@ -1,0 +1,157 @@
+"""The Gaussian score from simulations alone. A poor estimate of it loses information, but cannot bias the posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from scipy.optimize import isotonic_regression
+from torch import Tensor
+
+from torchdelfi import limits
+from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.score import Score, Setting, gaussian_score
+from torchdelfi.errors import InputError
+from torchdelfi.outliers import wild_rows
+from torchdelfi.tensors import as_rows, as_tensor, as_vector, covariance, finite_rows, principal_axes, spread
+
+_FOLDS = 5
+_FEWEST = 10
+_SEARCH = (0.15, 0.15, 0.7)  # shares of the simulations at successive fiducial points
+
+
+def shrunk_inverse(rows: Tensor) -> Callable[[Tensor], Tensor]:
+    """A function that applies the inverse covariance of `rows`, however few they are.
+
+    The correlation matrix keeps its eigenvectors. Each eigenvalue is replaced by the variance that held-out rows
+    have along the eigenvector of that rank, which removes the spread that sampling noise gives the spectrum.
+    """
+    scale = spread(rows)
+    z = (rows - rows.mean(0)) / scale
+    fold = torch.arange(len(z), device=z.device) % _FOLDS
+    axes = principal_axes(z)[1]
+    bases = [principal_axes(z[fold != k])[1] for k in range(_FOLDS)]
+    rank = min(basis.shape[1] for basis in bases)
+    if rank == 0:
+        raise InputError("the simulations at the fiducial point are all equal, so they have no covariance")
+    variances = sum((z[fold == k] @ basis[:, :rank]).square().sum(0) for k, basis in enumerate(bases)) / len(z)
+    assert isinstance(variances, Tensor)
+    rest = float(z.square().sum() / len(z) - variances.sum()) / max(1, z.shape[1] - rank)
+    variances = z.new_tensor(isotonic_regression(variances.cpu().numpy(), increasing=False).x).clamp_min(1e-12)
+    axes, outside = axes[:, :rank], 1 / rest if rest > 1e-9 else 0.0
+
+    def solve(columns: Tensor) -> Tensor:
+        columns = columns / scale[:, None]
+        along = axes.T @ columns
+        return (axes @ (along / variances[:, None]) + outside * (columns - axes @ along)) / scale[:, None]
+
+    return solve
+
+
+def _score(fiducial: Tensor, data: Tensor, minus: Tensor, plus: Tensor, steps: Tensor, covariance_term: bool) -> Score:
+    """`minus` and `plus` have shape (parameters, pairs, data), and the two of a pair share their seed."""
+    data = data[finite_rows(data)]
+    if len(data) < _FEWEST:
+        raise InputError(f"the score needs {_FEWEST} sound simulations at the fiducial point, got {len(data)}")
+    data = data[~wild_rows(torch.arange(len(data), device=data.device).double()[:, None], data)]
+    slopes, covariance_slopes = [], []
+    for index, (below, above, step) in enumerate(zip(minus, plus, steps, strict=True)):
+        sound = finite_rows(below - above)
+        if sound.sum() < 1 + covariance_term:
+            raise InputError(f"too few of the simulations that step parameter {index + 1} succeeded")
+        slopes.append((above - below)[sound].mean(0) / (2 * step))
+        if covariance_term:
+            covariance_slopes.append((covariance(above[sound]) - covariance(below[sound])) / (2 * step))
+    stacked = torch.stack(covariance_slopes) if covariance_term else None
+    return gaussian_score(fiducial, data.mean(0), torch.stack(slopes, 1), shrunk_inverse(data), stacked)
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedScore:
+    """The score from `simulations` calls of the budget (half by default), with matched seeds for the derivatives.
+
+    With no `fiducial`, two steps of Fisher scoring move it from the prior's centre towards the observation.
+    `step` is in prior standard deviations. `covariance_term` adds the information in the parameter dependence of the
+    covariance, and needs many more simulations than data values.
+    """
+
+    fiducial: Any = None
+    simulations: int | None = None
+    covariance_term: bool = False
+    step: float = 0.1
+
+    def build(self, setting: Setting) -> Compressor:
+        campaign = setting.campaign
+        if campaign is None:
+            raise InputError("a score from simulations needs the simulator; with pre-run ones, use td.ArrayScore")
+        if not 0 < self.step <= 0.5:
+            raise InputError(f"the score's step must be above 0 and at most 0.5, got {self.step}")
+        search = self.fiducial is None and setting.observed is not None
+        least = 2 * _FEWEST + 8 * len(setting.parameters.varied)
+        total = campaign.remember("score budget", setting.budget // 2) if self.simulations is None else self.simulations
+        total = limits.count(total, "the score's share of the simulations", least, setting.budget)
+        fiducial = setting.fiducial(self.fiducial)
+        campaign.require("design of the score", [total, fiducial, self.covariance_term, self.step, search])
+        for share in _SEARCH if search and total * _SEARCH[0] >= least else (1.0,):
+            score = self._simulate(fiducial, int(share * total), setting)
+            if search:
+                fiducial = setting.inside(score.next_fiducial(setting), 2 * self.step)
+        return score.compressor(setting, f"the Gaussian score from {campaign.spent:,} simulations")
+
+    def _simulate(self, fiducial: Tensor, size: int, setting: Setting) -> Score:
+        campaign, varied, count = setting.campaign, setting.parameters.varied, len(fiducial)
+        assert campaign is not None
+
+        def run(points: Tensor, repeats: int, matched: int) -> tuple[Tensor, Tensor]:
+            theta = setting.parameters.complete(points).repeat_interleave(repeats, 0)
+            plan = campaign.upcoming() or campaign.plan("compression", 0, theta, matched=matched)
+            points = plan.theta[::repeats, setting.parameters.whole.index(varied.names)]
+            return points.to(setting.device), campaign.run(plan, setting.step).output.to(setting.device)
+
+        pairs = max(2, size // (2 * count + 2 if self.covariance_term else 10 * count))
+        (fiducial,), data = run(fiducial[None], size - 2 * count * pairs, 0)
+        width = torch.minimum(setting.moments()[1].diagonal().sqrt(), (varied.high - varied.low).to(fiducial))
+        offsets = torch.diag(self.step * width)
+        points, stepped = run(setting.inside(fiducial + torch.cat([-offsets, offsets]), 0.0), pairs, pairs)
+        minus, plus = stepped.reshape(2, count, pairs, -1)
+        return _score(
+            fiducial, data, minus, plus, (points[count:] - points[:count]).diagonal() / 2, self.covariance_term
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayScore:
+    """The score from simulations that were already run.
+
+    `data` has one row for each simulation at `fiducial`. `minus[i]` and `plus[i]` have the rows run with the i-th
+    varied parameter lowered and raised by `steps[i]`, with matching seeds in matching rows.
+    """
+
+    fiducial: Any
+    data: Any
+    minus: Any
+    plus: Any
+    steps: Any
+    covariance_term: bool = False
+
+    def build(self, setting: Setting) -> Compressor:
+        fiducial, data = setting.fiducial(self.fiducial), as_rows(self.data, "data", setting.device)
+        steps = as_vector(self.steps, "steps", len(fiducial), setting.device)
+        minus, plus = (as_tensor(side, "minus and plus", setting.device) for side in (self.minus, self.plus))
+        if (
+            minus.shape != plus.shape
+            or minus.ndim < 3
+            or (len(minus), minus[0, 0].numel()) != (len(steps), data.shape[1])
+        ):
+            raise InputError(
+                f"minus and plus must both have shape ({len(steps)}, pairs, {data.shape[1]}), "
+                f"got {tuple(minus.shape)} and {tuple(plus.shape)}"
+            )
+        if not (steps > 0).all():
+            raise InputError(f"steps must be positive, got {steps.tolist()}")
+        minus, plus = minus.flatten(2), plus.flatten(2)
+        if setting.step is not None:
+            data = setting.step(data)
+            minus, plus = (torch.stack([setting.step(rows) for rows in side]) for side in (minus, plus))
+        score = _score(fiducial, data, minus, plus, steps, self.covariance_term)
+        return score.compressor(setting, f"the Gaussian score from {len(data):,} fiducial simulations")

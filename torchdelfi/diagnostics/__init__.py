@@ -1,0 +1,1 @@
+"""Checks that need no exact answer, and measures against one."""

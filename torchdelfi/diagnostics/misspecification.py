@@ -1,0 +1,162 @@
+"""Whether an observation looks like the simulations, in its summaries and in the raw data."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from torchdelfi.compression.learned import Ridge
+from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
+from torchdelfi.outliers import wild_rows
+from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+from torchdelfi.tensors import covariance, finite_rows, quantile, regress, spread, whitening, with_constant
+
+_KEPT = 1000  # summaries from the prior, and as many from later rounds
+_NEIGHBOUR = 3
+_MOST_COLUMNS = 2000
+_FEWEST_RAW = 40
+_ALARM = 0.003
+
+
+@storable("summary_cloud")
+@dataclass(frozen=True, eq=False)
+class SummaryCloud:
+    """Some of the simulated summaries, and how far a simulation from the prior lies from its neighbours."""
+
+    warp: Warp
+    centre: Tensor
+    whiten: Tensor
+    points: Tensor
+    far: float
+
+    @classmethod
+    def of(cls, training: Training, warp: Warp) -> "SummaryCloud":
+        sound = training[finite_rows(training.summary)]
+        sound = sound[~wild_rows(sound.theta, sound.summary)]
+        broad, later = (warp(sound.summary[rows])[0] for rows in (sound.round == 0, sound.round > 0))
+        rows = torch.cat([broad[:: 1 + len(broad) // _KEPT], later[:: 1 + len(later) // _KEPT]])
+        centre, whiten = rows.mean(0), whitening(covariance(rows))
+        points = (rows - centre) @ whiten.T
+        distances = torch.cdist(points, points)
+        step = distances.where(distances > 1e-6, torch.inf).amin(1).median()  # counts repeat, and lie a step apart
+        far = max(float(quantile(distances.kthvalue(_NEIGHBOUR + 1).values, 0.995)), float(step))
+        return cls(warp, centre, whiten, points.float(), 2 * far)
+
+    def white(self, summary: Tensor) -> Tensor:
+        return (self.warp(summary)[0] - self.centre) @ self.whiten.T
+
+    def finding(self, summary: Tensor) -> Finding:
+        distance = float((self.white(summary[None]) - self.points).norm(dim=1).kthvalue(_NEIGHBOUR).values)
+        if distance <= self.far:
+            message = "The observed summaries lie among the simulated ones."
+        else:
+            message = (
+                f"The observed summaries lie far from every simulation ({distance / self.far:.2g} times the limit), so "
+                "the result is an extrapolation. Check the data's units and order, and widen the prior."
+            )
+        return Finding("extrapolation", distance <= self.far, message, {"distance": distance, "limit": self.far})
+
+
+def predictive_finding(posterior: Posterior, likelihood: Likelihood, random: Random) -> Finding:
+    """The posterior predictive p-value of the observed summaries' likelihood."""
+    theta = posterior.survey
+    observed = likelihood.log_prob(posterior.summary.expand(len(theta), -1), theta)
+    p = float((likelihood.log_prob(likelihood.sample(theta, random), theta) <= observed).double().mean())
+    if p >= _ALARM:
+        message = f"The model can reproduce the observed summaries (p = {p:.2f})."
+    else:
+        message = (
+            f"No parameters within the prior reproduce the observed summaries (p < {_ALARM}), so the result is an "
+            "extrapolation. The simulator may lack something that the data have, or the prior may be too narrow."
+        )
+    return Finding("fit to the summaries", p >= _ALARM, message, {"p_value": p})
+
+
+@storable("raw_reference")
+@dataclass(frozen=True, eq=False)
+class RawReference:
+    """What compression throws away: the data less their regression on the summaries.
+
+    The statistics are the mean square of that residual, and its largest mean over a window of neighbouring values.
+    Their null distribution comes from the simulations, each left out in turn, so neither assumes Gaussian noise.
+    """
+
+    quadratic: bool
+    coefficients: Tensor
+    scale: Tensor  # of each window
+    null: Tensor  # (simulations, 2)
+    lost: float  # nats about theta that a linear map still finds in the residual
+
+    @classmethod
+    def of(cls, theta: Tensor, data: Tensor, white: Tensor) -> "RawReference | None":
+        data = _binned(data)
+        sound = finite_rows(data) & finite_rows(white)
+        if sound.sum() < max(_FEWEST_RAW, 3 * white.shape[1]):
+            return None
+        sound[sound.clone()] = ~wild_rows(theta[sound], data[sound])
+        theta, data, white = theta[sound], data[sound], white[sound]
+        quadratic = 4 * (white.shape[1] + 1) * (white.shape[1] + 2) <= len(data)
+        features = _features(white, quadratic)
+        coefficients, residuals = regress(features, data)
+        floor = _windows(1e-4 * data.std(0, keepdim=True) + 1e-6 * data.abs().amax(0) + 1e-150)[0].square()
+        squares = _windows(residuals).square()
+        others = (squares.sum(0) - squares).clamp_min(0) / (len(data) - 1) + floor
+        null = _statistics((squares / others).sqrt(), data.shape[1])
+        scale = (squares.mean(0) + floor).sqrt()
+        return cls(quadratic, coefficients, scale, null, _lost(theta, data / scale[: data.shape[1]], features))
+
+    def finding(self, data: Tensor, white: Tensor) -> Finding:
+        residual = _binned(data[None]) - _features(white, self.quadratic) @ self.coefficients
+        scatter, peak = values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1])[0]
+        middle, (low, high) = self.null.median(0).values, self.null.aminmax(dim=0)
+        margin = 1.1 + 30 / len(self.null)  # with few simulations, their extremes are easily passed
+        problem = None
+        if (values > middle + margin * (high - middle)).any():
+            problem = (
+                f"they scatter {math.sqrt(scatter / middle[0]):.2f} times as much, with a {peak:.1f} sigma feature"
+            )
+        elif scatter < middle[0] * (low[0] / middle[0]) ** (margin + 0.2):
+            problem = f"they scatter only {math.sqrt(scatter / middle[0]):.2f} times as much"
+        message = "What compression leaves out of the observed data looks like the simulations' noise."
+        if problem:
+            message = (
+                f"The raw data do not look like the simulations: {problem}. The simulator or its noise may be wrong, "
+                "and the posterior with it."
+            )
+        p_values = ((self.null >= values).sum(0) + 1) / (len(self.null) + 1)
+        figures = {"mean_square": float(scatter), "largest_sigma": float(peak), "p_values": p_values.tolist()}
+        return Finding("fit to the raw data", problem is None, message, figures)
+
+
+def _lost(theta: Tensor, data: Tensor, features: Tensor) -> float:
+    """Remove what the summaries explain, as fitted on other rows, and regress the rest of theta on that of the data."""
+    both = torch.cat([(theta - theta.mean(0)) / spread(theta), data - data.mean(0)], 1)
+    left = both[1::2] - features[1::2] @ regress(features[::2], both[::2])[0]
+    theta, data = left.tensor_split([theta.shape[1]], 1)
+    return Ridge(data, theta).information if data.std(0).max() > 0.01 and len(data) > 3 * theta.shape[1] else 0.0
+
+
+def _binned(data: Tensor) -> Tensor:
+    return avg_pool1d(data, math.ceil(data.shape[1] / _MOST_COLUMNS), ceil_mode=True)
+
+
+def _features(white: Tensor, quadratic: bool) -> Tensor:
+    features = with_constant(white)
+    row, column = torch.tril_indices(features.shape[1], features.shape[1], device=white.device)
+    return features[:, row] * features[:, column] if quadratic else features
+
+
+def _windows(rows: Tensor) -> Tensor:
+    """The values, then their means over half-overlapping windows of 4, 16, 64, ... of them."""
+    widths = [4**k for k in range(1, 8) if 4**k <= rows.shape[1]]
+    return torch.cat([rows, *(avg_pool1d(rows, width, width // 2, ceil_mode=True) for width in widths)], 1)
+
+
+def _statistics(sigmas: Tensor, size: int) -> Tensor:
+    """Floored, so that rounding raises no alarm where the summaries determine the data."""
+    return torch.stack([sigmas[:, :size].square().mean(1).clamp_min(0.01), sigmas.amax(1).clamp_min(1.0)], 1)

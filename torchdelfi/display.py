@@ -1,0 +1,35 @@
+"""Numbers and short tables as people read them."""
+
+import html
+import math
+from collections.abc import Sequence
+
+
+def rounded(value: float, error: float) -> str:
+    """A value with two significant digits of its error.
+
+    >>> rounded(-19.0402, 0.0235), rounded(2.1e-9, 3.3e-11)
+    ('-19.040 ± 0.024', '(2.100 ± 0.033)e-9')
+    """
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:g} ± {error:g}"
+    exponent = math.floor(math.log10(max(abs(value), error)))
+    if not -4 < exponent < 6:
+        return f"({rounded(value / 10.0**exponent, error / 10.0**exponent)})e{exponent}"
+    digits = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def as_text(title: str, rows: Sequence[tuple[str, str]]) -> str:
+    width = max(len(key) for key, _ in rows)
+    return "\n".join([title, *(f"  {key:<{width}}  {value}" for key, value in rows)])
+
+
+def as_html(title: str, rows: Sequence[tuple[str, str]]) -> str:
+    cell = '<td style="text-align:left">{}</td>'
+    body = "".join(f"<tr>{''.join(cell.format(html.escape(text)) for text in row)}</tr>" for row in rows)
+    return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+
+
+def as_markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows))

@@ -1,0 +1,1 @@
+"""Density estimators. Each one turns simulations into a likelihood of the summaries."""

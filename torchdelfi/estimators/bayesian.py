@@ -1,0 +1,85 @@
+"""A mixture density network with a posterior over its weights, fitted by Pyro's stochastic variational inference."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi import limits, networks
+from torchdelfi.estimators import network
+from torchdelfi.estimators.mixture import EM
+from torchdelfi.estimators.network import Frame, MixtureNetwork
+from torchdelfi.estimators.protocol import Examples, Fit
+from torchdelfi.networks import Weights
+from torchdelfi.progress import progress
+from torchdelfi.seeding import Random, seeded_globals
+from torchdelfi.state import storable
+
+_HIDDEN = (24,)
+_MEMBERS = 16
+_STEPS = 2000
+_BATCH = 512
+
+
+@storable("bayesian_mdn")
+@dataclass(frozen=True)
+class BayesianMDN:
+    """An MDN with Gaussian priors and a mean-field posterior on its weights (Papamakarios and Murray 2016).
+
+    It holds no simulation out: the prior's width for each layer is fitted with the rest, and guards against
+    over-fitting. The likelihood is the average over draws of the weights.
+    """
+
+    components: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "components", limits.count(self.components, "components", 1, limits.COMPONENTS))
+
+    def fit(self, examples: Examples, random: Random) -> Fit:
+        import pyro
+
+        frame = Frame.of(examples.start.trend)
+        x, r = frame.training(examples)
+        em = EM(r.double(), shrinkage=r.shape[1] + 1.0)
+        start = {"mixture": network.mixture_layers([em.fit(em.start(self.components, random), 30)])}
+        for part in ("shift", "scale", "gate")[: 2 + (self.components > 1)]:
+            outputs = network.output_size(part, r.shape[1], self.components)
+            start[part] = networks.new_layers(x.shape[1], _HIDDEN, outputs, 1, random)
+        with pyro.get_param_store().scope(), seeded_globals(random.seed()), x.device, torch.enable_grad():
+            weights, curve = _infer(start, x, r, random)
+        curves = {"evidence lower bound": [value + float(frame.log_jacobian) for value in curve]}
+        return Fit(MixtureNetwork(frame, weights), f"Bayesian MDN: {self.components} component(s)", None, curves)
+
+
+def _infer(start: Weights, x: Tensor, r: Tensor, random: Random) -> tuple[Weights, list[float]]:
+    import pyro
+    from pyro import distributions as dist
+
+    tensors = [tensor for layers in start.values() for tensor in layers]
+    sizes = [tensor.numel() for tensor in tensors]
+    flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+    layer = torch.repeat_interleave(torch.tensor(sizes))
+
+    def unpacked(draws: Tensor) -> Weights:
+        parts = iter(draws.split(sizes, 1))
+        return {name: tuple(next(parts).reshape(-1, *t.shape[1:]) for t in own) for name, own in start.items()}
+
+    def model(rows: Tensor) -> None:
+        width = pyro.param("log_prior_width", lambda: flat.new_full((len(sizes),), -0.5)).exp()
+        weights = unpacked(pyro.sample("weights", dist.Normal(0.0, width[layer]).to_event(1))[None])
+        pyro.factor("simulations", len(x) * network.residual_log_prob(weights, x[None, rows], r[None, rows]).mean())
+
+    def belief() -> dist.Distribution:
+        width = pyro.param("log_width", lambda: torch.full_like(flat, -5.0)).exp()
+        return dist.Normal(pyro.param("centre", flat.clone), width).to_event(1)
+
+    optimiser = pyro.optim.ClippedAdam({"lr": 2e-2, "lrd": 0.05 ** (1 / _STEPS), "clip_norm": float(len(x))})
+    svi = pyro.infer.SVI(
+        model, lambda rows: pyro.sample("weights", belief()), optimiser, pyro.infer.TraceMeanField_ELBO()
+    )
+    bounds = []
+    with progress("Fitting", _STEPS) as advance, pyro.validation_enabled(False):
+        for _ in range(_STEPS):
+            bounds.append(-svi.step(random.permutation(len(x))[:_BATCH]) / len(x))
+            advance(1)
+    return unpacked(belief().sample((_MEMBERS,))), torch.tensor(bounds).reshape(-1, 25).mean(1).tolist()

@@ -1,0 +1,28 @@
+"""Estimators by name."""
+
+from torchdelfi.errors import InputError, unknown
+from torchdelfi.estimators.bayesian import BayesianMDN
+from torchdelfi.estimators.ensemble import Ensemble
+from torchdelfi.estimators.flow import Flow
+from torchdelfi.estimators.gmm import GMM
+from torchdelfi.estimators.mdn import MDN
+from torchdelfi.estimators.protocol import Estimator
+
+ESTIMATORS: dict[str, Estimator] = {
+    "mdn": MDN(),
+    "gmm": GMM(),
+    "flow": Flow(),
+    "spline": Flow("spline"),
+    "bayesian_mdn": BayesianMDN(),
+    "ensemble": Ensemble(),
+}
+
+
+def as_estimator(estimator: str | Estimator) -> Estimator:
+    if isinstance(estimator, str):
+        if estimator not in ESTIMATORS:
+            raise unknown("estimator", estimator, ESTIMATORS)
+        return ESTIMATORS[estimator]
+    if not isinstance(estimator, MDN | GMM | Flow | BayesianMDN | Ensemble):
+        raise InputError(f"estimator must be a name or an object such as td.GMM(12), got {estimator!r}")
+    return estimator

@@ -1,0 +1,65 @@
+"""Several estimators, stacked on one shared validation split."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi.errors import InputError
+from torchdelfi.estimators.flow import Flow
+from torchdelfi.estimators.gmm import GMM
+from torchdelfi.estimators.mdn import MDN
+from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+
+_MEMBERS = 24
+
+
+@storable("stacked_density")
+@dataclass(frozen=True, eq=False)
+class StackedDensity:
+    densities: tuple[Density, ...]
+    log_weights: Tensor
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        values = torch.stack([density.log_prob(summary, theta) for density in self.densities])
+        return (values + self.log_weights[:, None]).logsumexp(0)
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        """Each density's own members, in numbers that follow its weight."""
+        parts = []
+        for density, weight in zip(self.densities, self.log_weights.exp().tolist(), strict=True):
+            own = density.members(summary, theta)
+            parts.append(own[torch.arange(round(weight * _MEMBERS), device=own.device) % len(own)])
+        return torch.cat(parts)
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        draws = torch.stack([density.sample(theta, random) for density in self.densities])
+        return draws.take_along_dim(random.choice(self.log_weights, len(theta))[None, :, None], 0)[0]
+
+
+@storable("ensemble")
+@dataclass(frozen=True)
+class Ensemble:
+    """A weighted average of estimators. The weights maximise the likelihood of a sixth that none was fitted to."""
+
+    estimators: Sequence[Estimator] = (MDN(), Flow("maf"), Flow("spline"))
+
+    def __post_init__(self) -> None:
+        if not self.estimators or any(not isinstance(e, Estimator) or isinstance(e, GMM) for e in self.estimators):
+            raise InputError(f"an ensemble needs a list of MDN, BayesianMDN or Flow objects, got {self.estimators!r}")
+
+    def fit(self, examples: Examples, random: Random) -> Fit:
+        heldout, training = (examples[r] for r in random.permutation(len(examples)).tensor_split([len(examples) // 6]))
+        fits = [estimator.fit(training, random) for estimator in self.estimators]
+        scores = torch.stack([fit.density.log_prob(heldout.summary, heldout.theta) for fit in fits]).nan_to_num(-1e30)
+        log_weights = scores.new_zeros(len(fits))
+        for _ in range(200):  # EM, with one imaginary simulation shared among the members
+            counts = (scores + log_weights[:, None]).softmax(0).sum(1) + 1 / len(fits)
+            log_weights = (counts / counts.sum()).log()
+        parts = [f"{weight:.2f} × ({fit.description})" for weight, fit in zip(log_weights.exp(), fits, strict=True)]
+        curves = {f"{i + 1}: {name}": curve for i, fit in enumerate(fits) for name, curve in fit.curves.items()}
+        density = StackedDensity(tuple(fit.density for fit in fits), log_weights)
+        return Fit(density, "Ensemble: " + " + ".join(parts), None, curves)

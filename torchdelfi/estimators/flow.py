@@ -1,0 +1,146 @@
+"""Normalising flows from nflows, fitted to the residuals of the Gaussian trend."""
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdelfi.errors import unknown
+from torchdelfi.estimators.network import Frame
+from torchdelfi.estimators.protocol import Examples, Fit
+from torchdelfi.progress import progress
+from torchdelfi.seeding import Random, seeded_globals
+from torchdelfi.state import storable
+from torchdelfi.tensors import in_chunks, log_mean_exp, standard_normal_log_prob
+
+_KINDS = ("maf", "spline")
+_MEMBERS = 3
+_LAYERS = 3
+_HIDDEN = 48
+_BATCH = 256
+_CHECK_EVERY = 25
+_PATIENCE = 8
+_MOST_STEPS = 4000
+
+
+def _transform(kind: str, summaries: int, parameters: int, seed: int, device: torch.device) -> Any:
+    """An autoregressive transform that starts as the identity."""
+    from nflows import transforms
+
+    layers = []
+    shape = {"features": summaries, "hidden_features": _HIDDEN, "context_features": parameters, "num_blocks": 1}
+    shape["activation"] = torch.nn.functional.silu  # type: ignore[assignment]
+    with seeded_globals(seed), device:
+        for layer in range(_LAYERS):
+            if kind == "maf" or layer == 0:
+                step = transforms.MaskedAffineAutoregressiveTransform(**shape)
+                bias = torch.tensor([math.log(math.expm1(0.999)), 0.0])
+            else:
+                step = transforms.MaskedPiecewiseRationalQuadraticAutoregressiveTransform(
+                    **shape, num_bins=8, tails="linear", tail_bound=4.0
+                )
+                bias = torch.tensor([0.0] * 16 + [math.log(math.expm1(0.999))] * 7)
+            last = step.autoregressive_net.final_layer
+            last.weight.data.zero_()
+            last.bias.data.copy_(bias.repeat(summaries))
+            layers += [step, transforms.ReversePermutation(summaries)]
+        return transforms.CompositeTransform(layers).float()
+
+
+def _log_prob(transform: Any, x: Tensor, r: Tensor) -> Tensor:
+    with x.device:
+        z, log_jacobian = transform(r, x)
+    return standard_normal_log_prob(z) + log_jacobian
+
+
+@storable("flow_density")
+@dataclass(frozen=True, eq=False)
+class FlowDensity:
+    """The average density of several flows."""
+
+    frame: Frame
+    kind: str
+    states: tuple[dict[str, Tensor], ...]
+
+    @cached_property
+    def _transforms(self) -> list[Any]:
+        sizes = len(self.frame.matrix), len(self.frame.trend.inputs.centre)
+        built = [_transform(self.kind, *sizes, 0, self.frame.matrix.device) for _ in self.states]
+        for transform, state in zip(built, self.states, strict=True):
+            transform.load_state_dict(state)
+        return [transform.requires_grad_(False).eval() for transform in built]
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        def evaluate(x: Tensor, r: Tensor) -> Tensor:
+            return torch.stack([_log_prob(transform, x, r) for transform in self._transforms], 1)
+
+        values = in_chunks(evaluate, self.frame.inputs(theta), self.frame.residuals(summary, theta))
+        return values.T.double() + self.frame.log_jacobian
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        return log_mean_exp(self.members(summary, theta))
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        x, noise = self.frame.inputs(theta), random.normal(len(theta), len(self.frame.matrix)).float()
+        with theta.device:
+            draws = torch.stack([transform.inverse(noise, x)[0] for transform in self._transforms])
+        member = random.integers(len(draws), (1, len(theta), 1))
+        return self.frame.summary(draws.take_along_dim(member, 0)[0], theta)
+
+
+@storable("flow")
+@dataclass(frozen=True)
+class Flow:
+    """q(summary | theta) as masked autoregressive flows (`"maf"`) or rational-quadratic splines (`"spline"`).
+
+    Three flows are averaged, each stopped early on its own sixth of the simulations.
+    """
+
+    kind: str = "maf"
+
+    def __post_init__(self) -> None:
+        if self.kind not in _KINDS:
+            raise unknown("kind of flow", self.kind, _KINDS)
+
+    def fit(self, examples: Examples, random: Random) -> Fit:
+        trend = examples.start.trend
+        frame = Frame(trend, trend.whiten[0])
+        x, r = frame.training(examples)
+        order, held = random.permutation(len(x)), len(x) // 6
+        states, curves = [], {}
+        with progress("Fitting", _MEMBERS) as advance:
+            for member in range(_MEMBERS):
+                transform = _transform(self.kind, r.shape[1], x.shape[1], random.seed(), x.device)
+                state, curve = _train(transform, x, r, *order.roll(member * held).tensor_split([held]), random)
+                states.append(state)
+                curves[f"flow {member + 1}"] = [value + float(frame.log_jacobian) for value in curve]
+                advance(1)
+        return Fit(FlowDensity(frame, self.kind, tuple(states)), f"Flow: {_MEMBERS} of kind {self.kind}", None, curves)
+
+
+@torch.enable_grad()
+def _train(
+    transform: Any, x: Tensor, r: Tensor, heldout: Tensor, training: Tensor, random: Random
+) -> tuple[dict[str, Tensor], list[float]]:
+    optimiser = torch.optim.AdamW(transform.parameters(), lr=3e-3, fused=True)
+    schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(optimiser, "max", 0.4, 3, 1e-3, "abs")
+    curve: list[float] = []
+    for step in range(_MOST_STEPS):
+        if step % _CHECK_EVERY == 0:
+            with torch.no_grad():
+                curve.append(float(_log_prob(transform, x[heldout[:4000]], r[heldout[:4000]]).nan_to_num(-1e30).mean()))
+            schedule.step(curve[-1])
+            if curve[-1] >= max(curve):
+                best = copy.deepcopy(dict(transform.state_dict()))
+            elif max(curve[-_PATIENCE:]) < max(curve):
+                break
+        rows = training[random.integers(len(training), (_BATCH,))]
+        optimiser.zero_grad()
+        (-_log_prob(transform, x[rows], r[rows]).mean()).backward()
+        torch.nn.utils.clip_grad_norm_(transform.parameters(), 2.0)
+        optimiser.step()
+    return best, curve

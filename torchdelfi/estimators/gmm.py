@@ -1,0 +1,132 @@
+"""The classic estimator: one Gaussian mixture over parameters and summaries together."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi import limits
+from torchdelfi.errors import InputError
+from torchdelfi.estimators.mixture import EM, Box, Mixture
+from torchdelfi.estimators.protocol import Examples, Fit
+from torchdelfi.priors.prior import Prior
+from torchdelfi.progress import progress
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+from torchdelfi.tensors import cholesky, covariance
+
+_COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_MEMBERS = 8
+_STEPS = 400
+_TOLERANCE = 2e-5
+
+
+@storable("joint_mixture")
+@dataclass(frozen=True, eq=False)
+class JointMixture:
+    """The joint density divided by the prior, so that prior × likelihood is the mixture's slice.
+
+    The first of `joints` is the fit and the rest are bootstrap refits. Their weights are scaled to unit mass within
+    the prior's bounds. `marginal` is a second mixture, of the summaries alone: the other route to the evidence.
+    """
+
+    prior: Prior
+    joints: tuple[Mixture, ...]
+    marginal: Mixture
+
+    def _log_probs(self, joints: tuple[Mixture, ...], summary: Tensor, theta: Tensor) -> Tensor:
+        points, log_prior = torch.cat([theta, summary], 1), self.prior.log_prob(theta)
+        values = torch.stack([joint.log_prob(points) for joint in joints]) - log_prior
+        return torch.where(log_prior.isfinite(), values, -torch.inf)
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        return self._log_probs(self.joints[:1], summary, theta)[0]
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        return self._log_probs(self.joints[1:], summary, theta)
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        return self.joints[0].sample_given(list(range(theta.shape[1])), theta, random)
+
+
+@storable("gmm")
+@dataclass(frozen=True)
+class GMM:
+    """The estimator of Alsing, Wandelt and Feeney (2018). It needs simulations drawn from the prior.
+
+    With no `components`, their number is chosen on held-out simulations. `floor` is added to the diagonal of each
+    covariance, in coordinates where the simulations have unit covariance.
+    """
+
+    components: int | None = None
+    floor: float = 1e-6
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            object.__setattr__(self, "components", limits.count(self.components, "components", 1, limits.COMPONENTS))
+        if not 0 < self.floor < 1:
+            raise InputError(f"the covariance floor must be between 0 and 1, got {self.floor}")
+
+    def fit(self, examples: Examples, random: Random) -> Fit:
+        points = torch.cat([examples.theta, examples.summary], 1)
+        needed = (self.components or 1) * (points.shape[1] + 1)
+        if len(points) < needed:
+            raise InputError(f"a GMM of this size needs at least {needed} simulations, got {len(points)}")
+        joint = BoundedFit(points, examples.prior, self.floor)
+        with progress("Fitting", _MEMBERS + 2) as advance:
+            mixture, curve = joint.choose(random) if self.components is None else (None, [])
+            mixture = joint.fit(mixture or joint.em.start(self.components or 1, random))
+            mixtures = [mixture]
+            advance(1)
+            for _ in range(_MEMBERS):
+                mixtures.append(joint.em.fit(mixture, 40, _TOLERANCE, -random.uniform(len(points)).log()))
+                advance(1)
+            alone = BoundedFit(examples.summary, None, self.floor)
+            marginal = alone.natural(alone.fit(alone.em.start(len(mixture.means), random)))
+        density = JointMixture(examples.prior, tuple(map(joint.natural, mixtures)), marginal)
+        how = "" if self.components else ", chosen on held-out simulations"
+        curves = {f"components {_COMPONENTS[: len(curve)]}": curve} if curve else {}
+        return Fit(density, f"GMM: {len(mixture.means)} components{how}", None, curves)
+
+
+class BoundedFit:
+    """EM in whitened coordinates, truncated to the prior's bounds on the leading columns."""
+
+    def __init__(self, points: Tensor, prior: Prior | None, floor: float) -> None:
+        low, high = points.new_full((2, points.shape[1]), torch.inf)
+        low = -low
+        if prior is not None:
+            low[: len(prior)], high[: len(prior)] = prior.low.to(low), prior.high.to(low)
+        bounded = low.isfinite() | high.isfinite()
+        order, count = (~bounded).long().argsort(stable=True), int(bounded.sum())
+        self.centre = points.mean(0)
+        centred = (points - self.centre)[:, order]
+        factor = cholesky(covariance(centred))
+        self.colour = factor[order.argsort()]
+        edges = factor[:count, :count], (low - self.centre)[bounded], (high - self.centre)[bounded]
+        self._box, self._fine_box = (Box(*edges), Box(*edges, draws=2**15)) if count else (None, None)
+        white = torch.linalg.solve_triangular(factor, centred.T, upper=False).T
+        self.em = EM(white, floor=floor, shrinkage=1.0, box=self._box)
+
+    def fit(self, start: Mixture) -> Mixture:
+        return self.em.fit(start, _STEPS, _TOLERANCE)
+
+    def choose(self, random: Random) -> tuple[Mixture, list[float]]:
+        """The mixture that best predicts a held-out fifth, and the score of each size tried."""
+        points = self.em.points[random.permutation(len(self.em.points))]
+        heldout, training = points.tensor_split([len(points) // 5])
+        em = EM(training, floor=self.em.floor, shrinkage=self.em.shrinkage, box=self._box)
+        mixtures, scores = [], list[float]()
+        for count in _COMPONENTS:
+            if scores and (count * (points.shape[1] + 1) > len(training) or max(scores) > max(scores[-2:])):
+                break
+            mixtures.append(em.fit(em.start(count, random), _STEPS // 2, 5 * _TOLERANCE))
+            scores.append(float(self.natural(mixtures[-1]).log_prob(heldout @ self.colour.T + self.centre).mean()))
+        return mixtures[scores.index(max(scores))], scores
+
+    def natural(self, mixture: Mixture) -> Mixture:
+        """A fitted mixture in the points' own units, with unit mass within the bounds."""
+        moved = mixture.moved(self.colour, self.centre)
+        if self._fine_box is None:
+            return moved
+        return Mixture(moved.log_weights - self._fine_box.mass(mixture).log(), moved.means, moved.covariances)

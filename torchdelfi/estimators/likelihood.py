@@ -1,0 +1,219 @@
+"""From simulations to a likelihood: everything that the estimators have in common."""
+
+from dataclasses import dataclass, field, replace
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torchdelfi import limits, networks
+from torchdelfi.compression.compressor import Linearisation
+from torchdelfi.errors import InputError
+from torchdelfi.estimators.gmm import GMM, JointMixture
+from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
+from torchdelfi.estimators.success import Success, fit_success
+from torchdelfi.estimators.trend import Inputs, TrendFit, fit_trend
+from torchdelfi.outliers import wild_rows
+from torchdelfi.priors.prior import Prior
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+from torchdelfi.tensors import covariance, finite_rows, log_mean_exp, quantile, whitening
+
+_DECADE = 10.0
+
+
+@storable("training")
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Simulations as an estimator gets them. A failed one has NaN in its summary."""
+
+    theta: Tensor
+    summary: Tensor
+    round: Tensor  # 0 for draws from the prior
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def __getitem__(self, rows: Tensor) -> "Training":
+        return Training(self.theta[rows], self.summary[rows], self.round[rows])
+
+
+@storable("warp")
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """asinh(summary / knee) where the knee is positive: a logarithm that allows zero."""
+
+    knee: Tensor
+
+    def __call__(self, summary: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The warped rows and the log-Jacobian."""
+        warped = self.knee > 0
+        if not warped.any():
+            return summary, 0.0
+        knee = torch.where(warped, self.knee, 1.0)
+        log_jacobian = -torch.hypot(summary, knee)[:, warped].log().sum(1)
+        return torch.where(warped, torch.asinh(summary / knee), summary), log_jacobian
+
+    def inverse(self, values: Tensor) -> Tensor:
+        return torch.where(self.knee > 0, self.knee * values.sinh(), values)
+
+
+@storable("focused_density")
+@dataclass(frozen=True, eq=False)
+class FocusedDensity:
+    """One density within an ellipsoid of parameters, and another outside it."""
+
+    centre: Tensor
+    whiten: Tensor  # maps the ellipsoid to the unit ball
+    inner: Density
+    outer: Density
+
+    def contains(self, theta: Tensor) -> Tensor:
+        return ((theta - self.centre) @ self.whiten.T).norm(dim=1) <= 1
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        inside, values = self.contains(theta), theta.new_empty(len(theta))
+        for rows, density in ((inside, self.inner), (~inside, self.outer)):
+            if rows.any():
+                values[rows] = density.log_prob(summary[rows], theta[rows])
+        return values
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        inner, outer = self.inner.members(summary, theta), self.outer.members(summary, theta)
+        return torch.where(self.contains(theta), inner, _cycled(outer, len(inner)))
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        draws = self.inner.sample(theta, random), self.outer.sample(theta, random)
+        return torch.where(self.contains(theta)[:, None], *draws)
+
+
+def _cycled(members: Tensor, count: int) -> Tensor:
+    return members[torch.arange(count, device=members.device) % len(members)]
+
+
+@storable("likelihood")
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """P(success | theta) q(summary | theta, success), with the methods of a `Density`."""
+
+    density: Density
+    warp: Warp
+    success: Success | None
+    description: str
+    curves: dict[str, list[float]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        values, log_jacobian = self.warp(summary)
+        chance = 0.0 if self.success is None else log_mean_exp(self.success.members(theta))
+        return self.density.log_prob(values, theta) + log_jacobian + chance
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        values, log_jacobian = self.warp(summary)
+        members = self.density.members(values, theta) + log_jacobian
+        return members if self.success is None else members + _cycled(self.success.members(theta), len(members))
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        return self.warp.inverse(self.density.sample(theta, random))
+
+    def marginal_log_prob(self, summary: Tensor) -> float | None:
+        """The evidence from a mixture of the summaries alone, which only the GMM has."""
+        if not isinstance(self.density, JointMixture):
+            return None
+        values, log_jacobian = self.warp(summary[None])
+        chance = 0.0 if self.success is None else self.success.members(summary[None])[0]
+        return float(self.density.marginal.log_prob(values) + log_jacobian + chance)
+
+
+@torch.no_grad()
+def fit_likelihood(
+    training: Training, prior: Prior, estimator: Estimator, fisher: Linearisation | None, random: Random
+) -> Likelihood:
+    """Set failed and wild simulations aside, choose coordinates, fit the estimator, and model the failures."""
+    finite = finite_rows(training.summary)
+    if int(finite.sum()) < max(limits.FEWEST_SIMULATIONS, training.summary.shape[1] + 2):
+        raise InputError(
+            f"only {int(finite.sum())} of {len(training)} simulations can be fitted; at least "
+            f"{max(limits.FEWEST_SIMULATIONS, training.summary.shape[1] + 2)} are needed"
+        )
+    summary, notes = training.summary.clone(), []
+    summary[finite], discrete = _dequantised(summary[finite], random)
+    if discrete:
+        notes.append(f"{discrete} summaries take discrete values, and were spread evenly over their steps.")
+
+    sound = finite.clone()
+    sound[finite] = ~wild_rows(training.theta[finite], summary[finite])
+    for attempt in range(4):
+        warp, start = _best_coordinates(training.theta[sound], summary[sound], prior, fisher, random)
+        wild = wild_rows(training.theta[sound], start.residuals)
+        if not wild.any() or attempt == 3:
+            break
+        sound[sound.clone()] = ~wild
+    if not sound[finite].all():
+        notes.append(f"{int((finite & ~sound).sum())} simulations lay far from all others, and count as failures.")
+
+    examples = Examples(training.theta[sound], warp(summary[sound])[0], prior, start)
+    fit = estimator.fit(examples, random)
+    fit = _focused(fit, examples, training.round[sound], estimator, random)
+    success = None
+    if not sound.all():  # a joint density already follows the successes, and needs only their number
+        inputs = None if isinstance(estimator, GMM) else Inputs.of(training.theta, start.trend.inputs.logarithmic)
+        success = fit_success(training.theta, sound, inputs, random)
+    return Likelihood(fit.density, warp, success, fit.description, fit.curves, tuple(notes))
+
+
+def _dequantised(summary: Tensor, random: Random) -> tuple[Tensor, int]:
+    """Spread counts and other lattice values, on which a density could otherwise grow without limit."""
+    gaps = summary.sort(0).values.diff(dim=0)
+    distinct = (gaps > 1e-12 * summary.abs().median(0).values).sum(0)
+    lattice = (distinct > 0) & (distinct < 0.5 * len(summary))
+    steps = torch.where(gaps > 1e-12 * summary.abs().median(0).values, gaps, torch.nan).nanmedian(0).values
+    noise = random.uniform(*summary.shape) - 0.5
+    return torch.where(lattice, summary + steps * noise, summary), int(lattice.sum())
+
+
+def _best_coordinates(
+    theta: Tensor, summary: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
+) -> tuple[Warp, TrendFit]:
+    """Try logarithms of the positive parameters and summaries that span decades, and keep the likeliest trend."""
+    wide = (prior.low.to(theta.device) >= 0) & (theta.amin(0) > 0) & _spans_decades(theta)
+    knee = quantile(summary.abs(), 0.05) * ((summary.amin(0) >= -0.5) & _spans_decades(summary.abs()))
+    knee = knee * (summary.amin(0) >= -0.02 * summary.amax(0))
+    logarithms = [wide & False, wide][: 1 + bool(wide.any())]
+    options = []
+    for logarithmic, warp in product(logarithms, [Warp(0 * knee), Warp(knee)][: 1 + bool(knee.any())]):
+        values, log_jacobian = warp(summary)
+        fit = fit_trend(theta, values, Inputs.of(theta, logarithmic), None if warp.knee.any() else fisher, random)
+        options.append((float((fit.heldout + log_jacobian).mean()), warp, fit))
+    return max(options, key=lambda option: option[0])[1:]
+
+
+def _spans_decades(rows: Tensor) -> Tensor:
+    low, middle, high = (quantile(rows, level) for level in (0.05, 0.5, 0.95))
+    return (high > _DECADE * low) & (high > 2.5 * middle)
+
+
+def _focused(fit: Fit, examples: Examples, rounds: Tensor, estimator: Estimator, random: Random) -> Fit:
+    """Refit around the last round if that is a small part of the prior and a local fit predicts it better.
+
+    A selection on theta leaves q(summary | theta) unbiased.
+    """
+    latest, size = examples.theta[rounds == rounds.max()], examples.theta.shape[1]
+    if fit.heldout is None or rounds.max() == 0 or len(latest) < 4 * size + limits.FEWEST_SIMULATIONS:
+        return fit
+    core = latest
+    for _ in range(6):  # leave out the round's draws from the prior
+        centre, whiten = core.mean(0), whitening(covariance(core))
+        distance = ((latest - centre) @ whiten.T).norm(dim=1)
+        core = latest[distance <= quantile(distance, 0.85)]
+    region = FocusedDensity(centre, whiten / (2 * quantile(distance, 0.75)), fit.density, fit.density)
+    inside = region.contains(examples.theta)
+    if inside[rounds == 0].double().mean() > 0.2 or inside.sum() <= 2 * examples.summary.shape[1]:
+        return fit
+    theta, summary = examples.theta[inside], examples.summary[inside]
+    start = fit_trend(theta, summary, Inputs.of(theta), None, random)
+    local = estimator.fit(Examples(theta, summary, examples.prior, start), random)
+    if local.heldout is None or not networks.gains(local.heldout, fit.heldout[inside]):
+        return fit
+    description = f"{local.description}, refitted to the {len(theta):,} simulations near the posterior"
+    return Fit(replace(region, inner=local.density), description, None, local.curves)

@@ -1,0 +1,124 @@
+"""The default estimator: a mixture density network that grows only as far as held-out simulations reward it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi import networks
+from torchdelfi.estimators import network
+from torchdelfi.estimators.mixture import EM, Mixture
+from torchdelfi.estimators.network import Frame, MixtureNetwork
+from torchdelfi.estimators.protocol import Examples, Fit
+from torchdelfi.networks import FOLDS, Folds, Layers, Weights
+from torchdelfi.progress import progress
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+from torchdelfi.tensors import cholesky
+
+HIDDEN = (48, 48)
+_COMPONENTS = (2, 4, 8, 16)
+_SPLIT_INTO = 3
+_SPARSITY = 1.0
+_RUNGS = {
+    "shift": "a network for the mean",
+    "scale": "a network for the covariance",
+    "mixture": "a mixture for the noise",
+    "gate": "a network for the mixture",
+}
+
+
+@storable("mdn")
+@dataclass(frozen=True)
+class MDN:
+    """q(summary | theta) as a Gaussian mixture whose parameters networks give.
+
+    It starts from a Gaussian with a sparse polynomial mean. It then tries, in turn, a network for the mean, one for
+    the covariance, more components, and a network for those, and keeps each that raises the cross-validated
+    likelihood significantly. The five cross-validation fits are averaged.
+    """
+
+    def fit(self, examples: Examples, random: Random) -> Fit:
+        ladder = _Ladder(examples, random)
+        kept, curves = [], {}
+        with progress("Fitting", len(_RUNGS)) as advance:
+            for rung, words in _RUNGS.items():
+                start = ladder.extended(rung)
+                if start is not None:
+                    weights, curve = networks.descend(start, ladder.score, _penalty, ladder.folds, random)
+                    curves[words] = [value + float(ladder.frame.log_jacobian) for value in curve]
+                    if ladder.accepts(weights):
+                        kept.append(words)
+                advance(1)
+        trend = examples.start.trend
+        description = f"MDN: a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
+        if not kept:
+            return Fit(trend, description, examples.start.heldout, curves)
+        count = ladder.weights["mixture"][0].shape[1]
+        description += f", then {', '.join(kept)}" + (f" ({count} components)" if count > 1 else "")
+        heldout = ladder.heldout + ladder.frame.log_jacobian - examples.start.optimism
+        return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, heldout, curves)
+
+
+def _penalty(weights: Weights) -> Tensor | float:
+    return _SPARSITY * sum(networks.sparsity(layers) for part, layers in weights.items() if part != "mixture")
+
+
+class _Ladder:
+    """The best networks so far, and the starting points of larger ones."""
+
+    def __init__(self, examples: Examples, random: Random) -> None:
+        self.random = random
+        self.frame = Frame.of(examples.start.trend)
+        self.x, self.r = self.frame.training(examples)
+        self.folds = Folds.of(len(examples), random)
+        self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
+        self.heldout = self.folds.scores(self.score, self.weights)
+
+    def score(self, weights: Weights, rows: Tensor) -> Tensor:
+        return network.residual_log_prob(weights, self.x[rows], self.r[rows])
+
+    def accepts(self, weights: Weights) -> bool:
+        heldout = self.folds.scores(self.score, weights)
+        if not networks.gains(heldout, self.heldout):
+            return False
+        self.weights, self.heldout = weights, heldout
+        return True
+
+    def extended(self, rung: str) -> Weights | None:
+        """The weights with one more part. The mean may move again whenever anything else is added."""
+        weights = dict(self.weights)
+        if rung == "mixture":
+            mixture = self._fitted_mixture()
+            if mixture is None:
+                return None
+            weights["mixture"] = mixture
+        elif rung == "gate" and weights["mixture"][0].shape[1] == 1:
+            logits, offsets, log_scales, lower = (t.repeat_interleave(_SPLIT_INTO, 1) for t in weights["mixture"])
+            offsets = offsets + 0.3 * self.random.normal(*offsets.shape).float() / log_scales.exp()
+            weights["mixture"] = (logits, offsets, log_scales, lower)
+        for part in ("shift", rung):
+            if part not in weights:
+                outputs = network.output_size(part, self.r.shape[1], weights["mixture"][0].shape[1])
+                weights[part] = networks.new_layers(self.x.shape[1], HIDDEN, outputs, FOLDS, self.random)
+        return weights
+
+    def _fitted_mixture(self) -> Layers | None:
+        """EM on each member's standardised residuals, with components doubled while that helps."""
+        rows = self.folds.training[:, :8000]
+        u = network.standardised(self.weights, self.x[rows], self.r[rows])[0].double()
+        size = u.shape[2]
+        factor = cholesky(self.frame.gaussian().covariances[0])
+        fits = [EM(torch.linalg.solve(factor, points.T).T, shrinkage=size + 1.0) for points in u]
+        best, record = None, self.heldout
+        for count in _COMPONENTS:
+            if count * (size + 1) * 4 > rows.shape[1]:
+                break
+            mixtures: list[Mixture] = [em.fit(em.start(count, self.random), 60, 3e-4) for em in fits]
+            layers = network.mixture_layers([m.moved(factor, torch.zeros_like(factor[0])) for m in mixtures])
+            heldout = self.folds.scores(self.score, self.weights | {"mixture": layers})
+            if networks.gains(heldout, record):
+                best, record = layers, heldout
+            elif count > 2:
+                break
+        return best

@@ -1,0 +1,161 @@
+"""The mixture density network's likelihood, as a correction to the Gaussian trend.
+
+With r the residual from the trend and x the scaled parameters,
+
+    u = (I + A(x)) exp(s(x)) (r − m(x)),    q(u | x) = Σ_k π_k(x) N(exp(s_k(x)) (T_k u − m_k(x)); 0, I)
+
+up to the Jacobians. The network "shift" gives m, "scale" gives s and the strictly lower triangle A, and "gate"
+gives the dependence of π_k, m_k and s_k on x. Any of the three may be absent.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi import networks
+from torchdelfi.estimators.mixture import Mixture
+from torchdelfi.estimators.protocol import Examples
+from torchdelfi.estimators.trend import Trend
+from torchdelfi.networks import Layers, Weights
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+from torchdelfi.tensors import identity, in_chunks, inverse, log_diagonal, log_mean_exp, standard_normal_log_prob
+
+_BAND = 12  # correlations vary with theta only between summaries this close, which bounds the network's size
+_INPUT_GAIN = 2.0
+
+
+def _pairs(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    row, column = torch.tril_indices(size, size, -1, device=device)
+    near = row - column <= _BAND
+    return row[near], column[near]
+
+
+def output_size(part: str, summaries: int, components: int) -> int:
+    pairs = sum(min(row, _BAND) for row in range(summaries))
+    return {"shift": summaries, "scale": summaries + pairs, "gate": components * (1 + 2 * summaries)}[part]
+
+
+def mixture_layers(mixtures: list[Mixture]) -> Layers:
+    """Each member's mixture as logits, m_k, the log-diagonal of T_k, and its rows divided by that diagonal."""
+    whiten, means = torch.stack([m.whiten for m in mixtures]), torch.stack([m.means for m in mixtures])
+    diagonal = whiten.diagonal(dim1=-2, dim2=-1)
+    unit = whiten / diagonal[..., None]
+    logits = torch.stack([m.log_weights for m in mixtures])
+    return tuple(t.float() for t in (logits, (unit @ means[..., None])[..., 0], diagonal.log(), unit.tril(-1)))
+
+
+def standardised(weights: Weights, x: Tensor, r: Tensor) -> tuple[Tensor, Tensor | float]:
+    """u and ln |du/dr|, for arguments of shape (members, rows, ·)."""
+    if "shift" in weights:
+        r = r - networks.forward(weights["shift"], x)
+    if "scale" not in weights:
+        return r, 0.0
+    size = r.shape[-1]
+    log_scale, lower = networks.forward(weights["scale"], x).tensor_split([size], -1)
+    log_scale = log_scale.clamp(-15.0, 15.0)
+    u, (row, column), eye = r * log_scale.exp(), _pairs(size, r.device), identity(size, r)
+    return u + (lower * (u @ eye[:, column])) @ eye[row], log_scale.sum(-1)
+
+
+def _components(weights: Weights, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Log-weights (members, K, rows), offsets and log-scales (members, K, size, rows), and the unit triangles."""
+    logits, offsets, log_scales, lower = weights["mixture"]
+    count, size = offsets.shape[1:]
+    logits, offsets, log_scales = logits[..., None], offsets[..., None], log_scales[..., None]
+    if "gate" in weights:
+        gate = networks.forward(weights["gate"], x).mT.contiguous().unflatten(1, (count, -1))
+        logit, offset, log_scale = gate.split([1, size, size], 2)
+        logits, offsets, log_scales = logits + logit[:, :, 0], offsets + offset, log_scales + log_scale.clamp(-15, 15)
+    return logits.log_softmax(1), offsets, log_scales, lower.tril(-1) + identity(size, lower)
+
+
+def residual_log_prob(weights: Weights, x: Tensor, r: Tensor) -> Tensor:
+    u, log_jacobian = standardised(weights, x, r)
+    log_weights, offsets, log_scales, unit = _components(weights, x)
+    z = ((unit.flatten(1, 2) @ u.mT).unflatten(1, unit.shape[1:3]) - offsets) * log_scales.exp()
+    terms = log_weights + log_scales.sum(2) + standard_normal_log_prob(z.mT)
+    return log_jacobian + (terms[:, 0] if terms.shape[1] == 1 else terms.logsumexp(1))
+
+
+@storable("frame")
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The coordinates in which networks see the parameters and the trend's residuals."""
+
+    trend: Trend
+    matrix: Tensor
+
+    @classmethod
+    def of(cls, trend: Trend) -> "Frame":
+        """Summaries keep their own axes, where structure is sparsest, unless they are strongly correlated."""
+        covariance = inverse(trend.whiten[0].T @ trend.whiten[0])
+        std = covariance.diagonal().sqrt()
+        mild = torch.linalg.eigvalsh(covariance / std.outer(std))[0] > 0.1
+        return cls(trend, torch.diag(1 / std) if mild else trend.whiten[0])
+
+    def inputs(self, theta: Tensor) -> Tensor:
+        return (_INPUT_GAIN * self.trend.inputs(theta).clamp(-1.5, 1.5)).float()
+
+    def residuals(self, summary: Tensor, theta: Tensor) -> Tensor:
+        return ((summary - self.trend.mean(theta)) @ self.matrix.T).clamp(-1e9, 1e9).float()
+
+    def summary(self, residuals: Tensor, theta: Tensor) -> Tensor:
+        noise = torch.linalg.solve_triangular(self.matrix, residuals.double().T, upper=False).T
+        return self.trend.mean(theta) + noise
+
+    def training(self, examples: Examples) -> tuple[Tensor, Tensor]:
+        return self.inputs(examples.theta), (examples.start.residuals @ self.matrix.T).float()
+
+    def gaussian(self) -> Mixture:
+        """The trend's own noise."""
+        factor = self.matrix @ torch.linalg.inv(self.trend.whiten[0])
+        return Mixture(factor.new_zeros(1), factor.new_zeros(1, len(factor)), (factor @ factor.T)[None])
+
+    @property
+    def log_jacobian(self) -> Tensor:
+        return log_diagonal(self.matrix)
+
+
+@storable("mixture_network")
+@dataclass(frozen=True, eq=False)
+class MixtureNetwork:
+    """The average density of several networks."""
+
+    frame: Frame
+    weights: Weights
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        count = len(self.weights["mixture"][0])
+
+        def evaluate(x: Tensor, r: Tensor) -> Tensor:
+            return residual_log_prob(self.weights, x.expand(count, -1, -1), r.expand(count, -1, -1)).T
+
+        values = in_chunks(evaluate, self.frame.inputs(theta), self.frame.residuals(summary, theta), size=1024)
+        return values.T.double() + self.frame.log_jacobian
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        return log_mean_exp(self.members(summary, theta))
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        count, _, size = self.weights["mixture"][1].shape
+        x = self.frame.inputs(theta).expand(count, -1, -1)
+        log_weights, offsets, log_scales, unit = _components(self.weights, x)
+        rows = torch.arange(len(theta), device=theta.device)
+        member = random.integers(count, rows.shape)
+
+        def own(values: Tensor) -> Tensor:
+            return values.expand(*values.shape[:-1], len(theta))[member, ..., rows]
+
+        chosen = random.choice(own(log_weights), 1)[:, 0]
+        noise = random.normal(len(theta), size).float()
+        z = own(offsets)[rows, chosen] + noise / own(log_scales)[rows, chosen].exp()
+        r = torch.linalg.solve_triangular(unit[member, chosen], z[..., None], upper=False)
+        if "scale" in self.weights:
+            log_scale, lower = networks.forward(self.weights["scale"], x)[member, rows].tensor_split([size], -1)
+            triangle = identity(size, r).repeat(len(theta), 1, 1)
+            triangle[:, *_pairs(size, r.device)] = lower
+            r = torch.linalg.solve_triangular(triangle, r, upper=False) / log_scale.clamp(-15, 15).exp()[..., None]
+        shift = networks.forward(self.weights["shift"], x)[member, rows] if "shift" in self.weights else 0.0
+        return self.frame.summary(r[..., 0] + shift, theta)

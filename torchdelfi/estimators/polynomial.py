@@ -1,0 +1,135 @@
+"""Sparse polynomial regression, with the terms of each output chosen separately."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import torch
+from torch import Tensor
+
+from torchdelfi.tensors import inverse
+
+Term = tuple[int, ...]  # the exponent of each input
+
+_DEGREE = 10
+_MOST_CANDIDATES = 600
+_PASSES = 6
+
+
+def features(x: Tensor, exponents: Tensor) -> Tensor:
+    """Products of Legendre polynomials, of shape (rows, terms). Beyond [-1, 1] only linear terms go on."""
+    inside = x.T.clamp(-1.0, 1.0)
+    powers = [torch.ones_like(inside), inside]
+    for k in range(1, int(exponents.max())):
+        powers.append(((2 * k + 1) * inside * powers[k] - k * powers[k - 1]) / (k + 1))
+    table = torch.cat([*powers, x.T])
+    degrees, inputs = exponents.topk(max(1, int((exponents > 0).sum(1).max())), dim=1)
+    degrees = torch.where((exponents.sum(1, keepdim=True) == 1) & (degrees == 1), len(powers), degrees)
+    places = degrees * x.shape[1] + inputs
+    columns = table[places[:, 0]]
+    for place in places.T[1:]:
+        columns = columns * table[place]
+    return columns.T
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    exponents: Tensor  # (terms, inputs)
+    used: Tensor  # (outputs, terms)
+
+
+def select(x: Tensor, targets: Tensor) -> Selection:
+    """Choose terms by forward selection, growing the candidates around those that were chosen.
+
+    A chosen term brings all its divisors, so that the fit does not depend on where x is centred.
+    """
+    size = x.shape[1]
+    zero = (0,) * size
+    terms = [zero, *(_raised(zero, i) for i in range(size)), *(_raised(zero, i, i) for i in range(size))]
+    terms += [_raised(zero, *pair) for pair in combinations(range(size), 2)]
+    terms = terms[:_MOST_CANDIDATES]
+    residuals, seen = targets, set[Term]()
+    for _ in range(_PASSES):
+        columns = features(x, torch.tensor(terms, device=x.device))
+        picks, residuals = _forward(columns, targets, residuals)
+        chosen = [{divisor for j in row for divisor in _divisors(terms[j])} for row in picks]
+        union = {zero}.union(*chosen)
+        if union <= seen:
+            break
+        seen |= union
+        grown = {_raised(t, *[i] * by) for t in union for i in range(size) for by in (1, 2) if by == 1 or t[i]}
+        others = {term for term in grown.union(terms) - union if sum(term) <= _DEGREE}
+        terms = [*sorted(union), *sorted(others, key=lambda t: (size - t.count(0), sum(t), t))][:_MOST_CANDIDATES]
+    kept = sorted(union)
+    used = [[term in own for term in kept] for own in chosen]
+    return Selection(torch.tensor(kept, device=x.device), torch.tensor(used, device=x.device))
+
+
+def _raised(term: Term, *inputs: int) -> Term:
+    return tuple(power + inputs.count(i) for i, power in enumerate(term))
+
+
+def _divisors(term: Term) -> list[Term]:
+    return list(product(*(range(power + 1) for power in term)))
+
+
+def _forward(columns: Tensor, targets: Tensor, residuals: Tensor) -> tuple[list[list[int]], Tensor]:
+    """Greedy selection for all outputs at once, on the Gram matrix, and then pruning.
+
+    A term must gain a chi-square of 2 ln(candidates), and more where `residuals` show that it rests on noisy rows.
+    """
+    rows, size = columns.shape
+    columns = columns / columns.norm(dim=0).clamp_min(1e-100)
+    gram, projected = columns.T @ columns, targets.T @ columns
+    squares = residuals.square() + 1e-300
+    cost = 2 * math.log(size + 4) * (squares.T @ columns.square() / squares.mean(0)[:, None]).clamp_min(1.0)
+    total = targets.square().sum(0)
+    floor = 1e-13 * total + 1e-20
+    left, overlap, length = total.clone(), projected.clone(), torch.ones_like(projected)
+    active, basis = torch.ones_like(total, dtype=torch.bool), gram.new_zeros(len(total), 0, size)
+    picks: list[list[int]] = [[] for _ in total]
+    for step in range(min(size, rows // 4, 200)):
+        gain = torch.where(length > 1e-9, overlap.square() / length, 0.0)
+        best = (gain / cost).argmax(1, keepdim=True)
+        noise = torch.maximum(left - gain.gather(1, best)[:, 0], floor) / (rows - step - 1)
+        active &= (gain / cost).gather(1, best)[:, 0] > 0.6 * noise
+        if not active.any():
+            break
+        norm = length.gather(1, best).clamp_min(1e-9).sqrt()
+        direction = (gram[best[:, 0]] - (basis.take_along_dim(best[:, None], 2).mT @ basis)[:, 0]) / norm
+        direction, amount = direction * active[:, None], overlap.gather(1, best) / norm * active[:, None]
+        basis = torch.cat([basis, direction[:, None]], 1)
+        left, overlap, length = left - amount[:, 0] ** 2, overlap - amount * direction, length - direction**2
+        for output in active.nonzero()[:, 0].tolist():
+            picks[output].append(int(best[output]))
+    coefficients = torch.zeros_like(projected)
+    for output, own in enumerate(picks):
+        noise = torch.maximum(left, floor)[output] / (rows - len(own))
+        while own:
+            spread = inverse(gram[own][:, own])
+            fitted = spread @ projected[output, own]
+            worth = fitted.square() / spread.diagonal() / cost[output, own]
+            if worth.min() > noise:
+                coefficients[output, own] = fitted
+                break
+            own.pop(int(worth.argmin()))
+    return picks, targets - columns @ coefficients.T
+
+
+def solve(columns: Tensor, used: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Least squares on each output's own terms.
+
+    Returns the coefficients (terms, outputs), the leverages (rows, outputs), and for each output the matrix that
+    maps its targets to its coefficients.
+    """
+    coefficients, leverage = columns.new_zeros(used.shape[::-1]), torch.zeros_like(targets)
+    solvers = []
+    for output, own in enumerate(used):
+        part = columns[:, own]
+        gram = part.T @ part
+        solver = torch.linalg.solve(gram + torch.diag(1e-13 * gram.diagonal() + 1e-100), part.T)
+        fitted = solver @ targets[:, output]
+        coefficients[own, output] = fitted + solver @ (targets[:, output] - part @ fitted)  # refined once
+        leverage[:, output] = (part * solver.T).sum(1)
+        solvers.append(solver)
+    return coefficients, leverage.clamp(0.0, 0.99), solvers

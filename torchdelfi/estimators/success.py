@@ -1,0 +1,50 @@
+"""The chance that a simulation succeeds, as a function of the parameters."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchdelfi import networks
+from torchdelfi.estimators.trend import Inputs
+from torchdelfi.networks import FOLDS, Folds, Layers, Weights
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+from torchdelfi.tensors import in_chunks
+
+
+@storable("success")
+@dataclass(frozen=True, eq=False)
+class Success:
+    """A constant logit, plus classifiers where held-out simulations show that it varies."""
+
+    logit: Tensor
+    inputs: Inputs | None = None
+    layers: Layers = ()
+
+    def members(self, theta: Tensor) -> Tensor:
+        """ln P(success | theta), of shape (members, rows)."""
+        if self.inputs is None:
+            return logsigmoid(self.logit).expand(1, len(theta))
+        x = 2 * self.inputs(theta).clamp(-1.0, 1.0).float()
+        logits = in_chunks(lambda rows: networks.forward(self.layers, rows.expand(FOLDS, -1, -1))[..., 0].T, x)
+        return logsigmoid(self.logit + logits.T.double())
+
+
+def fit_success(theta: Tensor, succeeded: Tensor, inputs: Inputs | None, random: Random) -> Success:
+    """With no `inputs`, the chance is one number."""
+    logit = succeeded.double().mean().logit()
+    if inputs is None:
+        return Success(logit)
+    x, sign = 2 * inputs(theta).float(), torch.where(succeeded, 1.0, -1.0).float()
+
+    def score(weights: Weights, rows: Tensor) -> Tensor:
+        return logsigmoid(sign[rows] * (float(logit) + networks.forward(weights["logit"], x[rows])[..., 0]))
+
+    folds = Folds.of(len(theta), random)
+    start = {"logit": networks.new_layers(theta.shape[1], (32, 32), 1, FOLDS, random)}
+    weights, _ = networks.descend(start, score, lambda w: 0.1 * networks.sparsity(w["logit"]), folds, random)
+    if networks.gains(folds.scores(score, weights), folds.scores(score, start)):
+        return Success(logit, inputs, weights["logit"])
+    return Success(logit)

@@ -1,0 +1,159 @@
+"""The Gaussian first answer for q(summary | theta): a sparse polynomial mean and one covariance."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi.compression.compressor import Linearisation
+from torchdelfi.estimators import polynomial
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+from torchdelfi.tensors import (
+    cholesky,
+    identity,
+    log_diagonal,
+    spread,
+    standard_normal_log_prob,
+    whitening,
+    with_constant,
+)
+
+_MEMBERS = 24
+_LEAST_NOISE = 1e-9  # of a summary's spread, so that a noiseless simulator still has a density
+
+
+@storable("inputs")
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Maps the simulated range of each parameter, or of its logarithm, to [-1, 1]."""
+
+    logarithmic: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, theta: Tensor, logarithmic: Tensor | None = None) -> "Inputs":
+        if logarithmic is None:
+            logarithmic = torch.zeros_like(theta[0], dtype=torch.bool)
+        low, high = cls(logarithmic, torch.zeros_like(theta[0]), torch.ones_like(theta[0]))(theta).aminmax(dim=0)
+        return cls(logarithmic, (low + high) / 2, torch.where(high > low, (high - low) / 2, 1.0))
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        if self.logarithmic.any():
+            theta = torch.where(self.logarithmic, theta.clamp_min(1e-300).log(), theta)
+        return (theta - self.centre) / self.scale
+
+
+@storable("trend")
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """A Gaussian likelihood. Index 0 of the last two fields is the fit; the rest are draws of its error."""
+
+    inputs: Inputs
+    exponents: Tensor
+    origin: Tensor
+    coefficients: Tensor  # (1 + members, terms, summaries)
+    whiten: Tensor  # (1 + members, summaries, summaries)
+
+    def mean(self, theta: Tensor) -> Tensor:
+        return self.origin + polynomial.features(self.inputs(theta), self.exponents) @ self.coefficients[0]
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        return self.residual_log_prob(summary - self.mean(theta))
+
+    def residual_log_prob(self, residuals: Tensor) -> Tensor:
+        return standard_normal_log_prob(residuals @ self.whiten[0].T) + log_diagonal(self.whiten[0])
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        means = polynomial.features(self.inputs(theta), self.exponents) @ self.coefficients[1:]
+        z = (summary - self.origin - means) @ self.whiten[1:].mT
+        return standard_normal_log_prob(z) + log_diagonal(self.whiten[1:])[:, None]
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        noise = random.normal(len(self.origin), len(theta))
+        return self.mean(theta) + torch.linalg.solve_triangular(self.whiten[0], noise, upper=False).T
+
+
+@dataclass(frozen=True, eq=False)
+class TrendFit:
+    trend: Trend
+    residuals: Tensor  # studentised, so that they have the noise's own variance
+    optimism: Tensor  # what each row's log-likelihood owes to its being in the fit
+
+    @property
+    def heldout(self) -> Tensor:
+        return self.trend.residual_log_prob(self.residuals) - self.optimism
+
+
+def fit_trend(theta: Tensor, summary: Tensor, inputs: Inputs, fisher: Linearisation | None, random: Random) -> TrendFit:
+    """Fit what the Fisher prediction, if there is one, leaves over.
+
+    Terms are chosen in two frames: summary by summary, and in whitened directions ordered by how much signal they
+    carry. The first suits summaries that each depend on few parameters, the second those that share one curvature.
+    """
+    x, origin, scale = inputs(theta), summary.mean(0), spread(summary)
+    y = (summary - origin) / scale
+    start = x.new_zeros(1 + x.shape[1], y.shape[1])
+    if fisher is not None and not inputs.logarithmic.any():
+        start = torch.cat([fisher.mean(inputs.centre[None]) - origin, (fisher.slope * inputs.scale).T]) / scale
+    targets = y - with_constant(x) @ start
+    fit = _Regression(x, targets, identity(y.shape[1], y))
+    if y.shape[1] > 1:
+        whiten = whitening(fit.covariance)
+        signal = (targets - fit.residuals) @ whiten.T
+        rotated = _Regression(x, targets, torch.linalg.eigh(signal.T @ signal).eigenvectors.T @ whiten)
+        fit = min(fit, rotated, key=lambda regression: regression.cost)
+
+    anchors = [torch.diag(fit.covariance.diagonal())]
+    anchors += [] if fisher is None else [fisher.covariance / scale.outer(scale)]
+    covariance, kept = _shrunk(fit.covariance, fit.residuals, anchors)
+    coefficients = fit.coefficients + torch.cat([torch.zeros_like(fit.coefficients)[None], fit.errors(random)])
+    noise = random.normal(_MEMBERS, *covariance.shape) * math.sqrt(max(kept, 0.25) / (2 * len(x)))
+    factor = cholesky(covariance)
+    covariances = torch.cat([covariance[None], factor @ torch.linalg.matrix_exp(noise + noise.mT) @ factor.T])
+
+    linear = identity(x.shape[1], x).long()
+    exponents, place = torch.cat([fit.exponents, 0 * linear[:1], linear]).unique(dim=0, return_inverse=True)
+    merged = y.new_zeros(1 + _MEMBERS, len(exponents), y.shape[1])
+    merged.index_add_(1, place, torch.cat([coefficients, start.expand(1 + _MEMBERS, -1, -1)], 1))
+    trend = Trend(inputs, exponents, origin, merged * scale, whitening(covariances) / scale)
+    size = y.shape[1]
+    optimism = 0.5 * (fit.leverage / (1 - fit.leverage)).sum(1) + kept * size * (size + 1) / (2 * len(x))
+    return TrendFit(trend, fit.residuals * scale, optimism)
+
+
+class _Regression:
+    """Sparse regression of the combinations `frame · targets`, reported for the targets themselves."""
+
+    def __init__(self, x: Tensor, targets: Tensor, frame: Tensor) -> None:
+        framed, self._back = targets @ frame.T, torch.linalg.inv(frame)
+        selection = polynomial.select(x, framed)
+        self.exponents, self._used = selection.exponents, selection.used
+        columns = polynomial.features(x, self.exponents)
+        coefficients, self.leverage, self._solvers = polynomial.solve(columns, self._used, framed)
+        self._residuals = (framed - columns @ coefficients) / (1 - self.leverage).sqrt()
+        self.coefficients, self.residuals = coefficients @ self._back.T, self._residuals @ self._back.T
+        self.covariance = self.residuals.T @ self.residuals / len(x) + _LEAST_NOISE**2 * identity(len(frame), x)
+        self.cost = float(len(x) * log_diagonal(cholesky(self.covariance)) + self._used.sum())
+
+    def errors(self, random: Random) -> Tensor:
+        """Draws of the coefficients' error, by the wild bootstrap."""
+        signs = random.normal(len(self._residuals), _MEMBERS)
+        errors = signs.new_zeros(_MEMBERS, *self.coefficients.shape)
+        for output, (own, solver) in enumerate(zip(self._used, self._solvers, strict=True)):
+            errors[:, own, output] = (solver @ (signs * self._residuals[:, output, None])).T
+        return errors @ self._back.T
+
+
+def _shrunk(covariance: Tensor, residuals: Tensor, anchors: list[Tensor]) -> tuple[Tensor, float]:
+    """Move towards the nearest anchor as far as sampling noise explains the gap. Also returns the share kept."""
+    whiten, size = whitening(covariance), len(covariance)
+    noise = float(((residuals @ whiten.T).square().sum(1).square().mean() - size).clamp_min(0)) / len(residuals)
+    gaps = [float((whiten @ anchor @ whiten.T - identity(size, whiten)).square().sum()) for anchor in anchors]
+    if size == 1:
+        gaps[0] = math.inf  # its own diagonal is no anchor
+    gap = min(gaps)
+    share = min(1.0, noise / (gap + 1e-300))
+    return covariance + share * (anchors[gaps.index(gap)] - covariance), 1 - share

@@ -1,0 +1,1 @@
+"""Tables, checkpoints and chains."""

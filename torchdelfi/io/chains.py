@@ -1,0 +1,92 @@
+"""Samples in GetDist's objects and files."""
+
+import io
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchdelfi.io.atomic import write_atomically
+from torchdelfi.priors.prior import Prior
+
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
+_ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ "} | {c: "\\" + c for c in "$%_{}"}
+
+
+def chain_names(prior: Prior) -> list[str]:
+    """The names without the spaces, stars and marks that GetDist gives a meaning."""
+    names: list[str] = []
+    for name in prior.names:
+        safe = re.sub(r"[\s*?#!]", "_", name)
+        while safe in names or (safe != name and safe in prior.names):
+            safe += "_"
+        names.append(safe)
+    return names
+
+
+def label(prior: Prior, name: str) -> str:
+    r"""A parameter's LaTeX: its own label, a Greek letter with a subscript, or else the name as plain text.
+
+    >>> from torch.distributions import Normal
+    >>> prior = Prior({"sigma_8": Normal(0.0, 1.0), "$x": Normal(0.0, 1.0)})
+    >>> print(*(label(prior, name) for name in prior.names))
+    \sigma_{\mathrm{8}} \mathrm{\$x}
+    """
+    if name in prior.labels:
+        return prior.labels[name]
+    match = re.fullmatch(r"([A-Za-z]+)(?:_([A-Za-z0-9]+))?", name)
+    if match and (match[1] in _GREEK.split() or len(match[1]) == 1):
+        return "\\" * (len(match[1]) > 1) + match[1] + (rf"_{{\mathrm{{{match[2]}}}}}" if match[2] else "")
+    text = re.sub(r"[\s#!&\"'`]", " ", name)
+    return r"\mathrm{" + "".join(_ESCAPES.get(c, c) for c in text) + "}"
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """GetDist prints and logs as it goes."""
+    import logging
+
+    level = logging.root.manager.disable
+    handlers = list(logging.root.handlers)
+    logging.disable(logging.WARNING)
+    try:
+        with redirect_stdout(io.StringIO()):
+            yield
+    finally:
+        logging.disable(level)
+        logging.root.handlers[:] = handlers
+
+
+def _ranges(prior: Prior) -> dict[str, list[float | None]]:
+    edges = zip(chain_names(prior), prior.low.tolist(), prior.high.tolist(), strict=True)
+    return {name: [edge if math.isfinite(edge) else None for edge in pair] for name, *pair in edges}
+
+
+def as_getdist(samples: Tensor, prior: Prior) -> Any:
+    with quiet():
+        from getdist import MCSamples
+
+        labels = [label(prior, name) for name in prior.names]
+        return MCSamples(
+            samples=samples.cpu().numpy().copy(),
+            names=chain_names(prior),
+            labels=labels,
+            ranges=_ranges(prior),
+            sampler="uncorrelated",
+        )
+
+
+def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Prior) -> None:
+    """chain.txt has the weight, minus the log-posterior, and the parameters."""
+    text = io.StringIO()
+    np.savetxt(text, np.column_stack([np.ones(len(samples)), -log_probs.cpu().numpy(), samples.cpu().numpy()]), "%.17g")
+    write_atomically(folder / "chain.txt", text.getvalue())
+    names = zip(chain_names(prior), prior.names, strict=True)
+    write_atomically(folder / "chain.paramnames", "".join(f"{safe}\t{label(prior, name)}\n" for safe, name in names))
+    lines = (" ".join([name, *("N" if e is None else repr(e) for e in pair)]) for name, pair in _ranges(prior).items())
+    write_atomically(folder / "chain.ranges", "".join(f"{line}\n" for line in lines))

@@ -1,0 +1,30 @@
+"""Sizes beyond which a request is refused before any memory is allocated."""
+
+from numbers import Real
+
+from torchdelfi.errors import InputError
+
+SIMULATIONS = 10_000_000
+SAMPLES = 10_000_000
+PARAMETERS = 100
+SUMMARIES = 200
+ROUNDS = 100
+WORKERS = 1024
+COMPONENTS = 200
+SEED = 2**63 - 1
+RAW_VALUES = 2_000_000_000  # simulations times data values, held in memory at once
+FEWEST_SIMULATIONS = 20
+
+
+def count(value: object, what: str, least: int, most: int) -> int:
+    """Check that `value` is a whole number in range.
+
+    >>> count(1e4, "simulations", 1, SIMULATIONS)
+    10000
+    """
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
+        raise InputError(f"{what} must be a whole number, got {value!r}")
+    number = int(value)  # type: ignore[call-overload]
+    if not least <= number <= most:
+        raise InputError(f"{what} must be between {least:,} and {most:,}, got {number:,}")
+    return number

@@ -1,0 +1,191 @@
+"""A trained model: a prior, a compressor and a likelihood, with what is needed to doubt them."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdelfi import limits
+from torchdelfi.compression.choose import supplied
+from torchdelfi.compression.compressor import Compressor, Linearisation
+from torchdelfi.diagnostics import convergence
+from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, predictive_finding
+from torchdelfi.display import as_html, as_text
+from torchdelfi.errors import DelfiWarning, InputError
+from torchdelfi.estimators import choose  # noqa: F401  (registers the estimators for loading)
+from torchdelfi.estimators.gmm import JointMixture
+from torchdelfi.estimators.likelihood import Likelihood, Training
+from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.io import checkpoint
+from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.posterior.proposal import Proposal
+from torchdelfi.priors.parameters import as_parameters
+from torchdelfi.priors.prior import Prior
+from torchdelfi.seeding import Random, derive
+from torchdelfi.simulation.adapter import ArrayFunction
+from torchdelfi.state import TRANSIENT, storable
+from torchdelfi.tensors import Device, as_tensor, as_vector, in_chunks, resolve_device
+
+
+@storable("record")
+@dataclass(frozen=True, eq=False)
+class Record:
+    """How a model came about."""
+
+    seed: int
+    simulations: int
+    versions: dict[str, str]
+    failures: int = 0
+    rounds: int = 1
+    moves: tuple[float, ...] = ()  # of the posterior from each round to the next, in nats
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    seconds: dict[str, float] = field(default_factory=dict, metadata=TRANSIENT)
+
+
+@storable("model")
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """What `train`, `fit` and `load` return."""
+
+    prior: Prior
+    compressor: Compressor
+    estimator: Estimator
+    likelihood: Likelihood
+    fisher: Linearisation | None
+    cloud: SummaryCloud
+    raw: RawReference | None
+    record: Record
+    observed: Tensor | None = None
+    observed_summary: Tensor | None = None
+    proposal: Proposal | None = None  # of the last round
+    training: Training | None = field(default=None, metadata=TRANSIENT)
+
+    @property
+    def device(self) -> torch.device:
+        return self.cloud.centre.device
+
+    def posterior(
+        self,
+        observed: Any = None,
+        *,
+        prior: Any = None,
+        log_likelihood: Callable[..., Any] | None = None,
+        seed: int | None = None,
+    ) -> Posterior:
+        """The posterior for raw data, by default those given in training.
+
+        `prior` replaces the model's own, and must lie within it. `log_likelihood` is an external one to multiply by:
+        a function from rows of theta to one value each. Neither needs new simulations.
+        """
+        data, summary = self._observation(observed)
+        seed = limits.count(self.record.seed if seed is None else seed, "seed", 0, limits.SEED)
+        external = None if log_likelihood is None else _external(log_likelihood, self.device)
+        chosen = self.prior if prior is None else self._narrower(prior)
+        posterior = Posterior(chosen, self.likelihood, summary, seed, external)
+        posterior.findings = self._findings(posterior, data, Random(derive(seed, "checks"), self.device))
+        doubts = [finding.message for finding in posterior.findings if finding.passed is False]
+        posterior.warnings = [*doubts, *self.record.warnings]
+        for doubt in doubts:
+            warnings.warn(doubt, DelfiWarning, stacklevel=2)
+        return posterior
+
+    def log_likelihood(self, theta: Any, observed: Any = None) -> Tensor:
+        """The learned ln P(summary | theta), differentiable in theta, for any leading shape."""
+        points = self.prior.check(theta, self.device)
+        rows = points.reshape(-1, len(self.prior))
+        summaries = self._observation(observed)[1].expand(len(rows), -1)
+        return in_chunks(self.likelihood.log_prob, summaries, rows).reshape(points.shape[:-1])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file, whole or not at all. It holds no code and no pickle."""
+        checkpoint.write(Path(path), "model", self)
+
+    def _observation(self, observed: Any) -> tuple[Tensor, Tensor]:
+        if observed is None:
+            if self.observed is None or self.observed_summary is None:
+                raise InputError("this model was trained without an observation, so it needs one")
+            return self.observed, self.observed_summary
+        data = as_vector(observed, "the observation", self.compressor.data_size, self.device)
+        if self.observed is not None and self.observed_summary is not None and torch.equal(data, self.observed):
+            return data, self.observed_summary
+        return data, as_vector(self.compressor(data), "the observation's summary", None, self.device)
+
+    def _narrower(self, prior: Any) -> Prior:
+        names = self.prior.names
+        if isinstance(prior, Mapping) or getattr(prior, "names", ("theta_1",))[0] != "theta_1":
+            new = Prior(prior).ordered(names)
+        else:
+            new = Prior(prior, names)
+        slack = 1e-6 * self.prior.moments[1].diagonal().sqrt()
+        wider = (new.low < self.prior.low - slack) | (new.high > self.prior.high + slack)
+        if wider.any():
+            raise InputError(f"the new prior of {names[int(wider.nonzero()[0])]} reaches beyond the one in training")
+        return Prior(new, labels=self.prior.labels | new.labels)
+
+    def _findings(self, posterior: Posterior, data: Tensor, random: Random) -> list[Finding]:
+        findings = [self.cloud.finding(posterior.summary), predictive_finding(posterior, self.likelihood, random)]
+        if self.raw is not None:
+            findings.append(self.raw.finding(data, self.cloud.white(posterior.summary[None])))
+        findings += [convergence.region_finding(posterior, self.prior, self.proposal)]
+        findings += [convergence.members_finding(posterior), convergence.sampler_finding(posterior)]
+        if self.record.moves and posterior.summary is self.observed_summary:
+            findings.append(convergence.rounds_finding(self.record.moves, len(self.prior)))
+        return findings
+
+    def describe(self) -> list[tuple[str, str]]:
+        record = self.record
+        return [
+            ("parameters", ", ".join(self.prior.names)),
+            ("simulations", f"{record.simulations:,} in {record.rounds} round(s), {record.failures:,} failed"),
+            ("summaries", f"{len(self.cloud.centre)} from {self.compressor.data_size:,} data values"),
+            ("compressor", self.compressor.description),
+            ("estimator", self.likelihood.description),
+            *(("note", note) for note in record.notes),
+        ]
+
+    def __repr__(self) -> str:
+        return as_text("Model", self.describe())
+
+    def _repr_html_(self) -> str:
+        return as_html("Model", self.describe())
+
+
+def _external(log_likelihood: Callable[..., Any], device: torch.device) -> Callable[[Tensor], Tensor]:
+    function = ArrayFunction(log_likelihood, device)
+
+    def evaluate(theta: Tensor) -> Tensor:
+        values = as_tensor(function(theta.detach().cpu().numpy()), "the external log-likelihood", device)
+        if values.numel() != len(theta):
+            raise InputError(
+                f"log_likelihood must give one value for each of {len(theta)} rows, got shape {tuple(values.shape)}"
+            )
+        return values.reshape(-1)
+
+    return evaluate
+
+
+def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: Any = None, prior: Any = None) -> Model:
+    """Read a checkpoint.
+
+    A checkpoint holds no code. A model that compresses with a function of yours needs it again as `compressor` for
+    new observations, and one whose prior has a distribution class of yours needs that `prior`.
+    """
+    resolved = resolve_device(device)
+    model: Model = checkpoint.read(Path(path), "model", resolved)
+    model = replace(model, compressor=replace(model.compressor, device=resolved))
+    if compressor is not None:
+        model = replace(model, compressor=supplied(model.compressor, compressor))
+    if prior is not None:
+        own = model.prior.supplied(as_parameters(prior).inferred)
+        density = model.likelihood.density
+        density = replace(density, prior=own) if isinstance(density, JointMixture) else density
+        proposal = model.proposal and replace(model.proposal, prior=own)
+        model = replace(model, prior=own, proposal=proposal, likelihood=replace(model.likelihood, density=density))
+    return model

@@ -1,0 +1,1 @@
+"""Samples, density and evidence of a learned likelihood at one observation."""

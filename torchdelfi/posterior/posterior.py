@@ -1,0 +1,142 @@
+"""The posterior for one observation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdelfi import limits
+from torchdelfi.display import as_html, as_text, rounded
+from torchdelfi.estimators.likelihood import Likelihood
+from torchdelfi.posterior.sampler import Sampler
+from torchdelfi.posterior.smc import Target, effective_share
+from torchdelfi.priors.prior import Prior
+from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.seeding import Random, derive
+from torchdelfi.tensors import in_chunks, log_mean_exp, quantile
+
+_SURVEY = 4000  # samples on which errors and checks are evaluated
+_SUMMARY_SAMPLES = 20_000
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    error: float
+
+    def __str__(self) -> str:
+        digits = 2 if self.error >= 0.01 else 3
+        return f"{self.value:.{digits}f} ± {self.error:.{digits}f}"
+
+
+def target_of(likelihood: Likelihood, summaries: Tensor, prior: Prior, start: Any = None) -> Target:
+    """The posteriors of rows of summaries. `start` stands in for the prior within its bounds."""
+
+    def log_likelihood(theta: Tensor) -> Tensor:
+        rows = summaries.repeat_interleave(theta.shape[1], 0)
+        return in_chunks(likelihood.log_prob, rows, theta.flatten(0, 1)).reshape(theta.shape[:2])
+
+    return Target(start or prior, Unbounded.of(prior, summaries.device), log_likelihood)
+
+
+class Posterior:
+    """What `Model.posterior` returns.
+
+    Attributes:
+        log_evidence: ln P(summary), with `.value` and an `.error` that includes the uncertainty of the fit.
+        warnings: reasons not to trust the result, in plain words.
+        findings: the quick checks behind those warnings, passed or not.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        likelihood: Likelihood,
+        summary: Tensor,
+        seed: int,
+        external: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self.prior, self.names, self.summary = prior, prior.names, summary
+        self.warnings: list[str] = []
+        self.findings: list[Any] = []
+        self._seed, self._random = seed, Random(derive(seed, "samples"), summary.device)
+        random = Random(derive(seed, "sampler"), summary.device)
+        own = target = target_of(likelihood, summary[None], prior)
+        if external is not None:
+            target = Target(prior, own.coordinates, lambda theta: own.log_likelihood(theta) + external(theta[0]))
+        self.sampler = Sampler.of(target, random)
+        self.survey = own.coordinates.backward(self.sampler.equal(_SURVEY, random).z[0])
+
+        rows = summary.expand(_SURVEY, -1)
+        changes = likelihood.members(rows, self.survey) - likelihood.log_prob(rows, self.survey)
+        changes = changes.nan_to_num(-1e3).clamp_min(-1e3)
+        shifts = log_mean_exp(changes, 1)
+        self.member_divergence = float((shifts - changes.mean(1)).median())  # KL(this ‖ a member), in nats
+        self._mean_errors = (changes.softmax(1) @ self.survey - self.survey.mean(0)).square().mean(0).sqrt()
+        fit_error = float(shifts.square().mean().sqrt())
+        self.log_evidence = Estimate(self.sampler.log_evidence, math.hypot(self.sampler.error, fit_error))
+
+    def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
+        """Equally weighted float64 samples of shape (*sample_shape, parameters). Each call gives new ones."""
+        sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
+        shape = [limits.count(size, "the number of samples", 0, limits.SAMPLES) for size in sizes]
+        size = limits.count(math.prod(shape), "the number of samples", 0, limits.SAMPLES)
+        random = self._random
+        if seed is not None:
+            random = Random(limits.count(seed, "seed", 0, limits.SEED), self.summary.device)
+        return self.sampler.sample(size, random).reshape(*shape, len(self.prior))
+
+    def log_prob(self, theta: Any) -> Tensor:
+        """The normalised log density; -inf outside the prior."""
+        points = self.prior.check(theta, self.summary.device)
+        rows = points.reshape(-1, len(self.prior))
+        values = self.prior.log_prob(rows)
+        inside = values.isfinite()
+        if inside.any():
+            values[inside] += self.sampler.target.log_likelihood(rows[None, inside])[0] - self.log_evidence.value
+        return values.reshape(points.shape[:-1])
+
+    def divergence(self, other: "Posterior") -> float:
+        """KL(this ‖ other) in nats."""
+        changes = (other.log_prob(self.survey) - self.log_prob(self.survey)).clamp_min(-1e3)
+        overlap = float(log_mean_exp(changes)) if effective_share(changes) > 0.5 else 0.0  # cancels evidence noise
+        return max(0.0, overlap - float(changes.mean()))
+
+    @cached_property
+    def chain(self) -> Tensor:
+        """The samples behind `constraints` and the plots."""
+        return self.sample((_SUMMARY_SAMPLES,), seed=derive(self._seed, "chain"))
+
+    def constraints(self) -> dict[str, dict[str, float]]:
+        """For each parameter: mean, std, median, central 68% and 95% intervals, and the fit's error on the mean."""
+        columns = {"mean": self.chain.mean(0), "std": self.chain.std(0), "median": quantile(self.chain, 0.5)}
+        for name, level in (("low_68", 0.16), ("high_68", 0.84), ("low_95", 0.025), ("high_95", 0.975)):
+            columns[name] = quantile(self.chain, level)
+        columns["mean_error"] = self._mean_errors
+        return {name: {key: float(value[i]) for key, value in columns.items()} for i, name in enumerate(self.names)}
+
+    def to_getdist(self) -> Any:
+        """The samples as a `getdist.MCSamples`, with labels and bounds."""
+        from torchdelfi.io.chains import as_getdist
+
+        return as_getdist(self.chain, self.prior)
+
+    def plot(self) -> Any:
+        """The triangle plot, as a matplotlib figure."""
+        from torchdelfi.report.plots import triangle
+
+        return triangle({"posterior": self.chain}, self.prior)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [(name, rounded(values["mean"], values["std"])) for name, values in self.constraints().items()]
+        return [*rows, ("ln evidence", str(self.log_evidence)), *(("warning", text) for text in self.warnings)]
+
+    def __repr__(self) -> str:
+        return as_text("Posterior", self._rows())
+
+    def _repr_html_(self) -> str:
+        return as_html("Posterior", self._rows())

@@ -1,0 +1,48 @@
+"""Where the simulations of a later round are drawn."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdelfi.estimators.mixture import Mixture
+from torchdelfi.posterior.sampler import Sampler
+from torchdelfi.posterior.smc import Target
+from torchdelfi.priors.prior import Prior
+from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+
+_POWER = 0.6  # of the likelihood: widens a Gaussian posterior by 1.3, and favours minor modes
+_PRIOR_SHARE = 0.05
+
+
+@storable("proposal")
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A heavy-tailed mixture fitted to a tempered posterior, and a share of the prior in case a mode was missed."""
+
+    prior: Prior
+    coordinates: Unbounded
+    mixture: Mixture
+    prior_share: float = _PRIOR_SHARE
+
+    @classmethod
+    def around(cls, target: Target, prior: Prior, random: Random) -> "Proposal":
+        tempered = replace(target, log_likelihood=lambda theta: _POWER * target.log_likelihood(theta))
+        return cls(prior, target.coordinates, Sampler.of(tempered, random).mixture)
+
+    def sample(self, sample_shape: Any, *, seed: int) -> Tensor:
+        size, random = math.prod(sample_shape), Random(seed, self.mixture.means.device)
+        focused = self.coordinates.backward(self.mixture.sample(size, random))
+        broad = self.prior.sample((size,), seed=random.seed()).to(focused)
+        chosen = (random.uniform(size) < self.prior_share) | ~self.prior.log_prob(focused).isfinite()
+        return torch.where(chosen[:, None], broad, focused).reshape(*sample_shape, -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        z = self.coordinates.forward(value.reshape(-1, value.shape[-1]))
+        focused = (self.mixture.log_prob(z) - self.coordinates.log_jacobian(z)).reshape(value.shape[:-1])
+        share = value.new_tensor(self.prior_share)
+        return torch.logaddexp(focused + (1 - share).log(), self.prior.log_prob(value) + share.log())

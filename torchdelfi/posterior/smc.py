@@ -1,0 +1,136 @@
+"""Tempered sequential Monte Carlo, for a batch of posteriors at once.
+
+Particles have shape (posteriors, particles, parameters) and live in unbounded coordinates z.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchdelfi.errors import DelfiError
+from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.seeding import Random
+from torchdelfi.tensors import cholesky, identity, log_mean_exp
+
+MOST_STAGES = 150
+_KEPT = 0.5  # the effective share of the particles that each stage keeps
+
+
+class Distribution(Protocol):
+    def sample(self, sample_shape: Any, *, seed: int) -> Tensor: ...
+
+    def log_prob(self, value: Tensor) -> Tensor: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Particles:
+    z: Tensor
+    log_prior: Tensor  # of z
+    log_likelihood: Tensor
+
+    def log_density(self, power: Tensor | float = 1.0) -> Tensor:
+        return self.log_prior + power * self.log_likelihood
+
+    def at(self, index: Tensor) -> "Particles":
+        z = self.z.take_along_dim(index[..., None], 1)
+        return Particles(z, self.log_prior.gather(1, index), self.log_likelihood.gather(1, index))
+
+    def after(self, tried: "Particles", log_ratio: Tensor, random: Random) -> tuple["Particles", Tensor]:
+        """One Metropolis-Hastings decision for each particle, and which of them moved."""
+        moved = random.uniform(*log_ratio.shape).log() < log_ratio
+        log_prior = torch.where(moved, tried.log_prior, self.log_prior)
+        log_likelihood = torch.where(moved, tried.log_likelihood, self.log_likelihood)
+        return Particles(torch.where(moved[..., None], tried.z, self.z), log_prior, log_likelihood), moved
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    prior: Distribution
+    coordinates: Unbounded
+    log_likelihood: Callable[[Tensor], Tensor]  # from (posteriors, particles, parameters)
+
+    @torch.no_grad()
+    def __call__(self, z: Tensor) -> Particles:
+        theta = self.coordinates.backward(z)
+        log_prior = self.prior.log_prob(theta) + self.coordinates.log_jacobian(z)
+        finite = (
+            value.nan_to_num(-math.inf, -math.inf, -math.inf) for value in (log_prior, self.log_likelihood(theta))
+        )
+        return Particles(z, *finite)
+
+
+def effective_share(log_weights: Tensor) -> Tensor:
+    """The effective sample size over the last axis, as a share of its length."""
+    return (2 * log_mean_exp(log_weights, -1) - log_mean_exp(2 * log_weights, -1)).exp().nan_to_num(0.0)
+
+
+def resampled(log_weights: Tensor, size: int, random: Random) -> Tensor:
+    """Systematic resampling of each row, in shuffled order."""
+    levels = (random.permutation(size) + random.uniform(len(log_weights), 1)) / size
+    totals = log_weights.softmax(1).cumsum(1)
+    return torch.searchsorted(totals, levels * totals[:, -1:]).clamp_max(log_weights.shape[1] - 1)
+
+
+def temper(target: Target, batch: int, size: int, random: Random) -> tuple[Particles, Tensor, int]:
+    """Equally weighted posterior particles, the log-evidences, and the number of stages taken."""
+    theta = target.prior.sample((batch, size), seed=random.seed()).to(random.device)
+    particles = target(target.coordinates.forward(theta))
+    if not particles.log_likelihood.isfinite().any(1).all():
+        raise DelfiError("the likelihood is zero all over the prior: the observation is unlike any simulation")
+    power, log_evidence = theta.new_zeros(batch, 1), theta.new_zeros(batch)
+    for stage in range(1, MOST_STAGES + 1):
+        step = 1 - power if stage == MOST_STAGES else _largest_step(particles.log_likelihood, 1 - power)
+        log_weights = (step * particles.log_likelihood).nan_to_num(-math.inf, neginf=-math.inf)
+        log_evidence += log_mean_exp(log_weights, 1)
+        power = torch.where(step == 1 - power, 1.0, power + step)
+        particles = moved(target, particles.at(resampled(log_weights, size, random)), power, random)
+        if (power == 1).all():
+            break
+    return particles, log_evidence, stage
+
+
+def _largest_step(log_likelihood: Tensor, most: Tensor) -> Tensor:
+    wanted = _KEPT * log_likelihood.isfinite().double().mean(1, keepdim=True)
+    log_likelihood = log_likelihood - log_likelihood.amax(1, keepdim=True)
+    low, high = most.clamp_min(1e-300).log() - 90, most.clamp_min(1e-300).log()
+    for _ in range(12):
+        middle = (low + high) / 2
+        enough = effective_share(middle.exp() * log_likelihood)[:, None] > wanted
+        low, high = torch.where(enough, middle, low), torch.where(enough, high, middle)
+    return torch.where((most == 0) | (effective_share(most * log_likelihood)[:, None] > wanted), most, low.exp())
+
+
+def moved(target: Target, particles: Particles, power: Tensor | float, random: Random, jumps: float = 1.5) -> Particles:
+    """Alternate draws from a Gaussian fit with differential evolution, until the particles have made some jumps."""
+    batch, size, count = particles.z.shape
+    mean = particles.z.mean(1, keepdim=True)
+    covariance = (particles.z - mean).mT @ (particles.z - mean) / size
+    factor = 1.1 * cholesky(covariance + 1e-28 * identity(count, mean))
+    made = mean.new_zeros(batch)
+    for _ in range(round(jumps * (4 + count))):
+        noise = random.normal(batch, size, count)
+        tried = target(mean + noise @ factor.mT)
+        white = torch.linalg.solve_triangular(factor, (particles.z - mean).mT, upper=False).mT
+        back = 0.5 * (noise.square().sum(2) - white.square().sum(2))
+        particles, jumped = particles.after(
+            tried, tried.log_density(power) - particles.log_density(power) + back, random
+        )
+        particles, stepped = evolved(target, particles, power, random)
+        made += jumped.double().mean(1) + stepped.double().mean(1) / (1 + count)
+        if made.quantile(0.1) > jumps:
+            break
+    return particles
+
+
+def evolved(target: Target, particles: Particles, power: Tensor | float, random: Random) -> tuple[Particles, Tensor]:
+    """A step along the difference of two other particles. Its length spans scales, and is one to hop between modes."""
+    batch, size, count = particles.z.shape
+    first, second = (particles.z[:, random.permutation(size)] for _ in range(2))
+    level = random.uniform(batch, size, 1)
+    length = torch.where(level > 0.9, 1.0, 1.7 / math.sqrt(count) * 0.02 ** (level * level))
+    tried = target(particles.z + length * (first - second))
+    return particles.after(tried, tried.log_density(power) - particles.log_density(power), random)

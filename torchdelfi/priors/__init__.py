@@ -1,0 +1,1 @@
+"""Named, bounded priors."""

@@ -1,0 +1,86 @@
+"""Which of a simulator's parameters are inferred, which are nuisances and which are fixed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchdelfi.errors import InputError
+from torchdelfi.priors.prior import Prior, as_prior
+from torchdelfi.seeding import derive
+from torchdelfi.tensors import CPU, as_vector
+
+_BLOCK = 1000
+
+
+class Parameters:
+    """A prior in which some parameters are fixed, or are nuisances. Pass it where a prior goes.
+
+    The simulator still gets the whole vector. A nuisance is drawn from its prior in each simulation and
+    is never fitted; it must be independent of the inferred parameters. Fixing a parameter conditions
+    the prior on its value.
+
+    >>> from torch.distributions import Normal
+    >>> prior = {name: Normal(0.0, 1.0) for name in "abc"}
+    >>> Parameters(prior, fixed={"a": 1.0}, nuisances=["c"]).inferred.names
+    ('b',)
+    """
+
+    def __init__(self, prior: Any, *, fixed: Mapping[str, float] | None = None, nuisances: Sequence[str] = ()) -> None:
+        self.whole = as_prior(prior)
+        self.fixed = {k: float(as_vector(v, f"the value of {k}", 1, CPU)) for k, v in (fixed or {}).items()}
+        self.whole.index([*self.fixed, *nuisances])
+        if set(self.fixed) | set(nuisances) == set(self.whole.names):
+            raise InputError("every parameter is fixed or a nuisance, so there is nothing to infer")
+        self.varied = self.whole.given(self.fixed) if self.fixed else self.whole
+        self.nuisances = self.varied.marginal(nuisances) if nuisances else None
+        wanted = [name for name in self.varied.names if name not in nuisances]
+        self.inferred = self.varied.marginal(wanted) if nuisances else self.varied
+
+    def complete(self, varied: Tensor) -> Tensor:
+        """The simulator's vectors, from the values of the parameters that are not fixed."""
+        if not self.fixed:
+            return varied
+        columns = dict(zip(self.varied.names, varied.unbind(-1), strict=True))
+        columns |= {name: torch.full_like(varied[..., 0], value) for name, value in self.fixed.items()}
+        return torch.stack([columns[name] for name in self.whole.names], -1)
+
+    def with_nuisances(self, theta: Tensor, seed: int, start: int) -> Tensor:
+        """The simulator's vectors for simulations `start` onward, from the inferred parameters."""
+        varied = theta.new_empty(len(theta), len(self.varied))
+        varied[:, self.varied.index(self.inferred.names)] = theta
+        if self.nuisances is not None:
+            drawn = draw_sequence(self.nuisances, derive(seed, "nuisances"), start, len(theta))
+            varied[:, self.varied.index(self.nuisances.names)] = drawn.to(theta.device)
+        return self.complete(varied)
+
+    def inferred_part(self, whole: Tensor) -> Tensor:
+        return whole[..., self.whole.index(self.inferred.names)]
+
+
+def as_parameters(prior: Any) -> Parameters:
+    return prior if isinstance(prior, Parameters) else Parameters(prior)
+
+
+def draw_sequence(prior: Prior, seed: int, start: int, size: int) -> Tensor:
+    """A slice of an endless sequence of prior draws, so that a larger budget extends a smaller one."""
+    first, last = start // _BLOCK, (start + size - 1) // _BLOCK
+    blocks = [prior.sample((_BLOCK,), seed=derive(seed, "prior", block)) for block in range(first, last + 1)]
+    return torch.cat(blocks)[start - first * _BLOCK :][:size]
+
+
+def require_prior_draws(theta: Tensor, prior: Prior) -> None:
+    """Refuse parameters whose marginals, or whose prior densities, show that they follow another distribution."""
+    theta, draws = theta.cpu(), prior.sample((50_000,), seed=0)
+    reason = "the GMM, and any nuisance, needs simulations drawn from the prior"
+    scale = draws.std(0)
+    outside = ((theta < prior.low - 1e-5 * scale) | (theta > prior.high + 1e-5 * scale)).any(1)
+    if outside.any():
+        raise InputError(f"{int(outside.sum())} simulations lie outside the prior; {reason}")
+    ours, theirs = (torch.cat([t, prior.log_prob(t)[:, None].round(decimals=6)], 1).numpy() for t in (theta, draws))
+    p_values = stats.ks_2samp(ours, theirs, method="asymp").pvalue
+    if p_values.min() < 1e-4 / len(p_values):
+        name = [*prior.names, "the parameters together"][int(p_values.argmin())]
+        raise InputError(f"the simulated values of {name} do not follow the prior; {reason}")

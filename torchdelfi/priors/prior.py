@@ -1,0 +1,276 @@
+"""The prior: named parameters in independent blocks."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Protocol, cast
+
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+from torch import distributions as dist
+
+from torchdelfi import limits
+from torchdelfi.errors import InputError, unknown
+from torchdelfi.priors.families import CustomBlock, TorchBlock, from_scipy, from_torch
+from torchdelfi.priors.gaussian import GaussianBlock
+from torchdelfi.seeding import seeded_globals
+from torchdelfi.state import alike, storable
+from torchdelfi.tensors import CPU, as_tensor, as_vector, covariance, quantile
+
+
+class Block(Protocol):
+    def bounds(self) -> tuple[Tensor, Tensor]: ...
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        """The log density of rows that lie within the bounds."""
+
+    def draw(self, size: int) -> Tensor:
+        """Rows on the CPU, from the global generators."""
+
+
+Placed = tuple[Sequence[int], Block]  # a block and the parameters that it covers
+
+
+@storable("prior")
+class Prior(dist.Distribution):
+    """A normalised distribution over a vector of named parameters.
+
+    `distribution` is a torch or Pyro distribution over a vector, or a dict from names to scalar torch
+    or SciPy distributions. `labels` maps names to LaTeX for plots, without dollar signs.
+
+    >>> prior = Prior({"a": dist.Uniform(0.0, 2.0), "b": dist.Normal(0.0, 1.0)})
+    >>> prior.names, prior.sample((5,)).shape
+    (('a', 'b'), torch.Size([5, 2]))
+    >>> float(prior.log_prob([3.0, 0.0]))
+    -inf
+    """
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(
+        self, distribution: Any, names: Sequence[str] | None = None, labels: Mapping[str, str] | None = None
+    ) -> None:
+        if isinstance(distribution, Prior):
+            blocks, own_names = list(distribution._blocks), distribution.names
+            labels = labels or (distribution.labels if names is None else None)
+        elif isinstance(distribution, Mapping):
+            own_names = tuple(distribution)
+            blocks = [((i,), _scalar(name, value)) for i, (name, value) in enumerate(distribution.items())]
+        else:
+            blocks = _blocks(distribution)
+            own_names = tuple(f"theta_{i + 1}" for i in range(sum(len(at) for at, _ in blocks)))
+        self._assemble(blocks, own_names if names is None else names, labels or {})
+
+    def _assemble(self, blocks: Sequence[Placed], names: Sequence[str], labels: Mapping[str, str]) -> None:
+        size = limits.count(sum(len(at) for at, _ in blocks), "the number of parameters", 1, limits.PARAMETERS)
+        if len(names) != size or len(set(names)) != size or not all(isinstance(n, str) and n for n in names):
+            raise InputError(f"the prior needs {size} different names, got {list(names)}")
+        self.names = tuple(names)
+        self.labels = dict(labels)
+        self.index(list(labels))
+        self._blocks = tuple((list(at), block) for at, block in blocks)
+        self.low, self.high = torch.empty(2, size, dtype=torch.float64, device=CPU)
+        for at, block in self._blocks:
+            self.low[at], self.high[at] = block.bounds()
+        super().__init__(event_shape=torch.Size([size]), validate_args=False)
+
+    def stored(self) -> dict[str, Any]:
+        return {"blocks": self._blocks, "names": self.names, "labels": self.labels}
+
+    @classmethod
+    def restore(cls, blocks: Sequence[Placed], names: Sequence[str], labels: Mapping[str, str]) -> "Prior":
+        prior = cls.__new__(cls)
+        prior._assemble(blocks, names, labels)
+        return prior
+
+    @classmethod
+    def truncated_gaussian(
+        cls, mean: Any, covariance: Any, low: Any = None, high: Any = None, *, names: Sequence[str] | None = None
+    ) -> "Prior":
+        """A Gaussian cut to the box from `low` to `high`, whose entries may be infinite."""
+        blocks = _gaussian_blocks(mean, covariance, low, high)
+        size = sum(len(at) for at, _ in blocks)
+        return cls.restore(blocks, names or [f"theta_{i + 1}" for i in range(size)], {})
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        edges = zip(self.names, self.low.tolist(), self.high.tolist(), strict=True)
+        return f"Prior({', '.join(f'{name} in [{low:g}, {high:g}]' for name, low, high in edges)})"
+
+    @property
+    def support(self) -> dist.constraints.Constraint:
+        c = dist.constraints
+        sides = []
+        for low, high in zip(self.low.tolist(), self.high.tolist(), strict=True):
+            if math.isfinite(low):
+                sides.append(c.interval(low, high) if math.isfinite(high) else c.greater_than(low))
+            else:
+                sides.append(c.less_than(high) if math.isfinite(high) else c.real)
+        return c.independent(c.cat(sides, dim=-1, lengths=[1] * len(self)), 1)
+
+    def index(self, names: Sequence[str]) -> list[int]:
+        """The positions of some parameters."""
+        for name in names:
+            if name not in self.names:
+                raise unknown("parameter", name, self.names)
+        return [self.names.index(name) for name in names]
+
+    def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
+        """Float64 draws on the CPU. With no seed they follow torch's global generator."""
+        size = limits.count(math.prod(sample_shape), "the number of samples", 0, limits.SAMPLES)
+        theta = torch.empty(size, len(self), dtype=torch.float64, device=CPU)
+        if size:
+            with seeded_globals(int(torch.randint(2**62, (), device=CPU)) if seed is None else seed):
+                for at, block in self._blocks:
+                    theta[:, at] = block.draw(size)
+        return theta.reshape(*sample_shape, len(self))
+
+    def log_prob(self, value: Any) -> Tensor:
+        """The log density, on the device of `value`; -inf outside the bounds."""
+        theta = self.check(value)
+        rows = theta.reshape(-1, len(self))
+        low, high = self.low.to(rows.device), self.high.to(rows.device)
+        inside = ((rows >= low) & (rows <= high) & rows.isfinite()).all(1)
+        total = rows.new_full((len(rows),), -math.inf)
+        if inside.any():
+            kept = rows[inside]
+            total[inside] = torch.stack([block.log_prob(kept[:, at]) for at, block in self._blocks]).sum(0)
+        return torch.where(total.isnan(), -math.inf, total).reshape(theta.shape[:-1])
+
+    def check(self, theta: Any, device: torch.device | None = None) -> Tensor:
+        """`theta` as a tensor whose last axis runs over the parameters."""
+        tensor = as_tensor(theta, "theta", device)
+        if tensor.shape[-1:] != (len(self),):
+            raise InputError(f"theta must have {len(self)} values in its last axis, got shape {tuple(tensor.shape)}")
+        return tensor
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and covariance of a Gaussian that stands in for the prior in compression.
+
+        A truncated Gaussian gives the Gaussian that was cut. Other blocks give their own moments, with
+        the far tails clipped so that these exist.
+        """
+        draws = self.sample((20_000,), seed=0)
+        draws = draws.clamp(quantile(draws, 0.0005), quantile(draws, 0.9995))
+        mean, matrix = draws.mean(0), draws.new_zeros(len(self), len(self))
+        for at, block in self._blocks:
+            part = covariance(draws[:, at])
+            if isinstance(block, GaussianBlock):
+                mean[at], part = block.mean.cpu(), block.covariance.cpu()
+            for row, values in zip(at, part, strict=True):
+                matrix[row, at] = values
+        return mean, matrix
+
+    def is_gaussian(self, name: str) -> bool:
+        """Whether a parameter is Gaussian, unbounded and independent of the others."""
+        at = self.index([name])
+        unbounded = bool(self.low[at].isinf() & self.high[at].isinf())
+        return unbounded and any(own == at and isinstance(block, GaussianBlock) for own, block in self._blocks)
+
+    def ordered(self, names: Sequence[str]) -> "Prior":
+        """The same prior with its parameters in the order of `names`."""
+        if sorted(names) != sorted(self.names):
+            raise InputError(f"the prior must be over {list(names)}, got one over {list(self.names)}")
+        blocks = [([names.index(self.names[i]) for i in at], block) for at, block in self._blocks]
+        return self.restore(blocks, names, self.labels)
+
+    def supplied(self, original: "Prior") -> "Prior":
+        """This loaded prior, with the code of its custom distributions taken from the original."""
+        own = {tuple(original.names[i] for i in at): block for at, block in original._blocks}
+        blocks = []
+        for at, block in self._blocks:
+            if isinstance(block, CustomBlock):
+                again = own.get(tuple(self.names[i] for i in at))
+                if not alike(again, block):
+                    raise InputError(
+                        f"the prior that was passed lacks the {block.name} that the model was trained with"
+                    )
+                block = cast(Block, again)
+            blocks.append((at, block))
+        return self.restore(blocks, self.names, self.labels)
+
+    def marginal(self, names: Sequence[str]) -> "Prior":
+        """The prior of some parameters, which must be independent of the others."""
+        wanted = set(self.index(names))
+        for at, _ in self._blocks:
+            if wanted & set(at) and not wanted >= set(at):
+                raise InputError(f"the prior ties {[self.names[i] for i in at]} together, so they cannot be separated")
+        return self._of([(at, block) for at, block in self._blocks if wanted >= set(at)])
+
+    def given(self, values: Mapping[str, float]) -> "Prior":
+        """The conditional prior of the parameters that `values` leaves free."""
+        fixed = dict(zip(self.index(list(values)), values.values(), strict=True))
+        blocks: list[Placed] = []
+        for at, block in self._blocks:
+            free = [i for i in at if i not in fixed]
+            if free and free != at:
+                if not isinstance(block, GaussianBlock):
+                    raise InputError(
+                        f"cannot fix part of the joint non-Gaussian prior of {[self.names[i] for i in at]}"
+                    )
+                block = block.given({at.index(i): fixed[i] for i in at if i in fixed})
+            if free:
+                blocks.append((free, block))
+        return self._of(blocks)
+
+    def _of(self, blocks: Sequence[Placed]) -> "Prior":
+        kept = sorted(i for at, _ in blocks for i in at)
+        names = [self.names[i] for i in kept]
+        labels = {name: label for name, label in self.labels.items() if name in names}
+        return self.restore([([kept.index(i) for i in at], block) for at, block in blocks], names, labels)
+
+
+def as_prior(prior: Any) -> Prior:
+    return prior if isinstance(prior, Prior) else Prior(prior)
+
+
+def _scalar(name: str, distribution: Any) -> Block:
+    blocks = _blocks(distribution)
+    size = sum(len(at) for at, _ in blocks)
+    if size != 1:
+        raise InputError(f"the prior of {name!r} must be over one number, got one over {size}")
+    return blocks[0][1]
+
+
+def _blocks(distribution: Any) -> list[Placed]:
+    if isinstance(distribution, Prior):
+        return list(distribution._blocks)
+    if not isinstance(distribution, dist.Distribution):
+        if hasattr(distribution, "logpdf") and callable(getattr(distribution, "support", None)):
+            return [([0], from_scipy(distribution))]
+        raise InputError(
+            "a prior must be a td.Prior, a torch or Pyro distribution, or a dict from names to scalar torch "
+            f"or SciPy distributions; got {type(distribution).__name__}"
+        )
+    placed: list[Placed] = []
+    for block in from_torch(distribution):
+        start = sum(len(at) for at, _ in placed)
+        parts: list[Placed] = [(range(len(block.bounds()[0])), block)]
+        if isinstance(block, TorchBlock):
+            built = block.recipe.build(CPU)
+            if isinstance(built, dist.Normal):
+                parts = _gaussian_blocks(built.loc, built.scale.square())
+            elif isinstance(built, dist.MultivariateNormal) and not built.batch_shape:
+                parts = _gaussian_blocks(built.loc, built.covariance_matrix)
+        placed += [([start + i for i in at], part) for at, part in parts]
+    return placed
+
+
+def _gaussian_blocks(mean: Any, covariance: Any, low: Any = None, high: Any = None) -> list[Placed]:
+    """A truncated Gaussian, split into its independent groups."""
+    mean = as_vector(mean, "the prior mean", None, CPU)
+    size = len(mean)
+    matrix = as_vector(covariance, "the prior covariance", size * size, CPU).reshape(size, size)
+    if not torch.allclose(matrix, matrix.T, atol=0) or torch.linalg.cholesky_ex(matrix).info:
+        raise InputError("the prior covariance must be symmetric and positive definite")
+    low = as_tensor([-math.inf] * size if low is None else low, "low", CPU).reshape(-1)
+    high = as_tensor([math.inf] * size if high is None else high, "high", CPU).reshape(-1)
+    if len(low) != size or len(high) != size or not (low < high).all():
+        raise InputError(f"the prior needs {size} bounds with low < high, got {low.tolist()} and {high.tolist()}")
+    count, group = connected_components(matrix.numpy() != 0)
+    groups = [[i for i in range(size) if group[i] == g] for g in range(count)]
+    return [(at, GaussianBlock.cut(mean[at], matrix[at][:, at], low[at], high[at])) for at in groups]

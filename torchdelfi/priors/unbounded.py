@@ -1,0 +1,54 @@
+"""Coordinates in which the prior has no bounds and a scale near one."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi.priors.prior import Prior
+from torchdelfi.state import storable
+from torchdelfi.tensors import LOG_2PI
+
+
+@storable("unbounded")
+@dataclass(frozen=True, eq=False)
+class Unbounded:
+    """A probit for each parameter with two bounds, a logarithm for one bound, and a rescaling for none."""
+
+    low: Tensor
+    high: Tensor
+    origin: Tensor
+    scale: Tensor  # negative for a parameter bounded above only
+
+    @classmethod
+    def of(cls, prior: Prior, device: torch.device) -> "Unbounded":
+        low, high, (mean, covariance) = prior.low, prior.high, prior.moments
+        below, above, std = low.isfinite(), high.isfinite(), covariance.diagonal().sqrt()
+        origin = torch.where(below, low, torch.where(above, high, mean))
+        scale = torch.where(below & above, high - low, torch.where(above, -std, std))
+        return cls(*(tensor.to(device) for tensor in (low, high, origin, scale)))
+
+    def _kinds(self) -> tuple[Tensor, Tensor]:
+        below, above = self.low.isfinite(), self.high.isfinite()
+        return below & above, below ^ above
+
+    def forward(self, theta: Tensor) -> Tensor:
+        two, one = self._kinds()
+        z = (theta - self.origin) / self.scale
+        z[..., two] = torch.special.ndtri(z[..., two].clamp(1e-300, 1 - 1e-16))
+        z[..., one] = z[..., one].clamp_min(1e-300).log()
+        return z
+
+    def backward(self, z: Tensor) -> Tensor:
+        two, one = self._kinds()
+        unit = z.clone()
+        unit[..., two] = 0.5 * torch.special.erfc(-z[..., two] / math.sqrt(2))
+        unit[..., one] = z[..., one].exp()
+        return (self.origin + self.scale * unit).clamp(self.low, self.high)
+
+    def log_jacobian(self, z: Tensor) -> Tensor:
+        """ln |d theta / d z|."""
+        two, one = self._kinds()
+        probit = -0.5 * (z[..., two].square() + LOG_2PI).sum(-1)
+        return probit + z[..., one].sum(-1) + self.scale.abs().log().sum()

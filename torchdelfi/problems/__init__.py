@@ -1,0 +1,1 @@
+"""Built-in problems: supernovae and benchmark tasks."""

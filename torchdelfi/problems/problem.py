@@ -1,0 +1,28 @@
+"""A simulator together with what is needed to infer from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torchdelfi.baselines.exact import Quadrature
+from torchdelfi.inference import train
+from torchdelfi.model import Model
+from torchdelfi.priors.parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`caveat` goes wherever results are shown. `exact` computes the exact posterior, where there is one."""
+
+    simulator: Callable[..., Any]
+    prior: Parameters
+    observed: Any = None
+    compressor: Any = "auto"
+    batched: bool | int = False
+    caveat: str | None = None
+    exact: Callable[..., Quadrature] | None = None
+
+    def train(self, simulations: int = 1000, **options: Any) -> Model:
+        """`td.train` on this problem, with any of its other options."""
+        own = {"observed": self.observed, "compressor": self.compressor, "batched": self.batched}
+        return train(self.simulator, self.prior, simulations, **(own | options))

@@ -1,0 +1,76 @@
+"""Random streams derived from one seed, with the global generators left as they were."""
+
+import hashlib
+import random
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# The global generators belong to the process, so threads must take turns with them.
+_GLOBAL_GENERATORS = threading.RLock()
+
+
+def derive(seed: int, *labels: object) -> int:
+    """An independent seed for the part of a run that `labels` names."""
+    digest = hashlib.sha256(repr((int(seed), *labels)).encode()).digest()
+    return int.from_bytes(digest[:8], "little") >> 1
+
+
+def simulation_seeds(seed: int, index: np.ndarray) -> np.ndarray:
+    """The seed of each simulation. An odd multiplier makes them all differ, and they fit a C int."""
+    return (derive(seed, "simulations") % 2**31 + index.astype(np.int64) * 1_327_217_885) % 2**31
+
+
+@contextmanager
+def seeded_globals(seed: int) -> Iterator[None]:
+    """Seed the global NumPy, torch and `random` generators, and put them back afterwards."""
+    with _GLOBAL_GENERATORS:
+        generators = [torch.default_generator]
+        if torch.cuda.is_available():
+            torch.cuda.init()
+            generators += torch.cuda.default_generators
+        torch_states = [generator.get_state() for generator in generators]
+        numpy_state, python_state = np.random.get_state(), random.getstate()
+        try:
+            # All three are Mersenne twisters: keys of different forms keep their streams apart.
+            np.random.seed([seed % 2**32, seed >> 32, 1])
+            random.seed(seed)
+            for generator in generators:
+                generator.manual_seed(seed)
+            yield
+        finally:
+            np.random.set_state(numpy_state)
+            random.setstate(python_state)
+            for generator, state in zip(generators, torch_states, strict=True):
+                generator.set_state(state)
+
+
+class Random:
+    """A private stream of float64 draws on one device."""
+
+    def __init__(self, seed: int, device: torch.device) -> None:
+        self.device = device
+        self._generator = torch.Generator(device).manual_seed(seed)
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self._generator, device=self.device, dtype=torch.float64)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self._generator, device=self.device, dtype=torch.float64)
+
+    def integers(self, high: int, shape: Sequence[int]) -> Tensor:
+        return torch.randint(high, tuple(shape), generator=self._generator, device=self.device)
+
+    def permutation(self, size: int) -> Tensor:
+        return torch.randperm(size, generator=self._generator, device=self.device)
+
+    def choice(self, log_weights: Tensor, draws: int) -> Tensor:
+        """Independent indices into the last axis of `log_weights`."""
+        return torch.multinomial(log_weights.softmax(-1), draws, replacement=True, generator=self._generator)
+
+    def seed(self) -> int:
+        return int(self.integers(2**62, ()))

@@ -1,0 +1,1 @@
+"""Calling simulators: one adapter for all forms, executors, and the store."""

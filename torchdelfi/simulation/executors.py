@@ -1,0 +1,125 @@
+"""Running calls here, in local processes, or on any executor."""
+
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
+from functools import cached_property, lru_cache
+from typing import Any
+
+import cloudpickle
+
+from torchdelfi import limits
+from torchdelfi.errors import DelfiError, InputError, SimulatorError
+from torchdelfi.simulation.adapter import Call, Outcome, Simulator
+
+_TASK_SECONDS = 0.1  # quick calls are grouped into tasks of about this length
+_MOST_CALLS_IN_A_TASK = 64
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMEXPR_NUM_THREADS")
+
+
+@contextmanager
+def open_executor(workers: int, executor: Any) -> Iterator[Any]:
+    """The executor to submit to, or None to run in this process. Only our own pool is shut down."""
+    workers = limits.count(workers, "workers", 1, limits.WORKERS)
+    if executor is not None:
+        if workers != 1:
+            raise InputError("give workers or an executor, not both")
+        if not hasattr(executor, "submit"):
+            raise InputError(
+                f"executor must be a Dask client or a concurrent.futures executor, got {type(executor).__name__}"
+            )
+        yield executor
+    elif workers == 1:
+        yield None
+    else:
+        import loky
+
+        threads = str(max(1, loky.cpu_count() // workers))
+        pool = loky.ProcessPoolExecutor(
+            workers, env=dict.fromkeys(_THREAD_VARIABLES, threads), initializer=_end_with, initargs=(os.getpid(),)
+        )
+        try:
+            yield pool
+        finally:
+            pool.shutdown(wait=True, kill_workers=True)
+
+
+def _end_with(parent: int) -> None:
+    """In a worker: exit once the parent has gone, as it cannot say so after a `kill -9`."""
+    import threading
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+class _Task:
+    """Runs calls. It travels by cloudpickle, so that lambdas and closures reach any kind of worker."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+
+    def __call__(self, calls: list[Call]) -> tuple[list[Outcome], float]:
+        start = time.perf_counter()
+        return [self._simulator(call) for call in calls], time.perf_counter() - start
+
+    @cached_property
+    def _payload(self) -> bytes:
+        return cloudpickle.dumps(self._simulator)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "_Task"], tuple[bytes]]:
+        return _received, (self._payload,)
+
+
+@lru_cache(maxsize=1)
+def _received(payload: bytes) -> _Task:
+    return _Task(cloudpickle.loads(payload))
+
+
+def execute(simulator: Simulator, calls: Iterable[Call], executor: Any) -> Generator[list[Outcome], None, None]:
+    """Yield outcomes as they finish, and an empty list for each second in which none does."""
+    if executor is None:
+        for call in calls:
+            yield [simulator(call)]
+        return
+    submit = (executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor).submit
+    task, waiting, group = _Task(simulator), deque(calls), 1
+    running: set[Future] = set()
+    try:
+        while waiting or running:
+            slots = _slots(executor)
+            while waiting and len(running) < 3 * slots:
+                size = max(1, min(group, len(waiting) // (2 * slots)))
+                running.add(submit(task, [waiting.popleft() for _ in range(size)]))
+            finished, running = wait(running, timeout=1, return_when=FIRST_COMPLETED)
+            broken = [future for future in finished if future.cancelled() or future.exception()]
+            for future in finished.difference(broken):
+                outcomes, seconds = future.result()
+                group = min(_MOST_CALLS_IN_A_TASK, 2 * group, 1 + int(_TASK_SECONDS * len(outcomes) / (seconds + 1e-9)))
+                yield outcomes
+            for future in broken:
+                future.result()
+            yield []
+    except DelfiError:
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise SimulatorError(
+            f"a worker died or could not run the simulator ({type(error).__name__}: {reason}). "
+            "With a store, running again does only the missing simulations."
+        ) from error
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _slots(executor: Any) -> int:
+    """How many tasks the executor runs at once; a generous guess where it does not say, or may grow."""
+    return getattr(executor, "_max_workers", None) or 256

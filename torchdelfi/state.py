@@ -1,0 +1,108 @@
+"""Objects as JSON plus tensors, with no pickle.
+
+A class marked `@storable(tag)` is written as its tag and its fields, and only marked classes are ever
+built on reading. Tags and field names are therefore part of the checkpoint format: a new field needs a
+default, and a renamed one needs a migration.
+"""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+TRANSIENT = {"stored": False}  # field metadata: kept in memory and left out of files
+
+_CLASSES: dict[str, Any] = {}
+_TAGS: dict[type, str] = {}
+
+
+def storable(tag: str) -> Callable[[type[T]], type[T]]:
+    """Register a dataclass, or a class with the methods `stored()` and `restore(**fields)`."""
+
+    def register(cls: type[T]) -> type[T]:
+        _CLASSES[tag], _TAGS[cls] = cls, tag
+        return cls
+
+    return register
+
+
+def is_storable(value: object) -> bool:
+    return type(value) in _TAGS
+
+
+def encode(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """The JSON form of `value`. Its tensors are added to `tensors` and referred to by key."""
+    if isinstance(value, Tensor):
+        key = f"t{len(tensors):05d}"
+        tensors[key] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        return {"tensor": key}
+    if isinstance(value, list | tuple):
+        return [encode(item, tensors) for item in value]
+    if isinstance(value, Mapping):
+        return {"map": {key: encode(item, tensors) for key, item in value.items()}}
+    if is_storable(value):
+        if dataclasses.is_dataclass(value):
+            names = [f.name for f in dataclasses.fields(value) if f.metadata.get("stored", True)]
+            fields = {name: getattr(value, name) for name in names}
+        else:
+            fields = value.stored()
+        return {"type": _TAGS[type(value)], "fields": encode(fields, tensors)["map"]}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise TypeError(f"a {type(value).__name__} cannot be stored")
+
+
+def decode(node: Any, tensors: Mapping[str, Tensor]) -> Any:
+    """The inverse of `encode`. Sequences come back as tuples."""
+    if isinstance(node, list):
+        return tuple(decode(item, tensors) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "tensor" in node:
+        return tensors[node["tensor"]]
+    if "map" in node:
+        return {key: decode(item, tensors) for key, item in node["map"].items()}
+    cls = _CLASSES[node["type"]]
+    return getattr(cls, "restore", cls)(**decode({"map": node["fields"]}, tensors))
+
+
+def digest(text: str, tensors: Mapping[str, Tensor]) -> str:
+    """The SHA-256 of a text and the names, shapes and bytes of some tensors."""
+    sha = hashlib.sha256(text.encode())
+    for key in sorted(tensors):
+        array = tensors[key].cpu().numpy()
+        sha.update(f"{key}{array.dtype}{array.shape}".encode())
+        sha.update(array.tobytes())
+    return sha.hexdigest()
+
+
+def alike(first: Any, second: Any) -> bool:
+    """Whether two objects are equal, but for rounding in their tensors."""
+    tensors: tuple[dict[str, Tensor], dict[str, Tensor]] = ({}, {})
+    if encode(first, tensors[0]) != encode(second, tensors[1]):
+        return False
+    for a, b in zip(tensors[0].values(), tensors[1].values(), strict=True):
+        if a.shape != b.shape:
+            return False
+        if a.numel() and not torch.allclose(a.double(), b.double(), 1e-6, 1e-9 * float(a.double().abs().max())):
+            return False
+    return True
+
+
+def to_device(value: Any, device: torch.device) -> Any:
+    """A copy of nested dataclasses and tuples, with every tensor on `device`."""
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, torch.device):
+        return device
+    if isinstance(value, tuple):
+        return tuple(to_device(item, device) for item in value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        moved = {f.name: to_device(getattr(value, f.name), device) for f in dataclasses.fields(value)}
+        return dataclasses.replace(value, **moved)
+    return value

@@ -1,0 +1,1 @@
+"""The comparisons, benchmarks and reproductions behind the scripts."""

@@ -1,0 +1,161 @@
+"""Turning what users pass into float64 tensors on a device, and small shared numerics."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdelfi.errors import InputError
+
+CPU = torch.device("cpu")
+LOG_2PI = math.log(2 * math.pi)
+Device = str | torch.device
+
+
+def resolve_device(device: Device) -> torch.device:
+    """The device that `device` names. "auto" is CUDA where there is one."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        resolved = torch.device(device)
+    except (RuntimeError, TypeError):
+        resolved = None
+    if resolved is None or resolved.type not in ("cpu", "cuda"):
+        raise InputError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', got {device!r}")
+    if resolved.type == "cuda" and (resolved.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device {str(device)!r} is not available: torch sees {torch.cuda.device_count()} CUDA devices"
+        )
+    return resolved
+
+
+def as_array(value: Any, what: str) -> np.ndarray:
+    """A float64 array from an array, a tensor, a number or nested lists of them."""
+    try:
+        if isinstance(value, Tensor):
+            value = value.detach().cpu().numpy()
+        elif isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+            value = [as_array(item, what) for item in value]
+        if value is None or np.iscomplexobj(value):
+            raise TypeError("None" if value is None else "complex values")
+        return np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of real numbers, got {type(value).__name__} ({error})") from None
+
+
+def as_tensor(value: Any, what: str, device: torch.device | None = None) -> Tensor:
+    """A float64 tensor. A tensor keeps its graph, and its device unless one is given."""
+    if isinstance(value, Tensor) and not value.is_complex():
+        return value.to(device=device or value.device, dtype=torch.float64)
+    array = np.require(as_array(value, what), requirements=["C", "W"])
+    return torch.from_numpy(array).to(device or CPU)
+
+
+def as_rows(value: Any, what: str, device: torch.device) -> Tensor:
+    """A matrix with one flattened row for each simulation."""
+    rows = as_tensor(value, what, device).detach()
+    if rows.ndim == 0 or rows.numel() == 0:
+        raise InputError(f"{what} must have one row for each simulation, got shape {tuple(rows.shape)}")
+    return rows.reshape(len(rows), -1)
+
+
+def as_vector(value: Any, what: str, size: int | None, device: torch.device) -> Tensor:
+    """A finite flat vector, of `size` values if that is known."""
+    vector = as_tensor(value, what, device).detach().reshape(-1).clone()
+    if len(vector) == 0 or size not in (None, len(vector)):
+        raise InputError(f"{what} must have {size or 'some'} values, got {len(vector)}")
+    bad = (~vector.isfinite()).nonzero()
+    if len(bad):
+        raise InputError(f"{what} must be finite, but has NaN or infinity at index {int(bad[0])}")
+    return vector
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def covariance(rows: Tensor) -> Tensor:
+    """The sample covariance of the columns, a matrix even for one column."""
+    return torch.atleast_2d(torch.cov(rows.T))
+
+
+def spread(rows: Tensor) -> Tensor:
+    """Each column's standard deviation, or one for a constant column."""
+    std = rows.std(0)
+    return torch.where(rows.amax(0) > rows.amin(0), std, 1.0)
+
+
+def quantile(rows: Tensor, level: float) -> Tensor:
+    """Each column's quantile. Unlike `torch.quantile` it takes inputs of any size."""
+    return rows.kthvalue(max(1, round(level * len(rows))), dim=0).values
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """A Cholesky factor, with the least relative jitter that a semidefinite matrix needs."""
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    padding = torch.diag_embed(torch.where(diagonal > 0, diagonal, 1.0))
+    for jitter in (0.0, 1e-13, 1e-10, 1e-7, 1e-4):
+        factor, failed = torch.linalg.cholesky_ex(matrix + jitter * padding)
+        if not failed.any():
+            return factor
+    raise InputError("a covariance matrix is not positive definite")
+
+
+def whitening(matrix: Tensor) -> Tensor:
+    """The lower-triangular W with W C Wᵀ = I."""
+    factor = cholesky(matrix)
+    return torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """The inverse of a covariance or precision, whatever the units of its rows."""
+    return torch.cholesky_inverse(cholesky(matrix))
+
+
+def log_diagonal(triangle: Tensor) -> Tensor:
+    """The log-determinant of a triangular matrix."""
+    return triangle.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def standard_normal_log_prob(z: Tensor) -> Tensor:
+    return -0.5 * (z.square().sum(-1) + z.shape[-1] * LOG_2PI)
+
+
+def log_mean_exp(values: Tensor, dim: int = 0) -> Tensor:
+    return values.logsumexp(dim) - math.log(values.shape[dim])
+
+
+def in_chunks(function: Callable[..., Tensor], *rows: Tensor, size: int = 4096) -> Tensor:
+    """Apply a row-wise function a slice at a time, to bound its working memory."""
+    if len(rows[0]) <= size:
+        return function(*rows)
+    return torch.cat([function(*parts) for parts in zip(*(r.split(size) for r in rows), strict=True)])
+
+
+def principal_axes(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The non-zero eigenvalues of rowsᵀ rows, largest first, and their eigenvectors as columns."""
+    wide = rows.shape[1] > len(rows)
+    values, vectors = torch.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
+    kept = values > 1e-13 * values[-1]
+    values, vectors = values[kept].flip(0), vectors[:, kept].flip(1)
+    return values, rows.T @ vectors / values.sqrt() if wide else vectors
+
+
+def with_constant(rows: Tensor) -> Tensor:
+    return torch.cat([rows.new_ones(len(rows), 1), rows], 1)
+
+
+def regress(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Least-squares coefficients, and each row's residual from a fit without it. Features have a scale near one."""
+    values, axes = principal_axes(features)
+    basis = features @ (axes / values.sqrt())
+    coefficients = (axes / values.sqrt()) @ (basis.T @ targets)
+    leverage = basis.square().sum(1, keepdim=True)
+    return coefficients, (targets - features @ coefficients) / (1 - leverage).clamp_min(1e-6)
+
+
+def finite_rows(rows: Tensor) -> Tensor:
+    return rows.isfinite().all(1)
