@@ -3,3 +3,4 @@
 problem: jla
 fixed: {w0: -1}
 simulations: 20000
+rounds: 1

@@ -21,7 +21,11 @@ class SimulatorError(DelfiError):
 
 
 class StoreError(DelfiError):
-    """A simulation store is in use, damaged, or belongs to another run."""
+    """A simulation store cannot be used."""
+
+
+class StoreClash(StoreError):
+    """A simulation store belongs to another run."""
 
 
 class DelfiWarning(UserWarning):

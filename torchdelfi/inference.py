@@ -16,7 +16,7 @@ from torchdelfi import __version__, limits
 from torchdelfi.compression.choose import Compression
 from torchdelfi.compression.score import Setting
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud
-from torchdelfi.errors import DelfiWarning, InputError
+from torchdelfi.errors import DelfiWarning, InputError, StoreClash
 from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.likelihood import Training, fit_likelihood
@@ -177,7 +177,7 @@ def _run_rounds(learner: "_Learner", campaign: Campaign, schedule: Rounds, budge
             plan = campaign.plan_draws(size, 0 if proposal is None else len(batches), proposal)
         if plan.proposal is not None:
             if schedule.most == 1:
-                raise InputError("the store holds simulations from several rounds; ask for rounds, or use a new store")
+                raise StoreClash("the store holds simulations from several rounds; ask for rounds, or use a new store")
             campaign.require("observation", learner.observed)
         batches.append(campaign.run(plan, compress, left))
         if schedule.most == 1 and campaign.spent < budget:

@@ -28,3 +28,11 @@ def count(value: object, what: str, least: int, most: int) -> int:
     if not least <= number <= most:
         raise InputError(f"{what} must be between {least:,} and {most:,}, got {number:,}")
     return number
+
+
+def from_text(value: object) -> object:
+    """The number that a text such as "1e4" spells, or else the value as it is."""
+    try:
+        return (int(value) if value.isdecimal() else float(value)) if isinstance(value, str) else value
+    except ValueError:
+        return value

@@ -17,7 +17,7 @@ Weights = dict[str, Layers]
 Score = Callable[[Weights, Tensor], Tensor]  # the log-likelihood of rows (members, batch)
 
 FOLDS = 5
-_BATCH = 256
+_BATCHES = 96, 256  # the least and the most rows in a step
 _RATE = 6e-3
 _CHECK_EVERY = 25
 _PATIENCE = 6  # checks
@@ -25,13 +25,13 @@ _MOST_STEPS = 8000
 _MOST_CHECKED = 2000  # rows of each fold
 
 
-def new_layers(inputs: int, hidden: Sequence[int], outputs: int, members: int, random: Random) -> Layers:
-    """A network whose output starts at zero."""
+def new_layers(inputs: int, hidden: Sequence[int], outputs: int, members: int, random: Random, linear: int = 0) -> Layers:
+    """A network whose output starts at zero. After its `inputs` come `linear` more, which only the skip sees."""
 
     def zeros(rows: int, columns: int) -> Tensor:
         return torch.zeros(members, rows, columns, dtype=torch.float32, device=random.device)
 
-    layers = [zeros(inputs, outputs)]
+    layers = [zeros(inputs + linear, outputs)]
     for before, after in zip([inputs, *hidden], hidden, strict=False):
         layers += [random.normal(members, before, after).float() / math.sqrt(before)]
         layers += [0.5 * random.normal(members, 1, after).float()]
@@ -41,10 +41,10 @@ def new_layers(inputs: int, hidden: Sequence[int], outputs: int, members: int, r
 def forward(layers: Layers, x: Tensor) -> Tensor:
     """From (members, rows, inputs) to (members, rows, outputs)."""
     skip, *hidden, matrix, bias = layers
-    h = x
+    h = x[..., : hidden[0].shape[1]]
     for weight, offset in zip(hidden[::2], hidden[1::2], strict=True):
-        h = torch.nn.functional.silu(torch.baddbmm(offset, h, weight))
-    return torch.baddbmm(torch.baddbmm(bias, h, matrix), x, skip)
+        h = torch.nn.functional.hardswish(torch.baddbmm(offset, h, weight))
+    return torch.baddbmm(torch.baddbmm(bias, h, matrix), x[..., : skip.shape[1]], skip)
 
 
 def sparsity(layers: Layers) -> Tensor:
@@ -109,10 +109,11 @@ def descend(
     current, average = best.clone().requires_grad_(), best.clone()
     optimiser = torch.optim.Adam([current], lr=_RATE, betas=(0.9, 0.99), fused=True)
     members, size = folds.training.shape
+    batch = min(max(size // 16, _BATCHES[0]), _BATCHES[1])
     curve = [check(best)]
     record, stalled, drops = curve[0], 0, 0
     for step in range(1, _MOST_STEPS + 1):
-        rows = folds.training if size <= _BATCH else folds.training.gather(1, random.integers(size, (members, _BATCH)))
+        rows = folds.training.gather(1, random.integers(size, (members, batch)))
         weights = unpacked(current)
         loss = penalty(weights) / size - score(weights, rows).mean(1).sum()
         (gradient,) = torch.autograd.grad(loss, current)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdelfi import limits, networks
+from torchdelfi import limits
 from torchdelfi.estimators import network
 from torchdelfi.estimators.mixture import EM
 from torchdelfi.estimators.network import Frame, MixtureNetwork
@@ -38,13 +38,12 @@ class BayesianMDN:
     def fit(self, examples: Examples, random: Random) -> Fit:
         import pyro
 
-        frame = Frame.of(examples.start.trend)
-        x, r = frame.training(examples)
+        frame = Frame.of(examples)
+        x, r = frame(examples.summary, examples.theta)
         em = EM(r.double(), shrinkage=r.shape[1] + 1.0)
         start = {"mixture": network.mixture_layers([em.fit(em.start(self.components, random), 30)])}
         for part in ("shift", "scale", "gate")[: 2 + (self.components > 1)]:
-            outputs = network.output_size(part, r.shape[1], self.components)
-            start[part] = networks.new_layers(x.shape[1], _HIDDEN, outputs, 1, random)
+            start[part] = frame.layers(part, _HIDDEN, self.components, 1, random)
         with pyro.get_param_store().scope(), seeded_globals(random.seed()), x.device, torch.enable_grad():
             weights, curve = _infer(start, x, r, random)
         curves = {"evidence lower bound": [value + float(frame.log_jacobian) for value in curve]}

@@ -78,14 +78,14 @@ class FlowDensity:
         def evaluate(x: Tensor, r: Tensor) -> Tensor:
             return torch.stack([_log_prob(transform, x, r) for transform in self._transforms], 1)
 
-        values = in_chunks(evaluate, self.frame.inputs(theta), self.frame.residuals(summary, theta))
+        values = in_chunks(evaluate, *self.frame(summary, theta))
         return values.T.double() + self.frame.log_jacobian
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
         return log_mean_exp(self.members(summary, theta))
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:
-        x, noise = self.frame.inputs(theta), random.normal(len(theta), len(self.frame.matrix)).float()
+        x, noise = self.frame(None, theta)[0], random.normal(len(theta), len(self.frame.matrix)).float()
         with theta.device:
             draws = torch.stack([transform.inverse(noise, x)[0] for transform in self._transforms])
         member = random.integers(len(draws), (1, len(theta), 1))
@@ -108,8 +108,8 @@ class Flow:
 
     def fit(self, examples: Examples, random: Random) -> Fit:
         trend = examples.start.trend
-        frame = Frame(trend, trend.whiten[0])
-        x, r = frame.training(examples)
+        frame = Frame(trend, trend.whiten[0], trend.origin.new_zeros(len(trend.exponents), 0))
+        x, r = frame(examples.summary, examples.theta)
         order, held = random.permutation(len(x)), len(x) // 6
         states, curves = [], {}
         with progress("Fitting", _MEMBERS) as advance:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import torch
+from scipy import stats
 from torch import Tensor
 
 from torchdelfi import networks
@@ -14,7 +15,7 @@ from torchdelfi.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.progress import progress
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import cholesky
+from torchdelfi.tensors import cholesky, spread, with_constant
 
 HIDDEN = (48, 48)
 _COMPONENTS = (2, 4, 8, 16)
@@ -40,10 +41,11 @@ class MDN:
 
     def fit(self, examples: Examples, random: Random) -> Fit:
         ladder = _Ladder(examples, random)
-        kept, curves = [], {}
+        kept, curves = [], ladder.curves
+        varies = _varies(examples, random)
         with progress("Fitting", len(_RUNGS)) as advance:
             for rung, words in _RUNGS.items():
-                start = ladder.extended(rung)
+                start = ladder.extended(rung) if varies or kept or rung == "mixture" else None
                 if start is not None:
                     weights, curve = networks.descend(start, ladder.score, _penalty, ladder.folds, random)
                     curves[words] = [value + float(ladder.frame.log_jacobian) for value in curve]
@@ -60,6 +62,25 @@ class MDN:
         return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, heldout, curves)
 
 
+def _varies(examples: Examples, random: Random) -> bool:
+    """A quick score test: whether the residuals' first three moments depend on theta, so that a network could help."""
+    trend, size = examples.start.trend, len(examples)
+    z, x = (examples.start.residuals @ trend.whiten[0].T).clamp(-8, 8), trend.inputs(examples.theta)
+    row, column = network.pairs(z.shape[1], z.device)
+    moments = torch.cat([z, z**2, z**3 - 3 * z, z[:, row] * z[:, column]], 1)
+    moments = (moments - moments.mean(0)) / spread(moments)
+    x = (x - x.mean(0)) / spread(x)
+    waves = torch.cos(x @ random.normal(x.shape[1], 48) * 2 / x.shape[1] ** 0.5 + 6.3 * random.uniform(48))
+    features = with_constant(torch.cat([x, x**2, waves], 1))[:, : size // 4]
+    explained = (torch.linalg.qr(features).Q.T @ moments).square().cumsum(0)
+    for count in {min(2 * x.shape[1], len(explained) - 1), len(explained) - 1}:
+        alone, together = float(explained[count].max()), float(explained[count, : 2 * z.shape[1]].sum())
+        for chi2, freedom in ((alone, count), (together, 2 * z.shape[1] * count)):
+            if chi2 > max(stats.chi2.isf(0.01 / moments.shape[1], freedom), freedom + 2e-3 * size):
+                return True
+    return False
+
+
 def _penalty(weights: Weights) -> Tensor | float:
     return _SPARSITY * sum(networks.sparsity(layers) for part, layers in weights.items() if part != "mixture")
 
@@ -69,8 +90,9 @@ class _Ladder:
 
     def __init__(self, examples: Examples, random: Random) -> None:
         self.random = random
-        self.frame = Frame.of(examples.start.trend)
-        self.x, self.r = self.frame.training(examples)
+        self.frame = Frame.of(examples)
+        self.x, self.r = self.frame(examples.summary, examples.theta)
+        self.curves: dict[str, list[float]] = {}
         self.folds = Folds.of(len(examples), random)
         self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
         self.heldout = self.folds.scores(self.score, self.weights)
@@ -99,8 +121,7 @@ class _Ladder:
             weights["mixture"] = (logits, offsets, log_scales, lower)
         for part in ("shift", rung):
             if part not in weights:
-                outputs = network.output_size(part, self.r.shape[1], weights["mixture"][0].shape[1])
-                weights[part] = networks.new_layers(self.x.shape[1], HIDDEN, outputs, FOLDS, self.random)
+                weights[part] = self.frame.layers(part, HIDDEN, weights["mixture"][0].shape[1], FOLDS, self.random)
         return weights
 
     def _fitted_mixture(self) -> Layers | None:
@@ -111,12 +132,14 @@ class _Ladder:
         factor = cholesky(self.frame.gaussian().covariances[0])
         fits = [EM(torch.linalg.solve(factor, points.T).T, shrinkage=size + 1.0) for points in u]
         best, record = None, self.heldout
+        curve = self.curves["1, 2, 4, ... components"] = [float(record.mean() + self.frame.log_jacobian)]
         for count in _COMPONENTS:
             if count * (size + 1) * 4 > rows.shape[1]:
                 break
             mixtures: list[Mixture] = [em.fit(em.start(count, self.random), 60, 3e-4) for em in fits]
             layers = network.mixture_layers([m.moved(factor, torch.zeros_like(factor[0])) for m in mixtures])
             heldout = self.folds.scores(self.score, self.weights | {"mixture": layers})
+            curve.append(float(heldout.mean() + self.frame.log_jacobian))
             if networks.gains(heldout, record):
                 best, record = layers, heldout
             elif count > 2:

@@ -20,21 +20,17 @@ from torchdelfi.estimators.trend import Trend
 from torchdelfi.networks import Layers, Weights
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import identity, in_chunks, inverse, log_diagonal, log_mean_exp, standard_normal_log_prob
+from torchdelfi.tensors import identity, in_chunks, inverse, log_diagonal, log_mean_exp, standard_normal_log_prob, whitening
 
 _BAND = 12  # correlations vary with theta only between summaries this close, which bounds the network's size
 _INPUT_GAIN = 2.0
+_TERM_GAIN = 0.3
 
 
-def _pairs(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def pairs(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     row, column = torch.tril_indices(size, size, -1, device=device)
     near = row - column <= _BAND
     return row[near], column[near]
-
-
-def output_size(part: str, summaries: int, components: int) -> int:
-    pairs = sum(min(row, _BAND) for row in range(summaries))
-    return {"shift": summaries, "scale": summaries + pairs, "gate": components * (1 + 2 * summaries)}[part]
 
 
 def mixture_layers(mixtures: list[Mixture]) -> Layers:
@@ -55,7 +51,7 @@ def standardised(weights: Weights, x: Tensor, r: Tensor) -> tuple[Tensor, Tensor
     size = r.shape[-1]
     log_scale, lower = networks.forward(weights["scale"], x).tensor_split([size], -1)
     log_scale = log_scale.clamp(-15.0, 15.0)
-    u, (row, column), eye = r * log_scale.exp(), _pairs(size, r.device), identity(size, r)
+    u, (row, column), eye = r * log_scale.exp(), pairs(size, r.device), identity(size, r)
     return u + (lower * (u @ eye[:, column])) @ eye[row], log_scale.sum(-1)
 
 
@@ -86,27 +82,36 @@ class Frame:
 
     trend: Trend
     matrix: Tensor
+    basis: Tensor  # makes the trend's terms orthonormal over the simulations
 
     @classmethod
-    def of(cls, trend: Trend) -> "Frame":
+    def of(cls, examples: Examples) -> "Frame":
         """Summaries keep their own axes, where structure is sparsest, unless they are strongly correlated."""
+        trend = examples.start.trend
         covariance = inverse(trend.whiten[0].T @ trend.whiten[0])
         std = covariance.diagonal().sqrt()
         mild = torch.linalg.eigvalsh(covariance / std.outer(std))[0] > 0.1
-        return cls(trend, torch.diag(1 / std) if mild else trend.whiten[0])
+        terms = trend.terms(examples.theta)
+        basis = whitening(terms.T @ terms / len(terms)).T[:, trend.exponents.sum(1) > 1]
+        return cls(trend, torch.diag(1 / std) if mild else trend.whiten[0], basis)
 
-    def inputs(self, theta: Tensor) -> Tensor:
-        return (_INPUT_GAIN * self.trend.inputs(theta).clamp(-1.5, 1.5)).float()
+    def __call__(self, summary: Tensor | None, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The scaled parameters followed by the trend's non-linear terms, and the residuals."""
+        terms = self.trend.terms(theta)
+        x = torch.cat([_INPUT_GAIN * self.trend.inputs(theta).clamp(-1.5, 1.5), _TERM_GAIN * terms @ self.basis], 1)
+        r = x[:, :0] if summary is None else (summary - self.trend.mean(terms)) @ self.matrix.T
+        return x.float(), r.clamp(-1e9, 1e9).float()
 
-    def residuals(self, summary: Tensor, theta: Tensor) -> Tensor:
-        return ((summary - self.trend.mean(theta)) @ self.matrix.T).clamp(-1e9, 1e9).float()
+    def layers(self, part: str, hidden: tuple[int, ...], components: int, members: int, random: Random) -> Layers:
+        """A new network. That of the mean can also refit the trend's terms, now under the right noise."""
+        size = len(self.matrix)
+        outputs = {"shift": size, "scale": size + len(pairs(size, random.device)[0]), "gate": components * (1 + 2 * size)}[part]
+        linear = self.basis.shape[1] * (part == "shift")
+        return networks.new_layers(len(self.trend.inputs.centre), hidden, outputs, members, random, linear)
 
     def summary(self, residuals: Tensor, theta: Tensor) -> Tensor:
         noise = torch.linalg.solve_triangular(self.matrix, residuals.double().T, upper=False).T
-        return self.trend.mean(theta) + noise
-
-    def training(self, examples: Examples) -> tuple[Tensor, Tensor]:
-        return self.inputs(examples.theta), (examples.start.residuals @ self.matrix.T).float()
+        return self.trend.mean(self.trend.terms(theta)) + noise
 
     def gaussian(self) -> Mixture:
         """The trend's own noise."""
@@ -132,7 +137,7 @@ class MixtureNetwork:
         def evaluate(x: Tensor, r: Tensor) -> Tensor:
             return residual_log_prob(self.weights, x.expand(count, -1, -1), r.expand(count, -1, -1)).T
 
-        values = in_chunks(evaluate, self.frame.inputs(theta), self.frame.residuals(summary, theta), size=1024)
+        values = in_chunks(evaluate, *self.frame(summary, theta), size=1024)
         return values.T.double() + self.frame.log_jacobian
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
@@ -140,7 +145,7 @@ class MixtureNetwork:
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:
         count, _, size = self.weights["mixture"][1].shape
-        x = self.frame.inputs(theta).expand(count, -1, -1)
+        x = self.frame(None, theta)[0].expand(count, -1, -1)
         log_weights, offsets, log_scales, unit = _components(self.weights, x)
         rows = torch.arange(len(theta), device=theta.device)
         member = random.integers(count, rows.shape)
@@ -155,7 +160,7 @@ class MixtureNetwork:
         if "scale" in self.weights:
             log_scale, lower = networks.forward(self.weights["scale"], x)[member, rows].tensor_split([size], -1)
             triangle = identity(size, r).repeat(len(theta), 1, 1)
-            triangle[:, *_pairs(size, r.device)] = lower
+            triangle[:, *pairs(size, r.device)] = lower
             r = torch.linalg.solve_triangular(triangle, r, upper=False) / log_scale.clamp(-15, 15).exp()[..., None]
         shift = networks.forward(self.weights["shift"], x)[member, rows] if "shift" in self.weights else 0.0
         return self.frame.summary(r[..., 0] + shift, theta)

@@ -57,29 +57,32 @@ class Trend:
     coefficients: Tensor  # (1 + members, terms, summaries)
     whiten: Tensor  # (1 + members, summaries, summaries)
 
-    def mean(self, theta: Tensor) -> Tensor:
-        return self.origin + polynomial.features(self.inputs(theta), self.exponents) @ self.coefficients[0]
+    def terms(self, theta: Tensor) -> Tensor:
+        return polynomial.features(self.inputs(theta), self.exponents)
+
+    def mean(self, terms: Tensor) -> Tensor:
+        return self.origin + terms @ self.coefficients[0]
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
-        return self.residual_log_prob(summary - self.mean(theta))
+        return self.residual_log_prob(summary - self.mean(self.terms(theta)))
 
     def residual_log_prob(self, residuals: Tensor) -> Tensor:
         return standard_normal_log_prob(residuals @ self.whiten[0].T) + log_diagonal(self.whiten[0])
 
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
-        means = polynomial.features(self.inputs(theta), self.exponents) @ self.coefficients[1:]
+        means = self.terms(theta) @ self.coefficients[1:]
         z = (summary - self.origin - means) @ self.whiten[1:].mT
         return standard_normal_log_prob(z) + log_diagonal(self.whiten[1:])[:, None]
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:
         noise = random.normal(len(self.origin), len(theta))
-        return self.mean(theta) + torch.linalg.solve_triangular(self.whiten[0], noise, upper=False).T
+        return self.mean(self.terms(theta)) + torch.linalg.solve_triangular(self.whiten[0], noise, upper=False).T
 
 
 @dataclass(frozen=True, eq=False)
 class TrendFit:
     trend: Trend
-    residuals: Tensor  # studentised, so that they have the noise's own variance
+    residuals: Tensor
     optimism: Tensor  # what each row's log-likelihood owes to its being in the fit
 
     @property
@@ -120,8 +123,8 @@ def fit_trend(theta: Tensor, summary: Tensor, inputs: Inputs, fisher: Linearisat
     merged.index_add_(1, place, torch.cat([coefficients, start.expand(1 + _MEMBERS, -1, -1)], 1))
     trend = Trend(inputs, exponents, origin, merged * scale, whitening(covariances) / scale)
     size = y.shape[1]
-    optimism = 0.5 * (fit.leverage / (1 - fit.leverage)).sum(1) + kept * size * (size + 1) / (2 * len(x))
-    return TrendFit(trend, fit.residuals * scale, optimism)
+    optimism = (fit.leverage / (1 - fit.leverage)).sum(1) + kept * size * (size + 1) / (2 * len(x))
+    return TrendFit(trend, summary - trend.mean(trend.terms(theta)), optimism)
 
 
 class _Regression:

@@ -71,16 +71,23 @@ def draw_sequence(prior: Prior, seed: int, start: int, size: int) -> Tensor:
     return torch.cat(blocks)[start - first * _BLOCK :][:size]
 
 
+def departure(theta: Tensor, distribution: Any) -> int | None:
+    """The column that shows most clearly that `theta` does not follow `distribution`, if one does.
+
+    The density itself is tested as one more column, which catches wrong correlations.
+    """
+    draws = distribution.sample((50_000,), seed=0).to(theta)
+    ours, theirs = (torch.cat([t, distribution.log_prob(t)[:, None].round(decimals=6)], 1) for t in (theta, draws))
+    p_values = stats.ks_2samp(ours.cpu().numpy(), theirs.cpu().numpy(), method="asymp").pvalue
+    return int(p_values.argmin()) if p_values.min() < 1e-4 / len(p_values) else None
+
+
 def require_prior_draws(theta: Tensor, prior: Prior) -> None:
-    """Refuse parameters whose marginals, or whose prior densities, show that they follow another distribution."""
-    theta, draws = theta.cpu(), prior.sample((50_000,), seed=0)
     reason = "the GMM, and any nuisance, needs simulations drawn from the prior"
-    scale = draws.std(0)
-    outside = ((theta < prior.low - 1e-5 * scale) | (theta > prior.high + 1e-5 * scale)).any(1)
+    slack = 1e-5 * prior.moments[1].diagonal().sqrt()
+    outside = ((theta.cpu() < prior.low - slack) | (theta.cpu() > prior.high + slack)).any(1)
     if outside.any():
         raise InputError(f"{int(outside.sum())} simulations lie outside the prior; {reason}")
-    ours, theirs = (torch.cat([t, prior.log_prob(t)[:, None].round(decimals=6)], 1).numpy() for t in (theta, draws))
-    p_values = stats.ks_2samp(ours, theirs, method="asymp").pvalue
-    if p_values.min() < 1e-4 / len(p_values):
-        name = [*prior.names, "the parameters together"][int(p_values.argmin())]
+    if (column := departure(theta, prior)) is not None:
+        name = [*prior.names, "the parameters together"][column]
         raise InputError(f"the simulated values of {name} do not follow the prior; {reason}")

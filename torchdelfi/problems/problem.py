@@ -1,7 +1,7 @@
 """A simulator together with what is needed to infer from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torchdelfi.baselines.exact import Quadrature
@@ -25,4 +25,6 @@ class Problem:
     def train(self, simulations: int = 1000, **options: Any) -> Model:
         """`td.train` on this problem, with any of its other options."""
         own = {"observed": self.observed, "compressor": self.compressor, "batched": self.batched}
-        return train(self.simulator, self.prior, simulations, **(own | options))
+        model = train(self.simulator, self.prior, simulations, **(own | options))
+        notes = (self.caveat, *model.record.notes) if self.caveat else model.record.notes
+        return replace(model, record=replace(model.record, notes=notes))

@@ -199,11 +199,25 @@ def _run_pyro_model(model: Callable[..., Any], names: tuple[str, ...], theta: Te
 
 
 def code_digest(function: Any) -> str:
-    """Changes when the function's own statements do, and not with its comments or its place."""
+    """Changes with a function's statements, and with the reals, arrays and neighbouring functions that it uses."""
+    module = getattr(_python_function(function), "__module__", None)
 
-    def parts(code: CodeType) -> list[Any]:
-        constants = [parts(c) if isinstance(c, CodeType) else c for c in code.co_consts if not isinstance(c, frozenset)]
-        return [code.co_code, code.co_names, constants]
+    def parts(value: Any, depth: int) -> Any:
+        if isinstance(value, CodeType):
+            constants = [parts(c, depth) if isinstance(c, CodeType) else c for c in value.co_consts]
+            return [value.co_code, value.co_names, [c for c in constants if not isinstance(c, frozenset)]]
+        if isinstance(value, float | np.ndarray | Tensor):
+            array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+            return f"{np.abs(array).sum():.6e}" if array.dtype.kind == "f" else None
+        if depth and isinstance(value, tuple):
+            return [parts(item, depth - 1) for item in value]
+        if depth and isinstance(value, partial):
+            return parts((value.func, *value.args, *value.keywords.values()), depth)
+        own = _python_function(value) if depth and callable(value) else None
+        if not hasattr(own, "__code__") or getattr(own, "__module__", None) != module:
+            return None
+        attributes = getattr(getattr(value, "__self__", value), "__dict__", {}).values()
+        used = (*_mentions(value), *(getattr(own, "__defaults__", None) or ()), *attributes)
+        return [parts(own.__code__, depth), sorted(repr(p) for p in parts(used, depth) if p is not None)]  # type: ignore[union-attr]
 
-    code = getattr(_python_function(function), "__code__", None)
-    return hashlib.sha256(repr(parts(code) if code else None).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(parts(function, 4)).encode()).hexdigest()[:16]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi import limits
-from torchdelfi.errors import InputError, SimulatorError, StoreError
+from torchdelfi.errors import InputError, SimulatorError, StoreClash
 from torchdelfi.priors.parameters import Parameters, draw_sequence
 from torchdelfi.priors.prior import Prior
 from torchdelfi.progress import progress
@@ -89,13 +89,13 @@ class Campaign:
         known = self.remember(fact, value)
         if self.store and not alike(known, value):
             detail = f" ({known}, not {value})" if isinstance(value, int | dict) else ""
-            raise StoreError(f"the store {self.store.path} was made with another {fact}{detail}; use a new one")
+            raise StoreClash(f"the store {self.store.path} was made with another {fact}{detail}; use a new one")
 
     def expect(self, size: int) -> None:
         """Stop at the first simulation whose length is not the observation's."""
         self._expected = size
         if self.data_size not in (None, size):
-            raise StoreError(f"the store has data of length {self.data_size}, but the observation has {size} values")
+            raise StoreClash(f"the store has data of length {self.data_size}, but the observation has {size} values")
 
     def upcoming(self) -> Plan | None:
         """The stored plan that comes next, if there is one."""
@@ -250,7 +250,7 @@ class _Rows:
     def reduce(self, shard: Shard) -> Tensor:
         if shard.data is None:
             if self.compress is None or shard.summary is None:
-                raise StoreError("the store keeps summaries only, and this compressor needs the raw data")
+                raise StoreClash("the store keeps summaries only, and this compressor needs the raw data")
             return shard.summary
         if self.compress is None:
             return shard.data

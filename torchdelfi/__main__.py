@@ -1,0 +1,6 @@
+"""`python -m torchdelfi`."""
+
+from torchdelfi.cli.main import main
+
+if __name__ == "__main__":
+    main()

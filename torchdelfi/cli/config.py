@@ -1,0 +1,211 @@
+"""The config's schema. Nothing here imports torch, so that a mistake is reported at once."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import pydantic
+import yaml
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, FiniteFloat, model_validator
+
+from torchdelfi import limits
+from torchdelfi.errors import InputError, unknown
+
+SUPERNOVAE = ("jla", "pantheon_plus", "des", "union3")
+TASKS = ("two_moons", "slcp", "gaussian_linear_uniform", "damped_wave")
+ESTIMATORS = ("mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble")
+COMPRESSORS = ("auto", "none", "score", "linear", "neural")
+_PACKAGE = Path(__file__).parents[1]
+_PATH_KEYS = ("simulator", "theta", "data", "observed", "prior", "compressor")
+
+
+def _count(least: int, most: int) -> BeforeValidator:
+    return BeforeValidator(lambda value: limits.count(limits.from_text(value), "it", least, most))
+
+
+def _among(kind: str, names: tuple[str, ...]) -> AfterValidator:
+    def check(value: str) -> str:
+        if value not in names:
+            raise unknown(kind, value, names)
+        return value
+
+    return AfterValidator(check)
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return values
+
+
+class Marginal(_Section):
+    """One parameter's prior."""
+
+    uniform: tuple[FiniteFloat, FiniteFloat] | None = None
+    loguniform: tuple[FiniteFloat, FiniteFloat] | None = None
+    normal: tuple[FiniteFloat, FiniteFloat] | None = None
+    lognormal: tuple[FiniteFloat, FiniteFloat] | None = None
+    bounds: tuple[float, float] | None = None
+    label: str | None = None
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if sum(family is not None for family in (self.uniform, self.loguniform, self.normal, self.lognormal)) != 1:
+            raise InputError("give one of uniform, loguniform, normal and lognormal")
+        for low, high in filter(None, (self.uniform, self.loguniform, self.bounds)):
+            if not low < high or (self.loguniform and low <= 0):
+                raise InputError(f"expected low < high, both positive for loguniform; got [{low}, {high}]")
+        if (self.normal or self.lognormal or (0, 1))[1] <= 0:
+            raise InputError("the standard deviation must be positive")
+        if self.bounds and not self.normal:
+            raise InputError("bounds go with normal only")
+        return self
+
+
+class EstimatorConfig(_Section):
+    kind: Annotated[str, _among("estimator", ESTIMATORS)]
+    components: Annotated[int, _count(1, limits.COMPONENTS)] | None = None
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if self.components is not None and self.kind not in ("gmm", "bayesian_mdn"):
+            raise InputError("components go with gmm and bayesian_mdn only; the others choose their own")
+        return self
+
+
+class ScoreConfig(_Section):
+    kind: Literal["score"]
+    fiducial: list[FiniteFloat] | None = None
+    simulations: Annotated[int, _count(1, limits.SIMULATIONS)] | None = None
+    covariance_term: bool = False
+    step: FiniteFloat = 0.1
+
+
+class Config(_Section):
+    problem: Annotated[str, _among("problem", SUPERNOVAE + TASKS)] | None = None
+    cosmology: Annotated[str, _among("cosmology", ("lcdm", "wcdm", "w0wacdm"))] | None = None
+    simulator: str | None = None
+    batched: bool | int = False
+    theta: str | None = None
+    data: str | None = None
+    observed: list[FiniteFloat] | str | None = None
+    prior: dict[str, Marginal] | str | None = None
+    fixed: dict[str, FiniteFloat] = {}
+    nuisances: list[str] = []
+    compressor: ScoreConfig | tuple[str, ScoreConfig | str] | str | None = None
+    estimator: Annotated[EstimatorConfig, BeforeValidator(lambda v: {"kind": v} if isinstance(v, str) else v)] = (
+        EstimatorConfig(kind="mdn")
+    )
+    simulations: Annotated[int, _count(limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)] = 1000
+    rounds: Annotated[int, _count(1, limits.ROUNDS)] | None = None
+    tolerance: Annotated[float, pydantic.Field(ge=0, lt=math.inf)] = 0.0
+    seed: Annotated[int, _count(0, limits.SEED)] = 0
+    device: Annotated[str, pydantic.Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
+    workers: Annotated[int, _count(1, limits.WORKERS)] = 1
+    scheduler: str | None = None
+    store: Literal["raw", "summaries"] | None = None
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if sum(source is not None for source in (self.problem, self.simulator, self.theta)) != 1:
+            raise InputError("give one of problem (a built-in), simulator (FILE.py:FUNCTION) and theta (pre-run)")
+        needed = ("prior", "observed", *(("data",) if self.theta else ())) if self.problem is None else ()
+        if missing := [key for key in needed if getattr(self, key) is None]:
+            raise InputError(f"the key {missing[0]} is missing")
+        if (self.cosmology or (self.data and not self.theta)) and self.problem not in SUPERNOVAE:
+            raise InputError("cosmology and a data folder go with the supernova problems only")
+        if self.scheduler and self.workers != 1:
+            raise InputError("give workers or a scheduler, not both")
+        if self.tolerance and self.rounds is None:
+            raise InputError("a tolerance needs rounds, the most that may run")
+        return self
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        """Keys stay text, even `on` or `1`, and may not repeat."""
+        keys = [key for key, _ in node.value if isinstance(key, yaml.ScalarNode) and key.value != "<<"]
+        for i, key in enumerate(keys):
+            key.tag = "tag:yaml.org,2002:str"
+            if key.value in (other.value for other in keys[:i]):
+                raise yaml.MarkedYAMLError(problem=f"the key {key.value} appears twice", problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        values = yaml.load(path.read_bytes(), _Loader)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        reason = getattr(error, "problem", None) or str(error).partition("\n")[0]
+        raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: not valid YAML ({reason})") from None
+    if not isinstance(values, dict) or not values:
+        raise InputError(f"{path} must hold lines of the form key: value")
+    return values
+
+
+def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make paths absolute, and replace a prior file by its content."""
+
+    def anchor(key: str, value: Any) -> Any:
+        if key == "compressor" and isinstance(value, list):
+            return [anchor(key, item) for item in value]
+        if key not in _PATH_KEYS or not isinstance(value, str) or (key == "compressor" and value in COMPRESSORS):
+            return value
+        path = (folder / Path(value).expanduser()).absolute()
+        if key == "compressor" and ".py:" not in value and not path.exists():
+            raise unknown("compressor", value, (*COMPRESSORS, "FILE.py:FUNCTION", "RUN_DIR"))
+        return _read_yaml(path) if key == "prior" and ".py:" not in value else str(path)
+
+    return {key: anchor(key, value) for key, value in values.items()}
+
+
+def _builtin_configs() -> dict[str, Path]:
+    folder = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+
+
+def load_config(problem: str | None, options: dict[str, Any]) -> Config:
+    """A YAML file or a built-in name, overridden by the command line's options that are set."""
+    builtin, values = _builtin_configs(), {}
+    if problem is not None:
+        path = Path(problem) if Path(problem).is_file() else builtin.get(problem, Path(problem))
+        if path.is_file() or path.suffix:
+            values = _anchored(_read_yaml(path), path.parent)
+        elif problem in SUPERNOVAE + TASKS:
+            values = {"problem": problem}
+        else:
+            raise unknown("problem", problem, [*builtin, *TASKS])
+    given = _anchored({key: value for key, value in options.items() if value is not None}, Path.cwd())
+    if "workers" in given or "scheduler" in given:
+        values = {key: value for key, value in values.items() if key not in ("workers", "scheduler")}
+    if isinstance(values.get("estimator"), dict) and values["estimator"].get("kind") == given.get("estimator"):
+        del given["estimator"]
+    try:
+        return Config.model_validate(values | given)
+    except pydantic.ValidationError as error:
+        raise InputError(f"{problem or 'the options'}: {_explained(error)}") from None
+
+
+def _explained(error: pydantic.ValidationError) -> str:
+    """The most specific complaint, as a union type gives one for each of its members."""
+    first = error.errors()[0]["loc"][:1]
+    own = [e for e in error.errors() if e["loc"][:1] == first]
+    worst = max(own, key=lambda e: (e["type"] == "value_error", len(e["loc"])))
+    place = ".".join(str(p) for p in worst["loc"] if "[" not in str(p) and p not in ("str", "int", "bool"))
+    reason = worst["msg"].removeprefix("Value error, ")
+    if worst["type"] != "value_error":
+        reason = f"{reason[0].lower()}{reason[1:]}, got {str(worst['input'])[:60]!r}"
+    return f"{place}: {reason}" if place else reason
+
+
+def as_yaml(config: Config) -> str:
+    return yaml.safe_dump(config.model_dump(mode="python", exclude_none=True), sort_keys=False, default_flow_style=None)

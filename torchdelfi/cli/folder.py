@@ -1,0 +1,130 @@
+"""The run folder: what it holds, and when it may be written over."""
+
+import hashlib
+import itertools
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchdelfi.cli.config import Config
+from torchdelfi.errors import DelfiError, InputError
+from torchdelfi.io.atomic import write_atomically, write_json
+from torchdelfi.io.chains import write_chain
+from torchdelfi.model import Model
+from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.report import page, plots
+from torchdelfi.simulation.store import Store
+
+SUMMARY = "summary.json"
+_RESULTS = (SUMMARY, "model.safetensors", "chain.txt")
+
+
+def file_digest(reference: str | Path) -> str | None:
+    """Of a file, or of the file in `FILE:NAME`."""
+    for path in (Path(reference), Path(str(reference).rpartition(":")[0])):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    return None
+
+
+def identity_of(config: Config) -> dict[str, Any]:
+    """What makes a run the run it is. Files count by their content, so a project folder can move."""
+    settings = config.model_dump(exclude={"device", "workers", "scheduler", "store"}, exclude_defaults=True)
+    for key, value in settings.items():
+        if isinstance(value, str) and Path(value).is_absolute() and (digest := file_digest(value)):
+            settings[key] = f"{Path(value).name} {digest}"
+    return json.loads(json.dumps(settings | {"simulations": config.simulations}).replace("Infinity", "1e308"))
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    try:
+        summary = json.loads(path.read_bytes())
+    except OSError:
+        raise InputError(f"{folder} is not a finished run: it has no {SUMMARY}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+    if not isinstance(summary, dict) or not isinstance(summary.get("identity"), dict):
+        raise InputError(f"{path} was not written by torchdelfi")
+    return summary
+
+
+def claim(folder: Path, identity: dict[str, Any], overwrite: bool) -> list[str]:
+    """Refuse a folder that holds a different finished run; a larger budget is the same run. Returns what differs."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--out must be a folder, and {folder} is a file")
+    if not any((folder / name).exists() for name in _RESULTS):
+        return []
+    try:
+        old = read_summary(folder)["identity"]
+    except InputError:
+        changed = [] if (folder / "simulations").is_dir() and not (folder / SUMMARY).exists() else ["origin"]
+    else:
+        changed = sorted(key for key in old | identity if old.get(key) != identity.get(key))
+        if changed == ["simulations"] and old.get("simulations", 0) < identity.get("simulations", 0):
+            return []
+    if changed and not overwrite:
+        raise InputError(f"{folder} holds a run with another {', '.join(changed[:4])}; use another --out, or --overwrite")
+    return changed
+
+
+def set_aside(store: Store) -> None:
+    """Simulations are never deleted: a store that no longer fits its folder gets a number."""
+    if store.path.is_dir():
+        with store.locked():
+            names = (store.path.with_name(f"{store.path.name}.{number}") for number in itertools.count(1))
+            store.path.rename(next(name for name in names if not name.exists()))
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` only if all were made, the summary last."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
+            yield Path(scratch)
+            for path in sorted(Path(scratch).iterdir(), key=lambda path: path.name == SUMMARY):
+                path.replace(folder / path.name)
+    except OSError as error:
+        raise DelfiError(f"cannot write in {folder}: {error.strerror or error}") from error
+
+
+def summarise(model: Model, posterior: Posterior, identity: dict[str, Any], seconds: float) -> dict[str, Any]:
+    record, evidence = model.record, asdict(posterior.log_evidence)
+    if (marginal := model.likelihood.marginal_log_prob(posterior.summary)) is not None:
+        evidence["from_marginal_mixture"] = marginal
+    return {
+        "parameters": posterior.constraints(),
+        "log_evidence": evidence,
+        "simulations": record.simulations,
+        "failures": record.failures,
+        "rounds": record.rounds,
+        "compressor": model.compressor.description,
+        "estimator": model.likelihood.description,
+        "warnings": posterior.warnings,
+        "notes": list(record.notes),
+        "timings": record.seconds | {"posterior": seconds},
+        "diagnostics": [asdict(finding) for finding in posterior.findings],
+        "identity": identity,
+    }
+
+
+def write_posterior(folder: Path, posterior: Posterior, samples: Tensor, exact: Tensor | None, caveat: str | None) -> bytes:
+    """Write the chain and the triangle plot, and return the plot."""
+    write_chain(folder, samples, posterior.log_prob(samples), posterior.prior)
+    sets = {"torchdelfi": posterior.chain} | ({} if exact is None else {plots.EXACT: exact})
+    image = plots.png(plots.triangle(sets, posterior.prior, caveat))
+    write_atomically(folder / "posterior.png", image)
+    return image
+
+
+def write_report(folder: Path, title: str, model: Model, summary: dict[str, Any], image: bytes) -> None:
+    write_atomically(folder / "report.html", page.render(title, model, summary, image))
+    write_json(folder / SUMMARY, summary)

@@ -1,0 +1,173 @@
+"""The command line. Commands import torch only after their arguments and config have been checked."""
+
+import os
+import sys
+import warnings
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from torchdelfi import __version__, limits
+from torchdelfi.cli.config import COMPRESSORS, ESTIMATORS, load_config
+from torchdelfi.errors import DelfiError, DelfiWarning, InputError
+from torchdelfi.io.atomic import write_atomically
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+Problem = Annotated[str, Argument(help="A YAML config, or a built-in name such as jla.", metavar="PROBLEM")]
+Out = Annotated[Path | None, Option(help="The folder to write; by default one under runs/.", metavar="DIR")]
+Estimator = Annotated[str | None, Option(help=f"One of {', '.join(ESTIMATORS)}.")]
+Compressor = Annotated[
+    str | None, Option(help=f"One of {', '.join(COMPRESSORS)}; FILE.py:FUNCTION; or a run whose compressor to reuse.")
+]
+Seed = Annotated[int | None, Option(help="The seed of everything random.")]
+Device = Annotated[str | None, Option(help="auto, cpu, cuda or cuda:N.")]
+Workers = Annotated[int | None, Option(help="Local processes to simulate in.")]
+Scheduler = Annotated[str | None, Option(help="A Dask scheduler to simulate on.", metavar="ADDRESS")]
+Data = Annotated[str | None, Option(help="The folder of a supernova release.", metavar="DIR")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different finished run. Its simulations are kept.")]
+CustomPrior = Annotated[str | None, Option(help="The prior again, if it has a class of yours.", metavar="FILE.py:NAME")]
+
+
+def _commands() -> Any:
+    return import_module("torchdelfi.cli.commands")
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(version: Annotated[bool, Option("--version", callback=_version, help="Show the version.")] = False) -> None:
+    """Likelihood-free posteriors and Bayesian evidence from few simulations."""
+
+
+@app.command()
+def train(
+    problem: Problem,
+    out: Out = None,
+    estimator: Estimator = None,
+    compressor: Compressor = None,
+    simulations: Annotated[str | None, Option(help="The whole budget of simulator calls.", metavar="N")] = None,
+    rounds: Annotated[int | None, Option(help="Rounds after the first aim at the observation.")] = None,
+    seed: Seed = None,
+    device: Device = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    data: Data = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate, learn, and write the posterior. Running it again resumes."""
+    options = {"estimator": estimator, "compressor": compressor, "simulations": simulations, "rounds": rounds}
+    options |= {"seed": seed, "device": device, "workers": workers, "scheduler": scheduler, "data": data}
+    config = load_config(problem, options)
+    _commands().train(config, out or Path("runs") / _name(problem), overwrite)
+
+
+@app.command()
+def fit(
+    theta: Annotated[str, Option(help="The parameters, a row for each simulation.", metavar="FILE")],
+    data: Annotated[str, Option(help="The simulated data, a row for each simulation.", metavar="FILE")],
+    observed: Annotated[str, Option(help="The observation.", metavar="FILE")],
+    prior: Annotated[str, Option(help="YAML, a line for each parameter.", metavar="FILE")],
+    out: Out = None,
+    estimator: Estimator = None,
+    compressor: Compressor = None,
+    seed: Seed = None,
+    device: Device = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Learn from simulations that were already run."""
+    files = {"theta": theta, "data": data, "observed": observed, "prior": prior}
+    config = load_config(None, files | {"estimator": estimator, "compressor": compressor, "seed": seed, "device": device})
+    _commands().train(config, out or Path("runs/fit"), overwrite)
+
+
+@app.command()
+def posterior(
+    checkpoint: Annotated[Path, Argument(help="A model file or a run folder.")],
+    observed: Annotated[Path | None, Option(help="Raw data; by default those of training.", metavar="FILE")] = None,
+    samples: Annotated[str, Option(help="The length of the chain.", metavar="N")] = "20000",
+    out: Out = None,
+    compressor: Annotated[str | None, Option(help="Your compressor again.", metavar="FILE.py:FUNCTION")] = None,
+    prior: CustomPrior = None,
+    seed: Seed = None,
+    device: Device = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the posterior of an observation from a checkpoint, with no simulator."""
+    options = {"samples": _count(samples, "--samples", 1, limits.SAMPLES), "seed": seed, "device": device or "auto"}
+    options |= {"compressor": compressor, "prior": prior}
+    _commands().posterior(checkpoint, observed, out or Path("runs/posterior"), overwrite, options)
+
+
+@app.command()
+def compare(
+    problem: Problem,
+    methods: Annotated[str | None, Option(help="By default mdn,mdn_rounds,gmm,npe,snpe,nle,rejection_abc,smc_abc.")] = None,
+    simulations: Annotated[str, Option(help="A budget, or several with commas.", metavar="N")] = "1000",
+    out: Out = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    data: Data = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run our estimators beside sbi's, on the same summaries and budget."""
+    budgets = [_count(part, "--simulations", 200, limits.SIMULATIONS) for part in simulations.split(",")]
+    config = load_config(problem, {"seed": seed, "workers": workers, "scheduler": scheduler, "data": data})
+    names = None if methods is None else [name.strip().lower().replace("-", "_") for name in methods.split(",")]
+    _commands().compare(config, names, budgets, out or Path("runs") / f"compare_{_name(problem)}", overwrite)
+
+
+@app.command()
+def check(run_dir: Path, device: Device = None, prior: CustomPrior = None) -> None:
+    """Test a run's calibration and convergence, and add the findings to its report."""
+    _commands().check(run_dir, device or "auto", prior)
+
+
+@app.command()
+def evidence(run_dirs: list[Path]) -> None:
+    """Compare runs that share a compressor and an observation by their Bayes factors."""
+    _commands().evidence(run_dirs)
+
+
+@app.command()
+def init(folder: Annotated[Path, Argument(metavar="DIR")]) -> None:
+    """Write a small project to start from."""
+    files = sorted((Path(__file__).parent / "template").glob("*.*"))
+    if taken := [file.name for file in files if (folder / file.name).exists()]:
+        raise InputError(f"{folder} already has {', '.join(taken)}; nothing was written")
+    for file in files:
+        write_atomically(folder / file.name, file.read_bytes())
+    typer.echo(f"Wrote {', '.join(file.name for file in files)}. Next: torchdelfi train {folder / 'config.yaml'}")
+
+
+def _name(problem: str) -> str:
+    path = Path(problem).absolute()
+    return path.parent.name if path.stem == "config" else path.stem
+
+
+def _count(text: str, what: str, least: int, most: int) -> int:
+    return limits.count(limits.from_text(text), what, least, most)
+
+
+def run(command: typer.Typer, arguments: list[str] | None = None) -> None:
+    """Run a command, with our errors as a short message and exit status 2."""
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DelfiWarning)  # the commands print them together at the end
+            command(arguments)
+    except DelfiError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    run(app, arguments)

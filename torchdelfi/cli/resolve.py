@@ -1,0 +1,138 @@
+"""From a config to the objects that it names."""
+
+import hashlib
+import importlib.util
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from scipy import stats
+
+from torchdelfi.cli.config import COMPRESSORS, Config, Marginal, ScoreConfig
+from torchdelfi.compression.simulated import SimulatedScore
+from torchdelfi.errors import DelfiError, InputError, unknown
+from torchdelfi.estimators.choose import as_estimator
+from torchdelfi.inference import Rounds
+from torchdelfi.io.tables import read_observation
+from torchdelfi.model import load
+from torchdelfi.priors.parameters import Parameters
+from torchdelfi.priors.prior import Prior
+from torchdelfi.problems.builtin import problem as builtin_problem
+from torchdelfi.problems.problem import Problem
+
+MODEL = "model.safetensors"
+
+
+def imported(reference: str) -> Any:
+    """The object that `FILE.py:NAME` names. The file may import its neighbours, and all travel to workers by value."""
+    file, _, name = reference.rpartition(":")
+    path = Path(file).absolute()
+    if path.suffix != ".py" or not path.is_file():
+        raise InputError(f"expected FILE.py:NAME with a file that exists, got {reference}")
+    key = f"{path.stem}_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:8]}".replace(".", "_")
+    if key not in sys.modules:
+        spec = importlib.util.spec_from_file_location(key, path)
+        assert spec is not None
+        sys.modules[key] = importlib.util.module_from_spec(spec)
+        sys.path.insert(0, str(path.parent))
+        try:
+            exec(compile(path.read_bytes(), path, "exec"), vars(sys.modules[key]))  # leaves no stale bytecode
+        except Exception as error:
+            del sys.modules[key]
+            raise InputError(f"cannot import {path}: {type(error).__name__}: {error}") from None
+        for module in list(sys.modules.values()):
+            if Path(getattr(module, "__dict__", {}).get("__file__") or "/").parent == path.parent:
+                cloudpickle.register_pickle_by_value(module)
+    members = {own: value for own, value in vars(sys.modules[key]).items() if not own.startswith("__")}
+    if name not in members:
+        raise InputError(f"{path}: {unknown('name', name, members)}")
+    return members[name]
+
+
+def _distribution(marginal: Marginal) -> Any:
+    if marginal.uniform:
+        return stats.uniform(marginal.uniform[0], marginal.uniform[1] - marginal.uniform[0])
+    if marginal.loguniform:
+        return stats.loguniform(*marginal.loguniform)
+    if marginal.lognormal:
+        return stats.lognorm(marginal.lognormal[1], scale=math.exp(marginal.lognormal[0]))
+    assert marginal.normal is not None
+    (mean, std), (low, high) = marginal.normal, marginal.bounds or (-math.inf, math.inf)
+    return Prior.truncated_gaussian([mean], [[std**2]], [low], [high])
+
+
+def _prior(config: Config) -> Prior | None:
+    if not isinstance(config.prior, dict):
+        return None if config.prior is None else Prior(imported(config.prior))
+    labels = {name: own.label.strip("$") for name, own in config.prior.items() if own.label}
+    return Prior({name: _distribution(own) for name, own in config.prior.items()}, labels=labels)
+
+
+def parameters(config: Config) -> Parameters:
+    return Parameters(_prior(config), fixed=config.fixed, nuisances=config.nuisances)
+
+
+def compressor(choice: Any) -> Any:
+    if isinstance(choice, tuple):
+        return tuple(map(compressor, choice))
+    if isinstance(choice, ScoreConfig):
+        return SimulatedScore(**choice.model_dump(exclude={"kind"}))
+    if choice is None or choice in COMPRESSORS:
+        return choice or "auto"
+    return imported(choice) if ".py:" in choice else load(checkpoint_path(Path(choice))).compressor
+
+
+def checkpoint_path(path: Path) -> Path:
+    return path / MODEL if path.is_dir() else path
+
+
+def observation(config: Config, size: int | None = None, names: tuple[str, ...] | None = None) -> Any:
+    return read_observation(Path(config.observed), size, names) if isinstance(config.observed, str) else config.observed
+
+
+def problem(config: Config) -> Problem:
+    if config.problem is None:
+        if config.simulator is None:
+            raise InputError("this needs a simulator, and the config has pre-run simulations only")
+        own = observation(config), compressor(config.compressor), config.batched
+        return Problem(imported(config.simulator), parameters(config), *own)
+    options = config.model_dump(include={"data", "cosmology", "fixed", "nuisances"})
+    found = builtin_problem(config.problem, prior=_prior(config), **options)
+    if config.observed is not None:
+        found = replace(found, observed=observation(config, len(found.observed)))
+    return found if config.compressor is None else replace(found, compressor=compressor(config.compressor))
+
+
+def learning_options(config: Config) -> dict[str, Any]:
+    """The arguments that `train` and `fit` share."""
+    estimator: Any = as_estimator(config.estimator.kind)
+    if config.estimator.components is not None:
+        estimator = replace(estimator, components=config.estimator.components)
+    return {"estimator": estimator, "seed": config.seed, "device": config.device}
+
+
+def rounds(config: Config) -> Rounds | None:
+    return None if config.rounds is None else Rounds(config.rounds, config.tolerance)
+
+
+@contextmanager
+def execution(config: Config) -> Iterator[dict[str, Any]]:
+    """The arguments of `train` that say where simulations run."""
+    if config.scheduler is None:
+        yield {"workers": config.workers}
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise DelfiError("a scheduler needs Dask: pip install distributed") from None
+    try:
+        client = Client(config.scheduler, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler {config.scheduler}: {error}") from None
+    with client:
+        yield {"executor": client}

@@ -1,0 +1,51 @@
+"""What the commands print. Text from users is never read as markup."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+from torchdelfi.display import rounded
+
+
+def say(text: str, style: str = "") -> None:
+    Console().print(Text(text, style), soft_wrap=True)
+
+
+def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    table = Table(*(Column(name, overflow="fold") for name in header), box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*map(Text, row))
+    Console().print(table)
+
+
+def show_remarks(notes: Sequence[str], warnings: Sequence[str]) -> None:
+    for note in notes:
+        say(f"Note: {note}")
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+def show_run(summary: dict[str, Any], out: Path) -> None:
+    rows = [(name, rounded(values["mean"], values["std"])) for name, values in summary["parameters"].items()]
+    evidence = summary["log_evidence"]
+    show_table(("parameter", "mean ± std"), [*rows, ("ln evidence", rounded(evidence["value"], evidence["error"]))])
+    say(f"Simulations: {summary['simulations']:,} in {summary['rounds']} round(s)")
+    say(f"Compressor: {summary['compressor']}")
+    say(f"Estimator: {summary['estimator']}")
+    show_remarks(summary["notes"], summary["warnings"])
+    say(f"Wrote {out / 'posterior.png'} and {out / 'report.html'}")
+
+
+def show_findings(summary: dict[str, Any], run: Path) -> None:
+    verdicts = {True: "passed", False: "FLAGGED", None: "not run"}
+    rows = [(finding["name"], verdicts[finding["passed"]], finding["message"]) for finding in summary["diagnostics"]]
+    show_table(("check", "verdict", "finding"), rows)
+    show_remarks([], summary["warnings"])
+    if not summary["warnings"]:
+        say("No check found a reason to doubt this posterior.", "green")
+    say(f"Updated {run / 'report.html'}")

@@ -1,0 +1,32 @@
+"""Comparing models by their evidence."""
+
+import math
+
+from torchdelfi.errors import InputError
+from torchdelfi.model import Model
+from torchdelfi.posterior.posterior import Estimate
+from torchdelfi.state import alike
+
+
+def require_comparable(first: Model, second: Model) -> None:
+    """An evidence is the density of the observed summaries, so it compares only with one of the same summaries."""
+    if first.observed is None or second.observed is None:
+        raise InputError("both models need an observation; train or fit them with observed=")
+    if not alike(first.observed, second.observed):
+        raise InputError("the models have different observations, so their evidences do not compare")
+    same = alike(first.compressor.identity(), second.compressor.identity())
+    if not (same and alike(first.observed_summary, second.observed_summary)):
+        raise InputError(
+            "the models have different compressors, so their evidences do not compare; train one with the other's, "
+            "as in compressor=model.compressor or --compressor RUN_DIR"
+        )
+
+
+def difference(first: Estimate, second: Estimate) -> Estimate:
+    return Estimate(first.value - second.value, math.hypot(first.error, second.error))
+
+
+def bayes_factor(first: Model, second: Model) -> Estimate:
+    """ln B, positive where the observation favours `first`."""
+    require_comparable(first, second)
+    return difference(first.posterior().log_evidence, second.posterior().log_evidence)

@@ -1,0 +1,130 @@
+"""Figures, drawn without leaving any open in pyplot or changing the global style."""
+
+import io
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
+from torch import Tensor
+
+from torchdelfi.io.atomic import write_atomically
+from torchdelfi.io.chains import as_getdist, label, quiet
+from torchdelfi.priors.prior import Prior
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#777777")
+EXACT = "exact"
+_MOST_PARAMETERS = 12
+
+
+def new_figure(width: float, height: float) -> Figure:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def plain(text: str) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def png(figure: Figure, dpi: int = 120) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight")
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: Path) -> None:
+    write_atomically(path, png(figure))
+
+
+@contextmanager
+def _plotter(width: float) -> Iterator[Any]:
+    with quiet(), rc_context(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        from getdist import plots
+        from matplotlib import pyplot
+
+        plotter = plots.get_subplot_plotter(width_inch=width)
+        plotter.settings.scaling = False
+        plotter.settings.axes_labelsize, plotter.settings.legend_fontsize, plotter.settings.axes_fontsize = 13, 12, 9
+        plotter.settings.figure_legend_frame = False
+        try:
+            yield plotter
+        finally:
+            if plotter.fig is not None:
+                pyplot.close(plotter.fig)
+
+
+def _drawable(prior: Prior) -> Prior:
+    """The prior without the labels that matplotlib cannot typeset."""
+    labels = {}
+    for name in prior.names:
+        for text in (label(prior, name), label(Prior(prior, prior.names), name), rf"\theta_{{{len(labels) + 1}}}"):
+            try:
+                MathTextParser("path").parse(f"${text}$")
+            except ValueError:
+                continue
+            labels[name] = text
+            break
+    return Prior(prior, prior.names, labels)
+
+
+def triangle(samples: Mapping[str, Tensor], prior: Prior, caption: str | None = None) -> Figure:
+    """68% and 95% contours of the first 12 parameters. The first set is filled, and one named "exact" is dashed."""
+    prior, shown = _drawable(prior), min(len(prior), _MOST_PARAMETERS)
+    chains = [as_getdist(rows, prior) for rows in samples.values()]
+    colours = ["black" if name == EXACT else COLOURS[i % len(COLOURS)] for i, name in enumerate(samples)]
+    styles = ["--" if name == EXACT else "-" for name in samples]
+    with _plotter(max(4.5, 1.5 * shown)) as plotter:
+        plotter.triangle_plot(
+            chains,
+            chains[0].getParamNames().list()[:shown],
+            filled=[i == 0 and name != EXACT for i, name in enumerate(samples)],
+            contour_colors=colours,
+            contour_ls=styles,
+            contour_lws=[1.2] * len(chains),
+            legend_labels=[plain(name) for name in samples] if len(chains) > 1 else [],
+            legend_loc="upper right",
+        )
+        if caption:
+            plotter.fig.text(0.5, -0.01, plain(caption), ha="center", va="top", fontsize=9, color="#444444")
+        FigureCanvasAgg(plotter.fig)
+    return plotter.fig
+
+
+def training_curves(curves: Mapping[str, Sequence[float]]) -> Figure:
+    figure = new_figure(7, 3.2)
+    axes, start = figure.subplots(), 0
+    for i, (name, curve) in enumerate(curves.items()):
+        axes.plot(start + np.arange(len(curve)), curve, ".-", color=COLOURS[i % len(COLOURS)], label=plain(name))
+        start += len(curve)
+    values = np.concatenate([np.asarray(curve) for curve in curves.values()])
+    low, high = max(values.min(), np.median(values) - 10), values.max()
+    axes.set(xlabel="checks, one fit after another", ylabel="held-out log-likelihood")
+    axes.set_ylim(low - 0.02 - 0.05 * (high - low), high + 0.02 + 0.05 * (high - low))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    return figure
+
+
+def calibration_curves(levels: Mapping[str, Sequence[float]], band: float) -> Figure:
+    """Each empirical distribution function less the uniform one."""
+    figure = new_figure(7, 3)
+    axes, grid = figure.subplots(), np.linspace(0, 1, 201)
+    axes.axhspan(-band, band, color="#e5e5e5", label="95% band")
+    axes.axhline(0, color="#777777", linewidth=0.8)
+    for i, (name, values) in enumerate(levels.items()):
+        excess = np.searchsorted(np.sort(values), grid) / len(values) - grid
+        axes.plot(grid, excess, color=COLOURS[i % len(COLOURS)], label=plain(name) if i < _MOST_PARAMETERS else None)
+    axes.set(xlabel="claimed probability", ylabel="found − claimed", xlim=(0, 1))
+    axes.margins(y=0.2)
+    figure.legend(loc="outside right upper", frameon=False, fontsize=9)
+    return figure
