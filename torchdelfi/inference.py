@@ -182,7 +182,8 @@ def _run_rounds(learner: "_Learner", campaign: Campaign, schedule: Rounds, budge
         batches.append(campaign.run(plan, compress, left))
         if schedule.most == 1 and campaign.spent < budget:
             continue
-        model = learner.learn(learner.gathered(batches), batches[0].raw_sample)
+        draft = len(batches) < schedule.most - 1 and campaign.spent < budget and not schedule.tolerance
+        model = learner.learn(learner.gathered(batches), batches[0].raw_sample, draft)
         if schedule.most == 1:
             return model
         previous, posterior = posterior, learner.posterior(model)
@@ -220,13 +221,13 @@ class _Learner:
         return Training(theta.to(self.device), output.to(self.device), rounds.to(self.device))
 
     @torch.no_grad()
-    def learn(self, outputs: Training, raw_sample: Tensor) -> Model:
+    def learn(self, outputs: Training, raw_sample: Tensor, draft: bool = False) -> Model:
         """`raw_sample` has the raw data of the first rows."""
         random, prior, size = self._random("fit", len(outputs)), self.parameters.inferred, raw_sample.shape[1]
         compressor, usable, summary = self.compression.finish(outputs.theta, outputs.summary, size, random)
         training = Training(outputs.theta, summary, outputs.round)[usable]
         fisher = compressor.fisher and compressor.fisher.over(self.parameters)
-        likelihood = fit_likelihood(training, prior, self.estimator, fisher, random)
+        likelihood = fit_likelihood(training, prior, self.estimator, fisher, random, draft)
         cloud, raw = SummaryCloud.of(training, likelihood.warp), None
         if compressor.stages:
             own = usable[: len(raw_sample)].nonzero()[:, 0]

@@ -21,11 +21,13 @@ _BATCHES = 96, 256  # the least and the most rows in a step
 _RATE = 6e-3
 _CHECK_EVERY = 25
 _PATIENCE = 6  # checks
-_MOST_STEPS = 8000
+MOST_STEPS = 6000
 _MOST_CHECKED = 2000  # rows of each fold
 
 
-def new_layers(inputs: int, hidden: Sequence[int], outputs: int, members: int, random: Random, linear: int = 0) -> Layers:
+def new_layers(
+    inputs: int, hidden: Sequence[int], outputs: int, members: int, random: Random, linear: int = 0
+) -> Layers:
     """A network whose output starts at zero. After its `inputs` come `linear` more, which only the skip sees."""
 
     def zeros(rows: int, columns: int) -> Tensor:
@@ -80,19 +82,25 @@ class Folds:
         return scores.double()
 
 
-def gains(new: Tensor, old: Tensor) -> bool:
+def gains(new: Tensor, old: Tensor, sigmas: float = 2.0) -> bool:
     """Whether held-out scores have risen by more than chance, and by enough to matter."""
     change = (new - old).nan_to_num(-10.0).clamp(-10.0, 10.0)
-    return bool(change.mean() > max(2e-3, 2 * float(change.std()) / math.sqrt(len(change))))
+    return bool(change.mean() > max(2e-3, sigmas * float(change.std()) / math.sqrt(len(change))))
 
 
 @torch.enable_grad()
 def descend(
-    start: Weights, score: Score, penalty: Callable[[Weights], Tensor | float], folds: Folds, random: Random
+    start: Weights,
+    score: Score,
+    penalty: Callable[[Weights], Tensor | float],
+    folds: Folds,
+    random: Random,
+    steps: int = MOST_STEPS,
 ) -> tuple[Weights, list[float]]:
     """Adam on the penalised log-likelihood. Returns the best running average of the weights, and the held-out curve.
 
-    The rate drops twice when the held-out score stalls; a run that never beat its start ends at the first stall.
+    The rate drops twice, when the held-out score stalls or the steps run short. A run that never beat its start ends
+    at the first stall.
     """
     shapes = [tensor.shape for layers in start.values() for tensor in layers]
 
@@ -112,7 +120,7 @@ def descend(
     batch = min(max(size // 16, _BATCHES[0]), _BATCHES[1])
     curve = [check(best)]
     record, stalled, drops = curve[0], 0, 0
-    for step in range(1, _MOST_STEPS + 1):
+    for step in range(1, steps + 1):
         rows = folds.training.gather(1, random.integers(size, (members, batch)))
         weights = unpacked(current)
         loss = penalty(weights) / size - score(weights, rows).mean(1).sum()
@@ -127,7 +135,7 @@ def descend(
         record = record if stalled else curve[-1]
         if curve[-1] >= max(curve):
             best = average.clone()
-        if stalled >= _PATIENCE + len(curve) // 16:
+        if stalled >= _PATIENCE + len(curve) // 16 or step > steps * (0.7 + 0.15 * drops):
             if drops == 2 or record < curve[0] + 5e-3:
                 break
             stalled, drops = 0, drops + 1

@@ -7,7 +7,6 @@ default, and a renamed one needs a migration.
 
 import dataclasses
 import hashlib
-import json
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 

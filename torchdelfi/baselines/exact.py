@@ -33,7 +33,7 @@ class Quadrature:
     """The posterior of data ~ N(mean(theta), covariance), for a mean that is linear in the parameters `linear`.
 
     Those with Gaussian priors are integrated analytically and the others, at most three, on a grid. With a linear
-    `compressor`, it is the posterior and the evidence of the summaries. `mean` and `std` are of the inferred parameters.
+    `compressor`, it is the posterior and the evidence of the summaries. `mean` and `std` leave out the nuisances.
     """
 
     def __init__(

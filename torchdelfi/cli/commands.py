@@ -9,13 +9,14 @@ from torchdelfi.cli import folder, resolve, terminal
 from torchdelfi.cli.config import SUPERNOVAE, Config, as_yaml
 from torchdelfi.diagnostics.check import check as check_model
 from torchdelfi.diagnostics.evidence import difference, require_comparable
-from torchdelfi.errors import InputError, StoreClash
+from torchdelfi.errors import InputError, StoreClash, unknown
 from torchdelfi.inference import fit
 from torchdelfi.io import checkpoint, tables
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.model import Model, load
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
+from torchdelfi.simulation.executors import open_executor
 from torchdelfi.simulation.store import Store
 from torchdelfi.tensors import resolve_device
 
@@ -125,13 +126,17 @@ def evidence(runs: list[Path]) -> None:
 
 
 def compare(config: Config, methods: list[str] | None, budgets: list[int], out: Path, overwrite: bool) -> None:
-    from torchdelfi.studies.compare import COLUMNS, Comparison, table_rows
+    from torchdelfi.studies.compare import COLUMNS, METHODS, Comparison, table
 
-    identity = {k: v for k, v in folder.identity_of(config).items() if k not in ("simulations", "rounds", "estimator")}
+    for method in methods or ():
+        if method not in METHODS:
+            raise unknown("method", method, METHODS)
     problem = resolve.problem(config)
-    with resolve.execution(config) as execution:
-        comparison = Comparison(problem, out, identity, config.seed, execution, overwrite)
-        results = comparison.run(methods, budgets)
-    terminal.show_table(COLUMNS, table_rows(results))
-    terminal.show_remarks(comparison.notes(results), [f"{r['method']} failed: {r['error']}" for r in results if "error" in r])
+    identity = {k: v for k, v in folder.identity_of(config).items() if k not in ("simulations", "rounds", "estimator")}
+    folder.claim_comparison(out, identity, overwrite)
+    with resolve.execution(config) as execution, open_executor(config.workers, execution.get("executor")) as executor:
+        comparison = Comparison(problem, out, config.seed, executor, keep=config.problem is None)
+        results, notes = comparison.run(methods or METHODS, budgets)
+    terminal.show_table(COLUMNS, table(results))
+    terminal.show_remarks(notes, [f"{r['method']} failed: {r['error']}" for r in results if "error" in r])
     terminal.say(f"Wrote {out}")

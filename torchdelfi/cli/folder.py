@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -71,16 +72,40 @@ def claim(folder: Path, identity: dict[str, Any], overwrite: bool) -> list[str]:
         if changed == ["simulations"] and old.get("simulations", 0) < identity.get("simulations", 0):
             return []
     if changed and not overwrite:
-        raise InputError(f"{folder} holds a run with another {', '.join(changed[:4])}; use another --out, or --overwrite")
+        raise InputError(
+            f"{folder} holds a run with another {', '.join(changed[:4])}; use another --out, or --overwrite"
+        )
     return changed
 
 
+def claim_comparison(folder: Path, identity: dict[str, Any], overwrite: bool) -> None:
+    """Refuse a folder that holds a run, or a comparison of another problem."""
+    path, text = folder / "problem.json", json.dumps(identity, sort_keys=True) + "\n"
+    if (folder / SUMMARY).exists():
+        raise InputError(f"{folder} holds a trained run; write the comparison to another --out")
+    if path.is_file() and path.read_bytes() != text.encode():
+        if not overwrite:
+            raise InputError(
+                f"{folder} holds a comparison of another problem or seed; use another --out, or --overwrite"
+            )
+        _numbered(folder / "simulations")
+        shutil.rmtree(folder / "finished", ignore_errors=True)
+        for plot in (*folder.glob("posteriors_*.png"), *folder.glob("abc_*.png"), *folder.glob("accuracy.png")):
+            plot.unlink()
+    write_atomically(path, text)
+
+
 def set_aside(store: Store) -> None:
-    """Simulations are never deleted: a store that no longer fits its folder gets a number."""
     if store.path.is_dir():
         with store.locked():
-            names = (store.path.with_name(f"{store.path.name}.{number}") for number in itertools.count(1))
-            store.path.rename(next(name for name in names if not name.exists()))
+            _numbered(store.path)
+
+
+def _numbered(path: Path) -> None:
+    """Simulations are never deleted: those that no longer fit their folder get a number."""
+    if path.exists():
+        names = (path.with_name(f"{path.name}.{number}") for number in itertools.count(1))
+        path.rename(next(name for name in names if not name.exists()))
 
 
 @contextmanager
@@ -116,7 +141,9 @@ def summarise(model: Model, posterior: Posterior, identity: dict[str, Any], seco
     }
 
 
-def write_posterior(folder: Path, posterior: Posterior, samples: Tensor, exact: Tensor | None, caveat: str | None) -> bytes:
+def write_posterior(
+    folder: Path, posterior: Posterior, samples: Tensor, exact: Tensor | None, caveat: str | None
+) -> bytes:
     """Write the chain and the triangle plot, and return the plot."""
     write_chain(folder, samples, posterior.log_prob(samples), posterior.prior)
     sets = {"torchdelfi": posterior.chain} | ({} if exact is None else {plots.EXACT: exact})

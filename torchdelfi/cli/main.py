@@ -84,7 +84,9 @@ def fit(
 ) -> None:
     """Learn from simulations that were already run."""
     files = {"theta": theta, "data": data, "observed": observed, "prior": prior}
-    config = load_config(None, files | {"estimator": estimator, "compressor": compressor, "seed": seed, "device": device})
+    config = load_config(
+        None, files | {"estimator": estimator, "compressor": compressor, "seed": seed, "device": device}
+    )
     _commands().train(config, out or Path("runs/fit"), overwrite)
 
 
@@ -109,7 +111,9 @@ def posterior(
 @app.command()
 def compare(
     problem: Problem,
-    methods: Annotated[str | None, Option(help="By default mdn,mdn_rounds,gmm,npe,snpe,nle,rejection_abc,smc_abc.")] = None,
+    methods: Annotated[
+        str | None, Option(help="By default mdn,mdn_rounds,gmm,npe,snpe,nle,rejection_abc,smc_abc.")
+    ] = None,
     simulations: Annotated[str, Option(help="A budget, or several with commas.", metavar="N")] = "1000",
     out: Out = None,
     seed: Seed = None,

@@ -63,6 +63,11 @@ class Compression:
         """Whether `before` does anything."""
         return bool(self._known.stages)
 
+    def learns(self, size: int) -> bool:
+        """Whether `finish` fits a map to rows of this size."""
+        short = size <= max(_SHORT, 2 * len(self._setting.parameters.inferred))
+        return self._learned in ("linear", "neural") or (self._learned == "auto" and not short)
+
     def before(self, data: Tensor) -> Tensor:
         """The stages that apply to simulations as they arrive."""
         campaign = self._setting.campaign
@@ -80,8 +85,7 @@ class Compression:
         sound[sound.clone()] = ~wild_rows(theta[sound], rows[sound])
         if not (rows[sound] != rows[sound][0]).any():
             raise InputError("every simulation gave the same output, so there is nothing to learn from")
-        short = rows.shape[1] <= max(_SHORT, 2 * theta.shape[1])
-        if self._learned in ("linear", "neural") or (self._learned == "auto" and not short):
+        if self.learns(rows.shape[1]):
             learned, own, summaries = learn(self._learned, theta[sound], rows[sound], random)
             compressor, rows = compressor.then(learned), learned(rows)
             own = sound.nonzero()[own, 0]

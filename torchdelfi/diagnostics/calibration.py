@@ -69,7 +69,8 @@ def _ranks_finding(levels: np.ndarray, names: tuple[str, ...]) -> Finding:
         elif of_spread:
             fault = f"of {names[column]} are " + ("over-confident" if variance[column] > 1 else "too wide")
         else:
-            fault = f"of {names[column]} are biased {'low' if bias[column] > 0 else 'high'} by {abs(bias[column]):.1f} sigma"
+            side = "low" if bias[column] > 0 else "high"
+            fault = f"of {names[column]} are biased {side} by {abs(bias[column]):.1f} sigma"
         message = f"On {size} held-out simulations, the posteriors {fault} (p = {p:.1g}). Run more simulations."
     values = {"p_value": p, "band": _band(size), "levels": dict(zip(names, levels.T.round(4).tolist(), strict=False))}
     return Finding("calibration", p >= _RANKS_ALARM, message, values)

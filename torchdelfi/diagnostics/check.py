@@ -106,7 +106,7 @@ def _halves(model: Model, random: Random) -> Finding:
 def _compression(model: Model) -> Finding:
     widening = model.compressor.widening
     if widening is not None:
-        message = f"By the Fisher forecast, compression widens a constraint by at most {widening:.1%} near the fiducial point."
+        message = f"By the Fisher forecast, compression widens a constraint by at most {widening:.1%}."
         advice = " Use GaussianScore(curvature=True)." * (widening > _WIDENING)
         return Finding("compression", widening <= _WIDENING, message + advice, {"widening": widening})
     if not model.compressor.stages:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdelfi.errors import unknown
 from torchdelfi.estimators.network import Frame
-from torchdelfi.estimators.protocol import Examples, Fit
+from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
 from torchdelfi.progress import progress
 from torchdelfi.seeding import Random, seeded_globals
 from torchdelfi.state import storable
@@ -119,7 +119,13 @@ class Flow:
                 states.append(state)
                 curves[f"flow {member + 1}"] = [value + float(frame.log_jacobian) for value in curve]
                 advance(1)
-        return Fit(FlowDensity(frame, self.kind, tuple(states)), f"Flow: {_MEMBERS} of kind {self.kind}", None, curves)
+        return Fit(
+            FlowDensity(frame, self.kind, tuple(states)),
+            f"Flow: {_MEMBERS} of kind {self.kind}",
+            None,
+            curves,
+            SHARED_DATA,
+        )
 
 
 @torch.enable_grad()

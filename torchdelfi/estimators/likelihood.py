@@ -102,6 +102,7 @@ class Likelihood:
     description: str
     curves: dict[str, list[float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    error_scale: float = 1.0
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
         values, log_jacobian = self.warp(summary)
@@ -127,7 +128,12 @@ class Likelihood:
 
 @torch.no_grad()
 def fit_likelihood(
-    training: Training, prior: Prior, estimator: Estimator, fisher: Linearisation | None, random: Random
+    training: Training,
+    prior: Prior,
+    estimator: Estimator,
+    fisher: Linearisation | None,
+    random: Random,
+    draft: bool = False,
 ) -> Likelihood:
     """Set failed and wild simulations aside, choose coordinates, fit the estimator, and model the failures."""
     finite = finite_rows(training.summary)
@@ -152,14 +158,14 @@ def fit_likelihood(
     if not sound[finite].all():
         notes.append(f"{int((finite & ~sound).sum())} simulations lay far from all others, and count as failures.")
 
-    examples = Examples(training.theta[sound], warp(summary[sound])[0], prior, start)
+    examples = Examples(training.theta[sound], warp(summary[sound])[0], prior, start, draft)
     fit = estimator.fit(examples, random)
     fit = _focused(fit, examples, training.round[sound], estimator, random)
     success = None
     if not sound.all():  # a joint density already follows the successes, and needs only their number
         inputs = None if isinstance(estimator, GMM) else Inputs.of(training.theta, start.trend.inputs.logarithmic)
         success = fit_success(training.theta, sound, inputs, random)
-    return Likelihood(fit.density, warp, success, fit.description, fit.curves, tuple(notes))
+    return Likelihood(fit.density, warp, success, fit.description, fit.curves, tuple(notes), fit.error_scale)
 
 
 def _dequantised(summary: Tensor, random: Random) -> tuple[Tensor, int]:
@@ -212,8 +218,8 @@ def _focused(fit: Fit, examples: Examples, rounds: Tensor, estimator: Estimator,
         return fit
     theta, summary = examples.theta[inside], examples.summary[inside]
     start = fit_trend(theta, summary, Inputs.of(theta), None, random)
-    local = estimator.fit(Examples(theta, summary, examples.prior, start), random)
+    local = estimator.fit(replace(examples, theta=theta, summary=summary, start=start), random)
     if local.heldout is None or not networks.gains(local.heldout, fit.heldout[inside]):
         return fit
     description = f"{local.description}, refitted to the {len(theta):,} simulations near the posterior"
-    return Fit(replace(region, inner=local.density), description, None, local.curves)
+    return replace(local, density=replace(region, inner=local.density), description=description, heldout=None)

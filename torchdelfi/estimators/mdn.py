@@ -10,7 +10,7 @@ from torchdelfi import networks
 from torchdelfi.estimators import network
 from torchdelfi.estimators.mixture import EM, Mixture
 from torchdelfi.estimators.network import Frame, MixtureNetwork
-from torchdelfi.estimators.protocol import Examples, Fit
+from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
 from torchdelfi.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.progress import progress
 from torchdelfi.seeding import Random
@@ -42,12 +42,12 @@ class MDN:
     def fit(self, examples: Examples, random: Random) -> Fit:
         ladder = _Ladder(examples, random)
         kept, curves = [], ladder.curves
-        varies = _varies(examples, random)
+        varies, steps = _varies(examples, random), networks.MOST_STEPS // (3 if examples.draft else 1)
         with progress("Fitting", len(_RUNGS)) as advance:
             for rung, words in _RUNGS.items():
                 start = ladder.extended(rung) if varies or kept or rung == "mixture" else None
                 if start is not None:
-                    weights, curve = networks.descend(start, ladder.score, _penalty, ladder.folds, random)
+                    weights, curve = networks.descend(start, ladder.score, _penalty, ladder.folds, random, steps)
                     curves[words] = [value + float(ladder.frame.log_jacobian) for value in curve]
                     if ladder.accepts(weights):
                         kept.append(words)
@@ -59,7 +59,7 @@ class MDN:
         count = ladder.weights["mixture"][0].shape[1]
         description += f", then {', '.join(kept)}" + (f" ({count} components)" if count > 1 else "")
         heldout = ladder.heldout + ladder.frame.log_jacobian - examples.start.optimism
-        return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, heldout, curves)
+        return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, heldout, curves, SHARED_DATA)
 
 
 def _varies(examples: Examples, random: Random) -> bool:
@@ -140,7 +140,7 @@ class _Ladder:
             layers = network.mixture_layers([m.moved(factor, torch.zeros_like(factor[0])) for m in mixtures])
             heldout = self.folds.scores(self.score, self.weights | {"mixture": layers})
             curve.append(float(heldout.mean() + self.frame.log_jacobian))
-            if networks.gains(heldout, record):
+            if networks.gains(heldout, record, 2.0 if best is None else 0.0):
                 best, record = layers, heldout
             elif count > 2:
                 break

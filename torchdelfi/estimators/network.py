@@ -15,12 +15,20 @@ from torch import Tensor
 
 from torchdelfi import networks
 from torchdelfi.estimators.mixture import Mixture
-from torchdelfi.estimators.protocol import Examples
+from torchdelfi.estimators.protocol import SHARED_DATA, Examples
 from torchdelfi.estimators.trend import Trend
 from torchdelfi.networks import Layers, Weights
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import identity, in_chunks, inverse, log_diagonal, log_mean_exp, standard_normal_log_prob, whitening
+from torchdelfi.tensors import (
+    identity,
+    in_chunks,
+    inverse,
+    log_diagonal,
+    log_mean_exp,
+    standard_normal_log_prob,
+    whitening,
+)
 
 _BAND = 12  # correlations vary with theta only between summaries this close, which bounds the network's size
 _INPUT_GAIN = 2.0
@@ -67,8 +75,9 @@ def _components(weights: Weights, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Te
     return logits.log_softmax(1), offsets, log_scales, lower.tril(-1) + identity(size, lower)
 
 
-def residual_log_prob(weights: Weights, x: Tensor, r: Tensor) -> Tensor:
+def residual_log_prob(weights: Weights, x: Tensor, r: Tensor, nudge: Tensor | None = None) -> Tensor:
     u, log_jacobian = standardised(weights, x, r)
+    u = u if nudge is None else u + nudge
     log_weights, offsets, log_scales, unit = _components(weights, x)
     z = ((unit.flatten(1, 2) @ u.mT).unflatten(1, unit.shape[1:3]) - offsets) * log_scales.exp()
     terms = log_weights + log_scales.sum(2) + standard_normal_log_prob(z.mT)
@@ -105,7 +114,11 @@ class Frame:
     def layers(self, part: str, hidden: tuple[int, ...], components: int, members: int, random: Random) -> Layers:
         """A new network. That of the mean can also refit the trend's terms, now under the right noise."""
         size = len(self.matrix)
-        outputs = {"shift": size, "scale": size + len(pairs(size, random.device)[0]), "gate": components * (1 + 2 * size)}[part]
+        outputs = {
+            "shift": size,
+            "scale": size + len(pairs(size, random.device)[0]),
+            "gate": components * (1 + 2 * size),
+        }[part]
         linear = self.basis.shape[1] * (part == "shift")
         return networks.new_layers(len(self.trend.inputs.centre), hidden, outputs, members, random, linear)
 
@@ -131,17 +144,26 @@ class MixtureNetwork:
     frame: Frame
     weights: Weights
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def _log_probs(self, summary: Tensor, theta: Tensor, nudge: Tensor | None = None) -> Tensor:
+        """`nudge` has shape (rows, members, summaries)."""
         count = len(self.weights["mixture"][0])
 
-        def evaluate(x: Tensor, r: Tensor) -> Tensor:
-            return residual_log_prob(self.weights, x.expand(count, -1, -1), r.expand(count, -1, -1)).T
+        def evaluate(x: Tensor, r: Tensor, nudge: Tensor | None = None) -> Tensor:
+            moved = None if nudge is None else nudge.transpose(0, 1).float()
+            return residual_log_prob(self.weights, x.expand(count, -1, -1), r.expand(count, -1, -1), moved).T
 
-        values = in_chunks(evaluate, *self.frame(summary, theta), size=1024)
+        values = in_chunks(evaluate, *self.frame(summary, theta), *(() if nudge is None else (nudge,)), size=1024)
         return values.T.double() + self.frame.log_jacobian
 
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        """The networks share one trend, so each is also moved by draws of its error, in units of the local noise."""
+        trend, count = self.frame.trend, len(self.weights["mixture"][0])
+        errors = trend.terms(theta) @ (trend.coefficients[1:] - trend.coefficients[0]) @ self.frame.matrix.T
+        groups = (errors[: len(errors) // count * count] / SHARED_DATA).split(count)
+        return torch.cat([self._log_probs(summary, theta, group.transpose(0, 1)) for group in groups])
+
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
-        return log_mean_exp(self.members(summary, theta))
+        return log_mean_exp(self._log_probs(summary, theta))
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:
         count, _, size = self.weights["mixture"][1].shape

@@ -9,6 +9,9 @@ from torchdelfi.estimators.trend import TrendFit
 from torchdelfi.priors.prior import Prior
 from torchdelfi.seeding import Random
 
+# Fits to four fifths of the same simulations scatter half as much as their error, as in the jackknife.
+SHARED_DATA = 2.0
+
 
 class Density(Protocol):
     """A fitted q(summary | theta). Both arguments have one row for each point, in float64."""
@@ -29,13 +32,14 @@ class Examples:
     summary: Tensor
     prior: Prior
     start: TrendFit
+    draft: bool = False  # the fit only aims the next round, so it may be cut short
 
     def __len__(self) -> int:
         return len(self.theta)
 
     def __getitem__(self, rows: Tensor) -> "Examples":
         start = replace(self.start, residuals=self.start.residuals[rows], optimism=self.start.optimism[rows])
-        return Examples(self.theta[rows], self.summary[rows], self.prior, start)
+        return replace(self, theta=self.theta[rows], summary=self.summary[rows], start=start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class Fit:
     description: str
     heldout: Tensor | None = None  # each row's cross-validated log-likelihood, where the estimator has it
     curves: dict[str, list[float]] = field(default_factory=dict)  # held-out log-likelihood along the fit
+    error_scale: float = 1.0  # the fit's error over the scatter of its members
 
 
 @runtime_checkable

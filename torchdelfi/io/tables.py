@@ -56,9 +56,9 @@ def read_observation(path: Path, size: int | None = None, names: Sequence[str] |
     """One row, one column or one array. If it has the data's column `names` in another order, they are matched."""
     table = _read(path, "observed")
     values = table.values[:, 1:] if table.counted and table.values.size != size else table.values
-    if names and table.names and len(values) == 1 and len(set(names)) == len(names):
-        if sorted(name.lower() for name in names) == sorted(name.lower() for name in table.names):
-            values = values[:, [_column(path, table.names, name) for name in names]]
+    own, wanted = (sorted(name.lower() for name in row or ()) for row in (table.names, names))
+    if names and table.names and len(values) == 1 and own == wanted and len(set(names)) == len(names):
+        values = values[:, [_column(path, table.names, name) for name in names]]
     if size not in (None, values.size):
         raise InputError(f"{path} has {values.size} values, but an observation must have {size}")
     if not np.isfinite(values).all():

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchdelfi import limits
@@ -76,8 +75,9 @@ class Posterior:
         changes = changes.nan_to_num(-1e3).clamp_min(-1e3)
         shifts = log_mean_exp(changes, 1)
         self.member_divergence = float((shifts - changes.mean(1)).median())  # KL(this ‖ a member), in nats
-        self._mean_errors = (changes.softmax(1) @ self.survey - self.survey.mean(0)).square().mean(0).sqrt()
-        fit_error = float(shifts.square().mean().sqrt())
+        moves = changes.softmax(1) @ self.survey - self.survey.mean(0)
+        self._mean_errors = likelihood.error_scale * moves.square().mean(0).sqrt()
+        fit_error = likelihood.error_scale * float(shifts.square().mean().sqrt())
         self.log_evidence = Estimate(self.sampler.log_evidence, math.hypot(self.sampler.error, fit_error))
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:

@@ -102,14 +102,7 @@ class Prior(dist.Distribution):
 
     @property
     def support(self) -> dist.constraints.Constraint:
-        c = dist.constraints
-        sides = []
-        for low, high in zip(self.low.tolist(), self.high.tolist(), strict=True):
-            if math.isfinite(low):
-                sides.append(c.interval(low, high) if math.isfinite(high) else c.greater_than(low))
-            else:
-                sides.append(c.less_than(high) if math.isfinite(high) else c.real)
-        return c.independent(c.cat(sides, dim=-1, lengths=[1] * len(self)), 1)
+        return box_constraint(self.low, self.high)
 
     def index(self, names: Sequence[str]) -> list[int]:
         """The positions of some parameters."""
@@ -222,6 +215,17 @@ class Prior(dist.Distribution):
         names = [self.names[i] for i in kept]
         labels = {name: label for name, label in self.labels.items() if name in names}
         return self.restore([([kept.index(i) for i in at], block) for at, block in blocks], names, labels)
+
+
+def box_constraint(lows: Tensor, highs: Tensor) -> dist.constraints.Constraint:
+    c = dist.constraints
+    sides = []
+    for low, high in zip(lows.tolist(), highs.tolist(), strict=True):
+        if math.isfinite(low):
+            sides.append(c.interval(low, high) if math.isfinite(high) else c.greater_than(low))
+        else:
+            sides.append(c.less_than(high) if math.isfinite(high) else c.real)
+    return c.independent(c.cat(sides, dim=-1, lengths=[1] * len(sides)), 1)
 
 
 def as_prior(prior: Any) -> Prior:

@@ -18,7 +18,7 @@ _READING = {
     "fit to the summaries": "A small p means that no allowed parameters give summaries like those observed.",
     "fit to the raw data": "Compression hides most misfits, so the discarded part of the data is tested on its own.",
     "valid region": "The likelihood is learned only where simulations were run.",
-    "spread of the fit": "The divergence between fits that the simulations support equally. Half a sigma is 0.125 nats.",
+    "spread of the fit": "The divergence between fits that are equally good. Half a sigma is 0.125 nats.",
     "sampler": "Thousands of effective draws make the noise in the samples and the evidence negligible.",
     "rounds": "A last round that still moves the posterior means that another would too.",
     "calibration": "Curves should stay near the band. A hump is a bias; an S shape is a wrong width.",
@@ -37,7 +37,9 @@ def _latex(model: Model, summary: dict[str, Any]) -> str:
     for name, values in summary["parameters"].items():
         value = re.sub(r"e(-?\d+)$", r" \\times 10^{\1}", rounded(values["mean"], values["std"])).replace("±", r"\pm")
         rows.append(f"${label(model.prior, name)}$ & ${value}$ \\\\")
-    return "\n".join([r"\begin{tabular}{lc}", r"Parameter & Mean and standard deviation \\", r"\hline", *rows, r"\end{tabular}"])
+    return "\n".join(
+        [r"\begin{tabular}{lc}", r"Parameter & Mean and standard deviation \\", r"\hline", *rows, r"\end{tabular}"]
+    )
 
 
 def _interval(values: dict[str, float], level: int) -> str:

@@ -1,6 +1,7 @@
 """Figures, drawn without leaving any open in pyplot or changing the global style."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -32,6 +33,12 @@ def new_figure(width: float, height: float) -> Figure:
 def plain(text: str) -> str:
     """Text that matplotlib will not read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def add_caption(figure: Figure, caption: str | None) -> None:
+    if caption:
+        lines = "\n".join(textwrap.wrap(caption, int(15 * figure.get_figwidth())))
+        figure.text(0.5, -0.01, plain(lines), ha="center", va="top", fontsize=9, color="#444444")
 
 
 def png(figure: Figure, dpi: int = 120) -> bytes:
@@ -95,10 +102,28 @@ def triangle(samples: Mapping[str, Tensor], prior: Prior, caption: str | None = 
             legend_labels=[plain(name) for name in samples] if len(chains) > 1 else [],
             legend_loc="upper right",
         )
-        if caption:
-            plotter.fig.text(0.5, -0.01, plain(caption), ha="center", va="top", fontsize=9, color="#444444")
+        add_caption(plotter.fig, caption)
         FigureCanvasAgg(plotter.fig)
     return plotter.fig
+
+
+def accuracy(results: Sequence[Mapping[str, Any]], caption: str | None) -> Figure:
+    """Each method's measures against its number of simulations."""
+    figure = new_figure(10, 3.8)
+    titles = {
+        "c2st": "C2ST (0.5 is perfect)",
+        "shift": "largest shift of a mean (σ)",
+        "width": "largest error of a width",
+    }
+    for axes, (key, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
+        for i, method in enumerate(dict.fromkeys(result["method"] for result in results)):
+            points = [(r["simulations"], r[key]) for r in results if r["method"] == method and key in r]
+            style = {"color": COLOURS[i % len(COLOURS)], "marker": "osD^v<>p"[i % 8], "markersize": 4}
+            axes.plot(*np.reshape(points, (-1, 2)).T, label=method if key == "c2st" else None, **style)
+        axes.set(xscale="log", yscale="linear" if key == "c2st" else "log", xlabel="simulations", ylabel=title)
+    figure.legend(loc="outside upper center", ncols=8, frameon=False, fontsize=9)
+    add_caption(figure, caption)
+    return figure
 
 
 def training_curves(curves: Mapping[str, Sequence[float]]) -> Figure:

@@ -138,6 +138,15 @@ class Campaign:
             raise self._all_failed(len(plan.theta), self.first_error)
         return Batch(plan, rows.output, rows.raw_sample)
 
+    def from_prior(self, size: int, compress: Compress | None) -> tuple[Tensor, Tensor]:
+        """The whole parameter vectors and the outputs of the next `size` draws from the prior."""
+        batches, end = [], self.spent + size
+        while self.spent < end:
+            batches.append(
+                self.run(self.upcoming() or self.plan_draws(end - self.spent, 0), compress, end - self.spent)
+            )
+        return torch.cat([batch.plan.theta for batch in batches]), torch.cat([batch.output for batch in batches])
+
     def _calls(self, plan: Plan, missing: np.ndarray) -> Iterator[Call]:
         """Batches break at multiples of the batch size and wherever the seeds start again."""
         theta, seeds = plan.theta.numpy(), plan.seeds.numpy()

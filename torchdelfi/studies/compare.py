@@ -1,0 +1,208 @@
+"""Our estimators beside sbi's, with one prior, one compressor and one budget."""
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchdelfi.baselines.sbi_methods import Baselines
+from torchdelfi.compression.choose import Compression
+from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.score import Setting
+from torchdelfi.diagnostics import measures
+from torchdelfi.display import as_markdown
+from torchdelfi.errors import DelfiWarning, StoreError
+from torchdelfi.inference import fit
+from torchdelfi.io.atomic import write_atomically, write_json
+from torchdelfi.problems.problem import Problem
+from torchdelfi.progress import progress
+from torchdelfi.report import plots
+from torchdelfi.seeding import Random, derive
+from torchdelfi.simulation.adapter import Simulator
+from torchdelfi.simulation.campaign import Campaign
+from torchdelfi.simulation.store import Store
+from torchdelfi.studies.cache import Cache
+from torchdelfi.tensors import CPU, as_tensor, as_vector
+
+METHODS = ("mdn_rounds", "mdn", "gmm", "snpe", "npe", "nle", "smc_abc", "rejection_abc")
+COLUMNS = ("method", "simulations", "shift", "width", "C2ST", "seconds")
+_SAMPLES = 10_000
+
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """With `keep`, the simulations that can be used again are stored under `out`."""
+
+    problem: Problem
+    out: Path
+    seed: int = 0
+    executor: Any = None
+    keep: bool = True
+    samples: int = _SAMPLES
+
+    def run(self, methods: Sequence[str], budgets: Sequence[int]) -> tuple[list[Result], list[str]]:
+        """Write the results, the table and the plots. Returns a row for each method and budget, and notes on them."""
+        methods, budgets = [method for method in METHODS if method in methods], sorted(set(budgets))
+        compressor, pilot = self._compressor(self._cache("pilot budget", lambda: budgets[-1]))
+        results = []
+        with progress("Comparing", len(methods) * len(budgets)) as advance:
+            for budget in budgets:
+                for method in methods:
+                    results.append(self._result(method, budget, compressor))
+                    advance(1)
+        samples = {(result["method"], result["budget"]): result.pop("samples", None) for result in results}
+        samples = {key: rows for key, rows in samples.items() if rows is not None}
+        notes = [f"Every method got these summaries: {compressor.description}."]
+        notes += [f"Compression took {pilot:,} more simulations, which no method is charged for."] * bool(pilot)
+        notes += [self.problem.caveat] if self.problem.caveat else []
+        if samples:
+            notes.append(self._measure(results, samples))
+            self._plot(results, samples)
+        write_json(self.out / "results.json", {"results": results, "notes": notes})
+        failures = [f"{result['method']} failed: {result['error']}" for result in results if "error" in result]
+        write_atomically(
+            self.out / "table.md", "\n".join([as_markdown(COLUMNS, table(results)), *notes, *failures, ""])
+        )
+        return results, notes
+
+    @property
+    def _cache(self) -> Cache:
+        return Cache(self.out / "finished")
+
+    @cached_property
+    def _observed(self) -> Tensor:
+        return as_vector(self.problem.observed, "the observation", None, CPU)
+
+    @cached_property
+    def _exact(self) -> Any:
+        return self.problem.exact and self.problem.exact(self.problem.observed)
+
+    def _store(self, name: str) -> Store | None:
+        return Store(self.out / "simulations" / name) if self.keep else None
+
+    def _campaign(self, name: str, stack: ExitStack | None) -> Campaign:
+        """It has a store for as long as `stack` is open."""
+        store = None if stack is None else self._store(name)
+        if store and stack is not None:
+            stack.enter_context(store.locked())
+        simulator = Simulator(self.problem.simulator, self.problem.prior.whole.names, self.problem.batched, CPU)
+        campaign = Campaign(simulator, self.problem.prior, derive(self.seed, name), self.executor, store)
+        campaign.expect(len(self._observed))
+        return campaign
+
+    def _draws(self, campaign: Campaign, size: int, compress: Any) -> tuple[Tensor, Tensor]:
+        theta, output = campaign.from_prior(size, compress)
+        return self.problem.prior.inferred_part(theta), output
+
+    def _compressor(self, budget: int) -> tuple[Compressor, int]:
+        """One that is fitted to simulations gets its own, as no method may meet those again."""
+        with ExitStack() as stack:
+            pilot = self._campaign("pilot", stack)
+            shape = tuple(as_tensor(self.problem.observed, "the observation").squeeze().shape)
+            setting = Setting(self.problem.prior, self._observed, CPU, pilot, budget)
+            compression = Compression(self.problem.compressor, setting, shape)
+            learns = compression.learns(compression.before(self._observed[None]).shape[1])
+            source = pilot if learns else self._campaign("prior", stack)
+            theta, rows = self._draws(source, budget if learns else min(budget, 200), compression.before)
+            return compression.finish(theta, rows, len(self._observed), Random(self.seed, CPU))[0], pilot.spent
+
+    def _result(self, method: str, budget: int, compressor: Compressor) -> Result:
+        row = {"method": method, "budget": budget}
+        try:
+            return row | self._cache(f"{method} {budget}", partial(self._attempt, method, budget, compressor))
+        except StoreError:
+            raise
+        except Exception as error:  # a baseline may fail in any way, and must not take the others with it
+            return row | {"error": f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"}
+
+    def _attempt(self, method: str, budget: int, compressor: Compressor) -> Result:
+        """`seconds` is the time of fitting and sampling, without that of the simulator."""
+        parameters, observed, own = self.problem.prior, compressor(self._observed), self._campaign(method, None)
+
+        def simulate(theta: Tensor) -> Tensor:
+            whole = parameters.with_nuisances(theta, own.seed, own.spent)
+            return own.run(own.plan("proposal", 1, whole), compressor.rows).output
+
+        if method != "mdn_rounds":
+            with ExitStack() as stack:
+                theta, summary = self._draws(self._campaign("prior", stack), budget, compressor.rows)
+        start, simulating = time.perf_counter(), 0.0
+        sample: Callable[[int], Tensor]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DelfiWarning)
+            if method == "mdn_rounds":
+                options = {"executor": self.executor, "store": self._store(f"{method}_{budget}"), "seed": self.seed}
+                model = self.problem.train(budget, compressor=compressor, **options)
+                sample, simulating = model.posterior().sample, model.record.seconds["simulation"]
+            elif method in ("mdn", "gmm"):
+                model = fit(theta, summary, parameters.inferred, estimator=method, compressor="none", seed=self.seed)
+                sample = model.posterior(observed).sample
+            else:
+                fisher = compressor.fisher and compressor.fisher.over(parameters)
+                noise = None if fisher is None else fisher.covariance
+                baselines = Baselines(parameters.inferred, simulate, theta, summary, observed, noise, self.seed)
+                sample = getattr(baselines, method)()
+            samples = sample(self.samples)
+        calls = own.spent if method == "smc_abc" else budget
+        seconds = time.perf_counter() - start - simulating - own.seconds
+        return {"simulations": calls, "seconds": seconds, "samples": samples}
+
+    def _measure(self, results: list[Result], samples: dict[tuple[str, int], Tensor]) -> str:
+        """Fill in the measures, and say what they are against."""
+        if self._exact:
+            against, reference = None, self._exact.sample((self.samples,))
+            mean, std = self._exact.mean, self._exact.std
+        else:
+            against = max(samples, key=lambda key: key[1])
+            reference = samples[against]
+            mean, std = reference.mean(0), reference.std(0)
+        for result in results:
+            key = result["method"], result["budget"]
+            if key not in samples:
+                continue
+            result["mean"], result["std"] = samples[key].mean(0).tolist(), samples[key].std(0).tolist()
+            if key != against:
+                result["shift"], result["width"] = (
+                    measures.shift(samples[key], mean, std),
+                    measures.width(samples[key], std),
+                )
+                result["c2st"] = self._cache(f"c2st {key} {against}", partial(measures.c2st, samples[key], reference))
+        if against is None:
+            return "Shift, width and C2ST are against the exact posterior."
+        return (
+            f"There is no exact posterior, so shift, width and C2ST are against {against[0]} at {against[1]:,} "
+            "simulations. They measure agreement, not accuracy."
+        )
+
+    def _plot(self, results: list[Result], samples: dict[tuple[str, int], Tensor]) -> None:
+        budgets = sorted({budget for _, budget in samples})
+        exact = {plots.EXACT: self._exact.sample((self.samples,))} if self._exact else {}
+        for budget in budgets:
+            sets = {method: rows for (method, own), rows in samples.items() if own == budget}
+            first = dict([next(iter(sets.items()))])
+            rough = {method: sets.pop(method) for method in list(sets)[1:] if method.endswith("abc")}
+            for name, group in (("posteriors", sets), ("abc", rough and first | rough)):
+                if group:
+                    figure = plots.triangle(group | exact, self.problem.prior.inferred, self.problem.caveat)
+                    plots.save(figure, self.out / f"{name}_{budget}.png")
+        if len(budgets) > 1:
+            plots.save(plots.accuracy(results, self.problem.caveat), self.out / "accuracy.png")
+
+
+def table(results: Sequence[Result]) -> list[list[str]]:
+    forms = {"simulations": ",", "shift": ".2f", "width": ".1%", "c2st": ".3f", "seconds": ".1f"}
+    return [
+        [
+            r["method"],
+            *(format(r[key], form) if key in r else "failed" if "error" in r else "–" for key, form in forms.items()),
+        ]
+        for r in results
+    ]
