@@ -86,16 +86,16 @@ def _drawable(prior: Prior) -> Prior:
 
 
 def triangle(samples: Mapping[str, Tensor], prior: Prior, caption: str | None = None) -> Figure:
-    """68% and 95% contours of the first 12 parameters. The first set is filled, and one named "exact" is dashed."""
+    """68% and 95% contours of the first 12 parameters. The first set is filled, and one whose name begins "exact" is dashed."""
     prior, shown = _drawable(prior), min(len(prior), _MOST_PARAMETERS)
     chains = [as_getdist(rows, prior) for rows in samples.values()]
-    colours = ["black" if name == EXACT else COLOURS[i % len(COLOURS)] for i, name in enumerate(samples)]
-    styles = ["--" if name == EXACT else "-" for name in samples]
+    colours = ["black" if name.startswith(EXACT) else COLOURS[i % len(COLOURS)] for i, name in enumerate(samples)]
+    styles = ["--" if name.startswith(EXACT) else "-" for name in samples]
     with _plotter(max(4.5, 1.5 * shown)) as plotter:
         plotter.triangle_plot(
             chains,
             chains[0].getParamNames().list()[:shown],
-            filled=[i == 0 and name != EXACT for i, name in enumerate(samples)],
+            filled=[i == 0 for i in range(len(chains))],
             contour_colors=colours,
             contour_ls=styles,
             contour_lws=[1.2] * len(chains),

@@ -1,0 +1,64 @@
+"""The commands behind scripts/reproduce_paper.py and scripts/benchmark.py."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from torchdelfi.display import as_markdown
+from torchdelfi.errors import unknown
+from torchdelfi.io.atomic import write_atomically, write_json
+
+SUITES = dict.fromkeys(("jla", "mocks", "sbibm", "estimators", "supernovae"), "accuracy")
+SUITES |= dict.fromkeys(("evidence", "bayes", "alarms"), "trust") | {
+    "speed": "speed",
+    "scale": "scale",
+    "workers": "scale",
+}
+
+paper, benchmark = (
+    typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None) for _ in "pb"
+)
+
+
+@paper.command()
+def _paper(
+    out: Annotated[Path, Option(metavar="DIR")] = Path("runs/paper"),
+    quick: Annotated[bool, Option("--quick", help="Tiny sizes, to see that it runs.")] = False,
+) -> None:
+    """Remake the figures and numbers of Alsing, Wandelt and Feeney (2018). Running it again resumes."""
+    from torchdelfi.studies.paper import QUICK, Paper, Sizes
+
+    typer.echo(Paper(out, QUICK if quick else Sizes()).reproduce())
+    typer.echo(f"Wrote {out}")
+
+
+@benchmark.command()
+def _benchmark(
+    suites: Annotated[list[str], Argument(help=f"Any of {', '.join(SUITES)}.")],
+    out: Annotated[Path, Option(metavar="DIR")] = Path("runs/benchmarks"),
+    seeds: Annotated[int, Option(min=1, help="How many seeds a median is over.")] = 5,
+    data: Annotated[Path | None, Option(help="For sbibm its unpacked wheel; for supernovae the releases.")] = None,
+    only: Annotated[str, Option(help="Run only the cases whose name has this text.")] = "",
+) -> None:
+    """Measure the figures in the docs. Running it again resumes; delete the folder to measure afresh."""
+    for suite in suites:
+        if suite not in SUITES:
+            raise unknown("suite", suite, SUITES)
+    from torchdelfi.studies.benchmarks.bench import Bench
+    from torchdelfi.studies.cache import Cache
+
+    for suite in suites:
+        measure = getattr(import_module(f"torchdelfi.studies.benchmarks.{SUITES[suite]}"), suite)
+        rows = measure(Bench(Cache(out / "finished" / suite), seeds, data, only))
+        header = list(dict.fromkeys(key for row in rows for key in row))
+        table = as_markdown(header, [[_cell(row.get(key, "")) for key in header] for row in rows])
+        write_json(out / f"{suite}.json", rows)
+        write_atomically(out / f"{suite}.md", table)
+        typer.echo(table)
+
+
+def _cell(value: str | float) -> str:
+    return value if isinstance(value, str) else f"{value:.1f}" if abs(value) >= 100 else f"{value:.4g}"

@@ -1,0 +1,131 @@
+"""Accuracy against exact posteriors."""
+
+import statistics
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdelfi.diagnostics import measures
+from torchdelfi.errors import InputError
+from torchdelfi.estimators.choose import ESTIMATORS
+from torchdelfi.estimators.gmm import GMM
+from torchdelfi.model import load
+from torchdelfi.problems.builtin import problem
+from torchdelfi.problems.problem import Problem
+from torchdelfi.problems.supernovae.model import LINEAR
+from torchdelfi.problems.supernovae.priors import COSMOLOGIES
+from torchdelfi.seeding import seeded_globals
+from torchdelfi.studies.benchmarks.bench import Bench, Row, timed
+
+_SAMPLES = 10_000
+_MOMENT_SAMPLES = 50_000
+
+
+def against_exact(case: Problem, simulations: int, seed: int, **options: Any) -> Row:
+    """The evidence is compared where the summaries are linear in the data, as only those have an exact one."""
+    assert case.exact is not None
+    model, fitting = timed(partial(case.train, simulations, seed=seed, **options))
+    posterior, sampling = timed(model.posterior)
+    samples, exact = posterior.sample((_MOMENT_SAMPLES,)), case.exact(case.observed)
+    row = {"shift": measures.shift(samples, exact.mean, exact.std), "width": measures.width(samples, exact.std)}
+    row["C2ST"] = measures.c2st(samples[:_SAMPLES], exact.sample((_SAMPLES,), seed=seed))
+    if "compressor" not in options:
+        row["error of ln P(t)"] = abs(
+            posterior.log_evidence.value - case.exact(case.observed, model.compressor).log_evidence
+        )
+    return row | {"seconds": fitting + sampling}
+
+
+def jla(bench: Bench) -> list[Row]:
+    whole, marginal = partial(against_exact, problem("jla")), partial(against_exact, problem("jla", nuisances=LINEAR))
+    cases = {
+        "MDN, 20,000 from the prior": partial(whole, 20_000, rounds=1),
+        "GMM of 12, 20,000 from the prior": partial(whole, 20_000, estimator=GMM(12)),
+        "MDN, 1,000 from the prior": partial(whole, 1000, rounds=1),
+        "MDN, 1,000 in 4 rounds": partial(whole, 1000),
+        "MDN, 300 in 4 rounds": partial(whole, 300),
+        "two hardened summaries, 2,000 in 4 rounds": partial(marginal, 2000),
+        "black box, 20,000 in 4 rounds": partial(whole, 20_000, compressor="auto"),
+        "black box, simulated score, 20,000 in 4 rounds": partial(whole, 20_000, compressor="score"),
+    }
+    return [row for case, measure in cases.items() for row in bench.rows(case, measure)]
+
+
+def mocks(bench: Bench) -> list[Row]:
+    """A JLA checkpoint on 40 catalogues drawn across the prior."""
+    case, model = problem("jla"), load(bench.data or Path("checkpoints/jla_mdn.safetensors"))
+
+    def measure(seed: int) -> Row:
+        assert case.exact is not None
+        with seeded_globals(seed):
+            catalogue = case.simulator()
+        samples, exact = model.posterior(catalogue).chain, case.exact(catalogue)
+        return {"shift": measures.shift(samples, exact.mean, exact.std), "width": measures.width(samples, exact.std)}
+
+    levels = {"median": np.median, "90th percentile": partial(np.quantile, q=0.9)}
+    return [row | {"case": name} for name, over in levels.items() for row in bench.rows("mock", measure, 40, over)]
+
+
+def _sbibm_run(bench: Bench, task: str, simulations: int, estimator: str, index: int) -> Row:
+    folder = (
+        next((bench.data or Path()).glob(f"**/{task}/files/num_observation_{index + 1}"), None) if bench.data else None
+    )
+    if folder is None:
+        raise InputError("this suite needs --data, the unpacked wheel from `pip download --no-deps sbibm==1.1.0`")
+    files = ("observation.csv", "reference_posterior_samples.csv.bz2")
+    observed, reference = (np.loadtxt(folder / name, delimiter=",", skiprows=1) for name in files)
+    train = partial(replace(problem(task), observed=observed).train, simulations, seed=index, estimator=estimator)
+    samples, seconds = timed(lambda: train().posterior().sample((_SAMPLES,)))
+    return {"C2ST": measures.c2st(samples, torch.from_numpy(reference), sbibm=True), "seconds": seconds}
+
+
+def sbibm(bench: Bench) -> list[Row]:
+    """The mean over observations 1 to 3, each with its own seed."""
+    return [
+        row
+        for size in (1000, 10_000)
+        for task in ("two_moons", "slcp", "gaussian_linear_uniform")
+        for row in bench.rows(f"{task}, {size:,}", partial(_sbibm_run, bench, task, size, "mdn"), 3, statistics.mean)
+    ]
+
+
+def estimators(bench: Bench) -> list[Row]:
+    """Every estimator on 1,000 JLA simulations from the prior."""
+    measure = partial(against_exact, problem("jla"), 1000, rounds=1)
+    return [row for name in ESTIMATORS for row in bench.rows(name, partial(measure, estimator=name))]
+
+
+def _supernova_run(case: Problem, seed: int) -> Row:
+    assert case.exact is not None
+    model, seconds = timed(partial(case.train, 10_000, rounds=2, seed=seed))
+    single = replace(case, compressor=replace(case.compressor, curvature=False)).train(100, rounds=1).compressor
+    samples, exact, lossy = (
+        model.posterior().sample((_MOMENT_SAMPLES,)),
+        case.exact(case.observed),
+        case.exact(case.observed, single),
+    )
+    return {
+        "omega_m": float(samples[:, 0].mean()),
+        "its width": float(samples[:, 0].std()),
+        "exact omega_m": float(exact.mean[0]),
+        "exact width": float(exact.std[0]),
+        "shift": measures.shift(samples, exact.mean, exact.std),
+        "width": measures.width(samples, exact.std),
+        "shift of one score": float(((lossy.mean - exact.mean) / exact.std).abs().max()),
+        "width of one score": float((lossy.std / exact.std - 1).abs().max()),
+        "seconds": seconds,
+    }
+
+
+def supernovae(bench: Bench) -> list[Row]:
+    """`data` is a folder that has the three releases somewhere below it."""
+
+    def measure(name: str, cosmology: str, seed: int) -> Row:
+        return _supernova_run(problem(name, data=bench.data, cosmology=cosmology), seed)
+
+    cases = [(name, cosmology) for cosmology in COSMOLOGIES for name in ("pantheon_plus", "des", "union3")]
+    return [row for case in cases for row in bench.rows(", ".join(case), partial(measure, *case))]

@@ -1,0 +1,69 @@
+"""Time and memory as the job grows, and how busy workers are kept."""
+
+import re
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+from torchdelfi.inference import train
+from torchdelfi.priors.parameters import Parameters
+from torchdelfi.problems.builtin import problem
+from torchdelfi.simulation.adapter import Simulator
+from torchdelfi.simulation.campaign import Campaign
+from torchdelfi.simulation.executors import open_executor
+from torchdelfi.studies.benchmarks.bench import Bench, Row, timed
+from torchdelfi.tensors import CPU
+
+_WORKERS = 8
+_SLEEP = 0.05
+
+
+def _job(simulations: int, parameters: int | None = None, size: int = 0) -> Row:
+    """JLA, or else a linear simulator treated as a black box. The peak memory is read from Linux's /proc."""
+    if parameters is None:
+        run = partial(problem("jla").train, simulations, rounds=1)
+    else:
+        matrix = np.random.default_rng(0).normal(size=(parameters, size))
+        prior = {f"p{i}": stats.norm() for i in range(parameters)}
+        options = {"observed": np.zeros(size), "rounds": 1, "batched": True}
+        run = partial(train, lambda theta, rng: rng.normal(theta @ matrix), prior, simulations, **options)
+    with warnings.catch_warnings(action="ignore"):
+        seconds = timed(lambda: run().posterior().sample((10_000,)))[1]
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return {"seconds": seconds, "peak memory (GB)": int(peak) * 1024 / 1e9}
+
+
+def _alone(arguments: tuple[int, ...], seed: int) -> Row:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_job, *arguments).result()
+
+
+def scale(bench: Bench) -> list[Row]:
+    cases: dict[str, tuple[int, ...]] = {f"JLA, {size:,} simulations": (size,) for size in (20_000, 200_000, 1_000_000)}
+    cases |= {f"black box of {size:,} values, 6 parameters, 5,000 simulations": (5000, 6, size) for size in (740, 7400)}
+    cases["black box of 740 values, 20 parameters, 5,000 simulations"] = (5000, 20, 740)
+    return [row for case, arguments in cases.items() for row in bench.rows(case, partial(_alone, arguments), 1)]
+
+
+def _sleep(theta: np.ndarray, seed: int) -> list[float]:
+    start = time.time()
+    time.sleep(_SLEEP)
+    return [start, time.time()]
+
+
+def workers(bench: Bench) -> list[Row]:
+    def measure(seed: int) -> Row:
+        parameters = Parameters({"x": stats.norm()})
+        with open_executor(_WORKERS, None) as pool:
+            campaign = Campaign(Simulator(_sleep, ["x"], False, CPU), parameters, seed, pool, None)
+            campaign.from_prior(4000, None)  # while the workers start
+            start, end = campaign.from_prior(2000, None)[1].T
+        return {"share of the time busy": float((end - start).sum() / (_WORKERS * (end.max() - start.min())))}
+
+    return bench.rows(f"{_WORKERS} workers, a simulator that sleeps {1000 * _SLEEP:.0f} ms", measure, 1)
