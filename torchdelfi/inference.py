@@ -227,11 +227,14 @@ class _Learner:
         compressor, usable, summary = self.compression.finish(outputs.theta, outputs.summary, size, random)
         training = Training(outputs.theta, summary, outputs.round)[usable]
         fisher = compressor.fisher and compressor.fisher.over(self.parameters)
-        likelihood = fit_likelihood(training, prior, self.estimator, fisher, random, draft)
+        likelihood = to_device(fit_likelihood(training, prior, self.estimator, fisher, random, draft), self.device)
         cloud, raw = SummaryCloud.of(training, likelihood.warp), None
         if compressor.stages:
             own = usable[: len(raw_sample)].nonzero()[:, 0]
-            raw = RawReference.of(outputs.theta[own], raw_sample.to(self.device)[own], cloud.white(summary[own]))
+            data = raw_sample.to(self.device)[own]
+            # The estimator's summaries of a learned map are cross-fitted, and so are no function of the data alone.
+            seen = compressor.rows(data) if self.compression.learns(outputs.summary.shape[1]) else summary[own]
+            raw = RawReference.of(outputs.theta[own], data, cloud.white(seen))
         versions = {"torchdelfi": __version__} | {name: version(name) for name in ("torch", "numpy", "pyro-ppl")}
         failures = int((~finite_rows(outputs.summary)).sum())
         record = Record(self.seed, len(outputs), versions, failures, notes=likelihood.notes)

@@ -94,9 +94,14 @@ def alike(first: Any, second: Any) -> bool:
 
 
 def to_device(value: Any, device: torch.device) -> Any:
-    """A copy of nested dataclasses and tuples, with every tensor on `device`."""
+    """A copy of nested dataclasses and containers, with every tensor on `device`.
+
+    Tensors get the memory layout that they have when loaded, as rounding depends on it.
+    """
     if isinstance(value, Tensor):
-        return value.to(device)
+        return value.to(device).clone(memory_format=torch.contiguous_format)
+    if isinstance(value, dict):
+        return {key: to_device(item, device) for key, item in value.items()}
     if isinstance(value, torch.device):
         return device
     if isinstance(value, tuple):

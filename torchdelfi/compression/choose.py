@@ -52,8 +52,8 @@ class Compression:
             setting.campaign.require("use of simulations for the score", isinstance(choice, SimulatedScore))
         self._learned = choice if isinstance(choice, str) else "none"
         if not isinstance(choice, str):
-            built = to_device(choice, setting.device) if isinstance(choice, Compressor) else choice.build(setting)
-            self._known = self._known.then(built)
+            built = choice if isinstance(choice, Compressor) else choice.build(setting)
+            self._known = self._known.then(to_device(built, setting.device))
         campaign = setting.campaign
         if campaign is not None and campaign.store is not None and (campaign.summarised or not campaign.store.raw):
             campaign.require("compressor", self._known.identity())
@@ -87,7 +87,7 @@ class Compression:
             raise InputError("every simulation gave the same output, so there is nothing to learn from")
         if self.learns(rows.shape[1]):
             learned, own, summaries = learn(self._learned, theta[sound], rows[sound], random)
-            compressor, rows = compressor.then(learned), learned(rows)
+            compressor, rows = compressor.then(to_device(learned, rows.device)), learned(rows)
             own = sound.nonzero()[own, 0]
             rows[own] = summaries
             if len(own) < sound.sum():  # failures are thinned like the rest, which keeps their rate

@@ -72,7 +72,9 @@ class Ridge:
         basis = centred @ (axes / values.sqrt())
         penalties = values[:1].sum() * torch.logspace(-11, 0, 34, dtype=values.dtype, device=values.device)
         shares = values / (values + penalties[:, None])
-        leverages = (shares @ basis.square().T + 1 / len(theta)).clamp_max(1 - 1e-9)
+        leverages = shares @ basis.square().T + 1 / len(theta)
+        stable = leverages.amax(1) < 1 - 1e-7  # nearer to interpolation, rounding would pass for a perfect prediction
+        shares, leverages = shares[stable], leverages[stable]
 
         def best(target: Tensor) -> tuple[Tensor, Tensor]:
             amounts = shares * (target @ basis)
@@ -81,9 +83,12 @@ class Ridge:
             # The last term undoes the pull of the left-out row on the intercept, which would give theta away.
             return axes @ (amounts[chosen] / values.sqrt()), target - errors[chosen] + target / (len(target) - 1)
 
-        white = (theta - theta.mean(0)) @ whitening(covariance(theta)).T
+        whiten = whitening(covariance(theta))
+        white = (theta - theta.mean(0)) @ whiten.T
         errors = white - torch.stack([best(target)[1] for target in white.T], 1)
-        self.targets = white @ torch.linalg.eigh(errors.T @ errors).eigenvectors
+        directions = torch.linalg.eigh(errors.T @ errors).eigenvectors
+        self.canonical = Projection(theta.mean(0), whiten.T @ directions, torch.zeros_like(theta[0]))
+        self.targets = self.canonical(theta)
         matrix, self.predicted = (torch.stack(part, 1) for part in zip(*map(best, self.targets.T), strict=True))
         self.projection = Projection(centre, matrix, matrix.new_zeros(matrix.shape[1]))
         self.information = float(-0.5 * (self.targets - self.predicted).var(0).clamp(1e-30, 1.0).log().sum())
@@ -114,7 +119,7 @@ def learn(kind: str, theta: Tensor, data: Tensor, random: Random) -> tuple[Compr
             features, ridge, description = squares, wider, "a learned linear map of the data and their squares"
     rows = torch.arange(len(theta), device=theta.device)
     if kind == "neural" or (kind == "auto" and len(theta) >= _NEURAL_FEWEST):
-        found = _neural(ridge, z, kind == "neural", random)
+        found = _neural(theta, features(data), data.shape[1], kind == "neural", random)
         if found is not None:
             description = f"a network, trained on {len(rows[::2]):,} simulations that the estimator does not use"
             return Compressor(description, (features, found[0]), device=data.device), rows[1::2], found[1]
@@ -124,36 +129,39 @@ def learn(kind: str, theta: Tensor, data: Tensor, random: Random) -> tuple[Compr
     return Compressor(description, (features, projection), device=data.device), rows, ridge.predicted[:, kept]
 
 
-def _neural(ridge: Ridge, z: Tensor, forced: bool, random: Random) -> tuple[Neural, Tensor] | None:
-    """Train on the even rows. Unless `forced`, give up if the data add too little to their linear summaries.
+def _neural(theta: Tensor, features: Tensor, size: int, forced: bool, random: Random) -> tuple[Neural, Tensor] | None:
+    """Train on the even rows. Unless `forced`, give up if the odd ones gain too little over linear summaries.
 
-    A direction whose sign the data do not tell is summarised by its square.
+    The linear part is refitted to the even rows: beside the data, a prediction that left a row out would give its
+    theta away. A direction whose sign the data do not tell is summarised by its square.
     """
-    count = ridge.targets.shape[1]
-    targets = torch.cat([ridge.targets, ridge.targets.square() - 1], 1)
-    left = targets - torch.cat([ridge.predicted, torch.zeros_like(ridge.predicted)], 1)
-    input_scale, output_scale = spread(torch.cat([ridge.predicted, z], 1)), spread(left)
-    x, y = _network_inputs(ridge.predicted[::2], z[::2], input_scale), (left[::2] / output_scale).float()
+    ridge, count = Ridge(features[::2], theta[::2]), theta.shape[1]
+    linear, targets = ridge.projection(features), ridge.canonical(theta)
+    targets = torch.cat([targets, targets.square() - 1], 1)
+    left = targets - torch.cat([linear, torch.zeros_like(linear)], 1)
+    input_scale, output_scale = spread(torch.cat([linear, features[:, :size]], 1)[::2]), spread(left[::2])
+    x, y = _network_inputs(linear, features, input_scale), (left / output_scale).float()
     signed = _significant(ridge.predicted, ridge.targets)
     wanted = torch.cat([torch.ones_like(signed), ~signed]).float()
-    folds = Folds.of(len(x), random)
+    folds = Folds.of(len(x[::2]), random)
 
     def trained(inputs: Tensor) -> tuple[Layers, float]:
         def score(weights: Weights, rows: Tensor) -> Tensor:
             (log_precision,) = weights["noise"]
-            errors = (y[rows] - networks.forward(weights["network"], inputs[rows])) * (3 * log_precision).exp()
+            errors = (y[2 * rows] - networks.forward(weights["network"], inputs[2 * rows])) * (3 * log_precision).exp()
             return (3 * log_precision - 0.5 * errors.square()) @ wanted
 
         layers = networks.new_layers(inputs.shape[1], (48, 48), 2 * count, FOLDS, random)
         start = {"network": layers, "noise": (torch.zeros_like(layers[-1]),)}
-        weights, curve = networks.descend(start, score, lambda w: networks.sparsity(w["network"]), folds, random)
-        return weights["network"], max(curve)
+        layers = networks.descend(start, score, lambda w: networks.sparsity(w["network"]), folds, random)[0]["network"]
+        errors = y[1::2] - networks.forward(layers, inputs[1::2].expand(FOLDS, -1, -1)).mean(0)
+        return layers, float(-errors.std(0).log() @ wanted)
 
     layers, score = trained(x)
     if not forced and score < trained(x[:, :count].contiguous())[1] + _NEURAL_GAIN:
         return None
     neural = Neural(ridge.projection, input_scale, layers, output_scale, signed)
-    outputs = neural.corrected(ridge.predicted[1::2], z[1::2])
+    outputs = neural.corrected(linear[1::2], features[1::2])
     first, second = _significant(outputs, targets[1::2]).split(count)
     kept = torch.cat([first, second & ~first])
     kept[0] |= ~kept.any()

@@ -37,7 +37,7 @@ def shrunk_inverse(rows: Tensor) -> Callable[[Tensor], Tensor]:
     variances = sum((z[fold == k] @ basis[:, :rank]).square().sum(0) for k, basis in enumerate(bases)) / len(z)
     assert isinstance(variances, Tensor)
     rest = float(z.square().sum() / len(z) - variances.sum()) / max(1, z.shape[1] - rank)
-    variances = z.new_tensor(isotonic_regression(variances.cpu().numpy(), increasing=False).x).clamp_min(1e-12)
+    variances = z.new_tensor(isotonic_regression(variances.cpu().numpy(), increasing=False).x.copy()).clamp_min(1e-12)
     axes, outside = axes[:, :rank], 1 / rest if rest > 1e-9 else 0.0
 
     def solve(columns: Tensor) -> Tensor:

@@ -14,7 +14,16 @@ from torchdelfi.outliers import wild_rows
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import covariance, finite_rows, quantile, regress, spread, whitening, with_constant
+from torchdelfi.tensors import (
+    covariance,
+    finite_rows,
+    principal_axes,
+    quantile,
+    regress,
+    spread,
+    whitening,
+    with_constant,
+)
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
 _NEIGHBOUR = 3
@@ -87,6 +96,7 @@ class RawReference:
     """
 
     quadratic: bool
+    basis: Tensor  # makes the regression's features orthonormal over the simulations
     coefficients: Tensor
     scale: Tensor  # of each window
     null: Tensor  # (simulations, 2)
@@ -102,16 +112,21 @@ class RawReference:
         theta, data, white = theta[sound], data[sound], white[sound]
         quadratic = 4 * (white.shape[1] + 1) * (white.shape[1] + 2) <= len(data)
         features = _features(white, quadratic)
-        coefficients, residuals = regress(features, data)
+        values, axes = principal_axes(features)
+        basis = axes / values.sqrt()
+        unit = features @ basis
+        coefficients = unit.T @ data
+        residuals = (data - unit @ coefficients) / (1 - unit.square().sum(1, keepdim=True)).clamp_min(1e-6).sqrt()
         floor = _windows(1e-4 * data.std(0, keepdim=True) + 1e-6 * data.abs().amax(0) + 1e-150)[0].square()
         squares = _windows(residuals).square()
         others = (squares.sum(0) - squares).clamp_min(0) / (len(data) - 1) + floor
         null = _statistics((squares / others).sqrt(), data.shape[1])
         scale = (squares.mean(0) + floor).sqrt()
-        return cls(quadratic, coefficients, scale, null, _lost(theta, data / scale[: data.shape[1]], features))
+        return cls(quadratic, basis, coefficients, scale, null, _lost(theta, data / scale[: data.shape[1]], features))
 
     def finding(self, data: Tensor, white: Tensor) -> Finding:
-        residual = _binned(data[None]) - _features(white, self.quadratic) @ self.coefficients
+        unit = _features(white, self.quadratic) @ self.basis
+        residual = (_binned(data[None]) - unit @ self.coefficients) / (1 + unit.square().sum()).sqrt()
         scatter, peak = values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1])[0]
         middle, (low, high) = self.null.median(0).values, self.null.aminmax(dim=0)
         margin = 1.1 + 30 / len(self.null)  # with few simulations, their extremes are easily passed

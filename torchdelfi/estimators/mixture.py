@@ -143,7 +143,7 @@ class EM:
         means = points[:1]
         for _ in range(components - 1):
             distance = torch.cdist(points, means).amin(1)
-            means = torch.cat([means, points[random.choice(distance.clamp(1e-9, distance.mean() * 2).log(), 1)]])
+            means = torch.cat([means, points[random.choice((distance.clamp_max(2 * distance.mean()) + 1e-9).log(), 1)]])
         centred = points - points.mean(0)
         shape = centred.T @ centred / len(points) + self.floor * identity(self._size - 1, points)
         shape = shape * components ** (-1 / (self._size - 1))

@@ -42,7 +42,7 @@ def read(path: Path, kind: str, device: torch.device) -> Any:
     if digest(state, tensors) != metadata.get("sha256"):
         raise CheckpointError(f"{path} is damaged: its content does not match its checksum")
     try:
-        return decode(json.loads(state), {key: tensor.to(device) for key, tensor in tensors.items()})
+        return decode(json.loads(state), {key: tensor.to(device, copy=True) for key, tensor in tensors.items()})
     except (KeyError, TypeError, ValueError) as error:
         raise CheckpointError(
             f"{path} holds something that this version does not know ({error}); upgrade torchdelfi"

@@ -45,6 +45,7 @@ def png(figure: Figure, dpi: int = 120) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
+        warnings.filterwarnings("ignore", module="getdist")
         figure.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight")
     return buffer.getvalue()
 

@@ -1,0 +1,40 @@
+"""A linear Gaussian problem whose posterior and evidence have closed forms."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from torch.distributions import Normal
+
+ROOT = Path(__file__).parents[1]
+MATRIX = np.array([[1.0, 0.5], [-0.4, 1.0], [0.7, 0.7]])
+NOISE = 0.4
+PRIOR = {"a": Normal(0.0, 1.0), "b": Normal(0.0, 1.0)}
+OBSERVED = np.array([0.6, -0.7, 0.2])
+
+
+def linear(theta, rng):
+    return rng.normal(theta @ MATRIX.T, NOISE)
+
+
+def draws(size, seed=0, matrix=MATRIX, noise=NOISE):
+    rng = np.random.default_rng(seed)
+    theta = rng.normal(size=(size, matrix.shape[1]))
+    return theta, rng.normal(theta @ matrix.T, noise)
+
+
+def exact(observed=OBSERVED, matrix=MATRIX, noise=NOISE):
+    """The mean, the standard deviations and the log-evidence under a standard normal prior."""
+    covariance = np.linalg.inv(np.eye(matrix.shape[1]) + matrix.T @ matrix / noise**2)
+    marginal = stats.multivariate_normal(cov=matrix @ matrix.T + noise**2 * np.eye(len(matrix)))
+    return covariance @ matrix.T @ observed / noise**2, np.sqrt(covariance.diagonal()), marginal.logpdf(observed)
+
+
+def assert_moments(posterior, mean, std, *_, shift=0.25, width=0.12):
+    samples = posterior.sample((6000,)).cpu().numpy()
+    assert np.abs((samples.mean(0) - np.asarray(mean)) / np.asarray(std)).max() < shift
+    assert np.abs(samples.std(0) / np.asarray(std) - 1).max() < width
+
+
+def flagged(findings):
+    return {finding.name for finding in findings if finding.passed is False}

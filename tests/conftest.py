@@ -1,0 +1,56 @@
+import os
+
+import pytest
+import torch
+from cases import OBSERVED, PRIOR, linear
+from hypothesis import HealthCheck, settings
+
+import torchdelfi as td
+from torchdelfi.cli.main import main
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def jla():
+    return td.problem("jla")
+
+
+@pytest.fixture(scope="session")
+def jla_model(jla):
+    return jla.train(2000, rounds=1)
+
+
+@pytest.fixture(scope="session")
+def model():
+    return td.train(linear, PRIOR, 1000, observed=OBSERVED, rounds=1)
+
+
+@pytest.fixture(params=["cpu", "cuda"])
+def device(request):
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    return request.param
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command line in an empty folder, checks its exit status, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "200")
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert (stop.value.code or 0) == status, printed
+        if status:
+            assert len(printed.err.splitlines()) <= 2
+        return printed.err if status else printed.out
+
+    return run

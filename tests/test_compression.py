@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+import torch
+from cases import PRIOR, assert_moments, draws, exact
+from scipy import stats
+from torch.distributions import MultivariateNormal, Poisson
+
+import torchdelfi as td
+from torchdelfi.compression.score import Setting
+from torchdelfi.tensors import CPU
+
+WIDE = np.random.default_rng(1).normal(size=(60, 2))
+NOISE = 2.0
+OBSERVED = draws(1, 5, WIDE, NOISE)[1][0]
+EXACT = exact(OBSERVED, WIDE, NOISE)
+GRID = torch.linspace(0, 1, 5, dtype=torch.float64)
+
+
+def wide(theta, rng):
+    return rng.normal(theta @ WIDE.T, NOISE)
+
+
+def mean(theta):
+    return theta[0] * GRID + torch.sin(theta[1] * GRID)
+
+
+def covariance(theta):
+    return torch.exp(theta[1]) * torch.eye(5) + theta[0] ** 2 * GRID.outer(GRID)
+
+
+def test_the_gaussian_score_with_its_covariance_term_is_the_gradient_of_the_likelihood():
+    fiducial = torch.tensor([0.7, -0.3], dtype=torch.float64, requires_grad=True)
+    compressor = td.GaussianScore(mean, covariance, fiducial.detach()).build(Setting(td.Parameters(PRIOR), None, CPU))
+    centre = MultivariateNormal(mean(fiducial).detach(), covariance(fiducial).detach())
+
+    def divergence(theta):
+        return torch.distributions.kl_divergence(centre, MultivariateNormal(mean(theta), covariance(theta)))
+
+    fisher, data = torch.autograd.functional.hessian(divergence, fiducial), GRID**2 - 1
+    (score,) = torch.autograd.grad(MultivariateNormal(mean(fiducial), covariance(fiducial)).log_prob(data), fiducial)
+    expected = fiducial + torch.linalg.solve(fisher + torch.eye(2), score - fiducial)
+    torch.testing.assert_close(compressor(data), expected.detach())
+
+
+def test_the_score_of_any_likelihood(tmp_path):
+    """Poisson counts under a gamma prior have a gamma posterior."""
+    score = td.LikelihoodScore(lambda theta, data: Poisson(theta[0]).log_prob(data).sum())
+    observed, prior = np.random.default_rng(0).poisson(4.0, 30), {"rate": stats.gamma(8, scale=0.5)}
+    model = td.train(lambda theta, rng: rng.poisson(theta[0], 30), prior, 600, observed=observed, compressor=score)
+    truth = stats.gamma(8 + observed.sum(), scale=1 / 32)
+    assert_moments(model.posterior(), truth.mean(), truth.std())
+    model.save(tmp_path / "model")
+    torch.testing.assert_close(
+        td.load(tmp_path / "model", compressor=score).compressor(observed), model.observed_summary
+    )
+
+
+@pytest.mark.parametrize("compressor", ["auto", "linear", "neural", "score"])
+def test_compression_from_simulations_keeps_the_information(compressor, tmp_path):
+    calls = []
+
+    def counted(theta, rng):
+        calls.extend(theta)
+        return wide(theta, rng)
+
+    model = td.train(counted, PRIOR, 3000, observed=OBSERVED, rounds=1, compressor=compressor, batched=True)
+    assert len(calls) == model.record.simulations == 3000
+    assert len(model.observed_summary) == 2
+    assert_moments(model.posterior(), *EXACT, shift=0.6)
+    model.save(tmp_path / "model")
+    torch.testing.assert_close(td.load(tmp_path / "model").compressor(OBSERVED), model.observed_summary)
+
+
+@pytest.mark.parametrize("compressor", ["auto", td.SimulatedScore([0, 1], covariance_term=True)])
+def test_information_in_the_variance_is_kept(compressor):
+    observed, prior = np.random.default_rng(0).normal(0, 1, 12), {"mu": stats.norm(), "sigma": stats.uniform(0.5, 1.5)}
+    options = {"observed": observed, "compressor": compressor, "batched": True, "rounds": 1}
+    model = td.train(
+        lambda theta, rng: rng.normal(theta[:, :1], theta[:, 1:], (len(theta), 12)), prior, 3000, **options
+    )
+    assert model.posterior().constraints()["sigma"]["std"] < 0.7 * prior["sigma"].std()
+
+
+def test_the_score_from_arrays():
+    rng, steps = np.random.default_rng(0), np.array([0.1, 0.2])
+    noise = rng.normal(0, NOISE, (2, 5, 60))
+    moves = (WIDE * steps).T[:, None]
+    score = td.ArrayScore([0, 0], rng.normal(0, NOISE, (500, 60)), noise - moves, noise + moves, steps)
+    assert_moments(td.fit(*draws(1000, 0, WIDE, NOISE), PRIOR, compressor=score).posterior(OBSERVED), *EXACT, shift=0.4)
+
+
+def test_a_learned_map_does_not_pass_on_its_overfitting():
+    """With more data values than simulations, a naive fit would claim to know theta."""
+    matrix = 0.05 * np.random.default_rng(0).normal(size=(400, 2))
+    model = td.fit(*draws(150, 0, matrix, 1.0), PRIOR)
+    theta, data = draws(25, 1, matrix, 1.0)
+    chains = [model.posterior(row).survey.numpy() for row in data]
+    errors = [(truth - chain.mean(0)) / chain.std(0) for truth, chain in zip(theta, chains, strict=True)]
+    assert 0.7 < np.std(errors) < 1.3
+    assert "learned linear map" in repr(model)
+
+
+def test_a_function_as_the_compressor_is_asked_for_again(tmp_path):
+    def least_squares(data):
+        return np.linalg.pinv(WIDE) @ data
+
+    td.train(wide, PRIOR, 600, observed=OBSERVED, rounds=1, compressor=least_squares).save(path := tmp_path / "model")
+    assert_moments(td.load(path).posterior(), *EXACT)
+    with pytest.raises(td.InputError, match="least_squares"):
+        td.load(path).posterior(OBSERVED + 1)
+    with pytest.raises(td.InputError, match="does not give the summaries"):
+        td.load(path, compressor=lambda data: data[:2])
+    other = OBSERVED + 0.3 * WIDE[:, 0]
+    assert_moments(td.load(path, compressor=least_squares).posterior(other), *exact(other, WIDE, NOISE))
+
+
+def test_a_function_as_the_first_step_gets_the_simulators_shape():
+    def images(theta, rng):
+        return np.sinh(wide(theta, rng)).reshape(6, 10)
+
+    def flattened(image):
+        assert image.shape == (6, 10)
+        return np.arcsinh(image).ravel()
+
+    options = {"observed": np.sinh(OBSERVED).reshape(6, 10), "rounds": 1, "compressor": (flattened, "score")}
+    assert_moments(td.train(images, PRIOR, 2000, **options).posterior(), *EXACT, shift=0.6)
+
+
+def test_short_data_stay_uncompressed(model):
+    assert model.compressor.description == "no compression"

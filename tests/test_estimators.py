@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+import torch
+from cases import OBSERVED, PRIOR, assert_moments, draws, exact
+from scipy import stats
+from sklearn.mixture import GaussianMixture
+
+import torchdelfi as td
+from torchdelfi.estimators.choose import ESTIMATORS
+from torchdelfi.estimators.gmm import BoundedFit
+from torchdelfi.estimators.mixture import EM, Mixture
+from torchdelfi.problems.tasks import two_moons
+from torchdelfi.seeding import Random
+from torchdelfi.tensors import CPU
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_the_contract(name, tmp_path, device):
+    """While the default device is meta, any tensor of ours that is made without a device fails."""
+    prior = td.Prior(PRIOR)
+    with torch.device("meta"):
+        model = td.fit(*draws(1200), prior, estimator=name, device=device)
+        model.save(tmp_path / "model")
+        loaded = td.load(tmp_path / "model", device)
+        posterior = loaded.posterior(OBSERVED)
+        assert_moments(posterior, *exact(), shift=0.3, width=0.15)
+    assert posterior.log_evidence.value == pytest.approx(exact()[2], abs=0.25)
+    assert 0 < posterior.log_evidence.error < 0.3
+    theta = torch.tensor([[0.5, -0.4]], dtype=torch.float64, device=device, requires_grad=True)
+    value = loaded.log_likelihood(theta, OBSERVED)
+    torch.testing.assert_close(value, model.log_likelihood(theta, OBSERVED))
+    above, below = (loaded.log_likelihood(theta.detach() + theta.new_tensor([h, 0]), OBSERVED) for h in (0.01, -0.01))
+    assert float(torch.autograd.grad(value, theta)[0][0, 0]) == pytest.approx(float(above - below) / 0.02, abs=0.05)
+    assert_density_matches_its_draws(loaded.likelihood, theta.detach())
+
+
+def assert_density_matches_its_draws(likelihood, theta):
+    """The mean of p / q under q is one for any narrower density p."""
+    rows = theta.expand(20_000, -1)
+    samples = likelihood.sample(rows, Random(0, theta.device))
+    density = likelihood.log_prob(samples, rows).exp().cpu()
+    narrower = stats.gaussian_kde(samples.cpu()[density > density.median()][:300].T, 0.15)
+    ratios = narrower(samples.cpu().T) / density.numpy()
+    assert ratios.mean() == pytest.approx(1, abs=0.15)
+
+
+def test_the_mdn_stays_simple_where_that_is_right(model):
+    assert "then" not in model.likelihood.description
+
+
+def test_the_mdn_learns_a_varying_covariance():
+    rng = np.random.default_rng(0)
+    theta = rng.uniform(-1, 1, (1500, 1))
+    model = td.fit(theta, rng.normal(0, np.exp(theta), (1500, 2)), {"s": stats.uniform(-1, 2)})
+    grid, observed = np.linspace(-0.8, 0.8, 5)[:, None], np.array([0.4, -0.5])
+    expected = stats.norm.logpdf(observed, 0, np.exp(grid)).sum(1)
+    np.testing.assert_allclose(model.log_likelihood(grid, observed), expected, atol=0.25)
+    assert_density_matches_its_draws(model.likelihood, torch.tensor([[0.5]], dtype=torch.float64))
+
+
+def test_the_mdn_finds_both_moons():
+    prior = {name: stats.uniform(-1, 2) for name in "ab"}
+    model = td.train(two_moons, prior, 1000, observed=[0.0, 0.0], batched=True, rounds=2)
+    a, b = model.posterior().sample((4000,)).numpy().T
+    assert 0.35 < (a + b > 0).mean() < 0.65
+    radius = np.hypot(np.abs(a + b) / 2**0.5 - 0.25, (b - a) / 2**0.5)
+    assert (np.abs(radius - 0.1) < 0.03).mean() > 0.85
+    assert_density_matches_its_draws(model.likelihood, torch.tensor([[0.2, 0.3]], dtype=torch.float64))
+
+
+@pytest.fixture(scope="module")
+def blobs():
+    rng = np.random.default_rng(0)
+    return torch.from_numpy(np.concatenate([rng.normal(m, s, (1000, 3)) for m, s in ((-2, 0.5), (0, 1), (2.5, 0.7))]))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_em_steps_match_scikit_learn(blobs):
+    em = EM(blobs)
+    start = em.start(3, Random(0, CPU))
+    given = {"weights_init": start.log_weights.exp(), "means_init": start.means}
+    given["precisions_init"] = torch.linalg.inv(start.covariances)
+    peer = GaussianMixture(3, max_iter=4, tol=0, **{key: value.numpy() for key, value in given.items()}).fit(
+        blobs.numpy()
+    )
+    ours = em.fit(start, 4)
+    np.testing.assert_allclose(ours.covariances, peer.covariances_, atol=1e-7)
+    np.testing.assert_allclose(ours.log_prob(blobs), peer.score_samples(blobs.numpy()), atol=1e-6)
+
+
+def test_the_number_of_components_is_chosen(blobs):
+    mixture, _ = BoundedFit(blobs, None, 1e-6).choose(Random(0, CPU))
+    assert len(mixture.means) in (3, 4)
+
+
+def test_a_truncated_fit_recovers_the_whole_gaussian():
+    covariance = np.array([[1.0, 0.6], [0.6, 2.0]])
+    points = np.random.default_rng(0).multivariate_normal([0, 1], covariance, 30_000)
+    joint = BoundedFit(torch.from_numpy(points[points[:, 0] > -0.5]), td.Prior({"x": stats.expon(-0.5)}), 1e-6)
+    mixture = joint.natural(joint.fit(joint.em.start(1, Random(0, CPU))))
+    np.testing.assert_allclose(mixture.means[0], [0, 1], atol=0.08)
+    np.testing.assert_allclose(mixture.covariances[0], covariance, atol=0.1)
+    assert float(mixture.log_weights.exp()) == pytest.approx(1 / stats.norm.sf(-0.5), rel=0.05)
+
+
+def test_the_conditional_is_the_joint_over_the_marginal(blobs):
+    em = EM(blobs)
+    joint, point = em.fit(em.start(3, Random(0, CPU)), 10), blobs[:1]
+    log_weights, means, covariances = joint.conditional([1], point[:, [1]])
+    conditional = Mixture(log_weights[0], means[0], covariances).log_prob(point[:, [0, 2]])
+    torch.testing.assert_close(conditional, joint.log_prob(point) - joint.marginal([1]).log_prob(point[:, [1]]))

@@ -1,0 +1,185 @@
+"""The store, and simulations in other processes."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from cases import OBSERVED, PRIOR, ROOT, linear
+from distributed import Client, LocalCluster
+from scipy import stats
+
+import torchdelfi as td
+
+
+class Counted:
+    """Raises KeyboardInterrupt after `stop` simulations."""
+
+    def __init__(self, stop=None):
+        self.calls, self.stop = 0, stop
+
+    def __call__(self, theta, rng):
+        if self.calls == self.stop:
+            raise KeyboardInterrupt
+        self.calls += len(np.atleast_2d(theta))
+        return linear(theta, rng)
+
+
+def same(first, second):
+    return torch.equal(*(model.posterior(OBSERVED).sample((20,)) for model in (first, second)))
+
+
+@pytest.mark.parametrize(
+    ("options", "stop"),
+    [({}, 130), ({"rounds": 3}, 150), ({"rounds": 2, "batched": 25}, 200), ({"compressor": "score"}, 70)],
+)
+def test_an_interrupted_run_resumes_to_the_same_result(options, stop, tmp_path):
+    options = {"observed": OBSERVED, "rounds": 1} | options
+    with pytest.raises(KeyboardInterrupt):
+        td.train(Counted(stop), PRIOR, 300, store=tmp_path, **options)
+    resumed = td.train(rest := Counted(), PRIOR, 300, store=tmp_path, **options)
+    assert rest.calls == 300 - stop
+    assert same(resumed, td.train(Counted(), PRIOR, 300, **options))
+    assert resumed.record.warnings == ()
+
+
+@pytest.mark.parametrize("rounds", [1, 2])
+def test_a_larger_budget_runs_only_the_difference(rounds, tmp_path):
+    td.train(Counted(), PRIOR, 200, observed=OBSERVED, rounds=rounds, store=tmp_path)
+    grown = td.train(more := Counted(), PRIOR, 330, observed=OBSERVED, rounds=rounds, store=tmp_path)
+    assert more.calls == 130 and len(grown.training) == 330
+    assert rounds > 1 or same(grown, td.train(linear, PRIOR, 330))
+
+
+def test_the_store_has_what_repeats_each_simulation(tmp_path):
+    td.train(linear, PRIOR, 100, observed=OBSERVED, rounds=2, store=tmp_path)
+    rows = td.Store(tmp_path).read()
+    assert rows["round"].tolist() == [0] * 50 + [1] * 50
+    for theta, seed, data in zip(rows["theta"].numpy(), rows["seed"].tolist(), rows["data"], strict=True):
+        np.testing.assert_array_equal(linear(theta, np.random.default_rng(seed)), data)
+
+
+def test_a_store_of_summaries_is_tied_to_its_compressor(tmp_path):
+    store, options = td.Store(tmp_path, raw=False), {"compressor": lambda data: data[:2]}
+    first = td.train(Counted(), PRIOR, 800, store=store, **options)
+    assert store.read()["summary"][-1].shape == (2,) and store.read()["data"][-1].isnan().all()
+    assert same(first, td.train(Counted(0), PRIOR, 800, store=store, **options))
+    with pytest.raises(td.StoreError, match="another compressor"):
+        td.train(Counted(), PRIOR, 800, store=store, compressor=lambda data: data[1:])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 1}, r"another seed \(0, not 1\)"),
+        ({"prior": PRIOR | {"b": stats.norm(0, 2)}}, "another prior"),
+        ({"observed": [0.0] * 4}, "data of length 3"),
+        ({"simulator": lambda theta: np.ones(4), "simulations": 80}, "4 values.*have 3"),
+    ],
+)
+def test_a_store_of_another_run_is_refused_and_left_alone(change, message, tmp_path):
+    options = {"simulator": linear, "prior": PRIOR, "simulations": 50, "store": tmp_path}
+    td.train(**options)
+    before = td.Store(tmp_path).read()["data"]
+    with pytest.raises(td.DelfiError, match=message):
+        td.train(**options | change)
+    assert torch.equal(td.Store(tmp_path).read()["data"], before)
+
+
+def test_changed_simulator_code_is_pointed_out(tmp_path):
+    td.train(linear, PRIOR, 50, store=tmp_path)
+    with pytest.warns(td.DelfiWarning, match="code has changed"):
+        td.train(lambda theta, rng: 2 * linear(theta, rng), PRIOR, 50, store=tmp_path)
+
+
+def test_two_runs_cannot_share_a_store(tmp_path):
+    with td.Store(tmp_path).locked(), pytest.raises(td.StoreError, match="in use by another run"):
+        td.train(linear, PRIOR, 50, store=tmp_path)
+
+
+def test_a_full_disk_loses_nothing_that_was_written(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    td.train(Counted(), PRIOR, 50, store=tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(td.DelfiError, match="No space left"):
+        patch.setattr(os, "fsync", full)
+        td.train(Counted(), PRIOR, 90, store=tmp_path)
+    assert not list(tmp_path.glob("*.partial"))
+    assert same(td.train(rest := Counted(), PRIOR, 90, store=tmp_path), td.train(linear, PRIOR, 90))
+    assert rest.calls == 40
+
+
+def test_a_killed_process_keeps_its_simulations(tmp_path):
+    code = f"""
+import time, torchdelfi, cases
+slow = lambda theta, rng: time.sleep(0.05) or cases.linear(theta, rng)
+torchdelfi.train(slow, cases.PRIOR, 2000, store={str(tmp_path)!r})
+"""
+    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT / "tests") as process:
+        while process.poll() is None and len(list(tmp_path.glob("shard-*"))) < 2:
+            time.sleep(0.1)
+        process.kill()
+    kept = len(td.Store(tmp_path).read()["index"])
+    assert same(td.train(rest := Counted(), PRIOR, 2000, store=tmp_path), td.train(linear, PRIOR, 2000))
+    assert 0 < kept == 2000 - rest.calls
+
+
+def unseeded(marker=None):
+    """A closure that draws from the global generator. With a `marker`, it kills its process once, mid-run."""
+
+    def simulate(theta):
+        if marker and theta[0] > 2 and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return np.append(theta + np.random.randn(2), np.random.randn())
+
+    return simulate
+
+
+@pytest.fixture(scope="module")
+def serial():
+    summary = td.train(unseeded(), PRIOR, 400).training.summary
+    assert len(summary[:, 2].unique()) == 400
+    return summary
+
+
+def test_local_workers_and_threads_give_the_serial_result(serial, tmp_path):
+    model = td.train(unseeded(), PRIOR, 400, workers=4)
+    assert torch.equal(model.training.summary, serial)
+    model.save(tmp_path / "model")
+    with ThreadPoolExecutor(3) as pool:
+        assert torch.equal(td.train(unseeded(), PRIOR, 400, executor=pool).training.summary, serial)
+
+
+def test_a_dead_local_worker_is_reported_and_the_run_resumes(serial, tmp_path):
+    simulator = unseeded(tmp_path / "killed")
+    with pytest.raises(td.SimulatorError, match="worker died"):
+        td.train(simulator, PRIOR, 400, workers=2, store=tmp_path / "store")
+    assert torch.equal(td.train(simulator, PRIOR, 400, store=tmp_path / "store").training.summary, serial)
+
+
+def test_dask_survives_a_killed_worker(serial, tmp_path, cli):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path, "silence_logs": 50}
+    with LocalCluster(n_workers=2, threads_per_worker=2, **local) as cluster, Client(cluster) as client:
+        model = td.train(unseeded(tmp_path / "killed"), PRIOR, 400, executor=client)
+        cli("init", "project")
+        cli(
+            "train",
+            "project/config.yaml",
+            "--simulations",
+            100,
+            "--rounds",
+            1,
+            "--scheduler",
+            cluster.scheduler_address,
+        )
+    assert (tmp_path / "killed").exists()
+    assert torch.equal(model.training.summary, serial)
+    assert len(td.Store("runs/project/simulations").read()["data"]) == 100

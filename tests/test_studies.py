@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from cases import OBSERVED, PRIOR, draws, exact, linear
+
+import torchdelfi as td
+from torchdelfi.baselines.sbi_methods import Baselines
+from torchdelfi.cli import studies
+from torchdelfi.cli.main import run
+from torchdelfi.problems.problem import Problem
+from torchdelfi.studies.compare import METHODS, Comparison
+
+
+def test_every_method_is_near_the_closed_form_within_its_budget(tmp_path, monkeypatch):
+    calls = []
+
+    def counted(theta, rng):
+        calls.extend(theta)
+        return linear(theta, rng)
+
+    monkeypatch.chdir(tmp_path)
+    comparison = Comparison(Problem(counted, td.Parameters(PRIOR), OBSERVED, batched=True), Path("out"), samples=300)
+    results, notes = comparison.run(METHODS, [400])
+    mean, std, _ = exact()
+    for result in results:
+        assert result["simulations"] == 400, result
+        assert (abs(result["mean"] - mean) < 1.2 * std).all() and (result["std"] < 2.5 * std).all(), result
+    assert len(calls) == 400 + 400 + 300 + 400  # the shared draws, our rounds, SNPE's later rounds and SMC-ABC
+    assert "no exact posterior" in notes[-1]
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+def test_a_failing_baseline_loses_nothing_and_finished_ones_are_not_rerun(cli, monkeypatch):
+    def broken(self):
+        raise RuntimeError("it broke")
+
+    arguments = "compare", "jla", "--methods", "mdn,rejection-abc", "--simulations", "200,400"
+    monkeypatch.setattr("torchdelfi.studies.compare.measures.c2st", lambda a, b: float((a.mean() - b.mean()).abs()))
+    with monkeypatch.context() as patch:
+        patch.setattr(Baselines, "rejection_abc", broken)
+        assert "rejection_abc failed: RuntimeError: it broke" in cli(*arguments)
+    monkeypatch.setattr("torchdelfi.studies.compare.fit", broken)
+    assert "failed" not in cli(*arguments)
+    results = json.loads(Path("runs/compare_jla/results.json").read_text())["results"]
+    assert results[2]["width"] < 0.2 < results[3]["width"]
+    assert Path("runs/compare_jla/accuracy.png").exists()
+    assert "another problem or seed" in cli(*arguments, "--seed", 1, status=2)
+    assert "did you mean 'snpe'" in cli("compare", "jla", "--methods", "snpec", status=2)
+
+
+def test_rejection_abc_keeps_the_nearest_of_the_shared_simulations():
+    theta, data = map(torch.from_numpy, draws(2000))
+    observed = torch.from_numpy(OBSERVED)
+    samples = Baselines(td.Prior(PRIOR), None, theta, data, observed, torch.eye(3).double()).rejection_abc()(20_000)
+    nearest = theta[(data - observed).norm(dim=1).argsort()[:100]]
+    torch.testing.assert_close(samples.mean(0), nearest.mean(0), atol=0.01, rtol=0)
+    torch.testing.assert_close(samples.std(0), nearest.std(0), atol=0.01, rtol=0)
+
+
+def test_the_paper_in_quick_mode(tmp_path):
+    with pytest.raises(SystemExit, match="0"):
+        run(studies.paper, ["--quick", "--out", str(tmp_path)])
+    assert len(list(tmp_path.glob("*.png"))) == 7
+    evidences = json.loads((tmp_path / "numbers.json").read_text())["log_evidence"]
+    for value, error in evidences.values():
+        assert abs(value - 7.26) < 0.3 + 3 * (error or 0)
+
+
+def test_a_benchmark_writes_its_table(tmp_path):
+    with pytest.raises(SystemExit, match="0"):
+        run(studies.benchmark, ["speed", "--only", "noise", "--seeds", "1", "--out", str(tmp_path)])
+    (row,) = json.loads((tmp_path / "speed.json").read_text())
+    assert row["speed-up"] == pytest.approx(row["peer (s)"] / row["ours (s)"])
+    assert row["case"] in (tmp_path / "speed.md").read_text()
