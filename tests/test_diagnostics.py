@@ -19,9 +19,9 @@ def test_ranks_and_coverage_match_sbi():
     samples = 0.6 * torch.randn(150, 100, 3, generator=generator)
     theirs = _run_sbc(truths, truths, samples.transpose(0, 1), "marginals", False)
     assert torch.equal(calibration.ranks(truths, samples), theirs.long())
-    curve, edges = _run_tarp(samples.transpose(0, 1), truths, references, num_bins=11, z_score_theta=False)
-    levels = calibration.coverage(truths, samples, references) / 100
-    np.testing.assert_allclose([(levels < edge).double().mean() for edge in edges[1:-1]], curve[1:-1], atol=1e-6)
+    curve = _run_tarp(samples.transpose(0, 1), truths, references, num_bins=101, z_score_theta=False)[0]
+    counts = calibration.coverage(truths, samples, references).bincount(minlength=101)
+    np.testing.assert_allclose(counts.cumsum(0) / 150, curve[1:], atol=1e-5)
 
 
 def test_a_sound_model_passes_every_check(model):

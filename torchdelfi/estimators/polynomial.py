@@ -14,6 +14,7 @@ Term = tuple[int, ...]  # the exponent of each input
 _DEGREE = 10
 _MOST_CANDIDATES = 600
 _PASSES = 6
+_ROWS_A_TERM = 4
 
 
 def features(x: Tensor, exponents: Tensor) -> Tensor:
@@ -52,7 +53,7 @@ def select(x: Tensor, targets: Tensor) -> Selection:
     for _ in range(_PASSES):
         columns = features(x, torch.tensor(terms, device=x.device))
         picks, residuals = _forward(columns, targets, residuals)
-        chosen = [{divisor for j in row for divisor in _divisors(terms[j])} for row in picks]
+        chosen = [_with_divisors([terms[j] for j in row], len(x) // _ROWS_A_TERM) for row in picks]
         union = {zero}.union(*chosen)
         if union <= seen:
             break
@@ -69,8 +70,13 @@ def _raised(term: Term, *inputs: int) -> Term:
     return tuple(power + inputs.count(i) for i, power in enumerate(term))
 
 
-def _divisors(term: Term) -> list[Term]:
-    return list(product(*(range(power + 1) for power in term)))
+def _with_divisors(terms: list[Term], most: int) -> set[Term]:
+    """Skips those that would bring the number above `most`."""
+    kept: set[Term] = set()
+    for term in terms:
+        more = kept.union(product(*(range(power + 1) for power in term)))
+        kept = more if len(more) <= most else kept
+    return kept
 
 
 def _forward(columns: Tensor, targets: Tensor, residuals: Tensor) -> tuple[list[list[int]], Tensor]:
@@ -88,7 +94,7 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor) -> tuple[list[
     left, overlap, length = total.clone(), projected.clone(), torch.ones_like(projected)
     active, basis = torch.ones_like(total, dtype=torch.bool), gram.new_zeros(len(total), 0, size)
     picks: list[list[int]] = [[] for _ in total]
-    for step in range(min(size, rows // 4, 200)):
+    for step in range(min(size, rows // _ROWS_A_TERM, 200)):
         gain = torch.where(length > 1e-9, overlap.square() / length, 0.0)
         best = (gain / cost).argmax(1, keepdim=True)
         noise = torch.maximum(left - gain.gather(1, best)[:, 0], floor) / (rows - step - 1)

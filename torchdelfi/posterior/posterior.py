@@ -103,8 +103,8 @@ class Posterior:
     def divergence(self, other: "Posterior") -> float:
         """KL(this ‖ other) in nats."""
         changes = (other.log_prob(self.survey) - self.log_prob(self.survey)).clamp_min(-1e3)
-        overlap = float(log_mean_exp(changes)) if effective_share(changes) > 0.5 else 0.0  # cancels evidence noise
-        return max(0.0, overlap - float(changes.mean()))
+        noise = float(log_mean_exp(changes))  # of the two evidences, where the posteriors overlap well
+        return max(0.0, noise * (abs(noise) < 0.1 and float(effective_share(changes)) > 0.5) - float(changes.mean()))
 
     @cached_property
     def chain(self) -> Tensor:
