@@ -100,6 +100,22 @@ def test_a_learned_map_does_not_pass_on_its_overfitting():
     assert "learned linear map" in repr(model)
 
 
+@pytest.mark.parametrize("failing", [0.0, 0.6])
+def test_matched_seeds_guide_the_map_of_long_data(failing, tmp_path):
+    """Without them, 300 simulations cannot find two directions among 1,000 values."""
+    matrix = 0.06 * np.random.default_rng(0).normal(size=(1000, 2))
+    observed = draws(1, 1, matrix, 1.0)[1][0]
+
+    def simulator(theta, rng):
+        return rng.normal(matrix @ theta) * (np.nan if rng.random() < failing else 1)
+
+    models = [td.train(simulator, PRIOR, 300, observed=observed, rounds=1, store=tmp_path, seed=3) for _ in range(2)]
+    assert torch.equal(models[0].observed_summary, models[1].observed_summary)
+    if not failing:
+        assert "matched seeds" in repr(models[0])
+        assert_moments(models[0].posterior(), *exact(observed, matrix, 1.0), shift=0.5)
+
+
 def test_a_function_as_the_compressor_is_asked_for_again(tmp_path):
     def least_squares(data):
         return np.linalg.pinv(WIDE) @ data

@@ -5,6 +5,7 @@ import gzip
 import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
+from astropy.io import fits
 from cases import assert_moments
 
 import torchdelfi as td
@@ -75,6 +76,17 @@ def test_a_missing_file_is_named_with_its_source(name, write, tmp_path):
     next(path for path in tmp_path.iterdir() if "STAT" in path.name or "covmat" in path.name).unlink()
     with pytest.raises(td.InputError, match=r"lacks .*(STAT|covmat).*published at"):
         td.problem(name, data=tmp_path)
+
+
+def test_union3_as_a_fits_image(tmp_path):
+    image = np.block([[0.0, Z], [MU[:, None], np.linalg.inv(COVARIANCE)]])
+    fits.writeto(path := tmp_path / "mu_mat_union3_cosmo=2_mu.fits", image)
+    catalogue = read_catalogue("union3", tmp_path)
+    np.testing.assert_allclose([catalogue.z, catalogue.magnitudes], [Z, MU])
+    np.testing.assert_allclose(catalogue.covariance, COVARIANCE)
+    path.write_bytes(path.read_bytes()[:4000])
+    with pytest.raises(td.InputError, match="cannot read .*fits"):
+        read_catalogue("union3", tmp_path)
 
 
 def test_a_mismatched_matrix_and_another_release_are_named(tmp_path):

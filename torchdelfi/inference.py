@@ -165,7 +165,7 @@ def _run_rounds(learner: "_Learner", campaign: Campaign, schedule: Rounds, budge
     """Follow the store's plans as far as they go, then make new ones."""
     batches: list[Batch] = []
     moves: list[float] = []
-    posterior = None
+    posterior: Posterior | None = None
     compress = learner.compression.before if learner.compression.streams else None
     while True:
         plan, left = campaign.upcoming(), budget - campaign.spent

@@ -49,7 +49,7 @@ def forward(layers: Layers, x: Tensor) -> Tensor:
     return torch.baddbmm(torch.baddbmm(bias, h, matrix), x[..., : skip.shape[1]], skip)
 
 
-def sparsity(layers: Layers) -> Tensor:
+def sparsity(layers: Layers) -> Tensor | float:
     """A group penalty that lets a network ignore whole inputs and leave whole outputs constant."""
     skip, first, *middle, last, _ = layers
     groups = first.square().sum(2), last.square().sum(1), skip.square()

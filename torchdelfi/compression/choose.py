@@ -22,6 +22,7 @@ from torchdelfi.tensors import CPU, finite_rows, spread
 NAMES = ("auto", "none", "score", "linear", "neural")
 _SCORES = (GaussianScore, LikelihoodScore, SimulatedScore, ArrayScore)
 _SHORT = 10  # data of at most this many values, or twice the parameters, stay as they are
+_LONG = 100
 
 
 class Compression:
@@ -57,6 +58,20 @@ class Compression:
         campaign = setting.campaign
         if campaign is not None and campaign.store is not None and (campaign.summarised or not campaign.store.raw):
             campaign.require("compressor", self._known.identity())
+        self._moves = self._probe(setting)
+
+    def _probe(self, setting: Setting) -> Tensor | None:
+        """Spend a few simulations with matched seeds on long data, if the budget allows."""
+        if setting.campaign is None:
+            return None
+        size, length = (
+            2 * (len(setting.parameters.varied) + 8),
+            0 if setting.observed is None else len(setting.observed),
+        )
+        wanted = length >= _LONG and self.learns(length) and setting.budget >= 10 * size
+        size = setting.campaign.remember("simulations with matched seeds", size * wanted)
+        moves = setting.campaign.moves(size, self.before) if size else None
+        return None if moves is None else moves.to(setting.device)
 
     @property
     def streams(self) -> bool:
@@ -86,7 +101,7 @@ class Compression:
         if not (rows[sound] != rows[sound][0]).any():
             raise InputError("every simulation gave the same output, so there is nothing to learn from")
         if self.learns(rows.shape[1]):
-            learned, own, summaries = learn(self._learned, theta[sound], rows[sound], random)
+            learned, own, summaries = learn(self._learned, theta[sound], rows[sound], self._moves, random)
             compressor, rows = compressor.then(to_device(learned, rows.device)), learned(rows)
             own = sound.nonzero()[own, 0]
             rows[own] = summaries

@@ -22,20 +22,25 @@ _SQUARES_GAIN = 0.1  # nats
 _NEURAL_GAIN = 0.25  # nats, to be worth half of the simulations
 _NEURAL_FEWEST = 1000
 _MOST_SQUARED = 2000
+_GUIDANCE = 30.0
+_LEAST_MOVE = 0.05  # in units of the noise
 
 
 @storable("features")
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The data in units of their noise, and optionally their squares."""
+    """The data in units of their noise, then optionally their projections on some directions, and their squares."""
 
     centre: Tensor
     scale: Tensor
+    directions: Tensor | None = None
     square_scale: Tensor | None = None
 
     def __call__(self, rows: Tensor) -> Tensor:
         z = (rows - self.centre).div_(self.scale)
-        return z if self.square_scale is None else torch.cat([z, z.square().div_(self.square_scale)], 1)
+        more = [] if self.directions is None else [z @ self.directions]
+        more += [] if self.square_scale is None else [z.square().div_(self.square_scale)]
+        return torch.cat([z, *more], 1) if more else z
 
 
 @storable("neural")
@@ -63,7 +68,10 @@ def _network_inputs(linear: Tensor, features: Tensor, scale: Tensor) -> Tensor:
 
 
 class Ridge:
-    """Canonical directions of theta, each regressed on the features with the penalty that cross-validates best."""
+    """Canonical directions of theta, each regressed on the features with the penalty that cross-validates best.
+
+    A fit is judged by its correlation and then rescaled, since shrinking a summary as a whole loses nothing.
+    """
 
     def __init__(self, features: Tensor, theta: Tensor) -> None:
         centre = features.mean(0)
@@ -78,10 +86,12 @@ class Ridge:
 
         def best(target: Tensor) -> tuple[Tensor, Tensor]:
             amounts = shares * (target @ basis)
-            errors = (target - amounts @ basis.T) / (1 - leverages)
-            chosen = errors.square().sum(1).argmin()
             # The last term undoes the pull of the left-out row on the intercept, which would give theta away.
-            return axes @ (amounts[chosen] / values.sqrt()), target - errors[chosen] + target / (len(target) - 1)
+            predicted = target - (target - amounts @ basis.T) / (1 - leverages) + target / (len(target) - 1)
+            overlap, length = predicted @ target, predicted.norm(dim=1).clamp_min(1e-100)
+            chosen = (overlap / length).argmax()
+            gain = (overlap / length**2)[chosen].clamp_min(1.0)
+            return gain * axes @ (amounts[chosen] / values.sqrt()), gain * predicted[chosen]
 
         whiten = whitening(covariance(theta))
         white = (theta - theta.mean(0)) @ whiten.T
@@ -106,17 +116,25 @@ def _noise(values: Tensor, theta: Tensor) -> Tensor:
     return torch.maximum(noise, 1e-4 * spread(values))
 
 
-def learn(kind: str, theta: Tensor, data: Tensor, random: Random) -> tuple[Compressor, Tensor, Tensor]:
-    """A compressor of kind "linear", "neural" or "auto", the rows that an estimator may use, and their summaries."""
-    centre, scale = data.mean(0), _noise(data, theta)
-    features = Features(centre, scale)
-    z = features(data)
-    ridge, description = Ridge(z, theta), "a learned linear map"
+def learn(
+    kind: str, theta: Tensor, data: Tensor, moves: Tensor | None, random: Random
+) -> tuple[Compressor, Tensor, Tensor]:
+    """A compressor of kind "linear", "neural" or "auto", the rows that an estimator may use, and their summaries.
+
+    `moves` are changes of the data with theta under fixed noise. Their directions escape most of the penalty, which
+    spares the regression from finding them in the noise.
+    """
+    features = Features(data.mean(0), _noise(data, theta))
+    ridge, description = Ridge(features(data), theta), "a learned linear map"
+    if moves is not None and moves.any():
+        values, axes = principal_axes(moves / features.scale)
+        guided = replace(features, directions=_GUIDANCE * axes[:, values > len(moves) * _LEAST_MOVE**2])
+        if (better := Ridge(guided(data), theta)).information > ridge.information:
+            features, ridge, description = guided, better, "a learned linear map, guided by matched seeds"
     if kind != "linear" and data.shape[1] <= _MOST_SQUARED:
-        squares = Features(centre, scale, _noise(z.square(), theta))
-        wider = Ridge(squares(data), theta)
-        if wider.information > ridge.information + _SQUARES_GAIN:
-            features, ridge, description = squares, wider, "a learned linear map of the data and their squares"
+        squares = replace(features, square_scale=_noise(((data - features.centre) / features.scale).square(), theta))
+        if (better := Ridge(squares(data), theta)).information > ridge.information + _SQUARES_GAIN:
+            features, ridge, description = squares, better, "a learned linear map of the data and their squares"
     rows = torch.arange(len(theta), device=theta.device)
     if kind == "neural" or (kind == "auto" and len(theta) >= _NEURAL_FEWEST):
         found = _neural(theta, features(data), data.shape[1], kind == "neural", random)

@@ -68,7 +68,7 @@ def _infer(start: Weights, x: Tensor, r: Tensor, random: Random) -> tuple[Weight
         weights = unpacked(pyro.sample("weights", dist.Normal(0.0, width[layer]).to_event(1))[None])
         pyro.factor("simulations", len(x) * network.residual_log_prob(weights, x[None, rows], r[None, rows]).mean())
 
-    def belief() -> dist.Distribution:
+    def belief() -> dist.TorchDistribution:
         width = pyro.param("log_width", lambda: torch.full_like(flat, -5.0)).exp()
         return dist.Normal(pyro.param("centre", flat.clone), width).to_event(1)
 

@@ -115,7 +115,8 @@ class Flow:
         with progress("Fitting", _MEMBERS) as advance:
             for member in range(_MEMBERS):
                 transform = _transform(self.kind, r.shape[1], x.shape[1], random.seed(), x.device)
-                state, curve = _train(transform, x, r, *order.roll(member * held).tensor_split([held]), random)
+                heldout, training = order.roll(member * held).tensor_split([held])
+                state, curve = _train(transform, x, r, heldout, training, random)
                 states.append(state)
                 curves[f"flow {member + 1}"] = [value + float(frame.log_jacobian) for value in curve]
                 advance(1)

@@ -104,7 +104,8 @@ class BoundedFit:
         factor = cholesky(covariance(centred))
         self.colour = factor[order.argsort()]
         edges = factor[:count, :count], (low - self.centre)[bounded], (high - self.centre)[bounded]
-        self._box, self._fine_box = (Box(*edges), Box(*edges, draws=2**15)) if count else (None, None)
+        self._box = Box(*edges) if count else None
+        self._fine_box = Box(*edges, draws=2**15) if count else None
         white = torch.linalg.solve_triangular(factor, centred.T, upper=False).T
         self.em = EM(white, floor=floor, shrinkage=1.0, box=self._box)
 

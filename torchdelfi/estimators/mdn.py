@@ -41,7 +41,7 @@ class MDN:
 
     def fit(self, examples: Examples, random: Random) -> Fit:
         ladder = _Ladder(examples, random)
-        kept, curves = [], ladder.curves
+        kept, curves = list[str](), ladder.curves
         varies, steps = _varies(examples, random), networks.MOST_STEPS // (3 if examples.draft else 1)
         with progress("Fitting", len(_RUNGS)) as advance:
             for rung, words in _RUNGS.items():

@@ -195,8 +195,9 @@ def from_scipy(frozen: Any) -> SciPyBlock | CustomBlock:
     low, high = (np.array(edge, float).reshape(-1) for edge in frozen.support())
     if isinstance(family, stats.rv_discrete) or len(low) != 1 or not low < high:
         raise InputError("a SciPy prior must be continuous, scalar and have valid arguments")
-    if family is not None and type(family) is type(getattr(stats, str(family.name), None)):
-        return SciPyBlock(family.name, tuple(map(float, frozen.args)), {k: float(v) for k, v in frozen.kwds.items()})
+    name = str(getattr(family, "name", ""))
+    if family is not None and type(family) is type(getattr(stats, name, None)):
+        return SciPyBlock(name, tuple(map(float, frozen.args)), {k: float(v) for k, v in frozen.kwds.items()})
     return CustomBlock(type(family or frozen).__name__, torch.from_numpy(low), torch.from_numpy(high), frozen)
 
 

@@ -51,6 +51,7 @@ class Prior(dist.Distribution):
     def __init__(
         self, distribution: Any, names: Sequence[str] | None = None, labels: Mapping[str, str] | None = None
     ) -> None:
+        blocks: list[Placed]
         if isinstance(distribution, Prior):
             blocks, own_names = list(distribution._blocks), distribution.names
             labels = labels or (distribution.labels if names is None else None)
@@ -219,7 +220,7 @@ class Prior(dist.Distribution):
 
 def box_constraint(lows: Tensor, highs: Tensor) -> dist.constraints.Constraint:
     c = dist.constraints
-    sides = []
+    sides: list[dist.constraints.Constraint] = []
     for low, high in zip(lows.tolist(), highs.tolist(), strict=True):
         if math.isfinite(low):
             sides.append(c.interval(low, high) if math.isfinite(high) else c.greater_than(low))

@@ -74,7 +74,7 @@ def _plotter(width: float) -> Iterator[Any]:
 
 def _drawable(prior: Prior) -> Prior:
     """The prior without the labels that matplotlib cannot typeset."""
-    labels = {}
+    labels: dict[str, str] = {}
     for name in prior.names:
         for text in (label(prior, name), label(Prior(prior, prior.names), name), rf"\theta_{{{len(labels) + 1}}}"):
             try:
@@ -87,7 +87,7 @@ def _drawable(prior: Prior) -> Prior:
 
 
 def triangle(samples: Mapping[str, Tensor], prior: Prior, caption: str | None = None) -> Figure:
-    """68% and 95% contours of the first 12 parameters. The first set is filled, and one whose name begins "exact" is dashed."""
+    """68% and 95% contours of the first 12 parameters. The first set is filled, and an exact one is dashed."""
     prior, shown = _drawable(prior), min(len(prior), _MOST_PARAMETERS)
     chains = [as_getdist(rows, prior) for rows in samples.values()]
     colours = ["black" if name.startswith(EXACT) else COLOURS[i % len(COLOURS)] for i, name in enumerate(samples)]

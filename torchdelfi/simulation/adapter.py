@@ -184,7 +184,7 @@ def _run_pyro_model(model: Callable[..., Any], names: tuple[str, ...], theta: Te
     from pyro import poutine
 
     values = {"theta": theta} | dict(zip(names, theta.unbind(-1), strict=True))
-    trace = poutine.trace(poutine.condition(poutine.uncondition(model), data=values)).get_trace(**keywords)
+    trace: Any = poutine.trace(poutine.condition(poutine.uncondition(model), data=values)).get_trace(**keywords)
     missing = [name for name in names if name not in trace.nodes]
     if missing and "theta" not in trace.nodes:
         raise SimulatorError(

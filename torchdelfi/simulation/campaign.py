@@ -22,7 +22,7 @@ from torchdelfi.simulation.adapter import Call, Outcome, Simulator
 from torchdelfi.simulation.executors import execute
 from torchdelfi.simulation.store import Plan, Shard, Store
 from torchdelfi.state import alike, to_device
-from torchdelfi.tensors import CPU
+from torchdelfi.tensors import CPU, finite_rows
 
 RAW_SAMPLE = 600  # so many prior simulations always keep their raw data, for the misspecification check
 _FIRST_BATCH = 32
@@ -30,6 +30,16 @@ _FLUSH_SECONDS = 1.0
 _FLUSH_VALUES = 4_000_000
 
 Compress = Callable[[Tensor], Tensor]
+
+
+class _AllFailed(SimulatorError):
+    @classmethod
+    def after(cls, traceback: str | None) -> "_AllFailed":
+        cause = traceback.strip().splitlines()[-1] if traceback else "the output has NaN or infinity"
+        failure = cls(f"every simulation of the first batch failed. The first: {cause}")
+        if traceback:
+            failure.add_note(traceback)
+        return failure
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +145,7 @@ class Campaign:
         self._prior_draws += len(plan.theta) * (plan.purpose == "prior")
         self.seconds += time.perf_counter() - start
         if rows.output is None:
-            raise self._all_failed(len(plan.theta), self.first_error)
+            raise _AllFailed.after(self.first_error)
         return Batch(plan, rows.output, rows.raw_sample)
 
     def from_prior(self, size: int, compress: Compress | None) -> tuple[Tensor, Tensor]:
@@ -146,6 +156,16 @@ class Campaign:
                 self.run(self.upcoming() or self.plan_draws(end - self.spent, 0), compress, end - self.spent)
             )
         return torch.cat([batch.plan.theta for batch in batches]), torch.cat([batch.output for batch in batches])
+
+    def moves(self, size: int, compress: Compress) -> Tensor | None:
+        """How the output changes across the prior under fixed noise, from `size` draws that share two seeds."""
+        theta = self.parameters.complete(self.parameters.varied.sample((size,), seed=derive(self.seed, "moves")))
+        try:
+            output = self.run(self.upcoming() or self.plan("compression", 0, theta, matched=2), compress).output
+        except _AllFailed:  # which may be the fault of those seeds alone
+            return None
+        groups = (rows[finite_rows(rows)] for rows in (output[::2], output[1::2]))
+        return torch.cat([rows - rows.mean(0) for rows in groups])
 
     def _calls(self, plan: Plan, missing: np.ndarray) -> Iterator[Call]:
         """Batches break at multiples of the batch size and wherever the seeds start again."""
@@ -178,15 +198,8 @@ class Campaign:
         finally:
             if self._succeeded:
                 self._flush(plan, pending, rows)
-        if not self._succeeded:
-            raise self._all_failed(sum(len(o.call.index) for o in pending), pending[0].error if pending else None)
-
-    def _all_failed(self, count: int, error: str | None) -> SimulatorError:
-        cause = error.strip().splitlines()[-1] if error else "the output has NaN or infinity"
-        failure = SimulatorError(f"all {count} simulations of a batch failed. The first: {cause}")
-        if error:
-            failure.add_note(error)
-        return failure
+        if pending:
+            self.first_error = pending[0].error
 
     def _check_length(self, outcome: Outcome) -> None:
         if outcome.data is None or not np.isfinite(outcome.data).any():

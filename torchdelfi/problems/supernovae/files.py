@@ -1,7 +1,9 @@
 """The tables and matrices that supernova releases are made of."""
 
 import math
+import warnings
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +63,19 @@ def read_packed_inverse(path: Path, size: int) -> np.ndarray:
     precision = np.zeros((size, size))
     precision[np.triu_indices(size)] = packed
     return np.linalg.inv(checked(precision + np.triu(precision, 1).T, path))
+
+
+def read_image(path: Path) -> np.ndarray:
+    """A finite square FITS image."""
+    if find_spec("astropy") is None:
+        raise InputError(f"reading {path} needs astropy (pip install astropy)")
+    from astropy.io import fits
+
+    with reading(path), warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as parts:
+        image = np.array(parts[0].data, float)
+    if image.ndim != 2 or image.shape[0] != image.shape[1] or len(image) < 2 or not np.isfinite(image).all():
+        raise InputError(f"{path} must hold a finite square image, got shape {image.shape}")
+    return image
 
 
 def checked(covariance: np.ndarray, path: Path) -> np.ndarray:

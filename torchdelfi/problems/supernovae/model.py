@@ -57,7 +57,7 @@ class SupernovaModel:
         return self.distance_modulus(theta) + theta[..., self.prior.index(LINEAR[: len(columns)])] @ columns
 
     def log_likelihood(self, theta: Tensor, observed: Tensor) -> Tensor:
-        site = pyro.poutine.trace(pyro.condition(self, {"theta": theta})).get_trace(observed).nodes["magnitudes"]
+        site: Any = pyro.poutine.trace(pyro.condition(self, {"theta": theta})).get_trace(observed).nodes["magnitudes"]
         return site["fn"].log_prob(observed)
 
 

@@ -1,6 +1,6 @@
 """Recognising and reading each sample's files, as its team publishes them and as CobayaSampler/sn_data has them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -11,7 +11,7 @@ from torchdelfi.errors import InputError
 from torchdelfi.io.text import read_lines
 from torchdelfi.problems.supernovae import jla
 from torchdelfi.problems.supernovae.catalogue import Catalogue
-from torchdelfi.problems.supernovae.files import checked, read_columns, read_matrix, read_packed_inverse
+from torchdelfi.problems.supernovae.files import checked, read_columns, read_image, read_matrix, read_packed_inverse
 
 _DEPTH = 4
 _NEAREST = 0.01  # below this redshift, peculiar velocities dominate Pantheon+
@@ -19,12 +19,15 @@ _JLA_KEYS = {"v0": "mag", "va": "stretch", "vb": "colour", "v0a": "mag_stretch",
 _JLA_KEYS["vab"] = "stretch_colour"
 
 
+def _matching(files: Sequence[Path], patterns: Sequence[str]) -> list[Path]:
+    """The files that match the first pattern that any does."""
+    matches = ([file for file in files if fnmatchcase(file.name.lower(), pattern.lower())] for pattern in patterns)
+    return next(filter(None, matches), [])
+
+
 def _beside(table: Path, *patterns: str) -> Path:
-    """The file in the table's folder that matches the first pattern that any does."""
-    for pattern in patterns:
-        for path in sorted(table.parent.iterdir()):
-            if fnmatchcase(path.name.lower(), pattern.lower()):
-                return path
+    if found := _matching(sorted(table.parent.iterdir()), patterns):
+        return found[0]
     raise InputError(f"{table.parent} has {table.name} but lacks {patterns[0].lstrip('*')}")
 
 
@@ -59,6 +62,10 @@ def _des(table: Path) -> Catalogue:
 
 
 def _union3(table: Path) -> Catalogue:
+    """The FITS image has the redshifts in its first row, the moduli in its first column, and an inverse covariance."""
+    if table.suffix.lower() == ".fits":
+        image = read_image(table)
+        return Catalogue(image[0, 1:], image[0, 1:], image[1:, 0], np.linalg.inv(checked(image[1:, 1:], table)))
     columns, matrix = read_columns(table, ("zcmb", "zhel", "mb")), _beside(table, "*mag_covmat.txt")
     covariance = checked(read_matrix(matrix, len(columns["mb"])), matrix)
     return Catalogue(columns["zcmb"], columns["zhel"], columns["mb"], covariance)
@@ -67,18 +74,20 @@ def _union3(table: Path) -> Catalogue:
 @dataclass(frozen=True)
 class Release:
     title: str
-    table: str  # a pattern for the name of its table
+    tables: tuple[str, ...]  # patterns for the name of its table, the preferred one first
     read: Callable[[Path], Catalogue]
     source: str
 
 
 RELEASES = {
-    "jla": Release("JLA", "jla_lcparams.txt", _jla, "supernovae.in2p3.fr/sdss_snls_jla"),
+    "jla": Release("JLA", ("jla_lcparams.txt",), _jla, "supernovae.in2p3.fr/sdss_snls_jla"),
     "pantheon_plus": Release(
-        "Pantheon+", "Pantheon*SH0ES.dat", _pantheon_plus, "github.com/PantheonPlusSH0ES/DataRelease"
+        "Pantheon+", ("Pantheon*SH0ES.dat",), _pantheon_plus, "github.com/PantheonPlusSH0ES/DataRelease"
     ),
-    "des": Release("DES 5-year", "DES*_HD.csv", _des, "github.com/des-science/DES-SN5YR"),
-    "union3": Release("Union3", "*lcparam_full.txt", _union3, "github.com/rubind/union3_release"),
+    "des": Release("DES 5-year", ("DES*_HD.csv",), _des, "github.com/des-science/DES-SN5YR"),
+    "union3": Release(
+        "Union3", ("*lcparam_full.txt", "mu_mat_union3_*.fits"), _union3, "github.com/rubind/union3_release"
+    ),
 }
 
 
@@ -105,7 +114,7 @@ def _find(release: Release, folder: Path) -> Path:
     others: set[str] = set()
     for depth in range(_DEPTH):
         files = sorted(folder.glob("*/" * depth + "*"))
-        found = {r: [f for f in files if fnmatchcase(f.name.lower(), r.table.lower())] for r in RELEASES.values()}
+        found = {own: _matching(files, own.tables) for own in RELEASES.values()}
         tables = found[release]
         if len(tables) > 1:
             raise InputError(
@@ -115,4 +124,4 @@ def _find(release: Release, folder: Path) -> Path:
             return tables[0]
         others |= {other.title for other, own in found.items() if own}
     hint = f", but holds {' and '.join(sorted(others))}" if others else ""
-    raise InputError(f"{folder} has no {release.title} table {release.table}{hint}")
+    raise InputError(f"{folder} has no {release.title} table {' or '.join(release.tables)}{hint}")

@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -31,7 +32,7 @@ def _job(simulations: int, parameters: int | None = None, size: int = 0) -> Row:
     else:
         matrix = np.random.default_rng(0).normal(size=(parameters, size))
         prior = {f"p{i}": stats.norm() for i in range(parameters)}
-        options = {"observed": np.zeros(size), "rounds": 1, "batched": True}
+        options: dict[str, Any] = {"observed": np.zeros(size), "rounds": 1, "batched": True}
         run = partial(train, lambda theta, rng: rng.normal(theta @ matrix), prior, simulations, **options)
     with warnings.catch_warnings(action="ignore"):
         seconds = timed(lambda: run().posterior().sample((10_000,)))[1]

@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 
@@ -118,7 +119,7 @@ def _sampling(seed: int) -> Row:
 
 
 def speed(bench: Bench) -> list[Row]:
-    cases = {
+    cases: dict[str, Callable[[int], Row]] = {
         "1,000 JLA simulations; the noise alone": _simulation,
         "one EM step; scikit-learn": _em_step,
         "truncated GMM fit; pygmmis": _truncated_fit,

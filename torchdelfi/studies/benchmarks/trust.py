@@ -49,7 +49,7 @@ def _compared(estimate: Any, exact: float) -> Row:
 
 def evidence(bench: Bench) -> list[Row]:
     """Each run has its own seed and its own observation from the prior."""
-    cases = {
+    cases: dict[str, Any] = {
         "JLA, MDN, 1,000 from the prior": partial(_jla_evidence, 1000, rounds=1),
         "JLA, MDN, 1,000 in 4 rounds": partial(_jla_evidence, 1000),
         "JLA, GMM of 12, 10,000": partial(_jla_evidence, 10_000, estimator=GMM(12)),
