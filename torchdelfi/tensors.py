@@ -135,6 +135,11 @@ def in_chunks(function: Callable[..., Tensor], *rows: Tensor, size: int = 4096) 
     return torch.cat([function(*parts) for parts in zip(*(r.split(size) for r in rows), strict=True)])
 
 
+def thinned(rows: Tensor, most: int = 40_000) -> Tensor:
+    """Evenly spaced rows, for a choice that more of them would not change."""
+    return rows[:: math.ceil(len(rows) / most)]
+
+
 def principal_axes(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The non-zero eigenvalues of rowsᵀ rows, largest first, and their eigenvectors as columns."""
     wide = rows.shape[1] > len(rows)

@@ -58,20 +58,19 @@ class Compression:
         campaign = setting.campaign
         if campaign is not None and campaign.store is not None and (campaign.summarised or not campaign.store.raw):
             campaign.require("compressor", self._known.identity())
-        self._moves = self._probe(setting)
+        self._matched = self._probe(setting)
 
-    def _probe(self, setting: Setting) -> Tensor | None:
+    def _probe(self, setting: Setting) -> list[Tensor]:
         """Spend a few simulations with matched seeds on long data, if the budget allows."""
         if setting.campaign is None:
-            return None
+            return []
         size, length = (
             2 * (len(setting.parameters.varied) + 8),
             0 if setting.observed is None else len(setting.observed),
         )
         wanted = length >= _LONG and self.learns(length) and setting.budget >= 10 * size
         size = setting.campaign.remember("simulations with matched seeds", size * wanted)
-        moves = setting.campaign.moves(size, self.before) if size else None
-        return None if moves is None else moves.to(setting.device)
+        return [rows.to(setting.device) for rows in setting.campaign.matched(size, self.before)] if size else []
 
     @property
     def streams(self) -> bool:
@@ -101,7 +100,7 @@ class Compression:
         if not (rows[sound] != rows[sound][0]).any():
             raise InputError("every simulation gave the same output, so there is nothing to learn from")
         if self.learns(rows.shape[1]):
-            learned, own, summaries = learn(self._learned, theta[sound], rows[sound], self._moves, random)
+            learned, own, summaries = learn(self._learned, theta[sound], rows[sound], self._matched, random)
             compressor, rows = compressor.then(to_device(learned, rows.device)), learned(rows)
             own = sound.nonzero()[own, 0]
             rows[own] = summaries

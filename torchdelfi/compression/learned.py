@@ -15,7 +15,7 @@ from torchdelfi.compression.compressor import Compressor, Projection
 from torchdelfi.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import covariance, principal_axes, spread, whitening, with_constant
+from torchdelfi.tensors import covariance, principal_axes, quantile, spread, thinned, whitening, with_constant
 
 _SIGNIFICANT = 2.5  # standard errors of a correlation
 _SQUARES_GAIN = 0.1  # nats
@@ -35,12 +35,25 @@ class Features:
     scale: Tensor
     directions: Tensor | None = None
     square_scale: Tensor | None = None
+    knee: Tensor | None = None  # where it is positive, the data are first taken in logarithms
+
+    @classmethod
+    def of(cls, data: Tensor, theta: Tensor, knee: Tensor | None = None) -> "Features":
+        values = _logarithms(data, knee)
+        return cls(values.mean(0), _noise(values, theta), knee=knee)
+
+    def standard(self, rows: Tensor) -> Tensor:
+        return (_logarithms(rows, self.knee) - self.centre).div_(self.scale)
 
     def __call__(self, rows: Tensor) -> Tensor:
-        z = (rows - self.centre).div_(self.scale)
+        z = self.standard(rows)
         more = [] if self.directions is None else [z @ self.directions]
         more += [] if self.square_scale is None else [z.square().div_(self.square_scale)]
         return torch.cat([z, *more], 1) if more else z
+
+
+def _logarithms(rows: Tensor, knee: Tensor | None) -> Tensor:
+    return rows if knee is None else torch.where(knee > 0, torch.asinh(rows / knee), rows)
 
 
 @storable("neural")
@@ -117,24 +130,30 @@ def _noise(values: Tensor, theta: Tensor) -> Tensor:
 
 
 def learn(
-    kind: str, theta: Tensor, data: Tensor, moves: Tensor | None, random: Random
+    kind: str, theta: Tensor, data: Tensor, matched: list[Tensor], random: Random
 ) -> tuple[Compressor, Tensor, Tensor]:
     """A compressor of kind "linear", "neural" or "auto", the rows that an estimator may use, and their summaries.
 
-    `moves` are changes of the data with theta under fixed noise. Their directions escape most of the penalty, which
-    spares the regression from finding them in the noise.
+    Each group of `matched` has data from across the prior under one seed. The directions in which they differ escape
+    most of the penalty, which spares the regression from finding them in the noise.
     """
-    features = Features(data.mean(0), _noise(data, theta))
+    features = Features.of(data, theta)
     ridge, description = Ridge(features(data), theta), "a learned linear map"
-    if moves is not None and moves.any():
-        values, axes = principal_axes(moves / features.scale)
+    low, high = quantile(thinned(data, 2000), 0.05), quantile(thinned(data, 2000), 0.95)
+    if kind != "linear" and (wide := (data.amin(0) >= 0) & (high > 3 * low)).any():
+        logged = Features.of(data, theta, wide * torch.where(low > 0, low / 10, high / 100))
+        if (better := Ridge(logged(data), theta)).information > ridge.information:
+            features, ridge, description = logged, better, "a learned linear map of logarithms"
+    moves = torch.cat([data[:0], *(z - z.mean(0) for z in map(features.standard, matched))])
+    if moves.any():
+        values, axes = principal_axes(moves)
         guided = replace(features, directions=_GUIDANCE * axes[:, values > len(moves) * _LEAST_MOVE**2])
         if (better := Ridge(guided(data), theta)).information > ridge.information:
-            features, ridge, description = guided, better, "a learned linear map, guided by matched seeds"
+            features, ridge, description = guided, better, f"{description}, guided by matched seeds"
     if kind != "linear" and data.shape[1] <= _MOST_SQUARED:
-        squares = replace(features, square_scale=_noise(((data - features.centre) / features.scale).square(), theta))
+        squares = replace(features, square_scale=_noise(features.standard(data).square(), theta))
         if (better := Ridge(squares(data), theta)).information > ridge.information + _SQUARES_GAIN:
-            features, ridge, description = squares, better, "a learned linear map of the data and their squares"
+            features, ridge, description = squares, better, f"{description}, with squares"
     rows = torch.arange(len(theta), device=theta.device)
     if kind == "neural" or (kind == "auto" and len(theta) >= _NEURAL_FEWEST):
         found = _neural(theta, features(data), data.shape[1], kind == "neural", random)

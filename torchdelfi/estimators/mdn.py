@@ -15,7 +15,7 @@ from torchdelfi.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.progress import progress
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import cholesky, spread, with_constant
+from torchdelfi.tensors import cholesky, spread, thinned, with_constant
 
 HIDDEN = (48, 48)
 _COMPONENTS = (2, 4, 8, 16)
@@ -64,8 +64,8 @@ class MDN:
 
 def _varies(examples: Examples, random: Random) -> bool:
     """A quick score test: whether the residuals' first three moments depend on theta, so that a network could help."""
-    trend, size = examples.start.trend, len(examples)
-    z, x = (examples.start.residuals @ trend.whiten[0].T).clamp(-8, 8), trend.inputs(examples.theta)
+    trend, theta = examples.start.trend, thinned(examples.theta)
+    z, x, size = (thinned(examples.start.residuals) @ trend.whiten[0].T).clamp(-8, 8), trend.inputs(theta), len(theta)
     row, column = network.pairs(z.shape[1], z.device)
     moments = torch.cat([z, z**2, z**3 - 3 * z, z[:, row] * z[:, column]], 1)
     moments = (moments - moments.mean(0)) / spread(moments)

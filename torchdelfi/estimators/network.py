@@ -27,10 +27,12 @@ from torchdelfi.tensors import (
     log_diagonal,
     log_mean_exp,
     standard_normal_log_prob,
+    thinned,
     whitening,
 )
 
 _BAND = 12  # correlations vary with theta only between summaries this close, which bounds the network's size
+_SLICE = 20_000
 _INPUT_GAIN = 2.0
 _TERM_GAIN = 0.3
 
@@ -100,12 +102,15 @@ class Frame:
         covariance = inverse(trend.whiten[0].T @ trend.whiten[0])
         std = covariance.diagonal().sqrt()
         mild = torch.linalg.eigvalsh(covariance / std.outer(std))[0] > 0.1
-        terms = trend.terms(examples.theta)
+        terms = trend.terms(thinned(examples.theta))
         basis = whitening(terms.T @ terms / len(terms)).T[:, trend.exponents.sum(1) > 1]
         return cls(trend, torch.diag(1 / std) if mild else trend.whiten[0], basis)
 
     def __call__(self, summary: Tensor | None, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The scaled parameters followed by the trend's non-linear terms, and the residuals."""
+        if summary is not None and len(theta) > _SLICE:
+            xs, rs = zip(*map(self, summary.split(_SLICE), theta.split(_SLICE)), strict=True)
+            return torch.cat(xs), torch.cat(rs)
         terms = self.trend.terms(theta)
         x = torch.cat([_INPUT_GAIN * self.trend.inputs(theta).clamp(-1.5, 1.5), _TERM_GAIN * terms @ self.basis], 1)
         r = x[:, :0] if summary is None else (summary - self.trend.mean(terms)) @ self.matrix.T

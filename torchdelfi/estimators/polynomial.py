@@ -1,19 +1,22 @@
 """Sparse polynomial regression, with the terms of each output chosen separately."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, product
 
 import torch
 from torch import Tensor
 
-from torchdelfi.tensors import inverse
+from torchdelfi.seeding import Random
+from torchdelfi.tensors import inverse, thinned
 
 Term = tuple[int, ...]  # the exponent of each input
 
 _DEGREE = 10
 _MOST_CANDIDATES = 600
 _PASSES = 6
+_SLICE = 10_000
 _ROWS_A_TERM = 4
 
 
@@ -44,7 +47,7 @@ def select(x: Tensor, targets: Tensor) -> Selection:
 
     A chosen term brings all its divisors, so that the fit does not depend on where x is centred.
     """
-    size = x.shape[1]
+    x, targets, size = thinned(x), thinned(targets), x.shape[1]
     zero = (0,) * size
     terms = [zero, *(_raised(zero, i) for i in range(size)), *(_raised(zero, i, i) for i in range(size))]
     terms += [_raised(zero, *pair) for pair in combinations(range(size), 2)]
@@ -122,20 +125,46 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor) -> tuple[list[
     return picks, targets - columns @ coefficients.T
 
 
-def solve(columns: Tensor, used: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """Least squares on each output's own terms.
+class LeastSquares:
+    """Each output fitted on its own terms, a slice of the rows at a time.
 
-    Returns the coefficients (terms, outputs), the leverages (rows, outputs), and for each output the matrix that
-    maps its targets to its coefficients.
+    `coefficients` has shape (terms, outputs), and `residuals` and `leverage` have shape (rows, outputs).
     """
-    coefficients, leverage = columns.new_zeros(used.shape[::-1]), torch.zeros_like(targets)
-    solvers = []
-    for output, own in enumerate(used):
-        part = columns[:, own]
-        gram = part.T @ part
-        solver = torch.linalg.solve(gram + torch.diag(1e-13 * gram.diagonal() + 1e-100), part.T)
-        fitted = solver @ targets[:, output]
-        coefficients[own, output] = fitted + solver @ (targets[:, output] - part @ fitted)  # refined once
-        leverage[:, output] = (part * solver.T).sum(1)
-        solvers.append(solver)
-    return coefficients, leverage.clamp(0.0, 0.99), solvers
+
+    def __init__(self, x: Tensor, selection: Selection, targets: Tensor) -> None:
+        self._x, self._selection = x, selection
+        gram = sum(columns.T @ columns for columns, _ in self._slices(targets))
+        assert isinstance(gram, Tensor)
+        gram = gram + torch.diag(1e-13 * gram.diagonal() + 1e-100)
+        self._inverses = [torch.linalg.inv(gram[own][:, own]) for own in selection.used]
+        self.coefficients, self.residuals = x.new_zeros(selection.used.shape[::-1]), targets.clone()
+        for _ in range(2):  # the second pass removes the rounding of the first
+            step = self._solved(
+                torch.stack([columns.T @ rows for columns, rows in self._slices(self.residuals)]).sum(0)
+            )
+            self.coefficients += step
+            for columns, rows in self._slices(self.residuals):
+                rows -= columns @ step
+        self.leverage = torch.zeros_like(targets)
+        for columns, rows in self._slices(self.leverage):
+            for output, (own, spread) in enumerate(zip(selection.used, self._inverses, strict=True)):
+                rows[:, output] = ((columns[:, own] @ spread) * columns[:, own]).sum(1).clamp(0.0, 0.99)
+
+    def _slices(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        for x, rows in zip(self._x.split(_SLICE), values.split(_SLICE), strict=True):
+            yield features(x, self._selection.exponents), rows
+
+    def _solved(self, projected: Tensor) -> Tensor:
+        """From the terms' products with some targets, of shape (..., terms, outputs), to their coefficients."""
+        solved = torch.zeros_like(projected)
+        for output, (own, spread) in enumerate(zip(self._selection.used, self._inverses, strict=True)):
+            solved[..., own, output] = projected[..., own, output] @ spread
+        return solved
+
+    def errors(self, residuals: Tensor, draws: int, random: Random) -> Tensor:
+        """Draws of the coefficients' error, by the wild bootstrap."""
+        projected = self.coefficients.new_zeros(draws, *self.coefficients.shape)
+        for columns, rows in self._slices(residuals):
+            for total, signs in zip(projected, random.normal(draws, len(rows), 1), strict=True):
+                total += columns.T @ (signs * rows)
+        return self._solved(projected)

@@ -13,6 +13,7 @@ from torchdelfi.state import storable
 from torchdelfi.tensors import (
     cholesky,
     identity,
+    in_chunks,
     log_diagonal,
     spread,
     standard_normal_log_prob,
@@ -124,7 +125,7 @@ def fit_trend(theta: Tensor, summary: Tensor, inputs: Inputs, fisher: Linearisat
     trend = Trend(inputs, exponents, origin, merged * scale, whitening(covariances) / scale)
     size = y.shape[1]
     optimism = (fit.leverage / (1 - fit.leverage)).sum(1) + kept * size * (size + 1) / (2 * len(x))
-    return TrendFit(trend, summary - trend.mean(trend.terms(theta)), optimism)
+    return TrendFit(trend, summary - in_chunks(lambda rows: trend.mean(trend.terms(rows)), theta), optimism)
 
 
 class _Regression:
@@ -133,21 +134,15 @@ class _Regression:
     def __init__(self, x: Tensor, targets: Tensor, frame: Tensor) -> None:
         framed, self._back = targets @ frame.T, torch.linalg.inv(frame)
         selection = polynomial.select(x, framed)
-        self.exponents, self._used = selection.exponents, selection.used
-        columns = polynomial.features(x, self.exponents)
-        coefficients, self.leverage, self._solvers = polynomial.solve(columns, self._used, framed)
-        self._residuals = (framed - columns @ coefficients) / (1 - self.leverage).sqrt()
+        self._fit = polynomial.LeastSquares(x, selection, framed)
+        self.exponents, self.leverage, coefficients = selection.exponents, self._fit.leverage, self._fit.coefficients
+        self._residuals = self._fit.residuals.div_((1 - self.leverage).sqrt())
         self.coefficients, self.residuals = coefficients @ self._back.T, self._residuals @ self._back.T
         self.covariance = self.residuals.T @ self.residuals / len(x) + _LEAST_NOISE**2 * identity(len(frame), x)
-        self.cost = float(len(x) * log_diagonal(cholesky(self.covariance)) + self._used.sum())
+        self.cost = float(len(x) * log_diagonal(cholesky(self.covariance)) + selection.used.sum())
 
     def errors(self, random: Random) -> Tensor:
-        """Draws of the coefficients' error, by the wild bootstrap."""
-        signs = random.normal(len(self._residuals), _MEMBERS)
-        errors = signs.new_zeros(_MEMBERS, *self.coefficients.shape)
-        for output, (own, solver) in enumerate(zip(self._used, self._solvers, strict=True)):
-            errors[:, own, output] = (solver @ (signs * self._residuals[:, output, None])).T
-        return errors @ self._back.T
+        return self._fit.errors(self._residuals, _MEMBERS, random) @ self._back.T
 
 
 def _shrunk(covariance: Tensor, residuals: Tensor, anchors: list[Tensor]) -> tuple[Tensor, float]:

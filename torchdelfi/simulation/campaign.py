@@ -157,15 +157,14 @@ class Campaign:
             )
         return torch.cat([batch.plan.theta for batch in batches]), torch.cat([batch.output for batch in batches])
 
-    def moves(self, size: int, compress: Compress) -> Tensor | None:
-        """How the output changes across the prior under fixed noise, from `size` draws that share two seeds."""
-        theta = self.parameters.complete(self.parameters.varied.sample((size,), seed=derive(self.seed, "moves")))
+    def matched(self, size: int, compress: Compress) -> list[Tensor]:
+        """The sound outputs of `size` draws from the prior, in two groups that each share a seed."""
+        theta = self.parameters.complete(self.parameters.varied.sample((size,), seed=derive(self.seed, "matched")))
         try:
             output = self.run(self.upcoming() or self.plan("compression", 0, theta, matched=2), compress).output
         except _AllFailed:  # which may be the fault of those seeds alone
-            return None
-        groups = (rows[finite_rows(rows)] for rows in (output[::2], output[1::2]))
-        return torch.cat([rows - rows.mean(0) for rows in groups])
+            return []
+        return [rows[finite_rows(rows)] for rows in (output[::2], output[1::2])]
 
     def _calls(self, plan: Plan, missing: np.ndarray) -> Iterator[Call]:
         """Batches break at multiples of the batch size and wherever the seeds start again."""
