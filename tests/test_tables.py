@@ -39,7 +39,7 @@ def test_each_text_form_gives_the_clean_table(content, tmp_path):
 
 
 def test_named_columns_are_matched_in_any_order_and_case(tmp_path):
-    (path := tmp_path / "theta.csv").write_text(CSV)
+    (path := tmp_path / "theta.csv").write_text(CSV + ",\n,\n")
     np.testing.assert_array_equal(read_theta(path, ["B", "A"]), VALUES[:, ::-1])
     with pytest.raises(td.InputError, match="one column named 'c'"):
         read_theta(path, ["a", "c"])
@@ -69,6 +69,8 @@ def test_an_observation_is_a_row_or_a_column(text, tmp_path):
         ("a,b\n1,2\n3\n4,5\n", "line 3: 1 values"),
         ("a,b\n1,2\n3,x7\n4,5\n", "line 3: 'x7' is not a number"),
         ("1,5;2.5\n3,5;4,5\n", "line 1: .* both decimal points and commas"),
+        ("a,b\n1,2\n#DIV/0!,3\n4,5\n", "line 3: '#DIV/0!' is not a number"),
+        ("a,b\n0.5 km,2\n1.5 km,3\n", "line 2: '0.5 km' is not a number"),
         ("", "holds no numbers"),
     ],
 )

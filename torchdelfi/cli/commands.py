@@ -62,11 +62,12 @@ def _fit(config: Config) -> Model:
     parameters = resolve.parameters(config)
     theta = tables.read_theta(Path(str(config.theta)), parameters.whole.names)
     data = tables.read_data(Path(str(config.data)))
-    if len(theta) != len(data.values):
-        raise InputError(f"{config.theta} has {len(theta)} rows, but {config.data} has {len(data.values)}")
-    observed = resolve.observation(config, data.values[0].size, data.names)
+    values = tables.without_blank_end(data.values, len(theta))
+    if len(theta) != len(values):
+        raise InputError(f"{config.theta} has {len(theta)} rows, but {config.data} has {len(values)}")
+    observed = resolve.observation(config, values[0].size, data.names)
     options = resolve.learning_options(config) | {"compressor": resolve.compressor(config.compressor)}
-    return fit(theta, data.values, parameters, observed=observed, **options)
+    return fit(theta, values, parameters, observed=observed, **options)
 
 
 def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, options: dict[str, Any]) -> None:

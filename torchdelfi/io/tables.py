@@ -37,7 +37,7 @@ _UNREADABLE = (
 def read_theta(path: Path, names: Sequence[str]) -> np.ndarray:
     """One column for each of `names`. Named columns are matched in any order and letter case."""
     table = _read(path, "theta", names)
-    values = table.values.reshape(len(table.values), -1)
+    values = without_blank_end(table.values.reshape(len(table.values), -1))
     if table.names is not None and not all(name.isdigit() for name in table.names):
         return values[:, [_column(path, table.names, name) for name in names]]
     values = values[:, 1:] if table.counted else values
@@ -55,7 +55,8 @@ def read_data(path: Path) -> Table:
 def read_observation(path: Path, size: int | None = None, names: Sequence[str] | None = None) -> np.ndarray:
     """One row, one column or one array. If it has the data's column `names` in another order, they are matched."""
     table = _read(path, "observed")
-    values = table.values[:, 1:] if table.counted and table.values.size != size else table.values
+    values = without_blank_end(table.values)
+    values = values[:, 1:] if table.counted and values.size != size else values
     own, wanted = (sorted(name.lower() for name in row or ()) for row in (table.names, names))
     if names and table.names and len(values) == 1 and own == wanted and len(set(names)) == len(names):
         values = values[:, [_column(path, table.names, name) for name in names]]
@@ -64,6 +65,14 @@ def read_observation(path: Path, size: int | None = None, names: Sequence[str] |
     if not np.isfinite(values).all():
         raise InputError(f"{path} has NaN or infinity, first as value {np.isfinite(values).argmin() + 1}")
     return np.atleast_1d(values.squeeze())
+
+
+def without_blank_end(values: np.ndarray, least: int = 1) -> np.ndarray:
+    """Drop the rows of bare separators that a spreadsheet leaves at the end, but keep `least` rows."""
+    size = len(values)
+    while size > least and values.ndim == 2 and values.shape[1] > 1 and np.isnan(values[size - 1]).all():
+        size -= 1
+    return values[:size]
 
 
 def _column(path: Path, names: Sequence[str], name: str) -> int:

@@ -16,7 +16,7 @@ from torchdelfi.errors import InputError
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _MISSING = {"", "na", "n/a", "null", "none"}
 _INDEX_NAMES = {"", "index", "idx", "id", "row", "unnamed: 0"}
-_COMMENT = ("#", "%")
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]{3,5}[!?]))")  # a spreadsheet's #N/A or #DIV/0! is a damaged value
 
 Line = tuple[int, str]  # its number, from one, and its text
 
@@ -79,6 +79,11 @@ def _fields(text: str, delimiter: str | None) -> list[str]:
         return [text]
 
 
+def _is_label(field: str) -> bool:
+    """Text that names a row, and not a damaged number such as "0.3 km"."""
+    return number(field) is None and not re.match(r"\W*\d+[.,]\d|#|.* \d+[.,]\d", field)
+
+
 def _delimiter(text: str) -> str | None:
     for delimiter in (";", "\t", ","):
         fields = _fields(text, delimiter)
@@ -91,7 +96,7 @@ def _delimiter(text: str) -> str | None:
 def parse(path: Path, wanted: Sequence[str] = ()) -> Table:
     """Read a table. Of the lines above it, the header is the one with most `wanted` names, or else the last to fit."""
     lines = read_lines(path)
-    content = [(n, text.partition(" #")[0]) for n, text in lines if not text.lstrip().startswith(_COMMENT)]
+    content = [(n, text.partition(" #")[0]) for n, text in lines if not _COMMENT.match(text)]
     if not content:
         raise InputError(f"{path} holds no numbers")
     delimiter = _delimiter(content[-1][1])
@@ -99,7 +104,7 @@ def parse(path: Path, wanted: Sequence[str] = ()) -> Table:
     trailing = int(
         len(last) > 1 and all(text.rstrip(" ").endswith(delimiter or "\0") for _, text in content[-50:][1:] or content)
     )
-    labelled = int(len(last) - trailing > 1 and all(number(_fields(t, delimiter)[0]) is None for _, t in content[-2:]))
+    labelled = int(len(last) - trailing > 1 and all(_is_label(_fields(t, delimiter)[0]) for _, t in content[-2:]))
     start = _first_row(path, content, delimiter, len(last), labelled)
     rows = content[start:]
     width = len(_fields(rows[0][1], delimiter))
@@ -173,7 +178,7 @@ def _header(
             if len(names) == width or (sought and matches == len(sought)):
                 options.append((matches, len(names) == width, position, split == delimiter, names))
     if not options:
-        plain = [line for line in above[-1:] if not line[1].startswith(_COMMENT) and len(line[1].split()) == 1]
+        plain = [line for line in above[-1:] if not _COMMENT.match(line[1]) and len(line[1].split()) == 1]
         if plain and delimiter == "," and width == 2:
             raise InputError(f"{path}, line {plain[0][0]}: one name over two values; are the commas decimal marks?")
         return None

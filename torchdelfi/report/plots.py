@@ -136,6 +136,7 @@ def training_curves(curves: Mapping[str, Sequence[float]]) -> Figure:
     values = np.concatenate([np.asarray(curve) for curve in curves.values()])
     low, high = max(values.min(), np.median(values) - 10), values.max()
     axes.set(xlabel="checks, one fit after another", ylabel="held-out log-likelihood")
+    axes.locator_params("x", integer=True)
     axes.set_ylim(low - 0.02 - 0.05 * (high - low), high + 0.02 + 0.05 * (high - low))
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     return figure
