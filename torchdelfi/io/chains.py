@@ -67,13 +67,14 @@ def _ranges(prior: Prior) -> dict[str, list[float | None]]:
     return {name: [edge if math.isfinite(edge) else None for edge in pair] for name, *pair in edges}
 
 
-def as_getdist(samples: Tensor, prior: Prior) -> Any:
+def as_getdist(samples: Tensor, prior: Prior, counts: Tensor | None = None) -> Any:
     with quiet():
         from getdist import MCSamples
 
         labels = [label(prior, name) for name in prior.names]
         return MCSamples(
             samples=samples.cpu().numpy().copy(),
+            weights=None if counts is None else counts.double().cpu().numpy(),
             names=chain_names(prior),
             labels=labels,
             ranges=_ranges(prior),
