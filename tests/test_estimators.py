@@ -88,6 +88,16 @@ def test_em_steps_match_scikit_learn(blobs):
     np.testing.assert_allclose(ours.log_prob(blobs), peer.score_samples(blobs.numpy()), atol=1e-6)
 
 
+@pytest.mark.parametrize("width", [0.3, 1e-3])
+def test_em_on_many_points_loses_nothing_to_single_precision(width):
+    rng = np.random.default_rng(0)
+    groups = rng.normal(-2, 0.3, (8000, 3)), rng.normal(2, width, (8000, 3))
+    em = EM(torch.from_numpy(np.concatenate(groups)), floor=1e-14)
+    start = Mixture(torch.zeros(2).double(), em.points[[0, -1]], torch.eye(3).double().repeat(2, 1, 1))
+    for ours, group in zip(em.fit(start, 6).covariances, groups, strict=True):
+        np.testing.assert_allclose(ours / group.var(), np.cov(group.T, ddof=0) / group.var(), atol=1e-3)
+
+
 def test_the_number_of_components_is_chosen(blobs):
     mixture, _ = BoundedFit(blobs, None, 1e-6).choose(Random(0, CPU))
     assert len(mixture.means) in (3, 4)

@@ -1,6 +1,7 @@
 """Gaussian mixtures, and their fit by expectation-maximisation, with or without hard bounds."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,10 +19,13 @@ from torchdelfi.tensors import (
     log_diagonal,
     standard_normal_log_prob,
     whitening,
+    with_constant,
 )
 
 _CACHED_FEATURES = 50_000_000
-_SLICE = 2048  # rows whose features stay in the processor's cache between the two products of a step
+_SLICE = 5000  # rows whose features stay in the processor's cache between the two products of a step
+# Many points take float32, unless a component is so narrow, by its inverse width, that rounding would show.
+_SINGLE_FROM, _SINGLE_UP_TO = 10_000, 20.0
 
 
 @storable("mixture")
@@ -130,12 +134,17 @@ class EM:
         self.points, self.floor, self.shrinkage, self.box = points, floor, shrinkage, box
         self._size = points.shape[1] + 1
         self._row, self._column = torch.tril_indices(self._size, self._size, device=points.device)
-        cached = len(points) * len(self._row) <= _CACHED_FEATURES
-        self._cache = [self._features(part) for part in points.split(_SLICE)] if cached else None
+        self._cache: dict[torch.dtype, list[Tensor]] = {}
 
-    def _features(self, points: Tensor) -> Tensor:
-        y = torch.cat([points.new_ones(1, len(points)), points.T])
-        return y[self._row] * y[self._column]
+    def _features(self, dtype: torch.dtype) -> Iterable[Tensor]:
+        """The products y_i y_j, a slice of the points at a time."""
+        if dtype in self._cache:
+            return self._cache[dtype]
+        ys = (with_constant(part).T.contiguous() for part in self.points.split(_SLICE))
+        features = ((y[self._row] * y[self._column]).to(dtype) for y in ys)
+        if len(self.points) * len(self._row) > _CACHED_FEATURES:
+            return features
+        return self._cache.setdefault(dtype, list(features))
 
     def start(self, components: int, random: Random) -> Mixture:
         """Components of the overall shape, at points spread out as in k-means++."""
@@ -155,14 +164,16 @@ class EM:
         form = -(affine.mT @ affine)[:, self._row, self._column] * torch.where(self._row == self._column, 0.5, 1.0)
         form[:, 0] += mixture.log_weights + log_diagonal(mixture.whiten) - 0.5 * (self._size - 1) * LOG_2PI
         sums, score = torch.zeros_like(form), form.new_zeros(())
-        for i, features in enumerate(self._cache or map(self._features, self.points.split(_SLICE))):
+        if len(self.points) >= _SINGLE_FROM and mixture.whiten.abs().max() < _SINGLE_UP_TO:
+            form = form.float()
+        for i, features in enumerate(self._features(form.dtype)):
             log_probs = form @ features
             top = log_probs.amax(0)
-            shares = log_probs.sub_(top).clamp_min_(-80.0).exp_()
+            shares = log_probs.sub_(top).clamp_min_(-40.0).exp_()
             total = shares.sum(0)
-            weight = 1.0 if weights is None else weights[i * _SLICE : (i + 1) * _SLICE]
-            score += (weight * (total.log() + top)).sum()
-            sums.addmm_(shares.mul_(weight / total), features.T)
+            weight = total.new_ones(len(total)) if weights is None else weights[i * _SLICE :][:_SLICE].to(total)
+            score += weight @ top.add_(total.log())
+            sums += shares.mul_(weight / total) @ features.T
         moments = sums.new_empty(len(sums), self._size, self._size)
         moments[:, self._row, self._column] = moments[:, self._column, self._row] = sums
         count = sums[:, 0].sum()

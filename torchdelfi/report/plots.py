@@ -89,7 +89,9 @@ def _drawable(prior: Prior) -> Prior:
 def triangle(samples: Mapping[str, Tensor], prior: Prior, caption: str | None = None) -> Figure:
     """68% and 95% contours of the first 12 parameters. The first set is filled, and an exact one is dashed."""
     prior, shown = _drawable(prior), min(len(prior), _MOST_PARAMETERS)
-    distinct = (rows.unique(dim=0, return_counts=True) for rows in samples.values())  # repeats would spoil the smoothing
+    distinct = (
+        rows.unique(dim=0, return_counts=True) for rows in samples.values()
+    )  # repeats would spoil the smoothing
     chains = [as_getdist(rows, prior, counts) for rows, counts in distinct]
     colours = ["black" if name.startswith(EXACT) else COLOURS[i % len(COLOURS)] for i, name in enumerate(samples)]
     styles = ["--" if name.startswith(EXACT) else "-" for name in samples]
