@@ -70,7 +70,7 @@ def mocks(bench: Bench) -> list[Row]:
     return [row | {"case": name} for name, over in levels.items() for row in bench.rows("mock", measure, 40, over)]
 
 
-def _sbibm_run(bench: Bench, task: str, simulations: int, estimator: str, index: int) -> Row:
+def _sbibm_run(bench: Bench, task: str, simulations: int, index: int) -> Row:
     folder = (
         next((bench.data or Path()).glob(f"**/{task}/files/num_observation_{index + 1}"), None) if bench.data else None
     )
@@ -78,7 +78,7 @@ def _sbibm_run(bench: Bench, task: str, simulations: int, estimator: str, index:
         raise InputError("this suite needs --data, the unpacked wheel from `pip download --no-deps sbibm==1.1.0`")
     files = ("observation.csv", "reference_posterior_samples.csv.bz2")
     observed, reference = (np.loadtxt(folder / name, delimiter=",", skiprows=1) for name in files)
-    train = partial(replace(problem(task), observed=observed).train, simulations, seed=index, estimator=estimator)
+    train = partial(replace(problem(task), observed=observed).train, simulations, seed=index)
     samples, seconds = timed(lambda: train().posterior().sample((_SAMPLES,)))
     return {"C2ST": measures.c2st(samples, torch.from_numpy(reference), sbibm=True), "seconds": seconds}
 
@@ -89,14 +89,25 @@ def sbibm(bench: Bench) -> list[Row]:
         row
         for size in (1000, 10_000)
         for task in ("two_moons", "slcp", "gaussian_linear_uniform")
-        for row in bench.rows(f"{task}, {size:,}", partial(_sbibm_run, bench, task, size, "mdn"), 3, statistics.mean)
+        for row in bench.rows(f"{task}, {size:,}", partial(_sbibm_run, bench, task, size), 3, statistics.mean)
     ]
 
 
+def _estimator_run(name: str, seed: int) -> Row:
+    row = against_exact(problem("jla"), 1000, seed, rounds=1, estimator=name)
+    row = {"JLA C2ST": row["C2ST"], "JLA seconds": row["seconds"]}
+    for task in ("two_moons", "slcp"):
+        case = problem(task)
+        likelihood = case.train(1000, rounds=1, estimator=name, seed=seed).likelihood
+        theta = case.prior.whole.sample((5000,), seed=1000 + seed)
+        data = torch.from_numpy(case.simulator(theta.numpy(), np.random.default_rng(seed)))
+        row[f"{task} log-likelihood"] = float(likelihood.log_prob(data, theta).mean())
+    return row
+
+
 def estimators(bench: Bench) -> list[Row]:
-    """Every estimator on 1,000 JLA simulations from the prior."""
-    measure = partial(against_exact, problem("jla"), 1000, rounds=1)
-    return [row for name in ESTIMATORS for row in bench.rows(name, partial(measure, estimator=name))]
+    """Every estimator on 1,000 draws from the prior. The log-likelihoods are means over 5,000 new simulations."""
+    return [row for name in ESTIMATORS for row in bench.rows(name, partial(_estimator_run, name))]
 
 
 def _supernova_run(case: Problem, seed: int) -> Row:
