@@ -25,7 +25,9 @@ def test_distances_match_astropy_over_the_prior(device):
     theta = model.prior.sample((20,), seed=0)
     theta[:8, :3] = torch.cartesian_prod(*torch.stack([model.prior.low, model.prior.high], 1)[:3])
     for point, ours in zip(theta.tolist(), model.distance_modulus(theta.to(device)).cpu(), strict=True):
-        np.testing.assert_allclose(ours[::9], Flatw0waCDM(70, *point[:3]).distmod(z[::9]).value, atol=1e-5, rtol=0)
+        np.testing.assert_allclose(
+            ours[::9], Flatw0waCDM(70, point[0], w0=point[1], wa=point[2]).distmod(z[::9]).value, atol=1e-5, rtol=0
+        )
 
 
 def test_the_reconstructed_covariance(jla):
