@@ -16,12 +16,14 @@ from torchdelfi import __version__, limits
 from torchdelfi.compression.choose import Compression
 from torchdelfi.compression.score import Setting
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud
+from torchdelfi.diagnostics.simulations import flaws, mismatches
 from torchdelfi.errors import DelfiWarning, InputError, StoreClash
 from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.likelihood import Training, fit_likelihood
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.model import Model, Record
+from torchdelfi.outliers import marked_rows
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.parameters import as_parameters, require_prior_draws
@@ -123,27 +125,13 @@ def fit(
     if parameters.nuisances is not None:
         require_prior_draws(points[:, parameters.whole.index(parameters.nuisances.names)], parameters.nuisances)
     points = parameters.inferred_part(points).clone()
-    doubts = _coverage(points, learner)
+    if isinstance(learner.estimator, GMM):
+        require_prior_draws(points, parameters.inferred)
+    doubts = mismatches(points, parameters.inferred)
     learner.prepare(compressor, tuple(values.shape[1:]))
     output = in_chunks(learner.compression.before, rows) if learner.compression.streams else rows
     training = Training(points, output, torch.zeros_like(points[:, 0], dtype=torch.long))
     return learner.finished(learner.learn(training, rows[:RAW_SAMPLE]), len(points), doubts)
-
-
-def _coverage(theta: Tensor, learner: "_Learner") -> list[str]:
-    """Refuse pre-run parameters that the estimator cannot use, and warn of a prior that they do not span."""
-    prior = learner.parameters.inferred
-    if isinstance(learner.estimator, GMM):
-        require_prior_draws(theta, prior)
-    draws, (low, high) = prior.sample((4000,), seed=0).to(theta), theta.aminmax(dim=0)
-    if (low == high).any():
-        raise InputError(f"{prior.names[int((low == high).nonzero()[0])]} has one value in all simulations; fix it")
-    beyond = ((draws < low) | (draws > high)).double().mean(0)
-    return [
-        f"{share:.0%} of the prior of {name} lies beyond the simulations, where the likelihood is an extrapolation."
-        for name, share in zip(prior.names, beyond.tolist(), strict=True)
-        if share > 0.05 + 10 / len(theta)
-    ]
 
 
 def _schedule(rounds: int | Rounds | None, budget: int, learner: "_Learner") -> Rounds:
@@ -224,6 +212,11 @@ class _Learner:
     def learn(self, outputs: Training, raw_sample: Tensor, draft: bool = False) -> Model:
         """`raw_sample` has the raw data of the first rows."""
         random, prior, size = self._random("fit", len(outputs)), self.parameters.inferred, raw_sample.shape[1]
+        target = None if self.observed is None else self.compression.before(self.observed[None])[0]
+        marked = marked_rows(outputs.summary, target)
+        if marked.any():
+            outputs = replace(outputs, summary=outputs.summary.masked_fill(marked[:, None], torch.nan))
+            raw_sample = raw_sample.masked_fill(marked[: len(raw_sample), None].to(raw_sample.device), torch.nan)
         compressor, usable, summary = self.compression.finish(outputs.theta, outputs.summary, size, random)
         training = Training(outputs.theta, summary, outputs.round)[usable]
         fisher = compressor.fisher and compressor.fisher.over(self.parameters)
@@ -237,7 +230,8 @@ class _Learner:
             raw = RawReference.of(outputs.theta[own], data, cloud.white(seen))
         versions = {"torchdelfi": __version__} | {name: version(name) for name in ("torch", "numpy", "pyro-ppl")}
         failures = int((~finite_rows(outputs.summary)).sum())
-        record = Record(self.seed, len(outputs), versions, failures, notes=likelihood.notes)
+        doubts = () if draft else tuple(flaws(training, likelihood, int(marked.sum())))
+        record = Record(self.seed, len(outputs), versions, failures, notes=likelihood.notes, warnings=doubts)
         model = Model(prior, compressor, self.estimator, likelihood, fisher, cloud, raw, record, training=training)
         if self.observed is None:
             return model
@@ -261,9 +255,9 @@ class _Learner:
     def finished(
         self, model: Model, simulations: int, doubts: list[str], error: str | None = None, simulating: float = 0.0
     ) -> Model:
-        record = model.record
+        record, doubts = model.record, [*doubts, *model.record.warnings]
         if record.failures:
-            cause = f"The first traceback:\n{error}" if error else "They gave NaN or infinity."
+            cause = f"The first traceback:\n{error}" if error else "They gave NaN, infinity or a stand-in."
             doubts = [
                 *doubts,
                 f"{record.failures:,} of {record.simulations:,} simulations failed. The posterior and the evidence "

@@ -1,12 +1,13 @@
-"""Finding the few simulations that lie absurdly far from the rest."""
+"""Finding the simulations that went wrong without saying so."""
 
 import torch
 from torch import Tensor
 
-from torchdelfi.tensors import in_chunks, quantile, spread
+from torchdelfi.tensors import finite_rows, in_chunks, quantile, spread, thinned
 
 _FAR = 40.0  # upper quartiles of the deviation: about 46 sigma of a Gaussian
 _NEIGHBOURS = 12
+_REPEATS = 5
 
 
 def wild_rows(theta: Tensor, values: Tensor) -> Tensor:
@@ -30,3 +31,31 @@ def wild_rows(theta: Tensor, values: Tensor) -> Tensor:
         suspects = wild.nonzero()[:, 0]
         wild[suspects] = in_chunks(confirmed, suspects, size=64)
     return wild
+
+
+def marked_rows(rows: Tensor, observed: Tensor | None) -> Tensor:
+    """Rows with a stand-in for failure such as -999: one value that repeats in an otherwise continuous column.
+
+    It must lie far from the other values, or fill the whole row. A value that the observation has is no stand-in.
+    Values are compared in single precision, as compression rounds equal rows differently.
+    """
+    sample = thinned(rows, 1000)
+    sample = sample[finite_rows(sample)].float()
+    marked = torch.zeros_like(rows[:, 0], dtype=torch.bool)
+    if len(sample) <= _REPEATS:
+        return marked
+    mark = sample.mode(0).values
+    counts, rest = (sample == mark).sum(0), sample.where(sample != mark, torch.nan)
+    distinct = (rest.sort(0).values.diff(dim=0) > 0).sum(0)
+    lone = (counts > _REPEATS) & (distinct > (0.5 * (len(sample) - counts)).clamp_min(_REPEATS))
+    if not lone.any():
+        return marked
+    lone &= counts > _REPEATS * (rest == rest.mode(0).values).sum(0)
+    if observed is not None:
+        lone &= observed.float() != mark
+    low, high = rest.nanquantile(rest.new_tensor([0.0, 1.0]), 0)
+    far = lone & ((mark < 2 * low - high) | (mark > 2 * high - low))
+    marked = (rows[:, far].float() == mark[far]).any(1)
+    if (lone | (counts == len(sample))).all() and (rest.frac().nansum(0) != 0).any():
+        marked |= (rows.float() == mark).all(1)
+    return marked

@@ -4,7 +4,8 @@ import hashlib
 import random
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor
 
 # The global generators belong to the process, so threads must take turns with them.
 _GLOBAL_GENERATORS = threading.RLock()
+
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
 
 def derive(seed: int, *labels: object) -> int:
@@ -47,6 +50,27 @@ def seeded_globals(seed: int) -> Iterator[None]:
             random.setstate(python_state)
             for generator, state in zip(generators, torch_states, strict=True):
                 generator.set_state(state)
+
+
+@contextmanager
+def seeded(generators: Sequence[Any], seed: int) -> Iterator[None]:
+    """Give each of a user's `GENERATORS` its own stream, and put them back afterwards."""
+    with _GLOBAL_GENERATORS, ExitStack() as stack:
+        for position, generator in enumerate(generators):
+            own = derive(seed, "generator", position)
+            if isinstance(generator, torch.Generator):
+                stack.callback(generator.set_state, generator.get_state())
+                generator.manual_seed(own)
+            elif isinstance(generator, np.random.RandomState):
+                stack.callback(generator.set_state, generator.get_state(legacy=False))
+                generator.seed([own % 2**32, own >> 32])
+            elif isinstance(generator, np.random.Generator):
+                stack.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+                generator.bit_generator.state = type(generator.bit_generator)(own).state
+            elif not isinstance(generator, random.SystemRandom):
+                stack.callback(generator.setstate, generator.getstate())
+                generator.seed(own)
+        yield
 
 
 class Random:

@@ -9,7 +9,9 @@ from torch import Tensor
 from torchdelfi import limits, networks
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.errors import InputError
+from torchdelfi.estimators.counts import Levels, fit_counts
 from torchdelfi.estimators.gmm import GMM, JointMixture
+from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
 from torchdelfi.estimators.success import Success, fit_success
 from torchdelfi.estimators.trend import Inputs, TrendFit, fit_trend
@@ -143,14 +145,13 @@ def fit_likelihood(
             f"{max(limits.FEWEST_SIMULATIONS, training.summary.shape[1] + 2)} are needed"
         )
     summary, notes = training.summary.clone(), []
-    summary[finite], discrete = _dequantised(summary[finite], random)
-    if discrete:
-        notes.append(f"{discrete} summaries take discrete values, and were spread evenly over their steps.")
+    steps = _steps(summary[finite])
+    summary[finite] += steps * (random.uniform(int(finite.sum()), len(steps)) - 0.5)
 
     sound = finite.clone()
     sound[finite] = ~wild_rows(training.theta[finite], summary[finite])
     for attempt in range(4):
-        warp, start = _best_coordinates(training.theta[sound], summary[sound], prior, fisher, random)
+        warp, start = _best_coordinates(training.theta[sound], summary[sound], steps, prior, fisher, random)
         wild = wild_rows(training.theta[sound], start.residuals)
         if not wild.any() or attempt == 3:
             break
@@ -158,9 +159,16 @@ def fit_likelihood(
     if not sound[finite].all():
         notes.append(f"{int((finite & ~sound).sum())} simulations lay far from all others, and count as failures.")
 
-    examples = Examples(training.theta[sound], warp(summary[sound])[0], prior, start, draft)
-    fit = estimator.fit(examples, random)
-    fit = _focused(fit, examples, training.round[sound], estimator, random)
+    theta, (values, log_jacobian) = training.theta[sound], warp(summary[sound])
+    levels = Levels.of(training.summary[sound], steps) if isinstance(estimator, MDN) else None
+    fit = levels and fit_counts(theta, training.summary[sound], levels, start.trend.inputs, random)
+    if fit and fit.heldout is not None and networks.gains(fit.heldout, start.heldout + log_jacobian, 0.0):
+        warp = Warp(0 * warp.knee)
+    else:
+        examples = Examples(theta, values, prior, start, draft)
+        fit = _focused(estimator.fit(examples, random), examples, training.round[sound], estimator, random)
+        if steps.any():
+            notes.append(f"{int((steps > 0).sum())} summaries are discrete, and were spread evenly over their steps.")
     success = None
     if not sound.all():  # a joint density already follows the successes, and needs only their number
         inputs = None if isinstance(estimator, GMM) else Inputs.of(training.theta, start.trend.inputs.logarithmic)
@@ -168,22 +176,21 @@ def fit_likelihood(
     return Likelihood(fit.density, warp, success, fit.description, fit.curves, tuple(notes), fit.error_scale)
 
 
-def _dequantised(summary: Tensor, random: Random) -> tuple[Tensor, int]:
-    """Spread counts and other lattice values, on which a density could otherwise grow without limit."""
+def _steps(summary: Tensor) -> Tensor:
+    """The spacing of counts and other lattice values, on which a density could grow without limit; else zero."""
     gaps = summary.sort(0).values.diff(dim=0)
     distinct = (gaps > 1e-12 * summary.abs().median(0).values).sum(0)
     lattice = (distinct > 0) & (distinct < 0.5 * len(summary))
     steps = torch.where(gaps > 1e-12 * summary.abs().median(0).values, gaps, torch.nan).nanmedian(0).values
-    noise = random.uniform(*summary.shape) - 0.5
-    return torch.where(lattice, summary + steps * noise, summary), int(lattice.sum())
+    return steps.where(lattice, 0.0)
 
 
 def _best_coordinates(
-    theta: Tensor, summary: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
+    theta: Tensor, summary: Tensor, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
 ) -> tuple[Warp, TrendFit]:
     """Try logarithms of the positive parameters and summaries that span decades, and keep the likeliest trend."""
     wide = (prior.low.to(theta.device) >= 0) & (theta.amin(0) > 0) & _spans_decades(theta)
-    knee = quantile(summary.abs(), 0.05) * ((summary.amin(0) >= -0.5) & _spans_decades(summary.abs()))
+    knee = quantile(summary.abs(), 0.05).maximum(steps) * ((summary.amin(0) >= -0.5) & _spans_decades(summary.abs()))
     knee = knee * (summary.amin(0) >= -0.02 * summary.amax(0))
     logarithms = [wide & False, wide][: 1 + bool(wide.any())]
     options = []

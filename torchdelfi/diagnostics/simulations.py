@@ -1,0 +1,57 @@
+"""Signs that the simulations are not what the user takes them for. Each function returns warnings."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchdelfi.errors import InputError
+from torchdelfi.estimators.likelihood import Likelihood, Training
+from torchdelfi.priors.prior import Prior
+from torchdelfi.seeding import Random
+from torchdelfi.tensors import finite_rows, quantile, spread
+
+_MOST_ROWS = 4000
+_SIGNIFICANT = 4.0  # standard errors; the rows were fitted, so chance alone gives up to about 3
+_NOISELESS = 1e-6  # of a summary's spread
+
+
+def mismatches(theta: Tensor, prior: Prior) -> list[str]:
+    """Between pre-run parameters and the prior."""
+    draws, (low, high) = prior.sample((_MOST_ROWS,), seed=0).to(theta), theta.aminmax(dim=0)
+    if (low == high).any():
+        raise InputError(f"{prior.names[int((low == high).nonzero()[0])]} has one value in all simulations; fix it")
+    beyond = ((draws < low) | (draws > high)).double().mean(0).tolist()
+    unused = ((theta < prior.low.to(theta)) | (theta > prior.high.to(theta))).double().mean(0).tolist()
+    return [
+        f"{share:.0%} of the prior of {name} lies beyond the simulations, where the likelihood is an extrapolation."
+        for name, share in zip(prior.names, beyond, strict=True)
+        if share > 0.05 + 10 / len(theta)
+    ] + [
+        f"{share:.0%} of the simulations lie outside the prior of {name}. Check its units and its column."
+        for name, share in zip(prior.names, unused, strict=True)
+        if share > 0.95
+    ]
+
+
+def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[str]:
+    """`marked` simulations had a stand-in for failure."""
+    if marked:
+        yield f"{marked:,} simulations repeat one value exactly, which is taken as a stand-in for failure."
+    random, sound = Random(0, training.theta.device), finite_rows(training.summary).nonzero()[:, 0]
+    rows = training[sound[random.permutation(len(sound))[:_MOST_ROWS]]]
+    own, other = (likelihood.log_prob(rows.summary, theta) for theta in (rows.theta, rows.theta.roll(1, 0)))
+    gain = (own - other).nan_to_num(0.0).clamp(-2.0, 2.0)
+    if gain.mean() <= _SIGNIFICANT * gain.std() / math.sqrt(len(rows)):
+        yield (
+            "The summaries show no clear dependence on any parameter, so the posterior is close to the prior. Check "
+            "that each row of data belongs to its row of theta, and that the compressor keeps what matters."
+        )
+    first, second = (likelihood.sample(rows.theta, random) for _ in range(2))
+    scale = torch.minimum(spread(rows.summary), quantile((rows.summary - rows.summary.roll(1, 0)).abs(), 0.5))
+    if (quantile((first - second).abs(), 0.5) < _NOISELESS * scale).all():
+        yield (
+            "The simulations show no noise, so the posterior is far too narrow if the observation has any. "
+            "A seed that is the same in every simulation has this effect."
+        )

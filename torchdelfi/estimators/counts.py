@@ -1,0 +1,140 @@
+"""The likelihood of summaries that take few values, such as low counts or yes-or-no answers.
+
+A smooth density fits those badly. Here each summary is a rounded latent variable, whose mean and width a network gives.
+The latent variable is the square root of the count, in which Poisson noise is nearly Gaussian.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.special import log_ndtr
+
+from torchdelfi import networks
+from torchdelfi.estimators.protocol import SHARED_DATA, Fit
+from torchdelfi.estimators.trend import Inputs
+from torchdelfi.networks import FOLDS, Folds, Weights
+from torchdelfi.seeding import Random
+from torchdelfi.state import storable
+from torchdelfi.tensors import in_chunks, log_mean_exp, spread
+
+_MOST_LEVELS = 300
+_COMMON = 0.08  # the share of the simulations that a value must have
+_OPEN = 1e3  # the latent edge of an end level
+
+
+@storable("levels")
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Each summary takes the values low + k step, for k from 0 to top, which may be infinite."""
+
+    low: Tensor
+    step: Tensor
+    top: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, summary: Tensor, step: Tensor) -> "Levels | None":
+        """None unless the values are evenly spaced, and few enough for the spacing to matter."""
+        if not (step > 0).all():
+            return None
+        least = summary.amin(0)
+        low = torch.where(least > 0, least - step * (least / step + 1e-6).floor().clamp_max(_MOST_LEVELS // 3), least)
+        exact = (summary - low) / step
+        index = exact.round()
+        if (exact - index).abs().max() > 0.01 or index.max() > _MOST_LEVELS:
+            return None
+        if (index == index.mode(0).values).double().mean() < _COMMON:
+            return None
+        highest, roots = index.amax(0), (index + 0.5).sqrt()
+        top = torch.where((index == highest).double().mean(0) > _COMMON / 2, highest, torch.inf)
+        return cls(low, step, top, roots.mean(0), spread(roots))
+
+    def index(self, summary: Tensor) -> Tensor:
+        return ((summary - self.low) / self.step).round().clamp_min(0).minimum(self.top)
+
+    def latent(self, index: Tensor) -> Tensor:
+        """Level k reaches from latent(k) to latent(k + 1)."""
+        return (index.sqrt() - self.centre) / self.scale
+
+    def rounded(self, latent: Tensor) -> Tensor:
+        return (self.centre + self.scale * latent).clamp_min(0).square().floor().minimum(self.top)
+
+
+def _components(weights: Weights, levels: Levels, x: Tensor, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Log-weights, means and widths of shape (members, rows, summaries, K). A mean depends on the earlier summaries."""
+    mean, log_width = networks.forward(weights["network"], x).double().chunk(2, -1)
+    logits, offsets, log_widths, lower = (tensor.double() for tensor in weights["noise"])
+    expected = mean.maximum(levels.latent(0 * levels.low + 0.5)).minimum(levels.latent(levels.top + 0.5))
+    mean = mean + (levels.latent(index + 0.5) - expected) @ lower.triu(1)
+    width = (log_width.clamp(-8, 4) - 1).exp()[..., None]
+    return logits.log_softmax(-1), mean[..., None] + width * offsets, width * log_widths.exp()
+
+
+def _log_mass(weights: Weights, levels: Levels, x: Tensor, index: Tensor) -> Tensor:
+    log_weights, means, widths = _components(weights, levels, x, index)
+    edges = levels.latent(index).where(index > 0, -_OPEN), levels.latent(index + 1).where(index < levels.top, _OPEN)
+    below, above = (((edge[..., None] - means) / widths).clamp(-_OPEN, _OPEN) for edge in edges)
+    flip = below + above > 0  # the lower tail keeps its precision
+    below, above = log_ndtr(torch.where(flip, -above, below)), log_ndtr(torch.where(flip, -below, above))
+    return (log_weights + above + (-torch.expm1((below - above).clamp_max(-1e-12))).log()).logsumexp(-1).sum(-1)
+
+
+@storable("counts")
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """The average of several networks. Its density is the mass of a level over the step."""
+
+    levels: Levels
+    inputs: Inputs
+    weights: Weights
+
+    def _x(self, theta: Tensor) -> Tensor:
+        return 2 * self.inputs(theta).clamp(-1.5, 1.5).float().expand(FOLDS, -1, -1)
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        def evaluate(summary: Tensor, theta: Tensor) -> Tensor:
+            return _log_mass(self.weights, self.levels, self._x(theta), self.levels.index(summary)).T
+
+        return in_chunks(evaluate, summary, theta, size=1024).T - self.levels.step.log().sum()
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        return log_mean_exp(self.members(summary, theta))
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        rows, x = torch.arange(len(theta), device=theta.device), self._x(theta)
+        member, index = random.integers(FOLDS, rows.shape), theta.new_zeros(len(theta), len(self.levels.low))
+        for column in range(index.shape[1]):
+            log_weights, means, widths = _components(self.weights, self.levels, x, index)
+            at = member, rows, column, random.choice(log_weights[member, 0, column], 1)[:, 0]
+            latent = means[at] + widths[at] * random.normal(len(theta))
+            index[:, column] = self.levels.rounded(latent[:, None])[:, column]
+        return self.levels.low + self.levels.step * index
+
+
+def fit_counts(theta: Tensor, summary: Tensor, levels: Levels, inputs: Inputs, random: Random) -> Fit:
+    """Independent Gaussians first, then correlated mixtures if held-out simulations reward them."""
+    x, index, size = 2 * inputs(theta).float(), levels.index(summary), summary.shape[1]
+    folds, curves = Folds.of(len(theta), random), {}
+
+    def score(weights: Weights, rows: Tensor) -> Tensor:
+        return _log_mass(weights, levels, x[rows], index[rows]) - levels.step.log().sum()
+
+    def penalty(weights: Weights) -> Tensor | float:
+        return networks.sparsity(weights["network"]) + weights.get("noise", plain)[-1].abs().sum()
+
+    zeros = x.new_zeros(FOLDS, 1, size, 1)
+    plain = zeros, zeros, zeros, x.new_zeros(FOLDS, size, size)
+    start = {"network": networks.new_layers(theta.shape[1], (32, 32), 2 * size, FOLDS, random)}
+    weights, curves["independent counts"] = networks.descend(
+        start, lambda own, rows: score(own | {"noise": plain}, rows), penalty, folds, random
+    )
+    weights, description = weights | {"noise": plain}, "MDN: a network for the chance of each discrete value"
+    heldout = folds.scores(score, weights)
+    split = zeros.expand(-1, -1, -1, 3)
+    start = weights | {"noise": (split, split + x.new_tensor([-0.7, 0.0, 0.7]), split - 0.2, plain[-1])}
+    richer, curves["correlated counts"] = networks.descend(start, score, penalty, folds, random)
+    if networks.gains(better := folds.scores(score, richer), heldout):
+        weights, heldout, description = richer, better, f"{description}, with correlations"
+    return Fit(Counts(levels, inputs, weights), description, heldout, curves, SHARED_DATA)

@@ -1,0 +1,117 @@
+"""What can be told of a user's function without calling it."""
+
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable
+from functools import partial
+from types import CodeType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdelfi.seeding import GENERATORS
+
+_LIBRARIES = {"numpy", "scipy", "torch", "pyro", "torchdelfi", *sys.stdlib_module_names} - {"__main__"}
+
+
+def arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(getattr(function, "forward", function)).parameters.values())
+    except (TypeError, ValueError):  # compiled functions may have no signature
+        return [inspect.Parameter("theta", inspect.Parameter.POSITIONAL_ONLY)]
+
+
+def _python_function(function: Any) -> Any:
+    while isinstance(function, partial):
+        function = function.func
+    return function if inspect.isroutine(function) else getattr(function, "forward", type(function).__call__)
+
+
+def _mentions(function: Any) -> list[Any]:
+    """The globals and enclosed values that a function's code refers to."""
+    try:
+        seen = inspect.getclosurevars(_python_function(function))
+    except (TypeError, ValueError):
+        return []
+    imported = [sys.modules[name] for name in seen.unbound if name in sys.modules]
+    return [*seen.nonlocals.values(), *seen.globals.values(), *imported]
+
+
+def _library(value: Any) -> str:
+    name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+    return str(name or type(value).__module__).partition(".")[0]
+
+
+def prefers_tensors(function: Callable[..., Any]) -> bool:
+    first = arguments_of(function)[:1]
+    annotation = str(first[0].annotation) if first else ""
+    if "Tensor" in annotation or "ndarray" in annotation.lower():
+        return "Tensor" in annotation
+    values = [function, *_mentions(function)]
+    return any(isinstance(v, Tensor | torch.nn.Module) or _library(v) in ("torch", "pyro") for v in values)
+
+
+def code_digest(function: Any) -> str:
+    """Changes with a function's statements, and with the reals, arrays and neighbouring functions that it uses."""
+    module = getattr(_python_function(function), "__module__", None)
+
+    def parts(value: Any, depth: int) -> Any:
+        if isinstance(value, CodeType):
+            constants = [parts(c, depth) if isinstance(c, CodeType) else c for c in value.co_consts]
+            return [value.co_code, value.co_names, [c for c in constants if not isinstance(c, frozenset)]]
+        if isinstance(value, float | np.ndarray | Tensor):
+            array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+            return f"{np.abs(array).sum():.6e}" if array.dtype.kind == "f" else None
+        if depth and isinstance(value, tuple):
+            return [parts(item, depth - 1) for item in value]
+        if depth and isinstance(value, partial):
+            return parts((value.func, *value.args, *value.keywords.values()), depth)
+        own = _python_function(value) if depth and callable(value) else None
+        if not hasattr(own, "__code__") or getattr(own, "__module__", None) != module:
+            return None
+        attributes = getattr(getattr(value, "__self__", value), "__dict__", {}).values()
+        used = (*_mentions(value), *(getattr(own, "__defaults__", None) or ()), *attributes)
+        return [parts(own.__code__, depth), sorted(repr(p) for p in parts(used, depth) if p is not None)]  # type: ignore[union-attr]
+
+    return hashlib.sha256(repr(parts(function, 4)).encode()).hexdigest()[:16]
+
+
+def uses_pyro(function: Any) -> bool:
+    return any(_library(value) == "pyro" for value in _mentions(function))
+
+
+def generators_of(function: Any) -> list[Any]:
+    """The random generators that a function keeps between calls: in globals, closures, attributes or its helpers."""
+    found, level, seen = [], [function], {}
+    for _ in range(5):
+        fresh = {id(value): value for value in level if id(value) not in seen}
+        seen |= fresh
+        found += [value for value in fresh.values() if isinstance(value, GENERATORS)]
+        level = [held for value in fresh.values() for held in _held(value)]
+    return found
+
+
+def _held(value: Any) -> list[Any]:
+    if isinstance(value, partial):
+        return [value.func, *value.args, *_by_name(value.keywords)]
+    if inspect.ismethod(value):
+        return [value.__self__, value.__func__]
+    if isinstance(value, (type, ModuleType, *GENERATORS)) or _library(value) in _LIBRARIES:
+        return []
+    if not inspect.isfunction(value):
+        return [*_by_name(getattr(value, "__dict__", {})), *filter(inspect.isfunction, _by_name(vars(type(value))))]
+    names, codes = set[str](), [value.__code__]
+    for code in codes:  # comprehensions and inner functions have their own
+        names.update(code.co_names)
+        codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    held = [*_by_name(value.__globals__, names), *_mentions(value), *(value.__defaults__ or ())]
+    modules = [own for own in held if isinstance(own, ModuleType) and _library(own) not in _LIBRARIES]
+    return held + [member for module in modules for member in _by_name(vars(module), names)]
+
+
+def _by_name(members: Any, wanted: set[str] | None = None) -> list[Any]:
+    """In an order that is the same in every process."""
+    return [members[name] for name in sorted(members, key=str) if wanted is None or name in wanted]
