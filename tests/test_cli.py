@@ -54,7 +54,7 @@ def test_a_new_project_runs_repeats_and_is_never_overwritten(cli):
     cli("train", "runs/mine/config.yaml", "--out", "again")
     assert summary("again")["parameters"] == first
 
-    assert "another seed" in cli("train", "mine/config.yaml", "--seed", 1, status=2)
+    assert "differs in seed" in cli("train", "mine/config.yaml", "--seed", 1, status=2)
     assert summary("runs/mine")["parameters"] == first
     cli("train", "mine/config.yaml", "--seed", 1, *SMALL, "--overwrite")
     assert summary("runs/mine")["simulations"] == 200
@@ -105,6 +105,9 @@ def test_odd_names_stay_text(cli):
         ("problem: des", "--data"),
         ("simulator: s.py:f\nobserved: [1]\nprior: {a: {uniform: [1, 0]}}", "prior.a: expected low < high"),
         ("simulator: s.py:f\nobserved: [1]\nprior: {a: {uniform: [0, 1]}}", "s.py"),
+        ("problem: jla\nprior: {a: [0, 1]}", r"prior.a: expected a form such as \{uniform"),
+        ("problem: jla\nprior: {a: {uniform: [0, 1], label: x_{m}}}", "single quotes"),
+        ("simulator: s.py\nobserved: [1]\nprior: {a: {uniform: [0, 1]}}", "a file and the name"),
         ("- a list", "key: value"),
     ],
 )

@@ -9,6 +9,7 @@ from cases import MATRIX, NOISE, OBSERVED, PRIOR, assert_moments, draws, exact, 
 from scipy import stats
 
 import torchdelfi as td
+from torchdelfi.seeding import Random
 
 BOTH = pytest.mark.parametrize("estimator", ["mdn", "gmm"])
 
@@ -165,3 +166,25 @@ def test_many_fits_keep_nothing_alive_and_write_nothing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert tensors_after(2) == tensors_after(30)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_yes_or_no_answers(tmp_path):
+    td.train(lambda theta, rng: rng.random(10) < theta, {"p": stats.uniform()}, 1000).save(tmp_path / "model")
+    posterior = td.load(tmp_path / "model").posterior([1] * 9 + [0])
+    assert_moments(posterior, stats.beta(10, 2).mean(), stats.beta(10, 2).std(), shift=0.3, width=0.2)
+    assert posterior.log_evidence.value == pytest.approx(np.log(1 / 110), abs=0.4)
+
+
+def test_low_counts_under_a_prior_that_spans_decades():
+    prior = stats.loguniform(0.01, 100)
+    model = td.train(lambda theta, rng: rng.poisson(theta[0], 3), {"rate": prior}, 1000)
+    rates = prior.ppf((np.arange(5000) + 0.5) / 5000)
+    for observed in ([30, 41, 35], [0, 0, 0]):
+        weights = stats.poisson.pmf(np.array(observed)[:, None], rates).prod(0)
+        mean, posterior = np.average(rates, weights=weights), model.posterior(observed)
+        assert_moments(posterior, mean, np.sqrt(np.cov(rates, aweights=weights, ddof=0)), shift=0.3, width=0.2)
+        assert posterior.log_evidence.value == pytest.approx(np.log(weights.mean()), abs=0.3)
+    assert "log_{10}" in posterior.plot().axes[0].get_xlabel()
+    theta = torch.full((20_000, 1), 0.5, dtype=torch.float64)
+    empty = (model.likelihood.sample(theta, Random(0, theta.device)) == 0).all(1).double().mean()
+    assert float(empty) == pytest.approx(float(model.log_likelihood([0.5], [0, 0, 0]).exp()), abs=0.01)

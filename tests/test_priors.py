@@ -34,6 +34,11 @@ def test_each_form_matches_scipy_and_survives_a_file(form, marginals, tmp_path):
     torch.testing.assert_close(coordinates.backward(coordinates.forward(theta)), theta)
 
 
+def test_a_scipy_multivariate_normal():
+    own = stats.multivariate_normal([0.0, 1.0], COVARIANCE)
+    assert float(td.Prior(own).log_prob([0.3, -0.2])) == pytest.approx(own.logpdf([0.3, -0.2]))
+
+
 def test_a_truncated_gaussian_is_normalised():
     prior = td.Prior.truncated_gaussian([0.0, 1.0], COVARIANCE, [-0.5, 0.0], [1.0, 4.0])
     x, y = np.linspace(-0.5, 1, 101), np.linspace(0, 4, 101)
@@ -56,6 +61,7 @@ def test_fixing_a_parameter_conditions_the_prior():
     ("make", "message"),
     [
         (lambda: td.Prior([0, 1]), "a prior must be"),
+        (lambda: td.Prior({"a": (0, 1)}), "prior of 'a' must be a distribution"),
         (lambda: td.Prior({"n": dist.Poisson(2.0)}), "density"),
         (lambda: td.Prior({"a": dist.Normal(torch.zeros(2), 1.0)}), "one number"),
         (lambda: td.Prior.truncated_gaussian([0, 0], [[1, 2], [2, 1]]), "positive definite"),

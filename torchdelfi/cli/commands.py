@@ -92,6 +92,8 @@ def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, opt
 
 def check(run: Path, device: str, prior: str | None) -> None:
     summary = folder.read_summary(run)
+    if "checkpoint" in summary["identity"]:
+        raise InputError(f"{run} holds a posterior from a checkpoint; check the run that trained it")
     model = load(run / resolve.MODEL, device, prior=prior and resolve.imported(prior))
     findings = check_model(replace(model, training=checkpoint.read(run / TRAINING, "training set", model.device)))
     summary["diagnostics"] = [asdict(finding) for finding in findings]

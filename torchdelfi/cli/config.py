@@ -54,6 +54,13 @@ class Marginal(_Section):
     bounds: tuple[float, float] | None = None
     label: str | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _has_family(cls, values: Any) -> Any:
+        if not isinstance(values, dict | Marginal):
+            raise InputError(f"expected a form such as {{uniform: [0, 1]}}, got {values}; `fixed` sets a value")
+        return values
+
     @model_validator(mode="after")
     def _sound(self) -> Self:
         if sum(family is not None for family in (self.uniform, self.loguniform, self.normal, self.lognormal)) != 1:
@@ -146,6 +153,8 @@ def _read_yaml(path: Path) -> dict[str, Any]:
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         reason = getattr(error, "problem", None) or str(error).partition("\n")[0]
+        if mark and ("'{'" in reason or "escape" in reason):
+            reason += "; put LaTeX in single quotes"
         raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: not valid YAML ({reason})") from None
     if not isinstance(values, dict) or not values:
         raise InputError(f"{path} must hold lines of the form key: value")
@@ -182,6 +191,8 @@ def load_config(problem: str | None, options: dict[str, Any]) -> Config:
             values = _anchored(_read_yaml(path), path.parent)
         elif problem in SUPERNOVAE + TASKS:
             values = {"problem": problem}
+        elif (path / "config.yaml").is_file():
+            raise InputError(f"{problem} is a folder; name its config, {path / 'config.yaml'}")
         else:
             raise unknown("problem", problem, [*builtin, *TASKS])
     given = _anchored({key: value for key, value in options.items() if value is not None}, Path.cwd())
@@ -192,7 +203,8 @@ def load_config(problem: str | None, options: dict[str, Any]) -> Config:
     try:
         return Config.model_validate(values | given)
     except pydantic.ValidationError as error:
-        raise InputError(f"{problem or 'the options'}: {_explained(error)}") from None
+        source = problem if problem and not set(error.errors()[0]["loc"][:1]) & set(given) else "the options"
+        raise InputError(f"{source}: {_explained(error)}") from None
 
 
 def _explained(error: pydantic.ValidationError) -> str:

@@ -73,7 +73,7 @@ def claim(folder: Path, identity: dict[str, Any], overwrite: bool) -> list[str]:
             return []
     if changed and not overwrite:
         raise InputError(
-            f"{folder} holds a run with another {', '.join(changed[:4])}; use another --out, or --overwrite"
+            f"{folder} holds a run that differs in {', '.join(changed[:4])}; use another --out, or --overwrite"
         )
     return changed
 

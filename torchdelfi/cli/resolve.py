@@ -32,8 +32,10 @@ def imported(reference: str) -> Any:
     """The object that `FILE.py:NAME` names. The file may import its neighbours, and all travel to workers by value."""
     file, _, name = reference.rpartition(":")
     path = Path(file).absolute()
-    if path.suffix != ".py" or not path.is_file():
-        raise InputError(f"expected FILE.py:NAME with a file that exists, got {reference}")
+    if path.suffix != ".py":
+        raise InputError(f"expected FILE.py:NAME, a file and the name of something in it; got {reference}")
+    if not path.is_file():
+        raise InputError(f"cannot import {path}: no such file")
     key = f"{path.stem}_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:8]}".replace(".", "_")
     if key not in sys.modules:
         spec = importlib.util.spec_from_file_location(key, path)

@@ -9,8 +9,6 @@ from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.prior import Prior
 from torchdelfi.tensors import quantile
 
-_MORE = "More simulations would help"
-
 
 def tolerance(parameters: int) -> float:
     """The divergence in nats that counts as settled: about half a sigma in one direction, or a fifth in each."""
@@ -30,7 +28,9 @@ def sampler_finding(posterior: Posterior) -> Finding:
 
 
 def divergence_finding(name: str, between: str, nats: float, limit: float) -> Finding:
-    verdict = "More simulations would change little" if nats <= limit else _MORE
+    verdict = "More simulations would " + (
+        "change little" if nats <= limit / 2 else "help" + " a little" * (nats <= limit)
+    )
     message = f"The posterior moves by {nats:.3f} nats between {between} (limit {limit:.2f}). {verdict}."
     return Finding(name, nats <= limit, message, {"nats": nats, "limit": limit})
 

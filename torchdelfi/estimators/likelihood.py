@@ -9,12 +9,12 @@ from torch import Tensor
 from torchdelfi import limits, networks
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.errors import InputError
-from torchdelfi.estimators.counts import Levels, fit_counts
+from torchdelfi.estimators.counts import Counts, Levels, fit_counts
 from torchdelfi.estimators.gmm import GMM, JointMixture
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
 from torchdelfi.estimators.success import Success, fit_success
-from torchdelfi.estimators.trend import Inputs, TrendFit, fit_trend
+from torchdelfi.estimators.trend import Inputs, Trend, TrendFit, fit_trend
 from torchdelfi.outliers import wild_rows
 from torchdelfi.priors.prior import Prior
 from torchdelfi.seeding import Random
@@ -22,6 +22,9 @@ from torchdelfi.state import storable
 from torchdelfi.tensors import covariance, finite_rows, log_mean_exp, quantile, whitening
 
 _DECADE = 10.0
+# Networks are used where the trend misfits, and all of them start from it. This over the root of the number of
+# simulations is the size of the error in ln P(summary) that their scatter does not show. It is empirical.
+_SHARED_ERROR = 4.0
 
 
 @storable("training")
@@ -105,6 +108,7 @@ class Likelihood:
     curves: dict[str, list[float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     error_scale: float = 1.0
+    shared_error: float = 0.0  # of ln q: an allowance for the bias that all members have
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
         values, log_jacobian = self.warp(summary)
@@ -173,7 +177,9 @@ def fit_likelihood(
     if not sound.all():  # a joint density already follows the successes, and needs only their number
         inputs = None if isinstance(estimator, GMM) else Inputs.of(training.theta, start.trend.inputs.logarithmic)
         success = fit_success(training.theta, sound, inputs, random)
-    return Likelihood(fit.density, warp, success, fit.description, fit.curves, tuple(notes), fit.error_scale)
+    near = fit.density.inner if isinstance(fit.density, FocusedDensity) else fit.density
+    shared = 0.0 if isinstance(near, Trend | JointMixture | Counts) else _SHARED_ERROR / len(theta) ** 0.5
+    return Likelihood(fit.density, warp, success, fit.description, fit.curves, tuple(notes), fit.error_scale, shared)
 
 
 def _steps(summary: Tensor) -> Tensor:

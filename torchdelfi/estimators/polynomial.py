@@ -128,7 +128,7 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor) -> tuple[list[
 class LeastSquares:
     """Each output fitted on its own terms, a slice of the rows at a time.
 
-    `coefficients` has shape (terms, outputs), and `residuals` and `leverage` have shape (rows, outputs).
+    `coefficients` has shape (terms, outputs), and `residuals` and the leverage have shape (rows, outputs).
     """
 
     def __init__(self, x: Tensor, selection: Selection, targets: Tensor) -> None:
@@ -145,10 +145,13 @@ class LeastSquares:
             self.coefficients += step
             for columns, rows in self._slices(self.residuals):
                 rows -= columns @ step
-        self.leverage = torch.zeros_like(targets)
-        for columns, rows in self._slices(self.leverage):
-            for output, (own, spread) in enumerate(zip(selection.used, self._inverses, strict=True)):
+
+    def leverage(self) -> Tensor:
+        leverage = torch.zeros_like(self.residuals)
+        for columns, rows in self._slices(leverage):
+            for output, (own, spread) in enumerate(zip(self._selection.used, self._inverses, strict=True)):
                 rows[:, output] = ((columns[:, own] @ spread) * columns[:, own]).sum(1).clamp(0.0, 0.99)
+        return leverage
 
     def _slices(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         for x, rows in zip(self._x.split(_SLICE), values.split(_SLICE), strict=True):

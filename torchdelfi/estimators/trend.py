@@ -1,7 +1,7 @@
 """The Gaussian first answer for q(summary | theta): a sparse polynomial mean and one covariance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -134,15 +134,19 @@ class _Regression:
     def __init__(self, x: Tensor, targets: Tensor, frame: Tensor) -> None:
         framed, self._back = targets @ frame.T, torch.linalg.inv(frame)
         selection = polynomial.select(x, framed)
-        self._fit = polynomial.LeastSquares(x, selection, framed)
-        self.exponents, self.leverage, coefficients = selection.exponents, self._fit.leverage, self._fit.coefficients
+        self._fit, self._x, self._selection = polynomial.LeastSquares(x, selection, framed), x, selection
+        self.exponents, self.leverage, coefficients = selection.exponents, self._fit.leverage(), self._fit.coefficients
         self._residuals = self._fit.residuals.div_((1 - self.leverage).sqrt())
         self.coefficients, self.residuals = coefficients @ self._back.T, self._residuals @ self._back.T
         self.covariance = self.residuals.T @ self.residuals / len(x) + _LEAST_NOISE**2 * identity(len(frame), x)
         self.cost = float(len(x) * log_diagonal(cholesky(self.covariance)) + selection.used.sum())
 
     def errors(self, random: Random) -> Tensor:
-        return self._fit.errors(self._residuals, _MEMBERS, random) @ self._back.T
+        """A curvature that one output has may be too faint to be chosen for another, so all get its error."""
+        curved = self.exponents.sum(1) > 1
+        fuller = replace(self._selection, used=self._selection.used | curved)
+        fit = self._fit if not curved.any() else polynomial.LeastSquares(self._x, fuller, self._residuals)
+        return fit.errors(self._residuals, _MEMBERS, random) @ self._back.T
 
 
 def _shrunk(covariance: Tensor, residuals: Tensor, anchors: list[Tensor]) -> tuple[Tensor, float]:

@@ -61,7 +61,10 @@ def read_observation(path: Path, size: int | None = None, names: Sequence[str] |
     if names and table.names and len(values) == 1 and own == wanted and len(set(names)) == len(names):
         values = values[:, [_column(path, table.names, name) for name in names]]
     if size not in (None, values.size):
-        raise InputError(f"{path} has {values.size} values, but an observation must have {size}")
+        columns = f" (the data's columns begin {', '.join(names[:4])})" if names else ""
+        raise InputError(
+            f"{path} has {values.size} values, but an observation must have {size}, as each simulation has" + columns
+        )
     if not np.isfinite(values).all():
         raise InputError(f"{path} has NaN or infinity, first as value {np.isfinite(values).argmin() + 1}")
     return np.atleast_1d(values.squeeze())

@@ -78,7 +78,8 @@ class Posterior:
         moves = changes.softmax(1) @ self.survey - self.survey.mean(0)
         self._mean_errors = likelihood.error_scale * moves.square().mean(0).sqrt()
         fit_error = likelihood.error_scale * float(shifts.square().mean().sqrt())
-        self.log_evidence = Estimate(self.sampler.log_evidence, math.hypot(self.sampler.error, fit_error))
+        error = math.hypot(self.sampler.error, fit_error, likelihood.shared_error)
+        self.log_evidence = Estimate(self.sampler.log_evidence, error)
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
         """Equally weighted float64 samples of shape (*sample_shape, parameters). Each call gives new ones."""

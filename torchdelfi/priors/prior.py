@@ -234,6 +234,11 @@ def as_prior(prior: Any) -> Prior:
 
 
 def _scalar(name: str, distribution: Any) -> Block:
+    if isinstance(distribution, tuple | list | int | float):
+        raise InputError(
+            f"the prior of {name!r} must be a distribution, such as torch.distributions.Uniform(low, high); "
+            f"got {distribution!r}"
+        )
     blocks = _blocks(distribution)
     size = sum(len(at) for at, _ in blocks)
     if size != 1:
@@ -247,6 +252,8 @@ def _blocks(distribution: Any) -> list[Placed]:
     if not isinstance(distribution, dist.Distribution):
         if hasattr(distribution, "logpdf") and callable(getattr(distribution, "support", None)):
             return [([0], from_scipy(distribution))]
+        if type(distribution).__name__ == "multivariate_normal_frozen":
+            return _gaussian_blocks(distribution.mean, distribution.cov)
         raise InputError(
             "a prior must be a td.Prior, a torch or Pyro distribution, or a dict from names to scalar torch "
             f"or SciPy distributions; got {type(distribution).__name__}"

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib import rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ from torch import Tensor
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.chains import as_getdist, label, quiet
 from torchdelfi.priors.prior import Prior
+from torchdelfi.tensors import quantile
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#777777")
 EXACT = "exact"
@@ -86,12 +88,28 @@ def _drawable(prior: Prior) -> Prior:
     return Prior(prior, prior.names, labels)
 
 
+def _in_decades(samples: Mapping[str, Tensor], prior: Prior) -> tuple[Mapping[str, Tensor], Prior]:
+    """Take the logarithm of each positive parameter whose prior spans decades, if the first samples are wide too."""
+    first, wide = next(iter(samples.values())).cpu(), prior.low > 0
+    for rows, factor in ((prior.sample((1000,), seed=0), 30), (first, 4)):
+        wide &= quantile(rows, 0.9) > factor * quantile(rows, 0.1)
+    if not wide.any():
+        return samples, prior
+
+    def shown(values: Tensor) -> Tensor:
+        return torch.where(wide, values.cpu().log10(), values.cpu())
+
+    labels = {name: r"\log_{10} " * int(own) + label(prior, name) for name, own in zip(prior.names, wide, strict=True)}
+    moments = shown(first).mean(0), torch.diag(shown(first).var(0))
+    bounded = Prior.truncated_gaussian(*moments, shown(prior.low), shown(prior.high), names=prior.names)
+    return {name: shown(rows) for name, rows in samples.items()}, Prior(bounded, labels=labels)
+
+
 def triangle(samples: Mapping[str, Tensor], prior: Prior, caption: str | None = None) -> Figure:
     """68% and 95% contours of the first 12 parameters. The first set is filled, and an exact one is dashed."""
-    prior, shown = _drawable(prior), min(len(prior), _MOST_PARAMETERS)
-    distinct = (
-        rows.unique(dim=0, return_counts=True) for rows in samples.values()
-    )  # repeats would spoil the smoothing
+    (samples, prior), shown = _in_decades(samples, _drawable(prior)), min(len(prior), _MOST_PARAMETERS)
+    # Repeated rows would spoil the smoothing, so they become weights.
+    distinct = (rows.unique(dim=0, return_counts=True) for rows in samples.values())
     chains = [as_getdist(rows, prior, counts) for rows, counts in distinct]
     colours = ["black" if name.startswith(EXACT) else COLOURS[i % len(COLOURS)] for i, name in enumerate(samples)]
     styles = ["--" if name.startswith(EXACT) else "-" for name in samples]
