@@ -144,3 +144,14 @@ def test_a_function_as_the_first_step_gets_the_simulators_shape():
 
 def test_short_data_stay_uncompressed(model):
     assert model.compressor.description == "no compression"
+
+
+def test_an_outlier_does_not_pull_the_learned_summary(tmp_path):
+    noise, prior = stats.t(2, scale=0.1), {"level": stats.uniform(-2, 4)}
+    td.train(lambda theta, rng: theta + noise.rvs(30, random_state=rng), prior, 600).save(tmp_path / "model")
+    observed = 0.5 + noise.rvs(30, random_state=4)
+    observed[7] = 12.0
+    grid = np.linspace(0, 1, 2001)
+    weights = noise.pdf(observed[:, None] - grid).prod(0)
+    exact = np.average(grid, weights=weights), np.sqrt(np.cov(grid, aweights=weights, ddof=0))
+    assert_moments(td.load(tmp_path / "model").posterior(observed), *exact, shift=1.0, width=0.3)

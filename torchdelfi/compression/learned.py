@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi import networks
+from torchdelfi.compression.clipping import Clipping
 from torchdelfi.compression.compressor import Compressor, Projection
 from torchdelfi.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.seeding import Random
@@ -18,7 +19,7 @@ from torchdelfi.state import storable
 from torchdelfi.tensors import covariance, principal_axes, quantile, spread, thinned, whitening, with_constant
 
 _SIGNIFICANT = 2.5  # standard errors of a correlation
-_SQUARES_GAIN = 0.1  # nats
+_LEAST_GAIN = 0.1  # nats
 _NEURAL_GAIN = 0.25  # nats, to be worth half of the simulations
 _NEURAL_FEWEST = 1000
 _MOST_SQUARED = 2000
@@ -36,14 +37,18 @@ class Features:
     directions: Tensor | None = None
     square_scale: Tensor | None = None
     knee: Tensor | None = None  # where it is positive, the data are first taken in logarithms
+    clipping: Clipping | None = None  # or they first lose their outliers
 
     @classmethod
-    def of(cls, data: Tensor, theta: Tensor, knee: Tensor | None = None) -> "Features":
-        values = _logarithms(data, knee)
-        return cls(values.mean(0), _noise(values, theta), knee=knee)
+    def of(
+        cls, data: Tensor, theta: Tensor, knee: Tensor | None = None, clipping: Clipping | None = None
+    ) -> "Features":
+        values = clipping(data) if clipping else _logarithms(data, knee)
+        return cls(values.mean(0), _noise(values, theta), knee=knee, clipping=clipping)
 
     def standard(self, rows: Tensor) -> Tensor:
-        return (_logarithms(rows, self.knee) - self.centre).div_(self.scale)
+        values = self.clipping(rows) if self.clipping else _logarithms(rows, self.knee)
+        return (values - self.centre).div_(self.scale)
 
     def __call__(self, rows: Tensor) -> Tensor:
         z = self.standard(rows)
@@ -129,31 +134,52 @@ def _noise(values: Tensor, theta: Tensor) -> Tensor:
     return torch.maximum(noise, 1e-4 * spread(values))
 
 
+@dataclass(frozen=True, eq=False)
+class _Map:
+    """A candidate for the linear compressor."""
+
+    features: Features
+    ridge: Ridge
+    description: str
+
+    @classmethod
+    def of(cls, features: Features, data: Tensor, theta: Tensor, description: str) -> "_Map":
+        return cls(features, Ridge(features(data), theta), description)
+
+    def unless(self, other: "_Map", gain: float = 0.0) -> "_Map":
+        """This one, unless the other keeps `gain` nats more."""
+        return other if other.ridge.information > self.ridge.information + gain else self
+
+    def extended(self, data: Tensor, theta: Tensor, matched: list[Tensor], squares: bool) -> "_Map":
+        """Each group of `matched` has data from across the prior under one seed. The directions in which they differ
+        escape most of the penalty, which spares the regression from finding them in the noise.
+        """
+        best = self
+        moves = torch.cat([data[:0], *(z - z.mean(0) for z in map(self.features.standard, matched))])
+        if moves.any():
+            values, axes = principal_axes(moves)
+            guided = replace(self.features, directions=_GUIDANCE * axes[:, values > len(moves) * _LEAST_MOVE**2])
+            best = best.unless(_Map.of(guided, data, theta, f"{best.description}, guided by matched seeds"))
+        if squares and data.shape[1] <= _MOST_SQUARED:
+            squared = replace(best.features, square_scale=_noise(best.features.standard(data).square(), theta))
+            best = best.unless(_Map.of(squared, data, theta, f"{best.description}, with squares"), _LEAST_GAIN)
+        return best
+
+
 def learn(
     kind: str, theta: Tensor, data: Tensor, matched: list[Tensor], random: Random
 ) -> tuple[Compressor, Tensor, Tensor]:
-    """A compressor of kind "linear", "neural" or "auto", the rows that an estimator may use, and their summaries.
-
-    Each group of `matched` has data from across the prior under one seed. The directions in which they differ escape
-    most of the penalty, which spares the regression from finding them in the noise.
-    """
-    features = Features.of(data, theta)
-    ridge, description = Ridge(features(data), theta), "a learned linear map"
+    """A compressor of kind "linear", "neural" or "auto", the rows that an estimator may use, and their summaries."""
+    best = _Map.of(Features.of(data, theta), data, theta, "a learned linear map")
     low, high = quantile(thinned(data, 2000), 0.05), quantile(thinned(data, 2000), 0.95)
     if kind != "linear" and (wide := (data.amin(0) >= 0) & (high > 3 * low)).any():
         logged = Features.of(data, theta, wide * torch.where(low > 0, low / 10, high / 100))
-        if (better := Ridge(logged(data), theta)).information > ridge.information:
-            features, ridge, description = logged, better, "a learned linear map of logarithms"
-    moves = torch.cat([data[:0], *(z - z.mean(0) for z in map(features.standard, matched))])
-    if moves.any():
-        values, axes = principal_axes(moves)
-        guided = replace(features, directions=_GUIDANCE * axes[:, values > len(moves) * _LEAST_MOVE**2])
-        if (better := Ridge(guided(data), theta)).information > ridge.information:
-            features, ridge, description = guided, better, f"{description}, guided by matched seeds"
-    if kind != "linear" and data.shape[1] <= _MOST_SQUARED:
-        squares = replace(features, square_scale=_noise(features.standard(data).square(), theta))
-        if (better := Ridge(squares(data), theta)).information > ridge.information + _SQUARES_GAIN:
-            features, ridge, description = squares, better, f"{description}, with squares"
+        best = best.unless(_Map.of(logged, data, theta, "a learned linear map of logarithms"))
+    best = best.extended(data, theta, matched, kind != "linear")
+    if kind != "linear" and (clipping := Clipping.of(data, theta)):
+        clipped = _Map.of(Features.of(data, theta, clipping=clipping), data, theta, "a learned map that clips outliers")
+        best = best.unless(clipped.extended(data, theta, matched, True), _LEAST_GAIN)
+    features, ridge, description = best.features, best.ridge, best.description
     rows = torch.arange(len(theta), device=theta.device)
     if kind == "neural" or (kind == "auto" and len(theta) >= _NEURAL_FEWEST):
         found = _neural(theta, features(data), data.shape[1], kind == "neural", random)

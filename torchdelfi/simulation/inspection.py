@@ -85,7 +85,7 @@ def uses_pyro(function: Any) -> bool:
 
 def generators_of(function: Any) -> list[Any]:
     """The random generators that a function keeps between calls: in globals, closures, attributes or its helpers."""
-    found, level, seen = [], [function], {}
+    found, level, seen = [], [function], dict[int, Any]()
     for _ in range(5):
         fresh = {id(value): value for value in level if id(value) not in seen}
         seen |= fresh

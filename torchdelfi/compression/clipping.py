@@ -1,0 +1,52 @@
+"""Taking outliers out of data with heavy-tailed noise, so that a linear summary does not follow them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi.state import storable
+from torchdelfi.tensors import quantile, regress, spread, thinned, with_constant
+
+_QUARTILE = 0.6745  # of a Gaussian, in sigma
+_CLIP = 1.5  # sigma
+_FAR, _FAR_SHARE = 5.0, 0.002  # noise is heavy-tailed if more than this share lies beyond this many sigma
+_STEPS = 25
+
+
+@storable("clipping")
+@dataclass(frozen=True, eq=False)
+class Clipping:
+    """Each row's Huber fit within the directions in which the parameters move the data, plus its clipped residuals."""
+
+    centre: Tensor
+    scale: Tensor
+    basis: Tensor
+
+    @classmethod
+    def of(cls, data: Tensor, theta: Tensor) -> "Clipping | None":
+        """None unless the scatter about a quadratic trend in theta has heavy tails."""
+        data, theta = thinned(data, 1000), thinned(theta, 1000)
+        x = (theta - theta.mean(0)) / spread(theta)
+        features, values = with_constant(torch.cat([x, x.square() - 1], 1)), data
+        for _ in range(4):
+            fitted = features @ regress(features, values)[0]
+            scale = (quantile((data - fitted).abs(), 0.5) / _QUARTILE).maximum(1e-4 * spread(data))
+            if ((data - fitted).abs() > _FAR * scale).double().mean() < _FAR_SHARE / 4:
+                return None
+            values = fitted + (data - fitted).clamp(-_CLIP * scale, _CLIP * scale)
+        centre = fitted.mean(0)
+        _, strengths, axes = torch.linalg.svd((fitted - centre) / scale, full_matrices=False)
+        real = strengths > 1.5 * (data.shape[1] ** 0.5 + features.shape[1] ** 0.5)  # more than noise would give
+        heavy = ((data - fitted).abs() > _FAR * scale).double().mean() > _FAR_SHARE
+        return cls(centre, scale, axes[real].T) if heavy and 0 < 3 * real.sum() <= data.shape[1] else None
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        z = (rows - self.centre) / self.scale
+        fitted = z @ self.basis @ self.basis.T
+        for _ in range(_STEPS):
+            residuals = z - fitted
+            # A wide limit at first lets the fit come back quickly from where an outlier pulled it.
+            limit = residuals.abs().median(1, keepdim=True).values.clamp_min(_CLIP)
+            fitted = fitted + residuals.clamp(-limit, limit) @ self.basis @ self.basis.T
+        return self.centre + self.scale * (fitted + (z - fitted).clamp(-_CLIP, _CLIP))
