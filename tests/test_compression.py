@@ -28,6 +28,11 @@ def covariance(theta):
     return torch.exp(theta[1]) * torch.eye(5) + theta[0] ** 2 * GRID.outer(GRID)
 
 
+def grid_moments(grid, log_density):
+    weights = np.exp(log_density - log_density.max())
+    return np.average(grid, weights=weights), np.sqrt(np.cov(grid, aweights=weights, ddof=0))
+
+
 def test_the_gaussian_score_with_its_covariance_term_is_the_gradient_of_the_likelihood():
     fiducial = torch.tensor([0.7, -0.3], dtype=torch.float64, requires_grad=True)
     compressor = td.GaussianScore(mean, covariance, fiducial.detach()).build(Setting(td.Parameters(PRIOR), None, CPU))
@@ -152,6 +157,41 @@ def test_an_outlier_does_not_pull_the_learned_summary(tmp_path):
     observed = 0.5 + noise.rvs(30, random_state=4)
     observed[7] = 12.0
     grid = np.linspace(0, 1, 2001)
-    weights = noise.pdf(observed[:, None] - grid).prod(0)
-    exact = np.average(grid, weights=weights), np.sqrt(np.cov(grid, aweights=weights, ddof=0))
+    exact = grid_moments(grid, noise.logpdf(observed[:, None] - grid).sum(0))
+    assert_moments(td.load(tmp_path / "model").posterior(observed), *exact, shift=1.0, width=0.3)
+
+
+def test_rounds_add_summaries_that_are_learned_near_the_posterior(tmp_path):
+    def line(centre):
+        return np.exp(-0.5 * ((np.linspace(0, 1, 40) - centre) / 0.08) ** 2)
+
+    prior, grid = {"centre": stats.uniform(0.1, 0.8)}, np.linspace(0.1, 0.9, 4001)
+    observed = np.random.default_rng(0).normal(line(0.4), 0.15)
+    exact = grid_moments(grid, stats.norm.logpdf(observed, line(grid[:, None]), 0.15).sum(1))
+    model = td.train(lambda theta, rng: rng.normal(line(theta), 0.15), prior, 900, observed=observed, rounds=3)
+    model.save(tmp_path / "model")
+    assert torch.equal(td.load(tmp_path / "model").compressor(observed + 0.1), model.compressor(observed + 0.1))
+    assert "near the posterior" in model.compressor.description
+    assert_moments(model.posterior(), *exact, shift=0.8, width=0.2)
+
+
+def test_rounds_add_no_summary_to_a_map_that_keeps_everything():
+    """The difference of two leave-one-out fits would seem to tell theta, and make the posterior too narrow."""
+    matrix = np.random.default_rng(2).normal(size=(120, 2))
+    observed = draws(1, 5, matrix, NOISE)[1][0]
+    with torch.device("meta"):
+        model = td.train(lambda theta, rng: rng.normal(matrix @ theta, NOISE), PRIOR, 600, observed=observed)
+    assert len(model.compressor(observed)) == 2
+    assert_moments(model.posterior(), *exact(observed, matrix, NOISE), shift=0.4, width=0.15)
+
+
+def test_the_size_of_the_noise_is_read_beside_a_larger_signal(tmp_path):
+    rng, x = np.random.default_rng(0), np.linspace(-1, 1, 300)
+    theta = rng.uniform([-3, -3], [3, 0], (900, 2))
+    prior = {"slope": stats.uniform(-3, 6), "log_noise": stats.uniform(-3, 3)}
+    td.fit(theta, rng.normal(theta[:, :1] * x, np.exp(theta[:, 1:])), prior).save(tmp_path / "model")
+    observed = rng.normal(1.5 * x, np.exp(-2.0))
+    (slope,), (squares,) = np.linalg.lstsq(x[:, None], observed)[:2]
+    noise = np.sqrt(squares / len(x))
+    exact = np.array([slope, np.log(noise)]), np.array([noise / np.linalg.norm(x), (2 * len(x)) ** -0.5])
     assert_moments(td.load(tmp_path / "model").posterior(observed), *exact, shift=1.0, width=0.3)

@@ -217,7 +217,9 @@ class _Learner:
         if marked.any():
             outputs = replace(outputs, summary=outputs.summary.masked_fill(marked[:, None], torch.nan))
             raw_sample = raw_sample.masked_fill(marked[: len(raw_sample), None].to(raw_sample.device), torch.nan)
-        compressor, usable, summary = self.compression.finish(outputs.theta, outputs.summary, size, random)
+        compressor, usable, summary = self.compression.finish(
+            outputs.theta, outputs.summary, size, random, outputs.round
+        )
         training = Training(outputs.theta, summary, outputs.round)[usable]
         fisher = compressor.fisher and compressor.fisher.over(self.parameters)
         likelihood = to_device(fit_likelihood(training, prior, self.estimator, fisher, random, draft), self.device)

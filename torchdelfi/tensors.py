@@ -153,6 +153,13 @@ def with_constant(rows: Tensor) -> Tensor:
     return torch.cat([rows.new_ones(len(rows), 1), rows], 1)
 
 
+def quadratic_features(rows: Tensor, products: bool) -> Tensor:
+    """A constant and the columns, and with `products` also each product of two columns."""
+    features = with_constant(rows)
+    row, column = torch.tril_indices(features.shape[1], features.shape[1], device=rows.device)
+    return features[:, row] * features[:, column] if products else features
+
+
 def regress(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     """Least-squares coefficients, and each row's residual from a fit without it. Features have a scale near one."""
     values, axes = principal_axes(features)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdelfi import limits
 from torchdelfi.compression.compressor import Compressor, UserFunction
 from torchdelfi.compression.learned import learn
+from torchdelfi.compression.local import refined
 from torchdelfi.compression.score import GaussianScore, LikelihoodScore, Setting
 from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
 from torchdelfi.errors import InputError, unknown
@@ -91,7 +92,9 @@ class Compression:
             raise InputError(f"the compressor expects {self._known.data_size} data values, got {data.shape[1]}")
         return self._known.rows(data)
 
-    def finish(self, theta: Tensor, rows: Tensor, data_size: int, random: Random) -> tuple[Compressor, Tensor, Tensor]:
+    def finish(
+        self, theta: Tensor, rows: Tensor, data_size: int, random: Random, rounds: Tensor | None = None
+    ) -> tuple[Compressor, Tensor, Tensor]:
         """From the output of `before`: the compressor, a mask of the rows that an estimator may use, and summaries."""
         compressor = replace(self._known, data_size=data_size)
         usable, sound = torch.ones_like(rows[:, 0], dtype=torch.bool), finite_rows(rows)
@@ -100,7 +103,10 @@ class Compression:
         if not (rows[sound] != rows[sound][0]).any():
             raise InputError("every simulation gave the same output, so there is nothing to learn from")
         if self.learns(rows.shape[1]):
-            learned, own, summaries = learn(self._learned, theta[sound], rows[sound], self._matched, random)
+            found = learn(self._learned, theta[sound], rows[sound], self._matched, random)
+            if rounds is not None:
+                found = refined(found, self._learned, theta[sound], rows[sound], rounds[sound], self._matched)
+            learned, own, summaries = found
             compressor, rows = compressor.then(to_device(learned, rows.device)), learned(rows)
             own = sound.nonzero()[own, 0]
             rows[own] = summaries

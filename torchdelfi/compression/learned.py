@@ -6,6 +6,7 @@ trains on half of the simulations, and the estimator gets the other half.
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchdelfi import networks
 from torchdelfi.compression.clipping import Clipping
 from torchdelfi.compression.compressor import Compressor, Projection
+from torchdelfi.compression.scatter import Scatter
 from torchdelfi.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
@@ -30,7 +32,7 @@ _LEAST_MOVE = 0.05  # in units of the noise
 @storable("features")
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The data in units of their noise, then optionally their projections on some directions, and their squares."""
+    """The data in units of their noise, then optionally their projections on some directions, squares and scatter."""
 
     centre: Tensor
     scale: Tensor
@@ -38,6 +40,7 @@ class Features:
     square_scale: Tensor | None = None
     knee: Tensor | None = None  # where it is positive, the data are first taken in logarithms
     clipping: Clipping | None = None  # or they first lose their outliers
+    scatter: Scatter | None = None
 
     @classmethod
     def of(
@@ -50,10 +53,14 @@ class Features:
         values = self.clipping(rows) if self.clipping else _logarithms(rows, self.knee)
         return (values - self.centre).div_(self.scale)
 
-    def __call__(self, rows: Tensor) -> Tensor:
+    def __call__(self, rows: Tensor, own: bool = False) -> Tensor:
+        """`own` says that these are the rows that the features were fitted to."""
         z = self.standard(rows)
         more = [] if self.directions is None else [z @ self.directions]
         more += [] if self.square_scale is None else [z.square().div_(self.square_scale)]
+        if self.scatter is not None:
+            size = self.scatter(z, own)
+            more += [_GUIDANCE * z.shape[1] ** 0.5 * torch.cat([size, size.log()], 1)]
         return torch.cat([z, *more], 1) if more else z
 
 
@@ -135,7 +142,7 @@ def _noise(values: Tensor, theta: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class _Map:
+class LinearMap:
     """A candidate for the linear compressor."""
 
     features: Features
@@ -143,14 +150,14 @@ class _Map:
     description: str
 
     @classmethod
-    def of(cls, features: Features, data: Tensor, theta: Tensor, description: str) -> "_Map":
-        return cls(features, Ridge(features(data), theta), description)
+    def of(cls, features: Features, data: Tensor, theta: Tensor, description: str) -> "LinearMap":
+        return cls(features, Ridge(features(data, own=True), theta), description)
 
-    def unless(self, other: "_Map", gain: float = 0.0) -> "_Map":
+    def unless(self, other: "LinearMap", gain: float = 0.0) -> "LinearMap":
         """This one, unless the other keeps `gain` nats more."""
         return other if other.ridge.information > self.ridge.information + gain else self
 
-    def extended(self, data: Tensor, theta: Tensor, matched: list[Tensor], squares: bool) -> "_Map":
+    def extended(self, data: Tensor, theta: Tensor, matched: list[Tensor], nonlinear: bool) -> "LinearMap":
         """Each group of `matched` has data from across the prior under one seed. The directions in which they differ
         escape most of the penalty, which spares the regression from finding them in the noise.
         """
@@ -159,37 +166,51 @@ class _Map:
         if moves.any():
             values, axes = principal_axes(moves)
             guided = replace(self.features, directions=_GUIDANCE * axes[:, values > len(moves) * _LEAST_MOVE**2])
-            best = best.unless(_Map.of(guided, data, theta, f"{best.description}, guided by matched seeds"))
-        if squares and data.shape[1] <= _MOST_SQUARED:
+            best = best.unless(LinearMap.of(guided, data, theta, f"{best.description}, guided by matched seeds"))
+        if nonlinear and (scatter := Scatter.of(best.features.standard(data), theta)):
+            sized = replace(best.features, scatter=scatter)
+            best = best.unless(LinearMap.of(sized, data, theta, f"{best.description}, with the scatter"), _LEAST_GAIN)
+        if nonlinear and data.shape[1] <= _MOST_SQUARED:
             squared = replace(best.features, square_scale=_noise(best.features.standard(data).square(), theta))
-            best = best.unless(_Map.of(squared, data, theta, f"{best.description}, with squares"), _LEAST_GAIN)
+            best = best.unless(LinearMap.of(squared, data, theta, f"{best.description}, with squares"), _LEAST_GAIN)
         return best
 
 
-def learn(
-    kind: str, theta: Tensor, data: Tensor, matched: list[Tensor], random: Random
-) -> tuple[Compressor, Tensor, Tensor]:
-    """A compressor of kind "linear", "neural" or "auto", the rows that an estimator may use, and their summaries."""
-    best = _Map.of(Features.of(data, theta), data, theta, "a learned linear map")
+def linear_map(kind: str, theta: Tensor, data: Tensor, matched: list[Tensor]) -> LinearMap:
+    """The regression on the features that keep most. Kind "linear" has only the data themselves."""
+    best = LinearMap.of(Features.of(data, theta), data, theta, "a learned linear map")
     low, high = quantile(thinned(data, 2000), 0.05), quantile(thinned(data, 2000), 0.95)
     if kind != "linear" and (wide := (data.amin(0) >= 0) & (high > 3 * low)).any():
         logged = Features.of(data, theta, wide * torch.where(low > 0, low / 10, high / 100))
-        best = best.unless(_Map.of(logged, data, theta, "a learned linear map of logarithms"))
+        best = best.unless(LinearMap.of(logged, data, theta, "a learned linear map of logarithms"))
     best = best.extended(data, theta, matched, kind != "linear")
     if kind != "linear" and (clipping := Clipping.of(data, theta)):
-        clipped = _Map.of(Features.of(data, theta, clipping=clipping), data, theta, "a learned map that clips outliers")
+        features = Features.of(data, theta, clipping=clipping)
+        clipped = LinearMap.of(features, data, theta, "a learned map that clips outliers")
         best = best.unless(clipped.extended(data, theta, matched, True), _LEAST_GAIN)
+    return best
+
+
+class Learned(NamedTuple):
+    compressor: Compressor
+    rows: Tensor  # the indices of those that an estimator may use
+    summaries: Tensor  # of those rows, each from a fit that did not see it
+
+
+def learn(kind: str, theta: Tensor, data: Tensor, matched: list[Tensor], random: Random) -> Learned:
+    """`kind` is "linear", "neural" or "auto"."""
+    best = linear_map(kind, theta, data, matched)
     features, ridge, description = best.features, best.ridge, best.description
     rows = torch.arange(len(theta), device=theta.device)
     if kind == "neural" or (kind == "auto" and len(theta) >= _NEURAL_FEWEST):
-        found = _neural(theta, features(data), data.shape[1], kind == "neural", random)
+        found = _neural(theta, features(data, own=True), data.shape[1], kind == "neural", random)
         if found is not None:
             description = f"a network, trained on {len(rows[::2]):,} simulations that the estimator does not use"
-            return Compressor(description, (features, found[0]), device=data.device), rows[1::2], found[1]
+            return Learned(Compressor(description, (features, found[0]), device=data.device), rows[1::2], found[1])
     kept = _significant(ridge.predicted, ridge.targets)
     kept[0] |= ~kept.any()
     projection = Projection(ridge.projection.centre, ridge.projection.matrix[:, kept], ridge.projection.offset[kept])
-    return Compressor(description, (features, projection), device=data.device), rows, ridge.predicted[:, kept]
+    return Learned(Compressor(description, (features, projection), device=data.device), rows, ridge.predicted[:, kept])
 
 
 def _neural(theta: Tensor, features: Tensor, size: int, forced: bool, random: Random) -> tuple[Neural, Tensor] | None:

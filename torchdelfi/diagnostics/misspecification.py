@@ -18,11 +18,11 @@ from torchdelfi.tensors import (
     covariance,
     finite_rows,
     principal_axes,
+    quadratic_features,
     quantile,
     regress,
     spread,
     whitening,
-    with_constant,
 )
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
@@ -111,7 +111,7 @@ class RawReference:
         sound[sound.clone()] = ~wild_rows(theta[sound], data[sound])
         theta, data, white = theta[sound], data[sound], white[sound]
         quadratic = 4 * (white.shape[1] + 1) * (white.shape[1] + 2) <= len(data)
-        features = _features(white, quadratic)
+        features = quadratic_features(white, quadratic)
         values, axes = principal_axes(features)
         basis = axes / values.sqrt()
         unit = features @ basis
@@ -125,7 +125,7 @@ class RawReference:
         return cls(quadratic, basis, coefficients, scale, null, _lost(theta, data / scale[: data.shape[1]], features))
 
     def finding(self, data: Tensor, white: Tensor) -> Finding:
-        unit = _features(white, self.quadratic) @ self.basis
+        unit = quadratic_features(white, self.quadratic) @ self.basis
         residual = (_binned(data[None]) - unit @ self.coefficients) / (1 + unit.square().sum()).sqrt()
         scatter, peak = values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1])[0]
         middle, (low, high) = self.null.median(0).values, self.null.aminmax(dim=0)
@@ -158,12 +158,6 @@ def _lost(theta: Tensor, data: Tensor, features: Tensor) -> float:
 
 def _binned(data: Tensor) -> Tensor:
     return avg_pool1d(data, math.ceil(data.shape[1] / _MOST_COLUMNS), ceil_mode=True)
-
-
-def _features(white: Tensor, quadratic: bool) -> Tensor:
-    features = with_constant(white)
-    row, column = torch.tril_indices(features.shape[1], features.shape[1], device=white.device)
-    return features[:, row] * features[:, column] if quadratic else features
 
 
 def _windows(rows: Tensor) -> Tensor:

@@ -17,9 +17,10 @@ from torchdelfi.estimators.success import Success, fit_success
 from torchdelfi.estimators.trend import Inputs, Trend, TrendFit, fit_trend
 from torchdelfi.outliers import wild_rows
 from torchdelfi.priors.prior import Prior
+from torchdelfi.region import last_round
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import covariance, finite_rows, log_mean_exp, quantile, whitening
+from torchdelfi.tensors import finite_rows, log_mean_exp, quantile
 
 _DECADE = 10.0
 # Networks are used where the trend misfits, and all of them start from it. This over the root of the number of
@@ -217,15 +218,10 @@ def _focused(fit: Fit, examples: Examples, rounds: Tensor, estimator: Estimator,
 
     A selection on theta leaves q(summary | theta) unbiased.
     """
-    latest, size = examples.theta[rounds == rounds.max()], examples.theta.shape[1]
-    if fit.heldout is None or rounds.max() == 0 or len(latest) < 4 * size + limits.FEWEST_SIMULATIONS:
+    latest = last_round(examples.theta, rounds)
+    if fit.heldout is None or latest is None:
         return fit
-    core = latest
-    for _ in range(6):  # leave out the round's draws from the prior
-        centre, whiten = core.mean(0), whitening(covariance(core))
-        distance = ((latest - centre) @ whiten.T).norm(dim=1)
-        core = latest[distance <= quantile(distance, 0.85)]
-    region = FocusedDensity(centre, whiten / (2 * quantile(distance, 0.75)), fit.density, fit.density)
+    region = FocusedDensity(latest[0], latest[1] / 2, fit.density, fit.density)
     inside = region.contains(examples.theta)
     if inside[rounds == 0].double().mean() > 0.2 or inside.sum() <= 2 * examples.summary.shape[1]:
         return fit

@@ -1,0 +1,50 @@
+"""The size of each simulation's noise, for parameters such as an intrinsic scatter that set it."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchdelfi.state import TRANSIENT, storable
+from torchdelfi.tensors import principal_axes, quadratic_features, regress, spread
+
+_LEAST_SHARE = 0.2  # of the variance of the log scatter that the parameters must explain
+
+
+@storable("scatter")
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """The root mean square of what lies outside the directions in which the parameters move the data."""
+
+    centre: Tensor
+    basis: Tensor
+    leverage: Tensor | None = field(default=None, metadata=TRANSIENT)  # of the rows that it was fitted to
+
+    @classmethod
+    def of(cls, z: Tensor, theta: Tensor) -> "Scatter | None":
+        """From data in units of their noise. None unless the scatter depends on theta."""
+        x = (theta - theta.mean(0)) / spread(theta)
+        features, noise = quadratic_features(x, len(x) >= 5 * (x.shape[1] + 1) ** 2), torch.ones_like(x[:, :1])
+        for _ in range(3):  # quiet rows show the directions best
+            values, axes = principal_axes(features / noise)
+            unit = features / noise @ (axes / values.sqrt())
+            amounts = (unit / noise).T @ z
+            centre = features.mean(0) @ (axes / values.sqrt()) @ amounts
+            _, strengths, directions = torch.linalg.svd(amounts - (unit / noise).sum(0).outer(centre), False)
+            real = strengths > 1.5 * (z.shape[1] ** 0.5 + len(values) ** 0.5)  # more than noise would give
+            if 2 * real.sum() > z.shape[1]:
+                return None
+            share = real.sum() / len(values)
+            scatter = cls(centre, directions[real].T, (share * unit.square().sum(1, keepdim=True)).clamp_max(0.9))
+            logarithm = scatter(z, own=True).log()
+            left = regress(features, logarithm)[1]
+            if not left.var() < (1 - _LEAST_SHARE) * logarithm.var():
+                return None
+            noise = (logarithm - left).exp()
+        return scatter
+
+    def __call__(self, z: Tensor, own: bool = False) -> Tensor:
+        """`own` says that these are the rows of the fit, whose scatter it has reduced."""
+        left = z - self.centre
+        size = left.addmm_(left @ self.basis, self.basis.T, alpha=-1).norm(dim=1, keepdim=True) / z.shape[1] ** 0.5
+        return (size / (1 - self.leverage) if own and self.leverage is not None else size) + 1e-6
