@@ -51,7 +51,7 @@ def test_quadrature(jla, jla_model, exact):
 
 
 def test_nuts_agrees_with_quadrature(jla, exact):
-    observed, near = torch.from_numpy(jla.observed), exact.sample((200,))
+    observed, near = torch.from_numpy(jla.observed), exact.sample((2000,))
     near[:, 2:] += exact.std[2:]  # a start that is off, so that agreement is earned
     chain = nuts(lambda theta: jla.simulator.log_likelihood(theta, observed), jla.prior.inferred, near, 300).numpy()
     assert np.abs((chain.mean(0) - MEAN) / STD).max() < 0.45

@@ -17,12 +17,13 @@ from torchdelfi.tensors import (
     LOG_2PI,
     as_tensor,
     cholesky,
-    covariance,
     identity,
     in_chunks,
     log_diagonal,
     principal_axes,
+    regress,
     whitening,
+    with_constant,
 )
 
 _CELLS = {1: 2000, 2: 240, 3: 64}  # along each axis
@@ -124,21 +125,40 @@ class Quadrature:
         return theta[:, self._order].reshape(*sample_shape, -1)
 
 
+def _straightening(rough: Tensor) -> Callable[[Tensor], Tensor]:
+    """A map from roughly standard normal points to ones like the rough samples, which may follow a curved ridge.
+
+    Each coordinate is shifted by a regression on the earlier ones, so the Jacobian is a constant.
+    """
+
+    def features(white: Tensor) -> Tensor:
+        bent = torch.tanh(white / 2)
+        return torch.stack([white, bent, bent**2, bent**3, bent**4], -1).flatten(-2)
+
+    white, size = torch.zeros_like(rough), rough.shape[1]
+    matrix, scale = rough.new_zeros(1 + 5 * size, size), rough.new_ones(size)
+    for i in range(size):
+        known = with_constant(features(white[:, :i]))
+        matrix[: known.shape[1], i : i + 1], left = regress(known, rough[:, i : i + 1])
+        scale[i] = left.std()
+        white[:, i] = left[:, 0] / scale[i]
+    return lambda point: matrix[0] + features(point) @ matrix[1:] + scale * point
+
+
 def nuts(log_likelihood: Callable[[Tensor], Tensor], prior: Prior, near: Tensor, samples: int, seed: int = 0) -> Tensor:
-    """One chain of Pyro's NUTS. The rough samples `near` set only its start and the scale of its coordinates."""
+    """One chain of Pyro's NUTS. The rough samples `near` set only its start and the shape of its coordinates."""
     from pyro.infer import MCMC, NUTS
 
     coordinates = Unbounded.of(prior, CPU)
-    rough = coordinates.forward(near)
-    centre, factor = rough.mean(0), cholesky(covariance(rough))
+    curved = _straightening(coordinates.forward(near))
 
     def potential(state: dict[str, Tensor]) -> Tensor:
-        z = centre + factor @ state["white"]
+        z = curved(state["white"])
         theta = coordinates.backward(z)
         return -(prior.log_prob(theta) + coordinates.log_jacobian(z) + log_likelihood(theta))
 
-    kernel = NUTS(potential_fn=potential, adapt_mass_matrix=False, max_tree_depth=6, target_accept_prob=0.85)
-    chain = MCMC(kernel, samples, min(200, samples // 3), {"white": torch.zeros_like(centre)}, disable_progbar=True)
+    kernel = NUTS(potential_fn=potential, adapt_mass_matrix=False, max_tree_depth=6, target_accept_prob=0.9)
+    chain = MCMC(kernel, samples, min(200, samples // 3), {"white": torch.zeros_like(near[0])}, disable_progbar=True)
     with seeded_globals(seed):
         chain.run()
-    return coordinates.backward(centre + chain.get_samples()["white"] @ factor.T)
+    return coordinates.backward(curved(chain.get_samples()["white"]))

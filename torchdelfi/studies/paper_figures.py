@@ -69,7 +69,7 @@ def joint(points: Tensor, draws: Tensor, prior: Prior) -> Figure:
 
 
 def evidence(estimates: Mapping[str, Sequence[float]], exact: float) -> Figure:
-    figure = new_figure(6.5, 2.6)
+    figure = new_figure(7.5, 2.8)
     axes, (values, errors) = figure.subplots(), np.array(list(estimates.values())).T
     axes.axvline(exact, color="black", linestyle="--", linewidth=1, label="quadrature")
     axes.errorbar(values, list(estimates), xerr=errors, fmt="o", color=COLOURS[0], capsize=3)
