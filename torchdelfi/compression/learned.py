@@ -101,8 +101,9 @@ class Ridge:
     def __init__(self, features: Tensor, theta: Tensor) -> None:
         centre = features.mean(0)
         centred = features - centre
-        values, axes = principal_axes(centred)
-        basis = centred @ (axes / values.sqrt())
+        wide = centred.shape[1] > len(centred)  # then the axes among the rows are the cheaper ones, and are enough
+        values, axes = principal_axes(centred.T if wide else centred)
+        basis = axes if wide else centred @ (axes / values.sqrt())
         penalties = values[:1].sum() * torch.logspace(-11, 0, 34, dtype=values.dtype, device=values.device)
         shares = values / (values + penalties[:, None])
         leverages = shares @ basis.square().T + 1 / len(theta)
@@ -116,7 +117,8 @@ class Ridge:
             overlap, length = predicted @ target, predicted.norm(dim=1).clamp_min(1e-100)
             chosen = (overlap / length).argmax()
             gain = (overlap / length**2)[chosen].clamp_min(1.0)
-            return gain * axes @ (amounts[chosen] / values.sqrt()), gain * predicted[chosen]
+            weights = axes @ (amounts[chosen] / values) @ centred if wide else axes @ (amounts[chosen] / values.sqrt())
+            return gain * weights, gain * predicted[chosen]
 
         whiten = whitening(covariance(theta))
         white = (theta - theta.mean(0)) @ whiten.T
