@@ -14,6 +14,7 @@ from matplotlib import rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 from torch import Tensor
 
 from torchdelfi.io.atomic import write_atomically
@@ -143,6 +144,9 @@ def accuracy(results: Sequence[Mapping[str, Any]], caption: str | None) -> Figur
             style = {"color": COLOURS[i % len(COLOURS)], "marker": "osD^v<>p"[i % 8], "markersize": 4}
             axes.plot(*np.reshape(points, (-1, 2)).T, label=method if key == "c2st" else None, **style)
         axes.set(xscale="log", yscale="linear" if key == "c2st" else "log", xlabel="simulations", ylabel=title)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set(major_formatter=EngFormatter(sep=""), minor_formatter=NullFormatter())
+        axes.tick_params("x", labelrotation=45)
     figure.legend(loc="outside upper center", ncols=8, frameon=False, fontsize=9)
     add_caption(figure, caption)
     return figure
