@@ -7,7 +7,7 @@ run: install
 	$(BIN)/torchdelfi train jla --out runs/jla
 
 test: install
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .
