@@ -195,3 +195,25 @@ def test_the_size_of_the_noise_is_read_beside_a_larger_signal(tmp_path):
     noise = np.sqrt(squares / len(x))
     exact = np.array([slope, np.log(noise)]), np.array([noise / np.linalg.norm(x), (2 * len(x)) ** -0.5])
     assert_moments(td.load(tmp_path / "model").posterior(observed), *exact, shift=1.0, width=0.3)
+
+
+def test_correlations_between_neighbouring_values_are_read(tmp_path):
+    """An autoregressive series of unit variance, in which no single value depends on the parameter."""
+
+    def series(correlation, rng):
+        values = rng.normal(size=(150, len(correlation)))
+        for i in range(1, len(values)):
+            values[i] = correlation * values[i - 1] + np.sqrt(1 - correlation**2) * values[i]
+        return values.T
+
+    rng, grid = np.random.default_rng(0), np.linspace(-0.8, 0.8, 801)[:, None]
+    theta, truths = rng.uniform(-0.8, 0.8, 800), rng.uniform(-0.6, 0.6, 30)
+    td.fit(theta[:, None], series(theta, rng), {"correlation": stats.uniform(-0.8, 1.6)}).save(tmp_path / "model")
+    model, errors, ratios = td.load(tmp_path / "model"), [], []
+    for truth, observed in zip(truths, series(truths, rng), strict=True):
+        weights = np.exp(stats.norm.logpdf(observed[1:], grid * observed[:-1], np.sqrt(1 - grid**2)).sum(1))
+        samples = model.posterior(observed).survey.numpy()
+        errors.append((samples.mean() - truth) / samples.std())
+        ratios.append(samples.std() / np.sqrt(np.cov(grid.T, aweights=weights, ddof=0)))
+    assert 0.9 < np.median(ratios) < 1.3  # the prior is six times as wide as the exact posterior
+    assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.4

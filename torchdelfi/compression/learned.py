@@ -15,10 +15,11 @@ from torchdelfi import networks
 from torchdelfi.compression.clipping import Clipping
 from torchdelfi.compression.compressor import Compressor, Projection
 from torchdelfi.compression.scatter import Scatter
+from torchdelfi.compression.spectrum import band_powers
 from torchdelfi.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import covariance, principal_axes, quantile, spread, thinned, whitening, with_constant
+from torchdelfi.tensors import covariance, principal_axes, quantile, regress, spread, thinned, whitening, with_constant
 
 _SIGNIFICANT = 2.5  # standard errors of a correlation
 _LEAST_GAIN = 0.1  # nats
@@ -32,7 +33,7 @@ _LEAST_MOVE = 0.05  # in units of the noise
 @storable("features")
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The data in units of their noise, then optionally their projections on some directions, squares and scatter."""
+    """The data in units of their noise, then optionally some projections, their squares, scatter and spectrum."""
 
     centre: Tensor
     scale: Tensor
@@ -41,6 +42,7 @@ class Features:
     knee: Tensor | None = None  # where it is positive, the data are first taken in logarithms
     clipping: Clipping | None = None  # or they first lose their outliers
     scatter: Scatter | None = None
+    spectrum: bool = False
 
     @classmethod
     def of(
@@ -61,6 +63,7 @@ class Features:
         if self.scatter is not None:
             size = self.scatter(z, own)
             more += [_GUIDANCE * z.shape[1] ** 0.5 * torch.cat([size, size.log()], 1)]
+        more += [_GUIDANCE * band_powers(z)] if self.spectrum else []
         return torch.cat([z, *more], 1) if more else z
 
 
@@ -130,6 +133,12 @@ class Ridge:
         self.projection = Projection(centre, matrix, matrix.new_zeros(matrix.shape[1]))
         self.information = float(-0.5 * (self.targets - self.predicted).var(0).clamp(1e-30, 1.0).log().sum())
 
+    def gain_from(self, features: Tensor) -> float:
+        """A quick estimate of the nats that a few more features would add."""
+        errors = self.targets - self.predicted
+        left = regress(with_constant((features - features.mean(0)) / spread(features)), errors)[1]
+        return float((errors.std(0) / left.std(0)).log().clamp_min(0).sum()) if len(left) > 2 * len(features.T) else 0.0
+
 
 def _significant(predicted: Tensor, targets: Tensor) -> Tensor:
     a, b = ((rows - rows.mean(0)) / spread(rows) for rows in (predicted, targets))
@@ -175,6 +184,9 @@ class LinearMap:
         if nonlinear and data.shape[1] <= _MOST_SQUARED:
             squared = replace(best.features, square_scale=_noise(best.features.standard(data).square(), theta))
             best = best.unless(LinearMap.of(squared, data, theta, f"{best.description}, with squares"), _LEAST_GAIN)
+        if nonlinear and best.ridge.gain_from(band_powers(best.features.standard(data))) > _LEAST_GAIN:
+            banded = replace(best.features, spectrum=True)
+            best = best.unless(LinearMap.of(banded, data, theta, f"{best.description}, with band powers"), _LEAST_GAIN)
         return best
 
 
