@@ -211,9 +211,9 @@ def test_correlations_between_neighbouring_values_are_read(tmp_path):
     td.fit(theta[:, None], series(theta, rng), {"correlation": stats.uniform(-0.8, 1.6)}).save(tmp_path / "model")
     model, errors, ratios = td.load(tmp_path / "model"), [], []
     for truth, observed in zip(truths, series(truths, rng), strict=True):
-        weights = np.exp(stats.norm.logpdf(observed[1:], grid * observed[:-1], np.sqrt(1 - grid**2)).sum(1))
+        log_density = stats.norm.logpdf(observed[1:], grid * observed[:-1], np.sqrt(1 - grid**2)).sum(1)
         samples = model.posterior(observed).survey.numpy()
         errors.append((samples.mean() - truth) / samples.std())
-        ratios.append(samples.std() / np.sqrt(np.cov(grid.T, aweights=weights, ddof=0)))
+        ratios.append(samples.std() / grid_moments(grid[:, 0], log_density)[1])
     assert 0.9 < np.median(ratios) < 1.3  # the prior is six times as wide as the exact posterior
     assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.4

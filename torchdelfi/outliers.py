@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdelfi.tensors import finite_rows, in_chunks, quantile, spread, thinned
+from torchdelfi.tensors import finite_rows, in_chunks, quantile, thinned, z_scores
 
 _FAR = 40.0  # upper quartiles of the deviation: about 46 sigma of a Gaussian
 _NEIGHBOURS = 12
@@ -20,7 +20,7 @@ def wild_rows(theta: Tensor, values: Tensor) -> Tensor:
     scale = quantile((sample - centre).abs(), 0.75)
     limit = torch.where(scale > 0, _FAR * scale, torch.inf)
     wild = in_chunks(lambda rows: ((rows - centre).abs() > limit).any(1), values)
-    x = (theta - theta.mean(0)) / spread(theta)
+    x = z_scores(theta)
 
     def confirmed(suspects: Tensor) -> Tensor:
         near = torch.cdist(x[suspects], x).topk(min(_NEIGHBOURS, len(x)), largest=False).indices

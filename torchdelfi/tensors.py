@@ -88,6 +88,10 @@ def spread(rows: Tensor) -> Tensor:
     return torch.where(rows.amax(0) > rows.amin(0), std, 1.0)
 
 
+def z_scores(rows: Tensor) -> Tensor:
+    return (rows - rows.mean(0)) / spread(rows)
+
+
 def quantile(rows: Tensor, level: float) -> Tensor:
     """Each column's quantile. Unlike `torch.quantile` it takes inputs of any size."""
     return rows.kthvalue(max(1, round(level * len(rows))), dim=0).values

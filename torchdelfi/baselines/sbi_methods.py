@@ -19,7 +19,7 @@ from torch.distributions import Distribution, constraints
 from torchdelfi.errors import DelfiError
 from torchdelfi.priors.prior import Prior, box_constraint
 from torchdelfi.seeding import Random, seeded_globals
-from torchdelfi.tensors import CPU, cholesky, finite_rows, regress, spread, whitening, with_constant
+from torchdelfi.tensors import CPU, cholesky, finite_rows, regress, spread, whitening, with_constant, z_scores
 
 _SNPE_ROUNDS = 4
 _SAMPLING_SECONDS = 120.0
@@ -144,7 +144,7 @@ class Baselines:
         noise = self.noise
         if noise is None:
             theta, summary = (rows[finite_rows(self.summary)] for rows in (self.theta, self.summary))
-            residuals = regress(with_constant((theta - theta.mean(0)) / spread(theta)), summary)[1]
+            residuals = regress(with_constant(z_scores(theta)), summary)[1]
             noise = residuals.T @ residuals / len(residuals)
         whiten = whitening(noise)
         return lambda summary: ((summary - self.observed) @ whiten.T).float().nan_to_num(_FAILED, _FAILED, _FAILED)

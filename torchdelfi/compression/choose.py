@@ -18,7 +18,7 @@ from torchdelfi.outliers import wild_rows
 from torchdelfi.seeding import Random
 from torchdelfi.simulation.adapter import ArrayFunction
 from torchdelfi.state import to_device
-from torchdelfi.tensors import CPU, finite_rows, spread
+from torchdelfi.tensors import CPU, finite_rows, z_scores
 
 NAMES = ("auto", "none", "score", "linear", "neural")
 _SCORES = (GaussianScore, LikelihoodScore, SimulatedScore, ArrayScore)
@@ -123,7 +123,7 @@ class Compression:
 
 def _independent(rows: Tensor) -> Tensor:
     """The columns that vary, and that earlier columns do not determine."""
-    z = (rows - rows.mean(0)) / spread(rows)
+    z = z_scores(rows)
     kept = rows.std(0) > 1e-14 * rows.abs().amax(0)
     left = z.T @ z / len(z)
     for column in range(len(left)):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.state import storable
-from torchdelfi.tensors import quantile, regress, spread, thinned, with_constant
+from torchdelfi.tensors import quantile, regress, spread, thinned, with_constant, z_scores
 
 _QUARTILE = 0.6745  # of a Gaussian, in sigma
 _CLIP = 1.5  # sigma
@@ -27,7 +27,7 @@ class Clipping:
     def of(cls, data: Tensor, theta: Tensor) -> "Clipping | None":
         """None unless the scatter about a quadratic trend in theta has heavy tails."""
         data, theta = thinned(data, 1000), thinned(theta, 1000)
-        x = (theta - theta.mean(0)) / spread(theta)
+        x = z_scores(theta)
         features, values = with_constant(torch.cat([x, x.square() - 1], 1)), data
         for _ in range(4):
             fitted = features @ regress(features, values)[0]

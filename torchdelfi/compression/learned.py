@@ -19,7 +19,17 @@ from torchdelfi.compression.spectrum import band_powers
 from torchdelfi.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import covariance, principal_axes, quantile, regress, spread, thinned, whitening, with_constant
+from torchdelfi.tensors import (
+    covariance,
+    principal_axes,
+    quantile,
+    regress,
+    spread,
+    thinned,
+    whitening,
+    with_constant,
+    z_scores,
+)
 
 _SIGNIFICANT = 2.5  # standard errors of a correlation
 _LEAST_GAIN = 0.1  # nats
@@ -135,19 +145,20 @@ class Ridge:
 
     def gain_from(self, features: Tensor) -> float:
         """A quick estimate of the nats that a few more features would add."""
+        if len(features) <= 2 * features.shape[1]:
+            return 0.0
         errors = self.targets - self.predicted
-        left = regress(with_constant((features - features.mean(0)) / spread(features)), errors)[1]
-        return float((errors.std(0) / left.std(0)).log().clamp_min(0).sum()) if len(left) > 2 * len(features.T) else 0.0
+        left = regress(with_constant(z_scores(features)), errors)[1]
+        return float((errors.std(0) / left.std(0)).log().clamp_min(0).sum())
 
 
 def _significant(predicted: Tensor, targets: Tensor) -> Tensor:
-    a, b = ((rows - rows.mean(0)) / spread(rows) for rows in (predicted, targets))
-    return (a * b).mean(0) * math.sqrt(len(a)) > _SIGNIFICANT
+    return (z_scores(predicted) * z_scores(targets)).mean(0) * math.sqrt(len(targets)) > _SIGNIFICANT
 
 
 def _noise(values: Tensor, theta: Tensor) -> Tensor:
     """Each column's scatter about its linear trend in theta."""
-    basis = torch.linalg.qr(with_constant((theta - theta.mean(0)) / spread(theta))).Q
+    basis = torch.linalg.qr(with_constant(z_scores(theta))).Q
     noise = torch.addmm(values, basis, basis.T @ values, alpha=-1).std(0)
     return torch.maximum(noise, 1e-4 * spread(values))
 
@@ -178,13 +189,16 @@ class LinearMap:
             values, axes = principal_axes(moves)
             guided = replace(self.features, directions=_GUIDANCE * axes[:, values > len(moves) * _LEAST_MOVE**2])
             best = best.unless(LinearMap.of(guided, data, theta, f"{best.description}, guided by matched seeds"))
-        if nonlinear and (scatter := Scatter.of(best.features.standard(data), theta)):
+        if not nonlinear:
+            return best
+        z = self.features.standard(data)
+        if scatter := Scatter.of(z, theta):
             sized = replace(best.features, scatter=scatter)
             best = best.unless(LinearMap.of(sized, data, theta, f"{best.description}, with the scatter"), _LEAST_GAIN)
-        if nonlinear and data.shape[1] <= _MOST_SQUARED:
-            squared = replace(best.features, square_scale=_noise(best.features.standard(data).square(), theta))
+        if data.shape[1] <= _MOST_SQUARED:
+            squared = replace(best.features, square_scale=_noise(z.square(), theta))
             best = best.unless(LinearMap.of(squared, data, theta, f"{best.description}, with squares"), _LEAST_GAIN)
-        if nonlinear and best.ridge.gain_from(band_powers(best.features.standard(data))) > _LEAST_GAIN:
+        if best.ridge.gain_from(band_powers(z)) > _LEAST_GAIN:
             banded = replace(best.features, spectrum=True)
             best = best.unless(LinearMap.of(banded, data, theta, f"{best.description}, with band powers"), _LEAST_GAIN)
         return best

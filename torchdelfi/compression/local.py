@@ -14,7 +14,15 @@ from torchdelfi.compression.compressor import Compressor, Projection
 from torchdelfi.compression.learned import Learned, linear_map
 from torchdelfi.region import last_round
 from torchdelfi.state import storable
-from torchdelfi.tensors import covariance, in_chunks, principal_axes, quadratic_features, regress, spread, whitening
+from torchdelfi.tensors import (
+    covariance,
+    in_chunks,
+    principal_axes,
+    quadratic_features,
+    regress,
+    whitening,
+    z_scores,
+)
 
 _REACH = 1.3  # in radii of the last round
 _LEAST_GAIN = 0.02  # nats for each added summary, beyond what chance gives
@@ -59,7 +67,7 @@ def _new_directions(predicted: Tensor, targets: Tensor, known: Tensor) -> Tensor
     The predictions get no free slope. A steep one could read a row's theta from the small difference between two
     leave-one-out fits, which the observation does not have.
     """
-    (size, count), known = targets.shape, (known - known.mean(0)) / spread(known)
+    (size, count), known = targets.shape, z_scores(known)
     values, axes = principal_axes(known)
     features = quadratic_features(known @ axes * (size / values).sqrt(), size >= 5 * (len(values) + 1) ** 2)
     before, after = regress(features, torch.cat([targets, targets - predicted], 1))[1].chunk(2, 1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.state import TRANSIENT, storable
-from torchdelfi.tensors import principal_axes, quadratic_features, regress, spread
+from torchdelfi.tensors import principal_axes, quadratic_features, regress, z_scores
 
 _LEAST_SHARE = 0.2  # of the variance of the log scatter that the parameters must explain
 
@@ -23,7 +23,7 @@ class Scatter:
     @classmethod
     def of(cls, z: Tensor, theta: Tensor) -> "Scatter | None":
         """From data in units of their noise. None unless the scatter depends on theta."""
-        x = (theta - theta.mean(0)) / spread(theta)
+        x = z_scores(theta)
         features, noise = quadratic_features(x, len(x) >= 5 * (x.shape[1] + 1) ** 2), torch.ones_like(x[:, :1])
         for _ in range(3):  # quiet rows show the directions best
             values, axes = principal_axes(features / noise)

@@ -21,8 +21,8 @@ from torchdelfi.tensors import (
     quadratic_features,
     quantile,
     regress,
-    spread,
     whitening,
+    z_scores,
 )
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
@@ -150,7 +150,7 @@ class RawReference:
 
 def _lost(theta: Tensor, data: Tensor, features: Tensor) -> float:
     """Remove what the summaries explain, as fitted on other rows, and regress the rest of theta on that of the data."""
-    both = torch.cat([(theta - theta.mean(0)) / spread(theta), data - data.mean(0)], 1)
+    both = torch.cat([z_scores(theta), data - data.mean(0)], 1)
     left = both[1::2] - features[1::2] @ regress(features[::2], both[::2])[0]
     theta, data = left.tensor_split([theta.shape[1]], 1)
     return Ridge(data, theta).information if data.std(0).max() > 0.01 and len(data) > 3 * theta.shape[1] else 0.0

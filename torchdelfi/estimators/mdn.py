@@ -15,7 +15,7 @@ from torchdelfi.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.progress import progress
 from torchdelfi.seeding import Random
 from torchdelfi.state import storable
-from torchdelfi.tensors import cholesky, spread, thinned, with_constant
+from torchdelfi.tensors import cholesky, thinned, with_constant, z_scores
 
 HIDDEN = (48, 48)
 _COMPONENTS = (2, 4, 8, 16)
@@ -68,8 +68,8 @@ def _varies(examples: Examples, random: Random) -> bool:
     z, x, size = (thinned(examples.start.residuals) @ trend.whiten[0].T).clamp(-8, 8), trend.inputs(theta), len(theta)
     row, column = network.pairs(z.shape[1], z.device)
     moments = torch.cat([z, z**2, z**3 - 3 * z, z[:, row] * z[:, column]], 1)
-    moments = (moments - moments.mean(0)) / spread(moments)
-    x = (x - x.mean(0)) / spread(x)
+    moments = z_scores(moments)
+    x = z_scores(x)
     waves = torch.cos(x @ random.normal(x.shape[1], 48) * 2 / x.shape[1] ** 0.5 + 6.3 * random.uniform(48))
     features = with_constant(torch.cat([x, x**2, waves], 1))[:, : size // 4]
     explained = (torch.linalg.qr(features).Q.T @ moments).square().cumsum(0)

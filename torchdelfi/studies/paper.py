@@ -188,8 +188,9 @@ class Paper:
         ]
         rows.append(("components", "12 of 1 to 18", f"best held-out likelihood at {scores[:, 1].argmax() + 1}"))
         met = [n for n, own in zip(self.sizes.budgets, worst, strict=True) if own.max() <= 0.05]
-        relapses = ", ".join(f"{n:,}" for n in self.sizes.budgets if met and n > met[0] and n not in met)
-        settled = f"first at {met[0]:,}" + f"; missed again at {relapses}" * bool(relapses) if met else "not reached"
+        settled = f"first at {met[0]:,}" if met else "not reached"
+        if relapses := [f"{n:,}" for n in self.sizes.budgets if met and n > met[0] and n not in met]:
+            settled += f"; missed again at {', '.join(relapses)}"
         rows.append(("simulations for means within 0.05 σ and widths within 5%", "about 8,000", settled))
         claims = {"the GMM": "agrees with MCMC", "NUTS": "", "SMC-ABC": "broader than exact"}
         for name, samples in sets.items():
