@@ -7,7 +7,7 @@ from torch.distributions import MultivariateNormal, Poisson
 
 import torchdelfi as td
 from torchdelfi.compression.score import Setting
-from torchdelfi.tensors import CPU
+from torchdelfi.core.tensors import CPU
 
 WIDE = np.random.default_rng(1).normal(size=(60, 2))
 NOISE = 2.0

@@ -10,7 +10,7 @@ from cases import MATRIX, OBSERVED, PRIOR, draws, linear
 from scipy import stats
 
 import torchdelfi as td
-from torchdelfi.outliers import marked_rows
+from torchdelfi.core.outliers import marked_rows
 
 RNG = np.random.default_rng(0)
 

@@ -9,7 +9,7 @@ from cases import MATRIX, NOISE, OBSERVED, PRIOR, assert_moments, draws, exact, 
 from scipy import stats
 
 import torchdelfi as td
-from torchdelfi.seeding import Random
+from torchdelfi.core.seeding import Random
 
 BOTH = pytest.mark.parametrize("estimator", ["mdn", "gmm"])
 

@@ -6,9 +6,9 @@ from scipy import integrate, stats
 from torch import distributions as dist
 
 import torchdelfi as td
+from torchdelfi.core.tensors import CPU
 from torchdelfi.io import checkpoint
 from torchdelfi.priors.unbounded import Unbounded
-from torchdelfi.tensors import CPU
 
 COVARIANCE = [[1.0, 0.5], [0.5, 2.0]]
 FORMS = {

@@ -1,16 +1,17 @@
 import json
 from pathlib import Path
 
+import benchmark
 import pytest
+import reproduce_paper
 import torch
 from cases import OBSERVED, PRIOR, draws, exact, linear
 
 import torchdelfi as td
 from torchdelfi.baselines.sbi_methods import Baselines
-from torchdelfi.cli import studies
 from torchdelfi.cli.main import run
+from torchdelfi.comparison import METHODS, Comparison
 from torchdelfi.problems.problem import Problem
-from torchdelfi.studies.compare import METHODS, Comparison
 
 
 def test_every_method_is_near_the_closed_form_within_its_budget(tmp_path, monkeypatch):
@@ -37,11 +38,11 @@ def test_a_failing_baseline_loses_nothing_and_finished_ones_are_not_rerun(cli, m
         raise RuntimeError("it broke")
 
     arguments = "compare", "jla", "--methods", "mdn,rejection-abc", "--simulations", "200,400"
-    monkeypatch.setattr("torchdelfi.studies.compare.measures.c2st", lambda a, b: float((a.mean() - b.mean()).abs()))
+    monkeypatch.setattr("torchdelfi.comparison.measures.c2st", lambda a, b: float((a.mean() - b.mean()).abs()))
     with monkeypatch.context() as patch:
         patch.setattr(Baselines, "rejection_abc", broken)
         assert "rejection_abc failed: RuntimeError: it broke" in cli(*arguments)
-    monkeypatch.setattr("torchdelfi.studies.compare.fit", broken)
+    monkeypatch.setattr("torchdelfi.comparison.fit", broken)
     assert "failed" not in cli(*arguments)
     results = json.loads(Path("runs/compare_jla/results.json").read_text())["results"]
     assert results[2]["width"] < 0.2 < results[3]["width"]
@@ -61,7 +62,7 @@ def test_rejection_abc_keeps_the_nearest_of_the_shared_simulations():
 
 def test_the_paper_in_quick_mode(tmp_path):
     with pytest.raises(SystemExit, match="0"):
-        run(studies.paper, ["--quick", "--out", str(tmp_path)])
+        run(reproduce_paper.app, ["--quick", "--out", str(tmp_path)])
     assert len(list(tmp_path.glob("*.png"))) == 7
     evidences = json.loads((tmp_path / "numbers.json").read_text())["log_evidence"]
     for value, error in evidences.values():
@@ -70,7 +71,7 @@ def test_the_paper_in_quick_mode(tmp_path):
 
 def test_a_benchmark_writes_its_table(tmp_path):
     with pytest.raises(SystemExit, match="0"):
-        run(studies.benchmark, ["speed", "--only", "noise", "--seeds", "1", "--out", str(tmp_path)])
+        run(benchmark.app, ["speed", "--only", "noise", "--seeds", "1", "--out", str(tmp_path)])
     (row,) = json.loads((tmp_path / "speed.json").read_text())
     assert row["speed-up"] == pytest.approx(row["peer (s)"] / row["ours (s)"])
     assert row["case"] in (tmp_path / "speed.md").read_text()

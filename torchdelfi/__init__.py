@@ -6,13 +6,11 @@ The names below are the whole public interface. They load on first use, so that 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchdelfi.errors import CheckpointError, DelfiError, DelfiWarning, InputError, SimulatorError, StoreError
+from torchdelfi.core.errors import CheckpointError, DelfiError, DelfiWarning, InputError, SimulatorError, StoreError
 
 if TYPE_CHECKING:
     from torchdelfi.compression.score import GaussianScore, LikelihoodScore
     from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
-    from torchdelfi.diagnostics.check import check
-    from torchdelfi.diagnostics.evidence import bayes_factor
     from torchdelfi.estimators.bayesian import BayesianMDN
     from torchdelfi.estimators.ensemble import Ensemble
     from torchdelfi.estimators.flow import Flow
@@ -25,6 +23,8 @@ if TYPE_CHECKING:
     from torchdelfi.priors.prior import Prior
     from torchdelfi.problems.builtin import problem
     from torchdelfi.simulation.store import Store
+    from torchdelfi.validation.check import check
+    from torchdelfi.validation.evidence import bayes_factor
 
 __version__ = "0.1.0"
 __all__ = [
@@ -60,8 +60,8 @@ __all__ = [
 _MODULES = {
     "compression.score": ("GaussianScore", "LikelihoodScore"),
     "compression.simulated": ("ArrayScore", "SimulatedScore"),
-    "diagnostics.check": ("check",),
-    "diagnostics.evidence": ("bayes_factor",),
+    "validation.check": ("check",),
+    "validation.evidence": ("bayes_factor",),
     "estimators.choose": ("BayesianMDN", "Ensemble", "Flow", "GMM", "MDN"),
     "inference": ("Rounds", "fit", "train"),
     "model": ("Model", "Posterior", "load"),

@@ -12,28 +12,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdelfi import __version__, limits
+from torchdelfi import __version__
 from torchdelfi.compression.choose import Compression
 from torchdelfi.compression.score import Setting
+from torchdelfi.core import limits
+from torchdelfi.core.errors import DelfiWarning, InputError, StoreClash
+from torchdelfi.core.outliers import marked_rows
+from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.state import to_device
+from torchdelfi.core.tensors import Device, as_rows, as_tensor, as_vector, finite_rows, in_chunks, resolve_device
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud
 from torchdelfi.diagnostics.simulations import flaws, mismatches
-from torchdelfi.errors import DelfiWarning, InputError, StoreClash
 from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.likelihood import Training, fit_likelihood
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.model import Model, Record
-from torchdelfi.outliers import marked_rows
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.parameters import as_parameters, require_prior_draws
-from torchdelfi.seeding import Random, derive
 from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.campaign import RAW_SAMPLE, Batch, Campaign
 from torchdelfi.simulation.executors import open_executor
 from torchdelfi.simulation.store import Store
-from torchdelfi.state import to_device
-from torchdelfi.tensors import Device, as_rows, as_tensor, as_vector, finite_rows, in_chunks, resolve_device
 
 _DEFAULT_ROUNDS = 4
 _SMALLEST_ROUND = 50

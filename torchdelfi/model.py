@@ -10,14 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdelfi import limits
 from torchdelfi.compression.choose import supplied
 from torchdelfi.compression.compressor import Compressor, Linearisation
+from torchdelfi.core import limits
+from torchdelfi.core.display import as_html, as_text
+from torchdelfi.core.errors import DelfiWarning, InputError
+from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.state import TRANSIENT, storable
+from torchdelfi.core.tensors import Device, as_tensor, as_vector, in_chunks, resolve_device
 from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, predictive_finding
-from torchdelfi.display import as_html, as_text
-from torchdelfi.errors import DelfiWarning, InputError
 from torchdelfi.estimators import choose  # noqa: F401  (registers the estimators for loading)
 from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.likelihood import Likelihood, Training
@@ -27,10 +30,7 @@ from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.parameters import as_parameters
 from torchdelfi.priors.prior import Prior
-from torchdelfi.seeding import Random, derive
 from torchdelfi.simulation.adapter import ArrayFunction
-from torchdelfi.state import TRANSIENT, storable
-from torchdelfi.tensors import Device, as_tensor, as_vector, in_chunks, resolve_device
 
 
 @storable("record")

@@ -8,11 +8,8 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.score import derivatives
-from torchdelfi.priors.parameters import Parameters
-from torchdelfi.priors.prior import Prior
-from torchdelfi.priors.unbounded import Unbounded
-from torchdelfi.seeding import Random, seeded_globals
-from torchdelfi.tensors import (
+from torchdelfi.core.seeding import Random, seeded_globals
+from torchdelfi.core.tensors import (
     CPU,
     LOG_2PI,
     as_tensor,
@@ -25,6 +22,9 @@ from torchdelfi.tensors import (
     whitening,
     with_constant,
 )
+from torchdelfi.priors.parameters import Parameters
+from torchdelfi.priors.prior import Prior
+from torchdelfi.priors.unbounded import Unbounded
 
 _CELLS = {1: 2000, 2: 240, 3: 64}  # along each axis
 _RANGE = 18.0  # the grid covers where the log density is within this of its peak

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchdelfi.errors import DelfiError
+from torchdelfi.core.errors import DelfiError
+from torchdelfi.core.seeding import Random, seeded_globals
+from torchdelfi.core.tensors import CPU, cholesky, finite_rows, regress, spread, whitening, with_constant, z_scores
 from torchdelfi.priors.prior import Prior, box_constraint
-from torchdelfi.seeding import Random, seeded_globals
-from torchdelfi.tensors import CPU, cholesky, finite_rows, regress, spread, whitening, with_constant, z_scores
 
 _SNPE_ROUNDS = 4
 _SAMPLING_SECONDS = 120.0

@@ -7,9 +7,8 @@ from typing import Any
 
 from torchdelfi.cli import folder, resolve, terminal
 from torchdelfi.cli.config import SUPERNOVAE, Config, as_yaml
-from torchdelfi.diagnostics.check import check as check_model
-from torchdelfi.diagnostics.evidence import difference, require_comparable
-from torchdelfi.errors import InputError, StoreClash, unknown
+from torchdelfi.core.errors import InputError, StoreClash, unknown
+from torchdelfi.core.tensors import resolve_device
 from torchdelfi.inference import fit
 from torchdelfi.io import checkpoint, tables
 from torchdelfi.io.atomic import write_atomically
@@ -18,7 +17,8 @@ from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
 from torchdelfi.simulation.executors import open_executor
 from torchdelfi.simulation.store import Store
-from torchdelfi.tensors import resolve_device
+from torchdelfi.validation.check import check as check_model
+from torchdelfi.validation.evidence import difference, require_comparable
 
 TRAINING = "training.safetensors"
 
@@ -129,7 +129,7 @@ def evidence(runs: list[Path]) -> None:
 
 
 def compare(config: Config, methods: list[str] | None, budgets: list[int], out: Path, overwrite: bool) -> None:
-    from torchdelfi.studies.compare import COLUMNS, METHODS, Comparison, table
+    from torchdelfi.comparison import COLUMNS, METHODS, Comparison, table
 
     for method in methods or ():
         if method not in METHODS:

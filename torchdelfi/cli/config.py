@@ -8,8 +8,8 @@ import pydantic
 import yaml
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, FiniteFloat, model_validator
 
-from torchdelfi import limits
-from torchdelfi.errors import InputError, unknown
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError, unknown
 
 SUPERNOVAE = ("jla", "pantheon_plus", "des", "union3")
 TASKS = ("two_moons", "slcp", "gaussian_linear_uniform", "damped_wave")

@@ -14,7 +14,7 @@ from typing import Any
 from torch import Tensor
 
 from torchdelfi.cli.config import Config
-from torchdelfi.errors import DelfiError, InputError
+from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.io.atomic import write_atomically, write_json
 from torchdelfi.io.chains import write_chain
 from torchdelfi.model import Model

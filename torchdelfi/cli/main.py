@@ -10,9 +10,10 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from torchdelfi import __version__, limits
+from torchdelfi import __version__
 from torchdelfi.cli.config import COMPRESSORS, ESTIMATORS, load_config
-from torchdelfi.errors import DelfiError, DelfiWarning, InputError
+from torchdelfi.core import limits
+from torchdelfi.core.errors import DelfiError, DelfiWarning, InputError
 from torchdelfi.io.atomic import write_atomically
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

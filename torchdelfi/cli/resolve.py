@@ -15,7 +15,7 @@ from scipy import stats
 
 from torchdelfi.cli.config import COMPRESSORS, Config, Marginal, ScoreConfig
 from torchdelfi.compression.simulated import SimulatedScore
-from torchdelfi.errors import DelfiError, InputError, unknown
+from torchdelfi.core.errors import DelfiError, InputError, unknown
 from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.inference import Rounds
 from torchdelfi.io.tables import read_observation

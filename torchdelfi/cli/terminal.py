@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from torchdelfi.display import rounded
+from torchdelfi.core.display import rounded
 
 
 def say(text: str, style: str = "") -> None:

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdelfi import limits
 from torchdelfi.compression.compressor import Compressor, UserFunction
 from torchdelfi.compression.learned import learn
 from torchdelfi.compression.local import refined
 from torchdelfi.compression.score import GaussianScore, LikelihoodScore, Setting
 from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
-from torchdelfi.errors import InputError, unknown
-from torchdelfi.outliers import wild_rows
-from torchdelfi.seeding import Random
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.core.outliers import wild_rows
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import to_device
+from torchdelfi.core.tensors import CPU, finite_rows, z_scores
 from torchdelfi.simulation.adapter import ArrayFunction
-from torchdelfi.state import to_device
-from torchdelfi.tensors import CPU, finite_rows, z_scores
 
 NAMES = ("auto", "none", "score", "linear", "neural")
 _SCORES = (GaussianScore, LikelihoodScore, SimulatedScore, ArrayScore)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdelfi.state import storable
-from torchdelfi.tensors import quantile, regress, spread, thinned, with_constant, z_scores
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import quantile, regress, spread, thinned, with_constant, z_scores
 
 _QUARTILE = 0.6745  # of a Gaussian, in sigma
 _CLIP = 1.5  # sigma

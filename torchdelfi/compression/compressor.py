@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.errors import DelfiError, InputError
+from torchdelfi.core.errors import DelfiError, InputError
+from torchdelfi.core.state import TRANSIENT, storable
+from torchdelfi.core.tensors import CPU, as_array, as_tensor, finite_rows, in_chunks
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.simulation.adapter import ArrayFunction, code_digest
-from torchdelfi.state import TRANSIENT, storable
-from torchdelfi.tensors import CPU, as_array, as_tensor, finite_rows, in_chunks
 
 Stage = Callable[[Tensor], Tensor]  # maps rows to rows
 

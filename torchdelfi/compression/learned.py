@@ -11,15 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdelfi import networks
 from torchdelfi.compression.clipping import Clipping
 from torchdelfi.compression.compressor import Compressor, Projection
 from torchdelfi.compression.scatter import Scatter
 from torchdelfi.compression.spectrum import band_powers
-from torchdelfi.networks import FOLDS, Folds, Layers, Weights
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import (
+from torchdelfi.core import networks
+from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import (
     covariance,
     principal_axes,
     quantile,

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchdelfi.compression.compressor import Compressor, Projection
 from torchdelfi.compression.learned import Learned, linear_map
-from torchdelfi.region import last_round
-from torchdelfi.state import storable
-from torchdelfi.tensors import (
+from torchdelfi.core.region import last_round
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import (
     covariance,
     in_chunks,
     principal_axes,

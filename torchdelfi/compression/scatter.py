@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchdelfi.state import TRANSIENT, storable
-from torchdelfi.tensors import principal_axes, quadratic_features, regress, z_scores
+from torchdelfi.core.state import TRANSIENT, storable
+from torchdelfi.core.tensors import principal_axes, quadratic_features, regress, z_scores
 
 _LEAST_SHARE = 0.2  # of the variance of the log scatter that the parameters must explain
 

@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Compressor, Linearisation, Projection, Stage, UserFunction
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.tensors import as_tensor, as_vector, cholesky, identity, inverse, principal_axes
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.simulation.adapter import code_digest
 from torchdelfi.simulation.campaign import Campaign
-from torchdelfi.tensors import as_tensor, as_vector, cholesky, identity, inverse, principal_axes
 
 _MOST_STEPS = 60
 _CURVATURE_DRAWS = 200

@@ -8,12 +8,12 @@ import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
-from torchdelfi import limits
 from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.score import Score, Setting, gaussian_score
-from torchdelfi.errors import InputError
-from torchdelfi.outliers import wild_rows
-from torchdelfi.tensors import as_rows, as_tensor, as_vector, covariance, finite_rows, principal_axes, spread
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.outliers import wild_rows
+from torchdelfi.core.tensors import as_rows, as_tensor, as_vector, covariance, finite_rows, principal_axes, spread
 
 _FOLDS = 5
 _FEWEST = 10

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchdelfi.tensors import in_chunks
+from torchdelfi.core.tensors import in_chunks
 
 _BANDS = 8  # of each width
 

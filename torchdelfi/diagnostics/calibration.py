@@ -7,12 +7,12 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from torchdelfi.core.seeding import Random
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.posterior import smc
 from torchdelfi.posterior.posterior import target_of
 from torchdelfi.priors.prior import Prior
-from torchdelfi.seeding import Random
 
 _SAMPLES = 100
 _RANKS_ALARM, _COVERAGE_ALARM = 0.01, 0.005  # the chances of a false alarm

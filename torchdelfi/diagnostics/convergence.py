@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torchdelfi.core.tensors import quantile
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.prior import Prior
-from torchdelfi.tensors import quantile
 
 
 def tolerance(parameters: int) -> float:

@@ -8,13 +8,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchdelfi.compression.learned import Ridge
-from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
-from torchdelfi.outliers import wild_rows
-from torchdelfi.posterior.posterior import Posterior
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import (
+from torchdelfi.core.outliers import wild_rows
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import (
     covariance,
     finite_rows,
     principal_axes,
@@ -24,6 +21,9 @@ from torchdelfi.tensors import (
     whitening,
     z_scores,
 )
+from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
+from torchdelfi.posterior.posterior import Posterior
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
 _NEIGHBOUR = 3

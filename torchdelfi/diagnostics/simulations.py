@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import finite_rows, quantile, spread
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.priors.prior import Prior
-from torchdelfi.seeding import Random
-from torchdelfi.tensors import finite_rows, quantile, spread
 
 _MOST_ROWS = 4000
 _SIGNIFICANT = 4.0  # standard errors; the rows were fitted, so chance alone gives up to about 3

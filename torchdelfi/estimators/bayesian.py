@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdelfi import limits
+from torchdelfi.core import limits
+from torchdelfi.core.networks import Weights
+from torchdelfi.core.progress import progress
+from torchdelfi.core.seeding import Random, seeded_globals
+from torchdelfi.core.state import storable
 from torchdelfi.estimators import network
 from torchdelfi.estimators.mixture import EM
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import Examples, Fit
-from torchdelfi.networks import Weights
-from torchdelfi.progress import progress
-from torchdelfi.seeding import Random, seeded_globals
-from torchdelfi.state import storable
 
 _HIDDEN = (24,)
 _MEMBERS = 16

@@ -1,6 +1,6 @@
 """Estimators by name."""
 
-from torchdelfi.errors import InputError, unknown
+from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.estimators.bayesian import BayesianMDN
 from torchdelfi.estimators.ensemble import Ensemble
 from torchdelfi.estimators.flow import Flow

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from torchdelfi import networks
+from torchdelfi.core import networks
+from torchdelfi.core.networks import FOLDS, Folds, Weights
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import in_chunks, log_mean_exp, spread
 from torchdelfi.estimators.protocol import SHARED_DATA, Fit
 from torchdelfi.estimators.trend import Inputs
-from torchdelfi.networks import FOLDS, Folds, Weights
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import in_chunks, log_mean_exp, spread
 
 _MOST_LEVELS = 300
 _COMMON = 0.08  # the share of the simulations that a value must have

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
 from torchdelfi.estimators.flow import Flow
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
 
 _MEMBERS = 24
 

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdelfi.errors import unknown
+from torchdelfi.core.errors import unknown
+from torchdelfi.core.progress import progress
+from torchdelfi.core.seeding import Random, seeded_globals
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import in_chunks, log_mean_exp, standard_normal_log_prob
 from torchdelfi.estimators.network import Frame
 from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
-from torchdelfi.progress import progress
-from torchdelfi.seeding import Random, seeded_globals
-from torchdelfi.state import storable
-from torchdelfi.tensors import in_chunks, log_mean_exp, standard_normal_log_prob
 
 _KINDS = ("maf", "spline")
 _MEMBERS = 3

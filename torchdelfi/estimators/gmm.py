@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdelfi import limits
-from torchdelfi.errors import InputError
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.progress import progress
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import cholesky, covariance
 from torchdelfi.estimators.mixture import EM, Box, Mixture
 from torchdelfi.estimators.protocol import Examples, Fit
 from torchdelfi.priors.prior import Prior
-from torchdelfi.progress import progress
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import cholesky, covariance
 
 _COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MEMBERS = 8

@@ -6,21 +6,21 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchdelfi import limits, networks
 from torchdelfi.compression.compressor import Linearisation
-from torchdelfi.errors import InputError
+from torchdelfi.core import limits, networks
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.outliers import wild_rows
+from torchdelfi.core.region import last_round
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import finite_rows, log_mean_exp, quantile
 from torchdelfi.estimators.counts import Counts, Levels, fit_counts
 from torchdelfi.estimators.gmm import GMM, JointMixture
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
 from torchdelfi.estimators.success import Success, fit_success
 from torchdelfi.estimators.trend import Inputs, Trend, TrendFit, fit_trend
-from torchdelfi.outliers import wild_rows
 from torchdelfi.priors.prior import Prior
-from torchdelfi.region import last_round
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import finite_rows, log_mean_exp, quantile
 
 _DECADE = 10.0
 # Networks are used where the trend misfits, and all of them start from it. This over the root of the number of

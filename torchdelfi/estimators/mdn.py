@@ -6,16 +6,16 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchdelfi import networks
+from torchdelfi.core import networks
+from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
+from torchdelfi.core.progress import progress
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import cholesky, thinned, with_constant, z_scores
 from torchdelfi.estimators import network
 from torchdelfi.estimators.mixture import EM, Mixture
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
-from torchdelfi.networks import FOLDS, Folds, Layers, Weights
-from torchdelfi.progress import progress
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import cholesky, thinned, with_constant, z_scores
 
 HIDDEN = (48, 48)
 _COMPONENTS = (2, 4, 8, 16)

@@ -9,9 +9,9 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import (
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import (
     LOG_2PI,
     cholesky,
     identity,

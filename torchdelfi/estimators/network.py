@@ -13,14 +13,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdelfi import networks
-from torchdelfi.estimators.mixture import Mixture
-from torchdelfi.estimators.protocol import SHARED_DATA, Examples
-from torchdelfi.estimators.trend import Trend
-from torchdelfi.networks import Layers, Weights
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import (
+from torchdelfi.core import networks
+from torchdelfi.core.networks import Layers, Weights
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import (
     identity,
     in_chunks,
     inverse,
@@ -30,6 +27,9 @@ from torchdelfi.tensors import (
     thinned,
     whitening,
 )
+from torchdelfi.estimators.mixture import Mixture
+from torchdelfi.estimators.protocol import SHARED_DATA, Examples
+from torchdelfi.estimators.trend import Trend
 
 _BAND = 12  # correlations vary with theta only between summaries this close, which bounds the network's size
 _SLICE = 20_000

@@ -8,8 +8,8 @@ from itertools import combinations, product
 import torch
 from torch import Tensor
 
-from torchdelfi.seeding import Random
-from torchdelfi.tensors import inverse, thinned
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import inverse, thinned
 
 Term = tuple[int, ...]  # the exponent of each input
 

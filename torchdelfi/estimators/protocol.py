@@ -5,9 +5,9 @@ from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
+from torchdelfi.core.seeding import Random
 from torchdelfi.estimators.trend import TrendFit
 from torchdelfi.priors.prior import Prior
-from torchdelfi.seeding import Random
 
 # Fits to four fifths of the same simulations scatter half as much as their error, as in the jackknife.
 SHARED_DATA = 2.0

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchdelfi import networks
+from torchdelfi.core import networks
+from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.trend import Inputs
-from torchdelfi.networks import FOLDS, Folds, Layers, Weights
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import in_chunks
 
 
 @storable("success")

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Linearisation
-from torchdelfi.estimators import polynomial
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
-from torchdelfi.tensors import (
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import (
     cholesky,
     identity,
     in_chunks,
@@ -20,6 +19,7 @@ from torchdelfi.tensors import (
     whitening,
     with_constant,
 )
+from torchdelfi.estimators import polynomial
 
 _MEMBERS = 24
 _LEAST_NOISE = 1e-9  # of a summary's spread, so that a noiseless simulator still has a density

@@ -7,7 +7,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from torchdelfi.errors import DelfiError
+from torchdelfi.core.errors import DelfiError
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

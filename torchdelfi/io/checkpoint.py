@@ -9,9 +9,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from torchdelfi.errors import CheckpointError
+from torchdelfi.core.errors import CheckpointError
+from torchdelfi.core.state import decode, digest, encode
 from torchdelfi.io.atomic import write_atomically
-from torchdelfi.state import decode, digest, encode
 
 FORMAT_VERSION = 1
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from torchdelfi import limits
-from torchdelfi.errors import DelfiError, InputError
+from torchdelfi.core import limits
+from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.io.text import Table, parse
 
 _KEYS = {

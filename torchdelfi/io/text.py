@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
 
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _MISSING = {"", "na", "n/a", "null", "none"}

@@ -8,15 +8,15 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdelfi import limits
-from torchdelfi.display import as_html, as_text, rounded
+from torchdelfi.core import limits
+from torchdelfi.core.display import as_html, as_text, rounded
+from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.tensors import in_chunks, log_mean_exp, quantile
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior.sampler import Sampler
 from torchdelfi.posterior.smc import Target, effective_share
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
-from torchdelfi.seeding import Random, derive
-from torchdelfi.tensors import in_chunks, log_mean_exp, quantile
 
 _SURVEY = 4000  # samples on which errors and checks are evaluated
 _SUMMARY_SAMPLES = 20_000

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
 from torchdelfi.estimators.mixture import Mixture
 from torchdelfi.posterior.sampler import Sampler
 from torchdelfi.posterior.smc import Target
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
-from torchdelfi.seeding import Random
-from torchdelfi.state import storable
 
 _POWER = 0.6  # of the likelihood: widens a Gaussian posterior by 1.3, and favours minor modes
 _PRIOR_SHARE = 0.05

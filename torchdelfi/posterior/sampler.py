@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import cholesky, covariance, identity, log_mean_exp
 from torchdelfi.estimators.mixture import EM, Mixture
 from torchdelfi.posterior import smc
 from torchdelfi.posterior.smc import Particles, Target
-from torchdelfi.seeding import Random
-from torchdelfi.tensors import cholesky, covariance, identity, log_mean_exp
 
 _PARTICLES = 3000
 _DRAWS = 20_000

@@ -11,10 +11,10 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchdelfi.errors import DelfiError
+from torchdelfi.core.errors import DelfiError
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import cholesky, identity, log_mean_exp
 from torchdelfi.priors.unbounded import Unbounded
-from torchdelfi.seeding import Random
-from torchdelfi.tensors import cholesky, identity, log_mean_exp
 
 MOST_STAGES = 150
 _KEPT = 0.5  # the effective share of the particles that each stage keeps

@@ -12,10 +12,10 @@ from scipy import stats
 from torch import Tensor
 from torch import distributions as dist
 
-from torchdelfi.errors import InputError
-from torchdelfi.seeding import seeded_globals
-from torchdelfi.state import TRANSIENT, storable
-from torchdelfi.tensors import CPU
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.seeding import seeded_globals
+from torchdelfi.core.state import TRANSIENT, storable
+from torchdelfi.core.tensors import CPU
 
 _LIBRARIES = ("torch.distributions", "pyro.distributions")
 _ATTRIBUTES = {"base_distribution": "base_dist"}

@@ -9,9 +9,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchdelfi.errors import InputError
-from torchdelfi.state import storable
-from torchdelfi.tensors import log_diagonal, standard_normal_log_prob, whitening
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import log_diagonal, standard_normal_log_prob, whitening
 
 _LEAST_MASS = 1e-4  # correlated parameters are drawn by rejection
 

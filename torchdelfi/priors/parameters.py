@@ -7,10 +7,10 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.seeding import derive
+from torchdelfi.core.tensors import CPU, as_vector
 from torchdelfi.priors.prior import Prior, as_prior
-from torchdelfi.seeding import derive
-from torchdelfi.tensors import CPU, as_vector
 
 _BLOCK = 1000
 

@@ -10,13 +10,13 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 from torch import distributions as dist
 
-from torchdelfi import limits
-from torchdelfi.errors import InputError, unknown
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.core.seeding import seeded_globals
+from torchdelfi.core.state import alike, storable
+from torchdelfi.core.tensors import CPU, as_tensor, as_vector, covariance, quantile
 from torchdelfi.priors.families import CustomBlock, TorchBlock, from_scipy, from_torch
 from torchdelfi.priors.gaussian import GaussianBlock
-from torchdelfi.seeding import seeded_globals
-from torchdelfi.state import alike, storable
-from torchdelfi.tensors import CPU, as_tensor, as_vector, covariance, quantile
 
 
 class Block(Protocol):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import LOG_2PI
 from torchdelfi.priors.prior import Prior
-from torchdelfi.state import storable
-from torchdelfi.tensors import LOG_2PI
 
 
 @storable("unbounded")

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchdelfi.baselines.exact import Quadrature
 from torchdelfi.compression.score import GaussianScore
-from torchdelfi.errors import InputError, unknown
+from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior
 from torchdelfi.problems.problem import Problem

@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from torchdelfi.display import rounded
+from torchdelfi.core.display import rounded
 from torchdelfi.io.chains import label
 from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Estimate

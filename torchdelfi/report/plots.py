@@ -17,10 +17,10 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 from torch import Tensor
 
+from torchdelfi.core.tensors import quantile
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.chains import as_getdist, label, quiet
 from torchdelfi.priors.prior import Prior
-from torchdelfi.tensors import quantile
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#777777")
 EXACT = "exact"

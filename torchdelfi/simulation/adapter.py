@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi import limits
-from torchdelfi.errors import InputError, SimulatorError
-from torchdelfi.seeding import seeded, seeded_globals
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError, SimulatorError
+from torchdelfi.core.seeding import seeded, seeded_globals
+from torchdelfi.core.tensors import as_array
 from torchdelfi.simulation.inspection import arguments_of, code_digest, generators_of, prefers_tensors, uses_pyro
-from torchdelfi.tensors import as_array
 
 BATCH_SIZE = 100
 

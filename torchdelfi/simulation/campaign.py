@@ -12,17 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi import limits
-from torchdelfi.errors import InputError, SimulatorError, StoreClash
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError, SimulatorError, StoreClash
+from torchdelfi.core.progress import progress
+from torchdelfi.core.seeding import derive, simulation_seeds
+from torchdelfi.core.state import alike, to_device
+from torchdelfi.core.tensors import CPU, finite_rows
 from torchdelfi.priors.parameters import Parameters, draw_sequence
 from torchdelfi.priors.prior import Prior
-from torchdelfi.progress import progress
-from torchdelfi.seeding import derive, simulation_seeds
 from torchdelfi.simulation.adapter import Call, Outcome, Simulator
 from torchdelfi.simulation.executors import execute
 from torchdelfi.simulation.store import Plan, Shard, Store
-from torchdelfi.state import alike, to_device
-from torchdelfi.tensors import CPU, finite_rows
 
 RAW_SAMPLE = 600  # so many prior simulations always keep their raw data, for the misspecification check
 _FIRST_BATCH = 32

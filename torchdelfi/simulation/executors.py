@@ -11,8 +11,8 @@ from typing import Any
 
 import cloudpickle
 
-from torchdelfi import limits
-from torchdelfi.errors import DelfiError, InputError, SimulatorError
+from torchdelfi.core import limits
+from torchdelfi.core.errors import DelfiError, InputError, SimulatorError
 from torchdelfi.simulation.adapter import Call, Outcome, Simulator
 
 _TASK_SECONDS = 0.1  # quick calls are grouped into tasks of about this length

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.seeding import GENERATORS
+from torchdelfi.core.seeding import GENERATORS
 
 _LIBRARIES = {"numpy", "scipy", "torch", "pyro", "torchdelfi", *sys.stdlib_module_names} - {"__main__"}
 

@@ -12,10 +12,10 @@ import torch
 from filelock import FileLock, Timeout
 from torch import Tensor
 
-from torchdelfi.errors import CheckpointError, StoreError
+from torchdelfi.core.errors import CheckpointError, StoreError
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import CPU
 from torchdelfi.io import checkpoint
-from torchdelfi.state import storable
-from torchdelfi.tensors import CPU
 
 
 @storable("plan")

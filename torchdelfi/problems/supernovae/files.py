@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
 from torchdelfi.io.tables import reading
 from torchdelfi.io.text import number, read_lines, read_text
 

@@ -12,9 +12,9 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchdelfi.core.tensors import log_diagonal, standard_normal_log_prob
 from torchdelfi.priors.prior import Prior
 from torchdelfi.problems.supernovae.catalogue import Catalogue
-from torchdelfi.tensors import log_diagonal, standard_normal_log_prob
 
 HUBBLE_DISTANCE = 299792.458 / 70.0  # Mpc
 LINEAR = ("M_B", "alpha", "beta", "delta_M")

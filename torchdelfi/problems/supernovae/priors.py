@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import stats
 
-from torchdelfi.errors import unknown
+from torchdelfi.core.errors import unknown
 from torchdelfi.priors.prior import Prior
 from torchdelfi.problems.supernovae.catalogue import Catalogue
 

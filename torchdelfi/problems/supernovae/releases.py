@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
 from torchdelfi.io.text import read_lines
 from torchdelfi.problems.supernovae import jla
 from torchdelfi.problems.supernovae.catalogue import Catalogue

@@ -15,20 +15,20 @@ from torchdelfi.baselines.sbi_methods import Baselines
 from torchdelfi.compression.choose import Compression
 from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.score import Setting
+from torchdelfi.core.display import as_markdown
+from torchdelfi.core.errors import DelfiWarning, StoreError
+from torchdelfi.core.progress import progress
+from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.tensors import CPU, as_tensor, as_vector
 from torchdelfi.diagnostics import measures
-from torchdelfi.display import as_markdown
-from torchdelfi.errors import DelfiWarning, StoreError
 from torchdelfi.inference import fit
 from torchdelfi.io.atomic import write_atomically, write_json
+from torchdelfi.io.cache import Cache
 from torchdelfi.problems.problem import Problem
-from torchdelfi.progress import progress
 from torchdelfi.report import plots
-from torchdelfi.seeding import Random, derive
 from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.campaign import Campaign
 from torchdelfi.simulation.store import Store
-from torchdelfi.studies.cache import Cache
-from torchdelfi.tensors import CPU, as_tensor, as_vector
 
 METHODS = ("mdn_rounds", "mdn", "gmm", "snpe", "npe", "nle", "smc_abc", "rejection_abc")
 COLUMNS = ("method", "simulations", "shift", "width", "C2ST", "seconds")

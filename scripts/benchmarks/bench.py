@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchdelfi.studies.cache import Cache
+from torchdelfi.io.cache import Cache
 
 Row = dict[str, Any]
 T = TypeVar("T")

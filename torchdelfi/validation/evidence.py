@@ -2,10 +2,10 @@
 
 import math
 
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.state import alike
 from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Estimate
-from torchdelfi.state import alike
 
 
 def require_comparable(first: Model, second: Model) -> None:

@@ -2,7 +2,7 @@
 
 from numbers import Real
 
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
 
 SIMULATIONS = 10_000_000
 SAMPLES = 10_000_000

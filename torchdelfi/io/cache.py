@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchdelfi.core.tensors import CPU
 from torchdelfi.io import checkpoint
-from torchdelfi.tensors import CPU
 
 
 @dataclass(frozen=True)

@@ -12,25 +12,25 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from paper import figures
 from torchdelfi.baselines.exact import Quadrature, nuts
 from torchdelfi.baselines.sbi_methods import Baselines
+from torchdelfi.core.display import as_markdown
+from torchdelfi.core.errors import DelfiError
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import CPU, inverse, log_diagonal, standard_normal_log_prob, whitening
 from torchdelfi.diagnostics import measures
-from torchdelfi.display import as_markdown
-from torchdelfi.errors import DelfiError
 from torchdelfi.estimators.gmm import GMM, BoundedFit, JointMixture
 from torchdelfi.inference import fit
 from torchdelfi.io.atomic import write_atomically, write_json
+from torchdelfi.io.cache import Cache
 from torchdelfi.model import Model
 from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.supernovae.model import SupernovaModel
 from torchdelfi.problems.supernovae.releases import read_catalogue
 from torchdelfi.report import plots
-from torchdelfi.seeding import Random
 from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.campaign import Campaign
-from torchdelfi.studies import paper_figures as figures
-from torchdelfi.studies.cache import Cache
-from torchdelfi.tensors import CPU, inverse, log_diagonal, standard_normal_log_prob, whitening
 
 _PAPER_FIDUCIAL = (0.202, -0.748, -19.04, 0.126, 2.644, -0.0525)
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchdelfi import limits
-from torchdelfi.tensors import covariance, quantile, whitening
+from torchdelfi.core import limits
+from torchdelfi.core.tensors import covariance, quantile, whitening
 
 
 def last_round(theta: Tensor, rounds: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdelfi import limits
+from torchdelfi.core import limits
+from torchdelfi.core.errors import DelfiWarning, InputError
+from torchdelfi.core.progress import progress
+from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.tensors import as_rows, finite_rows
 from torchdelfi.diagnostics.calibration import calibration_findings
 from torchdelfi.diagnostics.convergence import divergence_finding, tolerance
 from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.errors import DelfiWarning, InputError
 from torchdelfi.estimators.likelihood import Likelihood, Training, fit_likelihood
 from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.priors.parameters import departure
-from torchdelfi.progress import progress
-from torchdelfi.seeding import Random, derive
-from torchdelfi.tensors import as_rows, finite_rows
 
 _OBSERVATIONS = 200
 _FEWEST = 20

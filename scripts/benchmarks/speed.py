@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from benchmarks.bench import Bench, Row, timed
 from torchdelfi.baselines.sbi_methods import Baselines
+from torchdelfi.core.seeding import Random, seeded_globals
+from torchdelfi.core.tensors import CPU
 from torchdelfi.diagnostics.measures import c2st
 from torchdelfi.estimators.gmm import GMM, BoundedFit
 from torchdelfi.estimators.mixture import Mixture
 from torchdelfi.inference import fit
 from torchdelfi.model import Model, load
 from torchdelfi.problems.builtin import problem
-from torchdelfi.seeding import Random, seeded_globals
 from torchdelfi.simulation.adapter import Call, Simulator
-from torchdelfi.studies.benchmarks.bench import Bench, Row, timed
-from torchdelfi.tensors import CPU
 
 _SIZE = 20_000
 _COMPONENTS = 12

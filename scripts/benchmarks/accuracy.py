@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from benchmarks.bench import Bench, Row, timed
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.diagnostics import measures
-from torchdelfi.errors import InputError
 from torchdelfi.estimators.choose import ESTIMATORS
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.model import load
@@ -18,8 +20,6 @@ from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.problem import Problem
 from torchdelfi.problems.supernovae.model import LINEAR
 from torchdelfi.problems.supernovae.priors import COSMOLOGIES
-from torchdelfi.seeding import seeded_globals
-from torchdelfi.studies.benchmarks.bench import Bench, Row, timed
 
 _SAMPLES = 10_000
 _MOMENT_SAMPLES = 50_000

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from benchmarks.bench import Bench, Row, timed
+from torchdelfi.core.tensors import CPU
 from torchdelfi.inference import train
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.builtin import problem
 from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.campaign import Campaign
 from torchdelfi.simulation.executors import open_executor
-from torchdelfi.studies.benchmarks.bench import Bench, Row, timed
-from torchdelfi.tensors import CPU
 
 _WORKERS = 8
 _SLEEP = 0.05

@@ -45,11 +45,11 @@ def encode(value: Any, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, Mapping):
         return {"map": {key: encode(item, tensors) for key, item in value.items()}}
     if is_storable(value):
-        if dataclasses.is_dataclass(value):
+        if hasattr(value, "stored"):
+            fields = value.stored()
+        else:
             names = [f.name for f in dataclasses.fields(value) if f.metadata.get("stored", True)]
             fields = {name: getattr(value, name) for name in names}
-        else:
-            fields = value.stored()
         return {"type": _TAGS[type(value)], "fields": encode(fields, tensors)["map"]}
     if value is None or isinstance(value, bool | int | float | str):
         return value

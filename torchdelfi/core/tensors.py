@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.errors import InputError
+from torchdelfi.core.errors import InputError
 
 CPU = torch.device("cpu")
 LOG_2PI = math.log(2 * math.pi)

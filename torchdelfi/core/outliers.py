@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdelfi.tensors import finite_rows, in_chunks, quantile, thinned, z_scores
+from torchdelfi.core.tensors import finite_rows, in_chunks, quantile, thinned, z_scores
 
 _FAR = 40.0  # upper quartiles of the deviation: about 46 sigma of a Gaussian
 _NEIGHBOURS = 12

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchdelfi.diagnostics.check import check
-from torchdelfi.diagnostics.evidence import bayes_factor
+from benchmarks.bench import Bench, Row, timed
+from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.tasks import TASKS
-from torchdelfi.seeding import seeded_globals
-from torchdelfi.studies.benchmarks.bench import Bench, Row, timed
+from torchdelfi.validation.check import check
+from torchdelfi.validation.evidence import bayes_factor
 
 _RUNS = 20
 

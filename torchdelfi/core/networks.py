@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdelfi.seeding import Random
+from torchdelfi.core.seeding import Random
 
 Layers = tuple[Tensor, ...]  # a linear skip, then each layer's matrix and bias
 Weights = dict[str, Layers]

@@ -1,0 +1,207 @@
+"""Arrays with names: what is read from a user's array, table or row, and given back in the same form."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.lib.recfunctions import unstructured_to_structured
+from torch import Tensor
+
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.state import storable
+from torchdelfi.data.labels import Label, Labels, are_positions, as_label, places
+
+_KEPT_TYPES = tuple(map(np.dtype, ("float32", "float64", "complex128")))
+
+
+@storable("form")
+@dataclass(frozen=True)
+class Form:
+    """The Python type in which values came, so that a user's function can get them in it."""
+
+    container: str = "array"  # or "tensor", "pandas", "structured" or "astropy"
+    dtypes: tuple[str, ...] = ()  # one for an array, or one for each field of a table
+    fields: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and shape of each field of a structured table
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """Floats or complex numbers, with the names of the last axis and, for a table, the labels of its rows."""
+
+    values: np.ndarray
+    columns: Labels | None = None
+    index: Labels | None = None
+    form: Form = Form()
+
+
+def labelled(value: Any, what: str) -> Labelled:
+    """From an array, a tensor, a number, nested lists, or a table or row of pandas, NumPy, astropy or Arrow."""
+    if isinstance(value, Labelled):
+        return value
+    if is_table(value):
+        return _table(value, what)
+    if _library(value) == "pandas" and hasattr(value, "index"):
+        return Labelled(_numbers(_column(value), what), _labels(value.index), form=Form("pandas", (str(value.dtype),)))
+    container = "tensor" if isinstance(value, Tensor) else "array"
+    array = _array(value, what)
+    return Labelled(_numbers(array, what), form=Form(container, (array.dtype.str,)))
+
+
+def is_table(value: Any) -> bool:
+    """Whether a value has columns that each have a name and a type."""
+    return column_names(value) is not None
+
+
+def column_names(value: Any) -> Sequence[Any] | None:
+    if isinstance(value, np.ndarray | np.void) or _library(value) == "astropy":
+        return getattr(getattr(value, "dtype", None), "names", None)
+    if isinstance(value, Labelled | Tensor):
+        return None
+    for attribute in ("column_names", "columns"):
+        if hasattr(type(value), attribute):
+            return list(getattr(value, attribute))
+    return None
+
+
+def named_columns(value: Any, names: Sequence[str], what: str, positional: bool = False) -> Labelled | None:
+    """The columns of a table, a row or a dict that have these names, in their order. Others may hold anything.
+
+    None if the value has no names, and so goes by position. With `positional`, so does one that has none of these.
+    """
+    own = list(value) if isinstance(value, Mapping) else column_names(value)
+    is_row = own is None and _library(value) == "pandas" and hasattr(value, "index")
+    if is_row and not (len(names) == 1 and names[0] not in value.index):  # else it is the one parameter's column
+        own = list(value.index)
+    if own is None or all(isinstance(label, int | np.integer) for label in own):
+        return None
+    if positional and not set(own) & set(names):
+        return None
+    keys = [own[place] for place in places([as_label(label) for label in own], names, what)]
+    columns = [labelled(value[key], f"{key} in {what}").values for key in keys]
+    if len({column.shape for column in columns}) > 1:
+        raise InputError(f"the parameters in {what} must have one shape, got {[column.shape for column in columns]}")
+    return Labelled(np.stack(columns, -1), tuple(names), None if is_row else row_labels(value))
+
+
+def row_labels(value: Any) -> Labels | None:
+    """The labels of the first axis of a pandas object, or of a table from a file."""
+    if isinstance(value, Labelled):
+        return value.index
+    return _labels(value.index) if _library(value) == "pandas" and hasattr(value, "index") else None
+
+
+def _library(value: Any) -> str | None:
+    """Found by the class's ancestors, so that no optional library need be imported."""
+    modules = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
+    return next((name for name in ("pandas", "astropy") if name in modules), None)
+
+
+def _labels(index: Any) -> Labels:
+    return tuple(index.tolist()) if index.dtype.kind in "iuf" else tuple(map(as_label, index))
+
+
+def _array(value: Any, what: str) -> np.ndarray:
+    if isinstance(value, Tensor):
+        tensor = value.detach().cpu().resolve_conj()
+        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        value = [_array(item, what) for item in value]
+    if value is None or isinstance(value, Mapping):
+        raise InputError(f"{what} must be an array or a table of numbers, got {type(value).__name__}")
+    try:
+        return value if np.ma.isMA(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} has pieces of different shapes; give them names, in a dict") from None
+
+
+def _numbers(array: np.ndarray, what: str) -> np.ndarray:
+    """Single precision stays, as it halves the memory of large data. Masked values become NaN."""
+    try:
+        if array.dtype.kind in "mM":
+            raise TypeError("dates or durations")
+        dtype = array.dtype if array.dtype in _KEPT_TYPES else complex if array.dtype.kind == "c" else float
+        return np.asarray(np.ma.filled(array.astype(dtype, copy=False), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must hold numbers ({str(error)[:80]})") from None
+
+
+def _column(column: Any) -> np.ndarray:
+    """The missing values of pandas' own types become NaN."""
+    if _library(column) == "pandas" and not isinstance(column.dtype, np.dtype):
+        return column.to_numpy(dtype=object, na_value=np.nan)
+    return column if np.ma.isMA(column) else np.asarray(column)
+
+
+def _table(table: Any, what: str) -> Labelled:
+    names, library = column_names(table) or (), _library(table)
+    if len(names) == 0:
+        raise InputError(f"{what} is a table without columns")
+    if library == "pandas":
+        columns = [_column(column) for _, column in table.items()]  # by position, as names may repeat
+    else:
+        columns = [_column(table[name]) for name in names]
+    numbers = [_numbers(column, f"the column {name!r} of {what}") for name, column in zip(names, columns, strict=True)]
+    dtypes = tuple(column.dtype.str if column.dtype.kind in "biufc" else "<f8" for column in columns)
+    if library != "astropy" and not isinstance(table, np.ndarray | np.void):
+        return Labelled(np.stack(numbers, -1), tuple(map(as_label, names)), row_labels(table), Form("pandas", dtypes))
+
+    # A field of a structured table may be an array, which takes several columns.
+    rows = table.shape if isinstance(table, np.ndarray | np.void) else (len(table),) * hasattr(table, "as_array")
+    fields = tuple((name, column.shape[len(rows) :]) for name, column in zip(names, numbers, strict=True))
+    labels = tuple(name + "".join(f"[{i}]" for i in at) for name, shape in fields for at in np.ndindex(shape))
+    widths = [int(np.prod(shape)) for _, shape in fields]
+    values = np.concatenate([column.reshape(*rows, width) for column, width in zip(numbers, widths, strict=True)], -1)
+    container = "astropy" if hasattr(table, "as_array") else "structured"
+    return Labelled(values, labels, form=Form(container, dtypes, fields))
+
+
+def restored(own: Labelled) -> Any:
+    """A copy of the values in their form: the inverse of `labelled`."""
+    values, form = own.values, own.form
+    if form.fields:
+        dtypes = _exact_types(values, form)
+        dtype = np.dtype([(name, kind, shape) for (name, shape), kind in zip(form.fields, dtypes, strict=True)])
+        table = unstructured_to_structured(values.real if "c" not in "".join(dtypes) else values, dtype, copy=True)
+        if form.container != "astropy" or table.ndim != 1:
+            return table[()]
+        from astropy.table import Table
+
+        return Table(table)
+    if form.container == "pandas":
+        return _as_pandas(own)
+    array = _cast(values, form.dtypes[0] if form.dtypes else "<f8")
+    return torch.from_numpy(array) if form.container == "tensor" else array[()]
+
+
+def _cast(values: np.ndarray, dtype: str) -> np.ndarray:
+    """In a type of whole numbers only if that loses nothing, as an observation may have fractions."""
+    try:
+        kind = np.dtype(dtype).newbyteorder("=")
+    except TypeError:  # one of pandas' own
+        return values.copy()
+    with np.errstate(invalid="ignore"):
+        cast = np.array(values if kind.kind == "c" else values.real, kind) if kind.kind in "biufc" else values.copy()
+    return cast if kind.kind in "fc" or np.array_equal(cast, values) else values.copy()
+
+
+def _exact_types(values: np.ndarray, form: Form) -> list[str]:
+    ends = np.cumsum([int(np.prod(shape)) for _, shape in form.fields])
+    fields = np.split(values, ends[:-1], -1)
+    return [_cast(field, dtype).dtype.str for field, dtype in zip(fields, form.dtypes, strict=True)]
+
+
+def _as_pandas(own: Labelled) -> Any:
+    import pandas
+
+    def axis(labels: Sequence[Label] | None) -> list[Label] | None:
+        return None if labels is None or are_positions(labels) else list(labels)
+
+    dtypes = own.form.dtypes
+    if own.values.ndim == 1:
+        values = _cast(own.values, dtypes[0]) if len(set(dtypes)) == 1 else own.values.copy()
+        return pandas.Series(values, axis(own.columns or own.index))
+    dtypes = dtypes * own.values.shape[1] if len(dtypes) == 1 else dtypes
+    columns = {place: _cast(own.values[:, place], dtype) for place, dtype in enumerate(dtypes)}
+    return pandas.DataFrame(columns, axis(own.index)).set_axis(axis(own.columns) or list(columns), axis="columns")

@@ -1,0 +1,100 @@
+"""What one simulation consists of: named parts, each with a shape and perhaps with column names."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torchdelfi.core.state import storable
+from torchdelfi.data.labelled import Form
+from torchdelfi.data.labels import Label, Labels, are_positions, same_set, shown
+
+
+@storable("part")
+@dataclass(frozen=True)
+class Part:
+    """One array or table of a simulation."""
+
+    name: Label | None  # None where the simulation is this alone, and no dict
+    shape: tuple[int, ...]  # where the length varies, that of one example
+    columns: Labels | None = None  # the names of the last axis, which other data must have too
+    index: Labels | None = None  # labels of the first axis, which put data in order that have the same ones
+    complex: bool = False
+    varies: bool = False  # whether the first axis has another length in each simulation, as a catalogue's has
+    form: Form = Form()
+
+    @property
+    def size(self) -> int:
+        """The number of real values, for a part of fixed length."""
+        return math.prod(self.shape) * (1 + self.complex)
+
+    @property
+    def has_names(self) -> bool:
+        return self.columns is not None and not are_positions(self.columns)
+
+    @property
+    def could_vary(self) -> bool:
+        """Whether it may be a catalogue: a list of values, or a table with a row for each object."""
+        return len(self.shape) == 2 or (len(self.shape) == 1 and not self.has_names)
+
+    def varying(self) -> "Part":
+        columns = self.columns if len(self.shape) == 2 else None
+        return replace(self, varies=True, columns=columns, index=None)
+
+    def shape_text(self) -> str:
+        return str(("any", *self.shape[1:]) if self.varies else self.shape).replace("'", "")
+
+    def __str__(self) -> str:
+        if self.varies:
+            text = "a list of any length" if len(self.shape) == 1 else f"any number of rows of {self.shape[1]:,} values"
+        else:
+            text = f"{' × '.join(f'{side:,}' for side in self.shape) or 1} {'complex ' * self.complex}value(s)"
+        text += f" named {shown(self.columns or ())}" * self.has_names
+        return text if self.name is None else f"{self.name}: {text}"
+
+
+@storable("layout")
+@dataclass(frozen=True)
+class Layout:
+    """The parts of a simulation, in the order in which their values are laid side by side."""
+
+    parts: tuple[Part, ...]
+
+    @classmethod
+    def plain(cls, *shape: int) -> "Layout":
+        """One array without names."""
+        return cls((Part(None, shape),))
+
+    @property
+    def names(self) -> Labels | None:
+        """The keys of a simulation that is a dict."""
+        return None if self.parts[0].name is None else tuple(part.name for part in self.parts if part.name is not None)
+
+    @property
+    def varies(self) -> bool:
+        return any(part.varies for part in self.parts)
+
+    @property
+    def size(self) -> int | None:
+        """The number of real values in a simulation, unless it varies."""
+        return None if self.varies else sum(part.size for part in self.parts)
+
+    def counterpart(self, part: Part) -> Part | None:
+        """The part here that stands for a part of another layout."""
+        if len(self.parts) == 1 and None in (part.name, self.parts[0].name):
+            return self.parts[0]
+        return next((own for own in self.parts if same_set([str(own.name)], [str(part.name)])), None)
+
+    def named_after(self, other: "Layout") -> "Layout":
+        """With the column names that this layout lacks and another of the same shapes has, such as an observation's."""
+
+        def named(part: Part) -> Part:
+            twin = other.counterpart(part)
+            if twin is None or part.columns is not None or not twin.has_names or part.form.container == "pandas":
+                return part
+            width = len(twin.columns or ())
+            fits = part.shape[-1:] == (width,) and width > 1 and (len(part.shape) == 2 or not part.varies)
+            return replace(part, columns=twin.columns) if fits else part
+
+        return Layout(tuple(map(named, self.parts)))
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self.parts))

@@ -1,0 +1,144 @@
+"""Putting data into a layout: by name wherever there are names, and never against a shape."""
+
+import math
+from dataclasses import replace
+from itertools import accumulate
+from operator import mul
+
+import numpy as np
+
+from torchdelfi.core.errors import InputError
+from torchdelfi.data.dataset import Data, Values
+from torchdelfi.data.labels import are_positions, places, same_set, shown
+from torchdelfi.data.layout import Layout, Part
+
+
+def conformed(data: Data, layout: Layout, what: str) -> Data:
+    """The same simulations in another layout. `what` names them in an error."""
+    if data.layout == layout:
+        return data
+    parts = []
+    for wanted, (own, values) in zip(layout.parts, _paired(data, layout, what), strict=True):
+        label = what if wanted.name is None else f"the part {wanted.name!r} of {what}"
+        if own.varies:  # each simulation has its own shape
+            each = [_arranged(one[None], replace(own, shape=one.shape), wanted, label)[0] for one in values]
+            parts.append(each if wanted.varies else np.stack(each))
+        else:
+            stacked = _arranged(np.asarray(values), own, wanted, label)
+            parts.append(list(stacked) if wanted.varies else stacked)
+    return Data(layout, tuple(parts))
+
+
+def widened(layout: Layout, other: Layout) -> Layout:
+    """A layout for simulations of both: where their lengths differ and the part may be a catalogue, it varies."""
+
+    def wide(part: Part) -> Part:
+        twin = other.counterpart(part)
+        if twin is None or twin == part:
+            return part
+        if part.shape == (0,):  # an empty list says nothing of what it would hold
+            return replace(twin, name=part.name).varying() if twin.could_vary and twin.shape != (0,) else part
+        if part.could_vary and (twin.shape == (0,) or _differ_in_length_only(part, twin)):
+            return part.varying()
+        return part if same_set(part.index or (), twin.index or ()) else replace(part, index=None)
+
+    return layout if layout == other else Layout(tuple(map(wide, layout.parts)))
+
+
+def _differ_in_length_only(part: Part, twin: Part) -> bool:
+    alike = len(part.shape) == len(twin.shape) and part.shape[1:] == twin.shape[1:] and twin.could_vary
+    return alike and (twin.varies or part.shape[0] != twin.shape[0])
+
+
+def _paired(data: Data, layout: Layout, what: str) -> list[tuple[Part, Values]]:
+    """The values that stand for each part of the layout."""
+    given = list(zip(data.layout.parts, data.parts, strict=True))
+    names, wanted = data.layout.names, layout.names
+    if names and wanted:
+        return [given[place] for place in places(names, wanted, what, "part")]
+    if names:
+        return [_as_table(given, layout.parts[0], what)]
+    if not wanted:
+        return given
+    ((own, values),) = given
+    if own.has_names and (len(wanted) > 1 or not layout.parts[0].has_names and wanted[0] in (own.columns or ())):
+        column = replace(own, shape=own.shape[:-1], columns=None)
+        return [(column, _column(values, place)) for place in places(own.columns or (), wanted, what)]
+    if len(wanted) == 1:
+        return given
+    if not own.varies and own.size == layout.size and max(own.shape, default=1) == own.size:
+        split = Data.of_rows(data.flat(), layout)
+        return list(zip(layout.parts, split.parts, strict=True))
+    flat = f", or {layout.size:,} values in a row" if layout.size else ""
+    raise InputError(f"{what} must be a dict with the parts {shown(wanted)}{flat}; got shape {own.shape_text()}")
+
+
+def _column(values: Values, place: int) -> Values:
+    return [own[..., place] for own in values] if isinstance(values, list) else values[..., place]
+
+
+def _as_table(given: list[tuple[Part, Values]], wanted: Part, what: str) -> tuple[Part, Values]:
+    """A dict, where the layout has one array. It may hold that array, or its named columns."""
+    names = [str(part.name) for part, _ in given]
+    if len(given) == 1 and len(wanted.columns or ()) != 1:
+        return given[0]
+    if not wanted.has_names:
+        raise InputError(f"{what} must be one array of shape {wanted.shape_text()}, but has the parts {shown(names)}")
+    columns = [given[place] for place in places(names, wanted.columns or (), what)]
+    if any(part.varies or part.shape != columns[0][0].shape for part, _ in columns):
+        raise InputError(f"the columns of {what} must have one length")
+    values = np.stack([own for _, own in columns], -1)
+    return Part(None, values.shape[1:], wanted.columns, complex=values.dtype.kind == "c"), values
+
+
+def _arranged(values: np.ndarray, own: Part, wanted: Part, what: str) -> np.ndarray:
+    """One part of some simulations, which `own` describes, in the order and shape of `wanted`."""
+    if own.complex and not wanted.complex:
+        raise InputError(f"{what} has complex values, but the simulations are real")
+    values = values.astype(complex, copy=False) if wanted.complex else values
+    if len(wanted.shape) == 1 and own.shape[1:] == (1,) and len(wanted.columns or ()) != 1:
+        # A single column: the labels of its rows are the names of its values.
+        values, own = values[..., 0], replace(own, shape=own.shape[:1], columns=own.index, index=None)
+    labels = own.columns if len(own.shape) == 1 and own.columns else own.index
+    if wanted.index and labels and same_set(labels, wanted.index):
+        values = values[:, places(labels, wanted.index, what, "row")]
+    elif _are_text(wanted.index) and _are_text(labels) and len(own.shape) == len(wanted.shape):
+        values = values[:, places(labels or (), wanted.index or (), what, "row")]
+    if own.columns and wanted.columns and (own.has_names and wanted.has_names or same_set(own.columns, wanted.columns)):
+        values = values[..., places(own.columns, wanted.columns, what)]
+    return values.reshape(len(values), *_shape(values.shape[1:], wanted, what))
+
+
+def _are_text(labels: tuple | None) -> bool:
+    return bool(labels) and not are_positions(labels or ()) and all(isinstance(label, str) for label in labels or ())
+
+
+def _shape(shape: tuple[int, ...], wanted: Part, what: str) -> tuple[int, ...]:
+    """The shape that values of `shape` take as the part, if nothing need be guessed."""
+    size, row = math.prod(shape), wanted.shape[1:]
+    if wanted.varies:
+        width = math.prod(row)
+        is_one_object = shape == row
+        is_a_list = width == 1 and max(shape, default=1) == size
+        if size == 0 or is_one_object or is_a_list or (len(shape) == 2 and shape[1:] == row):
+            return (size // width, *row)
+    elif _regroups(shape, wanted.shape):
+        return wanted.shape
+    if not wanted.varies and len(shape) <= 1 and len(wanted.shape) <= 1:
+        raise InputError(f"{what} must have {math.prod(wanted.shape)} values, got {size}")
+    hint = (
+        "; is it transposed?"
+        if len(shape) > 1 and shape[::-1][wanted.varies :] == wanted.shape[wanted.varies :]
+        else ""
+    )
+    raise InputError(f"{what} has shape {shape}, but a simulation has shape {wanted.shape_text()}{hint}")
+
+
+def _regroups(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    """Whether one shape is the other with neighbouring axes merged, so that each value has one possible place.
+
+    >>> _regroups((60,), (30, 2)), _regroups((1, 30, 2), (30, 2)), _regroups((2, 30), (30, 2))
+    (True, True, False)
+    """
+    ours, theirs = ({1, *accumulate(shape, mul)} for shape in (first, second))
+    return math.prod(first) == math.prod(second) and (ours <= theirs or theirs <= ours)

@@ -1,0 +1,163 @@
+"""From what users pass to `Data`: one simulation, many of them, or an observation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from numbers import Number
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from torch import Tensor
+
+from torchdelfi.core.errors import InputError
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.labelled import column_names, labelled, row_labels
+from torchdelfi.data.labels import Label, Labels, as_label, pairing
+from torchdelfi.data.layout import Layout, Part
+from torchdelfi.data.matching import conformed, widened
+
+
+@runtime_checkable
+class Unread(Protocol):
+    """An observation in a file, where the layout may settle what the file leaves open."""
+
+    def reading(self, layout: Layout | None) -> Any: ...
+
+
+def one_simulation(value: Any, what: str, *, observed: bool = False) -> Data:
+    """An array, a table or a row, or a dict of those, in its own layout.
+
+    Whole numbers that label a simulation's rows are no names: pandas keeps them through a cut or a sort. Those of an
+    observation are kept, in case the simulations have the same.
+    """
+    parts, values = [], []
+    for name, item in _items(value, what):
+        own = labelled(item, what if name is None else f"the part {name!r} of {what}")
+        columns, index = own.columns, own.index
+        if not observed and own.values.ndim == 1 and columns and not isinstance(columns[0], str):
+            columns, index = None, columns
+        if not observed and index and isinstance(index[0], int):
+            index = None
+        parts.append(Part(name, own.values.shape, columns, index, own.values.dtype.kind == "c", form=own.form))
+        values.append(own.values[None])
+    return Data(Layout(tuple(parts)), tuple(values))
+
+
+def many_simulations(value: Any, what: str) -> Data:
+    """The forms of one simulation with one more axis, or a list of simulations in which None is a failed one."""
+    groups = {
+        name: _many(item, what if name is None else f"the part {name!r} of {what}")
+        for name, item in _items(value, what)
+    }
+    if None in groups:
+        return groups[None]
+    if len({len(group) for group in groups.values()}) > 1:
+        counts = {name: len(group) for name, group in groups.items()}
+        raise InputError(f"each part of {what} must have the same number of simulations, got {counts}")
+    if any(group.layout.names for group in groups.values()):
+        raise InputError(f"{what} has dicts within a dict; give each array a name of its own")
+    labels = simulation_labels(value)
+    for name, item in _items(value, what):
+        if (order := pairing(labels, row_labels(item))) is not None:
+            groups[name] = groups[name][np.array(order)]
+    parts = tuple(replace(group.layout.parts[0], name=name) for name, group in groups.items())
+    return Data(Layout(parts), tuple(group.parts[0] for group in groups.values()))
+
+
+def simulation_labels(value: Any) -> Labels | None:
+    """The labels of the simulations in `many_simulations`, if they have any."""
+    items = value.values() if isinstance(value, Mapping) else [value]
+    return next((labels for labels in map(row_labels, items) if labels is not None), None)
+
+
+def observation(value: Any, layout: Layout | None, what: str = "the observation") -> Data:
+    """An observation from Python, a file or a config, matched to the layout of the simulations if that is known."""
+    if isinstance(value, Unread):
+        value, what = value.reading(layout), f"{what} in {value}"
+    data = one_simulation(value, what, observed=True)
+    data = data if layout is None else conformed(data, layout, what)
+    if data.value_count == 0 and layout is not None and not layout.varies:
+        raise InputError(f"{what} must have some values, got 0")
+    for part, (values,) in zip(data.layout.parts, data.parts, strict=True):
+        if not np.isfinite(values).all():
+            at = np.argwhere(~np.isfinite(np.atleast_1d(values)))[0].tolist()
+            place = f"index {at[0] if len(at) == 1 else tuple(at)}" + f" of {part.name!r}" * (part.name is not None)
+            raise InputError(f"{what} must be finite, but has NaN or infinity at {place}")
+    return data
+
+
+def one_or_many(value: Any, layout: Layout, what: str) -> tuple[Data, bool]:
+    """Data in a layout, and whether they came with an axis over simulations."""
+    try:
+        single = one_simulation(value, what, observed=True)
+        shape = single.layout.parts[0].shape
+        is_rows = single.layout.names is None and len(shape) > 1 and single.layout.size == shape[0] * (layout.size or 0)
+        if not is_rows:
+            return conformed(single, layout, what), False
+    except InputError as error:
+        try:
+            return conformed(many_simulations(value, what), layout, what), True
+        except InputError:
+            raise error from None
+    return conformed(many_simulations(value, what), layout, what), True
+
+
+def _items(value: Any, what: str) -> list[tuple[Label | None, Any]]:
+    if not isinstance(value, Mapping):
+        return [(None, value)]
+    if not value:
+        raise InputError(f"{what} is an empty dict")
+    return [(as_label(name), item) for name, item in value.items()]
+
+
+def _many(value: Any, what: str) -> Data:
+    holds_objects = column_names(value) is None and getattr(value, "dtype", None) == object  # noqa: E721
+    if (isinstance(value, list | tuple) or holds_objects) and np.iterable(value) and not _stacks(value := list(value)):
+        return _from_list(value, what)
+    own = labelled(value, what)
+    if own.values.ndim == 0 or len(own.values) == 0:
+        raise InputError(f"{what} must have one row for each simulation, got shape {own.values.shape}")
+    columns = own.columns if own.values.ndim > 1 else None
+    form = own.form if own.values.ndim > 1 else replace(own.form, container="array")
+    part = Part(None, own.values.shape[1:], columns, complex=own.values.dtype.kind == "c", form=form)
+    return Data(Layout((part,)), (own.values,))
+
+
+def _stacks(items: Sequence[Any]) -> bool:
+    """Whether the items are plain numbers of one shape, which are quicker to read all at once."""
+
+    def shape(item: Any) -> tuple[int, ...] | None:
+        if isinstance(item, list | tuple):
+            return (len(item),) if all(isinstance(entry, Number) for entry in item) else None
+        if isinstance(item, Number):
+            return ()
+        return tuple(item.shape) if isinstance(item, np.ndarray | Tensor) and column_names(item) is None else None
+
+    shapes = set(map(shape, items))
+    return len(shapes) <= 1 and None not in shapes
+
+
+def _from_list(items: Sequence[Any], what: str) -> Data:
+    read = [None if item is None else one_simulation(item, f"simulation {i} of {what}") for i, item in enumerate(items)]
+    return gathered([None if own is None or is_blank(own) else own for own in read], [1] * len(read), what)
+
+
+def is_blank(data: Data) -> bool:
+    """Whether there is nothing but NaN, which marks a failure whatever its shape."""
+    return data.value_count > 0 and not any(np.isfinite(own).any() for part in data.parts for own in part)
+
+
+def gathered(groups: Sequence[Data | None], counts: Sequence[int], what: str, layout: Layout | None = None) -> Data:
+    """Groups of simulations in one layout: the given one, or one that holds them all. None stands for failures."""
+    if layout is None:
+        layouts = [group.layout for group in groups if group is not None]
+        if not layouts:
+            raise InputError(f"every simulation of {what} has failed")
+        layout = reduce(widened, layouts)
+    starts = np.cumsum([0, *counts])
+    return Data.joined(
+        [
+            Data.failures(layout, count) if group is None else conformed(group, layout, f"simulation {start} of {what}")
+            for group, count, start in zip(groups, counts, starts, strict=False)
+        ]
+    )

@@ -1,0 +1,1 @@
+"""From a simulation to a vector, one small class for each way."""

@@ -1,1 +1,0 @@
-"""The comparisons, benchmarks and reproductions behind the scripts."""

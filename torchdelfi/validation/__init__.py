@@ -1,0 +1,1 @@
+"""Tests of a finished model: the slow checks, and comparison by evidence."""
