@@ -112,7 +112,8 @@ def _items(value: Any, what: str) -> list[tuple[Label | None, Any]]:
 
 def _many(value: Any, what: str) -> Data:
     holds_objects = column_names(value) is None and getattr(value, "dtype", None) == object  # noqa: E721
-    if (isinstance(value, list | tuple) or holds_objects) and np.iterable(value) and not _stacks(value := list(value)):
+    value = list(value) if holds_objects and np.iterable(value) else value
+    if isinstance(value, list | tuple) and not _stacks(value):
         return _from_list(value, what)
     own = labelled(value, what)
     if own.values.ndim == 0 or len(own.values) == 0:

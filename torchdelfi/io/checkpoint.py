@@ -13,7 +13,7 @@ from torchdelfi.core.errors import CheckpointError
 from torchdelfi.core.state import decode, digest, encode
 from torchdelfi.io.atomic import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(path: Path, kind: str, value: Any) -> None:
