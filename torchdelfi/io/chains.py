@@ -46,6 +46,11 @@ def label(prior: Prior, name: str) -> str:
     return r"\mathrm{" + "".join(_ESCAPES.get(c, c) for c in text) + "}"
 
 
+def typed_label(text: str) -> str:
+    """The LaTeX of a label in a config."""
+    return text.strip("$")
+
+
 @contextmanager
 def quiet() -> Iterator[None]:
     """GetDist prints and logs as it goes."""
