@@ -1,3 +1,4 @@
+import ast
 import re
 import shutil
 import subprocess
@@ -6,17 +7,39 @@ import sys
 from cases import ROOT
 from hatchling.builders.wheel import WheelBuilder
 
-STAGES = ["priors", "simulation", "compression", "estimators", "posterior", "model", "inference", "problems"]
-STAGES += ["studies", "cli"]
+STAGES = [
+    *("core", "data", "priors", "io", "simulation", "features", "compression", "estimators", "posterior"),
+    *("diagnostics", "model", "run", "validation", "baselines", "problems", "report", "comparison", "cli"),
+]
+# A posterior loads the plotting code when it is asked for a plot.
+ALLOWED = {("posterior/posterior.py", "report")}
 
 
-def test_imports_run_one_way():
-    for position, stage in enumerate(STAGES):
-        paths = [*(ROOT / "torchdelfi" / stage).rglob("*.py"), *(ROOT / "torchdelfi").glob(f"{stage}.py")]
-        assert paths
-        for path in paths:
-            imported = set(re.findall(r"^from torchdelfi\.(\w+)", path.read_text(), re.M))
-            assert not imported & set(STAGES[position + 1 :]), path
+def imported_stages(path):
+    """Those within functions too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{name}" for name in names]
+        yield from (name.split(".")[1] for name in names if name.startswith("torchdelfi."))
+
+
+def test_every_package_has_a_place_and_imports_only_those_before_it():
+    package = ROOT / "torchdelfi"
+    paths = [
+        path.relative_to(package) for path in package.rglob("*.py") if path.parent != package or path.stem[0] != "_"
+    ]
+    assert {path.parts[0].removesuffix(".py") for path in paths} == set(STAGES)
+    for path in paths:
+        earlier = STAGES[: STAGES.index(path.parts[0].removesuffix(".py")) + 1]
+        for stage in set(imported_stages(package / path)) - {"__version__", *earlier}:
+            assert (path.as_posix(), stage) in ALLOWED, f"{path} imports {stage}"
+
+
+def test_compression_neither_runs_simulations_nor_touches_the_store():
+    for path in (*(ROOT / "torchdelfi" / "compression").glob("*.py"), *(ROOT / "torchdelfi" / "features").glob("*.py")):
+        assert set(re.findall(r"torchdelfi\.simulation\.(\w+)", path.read_text())) <= {"inspection"}, path
 
 
 def test_the_wheel_runs_a_built_in_problem_from_any_folder(tmp_path):
@@ -31,3 +54,14 @@ main.main(["train", "jla_marginal", "--simulations", "200", "--rounds", "1"])
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     assert (tmp_path / "runs" / "jla_marginal" / "report.html").exists()
     assert (tmp_path / "site" / "torchdelfi" / "cli" / "template" / "config.yaml").exists()
+    assert not list((tmp_path / "site").rglob("*benchmark*"))
+
+
+def test_a_new_process_knows_every_stored_class():
+    sources = "".join(path.read_text() for path in (ROOT / "torchdelfi").rglob("*.py"))
+    tags = set(re.findall(r'@storable\("(\w+)"\)', sources))
+    code = (
+        "import torchdelfi as td, torchdelfi.core.state as s; td.load; print(*s._CLASSES); td.Store; print(*s._CLASSES)"
+    )
+    to_load, for_a_store = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert set(to_load.split()) >= tags - {"plan", "shard"} and set(for_a_store.split()) == tags

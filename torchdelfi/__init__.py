@@ -16,12 +16,13 @@ if TYPE_CHECKING:
     from torchdelfi.estimators.flow import Flow
     from torchdelfi.estimators.gmm import GMM
     from torchdelfi.estimators.mdn import MDN
-    from torchdelfi.inference import Rounds, fit, train
     from torchdelfi.model import Model, load
     from torchdelfi.posterior.posterior import Posterior
     from torchdelfi.priors.parameters import Parameters
     from torchdelfi.priors.prior import Prior
     from torchdelfi.problems.builtin import problem
+    from torchdelfi.run.api import fit, train
+    from torchdelfi.run.loop import Rounds
     from torchdelfi.simulation.store import Store
     from torchdelfi.validation.check import check
     from torchdelfi.validation.evidence import bayes_factor
@@ -63,11 +64,10 @@ _MODULES = {
     "validation.check": ("check",),
     "validation.evidence": ("bayes_factor",),
     "estimators.choose": ("BayesianMDN", "Ensemble", "Flow", "GMM", "MDN"),
-    "inference": ("Rounds", "fit", "train"),
+    "run.api": ("Rounds", "Store", "fit", "train"),  # a store holds objects of every stage, and this module has all
     "model": ("Model", "Posterior", "load"),
     "priors.parameters": ("Parameters", "Prior"),
     "problems.builtin": ("problem",),
-    "simulation.store": ("Store",),
 }
 
 

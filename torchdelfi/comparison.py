@@ -12,27 +12,29 @@ from typing import Any
 from torch import Tensor
 
 from torchdelfi.baselines.sbi_methods import Baselines
-from torchdelfi.compression.choose import Compression
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.compression.score import Setting
 from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import DelfiWarning, StoreError
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import CPU, as_tensor, as_vector
+from torchdelfi.core.tensors import CPU
+from torchdelfi.data.reading import observation
 from torchdelfi.diagnostics import measures
-from torchdelfi.inference import fit
 from torchdelfi.io.atomic import write_atomically, write_json
 from torchdelfi.io.cache import Cache
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
+from torchdelfi.run.api import fit
+from torchdelfi.run.collection import Collection, Steps, drive
+from torchdelfi.run.learning import Reduced
+from torchdelfi.run.loop import reduced
 from torchdelfi.simulation.adapter import Simulator
-from torchdelfi.simulation.campaign import Campaign
 from torchdelfi.simulation.store import Store
 
 METHODS = ("mdn_rounds", "mdn", "gmm", "snpe", "npe", "nle", "smc_abc", "rejection_abc")
 COLUMNS = ("method", "simulations", "shift", "width", "C2ST", "seconds")
 _SAMPLES = 10_000
+_FEW_DRAWS = 200  # enough to see which summaries are constant or redundant
 
 Result = dict[str, Any]
 
@@ -78,41 +80,39 @@ class Comparison:
         return Cache(self.out / "finished")
 
     @cached_property
-    def _observed(self) -> Tensor:
-        return as_vector(self.problem.observed, "the observation", None, CPU)
-
-    @cached_property
     def _exact(self) -> Any:
         return self.problem.exact and self.problem.exact(self.problem.observed)
 
     def _store(self, name: str) -> Store | None:
         return Store(self.out / "simulations" / name) if self.keep else None
 
-    def _campaign(self, name: str, stack: ExitStack | None) -> Campaign:
+    def _collection(self, name: str, compressor: Any, stack: ExitStack | None) -> Collection:
         """It has a store for as long as `stack` is open."""
         store = None if stack is None else self._store(name)
         if store and stack is not None:
             stack.enter_context(store.locked())
-        simulator = Simulator(self.problem.simulator, self.problem.prior.whole.names, self.problem.batched, CPU)
-        campaign = Campaign(simulator, self.problem.prior, derive(self.seed, name), self.executor, store)
-        campaign.expect(len(self._observed))
-        return campaign
+        return Collection.apart(self.problem.prior, compressor, derive(self.seed, name), store, self.problem.observed)
 
-    def _draws(self, campaign: Campaign, size: int, compress: Any) -> tuple[Tensor, Tensor]:
-        theta, output = campaign.from_prior(size, compress)
-        return self.problem.prior.inferred_part(theta), output
+    def _driven(self, steps: Steps[Any]) -> Any:
+        simulator = Simulator(self.problem.simulator, self.problem.prior.whole.names, self.problem.batched, CPU)
+        return drive(steps, simulator, self.executor)
+
+    def _draws(self, collection: Collection, size: int) -> Reduced:
+        return reduced(self._driven(collection.from_prior(size)), collection)
 
     def _compressor(self, budget: int) -> tuple[Compressor, int]:
         """One that is fitted to simulations gets its own, as no method may meet those again."""
         with ExitStack() as stack:
-            pilot = self._campaign("pilot", stack)
-            shape = tuple(as_tensor(self.problem.observed, "the observation").squeeze().shape)
-            setting = Setting(self.problem.prior, self._observed, CPU, pilot, budget)
-            compression = Compression(self.problem.compressor, setting, shape)
-            learns = compression.learns(compression.before(self._observed[None]).shape[1])
-            source = pilot if learns else self._campaign("prior", stack)
-            theta, rows = self._draws(source, budget if learns else min(budget, 200), compression.before)
-            return compression.finish(theta, rows, len(self._observed), Random(self.seed, CPU))[0], pilot.spent
+            pilot = self._collection("pilot", self.problem.compressor, stack)
+            self._driven(pilot.for_compression(budget))
+            # The draws that all methods share show whether there is anything to fit.
+            has_score = pilot.compression.choice.wants_simulator
+            source = self._collection("prior", pilot.compression.known if has_score else self.problem.compressor, stack)
+            draws = self._draws(source, min(budget, _FEW_DRAWS))
+            if source.compression.learns(draws.rows.shape[1]):
+                source, draws = pilot, self._draws(pilot, budget)
+            compressed = source.compression.finish(draws.theta, draws.rows, draws.round, Random(self.seed, CPU))
+            return compressed.compressor, pilot.ledger.spent
 
     def _result(self, method: str, budget: int, compressor: Compressor) -> Result:
         row = {"method": method, "budget": budget}
@@ -125,15 +125,16 @@ class Comparison:
 
     def _attempt(self, method: str, budget: int, compressor: Compressor) -> Result:
         """`seconds` is the time of fitting and sampling, without that of the simulator."""
-        parameters, observed, own = self.problem.prior, compressor(self._observed), self._campaign(method, None)
+        parameters, own = self.problem.prior, self._collection(method, compressor, None)
+        observed = compressor.summaries(observation(self.problem.observed, compressor.layout))[0]
 
         def simulate(theta: Tensor) -> Tensor:
-            whole = parameters.with_nuisances(theta, own.seed, own.spent)
-            return own.run(own.plan("proposal", 1, whole), compressor.rows).output
+            return self._driven(own.at(theta))
 
         if method != "mdn_rounds":
             with ExitStack() as stack:
-                theta, summary = self._draws(self._campaign("prior", stack), budget, compressor.rows)
+                draws = self._draws(self._collection("prior", compressor, stack), budget)
+            theta, summary = draws.theta, draws.rows
         start, simulating = time.perf_counter(), 0.0
         sample: Callable[[int], Tensor]
         with warnings.catch_warnings():
@@ -151,7 +152,7 @@ class Comparison:
                 baselines = Baselines(parameters.inferred, simulate, theta, summary, observed, noise, self.seed)
                 sample = getattr(baselines, method)()
             samples = sample(self.samples)
-        calls = own.spent if method == "smc_abc" else budget
+        calls = own.ledger.spent if method == "smc_abc" else budget
         seconds = time.perf_counter() - start - simulating - own.seconds
         return {"simulations": calls, "seconds": seconds, "samples": samples}
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +17,11 @@ from torchdelfi.core import limits
 from torchdelfi.core.display import as_html, as_text
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.state import TRANSIENT, storable
+from torchdelfi.core.state import TRANSIENT, storable, to_device
 from torchdelfi.core.tensors import Device, as_tensor, as_vector, in_chunks, resolve_device
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.layout import Layout
+from torchdelfi.data.reading import observation
 from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, predictive_finding
@@ -62,14 +66,26 @@ class Model:
     cloud: SummaryCloud
     raw: RawReference | None
     record: Record
-    observed: Tensor | None = None
+    observed: Tensor | None = None  # its values in a row
     observed_summary: Tensor | None = None
     proposal: Proposal | None = None  # of the last round
+    observed_lengths: tuple[int, ...] = ()  # of the parts whose length varies
     training: Training | None = field(default=None, metadata=TRANSIENT)
 
     @property
     def device(self) -> torch.device:
         return self.cloud.centre.device
+
+    @property
+    def layout(self) -> Layout:
+        assert self.compressor.layout is not None
+        return self.compressor.layout
+
+    def observing(self, data: Data) -> "Model":
+        """With an observation of its own, which is in the layout."""
+        values, lengths = data.packed()
+        observed, own_lengths = values.to(self.device, torch.float64), tuple(lengths[:, 0].tolist())
+        return replace(self, observed=observed, observed_lengths=own_lengths, observed_summary=self._summary(data))
 
     def posterior(
         self,
@@ -79,10 +95,14 @@ class Model:
         log_likelihood: Callable[..., Any] | None = None,
         seed: int | None = None,
     ) -> Posterior:
-        """The posterior for raw data, by default those given in training.
+        """The posterior of an observation, with the quick checks. It needs no new simulations.
 
-        `prior` replaces the model's own, and must lie within it. `log_likelihood` is an external one to multiply by:
-        a function from rows of theta to one value each. Neither needs new simulations.
+        Args:
+            observed: raw data in a simulation's form, by default those given in training. Names are matched, and a
+                flat vector of the right size will do.
+            prior: replaces the model's own, and must lie within it.
+            log_likelihood: an external one to multiply by, from theta of shape (rows, parameters) to (rows,).
+            seed: of the sampler, by default that of training.
         """
         data, summary = self._observation(observed)
         seed = limits.count(self.record.seed if seed is None else seed, "seed", 0, limits.SEED)
@@ -107,15 +127,22 @@ class Model:
         """Write one safetensors file, whole or not at all. It holds no code and no pickle."""
         checkpoint.write(Path(path), "model", self)
 
-    def _observation(self, observed: Any) -> tuple[Tensor, Tensor]:
-        if observed is None:
-            if self.observed is None or self.observed_summary is None:
-                raise InputError("this model was trained without an observation, so it needs one")
-            return self.observed, self.observed_summary
-        data = as_vector(observed, "the observation", self.compressor.data_size, self.device)
-        if self.observed is not None and self.observed_summary is not None and torch.equal(data, self.observed):
-            return data, self.observed_summary
-        return data, as_vector(self.compressor(data), "the observation's summary", None, self.device)
+    def _observation(self, observed: Any) -> tuple[Data, Tensor]:
+        """The data in the layout, and their summaries. The model's own need no code of the user's."""
+        if self.observed is not None and self.observed_summary is not None:
+            lengths = torch.from_numpy(np.array(self.observed_lengths, np.int64).reshape(-1, 1))
+            own = Data.restore(self.layout, self.observed, lengths)
+            data = own if observed is None else observation(observed, self.layout)
+            if all(np.array_equal(given[0], kept[0]) for given, kept in zip(data.parts, own.parts, strict=True)):
+                return data, self.observed_summary
+        elif observed is None:
+            raise InputError("this model was trained without an observation, so it needs one")
+        else:
+            data = observation(observed, self.layout)
+        return data, self._summary(data)
+
+    def _summary(self, data: Data) -> Tensor:
+        return as_vector(self.compressor.summaries(data), "the observation's summary", None, self.device)
 
     def _narrower(self, prior: Any) -> Prior:
         names = self.prior.names
@@ -129,7 +156,7 @@ class Model:
             raise InputError(f"the new prior of {names[int(wider.nonzero()[0])]} reaches beyond the one in training")
         return Prior(new, labels=self.prior.labels | new.labels)
 
-    def _findings(self, posterior: Posterior, data: Tensor, random: Random) -> list[Finding]:
+    def _findings(self, posterior: Posterior, data: Data, random: Random) -> list[Finding]:
         findings = [self.cloud.finding(posterior.summary), predictive_finding(posterior, self.likelihood, random)]
         if self.raw is not None:
             findings.append(self.raw.finding(data, self.cloud.white(posterior.summary[None])))
@@ -144,7 +171,8 @@ class Model:
         return [
             ("parameters", ", ".join(self.prior.names)),
             ("simulations", f"{record.simulations:,} in {record.rounds} round(s), {record.failures:,} failed"),
-            ("summaries", f"{len(self.cloud.centre)} from {self.compressor.data_size:,} data values"),
+            ("data", str(self.layout)),
+            ("summaries", str(len(self.cloud.centre))),
             ("compressor", self.compressor.description),
             ("estimator", self.likelihood.description),
             *(("note", note) for note in record.notes),
@@ -179,7 +207,7 @@ def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: An
     """
     resolved = resolve_device(device)
     model: Model = checkpoint.read(Path(path), "model", resolved)
-    model = replace(model, compressor=replace(model.compressor, device=resolved))
+    model = replace(model, compressor=to_device(model.compressor, resolved))
     if compressor is not None:
         model = replace(model, compressor=supplied(model.compressor, compressor))
     if prior is not None:

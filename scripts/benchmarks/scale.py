@@ -14,11 +14,11 @@ from scipy import stats
 
 from benchmarks.bench import Bench, Row, timed
 from torchdelfi.core.tensors import CPU
-from torchdelfi.inference import train
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.builtin import problem
+from torchdelfi.run.api import train
+from torchdelfi.run.collection import Collection, drive
 from torchdelfi.simulation.adapter import Simulator
-from torchdelfi.simulation.campaign import Campaign
 from torchdelfi.simulation.executors import open_executor
 
 _WORKERS = 8
@@ -62,9 +62,9 @@ def workers(bench: Bench) -> list[Row]:
     def measure(seed: int) -> Row:
         parameters = Parameters({"x": stats.norm()})
         with open_executor(_WORKERS, None) as pool:
-            campaign = Campaign(Simulator(_sleep, ["x"], False, CPU), parameters, seed, pool, None)
-            campaign.from_prior(4000, None)  # while the workers start
-            start, end = campaign.from_prior(2000, None)[1].T
+            simulator, collection = Simulator(_sleep, ["x"], False, CPU), Collection.apart(parameters, "none", seed)
+            drive(collection.from_prior(4000), simulator, pool)  # while the workers start
+            start, end = drive(collection.from_prior(2000), simulator, pool)[0].reduced.T
         return {"share of the time busy": float((end - start).sum() / (_WORKERS * (end.max() - start.min())))}
 
     return bench.rows(f"{_WORKERS} workers, a simulator that sleeps {1000 * _SLEEP:.0f} ms", measure, 1)

@@ -17,9 +17,9 @@ from torchdelfi.core.tensors import CPU
 from torchdelfi.diagnostics.measures import c2st
 from torchdelfi.estimators.gmm import GMM, BoundedFit
 from torchdelfi.estimators.mixture import Mixture
-from torchdelfi.inference import fit
 from torchdelfi.model import Model, load
 from torchdelfi.problems.builtin import problem
+from torchdelfi.run.api import fit
 from torchdelfi.simulation.adapter import Call, Simulator
 
 _SIZE = 20_000

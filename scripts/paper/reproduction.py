@@ -21,7 +21,6 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU, inverse, log_diagonal, standard_normal_log_prob, whitening
 from torchdelfi.diagnostics import measures
 from torchdelfi.estimators.gmm import GMM, BoundedFit, JointMixture
-from torchdelfi.inference import fit
 from torchdelfi.io.atomic import write_atomically, write_json
 from torchdelfi.io.cache import Cache
 from torchdelfi.model import Model
@@ -29,8 +28,9 @@ from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.supernovae.model import SupernovaModel
 from torchdelfi.problems.supernovae.releases import read_catalogue
 from torchdelfi.report import plots
+from torchdelfi.run.api import fit
+from torchdelfi.run.collection import Collection, drive
 from torchdelfi.simulation.adapter import Simulator
-from torchdelfi.simulation.campaign import Campaign
 
 _PAPER_FIDUCIAL = (0.202, -0.748, -19.04, 0.126, 2.644, -0.0525)
 
@@ -95,16 +95,17 @@ class Paper:
         return nuts(log_likelihood, self.prior, self.gmm.posterior().chain, self.sizes.chain)
 
     def _abc(self) -> dict[str, Any]:
-        campaign = Campaign(Simulator(self.supernovae, self.prior.names, 1000, CPU), self.problem.prior, 1, None, None)
+        simulator = Simulator(self.supernovae, self.prior.names, 1000, CPU)
+        collection = Collection.apart(self.problem.prior, self.compressor, seed=1)
 
         def simulate(theta: Tensor) -> Tensor:
-            return campaign.run(campaign.plan("proposal", 1, theta), self.compressor.rows).output
+            return drive(collection.at(theta), simulator, None)
 
         observed, noise = self.compressor(self.observed), self.compressor.fisher.covariance
         baselines = Baselines(self.prior, simulate, self.theta, self.summary, observed, noise)
         points, log_weights, count = baselines.populations(self.sizes.abc_simulations, self.sizes.abc_particles, 0.5)
         samples = points[Random(0, CPU).choice(log_weights, len(points))]
-        return {"samples": samples, "populations": count, "simulations": campaign.spent}
+        return {"samples": samples, "populations": count, "simulations": collection.ledger.spent}
 
     def _nested(self) -> list[float]:
         """The summaries are linear in the data, so they are exactly Gaussian. The unit cube maps to a plain stand-in

@@ -9,12 +9,14 @@ from torchdelfi.cli import folder, resolve, terminal
 from torchdelfi.cli.config import SUPERNOVAE, Config, as_yaml
 from torchdelfi.core.errors import InputError, StoreClash, unknown
 from torchdelfi.core.tensors import resolve_device
-from torchdelfi.inference import fit
-from torchdelfi.io import checkpoint, tables
+from torchdelfi.io import checkpoint
 from torchdelfi.io.atomic import write_atomically
+from torchdelfi.io.observed import ObservationFile
+from torchdelfi.io.suite import read_suite
 from torchdelfi.model import Model, load
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
+from torchdelfi.run.api import fit
 from torchdelfi.simulation.executors import open_executor
 from torchdelfi.simulation.store import Store
 from torchdelfi.validation.check import check as check_model
@@ -60,21 +62,17 @@ def _train(problem: Problem, config: Config, out: Path, overwrite: bool, changed
 
 def _fit(config: Config) -> Model:
     parameters = resolve.parameters(config)
-    theta = tables.read_theta(Path(str(config.theta)), parameters.whole.names)
-    data = tables.read_data(Path(str(config.data)))
-    values = tables.without_blank_end(data.values, len(theta))
-    if len(theta) != len(values):
-        raise InputError(f"{config.theta} has {len(theta)} rows, but {config.data} has {len(values)}")
-    observed = resolve.observation(config, values[0].size, data.names)
+    assert config.theta is not None and config.data is not None
+    theta, data = read_suite(config.theta, config.data, parameters.whole.names)
     options = resolve.learning_options(config) | {"compressor": resolve.compressor(config.compressor)}
-    return fit(theta, values, parameters, observed=observed, **options)
+    return fit(theta, data, parameters, observed=resolve.observed(config), **options)
 
 
 def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, options: dict[str, Any]) -> None:
     path = resolve.checkpoint_path(path)
     code = {key: resolve.imported(options[key]) for key in ("compressor", "prior") if options[key]}
     model = load(path, options["device"], **code)
-    data = None if observed is None else tables.read_observation(observed, model.compressor.data_size)
+    data = None if observed is None else ObservationFile(observed)
     identity = {"checkpoint": folder.file_digest(path), "observed": observed and folder.file_digest(observed)}
     identity |= {"samples": options["samples"], "seed": options["seed"]}
     if (out / resolve.MODEL).exists():

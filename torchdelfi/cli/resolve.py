@@ -16,14 +16,17 @@ from scipy import stats
 from torchdelfi.cli.config import COMPRESSORS, Config, Marginal, ScoreConfig
 from torchdelfi.compression.simulated import SimulatedScore
 from torchdelfi.core.errors import DelfiError, InputError, unknown
+from torchdelfi.data.layout import Layout
+from torchdelfi.data.reading import observation
 from torchdelfi.estimators.choose import as_estimator
-from torchdelfi.inference import Rounds
-from torchdelfi.io.tables import read_observation
+from torchdelfi.io.chains import typed_label
+from torchdelfi.io.observed import ObservationFile
 from torchdelfi.model import load
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior
 from torchdelfi.problems.builtin import problem as builtin_problem
 from torchdelfi.problems.problem import Problem
+from torchdelfi.run.loop import Rounds
 
 MODEL = "model.safetensors"
 
@@ -71,7 +74,7 @@ def _distribution(marginal: Marginal) -> Any:
 def _prior(config: Config) -> Prior | None:
     if not isinstance(config.prior, dict):
         return None if config.prior is None else Prior(imported(config.prior))
-    labels = {name: own.label.strip("$") for name, own in config.prior.items() if own.label}
+    labels = {name: typed_label(own.label) for name, own in config.prior.items() if own.label}
     return Prior({name: _distribution(own) for name, own in config.prior.items()}, labels=labels)
 
 
@@ -93,20 +96,20 @@ def checkpoint_path(path: Path) -> Path:
     return path / MODEL if path.is_dir() else path
 
 
-def observation(config: Config, size: int | None = None, names: tuple[str, ...] | None = None) -> Any:
-    return read_observation(Path(config.observed), size, names) if isinstance(config.observed, str) else config.observed
+def observed(config: Config) -> Any:
+    return ObservationFile(config.observed) if isinstance(config.observed, str | dict) else config.observed
 
 
 def problem(config: Config) -> Problem:
     if config.problem is None:
         if config.simulator is None:
             raise InputError("this needs a simulator, and the config has pre-run simulations only")
-        own = observation(config), compressor(config.compressor), config.batched
+        own = observed(config), compressor(config.compressor), config.batched
         return Problem(imported(config.simulator), parameters(config), *own)
     options = config.model_dump(include={"data", "cosmology", "fixed", "nuisances"})
     found = builtin_problem(config.problem, prior=_prior(config), **options)
     if config.observed is not None:
-        found = replace(found, observed=observation(config, len(found.observed)))
+        found = replace(found, observed=observation(observed(config), Layout.plain(len(found.observed))).simulation(0))
     return found if config.compressor is None else replace(found, compressor=compressor(config.compressor))
 
 

@@ -1,18 +1,21 @@
-"""A fitted compressor: a chain of stages from raw data to summaries."""
+"""A fitted compressor: features of the raw data, then a chain of stages from those to summaries."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.core.errors import DelfiError, InputError
+from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import TRANSIENT, storable
-from torchdelfi.core.tensors import CPU, as_array, as_tensor, finite_rows, in_chunks
+from torchdelfi.core.tensors import CPU, finite_rows, in_chunks
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.layout import Layout
+from torchdelfi.data.reading import one_or_many
+from torchdelfi.features.function import UserFunction
+from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.priors.parameters import Parameters
-from torchdelfi.simulation.adapter import ArrayFunction, code_digest
 
 Stage = Callable[[Tensor], Tensor]  # maps rows to rows
 
@@ -77,90 +80,88 @@ class Columns:
 
 @storable("user_function")
 @dataclass(eq=False)
-class UserFunction:
-    """A function of one simulation. A checkpoint holds no code, but one input and output to know it again by."""
+class RowFunction:
+    """A user's function as a stage: the gradient of their log-likelihood, or any function in a file of format 1."""
 
     name: str
     code: str
-    shape: tuple[int, ...] | None = None  # that the function expects, once it is known
-    probe: tuple[Tensor, Tensor] | None = None
+    shape: tuple[int, ...] | None = None  # in which the function takes a row
+    probe: tuple[Tensor, Tensor] | None = None  # one row and its output, by which to know the function again
     point: tuple[Any, ...] = ()  # for a score: the fiducial point, and which of its parameters vary
-    function: Callable[[np.ndarray], Any] | None = field(default=None, metadata=TRANSIENT)
-
-    @classmethod
-    def of(cls, function: Callable[..., Any]) -> "UserFunction":
-        name = getattr(function, "__name__", type(function).__name__)
-        return cls(name, code_digest(function), function=ArrayFunction(function, CPU))
+    function: UserFunction | None = field(default=None, metadata=TRANSIENT)
 
     def __call__(self, rows: Tensor) -> Tensor:
-        sound = finite_rows(rows)
-        outputs = [self._one(row) for row in rows[sound]]
-        result = rows.new_full((len(rows), len(self.probe[1]) if self.probe else 1), torch.nan)
-        if outputs:
-            result[sound] = torch.stack(outputs)
-        return result
+        output = feature_rows(self.function or UserFunction(self.name, self.code), self._data(rows)).to(rows.device)
+        sound = finite_rows(rows).nonzero()[:, 0]
+        if self.probe is None and len(sound):
+            self.probe = rows[sound[0]].clone(), output[sound[0]].clone()
+        return output.expand(-1, len(self.probe[1])) if self.probe else output
 
-    def _one(self, row: Tensor) -> Tensor:
-        if self.function is None:
-            raise InputError(
-                f"this model compresses with the function {self.name}, whose code a checkpoint cannot hold; pass it "
-                "again, as in td.load(path, compressor=function) or --compressor FILE.py:FUNCTION"
+    def _data(self, rows: Tensor) -> Data:
+        return Data.of_rows(rows, Layout.plain(*(self.shape or rows.shape[1:])))
+
+    def supplied(self, function: Any) -> "RowFunction":
+        example = None
+        if self.probe is not None:
+            example = (
+                self._data(self.probe[0][None]),
+                Data.of_rows(self.probe[1][None], Layout.plain(len(self.probe[1]))),
             )
-        try:
-            result = self.function(row.cpu().numpy().reshape(self.shape or -1))
-        except DelfiError:
-            raise
-        except Exception as error:
-            raise InputError(f"the compressor {self.name} raised {type(error).__name__}: {error}") from error
-        output = torch.from_numpy(as_array(result, f"the output of {self.name}").flatten()).to(row.device)
-        self.probe = self.probe or (row.clone(), output)
-        if len(output) != len(self.probe[1]):
-            raise InputError(f"the compressor {self.name} returned {len(self.probe[1])} values, then {len(output)}")
-        return output
-
-    def supplied(self, function: Callable[[np.ndarray], Any]) -> "UserFunction":
-        again = replace(self, function=function)
-        if self.probe and not torch.allclose(again._one(self.probe[0]), self.probe[1], 1e-5, 0, equal_nan=True):
-            raise InputError(f"the function that was passed does not give the summaries that {self.name} gave")
-        return again
+        return replace(self, function=UserFunction(self.name, self.code, example).supplied(function))
 
 
 @storable("compressor")
 @dataclass(frozen=True, eq=False)
 class Compressor:
-    """Call it on one data vector, or on rows of them. A row with NaN or infinity gives NaN."""
+    """Call it on one simulation, or on many. One with NaN or infinity gives NaN."""
 
     description: str
     stages: tuple[Stage, ...] = ()
-    data_size: int | None = None
     fisher: Linearisation | None = None
     widening: float | None = None  # the Fisher forecast's largest loss in width, as a fraction
+    features: Features | None = None  # with none, the stages get the data's values in a row
+    layout: Layout | None = None  # None for a chain of stages that is yet to be joined to its data
     device: torch.device = field(default=CPU, metadata=TRANSIENT)
 
-    def __call__(self, data: Any) -> Tensor:
-        values = as_tensor(data, "data", self.device).detach()
-        size = self.data_size or values.shape[-1]
-        if values.ndim > 1 and values[0].numel() == size:
-            return in_chunks(self.rows, values.flatten(1))
-        if values.numel() != size:
-            raise InputError(f"data must have {size} values, or rows of that many; got shape {tuple(values.shape)}")
-        return self.rows(values.reshape(1, size))[0]
+    @classmethod
+    def restore(cls, data_size: int | None = None, **fields: Any) -> "Compressor":
+        """Format 1 knew only the size of the data, and the shape in which a function took them."""
+        if data_size is not None:
+            shapes = [stage.shape for stage in fields["stages"][:1] if isinstance(stage, RowFunction) and stage.shape]
+            fields["layout"] = Layout.plain(*(shapes[0] if shapes else (data_size,)))
+        return cls(**fields)
 
-    def rows(self, data: Tensor) -> Tensor:
-        rows = data.to(self.device)
+    def __call__(self, data: Any) -> Tensor:
+        matched, many = one_or_many(data, self.layout or Layout.plain(data.shape[-1]), "the data")
+        summaries = self.summaries(matched)
+        return summaries if many else summaries[0]
+
+    def summaries(self, data: Data) -> Tensor:
+        """Of simulations that are in the layout."""
+        return in_chunks(self.rows, feature_rows(self.features, data))
+
+    def rows(self, features: Tensor) -> Tensor:
+        """The stages alone."""
+        rows = features.to(self.device)
         sound = rows.sum(1).isfinite()
+        if not sound.any() and rows.shape[1] == 1:  # failures alone, of a width that is not known
+            return rows
         for stage in self.stages:
             rows = stage(rows)
         return torch.where((sound & finite_rows(rows))[:, None], rows, torch.nan)
 
+    @property
+    def reduces(self) -> bool:
+        return self.features is not None or bool(self.stages)
+
     def then(self, other: "Compressor") -> "Compressor":
-        if not self.stages:
-            return replace(other, data_size=self.data_size or other.data_size, device=self.device)
-        if not other.stages:
+        if not self.reduces:
+            return replace(other, layout=self.layout, device=self.device)
+        if not other.reduces:
             return self
+        stages = self.stages + (other.stages if other.features is None else (other,))
         description = f"{self.description}, then {other.description}"
-        stages = self.stages + other.stages
-        return replace(other, description=description, stages=stages, data_size=self.data_size, device=self.device)
+        return replace(self, description=description, stages=stages, fisher=other.fisher, widening=other.widening)
 
     def keeping(self, columns: Tensor) -> "Compressor":
         fisher = self.fisher
@@ -171,4 +172,10 @@ class Compressor:
 
     def identity(self) -> list[Any]:
         """What must be alike for two compressors to give the same summaries."""
-        return [(stage.code, stage.point) if isinstance(stage, UserFunction) else stage for stage in self.stages]
+        return [_identity(step) for step in (self.features, *self.stages) if step is not None]
+
+
+def _identity(step: Any) -> Any:
+    if isinstance(step, UserFunction | RowFunction):
+        return step.code, getattr(step, "point", ())
+    return step.identity() if isinstance(step, Compressor) else step

@@ -11,10 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.clipping import Clipping
 from torchdelfi.compression.compressor import Compressor, Projection
-from torchdelfi.compression.scatter import Scatter
-from torchdelfi.compression.spectrum import band_powers
 from torchdelfi.core import networks
 from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.core.seeding import Random
@@ -22,63 +19,22 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
     covariance,
     principal_axes,
-    quantile,
     regress,
     spread,
-    thinned,
     whitening,
     with_constant,
     z_scores,
 )
+from torchdelfi.features.clipping import Clipping
+from torchdelfi.features.scatter import Scatter
+from torchdelfi.features.spectrum import BandPowers, band_powers
+from torchdelfi.features.transforms import Directions, Logarithms, Regressors, Squares, Transform
 
 _SIGNIFICANT = 2.5  # standard errors of a correlation
 _LEAST_GAIN = 0.1  # nats
 _NEURAL_GAIN = 0.25  # nats, to be worth half of the simulations
 _NEURAL_FEWEST = 1000
 _MOST_SQUARED = 2000
-_GUIDANCE = 30.0
-_LEAST_MOVE = 0.05  # in units of the noise
-
-
-@storable("features")
-@dataclass(frozen=True, eq=False)
-class Features:
-    """The data in units of their noise, then optionally some projections, their squares, scatter and spectrum."""
-
-    centre: Tensor
-    scale: Tensor
-    directions: Tensor | None = None
-    square_scale: Tensor | None = None
-    knee: Tensor | None = None  # where it is positive, the data are first taken in logarithms
-    clipping: Clipping | None = None  # or they first lose their outliers
-    scatter: Scatter | None = None
-    spectrum: bool = False
-
-    @classmethod
-    def of(
-        cls, data: Tensor, theta: Tensor, knee: Tensor | None = None, clipping: Clipping | None = None
-    ) -> "Features":
-        values = clipping(data) if clipping else _logarithms(data, knee)
-        return cls(values.mean(0), _noise(values, theta), knee=knee, clipping=clipping)
-
-    def standard(self, rows: Tensor) -> Tensor:
-        values = self.clipping(rows) if self.clipping else _logarithms(rows, self.knee)
-        return (values - self.centre).div_(self.scale)
-
-    def __call__(self, rows: Tensor, own: bool = False) -> Tensor:
-        """`own` says that these are the rows that the features were fitted to."""
-        z = self.standard(rows)
-        more = [] if self.directions is None else [z @ self.directions]
-        more += [] if self.square_scale is None else [z.square().div_(self.square_scale)]
-        if self.scatter is not None:
-            size = self.scatter(z, own)
-            more += [_GUIDANCE * z.shape[1] ** 0.5 * torch.cat([size, size.log()], 1)]
-        more += [_GUIDANCE * band_powers(z)] if self.spectrum else []
-        return torch.cat([z, *more], 1) if more else z
-
-
-def _logarithms(rows: Tensor, knee: Tensor | None) -> Tensor:
-    return rows if knee is None else torch.where(knee > 0, torch.asinh(rows / knee), rows)
 
 
 @storable("neural")
@@ -156,65 +112,43 @@ def _significant(predicted: Tensor, targets: Tensor) -> Tensor:
     return (z_scores(predicted) * z_scores(targets)).mean(0) * math.sqrt(len(targets)) > _SIGNIFICANT
 
 
-def _noise(values: Tensor, theta: Tensor) -> Tensor:
-    """Each column's scatter about its linear trend in theta."""
-    basis = torch.linalg.qr(with_constant(z_scores(theta))).Q
-    noise = torch.addmm(values, basis, basis.T @ values, alpha=-1).std(0)
-    return torch.maximum(noise, 1e-4 * spread(values))
-
-
 @dataclass(frozen=True, eq=False)
 class LinearMap:
     """A candidate for the linear compressor."""
 
-    features: Features
+    features: Regressors
     ridge: Ridge
-    description: str
 
     @classmethod
-    def of(cls, features: Features, data: Tensor, theta: Tensor, description: str) -> "LinearMap":
-        return cls(features, Ridge(features(data, own=True), theta), description)
+    def of(cls, features: Regressors, data: Tensor, theta: Tensor) -> "LinearMap":
+        return cls(features, Ridge(features(data, fitted=True), theta))
 
     def unless(self, other: "LinearMap", gain: float = 0.0) -> "LinearMap":
         """This one, unless the other keeps `gain` nats more."""
         return other if other.ridge.information > self.ridge.information + gain else self
 
+    def trying(self, extra: Transform | None, data: Tensor, theta: Tensor, gain: float = _LEAST_GAIN) -> "LinearMap":
+        return self if extra is None else self.unless(LinearMap.of(self.features.adding(extra), data, theta), gain)
+
     def extended(self, data: Tensor, theta: Tensor, matched: list[Tensor], nonlinear: bool) -> "LinearMap":
-        """Each group of `matched` has data from across the prior under one seed. The directions in which they differ
-        escape most of the penalty, which spares the regression from finding them in the noise.
-        """
-        best = self
-        moves = torch.cat([data[:0], *(z - z.mean(0) for z in map(self.features.standard, matched))])
-        if moves.any():
-            values, axes = principal_axes(moves)
-            guided = replace(self.features, directions=_GUIDANCE * axes[:, values > len(moves) * _LEAST_MOVE**2])
-            best = best.unless(LinearMap.of(guided, data, theta, f"{best.description}, guided by matched seeds"))
+        """With each extra that held-out simulations reward."""
+        best = self.trying(Directions.of([self.features.standard(group) for group in matched]), data, theta, 0.0)
         if not nonlinear:
             return best
         z = self.features.standard(data)
-        if scatter := Scatter.of(z, theta):
-            sized = replace(best.features, scatter=scatter)
-            best = best.unless(LinearMap.of(sized, data, theta, f"{best.description}, with the scatter"), _LEAST_GAIN)
-        if data.shape[1] <= _MOST_SQUARED:
-            squared = replace(best.features, square_scale=_noise(z.square(), theta))
-            best = best.unless(LinearMap.of(squared, data, theta, f"{best.description}, with squares"), _LEAST_GAIN)
-        if best.ridge.gain_from(band_powers(z)) > _LEAST_GAIN:
-            banded = replace(best.features, spectrum=True)
-            best = best.unless(LinearMap.of(banded, data, theta, f"{best.description}, with band powers"), _LEAST_GAIN)
-        return best
+        best = best.trying(Scatter.of(z, theta), data, theta)
+        best = best.trying(Squares.of(z, theta) if data.shape[1] <= _MOST_SQUARED else None, data, theta)
+        return best.trying(BandPowers() if best.ridge.gain_from(band_powers(z)) > _LEAST_GAIN else None, data, theta)
 
 
 def linear_map(kind: str, theta: Tensor, data: Tensor, matched: list[Tensor]) -> LinearMap:
     """The regression on the features that keep most. Kind "linear" has only the data themselves."""
-    best = LinearMap.of(Features.of(data, theta), data, theta, "a learned linear map")
-    low, high = quantile(thinned(data, 2000), 0.05), quantile(thinned(data, 2000), 0.95)
-    if kind != "linear" and (wide := (data.amin(0) >= 0) & (high > 3 * low)).any():
-        logged = Features.of(data, theta, wide * torch.where(low > 0, low / 10, high / 100))
-        best = best.unless(LinearMap.of(logged, data, theta, "a learned linear map of logarithms"))
-    best = best.extended(data, theta, matched, kind != "linear")
-    if kind != "linear" and (clipping := Clipping.of(data, theta)):
-        features = Features.of(data, theta, clipping=clipping)
-        clipped = LinearMap.of(features, data, theta, "a learned map that clips outliers")
+    best, nonlinear = LinearMap.of(Regressors.of(data, theta), data, theta), kind != "linear"
+    if nonlinear and (logarithms := Logarithms.of(data)):
+        best = best.unless(LinearMap.of(Regressors.of(data, theta, logarithms), data, theta))
+    best = best.extended(data, theta, matched, nonlinear)
+    if nonlinear and (clipping := Clipping.of(data, theta)):
+        clipped = LinearMap.of(Regressors.of(data, theta, clipping), data, theta)
         best = best.unless(clipped.extended(data, theta, matched, True), _LEAST_GAIN)
     return best
 
@@ -228,10 +162,10 @@ class Learned(NamedTuple):
 def learn(kind: str, theta: Tensor, data: Tensor, matched: list[Tensor], random: Random) -> Learned:
     """`kind` is "linear", "neural" or "auto"."""
     best = linear_map(kind, theta, data, matched)
-    features, ridge, description = best.features, best.ridge, best.description
+    features, ridge, description = best.features, best.ridge, best.features.words
     rows = torch.arange(len(theta), device=theta.device)
     if kind == "neural" or (kind == "auto" and len(theta) >= _NEURAL_FEWEST):
-        found = _neural(theta, features(data, own=True), data.shape[1], kind == "neural", random)
+        found = _neural(theta, features(data, fitted=True), data.shape[1], kind == "neural", random)
         if found is not None:
             description = f"a network, trained on {len(rows[::2]):,} simulations that the estimator does not use"
             return Learned(Compressor(description, (features, found[0]), device=data.device), rows[1::2], found[1])

@@ -16,12 +16,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.compressor import Compressor, Linearisation, Projection, Stage, UserFunction
+from torchdelfi.compression.compressor import Compressor, Linearisation, Projection, RowFunction, Stage
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import as_tensor, as_vector, cholesky, identity, inverse, principal_axes
+from torchdelfi.features.function import UserFunction
 from torchdelfi.priors.parameters import Parameters
-from torchdelfi.simulation.adapter import code_digest
-from torchdelfi.simulation.campaign import Campaign
+from torchdelfi.simulation.inspection import code_digest
 
 _MOST_STEPS = 60
 _CURVATURE_DRAWS = 200
@@ -33,11 +33,9 @@ class Setting:
     """What a compressor may use to build itself."""
 
     parameters: Parameters
-    observed: Tensor | None
+    observed: Tensor | None  # in a row, and after the user's function if there is one
     device: torch.device
-    campaign: Campaign | None = None
-    budget: int = 0
-    step: Callable[[Tensor], Tensor] | None = None  # the user's function, which `observed` has been through
+    read: Callable[[Any, str], Tensor] | None = None  # brings other simulations of the user's to such rows
 
     def moments(self) -> tuple[Tensor, Tensor]:
         mean, covariance = self.parameters.varied.moments
@@ -54,7 +52,8 @@ class Setting:
         whole, varied = self.parameters.whole, self.parameters.varied
         if given is None:
             return self.inside(self.moments()[0], 0.1)
-        return as_vector(given, "the fiducial point", len(whole), self.device)[whole.index(varied.names)]
+        point = as_vector(whole.by_name(given, "the fiducial point"), "the fiducial point", len(whole), self.device)
+        return point[whole.index(varied.names)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +88,7 @@ class Score:
         if setting.parameters.nuisances is not None:
             description += f", hardened against {', '.join(setting.parameters.nuisances.names)}"
         stages = self.stage, Projection(matrix.new_zeros(len(matrix)), matrix, offset)
-        return Compressor(description, stages, None, fisher, device=setting.device)
+        return Compressor(description, stages, fisher, device=setting.device)
 
 
 def gaussian_score(
@@ -259,4 +258,5 @@ class LikelihoodScore:
         fisher = (vectors * values.abs()) @ vectors.T / scale.outer(scale)  # positive even far from the peak
         point = parameters.complete(theta), parameters.whole.index(parameters.varied.names)
         name, code = "LikelihoodScore(log_likelihood)", code_digest(self.log_likelihood)
-        return Score(theta, UserFunction(name, code, point=point, function=partial(self.gradient, *point)), fisher)
+        function = UserFunction(name, code, function=partial(self.gradient, *point))
+        return Score(theta, RowFunction(name, code, point=point, function=function), fisher)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from scipy.optimize import isotonic_regression
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.score import Score, Setting, gaussian_score
+from torchdelfi.compression.wanted import Wanted, Wants
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.outliers import wild_rows
-from torchdelfi.core.tensors import as_rows, as_tensor, as_vector, covariance, finite_rows, principal_axes, spread
+from torchdelfi.core.tensors import as_vector, covariance, finite_rows, principal_axes, spread
 
 _FOLDS = 5
 _FEWEST = 10
@@ -80,43 +81,61 @@ class SimulatedScore:
     covariance_term: bool = False
     step: float = 0.1
 
-    def build(self, setting: Setting) -> Compressor:
-        campaign = setting.campaign
-        if campaign is None:
-            raise InputError("a score from simulations needs the simulator; with pre-run ones, use td.ArrayScore")
+    def design(self, setting: Setting, simulations: int, budget: int, has_observation: bool) -> "ScoreDesign":
+        """`simulations` is the share of the budget that the score gets unless it names its own."""
         if not 0 < self.step <= 0.5:
             raise InputError(f"the score's step must be above 0 and at most 0.5, got {self.step}")
-        search = self.fiducial is None and setting.observed is not None
-        least = 2 * _FEWEST + 8 * len(setting.parameters.varied)
-        total = campaign.remember("score budget", setting.budget // 2) if self.simulations is None else self.simulations
-        total = limits.count(total, "the score's share of the simulations", least, setting.budget)
-        fiducial = setting.fiducial(self.fiducial)
-        campaign.require("design of the score", [total, fiducial, self.covariance_term, self.step, search])
-        for share in _SEARCH if search and total * _SEARCH[0] >= least else (1.0,):
-            score = self._simulate(fiducial, int(share * total), setting)
-            if search:
-                fiducial = setting.inside(score.next_fiducial(setting), 2 * self.step)
-        return score.compressor(setting, f"the Gaussian score from {campaign.spent:,} simulations")
+        total = simulations if self.simulations is None else self.simulations
+        total = limits.count(total, "the score's share of the simulations", _fewest_for_a_score(setting), budget)
+        search = self.fiducial is None and has_observation
+        return ScoreDesign(total, setting.fiducial(self.fiducial), self.covariance_term, self.step, search)
 
-    def _simulate(self, fiducial: Tensor, size: int, setting: Setting) -> Score:
-        campaign, varied, count = setting.campaign, setting.parameters.varied, len(fiducial)
-        assert campaign is not None
 
-        def run(points: Tensor, repeats: int, matched: int) -> tuple[Tensor, Tensor]:
-            theta = setting.parameters.complete(points).repeat_interleave(repeats, 0)
-            plan = campaign.upcoming() or campaign.plan("compression", 0, theta, matched=matched)
-            points = plan.theta[::repeats, setting.parameters.whole.index(varied.names)]
-            return points.to(setting.device), campaign.run(plan, setting.step).output.to(setting.device)
+def _fewest_for_a_score(setting: Setting) -> int:
+    """Enough at the fiducial point for a covariance, and four pairs for each derivative."""
+    return 2 * _FEWEST + 8 * len(setting.parameters.varied)
 
+
+class ScoreDesign(NamedTuple):
+    """Everything that decides which simulations a `SimulatedScore` wants. A store keeps it in this order."""
+
+    simulations: int
+    fiducial: Tensor
+    covariance_term: bool
+    step: float
+    search: bool  # whether to move the fiducial point towards the observation
+
+    def build(self, setting: Callable[[], Setting]) -> Wants[Compressor]:
+        """`setting` is asked anew each time, as it has the observation only once a simulation has shown its layout."""
+        fiducial, spent = self.fiducial, 0
+        in_steps = self.search and self.simulations * _SEARCH[0] >= _fewest_for_a_score(setting())
+        for share in _SEARCH if in_steps else (1.0,):
+            size = int(share * self.simulations)
+            score = yield from self._score_at(fiducial, size, setting())
+            spent += size
+            if self.search:
+                fiducial = setting().inside(score.next_fiducial(setting()), 2 * self.step)
+        return score.compressor(setting(), f"the Gaussian score from {spent:,} simulations")
+
+    def _score_at(self, fiducial: Tensor, size: int, setting: Setting) -> Wants[Score]:
+        parameters, count = setting.parameters, len(fiducial)
+
+        def repeated(points: Tensor, repeats: int, seed_period: int) -> Wants[tuple[Tensor, Tensor]]:
+            """The points as they were run, which a resumed store may have rounded differently, and the outputs."""
+            theta, rows = yield Wanted(parameters.complete(points).repeat_interleave(repeats, 0), seed_period)
+            return theta[::repeats, parameters.whole.index(parameters.varied.names)], rows
+
+        # The derivatives of a covariance need as many simulations as the covariance; those of a mean, a fifth of all.
         pairs = max(2, size // (2 * count + 2 if self.covariance_term else 10 * count))
-        (fiducial,), data = run(fiducial[None], size - 2 * count * pairs, 0)
-        width = torch.minimum(setting.moments()[1].diagonal().sqrt(), (varied.high - varied.low).to(fiducial))
-        offsets = torch.diag(self.step * width)
-        points, stepped = run(setting.inside(fiducial + torch.cat([-offsets, offsets]), 0.0), pairs, pairs)
-        minus, plus = stepped.reshape(2, count, pairs, -1)
-        return _score(
-            fiducial, data, minus, plus, (points[count:] - points[:count]).diagonal() / 2, self.covariance_term
+        (fiducial,), data = yield from repeated(fiducial[None], size - 2 * count * pairs, 0)
+        extent = (parameters.varied.high - parameters.varied.low).to(fiducial)
+        offsets = torch.diag(self.step * torch.minimum(setting.moments()[1].diagonal().sqrt(), extent))
+        points, stepped = yield from repeated(
+            setting.inside(fiducial + torch.cat([-offsets, offsets]), 0.0), pairs, pairs
         )
+        minus, plus = stepped.reshape(2, count, pairs, -1)
+        steps = (points[count:] - points[:count]).diagonal() / 2
+        return _score(fiducial, data, minus, plus, steps, self.covariance_term)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,23 +154,20 @@ class ArrayScore:
     covariance_term: bool = False
 
     def build(self, setting: Setting) -> Compressor:
-        fiducial, data = setting.fiducial(self.fiducial), as_rows(self.data, "data", setting.device)
-        steps = as_vector(self.steps, "steps", len(fiducial), setting.device)
-        minus, plus = (as_tensor(side, "minus and plus", setting.device) for side in (self.minus, self.plus))
-        if (
-            minus.shape != plus.shape
-            or minus.ndim < 3
-            or (len(minus), minus[0, 0].numel()) != (len(steps), data.shape[1])
-        ):
-            raise InputError(
-                f"minus and plus must both have shape ({len(steps)}, pairs, {data.shape[1]}), "
-                f"got {tuple(minus.shape)} and {tuple(plus.shape)}"
-            )
+        assert setting.read is not None
+        fiducial, data = setting.fiducial(self.fiducial), setting.read(self.data, "the fiducial data")
+        steps = as_vector(
+            setting.parameters.varied.by_name(self.steps, "steps"), "steps", len(fiducial), setting.device
+        )
         if not (steps > 0).all():
             raise InputError(f"steps must be positive, got {steps.tolist()}")
-        minus, plus = minus.flatten(2), plus.flatten(2)
-        if setting.step is not None:
-            data = setting.step(data)
-            minus, plus = (torch.stack([setting.step(rows) for rows in side]) for side in (minus, plus))
+        expected = f"minus and plus must both have shape ({len(steps)}, pairs, ...), with a simulation's shape last"
+        try:
+            sides = [setting.read(group, "a group") for side in (self.minus, self.plus) for group in side]
+        except (InputError, TypeError) as error:
+            raise InputError(f"{expected}: {error}") from None
+        if not len(self.minus) == len(self.plus) == len(steps) or len({side.shape for side in sides}) > 1:
+            raise InputError(f"{expected}; got groups of {[len(side) for side in sides]} simulations")
+        minus, plus = torch.stack(sides).chunk(2)
         score = _score(fiducial, data, minus, plus, steps, self.covariance_term)
         return score.compressor(setting, f"the Gaussian score from {len(data):,} fiducial simulations")

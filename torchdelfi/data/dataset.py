@@ -64,6 +64,10 @@ class Data:
 
         return Data(self.layout, tuple(map(chosen, self.parts)))
 
+    def copy(self) -> "Data":
+        parts = ([own.copy() for own in part] if isinstance(part, list) else part.copy() for part in self.parts)
+        return Data(self.layout, tuple(parts))
+
     def part(self, place: int) -> "Data":
         """One part, as if the simulations were that alone."""
         return Data(Layout((replace(self.layout.parts[place], name=None),)), (self.parts[place],))

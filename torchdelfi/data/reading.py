@@ -145,7 +145,8 @@ def _from_list(items: Sequence[Any], what: str) -> Data:
 
 def is_blank(data: Data) -> bool:
     """Whether there is nothing but NaN, which marks a failure whatever its shape."""
-    return data.value_count > 0 and not any(np.isfinite(own).any() for part in data.parts for own in part)
+    arrays = (own for part in data.parts for own in (part if isinstance(part, list) else [part]))
+    return data.value_count > 0 and not any(np.isfinite(own).any() for own in arrays)
 
 
 def gathered(groups: Sequence[Data | None], counts: Sequence[int], what: str, layout: Layout | None = None) -> Data:

@@ -21,13 +21,15 @@ from torchdelfi.core.tensors import (
     whitening,
     z_scores,
 )
+from torchdelfi.data.dataset import Data
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
+from torchdelfi.features.overview import Overview
+from torchdelfi.features.protocol import Features
 from torchdelfi.posterior.posterior import Posterior
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
 _NEIGHBOUR = 3
-_MOST_COLUMNS = 2000
 _FEWEST_RAW = 40
 _ALARM = 0.003
 
@@ -101,10 +103,10 @@ class RawReference:
     scale: Tensor  # of each window
     null: Tensor  # (simulations, 2)
     lost: float  # nats about theta that a linear map still finds in the residual
+    overview: Features | None = None  # reads the raw data; format 1 took them as one flat row
 
     @classmethod
     def of(cls, theta: Tensor, data: Tensor, white: Tensor) -> "RawReference | None":
-        data = _binned(data)
         sound = finite_rows(data) & finite_rows(white)
         if sound.sum() < max(_FEWEST_RAW, 3 * white.shape[1]):
             return None
@@ -124,9 +126,14 @@ class RawReference:
         scale = (squares.mean(0) + floor).sqrt()
         return cls(quadratic, basis, coefficients, scale, null, _lost(theta, data / scale[: data.shape[1]], features))
 
-    def finding(self, data: Tensor, white: Tensor) -> Finding:
+    def finding(self, observed: Data, white: Tensor) -> Finding:
+        data = (self.overview or Overview(observed.layout))(observed).to(white)
+        if not data.isfinite().all():
+            return Finding(
+                "fit to the raw data", None, "Does not apply: few simulations have the observation's length."
+            )
         unit = quadratic_features(white, self.quadratic) @ self.basis
-        residual = (_binned(data[None]) - unit @ self.coefficients) / (1 + unit.square().sum()).sqrt()
+        residual = (data - unit @ self.coefficients) / (1 + unit.square().sum()).sqrt()
         scatter, peak = values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1])[0]
         middle, (low, high) = self.null.median(0).values, self.null.aminmax(dim=0)
         margin = 1.1 + 30 / len(self.null)  # with few simulations, their extremes are easily passed
@@ -154,10 +161,6 @@ def _lost(theta: Tensor, data: Tensor, features: Tensor) -> float:
     left = both[1::2] - features[1::2] @ regress(features[::2], both[::2])[0]
     theta, data = left.tensor_split([theta.shape[1]], 1)
     return Ridge(data, theta).information if data.std(0).max() > 0.01 and len(data) > 3 * theta.shape[1] else 0.0
-
-
-def _binned(data: Tensor) -> Tensor:
-    return avg_pool1d(data, math.ceil(data.shape[1] / _MOST_COLUMNS), ceil_mode=True)
 
 
 def _windows(rows: Tensor) -> Tensor:

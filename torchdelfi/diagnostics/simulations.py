@@ -55,3 +55,13 @@ def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[s
             "The simulations show no noise, so the posterior is far too narrow if the observation has any. "
             "A seed that is the same in every simulation has this effect."
         )
+
+
+def failure_warnings(failures: int, simulations: int, first_traceback: str | None) -> list[str]:
+    if not failures:
+        return []
+    cause = f"The first traceback:\n{first_traceback}" if first_traceback else "They gave NaN, infinity or a stand-in."
+    return [
+        f"{failures:,} of {simulations:,} simulations failed. The posterior and the evidence allow for that by taking "
+        f"the observation as a success, which is wrong if a bug is the cause. {cause}"
+    ]

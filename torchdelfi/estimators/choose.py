@@ -1,6 +1,7 @@
 """Estimators by name."""
 
 from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.estimators import fitting  # noqa: F401  (registers the densities for loading)
 from torchdelfi.estimators.bayesian import BayesianMDN
 from torchdelfi.estimators.ensemble import Ensemble
 from torchdelfi.estimators.flow import Flow

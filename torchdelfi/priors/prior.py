@@ -15,6 +15,7 @@ from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import alike, storable
 from torchdelfi.core.tensors import CPU, as_tensor, as_vector, covariance, quantile
+from torchdelfi.data.labelled import named_columns
 from torchdelfi.priors.families import CustomBlock, TorchBlock, from_scipy, from_torch
 from torchdelfi.priors.gaussian import GaussianBlock
 
@@ -134,9 +135,17 @@ class Prior(dist.Distribution):
             total[inside] = torch.stack([block.log_prob(kept[:, at]) for at, block in self._blocks]).sum(0)
         return torch.where(total.isnan(), -math.inf, total).reshape(theta.shape[:-1])
 
+    def by_name(self, theta: Any, what: str) -> Any:
+        """A table, a row or a dict as an array in the order of the parameters. What has no names stays as it is."""
+        if isinstance(theta, Tensor):
+            return theta
+        unnamed = self.names == tuple(f"theta_{i + 1}" for i in range(len(self)))
+        named = named_columns(theta, self.names, what, positional=unnamed)
+        return theta if named is None else named.values
+
     def check(self, theta: Any, device: torch.device | None = None) -> Tensor:
         """`theta` as a tensor whose last axis runs over the parameters."""
-        tensor = as_tensor(theta, "theta", device)
+        tensor = as_tensor(self.by_name(theta, "theta"), "theta", device)
         if tensor.shape[-1:] != (len(self),):
             raise InputError(f"theta must have {len(self)} values in its last axis, got shape {tuple(tensor.shape)}")
         return tensor

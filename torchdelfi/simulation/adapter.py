@@ -14,7 +14,8 @@ from torch import Tensor
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, SimulatorError
 from torchdelfi.core.seeding import seeded, seeded_globals
-from torchdelfi.core.tensors import as_array
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.reading import is_blank, many_simulations, one_simulation
 from torchdelfi.simulation.inspection import arguments_of, code_digest, generators_of, prefers_tensors, uses_pyro
 
 BATCH_SIZE = 100
@@ -31,12 +32,11 @@ class Call:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The rows that a call returned, or the traceback of what it raised."""
+    """What a call returned, or the traceback of what it raised. Nothing but NaN counts as no data."""
 
     call: Call
-    data: np.ndarray | None
+    data: Data | None
     error: str | None = None
-    shape: tuple[int, ...] = ()  # of one simulation, before it was flattened
 
 
 class ArrayFunction:
@@ -126,16 +126,22 @@ class Simulator:
             raise
         except (Exception, SystemExit):
             return Outcome(call, None, traceback.format_exc())
+        what = f"the output of simulation {call.index[0]}"
         try:
-            data = as_array(result, f"the output of simulation {call.index[0]}")
+            data = self._batch(result, call, what) if self.batched else one_simulation(result, what)
         except InputError as error:
             return Outcome(call, None, str(error))
-        if data.size == 0 or (self.batched and data.shape[:1] != call.index.shape):
+        # A copy, as the simulator may fill the same array again.
+        return Outcome(call, None if is_blank(data) else data.copy())
+
+    def _batch(self, result: Any, call: Call, what: str) -> Data:
+        data = None if np.isscalar(result) else many_simulations(result, what)
+        if data is None or len(data) != len(call.index):
             raise SimulatorError(
                 f"the simulator got {len(call.index)} parameter vector(s) and must return data for each, "
-                f"but simulation {call.index[0]} returned shape {data.shape}"
+                f"but {what} has {len(data or ())} row(s)"
             )
-        return Outcome(call, data.reshape(len(call.index), -1).copy(), shape=data.shape[self.batched :])
+        return data
 
 
 def _run_pyro_model(model: Callable[..., Any], names: tuple[str, ...], theta: Tensor, **keywords: Any) -> Any:

@@ -10,10 +10,12 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, InputError, SimulatorError
 from torchdelfi.simulation.adapter import Call, Outcome, Simulator
+from torchdelfi.simulation.store import Plan
 
 _TASK_SECONDS = 0.1  # quick calls are grouped into tasks of about this length
 _MOST_CALLS_IN_A_TASK = 64
@@ -81,6 +83,17 @@ class _Task:
 @lru_cache(maxsize=1)
 def _received(payload: bytes) -> _Task:
     return _Task(cloudpickle.loads(payload))
+
+
+def calls_of(plan: Plan, missing: np.ndarray, batch_size: int) -> Iterator[Call]:
+    """The calls for a plan's missing rows. Batches break at multiples of their size and where the seeds start again."""
+    theta, seeds = plan.theta.numpy(), plan.seeds.numpy()
+    restarts = np.flatnonzero(seeds == seeds[0])
+    period = restarts[1] if len(restarts) > 1 else len(seeds)
+    rows = np.flatnonzero(missing)
+    breaks = (np.diff(rows) > 1) | (rows[1:] % period % batch_size == 0)
+    for batch in np.split(rows, np.flatnonzero(breaks) + 1) if len(rows) else ():
+        yield Call(plan.start + batch, theta[batch], int(seeds[batch[0]]))
 
 
 def execute(simulator: Simulator, calls: Iterable[Call], executor: Any) -> Generator[list[Outcome], None, None]:

@@ -11,14 +11,17 @@ from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import as_rows, finite_rows
+from torchdelfi.core.tensors import finite_rows
+from torchdelfi.data.matching import conformed
 from torchdelfi.diagnostics.calibration import calibration_findings
 from torchdelfi.diagnostics.convergence import divergence_finding, tolerance
 from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.estimators.likelihood import Likelihood, Training, fit_likelihood
+from torchdelfi.estimators.fitting import fit_likelihood
+from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.priors.parameters import departure
+from torchdelfi.run.suite import paired
 
 _OBSERVATIONS = 200
 _FEWEST = 20
@@ -55,10 +58,9 @@ def check(model: Model, theta: Any = None, data: Any = None, *, seed: int = 0) -
 
 
 def _new(model: Model, theta: Any, data: Any) -> Training:
-    points, rows = model.prior.check(as_rows(theta, "theta", model.device)), as_rows(data, "data", model.device)
-    if rows.shape != (len(points), model.compressor.data_size):
-        raise InputError(f"data must have shape {(len(points), model.compressor.data_size)}, got {tuple(rows.shape)}")
-    return Training(points, model.compressor(rows), torch.zeros_like(points[:, 0]))
+    points, simulations = paired(theta, data, model.prior, model.device)
+    summaries = model.compressor.summaries(conformed(simulations, model.layout, "each simulation of the data"))
+    return Training(points, summaries, torch.zeros_like(points[:, 0]))
 
 
 def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
@@ -109,7 +111,7 @@ def _compression(model: Model) -> Finding:
         message = f"By the Fisher forecast, compression widens a constraint by at most {widening:.1%}."
         advice = " Use GaussianScore(curvature=True)." * (widening > _WIDENING)
         return Finding("compression", widening <= _WIDENING, message + advice, {"widening": widening})
-    if not model.compressor.stages:
+    if not model.compressor.reduces:
         return Finding("compression", True, "The data are not compressed, so no information is lost.")
     if model.raw is None:
         return Finding("compression", None, "Does not apply: too few raw simulations to estimate the loss.")

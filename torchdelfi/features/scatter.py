@@ -1,12 +1,14 @@
 """The size of each simulation's noise, for parameters such as an intrinsic scatter that set it."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.core.tensors import principal_axes, quadratic_features, regress, z_scores
+from torchdelfi.features.transforms import EMPHASIS
 
 _LEAST_SHARE = 0.2  # of the variance of the log scatter that the parameters must explain
 
@@ -19,6 +21,7 @@ class Scatter:
     centre: Tensor
     basis: Tensor
     leverage: Tensor | None = field(default=None, metadata=TRANSIENT)  # of the rows that it was fitted to
+    words: ClassVar[str] = "with the scatter"
 
     @classmethod
     def of(cls, z: Tensor, theta: Tensor) -> "Scatter | None":
@@ -36,15 +39,19 @@ class Scatter:
                 return None
             share = real.sum() / len(values)
             scatter = cls(centre, directions[real].T, (share * unit.square().sum(1, keepdim=True)).clamp_max(0.9))
-            logarithm = scatter(z, own=True).log()
+            logarithm = scatter._size(z, fitted=True).log()
             left = regress(features, logarithm)[1]
             if not left.var() < (1 - _LEAST_SHARE) * logarithm.var():
                 return None
             noise = (logarithm - left).exp()
         return scatter
 
-    def __call__(self, z: Tensor, own: bool = False) -> Tensor:
-        """`own` says that these are the rows of the fit, whose scatter it has reduced."""
+    def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
+        size = self._size(rows, fitted)
+        return EMPHASIS * rows.shape[1] ** 0.5 * torch.cat([size, size.log()], 1)
+
+    def _size(self, z: Tensor, fitted: bool) -> Tensor:
+        """The fit has reduced the scatter of its own rows, by their leverage."""
         left = z - self.centre
         size = left.addmm_(left @ self.basis, self.basis.T, alpha=-1).norm(dim=1, keepdim=True) / z.shape[1] ** 0.5
-        return (size / (1 - self.leverage) if own and self.leverage is not None else size) + 1e-6
+        return (size / (1 - self.leverage) if fitted and self.leverage is not None else size) + 1e-6

@@ -1,6 +1,7 @@
 """Taking outliers out of data with heavy-tailed noise, so that a linear summary does not follow them."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ class Clipping:
     centre: Tensor
     scale: Tensor
     basis: Tensor
+    words: ClassVar[str] = "a learned map that clips outliers"
 
     @classmethod
     def of(cls, data: Tensor, theta: Tensor) -> "Clipping | None":
@@ -41,12 +43,12 @@ class Clipping:
         heavy = ((data - fitted).abs() > _FAR * scale).double().mean() > _FAR_SHARE
         return cls(centre, scale, axes[real].T) if heavy and 0 < 3 * real.sum() <= data.shape[1] else None
 
-    def __call__(self, rows: Tensor) -> Tensor:
+    def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
         z = (rows - self.centre) / self.scale
-        fitted = z @ self.basis @ self.basis.T
+        signal = z @ self.basis @ self.basis.T
         for _ in range(_STEPS):
-            residuals = z - fitted
+            residuals = z - signal
             # A wide limit at first lets the fit come back quickly from where an outlier pulled it.
             limit = residuals.abs().median(1, keepdim=True).values.clamp_min(_CLIP)
-            fitted = fitted + residuals.clamp(-limit, limit) @ self.basis @ self.basis.T
-        return self.centre + self.scale * (fitted + (z - fitted).clamp(-_CLIP, _CLIP))
+            signal = signal + residuals.clamp(-limit, limit) @ self.basis @ self.basis.T
+        return self.centre + self.scale * (signal + (z - signal).clamp(-_CLIP, _CLIP))

@@ -1,12 +1,26 @@
 """The power spectrum of each simulation, for parameters that set how neighbouring values correlate."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
+from torchdelfi.features.transforms import EMPHASIS
 
 _BANDS = 8  # of each width
+
+
+@storable("band_powers")
+@dataclass(frozen=True)
+class BandPowers:
+    words: ClassVar[str] = "with band powers"
+
+    def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
+        return EMPHASIS * band_powers(rows)
 
 
 def band_powers(z: Tensor) -> Tensor:

@@ -1,0 +1,45 @@
+"""A short vector for each raw simulation, on which an observation is tested for what compression would hide."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from torchdelfi.core.state import storable
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.layout import Layout, Part
+
+_MOST_COLUMNS = 2000  # longer data are averaged in bins, which bounds the check's memory
+_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+@storable("overview")
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """The values of a part of fixed size; the count and each column's quantiles for a catalogue."""
+
+    layout: Layout
+    description = "an overview of the raw data"
+
+    def __call__(self, data: Data) -> Tensor:
+        rows = torch.cat([_of_part(data.part(place), part) for place, part in enumerate(self.layout.parts)], 1)
+        return avg_pool1d(rows, math.ceil(rows.shape[1] / _MOST_COLUMNS), ceil_mode=True)
+
+
+def _of_part(data: Data, part: Part) -> Tensor:
+    (values,) = data.parts
+    if part.varies:
+        return torch.from_numpy(np.stack([_of_catalogue(np.abs(own) if part.complex else own) for own in values]))
+    if not data.layout.varies:
+        return data.flat()
+    # The length began to vary after the first simulations. Those of another length are left out of the check.
+    blank = Data.failures(Layout((part,)), 1).parts[0][0]
+    return Data(Layout((part,)), (np.stack([own if own.shape == part.shape else blank for own in values]),)).flat()
+
+
+def _of_catalogue(objects: np.ndarray) -> np.ndarray:
+    quantiles = np.quantile(objects, _LEVELS, axis=0) if len(objects) else np.zeros((len(_LEVELS), *objects.shape[1:]))
+    return np.append(math.log1p(len(objects)), quantiles.T)

@@ -1,0 +1,32 @@
+"""What every way of reading a simulation gives."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.tensors import CPU
+from torchdelfi.data.dataset import Data
+
+
+class Features(Protocol):
+    """Turns each simulation into a vector of fixed length, whatever the others are."""
+
+    @property
+    def description(self) -> str: ...
+
+    def __call__(self, data: Data) -> Tensor:
+        """Float64 rows on the CPU, one for each of some sound simulations."""
+
+
+def feature_rows(features: Features | None, data: Data) -> Tensor:
+    """With no features, the values themselves. A failed simulation gets NaN, in one column if all have failed."""
+    if features is None:
+        return data.flat()
+    sound = data.sound()
+    if sound.all():
+        return features(data)
+    values = features(data[sound]) if sound.any() else torch.empty(0, 1, dtype=torch.float64, device=CPU)
+    rows = values.new_full((len(data), values.shape[1]), torch.nan)
+    rows[torch.from_numpy(sound)] = values
+    return rows

@@ -1,0 +1,147 @@
+"""`train` and `fit`: simulate, compress, and learn the likelihood."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+from torchdelfi.compression.making import Compression
+from torchdelfi.core import limits
+from torchdelfi.core.errors import DelfiWarning
+from torchdelfi.core.tensors import Device, resolve_device
+from torchdelfi.diagnostics.simulations import failure_warnings, mismatches
+from torchdelfi.estimators.choose import as_estimator
+from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.model import Model
+from torchdelfi.priors.parameters import as_parameters
+from torchdelfi.run import suite
+from torchdelfi.run.collection import Collection, drive
+from torchdelfi.run.intake import Intake
+from torchdelfi.run.learning import Learner
+from torchdelfi.run.loop import Loop, Rounds, as_rounds
+from torchdelfi.simulation.adapter import Simulator
+from torchdelfi.simulation.executors import open_executor
+from torchdelfi.simulation.ledger import Ledger
+from torchdelfi.simulation.store import Store
+
+
+def train(
+    simulator: Callable[..., Any],
+    prior: Any,
+    simulations: int = 1000,
+    *,
+    observed: Any = None,
+    rounds: int | Rounds | None = None,
+    estimator: str | Estimator = "mdn",
+    compressor: Any = "auto",
+    seed: int = 0,
+    device: Device = "cpu",
+    batched: bool | int = False,
+    workers: int = 1,
+    executor: Any = None,
+    store: str | os.PathLike[str] | Store | None = None,
+) -> Model:
+    """Run a simulator, and learn the likelihood from its output.
+
+    Args:
+        simulator: a function of `theta`, of shape (parameters,), and perhaps of `rng` or `seed`; or a Pyro model. It
+            returns an array of any shape, a table or a row, or a dict of those. A catalogue may vary in length.
+        prior: a dict from names to distributions, a distribution over a vector, a `Prior` or `Parameters`.
+        simulations: the most simulations to run, those for compression included.
+        observed: the data, in a simulation's form. Names are matched, and a flat vector of the right size will do.
+        rounds: a number, or `Rounds`. Those after the first draw near the posterior of `observed`. The default is
+            four with an observation, and without one a single round, whose model serves any observation.
+        estimator: "mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble", or an object such as `GMM(12)`.
+        compressor: "auto", "none", "score", "linear" or "neural"; a score such as `GaussianScore`; a function of one
+            simulation; a pair (function, compressor); or another model's `compressor`.
+        seed: of everything random.
+        device: "cpu", "cuda", "cuda:N" or "auto".
+        batched: whether the simulator takes `theta` of shape (rows, parameters), or the number of those rows.
+        workers: the number of local processes to simulate in.
+        executor: a Dask client or a `concurrent.futures` executor to simulate on instead.
+        store: a folder or a `Store` that keeps every simulation, so that the same call resumes.
+
+    Returns:
+        The model, whose `posterior()` is that of `observed`.
+
+    >>> from torch.distributions import Normal
+    >>> model = train(lambda theta, rng: theta + rng.normal(size=1), {"mu": Normal(0.0, 1.0)}, 500)
+    >>> round(float(model.posterior([2.0]).sample((4000,)).mean()))
+    1
+    """
+    start = time.perf_counter()
+    budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
+    learner = _learner(prior, compressor, estimator, seed, device)
+    adapter = Simulator(simulator, learner.parameters.whole.names, batched, learner.device)
+    schedule = as_rounds(rounds, budget, learner.estimator, observed is not None)
+    intake = Intake(observed, learner.compression)
+    store = store if store is None or isinstance(store, Store) else Store(store)
+    with store.locked() if store else nullcontext(), open_executor(workers, executor) as pool:
+        ledger = Ledger(learner.parameters, learner.seed, store)
+        doubts = ledger.code_warnings(adapter.code)
+        collection = Collection(ledger, intake, learner.compression)
+        model = drive(Loop(learner, collection, schedule, budget).steps(), adapter, pool)
+    seconds = {"simulation": collection.seconds, "fit": time.perf_counter() - start - collection.seconds}
+    return _announced(model, ledger.spent, doubts, collection.first_error, seconds)
+
+
+def fit(
+    theta: Any,
+    data: Any,
+    prior: Any,
+    *,
+    observed: Any = None,
+    estimator: str | Estimator = "mdn",
+    compressor: Any = "auto",
+    seed: int = 0,
+    device: Device = "cpu",
+) -> Model:
+    """Learn the likelihood from simulations that were already run.
+
+    Args:
+        theta: an array of shape (simulations, parameters), or a table or dict, whose columns are matched to the prior
+            by name. They need not follow the prior, except for the GMM.
+        data: what a simulator of `train` returns, with one more axis in front, or a list of simulations. One with NaN,
+            or None, counts as failed. Rows of pandas tables are paired with those of `theta` by their labels.
+        prior, observed, estimator, compressor, seed, device: as in `train`.
+
+    Returns:
+        The model, which serves any observation.
+
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> rng = np.random.default_rng(0)
+    >>> mu = rng.normal(size=500)
+    >>> model = fit({"mu": mu}, {"x": rng.normal(mu), "y": rng.normal(-mu)}, {"mu": stats.norm()})
+    >>> round(model.posterior({"y": -1.5, "x": 1.5}).constraints()["mu"]["mean"])
+    1
+    """
+    start = time.perf_counter()
+    learner = _learner(prior, compressor, estimator, seed, device)
+    whole, simulations = suite.paired(theta, data, learner.parameters.whole, learner.device)
+    points = suite.inferred_part(whole, learner)
+    doubts = mismatches(points, learner.parameters.inferred)
+    model = learner.learn(*suite.reduced(points, simulations, observed, learner))
+    return _announced(model, len(points), doubts, None, {"simulation": 0.0, "fit": time.perf_counter() - start})
+
+
+def _learner(prior: Any, compressor: Any, estimator: str | Estimator, seed: int, device: Device) -> Learner:
+    parameters, resolved = as_parameters(prior), resolve_device(device)
+    compression = Compression(compressor, parameters, resolved)
+    return Learner(
+        parameters, compression, as_estimator(estimator), limits.count(seed, "seed", 0, limits.SEED), resolved
+    )
+
+
+def _announced(
+    model: Model, simulations: int, doubts: list[str], first_error: str | None, seconds: dict[str, float]
+) -> Model:
+    """Warn of every doubt, at the user's line, and keep them in the model's record."""
+    record = model.record
+    doubts = [*doubts, *record.warnings, *failure_warnings(record.failures, record.simulations, first_error)]
+    for doubt in doubts:
+        warnings.warn(doubt, DelfiWarning, stacklevel=3)
+    return replace(model, record=replace(record, simulations=simulations, warnings=tuple(doubts), seconds=seconds))

@@ -1,0 +1,100 @@
+"""The layout of a run: learned from its first simulations, agreed with the observation, and held to from then on."""
+
+from typing import Any
+
+from torchdelfi.compression.making import SHORT, Compression
+from torchdelfi.core.errors import DelfiError, InputError, SimulatorError, StoreClash
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.layout import Layout
+from torchdelfi.data.matching import conformed, widened
+from torchdelfi.data.reading import Unread, observation
+
+# Once so many simulations have had one length, it counts as fixed. A Poisson count of mean 5 or more repeats that
+# often less than once in 300,000 runs.
+_EQUAL_LENGTHS = 8
+
+
+class Intake:
+    """Sees every simulation, new or stored, and starts compression once the layout and the observation agree."""
+
+    def __init__(self, observed: Any, compression: Compression) -> None:
+        self._given, self._compression = observed, compression
+        self.layout: Layout | None = None
+        self.observed = None if observed is None else observation(observed, None)  # in its own layout, at first
+        self.agreed = False
+        self._seen = 0
+        self._example: Data | None = None
+        own = self._own_layout = None if self.observed is None else self.observed.layout
+        if not isinstance(observed, Unread) and not (own and (own.names or own.parts[0].columns or own.parts[0].index)):
+            compression.rehearse(self.observed)
+
+    @property
+    def has_succeeded(self) -> bool:
+        return self._example is not None
+
+    def admit(self, data: Data, index: int, store: object | None = None) -> None:
+        """Check the simulations from `index` on. `store` names the store that they came from, if they did."""
+        self.layout = self._widened(data, index) if self.layout else data.layout
+        try:
+            conformed(data, self.layout, f"simulation {index}")
+        except InputError as error:
+            raise SimulatorError(f"the simulator's output changed: {error}") from None
+        self._seen += len(data)
+        if self._example is None and (sound := data.sound()).any():
+            self._example = data[sound][:1]
+        if not self.agreed:
+            self.agree(store=store)
+
+    def agree(self, last_chance: bool = False, store: object | None = None) -> None:
+        """Match the observation to the layout. One of another length waits for the simulations to vary too."""
+        if self.agreed or self.layout is None or self._example is None:
+            return
+        if self._own_layout is not None:
+            try:
+                matched = observation(self._given, self.layout)
+            except InputError as error:
+                if not last_chance and self._may_yet_vary():
+                    return
+                raise self._mismatch(error, store) from None
+            self.layout = self.layout.named_after(self._own_layout)
+            self.observed = conformed(matched, self.layout, "the observation")
+        self.agreed = True
+        self._compression.begin(conformed(self._example, self.layout, "a simulation"), self.observed)
+
+    def _widened(self, data: Data, index: int) -> Layout:
+        assert self.layout is not None
+        wide = widened(self.layout, data.layout)
+        if wide == self.layout:
+            return wide
+        for old, new in zip(self.layout.parts, wide.parts, strict=True):
+            fixed = self._seen >= _EQUAL_LENGTHS and not self._compression.takes_any_length
+            if new.varies and not old.varies and fixed:
+                own = data.layout.counterpart(old) or old
+                now, before = (part.size if len(old.shape) == 1 else part.shape_text() for part in (own, old))
+                raise SimulatorError(
+                    f"the data length changed: simulation {index} returned {now} values"
+                    f"{f' in {old.name!r}' * (old.name is not None)}, but earlier ones have {before}"
+                )
+        self.agreed = False  # the observation and compression must follow
+        return wide
+
+    def _may_yet_vary(self) -> bool:
+        assert self.layout is not None and self._own_layout is not None
+        a_few_values = (self.layout.size or 0) <= SHORT and all(len(part.shape) < 2 for part in self.layout.parts)
+        if self._seen >= _EQUAL_LENGTHS or (a_few_values and not self._compression.takes_any_length):
+            return False
+        try:
+            observation(self._given, widened(self.layout, self._own_layout))
+        except InputError:
+            return self.layout.size == 0  # an empty catalogue has shown nothing yet
+        return True
+
+    def _mismatch(self, error: InputError, store: object | None) -> DelfiError:
+        assert self.layout is not None and self._own_layout is not None
+        size, own = self.layout.size, self._own_layout.size
+        are_vectors = all(len(each.parts[0].shape) < 2 and not each.names for each in (self.layout, self._own_layout))
+        if are_vectors and size not in (own, None):
+            if store is not None:
+                return StoreClash(f"the store {store} has data of length {size}, but the observation has {own} values")
+            return InputError(f"the observation has {own} values, but the simulator returns {size}")
+        return error if store is None else StoreClash(f"the store {store} holds other data: {error}")

@@ -1,0 +1,87 @@
+"""From reduced simulations to a model."""
+
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+
+import torch
+from torch import Tensor
+
+from torchdelfi import __version__
+from torchdelfi.compression.making import Compressed, Compression
+from torchdelfi.core.outliers import marked_rows
+from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.state import to_device
+from torchdelfi.core.tensors import finite_rows
+from torchdelfi.data.dataset import Data
+from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud
+from torchdelfi.diagnostics.simulations import flaws
+from torchdelfi.estimators.fitting import fit_likelihood
+from torchdelfi.estimators.likelihood import Training
+from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.features.protocol import Features
+from torchdelfi.model import Model, Record
+from torchdelfi.priors.parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """Simulations after the known part of the compressor. A failed one has NaN in its rows."""
+
+    theta: Tensor  # the inferred parameters
+    rows: Tensor
+    round: Tensor  # 0 for draws from the prior
+    overview: Tensor  # of the raw data of the first simulations
+    overview_features: Features | None  # which made it
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """What `train` and `fit` share."""
+
+    parameters: Parameters
+    compression: Compression
+    estimator: Estimator
+    seed: int
+    device: torch.device
+
+    def random(self, *labels: object) -> Random:
+        return Random(derive(self.seed, *labels), self.device)
+
+    @torch.no_grad()
+    def learn(self, simulations: Reduced, observed: Data | None, draft: bool = False) -> Model:
+        """A `draft` only aims the next round, so it is fitted in haste and is not examined."""
+        random, prior = self.random("fit", len(simulations.theta)), self.parameters.inferred
+        observed = None if observed is None else self.compression.in_layout(observed)
+        rows, stand_ins = self._without_stand_ins(simulations.rows, observed)
+        compressed = self.compression.finish(simulations.theta, rows, simulations.round, random)
+        compressor = compressed.compressor
+        training = Training(simulations.theta, compressed.summaries, simulations.round)[compressed.usable]
+        fisher = compressor.fisher and compressor.fisher.over(self.parameters)
+        likelihood = to_device(fit_likelihood(training, prior, self.estimator, fisher, random, draft), self.device)
+
+        cloud = SummaryCloud.of(training, likelihood.warp)
+        raw = None if draft else _raw_reference(simulations, compressed, cloud)
+        doubts = () if draft else tuple(flaws(training, likelihood, stand_ins))
+        failures = int((~finite_rows(rows)).sum())
+        record = Record(self.seed, len(rows), _versions(), failures, notes=likelihood.notes, warnings=doubts)
+        model = Model(prior, compressor, self.estimator, likelihood, fisher, cloud, raw, record, training=training)
+        return model if observed is None else model.observing(observed)
+
+    def _without_stand_ins(self, rows: Tensor, observed: Data | None) -> tuple[Tensor, int]:
+        """NaN where a simulation gave a value such as -999, and the number of those."""
+        marked = marked_rows(rows, None if observed is None else self.compression.known.summaries(observed)[0])
+        return rows.masked_fill(marked[:, None], torch.nan) if marked.any() else rows, int(marked.sum())
+
+
+def _raw_reference(simulations: Reduced, compressed: Compressed, cloud: SummaryCloud) -> RawReference | None:
+    if not compressed.compressor.reduces:
+        return None
+    rows = compressed.usable[: len(simulations.overview)].nonzero()[:, 0]
+    reference = RawReference.of(
+        simulations.theta[rows], simulations.overview[rows], cloud.white(compressed.direct[rows])
+    )
+    return reference and replace(reference, overview=simulations.overview_features)
+
+
+def _versions() -> dict[str, str]:
+    return {"torchdelfi": __version__} | {name: version(name) for name in ("torch", "numpy", "pyro-ppl")}

@@ -1,0 +1,139 @@
+"""The one loop: plan simulations, take their results, learn, and aim the next round."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError, StoreClash
+from torchdelfi.core.state import to_device
+from torchdelfi.estimators.gmm import GMM
+from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.model import Model
+from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.posterior.proposal import Proposal
+from torchdelfi.run.collection import Collection, Steps
+from torchdelfi.run.learning import Learner, Reduced
+from torchdelfi.run.reduction import joined_rows
+from torchdelfi.run.request import Batch
+from torchdelfi.simulation.store import Plan
+
+_DEFAULT_ROUNDS = 4  # more cost fits and gain little on the benchmarks
+_SMALLEST_ROUND = 50  # fewer simulations cannot aim the next round
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """A number of rounds that ends early once the posterior has settled. Pass it as `rounds=`.
+
+    Args:
+        most: the most rounds. Each gets an equal share of the simulations.
+        tolerance: stop once a round moves the posterior by fewer nats than this.
+
+    >>> Rounds(10, tolerance=0.05)
+    Rounds(most=10, tolerance=0.05)
+    """
+
+    most: int
+    tolerance: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "most", limits.count(self.most, "rounds", 1, limits.ROUNDS))
+        if not self.tolerance >= 0:
+            raise InputError(f"the tolerance must be a number of nats, zero or more; got {self.tolerance}")
+
+
+def as_rounds(rounds: int | Rounds | None, budget: int, estimator: Estimator, has_observation: bool) -> Rounds:
+    needs_prior_draws = isinstance(estimator, GMM)
+    if rounds is None:
+        aims = has_observation and not needs_prior_draws
+        return Rounds(max(1, min(_DEFAULT_ROUNDS, budget // _SMALLEST_ROUND)) if aims else 1)
+    rounds = rounds if isinstance(rounds, Rounds) else Rounds(rounds)
+    if rounds.most > 1 and not has_observation:
+        raise InputError("rounds need an observation to aim at; pass observed=, or use one round")
+    if rounds.most > 1 and needs_prior_draws:
+        raise InputError("the GMM needs simulations from the prior, so it cannot train in rounds; use the MDN")
+    if budget // rounds.most < limits.FEWEST_SIMULATIONS:
+        raise InputError(f"{rounds.most} rounds need {rounds.most * limits.FEWEST_SIMULATIONS} simulations or more")
+    return rounds
+
+
+def reduced(batches: list[Batch], collection: Collection) -> Reduced:
+    """All simulations of some batches, on the device on which they are learned from."""
+    theta = collection.ledger.parameters.inferred_part(torch.cat([batch.plan.theta for batch in batches]))
+    rounds = torch.cat([torch.full_like(batch.plan.seeds, batch.plan.round) for batch in batches])
+    tensors = theta, joined_rows([batch.reduced for batch in batches]), rounds, batches[0].overview
+    theta, rows, rounds, overview = (tensor.to(collection.compression.setting.device) for tensor in tensors)
+    return Reduced(theta, rows, rounds, overview, collection.reduction.reader)
+
+
+class Loop:
+    """Follows the store's plans as far as they go, and then makes new ones."""
+
+    def __init__(self, learner: Learner, collection: Collection, rounds: Rounds, budget: int) -> None:
+        self._learner, self._collection, self._ledger = learner, collection, collection.ledger
+        self._rounds, self._budget = rounds, budget
+        self._batches: list[Batch] = []
+
+    def steps(self) -> Steps[Model]:
+        yield from self._collection.for_compression(self._budget)
+        if self._remaining < limits.FEWEST_SIMULATIONS:
+            raise InputError(
+                f"compression took {self._ledger.spent:,} of the {self._budget:,} simulations, and left too few"
+            )
+        return (yield from self._one_round() if self._rounds.most == 1 else self._several_rounds())
+
+    @property
+    def _remaining(self) -> int:
+        return self._budget - self._ledger.spent
+
+    def _one_round(self) -> Steps[Model]:
+        while self._remaining:  # a store that has grown holds several plans
+            plan = self._ledger.upcoming() or self._ledger.plan_draws(self._remaining)
+            if plan.proposal is not None:
+                raise StoreClash("the store holds simulations from several rounds; ask for rounds, or use a new store")
+            yield from self._gather(plan)
+        return self._learn()
+
+    def _several_rounds(self) -> Steps[Model]:
+        posterior: Posterior | None = None
+        moves: list[float] = []
+        while True:
+            plan = self._ledger.upcoming() or self._next_round(posterior)
+            if plan.proposal is not None:
+                assert self._collection.intake.observed is not None
+                self._ledger.require("observation", self._collection.intake.observed.packed()[0].double())
+            yield from self._gather(plan)
+            # The last two rounds are fitted in full, as the move between them says whether the posterior has settled.
+            is_early = len(self._batches) < self._rounds.most - 1 and self._remaining > 0
+            model = self._learn(draft=is_early and not self._rounds.tolerance)
+            assert model.observed_summary is not None
+            previous, posterior = (
+                posterior,
+                Posterior(model.prior, model.likelihood, model.observed_summary, self._learner.seed),
+            )
+            if previous is not None:
+                moves.append(posterior.divergence(previous))
+            if not self._remaining or (moves and moves[-1] < self._rounds.tolerance):
+                return self._with_history(model, plan.proposal, moves)
+
+    def _next_round(self, posterior: Posterior | None) -> Plan:
+        number = len(self._batches)
+        size = math.ceil(self._remaining / max(1, self._rounds.most - number))
+        if posterior is None:
+            return self._ledger.plan_draws(size)
+        proposal = Proposal.around(posterior.sampler.target, posterior.prior, self._learner.random("proposal", number))
+        return self._ledger.plan_draws(size, number, proposal)
+
+    def _gather(self, plan: Plan) -> Steps[None]:
+        self._batches.append((yield from self._collection.gather(plan, self._remaining)))
+
+    def _learn(self, draft: bool = False) -> Model:
+        return self._learner.learn(reduced(self._batches, self._collection), self._collection.intake.observed, draft)
+
+    def _with_history(self, model: Model, proposal: Proposal | None, moves: list[float]) -> Model:
+        if proposal is not None:
+            proposal = replace(to_device(proposal, model.device), prior=model.prior)
+        record = replace(model.record, rounds=len(self._batches), moves=tuple(moves))
+        return replace(model, proposal=proposal, record=record)

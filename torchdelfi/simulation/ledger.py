@@ -1,0 +1,96 @@
+"""The plans of one run, and the terms on which its store was begun."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdelfi.core.errors import StoreClash
+from torchdelfi.core.seeding import derive, simulation_seeds
+from torchdelfi.core.state import alike, to_device
+from torchdelfi.core.tensors import CPU
+from torchdelfi.priors.parameters import Parameters, draw_sequence
+from torchdelfi.priors.prior import Prior
+from torchdelfi.simulation.store import Plan, Store
+
+# What a resumed run must agree with. The keys are part of the file format; the words, for errors, are not.
+# A store also keeps `layout`, `summaries_only`, `score_budget`, `matched_seeds` and `code_python_X.Y`.
+_TERMS = {
+    "seed": "seed",
+    "prior": "prior",
+    "fixed": "set of fixed parameters",
+    "inferred": "set of inferred parameters",
+    "observation": "observation",
+    "compressor": "compressor",
+    "simulated_score": "use of simulations for the score",
+    "score_design": "design of the score",
+}
+
+
+class Ledger:
+    """Hands out consecutive plans. Where the store has the next plan, that one is followed. It runs nothing."""
+
+    def __init__(self, parameters: Parameters, seed: int, store: Store | None) -> None:
+        self.parameters, self.seed, self.store = parameters, seed, store
+        self.spent = 0
+        self._prior_draws = 0
+        self._stored = {plan.start: plan for plan in store.plans()} if store else {}
+        self.require("seed", seed)
+        self.require("prior", Prior(parameters.whole, parameters.whole.names))
+        self.require("fixed", parameters.fixed)
+        self.require("inferred", parameters.inferred.names)
+
+    def remember(self, key: str, value: Any) -> Any:
+        """`value`, or what it was when the store was begun."""
+        return self.store.remember(key, value) if self.store else value
+
+    def require(self, key: str, value: Any) -> None:
+        """Refuse a store in which one of the terms has another value."""
+        known = self.remember(key, value)
+        if self.store and not alike(known, value):
+            detail = f" ({known}, not {value})" if isinstance(value, int | dict) else ""
+            raise StoreClash(f"the store {self.store.path} was made with another {_TERMS[key]}{detail}; use a new one")
+
+    def code_warnings(self, digest: str) -> list[str]:
+        """Whether the simulator has changed. Its digest is of bytecode, and so holds for one version of Python."""
+        key = f"code_python_{sys.version_info.major}.{sys.version_info.minor}"
+        if self.store is None or self.remember(key, digest) == digest:
+            return []
+        return [
+            f"The simulator's code has changed since the store {self.store.path} was begun, and its old "
+            "simulations were reused. If its output has changed too, use a new store."
+        ]
+
+    @property
+    def keeps_summaries(self) -> bool:
+        """Whether the store has, or will have, simulations of which only the summaries are kept."""
+        return self.store is not None and (not self.store.raw or "summaries_only" in self.store.facts())
+
+    def upcoming(self) -> Plan | None:
+        """The stored plan that comes next, if there is one."""
+        return self._stored.get(self.spent)
+
+    def plan(self, purpose: str, round: int, theta: Tensor, proposal: Any = None, seed_period: int = 0) -> Plan:
+        """Plan whole parameter vectors. With `seed_period`, the seeds repeat after that many simulations."""
+        offsets = np.arange(len(theta)) % (seed_period or len(theta))
+        seeds = torch.from_numpy(simulation_seeds(self.seed, self.spent + offsets))
+        plan = Plan(purpose, round, self.spent, theta.cpu(), seeds, to_device(proposal, CPU))
+        if self.store:
+            self.store.add_plan(plan)
+        return plan
+
+    def plan_draws(self, size: int, round: int = 0, proposal: Any = None) -> Plan:
+        """Plan draws from the prior, or from a proposal over the inferred parameters."""
+        if proposal is None:
+            theta = draw_sequence(self.parameters.inferred, self.seed, self._prior_draws, size)
+        else:
+            theta = proposal.sample((size,), seed=derive(self.seed, "proposal", self.spent)).cpu()
+        whole = self.parameters.with_nuisances(theta, self.seed, self.spent)
+        return self.plan("prior" if proposal is None else "proposal", round, whole, proposal)
+
+    def spend(self, plan: Plan) -> None:
+        """Move on to the next plan."""
+        self.spent += len(plan.theta)
+        self._prior_draws += len(plan.theta) * (plan.purpose == "prior")
