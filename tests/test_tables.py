@@ -1,3 +1,6 @@
+import bz2
+import gzip
+import lzma
 import pickle
 
 import h5py
@@ -8,7 +11,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import torchdelfi as td
-from torchdelfi.io.tables import read_data, read_observation, read_theta
+from torchdelfi.data.layout import Layout
+from torchdelfi.data.reading import observation
+from torchdelfi.io import suite
+from torchdelfi.io.observed import ObservationFile
+from torchdelfi.io.reference import Reference
 
 VALUES = np.array([[0.5, 0.001], [-1.25, 20.0], [3.5, 4.5]])
 CSV = "a,b\n0.5,0.001\n-1.25,20.0\n3.5,4.5\n"
@@ -28,14 +35,41 @@ TEXTS = {
     "decimal commas": CSV.replace(",", ";").replace(".", ",").encode(),
     "fortran": SPACES.replace("0.001", "1.0D-03").encode(),
     "quoted": CSV.replace("a,b", '"a","b"').encode(),
+    "gzip": gzip.compress(CSV.encode()),
+    "bzip2": bz2.compress(CSV.encode()),
+    "xz": lzma.compress(CSV.encode()),
+    "utf-32": CSV.encode("utf-32"),
+    "aligning tabs": b"a\tb\n0.5\t\t0.001\n-1.25\t20.0\n3.5\t\t\t4.5\n",
+    "decimal commas between spaces": SPACES.replace(".", ",").encode(),
+    "trailing commas": CSV.replace("\n", ",,\n").encode(),
+    "an empty first column": b",a,b\n,0.5,0.001\n,-1.25,20.0\n,3.5,4.5\n",
+    "units": CSV.replace("a,b", "a,b\n[km],[s]").encode(),
+    "a ruled header": SPACES.replace("a b", "a b\n--- ---").encode(),
+    "markdown": b"| a | b |\n|---|---|\n| 0.5 | 0.001 |\n| -1.25 | 20.0 |\n| 3.5 | 4.5 |\n",
+    "names of rows": b"#Name a b\nLH_0 0.5 0.001\nLH_1 -1.25 20.0\nLH_2 3.5 4.5\n",
+    "as R writes": b'"a" "b"\n"1" 0.5 0.001\n"2" -1.25 20.0\n"3" 3.5 4.5\n',
+    "an index at the end": b"a,b,sim_id\n0.5,0.001,4\n-1.25,20.0,7\n3.5,4.5,9\n",
+    "pandas without names": b",0,1\n0,0.5,0.001\n1,-1.25,20.0\n2,3.5,4.5\n",
 }
+
+
+def read_theta(path, names):
+    return suite.read_theta(Reference.parse(path), names).numbers()
+
+
+def read_data(path):
+    return suite.read_data(Reference.parse(path)).numbers()
+
+
+def read_observation(path, size):
+    return observation(ObservationFile(path), Layout.plain(size)).flat()[0]
 
 
 @pytest.mark.parametrize("content", TEXTS.values(), ids=TEXTS)
 def test_each_text_form_gives_the_clean_table(content, tmp_path):
     (path := tmp_path / "table.txt").write_bytes(content)
     np.testing.assert_array_equal(read_theta(path, ["a", "b"]), VALUES)
-    np.testing.assert_array_equal(read_data(path).values, VALUES)
+    np.testing.assert_array_equal(read_data(path), VALUES)
 
 
 def test_named_columns_are_matched_in_any_order_and_case(tmp_path):
@@ -45,6 +79,50 @@ def test_named_columns_are_matched_in_any_order_and_case(tmp_path):
         read_theta(path, ["a", "c"])
 
 
+@pytest.mark.parametrize(
+    "above",
+    [
+        "# 1 b\n# 2 a",
+        "# Column 2: a [km]\n# Column 1: b [s]",
+        "# columns: b a",
+        "# b, a",
+        "b a\nkm s",
+        "b a\n# one note",
+        "# Latin hypercube\n# b a\n# 0.1 0.2",
+        "|b    |a    |",
+    ],
+)
+def test_names_above_a_table_are_matched_in_whatever_form_they_stand(above, tmp_path):
+    (path := tmp_path / "theta.txt").write_text(above + "\n" + "".join(f" {a:<5} {b:<5}\n" for a, b in VALUES))
+    np.testing.assert_array_equal(read_theta(path, ["a", "b"]), VALUES[:, ::-1])
+
+
+@pytest.mark.parametrize(
+    ("above", "message"),
+    [
+        ("# b: the slope\n# a: the amplitude", "names b, a above its table"),
+        ("# we vary b and a here", "5 names|6 names"),
+        ("# mass radius", "one column named 'a'"),
+        ("# 1 mass\n# 2 a", "one column named 'b'"),
+    ],
+)
+def test_names_that_speak_against_the_order_are_never_passed_over(above, message, tmp_path):
+    (path := tmp_path / "theta.txt").write_text(f"{above}\n{SPACES[4:]}")
+    with pytest.raises(td.InputError, match=message):
+        read_theta(path, ["a", "b"])
+
+
+@pytest.mark.parametrize("title", ["# Latin hypercube samples", "Sobol design points", "# Seed: 12 34", "Suite,,"])
+def test_a_title_with_a_word_for_each_column_is_a_title(title, tmp_path):
+    (path := tmp_path / "theta.txt").write_text(f"{title}\n0.1,0.2,0.3\n0.6,0.5,0.4\n")
+    assert read_theta(path, ["a", "b", "c"]).tolist() == [[0.1, 0.2, 0.3], [0.6, 0.5, 0.4]]
+
+
+def test_a_column_that_is_not_used_may_hold_anything(tmp_path):
+    (path := tmp_path / "theta.csv").write_text("b,note,a,file\n1.5,the first run,2.5,x.h5\n3.5,,4.5,y.h5\n")
+    assert read_theta(path, ["a", "b"]).tolist() == [[2.5, 1.5], [4.5, 3.5]]
+
+
 def test_binary_forms(tmp_path):
     np.save(tmp_path / "one.npy", VALUES)
     np.savez(tmp_path / "both.npz", theta=VALUES, x=2 * VALUES)
@@ -52,7 +130,7 @@ def test_binary_forms(tmp_path):
         file["runs/B"], file["runs/A"] = VALUES[:, 1], VALUES[:, 0]
     for name in ("one.npy", "both.npz", "both.npz:theta", "named.h5"):
         np.testing.assert_array_equal(read_theta(tmp_path / name, ["a", "b"]), VALUES)
-    np.testing.assert_array_equal(read_data(tmp_path / "both.npz").values, 2 * VALUES)
+    np.testing.assert_array_equal(read_data(tmp_path / "both.npz"), 2 * VALUES)
     with pytest.raises(td.InputError, match="name the one for data"):
         read_data(tmp_path / "named.h5")
 
@@ -72,6 +150,10 @@ def test_an_observation_is_a_row_or_a_column(text, tmp_path):
         ("a,b\n1,2\n#DIV/0!,3\n4,5\n", "line 3: '#DIV/0!' is not a number"),
         ("a,b\n0.5 km,2\n1.5 km,3\n", "line 2: '0.5 km' is not a number"),
         ("", "holds no numbers"),
+        ("a,b\n1,x7\n3,4\n5,6\n", "line 2: 'x7' is not a number"),
+        ("a,kind\n1.5,star\n2.5,star\n", "line 2: 'star' is not a number"),
+        ("a;b\n17;1,234\n20;987\n", "line 2: the comma in '1,234' may mark thousands"),
+        ('a,b\n0.5,"1,234"\n0.7,987\n', "line 2: .* both decimal points and commas"),
     ],
 )
 def test_damaged_text_names_the_file_the_line_and_the_cause(text, message, tmp_path):
@@ -103,10 +185,10 @@ def test_any_table_is_read_back(tmp_path, values, separator, mark, newline, enco
     np.testing.assert_array_equal(read_theta(path, names), values)
 
 
-@given(st.binary(max_size=60) | st.text('01.,;e-#a \t\n"', max_size=40).map(str.encode))
+@given(st.binary(max_size=60) | st.text('01.,;e-#a| \t\n"', max_size=40).map(str.encode))
 def test_any_bytes_give_a_table_or_our_error(tmp_path, content):
     (path := tmp_path / "table").write_bytes(content)
     try:
-        assert read_data(path).values.ndim == 2
+        assert read_data(path).ndim == 2
     except td.InputError as error:
         assert str(path) in str(error)

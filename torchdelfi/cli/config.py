@@ -1,6 +1,8 @@
 """The config's schema. Nothing here imports torch, so that a mistake is reported at once."""
 
 import math
+import sys
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +12,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fin
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.io.yaml_file import read_yaml
 
 SUPERNOVAE = ("jla", "pantheon_plus", "des", "union3")
 TASKS = ("two_moons", "slcp", "gaussian_linear_uniform", "damped_wave")
@@ -17,6 +20,7 @@ ESTIMATORS = ("mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble")
 COMPRESSORS = ("auto", "none", "score", "linear", "neural")
 _PACKAGE = Path(__file__).parents[1]
 _PATH_KEYS = ("simulator", "theta", "data", "observed", "prior", "compressor")
+_CONTROL_CATEGORIES = ("Cc", "Zl", "Zp")  # of Unicode; in double quotes, YAML makes such characters of \n, \b and \L
 
 
 def _count(least: int, most: int) -> BeforeValidator:
@@ -30,6 +34,39 @@ def _among(kind: str, names: tuple[str, ...]) -> AfterValidator:
         return value
 
     return AfterValidator(check)
+
+
+def _printable(label: str) -> str:
+    for character in label:
+        if unicodedata.category(character) in _CONTROL_CATEGORIES:
+            raise InputError(
+                f"it has the control character {character!a}; put LaTeX in single quotes, as in '\\nu', "
+                "since a backslash in double quotes is an escape"
+            )
+    return label
+
+
+def _numbers(value: Any) -> Any:
+    """A finite number, or lists of them to any depth."""
+    if isinstance(value, list | tuple):
+        return [_numbers(item) for item in value]
+    number = limits.from_text(value)  # YAML takes 1e-3 for text
+    if not isinstance(number, int | float) or not abs(number) <= sys.float_info.max:
+        raise InputError(f"expected a finite number, got {str(value)[:60]!r}")
+    return float(number)
+
+
+def _is_file(value: Any) -> bool:
+    return isinstance(limits.from_text(value), str)
+
+
+def _observation(value: Any) -> Any:
+    """A file, numbers, or a mapping from the names of parts or columns to either."""
+    if value is None or isinstance(value, str):
+        return value
+    if not isinstance(value, dict):
+        return _numbers(value if isinstance(value, list | tuple) else [value])
+    return {name: item if _is_file(item) else _numbers(item) for name, item in value.items()}
 
 
 class _Section(BaseModel):
@@ -52,7 +89,7 @@ class Marginal(_Section):
     normal: tuple[FiniteFloat, FiniteFloat] | None = None
     lognormal: tuple[FiniteFloat, FiniteFloat] | None = None
     bounds: tuple[float, float] | None = None
-    label: str | None = None
+    label: Annotated[str, AfterValidator(_printable)] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -100,8 +137,8 @@ class Config(_Section):
     simulator: str | None = None
     batched: bool | int = False
     theta: str | None = None
-    data: str | None = None
-    observed: list[FiniteFloat] | str | None = None
+    data: str | dict[str, str] | None = None
+    observed: Annotated[list[Any] | dict[str, Any] | str | None, BeforeValidator(_observation)] = None
     prior: dict[str, Marginal] | str | None = None
     fixed: dict[str, FiniteFloat] = {}
     nuisances: list[str] = []
@@ -127,38 +164,15 @@ class Config(_Section):
             raise InputError(f"the key {missing[0]} is missing")
         if (self.cosmology or (self.data and not self.theta)) and self.problem not in SUPERNOVAE:
             raise InputError("cosmology and a data folder go with the supernova problems only")
+        if self.observed == {} or self.data == {}:
+            raise InputError("a mapping for data or observed needs a name and a value for each part")
+        if isinstance(self.data, dict) and not self.theta:
+            raise InputError("a mapping of data files goes with theta (pre-run simulations) only")
         if self.scheduler and self.workers != 1:
             raise InputError("give workers or a scheduler, not both")
         if self.tolerance and self.rounds is None:
             raise InputError("a tolerance needs rounds, the most that may run")
         return self
-
-
-class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        """Keys stay text, even `on` or `1`, and may not repeat."""
-        keys = [key for key, _ in node.value if isinstance(key, yaml.ScalarNode) and key.value != "<<"]
-        for i, key in enumerate(keys):
-            key.tag = "tag:yaml.org,2002:str"
-            if key.value in (other.value for other in keys[:i]):
-                raise yaml.MarkedYAMLError(problem=f"the key {key.value} appears twice", problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
-
-
-def _read_yaml(path: Path) -> dict[str, Any]:
-    try:
-        values = yaml.load(path.read_bytes(), _Loader)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        reason = getattr(error, "problem", None) or str(error).partition("\n")[0]
-        if mark and ("'{'" in reason or "escape" in reason):
-            reason += "; put LaTeX in single quotes"
-        raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: not valid YAML ({reason})") from None
-    if not isinstance(values, dict) or not values:
-        raise InputError(f"{path} must hold lines of the form key: value")
-    return values
 
 
 def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -167,12 +181,14 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     def anchor(key: str, value: Any) -> Any:
         if key == "compressor" and isinstance(value, list):
             return [anchor(key, item) for item in value]
+        if key in ("data", "observed") and isinstance(value, dict):
+            return {name: anchor(key, item) if _is_file(item) else item for name, item in value.items()}
         if key not in _PATH_KEYS or not isinstance(value, str) or (key == "compressor" and value in COMPRESSORS):
             return value
         path = (folder / Path(value).expanduser()).absolute()
         if key == "compressor" and ".py:" not in value and not path.exists():
             raise unknown("compressor", value, (*COMPRESSORS, "FILE.py:FUNCTION", "RUN_DIR"))
-        return _read_yaml(path) if key == "prior" and ".py:" not in value else str(path)
+        return read_yaml(path) if key == "prior" and ".py:" not in value else str(path)
 
     return {key: anchor(key, value) for key, value in values.items()}
 
@@ -188,7 +204,7 @@ def load_config(problem: str | None, options: dict[str, Any]) -> Config:
     if problem is not None:
         path = Path(problem) if Path(problem).is_file() else builtin.get(problem, Path(problem))
         if path.is_file() or path.suffix:
-            values = _anchored(_read_yaml(path), path.parent)
+            values = _anchored(read_yaml(path), path.parent)
         elif problem in SUPERNOVAE + TASKS:
             values = {"problem": problem}
         elif (path / "config.yaml").is_file():

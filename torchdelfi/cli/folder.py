@@ -3,9 +3,10 @@
 import hashlib
 import itertools
 import json
+import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -17,6 +18,9 @@ from torchdelfi.cli.config import Config
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.io.atomic import write_atomically, write_json
 from torchdelfi.io.chains import write_chain
+from torchdelfi.io.folders import files_with_numbers
+from torchdelfi.io.reference import Reference
+from torchdelfi.io.unpacking import reading
 from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.report import page, plots
@@ -24,23 +28,49 @@ from torchdelfi.simulation.store import Store
 
 SUMMARY = "summary.json"
 _RESULTS = (SUMMARY, "model.safetensors", "chain.txt")
+_DIGEST_LENGTH = 16  # hexadecimal digits, as run folders have them
 
 
 def file_digest(reference: str | Path) -> str | None:
     """Of a file, or of the file in `FILE:NAME`."""
-    for path in (Path(reference), Path(str(reference).rpartition(":")[0])):
-        if path.is_file():
-            with path.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()[:16]
-    return None
+    path = Reference.parse(reference).path
+    if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+        return None
+    with reading(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:_DIGEST_LENGTH]
+
+
+def data_digest(reference: str | Path) -> str | None:
+    """Of a file, or of the names and the contents of the numbered files in a folder."""
+    path = Reference.parse(reference).path
+    if not os.path.isdir(path):  # noqa: PTH112
+        return file_digest(reference)
+    listing = "".join(f"{file.name} {file_digest(file)}\n" for file in files_with_numbers(path))
+    return hashlib.sha256(os.fsencode(listing)).hexdigest()[:_DIGEST_LENGTH]
+
+
+def observation_identity(reference: str | Path) -> str | None:
+    """The content, and what `:NAME` or `:ROW` picks from it."""
+    digest, selector = data_digest(reference), Reference.parse(reference).selector
+    return digest if digest is None or selector is None else f"{digest}:{selector}"
 
 
 def identity_of(config: Config) -> dict[str, Any]:
     """What makes a run the run it is. Files count by their content, so a project folder can move."""
+
+    def by_content(value: Any, digest_of: Callable[[str], str | None]) -> Any:
+        digest = digest_of(value) if isinstance(value, str) and Path(value).is_absolute() else None
+        return value if digest is None else f"{Path(value).name} {digest}"
+
     settings = config.model_dump(exclude={"device", "workers", "scheduler", "store"}, exclude_defaults=True)
     for key, value in settings.items():
-        if isinstance(value, str) and Path(value).is_absolute() and (digest := file_digest(value)):
-            settings[key] = f"{Path(value).name} {digest}"
+        # The folder of a supernova release, or of a run whose compressor is reused, counts by its path.
+        if key != "observed" and not (key == "data" and config.theta):
+            settings[key] = by_content(value, file_digest)
+        elif isinstance(value, dict):
+            settings[key] = {name: by_content(item, data_digest) for name, item in value.items()}
+        else:
+            settings[key] = by_content(value, data_digest)
     return json.loads(json.dumps(settings | {"simulations": config.simulations}).replace("Infinity", "1e308"))
 
 

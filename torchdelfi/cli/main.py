@@ -11,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from torchdelfi import __version__
+from torchdelfi.cli import terminal
 from torchdelfi.cli.config import COMPRESSORS, ESTIMATORS, load_config
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, DelfiWarning, InputError
@@ -73,8 +74,10 @@ def train(
 @app.command()
 def fit(
     theta: Annotated[str, Option(help="The parameters, a row for each simulation.", metavar="FILE")],
-    data: Annotated[str, Option(help="The simulated data, a row for each simulation.", metavar="FILE")],
-    observed: Annotated[str, Option(help="The observation.", metavar="FILE")],
+    data: Annotated[str, Option(help="The simulated data: a row, or in a folder a file, for each.", metavar="PATH")],
+    observed: Annotated[
+        str, Option(help="The observation. FILE:NAME picks an array or a column, FILE:7 a row.", metavar="FILE")
+    ],
     prior: Annotated[str, Option(help="YAML, a line for each parameter.", metavar="FILE")],
     out: Out = None,
     estimator: Estimator = None,
@@ -165,6 +168,7 @@ def _count(text: str, what: str, least: int, most: int) -> int:
 def run(command: typer.Typer, arguments: list[str] | None = None) -> None:
     """Run a command, with our errors as a short message and exit status 2."""
     os.environ.setdefault("MPLBACKEND", "Agg")
+    terminal.tolerate_any_encoding()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DelfiWarning)  # the commands print them together at the end

@@ -1,5 +1,8 @@
 """What the commands print. Text from users is never read as markup."""
 
+import codecs
+import io
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,15 +14,41 @@ from rich.text import Text
 
 from torchdelfi.core.display import rounded
 
+_IN_ASCII = {"±": "+/-", "×": "x", "σ": "sigma", "χ": "chi", "²": "^2", "−": "-", "–": "-", "…": "...", "≈": "~"}
+_SPELL_OUT = "torchdelfi.spell_out"  # the name of our handler of encoding errors
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    """A sign that a terminal lacks, in ASCII; any other character as its escape."""
+    assert isinstance(error, UnicodeEncodeError)
+    characters = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(character) or ascii(character)[1:-1] for character in characters), error.end
+
+
+codecs.register_error(_SPELL_OUT, _spelled_out)
+
+
+def tolerate_any_encoding() -> None:
+    """Let nothing that is printed from now on fail for the terminal's encoding."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_SPELL_OUT)
+
+
+def _printable(text: str) -> str:
+    """The text as it will appear, so that the columns of a table can be measured."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, _SPELL_OUT).decode(encoding)
+
 
 def say(text: str, style: str = "") -> None:
-    Console().print(Text(text, style), soft_wrap=True)
+    Console().print(Text(_printable(text), style), soft_wrap=True)
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    table = Table(*(Column(name, overflow="fold") for name in header), box=box.SIMPLE_HEAD)
+    table = Table(*(Column(_printable(name), overflow="fold") for name in header), box=box.SIMPLE_HEAD)
     for row in rows:
-        table.add_row(*map(Text, row))
+        table.add_row(*(Text(_printable(cell)) for cell in row))
     Console().print(table)
 
 

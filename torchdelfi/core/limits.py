@@ -15,6 +15,14 @@ SEED = 2**63 - 1
 RAW_VALUES = 2_000_000_000  # simulations times data values, held in memory at once
 FEWEST_SIMULATIONS = 20
 
+# A file may unpack to its allowance, or to EXPANSION times its own size if that is more. Noisy numbers shrink less than
+# tenfold and sparse counts about a hundredfold; a file made to fill the memory shrinks about a thousandfold.
+EXPANSION = 200
+TEXT_ALLOWANCE = 32 * 2**20  # bytes; parsing takes many times the memory of the text
+ARRAY_ALLOWANCE = 2**30  # bytes, at eight for each value
+ARCHIVE_ENTRIES = 100_000  # groups and arrays in one file, where links can multiply them
+YAML_REPEATS = 100_000  # values that the aliases of one YAML file may repeat
+
 
 def count(value: object, what: str, least: int, most: int) -> int:
     """Check that `value` is a whole number in range.

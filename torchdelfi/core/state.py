@@ -13,8 +13,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchdelfi.core.errors import CheckpointError
+
 T = TypeVar("T")
 TRANSIENT = {"stored": False}  # field metadata: kept in memory and left out of files
+_LONGEST_SHOWN = 60  # characters of a file's content in an error
 
 _CLASSES: dict[str, Any] = {}
 _TAGS: dict[type, str] = {}
@@ -56,18 +59,44 @@ def encode(value: Any, tensors: dict[str, Tensor]) -> Any:
     raise TypeError(f"a {type(value).__name__} cannot be stored")
 
 
+class UnknownContent(CheckpointError):
+    """A stored object has a tag or a field that a later version may have added."""
+
+
 def decode(node: Any, tensors: Mapping[str, Tensor]) -> Any:
-    """The inverse of `encode`. Sequences come back as tuples."""
-    if isinstance(node, list):
-        return tuple(decode(item, tensors) for item in node)
-    if not isinstance(node, dict):
-        return node
-    if "tensor" in node:
-        return tensors[node["tensor"]]
-    if "map" in node:
-        return {key: decode(item, tensors) for key, item in node["map"].items()}
-    cls = _CLASSES[node["type"]]
-    return getattr(cls, "restore", cls)(**decode({"map": node["fields"]}, tensors))
+    """The inverse of `encode`. Sequences come back as tuples. Whatever `node` is, only `CheckpointError` is raised."""
+    try:
+        return _decoded(node, tensors)
+    except RecursionError:
+        raise CheckpointError("its objects are nested too deeply") from None
+
+
+def _decoded(node: Any, tensors: Mapping[str, Tensor]) -> Any:
+    match node:
+        case list():
+            return tuple(_decoded(item, tensors) for item in node)
+        case {"tensor": str(key)} if key in tensors:
+            return tensors[key]
+        case {"map": dict(items)}:
+            return {key: _decoded(item, tensors) for key, item in items.items()}
+        case {"type": str(tag), "fields": dict(fields)}:
+            return _built(tag, {key: _decoded(item, tensors) for key, item in fields.items()})
+        case dict():
+            raise CheckpointError(f"{str(node)[:_LONGEST_SHOWN]} is no tensor that it has, no map and no object")
+    return node
+
+
+def _built(tag: str, fields: dict[str, Any]) -> Any:
+    if tag not in _CLASSES:
+        raise UnknownContent(f"an object of the type {tag[:_LONGEST_SHOWN]!r}")
+    build = getattr(_CLASSES[tag], "restore", _CLASSES[tag])
+    try:
+        return build(**fields)
+    except Exception as error:  # a class may fail in any way on fields that it never wrote
+        reason = (str(error) or type(error).__name__).splitlines()[0]
+        if isinstance(error, TypeError) and "unexpected keyword" in reason:
+            raise UnknownContent(f"a field of {tag!r}: {reason.rpartition(' ')[2][:_LONGEST_SHOWN]}") from None
+        raise CheckpointError(f"its {tag!r} cannot be rebuilt: {reason[: 2 * _LONGEST_SHOWN]}") from None
 
 
 def digest(text: str, tensors: Mapping[str, Tensor]) -> str:

@@ -16,6 +16,10 @@ from torchdelfi.priors.prior import Prior
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ "} | {c: "\\" + c for c in "$%_{}"}
+_DOLLAR = re.compile(r"(?<!\\)\$")
+_LATEX_MARKS = re.compile(r"[\\_^{}]")
+# What mathematics would garble: a space or a hyphen beside a word, and the signs that it cannot typeset.
+_PROSE = re.compile(r"[^\W\d]{2}.*[ -]|[ -].*[^\W\d]{2}|[%#&$<>]")
 
 
 def chain_names(prior: Prior) -> list[str]:
@@ -38,7 +42,7 @@ def label(prior: Prior, name: str) -> str:
     \sigma_{\mathrm{8}} \mathrm{\$x}
     """
     if name in prior.labels:
-        return prior.labels[name]
+        return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", prior.labels[name])  # it must stay on one line
     match = re.fullmatch(r"([A-Za-z]+)(?:_([A-Za-z0-9]+))?", name)
     if match and (match[1] in _GREEK.split() or len(match[1]) == 1):
         return "\\" * (len(match[1]) > 1) + match[1] + (rf"_{{\mathrm{{{match[2]}}}}}" if match[2] else "")
@@ -47,8 +51,23 @@ def label(prior: Prior, name: str) -> str:
 
 
 def typed_label(text: str) -> str:
-    """The LaTeX of a label in a config."""
-    return text.strip("$")
+    r"""The LaTeX that shows a label as it was typed: as mathematics, as words, or as words around $...$.
+
+    >>> print(typed_label(r"\Omega_m"), typed_label("Matter density"), typed_label("$H_0$ [km/s/Mpc]"))
+    \Omega_m \text{Matter density} H_0\text{ [km/s/Mpc]}
+    """
+    pieces = _DOLLAR.split(text)
+    if text.startswith("$") and "$" not in text.strip("$"):
+        return text.strip("$")
+    if len(pieces) == 1 or len(pieces) % 2 == 0:  # no dollars, or one that stands for itself
+        return _as_words(text) if _PROSE.search(text) and not _LATEX_MARKS.search(text) else text
+    # Every second piece is between dollars. A command outside them is meant as mathematics too.
+    latex = (piece if place % 2 or "\\" in piece else _as_words(piece) for place, piece in enumerate(pieces))
+    return "".join(latex)
+
+
+def _as_words(text: str) -> str:
+    return r"\text{" + re.sub(r"([$%{}#&_])", r"\\\1", text) + "}" if text else ""
 
 
 @contextmanager
@@ -93,6 +112,8 @@ def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Prior) 
     np.savetxt(text, np.column_stack([np.ones(len(samples)), -log_probs.cpu().numpy(), samples.cpu().numpy()]), "%.17g")
     write_atomically(folder / "chain.txt", text.getvalue())
     names = zip(chain_names(prior), prior.names, strict=True)
-    write_atomically(folder / "chain.paramnames", "".join(f"{safe}\t{label(prior, name)}\n" for safe, name in names))
+    # In this file, GetDist takes # for the start of a comment.
+    labels = {safe: re.sub(r"\\?#", "♯", label(prior, name)) for safe, name in names}
+    write_atomically(folder / "chain.paramnames", "".join(f"{safe}\t{text}\n" for safe, text in labels.items()))
     lines = (" ".join([name, *("N" if e is None else repr(e) for e in pair)]) for name, pair in _ranges(prior).items())
     write_atomically(folder / "chain.ranges", "".join(f"{line}\n" for line in lines))

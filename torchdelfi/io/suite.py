@@ -1,6 +1,7 @@
 """The parameters and the data of simulations that were already run, paired row for row."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +9,143 @@ import numpy as np
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.labelled import Labelled
-from torchdelfi.io import tables
+from torchdelfi.data.labels import are_positions, places, same_set, spelling
+from torchdelfi.io import folders, rows, selection
+from torchdelfi.io.formats import opened
+from torchdelfi.io.index import as_index, as_labels, first_row, first_row_as_header, has_counter
+from torchdelfi.io.reference import Reference
+from torchdelfi.io.table import Table
 
 
 def read_suite(theta: str, data: str | Mapping[str, str], names: Sequence[str]) -> tuple[np.ndarray, Any]:
-    """Theta, of shape (simulations, parameters), and the data in a form that `many_simulations` takes."""
-    parameters = tables.read_theta(Path(theta), names)
+    """Read a suite of simulations.
 
-    def part(file: str) -> Labelled:
-        table = tables.read_data(Path(file))
-        values = tables.without_blank_end(table.values, len(parameters))
-        if len(parameters) != len(values):
-            raise InputError(f"{theta} has {len(parameters)} rows, but {file} has {len(values)}")
-        return Labelled(values, table.names)
+    Args:
+        theta: The file of the parameters, perhaps as FILE:NAME.
+        data: The file or the folder of the data, or one of those for each named part.
+        names: The parameters of the prior.
 
-    return parameters, part(data) if isinstance(data, str) else {name: part(file) for name, file in data.items()}
+    Returns:
+        Theta, of shape (simulations, len(names)), and the data in its order, as `many_simulations` takes them.
+    """
+    source = Reference.parse(theta)
+    parameters = read_theta(source, names)
+    files = data if isinstance(data, Mapping) else {None: data}
+    references = {name: Reference.parse(file) for name, file in files.items()}
+    tables = {name: read_data(own, source, names) for name, own in references.items() if not own.path.is_dir()}
+    parameters = _without_other_rows(parameters, {str(references[name]): own for name, own in tables.items()}, theta)
+
+    parts: dict[Any, Any] = {}
+    labels, labelled_by = parameters.index, str(source)
+    for name, reference in references.items():
+        if name not in tables:
+            files_by_number = folders.numbered_files(reference.path, source.path)
+            numbers = rows.file_order(
+                replace(parameters, index=labels), list(files_by_number), labelled_by, str(reference)
+            )
+            parts[name] = folders.read_simulations([files_by_number[n] for n in numbers], reference.steps, names)
+            continue
+        table = _counted_like(parameters, tables[name], str(source), str(reference))
+        order = rows.row_order(labels, table.index, labelled_by, str(reference))
+        table = table if order is None else table.with_rows(order)
+        if labels is None and table.index is not None:  # the parts must agree among themselves too
+            labels, labelled_by = table.index, str(reference)
+        parts[name] = Labelled(table.numbers(), table.columns)
+    return parameters.numbers().astype(float), parts.get(None, parts)
+
+
+def read_theta(source: Reference, names: Sequence[str]) -> Table:
+    """One column for each of `names`. Named columns are matched in any order and letter case."""
+    path = source.path
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; the parameters must be in one file, with a row for each simulation")
+    with opened(path, names) as whole:
+        content, steps = selection.narrowed(whole, source.steps)
+        if not isinstance(content, Table) and not steps and (arrays := selection.named_arrays(path, content, names)):
+            return _side_by_side(path, list(arrays.values()))
+        table = selection.one_table(path, content, "theta", steps)
+    usual = [name for name in table.fields if name.lower() in selection.USUAL_NAMES["theta"]]
+    if steps or usual:
+        table = selection.column(path, table, ":".join(steps) or usual[0])
+    if table.values.dtype.kind == "c" and table.columns is None:
+        raise InputError(f"{path} has complex values, but parameters must be real")
+    table = _parameter_columns(path, selection.unwrapped(table), names)
+    top, bottom = rows.blank_ends(table)
+    return replace(table, values=table.values.real).with_rows(slice(top, len(table) - bottom))
+
+
+def _side_by_side(path: Path, columns: Sequence[Table]) -> Table:
+    shapes = [column.values.shape for column in columns]
+    if (
+        len(set(shapes)) > 1
+        or max(shapes[0]) != columns[0].values.size
+        or any(np.iscomplexobj(c.values) for c in columns)
+    ):
+        raise InputError(f"{path} must have one list of the same length for each parameter, got the shapes {shapes}")
+    return Table(np.stack([column.numbers().reshape(-1) for column in columns], 1))
+
+
+def _parameter_columns(path: Path, table: Table, names: Sequence[str]) -> Table:
+    if table.values.size == 0:
+        raise InputError(f"{path} holds no numbers")
+    table = replace(table, values=table.values.reshape(len(table), -1))
+    if table.columns is not None and not all(str(name).isdigit() for name in table.columns):
+        found = places(table.columns, names, str(path))
+        if 0 not in found and spelling(table.columns[0]) != "seed" and has_counter(table):
+            table, found = as_index(table, [0]), [place - 1 for place in found]
+        return table.with_columns(found)
+    width = table.values.shape[1]
+    if has_counter(table):
+        table = as_index(table, [0])
+    if table.values.shape[1] != len(names):
+        is_transposed = len(table) == len(names)
+        cause = "; is it transposed?" if is_transposed else " (the first is an index)" * (width == len(names))
+        raise InputError(
+            f"{path} has {table.values.shape[1]} columns, but the prior has {len(names)} parameters{cause}"
+        )
+    return table
+
+
+def read_data(source: Reference, theta: Reference | None = None, names: Sequence[str] = ()) -> Table:
+    """One row for each simulation. In the file that holds `theta` too, the parameters' `names` are no data."""
+    with opened(source.path, [source.selector] if source.selector else ()) as whole:
+        content, steps = selection.narrowed(whole, source.steps)
+        table = selection.one_table(source.path, content, "data", steps)
+    if has_counter(table) and not (steps and table.columns and same_set(table.columns[:1], steps)):
+        table = as_index(table, [0])
+    if steps:
+        return selection.column(source.path, table, ":".join(steps))
+    if theta is not None and table.columns is not None and theta.path.resolve() == source.path.resolve():
+        others = {*map(spelling, names), *selection.USUAL_NAMES["theta"], "seed"}
+        stems = [spelling(str(name).partition("[")[0]) for name in table.columns]
+        table = table.without_columns([place for place, stem in enumerate(stems) if stem in others])
+    if table.values.size == 0:
+        raise InputError(f"{source} holds no data")
+    return selection.unwrapped(table)
+
+
+def _without_other_rows(theta: Table, data: Mapping[str, Table], theta_name: str) -> Table:
+    """Theta without the rows that are no simulations: empty ones, and the header 0, 1, 2, ... of pandas."""
+    for name, table in data.items():
+        ours, theirs = rows.inner_spacers(theta), rows.inner_spacers(table)
+        if ours and theirs and ours != theirs:
+            raise InputError(f"{theta_name} and {name} have empty rows in different places; remove those of the first")
+    theta = theta.without_spacers()
+
+    def has_positions(table: Table) -> bool:
+        return (labels := first_row(table)) is not None and are_positions(labels)
+
+    def is_one_shorter(table: Table) -> bool:
+        return len(table) - (has_positions(table) and table.values.shape[1] > 1) == len(theta) - 1
+
+    return first_row_as_header(theta) if has_positions(theta) and any(map(is_one_shorter, data.values())) else theta
+
+
+def _counted_like(theta: Table, data: Table, theta_name: str, data_name: str) -> Table:
+    table = rows.with_count(data, len(theta), data_name)
+    if table is None:
+        raise rows.miscount(theta, data, theta_name, data_name)
+    may_have_index = table.is_tabular and table.index is None and table.values.shape[1] > 1
+    if may_have_index and theta.index and same_set(as_labels(table.values[:, 0]), theta.index):
+        return as_index(table, [0])
+    return table

@@ -1,16 +1,16 @@
 """The tables and matrices that supernova releases are made of."""
 
 import math
-import warnings
 from collections.abc import Sequence
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.io.tables import reading
+from torchdelfi.io.archives import check_zip
+from torchdelfi.io.extras import imported
 from torchdelfi.io.text import number, read_lines, read_text
+from torchdelfi.io.unpacking import reading
 
 
 def read_columns(path: Path, wanted: Sequence[str], optional: Sequence[str] = ()) -> dict[str, np.ndarray]:
@@ -57,6 +57,7 @@ def read_matrix(path: Path, size: int) -> np.ndarray:
 def read_packed_inverse(path: Path, size: int) -> np.ndarray:
     """The covariance from an .npz whose `cov` is the upper triangle of its inverse."""
     with reading(path), np.load(path, allow_pickle=False) as archive:
+        check_zip(path, archive.zip)
         packed = np.asarray(archive["cov"], float)
     if packed.shape != (size * (size + 1) // 2,):
         raise InputError(f"{path} does not match the table of {size} supernovae: it has {packed.size:,} entries")
@@ -67,11 +68,8 @@ def read_packed_inverse(path: Path, size: int) -> np.ndarray:
 
 def read_image(path: Path) -> np.ndarray:
     """A finite square FITS image."""
-    if find_spec("astropy") is None:
-        raise InputError(f"reading {path} needs astropy (pip install astropy)")
-    from astropy.io import fits
-
-    with reading(path), warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as parts:
+    fits = imported("astropy.io.fits", path)
+    with reading(path), fits.open(path, memmap=False) as parts:
         image = np.array(parts[0].data, float)
     if image.ndim != 2 or image.shape[0] != image.shape[1] or len(image) < 2 or not np.isfinite(image).all():
         raise InputError(f"{path} must hold a finite square image, got shape {image.shape}")

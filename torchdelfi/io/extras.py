@@ -1,0 +1,94 @@
+"""The formats that astropy and pyarrow read, which are imported only when such a file is met."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from torchdelfi.core.errors import InputError
+from torchdelfi.io.index import as_index
+from torchdelfi.io.table import Archive, Table, from_array, from_columns
+from torchdelfi.io.unpacking import check_expansion, check_shape
+
+
+def imported(module: str, path: Path) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        library = module.partition(".")[0]
+        raise InputError(f"reading {path} needs {library}: pip install 'torchdelfi[formats]'") from None
+
+
+def read_fits(path: Path, content: BinaryIO | None, stack: ExitStack) -> Archive:
+    """Each extension that has data, under its name, or else as HDU1, HDU2, ..."""
+    fits = imported("astropy.io.fits", path)
+    extensions = stack.enter_context(fits.open(content or stack.enter_context(path.open("rb")), memmap=False))
+    packed = None if content else path.stat().st_size
+
+    def read(extension: Any) -> Table:
+        if extension.is_image:
+            check_shape(path, extension.shape, packed)
+            return from_array(path, extension.data)
+        check_shape(path, [extension.size // 8], packed)
+        return _from_astropy(path, imported("astropy.table", path).Table.read(extension))
+
+    names = [extension.name for extension in extensions]
+    return {
+        name if name and names.count(name) == 1 else f"HDU{place}": partial(read, extension)
+        for place, (name, extension) in enumerate(zip(names, extensions, strict=True))
+        if (extension.shape if extension.is_image else extension.header.get("TFIELDS"))
+    }
+
+
+def read_astropy_text(path: Path, text: str, dialect: str) -> Table:
+    table = imported("astropy.io.ascii", path).read(text.splitlines(), format=dialect, guess=False)
+    return _from_astropy(path, table)
+
+
+def _from_astropy(path: Path, table: Any) -> Table:
+    def plain(column: Any) -> np.ndarray:
+        """Without its unit, and with NaN where it is masked."""
+        values, mask = np.asarray(column), np.asarray(getattr(column, "mask", False))
+        return np.where(mask, np.nan, values) if mask.any() and values.dtype.kind in "biufc" else values
+
+    return from_columns(path, [(name, plain(table[name])) for name in table.colnames])
+
+
+def read_parquet(path: Path) -> Table:
+    with imported("pyarrow.parquet", path).ParquetFile(path) as file:
+        groups = [file.metadata.row_group(place) for place in range(file.metadata.num_row_groups)]
+        chunks = [group.column(place) for group in groups for place in range(group.num_columns)]
+        check_shape(path, [sum(chunk.num_values for chunk in chunks)], path.stat().st_size)
+        check_expansion(path, sum(chunk.total_uncompressed_size for chunk in chunks), path.stat().st_size)
+        arrow = file.read()
+    table = from_columns(path, [(name, _from_arrow(own)) for name, own in zip(arrow.column_names, arrow, strict=True)])
+
+    # pandas stores its index as columns, or as the description of a range.
+    stored = (arrow.schema.pandas_metadata or {}).get("index_columns", [])
+    if stored and isinstance(stored[0], dict):
+        labels = range(stored[0]["start"], stored[0]["stop"], stored[0]["step"])
+        return replace(table, index=tuple(labels)) if len(labels) == len(table) else table
+    places = [place for place, name in enumerate(table.columns or ()) if name in stored]
+    unusable = [place for place in places if place in table.faults and place not in table.texts]  # such as dates
+    if unusable or len(places) > 1:  # no single level of a MultiIndex names a row
+        return table.without_columns(places)
+    return as_index(table, places) if places else table
+
+
+def _from_arrow(column: Any) -> np.ndarray:
+    """Missing numbers become NaN. Lists of one shape become further axes, and a missing list is all NaN."""
+    values = column.to_numpy()
+    if values.dtype != object or any(isinstance(entry, str | bytes) for entry in values):
+        return values
+    entries = column.to_pylist()
+    try:
+        present = np.array([entry for entry in entries if entry is not None], float)
+    except (TypeError, ValueError):
+        return values
+    numbers = np.full((len(entries), *present.shape[1:]), np.nan)
+    numbers[[entry is not None for entry in entries]] = present
+    return numbers

@@ -1,0 +1,117 @@
+"""What every format is read into: numbers, with the names and the labels that the file gives them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdelfi.core.errors import InputError
+from torchdelfi.data.labelled import labelled
+from torchdelfi.data.labels import Labels
+
+NUMBER_KINDS = "biufc"  # of NumPy's types
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """An array, or a table with a row along the first axis.
+
+    A column that is not all numbers has NaN in `values`. It is an error only if it is used, which `numbers` checks.
+    """
+
+    values: np.ndarray
+    columns: Labels | None = None  # the names of the last axis
+    index: Labels | None = None  # the labels of the rows
+    faults: Mapping[int, str] = field(default_factory=dict)  # the error for each column that is not all numbers
+    texts: Mapping[int, Sequence[str]] = field(default_factory=dict)  # the entries of each column of text
+    fields: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns with an array in each row
+    spacers: np.ndarray | None = None  # in delimited text alone: which rows are nothing but separators
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def is_text(self) -> bool:
+        return self.spacers is not None
+
+    @property
+    def is_tabular(self) -> bool:
+        """Whether the file is made of columns. In a plain array, no row is a header and no column is an index."""
+        return self.values.ndim == 2 and (self.is_text or self.columns is not None)
+
+    def numbers(self) -> np.ndarray:
+        if self.faults:
+            raise InputError(next(iter(self.faults.values())))
+        return self.values
+
+    def with_columns(self, places: Sequence[int]) -> "Table":
+        moved = {old: new for new, old in enumerate(places)}
+        return replace(
+            self,
+            values=self.values[..., list(places)],
+            columns=None if self.columns is None else tuple(self.columns[place] for place in places),
+            faults={moved[old]: fault for old, fault in self.faults.items() if old in moved},
+            texts={moved[old]: entries for old, entries in self.texts.items() if old in moved},
+        )
+
+    def without_columns(self, places: Sequence[int]) -> "Table":
+        kept = [place for place in range(self.values.shape[-1]) if place not in places]
+        return self.with_columns(kept) if places else self
+
+    def with_rows(self, rows: slice | np.ndarray | Sequence[int]) -> "Table":
+        kept = np.arange(len(self))[rows].tolist()
+        if kept == list(range(len(self))):
+            return self
+        return replace(
+            self,
+            values=self.values[rows],
+            index=None if self.index is None else tuple(self.index[row] for row in kept),
+            texts={place: [entries[row] for row in kept] for place, entries in self.texts.items()},
+            fields={name: values[rows] for name, values in self.fields.items()},
+            spacers=None if self.spacers is None else self.spacers[rows],
+        )
+
+    def without_spacers(self) -> "Table":
+        return self if self.spacers is None else self.with_rows(~self.spacers)
+
+
+# A file with several arrays or tables, each of which is read when it is called for.
+Archive = dict[str, Callable[[], Table]]
+
+
+def from_array(path: Path, array: Any) -> Table:
+    """From a NumPy array, which may be structured."""
+    values = np.atleast_1d(array)
+    if values.dtype.names and values.ndim == 1:
+        return from_columns(path, [(name, values[name]) for name in values.dtype.names])
+    if not values.dtype.names and values.dtype.kind not in NUMBER_KINDS:
+        raise InputError(f"{path} must hold numbers, got the type {values.dtype}")
+    own = labelled(values, str(path))
+    return Table(np.require(own.values, requirements=["C", "W", "E"]), own.columns)
+
+
+def from_columns(path: Path, columns: Sequence[tuple[str, np.ndarray]]) -> Table:
+    """From named columns of one length. One with an array in each row takes the places `name[0]`, `name[1]`, ..."""
+    if not columns:
+        raise InputError(f"{path} is a table without columns")
+    names: list[str] = []
+    blocks, faults, texts, fields = [], {}, {}, {}
+    for name, column in columns:
+        if column.dtype.kind not in NUMBER_KINDS:
+            faults[len(names)] = f"{path}: the column {name!r} must hold numbers, or arrays of one shape"
+            if column.ndim == 1 and all(isinstance(entry, str | bytes) for entry in column.tolist()):
+                texts[len(names)] = [_as_text(entry) for entry in column.tolist()]
+            column = np.full(len(column), np.nan)
+        values = labelled(column, str(path)).values
+        if values.ndim > 1:
+            fields[name] = values
+        own_names = [name + "".join(f"[{i}]" for i in at) for at in np.ndindex(values.shape[1:])]
+        blocks.append(values.reshape(len(values), len(own_names)))
+        names += own_names
+    return Table(np.concatenate(blocks, 1), tuple(names), faults=faults, texts=texts, fields=fields)
+
+
+def _as_text(entry: str | bytes) -> str:
+    return (entry.decode(errors="replace") if isinstance(entry, bytes) else entry).strip()
