@@ -139,6 +139,7 @@ def test_single_arrays():
     assert_array_equal(data_of("old.mat"), DATA[["p1"]])
 
 
+@pytest.mark.filterwarnings("ignore:table path was not set")
 @pytest.mark.parametrize("form", ["fits", "parquet", "ascii.ipac", "ascii.ecsv", "ascii.latex", "ascii.mrt", "hdf5"])
 def test_a_table_is_matched_by_its_names_and_labels(form):
     Table({"name": LABELS, "b": THETA["b"], "a": THETA["a"], "code": ["gadget"] * COUNT}).write("theta", format=form)

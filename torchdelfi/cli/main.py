@@ -153,7 +153,7 @@ def init(folder: Annotated[Path, Argument(metavar="DIR")]) -> None:
         raise InputError(f"{folder} already has {', '.join(taken)}; nothing was written")
     for file in files:
         write_atomically(folder / file.name, file.read_bytes())
-    typer.echo(f"Wrote {', '.join(file.name for file in files)}. Next: torchdelfi train {folder / 'config.yaml'}")
+    terminal.say(f"Wrote {', '.join(file.name for file in files)}. Next: torchdelfi train {folder / 'config.yaml'}")
 
 
 def _name(problem: str) -> str:

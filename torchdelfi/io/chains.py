@@ -106,14 +106,18 @@ def as_getdist(samples: Tensor, prior: Prior, counts: Tensor | None = None) -> A
         )
 
 
+def _for_paramnames(latex: str) -> str:
+    """In that file GetDist reads # as the start of a comment and ! as a backslash, so both get look-alikes."""
+    return re.sub(r"\\?#", "♯", latex).replace(r"\!", "").replace("!", "ǃ")
+
+
 def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Prior) -> None:
     """chain.txt has the weight, minus the log-posterior, and the parameters."""
     text = io.StringIO()
     np.savetxt(text, np.column_stack([np.ones(len(samples)), -log_probs.cpu().numpy(), samples.cpu().numpy()]), "%.17g")
     write_atomically(folder / "chain.txt", text.getvalue())
     names = zip(chain_names(prior), prior.names, strict=True)
-    # In this file, GetDist takes # for the start of a comment.
-    labels = {safe: re.sub(r"\\?#", "♯", label(prior, name)) for safe, name in names}
+    labels = {safe: _for_paramnames(label(prior, name)) for safe, name in names}
     write_atomically(folder / "chain.paramnames", "".join(f"{safe}\t{text}\n" for safe, text in labels.items()))
     lines = (" ".join([name, *("N" if e is None else repr(e) for e in pair)]) for name, pair in _ranges(prior).items())
     write_atomically(folder / "chain.ranges", "".join(f"{line}\n" for line in lines))

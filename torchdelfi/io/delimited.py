@@ -18,7 +18,7 @@ from torchdelfi.io.text import Line, number, numbered_lines
 from torchdelfi.io.unpacking import check_shape
 
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]{3,5}[!?]))")  # a spreadsheet's #N/A or #DIV/0! is a damaged value
-_RULE = re.compile(r"(?=.*[-=]{3})[-=+:|\s]+$")  # a line drawn under a header
+_RULE = re.compile(r"(?=[-=+:|\s]+$).*[-=]{3}|```\w*$")  # a line drawn under a header, or Markdown's fence
 _SPACER = re.compile(r'[\s,;"]*$')  # a spreadsheet's empty row, or a failed simulation as pandas writes it
 _SAMPLE_ROWS = 50  # from the end of a file, which tell its delimiter and its width
 _FRACTION_ROWS = 5  # under a first row of 0, 1, 2, ...; fractions in them show that it is a header
@@ -50,6 +50,7 @@ def parse(path: Path, text: str, wanted: Sequence[Label] = ()) -> Table:
     rows = [line for line in content if line[0] > top and (dialect.delimiter == "\t" or line[1].strip())]
     table, empty = _cells(path, rows, dialect)
     _check_decimal_marks(path, rows, dialect)
+    _check_commas_separate(path, rows, dialect)
 
     used = _used_columns(empty, dialect)
     labelled = used[0] in table.texts or is_counting(table.without_spacers().values[:, used[0]])
@@ -59,9 +60,9 @@ def parse(path: Path, text: str, wanted: Sequence[Label] = ()) -> Table:
         used = [place for place in range(used[0], used[-1] + 1) if header[place] or not empty[place]]
         header = tuple(header[place] for place in used)
     table = replace(table.without_columns(sorted(set(range(len(empty))) - set(used))), columns=header)
-    return (
-        table if header is not None else _under_numbers(table, [line for line in filled if line[0] >= first], dialect)
-    )
+    if header is not None:
+        return table
+    return _under_numbers(table, [line for line in filled if line[0] >= first], dialect, used)
 
 
 def _dialect(last_lines: Sequence[str]) -> _Dialect:
@@ -158,12 +159,23 @@ def _check_decimal_marks(path: Path, rows: Sequence[Line], dialect: _Dialect) ->
         raise InputError(f"{path}, line {position}: the comma in {field!r} may mark thousands; write it without one")
 
 
-def _under_numbers(table: Table, rows: Sequence[Line], dialect: _Dialect) -> Table:
+def _check_commas_separate(path: Path, rows: Sequence[Line], dialect: _Dialect) -> None:
+    """One column with decimal commas looks like two of whole numbers, but for halves such as -0 and 05."""
+    if dialect.delimiter != "," or not all(re.fullmatch(r"(\S+\s+)?-?\d+,\d+", text) for _, text in rows):
+        return
+    for position, text in rows:
+        if re.search(r"(^|\s)-0,|,0\d", text):
+            shown = text[:_LONGEST_SHOWN]
+            raise InputError(f"{path}, line {position}: is the comma in {shown!r} a decimal mark? Write a point")
+
+
+def _under_numbers(table: Table, rows: Sequence[Line], dialect: _Dialect, used: Sequence[int]) -> Table:
     """Take a first row of numbers as the header, where the file alone shows that it is one."""
     if len(rows) < 2 or table.values.shape[1] < 2:
         return table
-    table_body = table.with_rows(slice(int(np.argmin(table.spacers)), None))  # type: ignore[arg-type]
-    first = [field.strip() for field in split(rows[0][1], dialect.delimiter)][: table.values.shape[1]]
+    table_body = table.with_rows(slice(table.leading_spacers, None))
+    fields = split(rows[0][1], dialect.delimiter)
+    first = [fields[place].strip() for place in used]
     corner, names = first[0], first[1:]
     if are_positions(first):  # what pandas calls unnamed columns
         has_fractions = any(

@@ -70,15 +70,14 @@ def _candidates(line: Line, body: Body, sought: set[str]) -> Iterator[_Candidate
     for delimiter in dict.fromkeys([body.delimiter, *DELIMITERS, None]):
         names = [name.strip(" '\t\xa0") for name in split(bare, delimiter)]
         matches = len(sought & set(map(spelling, names)))
-        if len(names) != body.width or delimiter != body.delimiter:
-            while names and not names[-1]:
-                names.pop()
+        if len(names) == body.width and delimiter == body.delimiter and names[body.used[-1]]:
+            fits, over_values = True, [names[place] for place in body.used]
+        else:  # it is padded otherwise than the rows are
+            names = [name for place, name in enumerate(names) if name or (place == 0 and body.labelled)]
             if len(names) == len(body.used) - 1 and body.labelled and (matches or not is_comment):
                 names.insert(0, "")  # R writes no name over the labels of the rows
             fits, over_values = len(names) == len(body.used), names
-        else:
-            fits, over_values = True, [names[place] for place in body.used]
-        if matches == 0 and not (fits and _could_be_names(over_values, delimiter, body)):
+        if matches == 0 and not (fits and any(names) and _could_be_names(over_values, delimiter, body)):
             continue
         if fits or matches == len(sought):
             are_units = len(set(over_values)) < len(over_values) or any(name[:1] in ("[", "(") for name in over_values)
@@ -90,8 +89,6 @@ def _could_be_names(names: Sequence[str], delimiter: str | None, body: Body) -> 
     """Whether these may head the columns, though none is a name that is wanted."""
     if all(map(is_number, names)):  # the places of bins, or else a row that was commented out
         return len(names) > 1 and is_monotonic(np.array([number(name) for name in names]))
-    if len(names) > 1 and not any(names[1:]):  # a title, which a spreadsheet has padded
-        return False
     words = " ".join(names).split()
     is_split_like_prose = delimiter is None or delimiter != body.delimiter or len(words) > len(names)
     return not (is_split_like_prose and _is_prose(words))
@@ -107,7 +104,9 @@ def _is_prose(words: Sequence[str]) -> bool:
         return False
     if any(_TITLE_WORDS.fullmatch(word.lower()) for word in words) or words[0].endswith(":"):
         return True
-    is_sentence_case = words[0].istitle() and all(word.islower() or is_number(word) for word in words[1:])
+    if any(word[0].isdigit() for word in words):  # a date or a count
+        return True
+    is_sentence_case = words[0].istitle() and all(word.islower() for word in words[1:])
     has_symbols = any(len(word) <= 2 and word.isalpha() for word in words)  # such as h or ns
     return len(words) >= _SHORTEST_SENTENCE and is_sentence_case and not has_symbols
 

@@ -16,10 +16,9 @@ def blank_rows(table: Table) -> np.ndarray:
 
 def blank_ends(table: Table) -> tuple[int, int]:
     """How many rows at the top and at the bottom may be a spreadsheet's padding, or else failed simulations."""
-    top = 0 if table.spacers is None else int(table.spacers.argmin())
     is_wide = table.values.ndim == 2 and table.values.shape[1] > 1
     blank = blank_rows(table) if is_wide and table.index is None else table.spacers
-    return top, 0 if blank is None or not len(blank) else int(blank[::-1].argmin())
+    return table.leading_spacers, 0 if blank is None or not len(blank) else int(blank[::-1].argmin())
 
 
 def inner_spacers(table: Table) -> list[int]:

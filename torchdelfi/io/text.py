@@ -48,7 +48,8 @@ def read_text(path: Path) -> str:
 
 def numbered_lines(text: str) -> list[Line]:
     """The lines that are not empty. Tabs stay, as they may stand around empty fields."""
-    lines = (line.strip(" \xa0\ufeff") for line in re.split(r"\r\n|\r|\n", text.rstrip(_DOS_END_OF_FILE)))
+    text = text.rstrip(_DOS_END_OF_FILE).replace("\r\n", "\n").replace("\r", "\n")
+    lines = (line.strip(" \xa0\ufeff") for line in text.split("\n"))
     return [(position, line) for position, line in enumerate(lines, 1) if line.strip() or "\t" in line]
 
 
