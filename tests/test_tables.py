@@ -47,6 +47,7 @@ TEXTS = {
     "a ruled header": SPACES.replace("a b", "a b\n--- ---").encode(),
     "aligning tabs, and no name over the index": b"a\t\tb\t\t\n1\t\t0.5\t\t0.001\n2\t\t-1.25\t\t20\n3\t\t3.5\t\t4.5",
     "a dated title": f"% 2024 run\n{SPACES[4:]}".encode(),
+    "an unnamed index at the end": b"a,b,\n0.5,0.001,0\n-1.25,20.0,1\n3.5,4.5,2\n",
     "fenced": f"```csv\n{CSV}```\n".encode(),
     "markdown": b"| a | b |\n|---|---|\n| 0.5 | 0.001 |\n| -1.25 | 20.0 |\n| 3.5 | 4.5 |\n",
     "names of rows": b"#Name a b\nLH_0 0.5 0.001\nLH_1 -1.25 20.0\nLH_2 3.5 4.5\n",

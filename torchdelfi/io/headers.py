@@ -70,7 +70,7 @@ def _candidates(line: Line, body: Body, sought: set[str]) -> Iterator[_Candidate
     for delimiter in dict.fromkeys([body.delimiter, *DELIMITERS, None]):
         names = [name.strip(" '\t\xa0") for name in split(bare, delimiter)]
         matches = len(sought & set(map(spelling, names)))
-        if len(names) == body.width and delimiter == body.delimiter and names[body.used[-1]]:
+        if delimiter == body.delimiter and _is_field_for_field(names, body):
             fits, over_values = True, [names[place] for place in body.used]
         else:  # it is padded otherwise than the rows are
             names = [name for place, name in enumerate(names) if name or (place == 0 and body.labelled)]
@@ -83,6 +83,13 @@ def _candidates(line: Line, body: Body, sought: set[str]) -> Iterator[_Candidate
             are_units = len(set(over_values)) < len(over_values) or any(name[:1] in ("[", "(") for name in over_values)
             looks_like_names = not are_units and not all(map(is_number, over_values))
             yield _Candidate(matches, fits, looks_like_names, delimiter == body.delimiter, position, tuple(names))
+
+
+def _is_field_for_field(names: Sequence[str], body: Body) -> bool:
+    """Whether each name stands over its column. An empty last one may be padding: of tabs, or after a title."""
+    if len(names) != body.width:
+        return False
+    return bool(names[body.used[-1]]) or (body.delimiter != "\t" and sum(map(bool, names)) > 1)
 
 
 def _could_be_names(names: Sequence[str], delimiter: str | None, body: Body) -> bool:

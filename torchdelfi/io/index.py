@@ -83,9 +83,8 @@ def with_index(table: Table, wanted: Sequence[Label] = ()) -> Table:
         elif place == 0 and name in _INDEX_NAMES:
             is_index = True
         else:
-            is_index = bool(name and _COUNTER_NAME.fullmatch(name)) and _are_distinct_whole_numbers(
-                filled.values[:, place]
-            )
+            is_named_so = name is not None and (not name or _COUNTER_NAME.fullmatch(name) is not None)
+            is_index = is_named_so and _are_distinct_whole_numbers(filled.values[:, place])
         places += [place] * is_index
     return as_index(table, places) if 0 < len(places) < table.values.shape[1] else table
 
