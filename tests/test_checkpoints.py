@@ -11,6 +11,7 @@ from safetensors.torch import load_file, save_file
 from scipy import stats
 
 import torchdelfi as td
+from torchdelfi.io import checkpoint
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 
@@ -88,3 +89,9 @@ def test_a_store_of_format_1_resumes(tmp_path):
     )
     model = td.train(lambda theta: 1 // 0, PRIOR, 600, observed=OBSERVED, rounds=2, store=store)
     assert model.record.failures == 0 and torch.equal(model.training.summary, rows["data"])
+
+
+def test_a_checkpoint_that_holds_no_model_is_refused(tmp_path):
+    checkpoint.write(tmp_path / "model", "model", td.Prior(PRIOR))
+    with pytest.raises(td.CheckpointError, match="does not hold a model"):
+        td.load(tmp_path / "model")

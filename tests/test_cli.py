@@ -78,6 +78,10 @@ def test_fit_then_posterior(cli):
     np.savetxt("far.txt", OBSERVED + 60)
     assert "extrapolation" in cli("posterior", "runs/fit/model.safetensors", "--observed", "far.txt", "--samples", 500)
     assert len(np.loadtxt("runs/posterior/chain.txt")) == 500 and summary("runs/posterior")["warnings"]
+    cli("posterior", "runs/fit", "--observed", "data.npy:7", "--samples", 100, "--out", "row")
+    assert "differs in observed" in cli(
+        "posterior", "runs/fit", "--observed", "data.npy:8", "--samples", 100, "--out", "row", status=2
+    )
     for text, message in (("1 2", "must have 3"), ("1 nan 2", "NaN")):
         Path("bad.txt").write_text(text)
         assert message in cli("posterior", "runs/fit", "--observed", "bad.txt", "--out", "bad", status=2)

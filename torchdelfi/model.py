@@ -15,7 +15,7 @@ from torchdelfi.compression.choose import supplied
 from torchdelfi.compression.compressor import Compressor, Linearisation
 from torchdelfi.core import limits
 from torchdelfi.core.display import as_html, as_text
-from torchdelfi.core.errors import DelfiWarning, InputError
+from torchdelfi.core.errors import CheckpointError, DelfiWarning, InputError
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.state import TRANSIENT, storable, to_device
 from torchdelfi.core.tensors import Device, as_tensor, as_vector, in_chunks, resolve_device
@@ -206,7 +206,9 @@ def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: An
     new observations, and one whose prior has a distribution class of yours needs that `prior`.
     """
     resolved = resolve_device(device)
-    model: Model = checkpoint.read(Path(path), "model", resolved)
+    model = checkpoint.read(Path(path), "model", resolved)
+    if not (isinstance(model, Model) and isinstance(model.compressor, Compressor)):
+        raise CheckpointError(f"{path} is damaged: it does not hold a model")
     model = replace(model, compressor=to_device(model.compressor, resolved))
     if compressor is not None:
         model = replace(model, compressor=supplied(model.compressor, compressor))

@@ -73,7 +73,7 @@ def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, opt
     code = {key: resolve.imported(options[key]) for key in ("compressor", "prior") if options[key]}
     model = load(path, options["device"], **code)
     data = None if observed is None else ObservationFile(observed)
-    identity = {"checkpoint": folder.file_digest(path), "observed": observed and folder.file_digest(observed)}
+    identity = {"checkpoint": folder.file_digest(path), "observed": observed and folder.observation_identity(observed)}
     identity |= {"samples": options["samples"], "seed": options["seed"]}
     if (out / resolve.MODEL).exists():
         raise InputError(f"{out} holds a trained run; write this posterior to another --out")
