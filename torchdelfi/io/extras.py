@@ -20,7 +20,7 @@ def imported(module: str, path: Path) -> Any:
         return import_module(module)
     except ImportError:
         library = module.partition(".")[0]
-        raise InputError(f"reading {path} needs {library}: pip install 'torchdelfi[formats]'") from None
+        raise InputError(f"reading {path} needs {library}: pip install {library}") from None
 
 
 def read_fits(path: Path, content: BinaryIO | None, stack: ExitStack) -> Archive:

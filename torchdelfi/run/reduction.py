@@ -67,7 +67,6 @@ class Reduction:
         if complete or last_chance:
             self.intake.agree(last_chance)
             if self.intake.agreed and self._compression.known.layout is not None:
-                self._ledger.remember("layout", self.intake.layout)
                 self.reader = Overview(self._compression.known.layout)
                 self.bind_store()
 

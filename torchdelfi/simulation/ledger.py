@@ -16,7 +16,7 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.simulation.store import Plan, Store
 
 # What a resumed run must agree with. The keys are part of the file format; the words, for errors, are not.
-# A store also keeps `layout`, `summaries_only`, `score_budget`, `matched_seeds` and `code_python_X.Y`.
+# A store also keeps `summaries_only`, `score_budget`, `matched_seeds` and `code_python_X.Y`.
 _TERMS = {
     "seed": "seed",
     "prior": "prior",
