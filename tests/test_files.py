@@ -178,7 +178,7 @@ def test_the_index_that_pandas_stores_in_parquet_pairs_the_rows():
 
 
 @pytest.mark.parametrize(("module", "name"), [("astropy.io.fits", "data.fits"), ("pyarrow.parquet", "data.parquet")])
-def test_a_missing_library_names_the_extra(module, name, monkeypatch):
+def test_a_missing_library_is_named(module, name, monkeypatch):
     Table(dict(DATA)).write(name)
     monkeypatch.setitem(sys.modules, module, None)
     assert "pip install" in refusal(suite, name)
