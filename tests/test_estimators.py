@@ -10,7 +10,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU
 from torchdelfi.estimators.choose import ESTIMATORS
 from torchdelfi.estimators.gmm import BoundedFit
-from torchdelfi.estimators.mixture import EM, Mixture
+from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.problems.tasks import two_moons
 
 

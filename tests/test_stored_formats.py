@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import released
-from cases import ROOT, flagged
+from cases import ROOT, assert_moments, exact, flagged
 
 import torchdelfi as td
 
@@ -40,7 +40,10 @@ def test_a_store_resumes_and_reruns_nothing(name, tmp_path):
         simulator = released.Counted(options["simulator"])
         model = td.train(**options | {"simulator": simulator, "store": store})
         assert simulator.calls == expected_calls
-        np.testing.assert_allclose(model.log_likelihood(values["theta"]), values["log_likelihood"], atol=0.05)
+        if name == "matched_seeds_interrupted":  # its compressor is learned anew, and by today's method
+            assert_moments(model.posterior(), *exact(options["observed"], released.LONG, 1.0), shift=0.6, width=0.25)
+        else:
+            np.testing.assert_allclose(model.log_likelihood(values["theta"]), values["log_likelihood"], atol=0.05)
 
 
 def test_a_run_folder_is_checked_resumed_and_extended(cli):

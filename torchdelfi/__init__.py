@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchdelfi.estimators.flow import Flow
     from torchdelfi.estimators.gmm import GMM
     from torchdelfi.estimators.mdn import MDN
+    from torchdelfi.features.kinds import Catalogue, Map
     from torchdelfi.model import Model, load
     from torchdelfi.posterior.posterior import Posterior
     from torchdelfi.priors.parameters import Parameters
@@ -33,6 +34,7 @@ __all__ = [
     "MDN",
     "ArrayScore",
     "BayesianMDN",
+    "Catalogue",
     "CheckpointError",
     "DelfiError",
     "DelfiWarning",
@@ -41,6 +43,7 @@ __all__ = [
     "GaussianScore",
     "InputError",
     "LikelihoodScore",
+    "Map",
     "Model",
     "Parameters",
     "Posterior",
@@ -65,6 +68,7 @@ _MODULES = {
     "validation.evidence": ("bayes_factor",),
     "estimators.choose": ("BayesianMDN", "Ensemble", "Flow", "GMM", "MDN"),
     "run.api": ("Rounds", "Store", "fit", "train"),  # a store holds objects of every stage, and this module has all
+    "features.kinds": ("Catalogue", "Map"),
     "model": ("Model", "Posterior", "load"),
     "priors.parameters": ("Parameters", "Prior"),
     "problems.builtin": ("problem",),

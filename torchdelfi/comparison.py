@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdelfi.baselines.sbi_methods import Baselines
 from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.finishing import finished
 from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import DelfiWarning, StoreError
 from torchdelfi.core.progress import progress
@@ -104,14 +105,17 @@ class Comparison:
         """One that is fitted to simulations gets its own, as no method may meet those again."""
         with ExitStack() as stack:
             pilot = self._collection("pilot", self.problem.compressor, stack)
-            self._driven(pilot.for_compression(budget))
+            self._driven(pilot.for_score(budget))
             # The draws that all methods share show whether there is anything to fit.
             has_score = pilot.compression.choice.wants_simulator
             source = self._collection("prior", pilot.compression.known if has_score else self.problem.compressor, stack)
             draws = self._draws(source, min(budget, _FEW_DRAWS))
             if source.compression.learns(draws.rows.shape[1]):
-                source, draws = pilot, self._draws(pilot, budget)
-            compressed = source.compression.finish(draws.theta, draws.rows, draws.round, Random(self.seed, CPU))
+                source, draws = (
+                    pilot,
+                    reduced(self._driven(pilot.first_draws(budget, pilot.matched_count(budget))), pilot),
+                )
+            compressed = finished(source.compression, draws.theta, draws.rows, draws.round, Random(self.seed, CPU))
             return compressed.compressor, pilot.ledger.spent
 
     def _result(self, method: str, budget: int, compressor: Compressor) -> Result:

@@ -70,6 +70,7 @@ class Model:
     observed_summary: Tensor | None = None
     proposal: Proposal | None = None  # of the last round
     observed_lengths: tuple[int, ...] = ()  # of the parts whose length varies
+    statistics: RawReference | None = None  # as `raw`, for the statistics of maps and catalogues
     training: Training | None = field(default=None, metadata=TRANSIENT)
 
     @property
@@ -158,12 +159,15 @@ class Model:
 
     def _findings(self, posterior: Posterior, data: Data, random: Random) -> list[Finding]:
         findings = [self.cloud.finding(posterior.summary), predictive_finding(posterior, self.likelihood, random)]
-        if self.raw is not None:
-            findings.append(self.raw.finding(data, self.cloud.white(posterior.summary[None])))
+        if references := [own for own in (self.raw, self.statistics) if own is not None]:
+            of_the_data = [own.finding(data, self.cloud.white(posterior.summary[None])) for own in references]
+            findings.append(min(of_the_data, key=lambda finding: (False, True, None).index(finding.passed)))
         findings += [convergence.region_finding(posterior, self.prior, self.proposal)]
         findings += [convergence.members_finding(posterior), convergence.sampler_finding(posterior)]
+        if (unlearned := self.compressor.unlearned) is not None:
+            findings.append(convergence.compressor_finding(unlearned, len(self.prior)))
         if self.record.moves and posterior.summary is self.observed_summary:
-            findings.append(convergence.rounds_finding(self.record.moves, len(self.prior)))
+            findings.append(convergence.rounds_finding(self.record.moves, posterior, unlearned))
         return findings
 
     def describe(self) -> list[tuple[str, str]]:

@@ -16,7 +16,7 @@ from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.tensors import CPU
 from torchdelfi.diagnostics.measures import c2st
 from torchdelfi.estimators.gmm import GMM, BoundedFit
-from torchdelfi.estimators.mixture import Mixture
+from torchdelfi.core.mixture import Mixture
 from torchdelfi.model import Model, load
 from torchdelfi.problems.builtin import problem
 from torchdelfi.run.api import fit

@@ -60,7 +60,7 @@ class _StandardPrior(Distribution):
         ).float()
 
 
-class _NoTracker:
+class NoTracker:
     """Keeps sbi from writing ./sbi-logs."""
 
     log_dir = None
@@ -72,7 +72,7 @@ class _NoTracker:
 
 
 @contextmanager
-def _contained(seed: int) -> Iterator[None]:
+def contained(seed: int) -> Iterator[None]:
     """sbi prints, logs, draws from the global generators, and switches torch's argument validation."""
     level, validating = logging.root.manager.disable, Distribution._validate_args
     logging.disable(logging.WARNING)
@@ -121,10 +121,10 @@ class Baselines:
             assert posterior is not None
             return prior.natural(posterior.sample((size,), show_progress_bars=False, **limit))
 
-        with _contained(self.seed):
+        with contained(self.seed):
             from sbi import inference
 
-            trainer = getattr(inference, kind)(prior, tracker=_NoTracker(), show_progress_bars=False)
+            trainer = getattr(inference, kind)(prior, tracker=NoTracker(), show_progress_bars=False)
             for rows in torch.arange(len(self.theta)).tensor_split(rounds):
                 theta = self.theta[rows] if posterior is None else draw(len(rows))
                 summary = self.summary[rows] if posterior is None else self.simulate(theta)
@@ -134,7 +134,7 @@ class Baselines:
                 posterior = trainer.build_posterior().set_default_x(self._scaled(self.observed[None]))
 
         def sample(size: int) -> Tensor:
-            with _contained(self.seed + 1):
+            with contained(self.seed + 1):
                 return draw(size)
 
         return sample
@@ -151,7 +151,7 @@ class Baselines:
 
     def rejection_abc(self) -> Callable[[int], Tensor]:
         prior, whitened, budget = _StandardPrior(self.prior, self.theta), self._whitened(), len(self.theta)
-        with _contained(self.seed):
+        with contained(self.seed):
             from sbi.inference import MCABC
 
             abc = MCABC(lambda z: whitened(self.summary), prior, simulation_batch_size=budget, show_progress_bars=False)
@@ -169,7 +169,7 @@ class Baselines:
         Each tolerance is that `quantile` of the last population's distances.
         """
         prior, whitened = _StandardPrior(self.prior), self._whitened()
-        with _contained(self.seed):
+        with contained(self.seed):
             from sbi.inference import SMCABC
 
             abc = SMCABC(

@@ -8,7 +8,16 @@ from typing import Annotated, Any, Literal, Self
 
 import pydantic
 import yaml
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, FiniteFloat, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    FiniteFloat,
+    Tag,
+    model_validator,
+)
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, unknown
@@ -18,6 +27,7 @@ SUPERNOVAE = ("jla", "pantheon_plus", "des", "union3")
 TASKS = ("two_moons", "slcp", "gaussian_linear_uniform", "damped_wave")
 ESTIMATORS = ("mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble")
 COMPRESSORS = ("auto", "none", "score", "linear", "neural")
+KINDS = ("map", "catalogue")
 _PACKAGE = Path(__file__).parents[1]
 _PATH_KEYS = ("simulator", "theta", "data", "observed", "prior", "compressor")
 _CONTROL_CATEGORIES = ("Cc", "Zl", "Zp")  # of Unicode; in double quotes, YAML makes such characters of \n, \b and \L
@@ -131,6 +141,35 @@ class ScoreConfig(_Section):
     step: FiniteFloat = 0.1
 
 
+class KindConfig(_Section):
+    kind: Literal["map", "catalogue"]
+    axes: int | list[int] | None = None
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if self.axes is not None and self.kind != "map":
+            raise InputError("axes go with a map only")
+        return self
+
+
+def _form_of_compressor(value: Any) -> str:
+    """A mapping without `kind` has an entry for each part of the data."""
+    kind = value.get("kind", "parts") if isinstance(value, dict) else getattr(value, "kind", None)
+    if kind is None:
+        return "[pair]" if isinstance(value, list | tuple) else "[name]"
+    return "[parts]" if kind == "parts" else "[kind]" if kind in KINDS else "[score]"
+
+
+_Compressor = Annotated[
+    Annotated[ScoreConfig, Tag("[score]")]
+    | Annotated[KindConfig, Tag("[kind]")]
+    | Annotated[dict[str, KindConfig | str], Tag("[parts]")]
+    | Annotated[tuple[str, ScoreConfig | str], Tag("[pair]")]
+    | Annotated[str, Tag("[name]")],
+    Discriminator(_form_of_compressor),
+]
+
+
 class Config(_Section):
     problem: Annotated[str, _among("problem", SUPERNOVAE + TASKS)] | None = None
     cosmology: Annotated[str, _among("cosmology", ("lcdm", "wcdm", "w0wacdm"))] | None = None
@@ -142,7 +181,7 @@ class Config(_Section):
     prior: dict[str, Marginal] | str | None = None
     fixed: dict[str, FiniteFloat] = {}
     nuisances: list[str] = []
-    compressor: ScoreConfig | tuple[str, ScoreConfig | str] | str | None = None
+    compressor: _Compressor | None = None
     estimator: Annotated[EstimatorConfig, BeforeValidator(lambda v: {"kind": v} if isinstance(v, str) else v)] = (
         EstimatorConfig(kind="mdn")
     )
@@ -181,13 +220,17 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     def anchor(key: str, value: Any) -> Any:
         if key == "compressor" and isinstance(value, list):
             return [anchor(key, item) for item in value]
+        if key == "compressor" and isinstance(value, dict) and "kind" not in value:
+            return {name: anchor(key, item) for name, item in value.items()}
         if key in ("data", "observed") and isinstance(value, dict):
             return {name: anchor(key, item) if _is_file(item) else item for name, item in value.items()}
         if key not in _PATH_KEYS or not isinstance(value, str) or (key == "compressor" and value in COMPRESSORS):
             return value
         path = (folder / Path(value).expanduser()).absolute()
         if key == "compressor" and ".py:" not in value and not path.exists():
-            raise unknown("compressor", value, (*COMPRESSORS, "FILE.py:FUNCTION", "RUN_DIR"))
+            if value in KINDS:
+                return {"kind": value}
+            raise unknown("compressor", value, (*COMPRESSORS, *KINDS, "FILE.py:FUNCTION", "RUN_DIR"))
         return read_yaml(path) if key == "prior" and ".py:" not in value else str(path)
 
     return {key: anchor(key, value) for key, value in values.items()}

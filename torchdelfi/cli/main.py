@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 from torchdelfi import __version__
 from torchdelfi.cli import terminal
-from torchdelfi.cli.config import COMPRESSORS, ESTIMATORS, load_config
+from torchdelfi.cli.config import COMPRESSORS, ESTIMATORS, KINDS, load_config
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, DelfiWarning, InputError
 from torchdelfi.io.atomic import write_atomically
@@ -23,7 +23,8 @@ Problem = Annotated[str, Argument(help="A YAML config, or a built-in name such a
 Out = Annotated[Path | None, Option(help="The folder to write; by default one under runs/.", metavar="DIR")]
 Estimator = Annotated[str | None, Option(help=f"One of {', '.join(ESTIMATORS)}.")]
 Compressor = Annotated[
-    str | None, Option(help=f"One of {', '.join(COMPRESSORS)}; FILE.py:FUNCTION; or a run whose compressor to reuse.")
+    str | None,
+    Option(help=f"One of {', '.join(COMPRESSORS + KINDS)}; FILE.py:FUNCTION; or a run whose compressor to reuse."),
 ]
 Seed = Annotated[int | None, Option(help="The seed of everything random.")]
 Device = Annotated[str | None, Option(help="auto, cpu, cuda or cuda:N.")]

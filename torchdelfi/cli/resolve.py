@@ -13,12 +13,13 @@ from typing import Any
 import cloudpickle
 from scipy import stats
 
-from torchdelfi.cli.config import COMPRESSORS, Config, Marginal, ScoreConfig
+from torchdelfi.cli.config import COMPRESSORS, Config, KindConfig, Marginal, ScoreConfig
 from torchdelfi.compression.simulated import SimulatedScore
 from torchdelfi.core.errors import DelfiError, InputError, unknown
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import observation
 from torchdelfi.estimators.choose import as_estimator
+from torchdelfi.features.kinds import Catalogue, Map
 from torchdelfi.io.chains import typed_label
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.model import load
@@ -85,6 +86,12 @@ def parameters(config: Config) -> Parameters:
 def compressor(choice: Any) -> Any:
     if isinstance(choice, tuple):
         return tuple(map(compressor, choice))
+    if isinstance(choice, dict):
+        return {name: compressor(own) for name, own in choice.items()}
+    if isinstance(choice, KindConfig):
+        return (
+            Catalogue() if choice.kind == "catalogue" else Map(**choice.model_dump(include={"axes"}, exclude_none=True))
+        )
     if isinstance(choice, ScoreConfig):
         return SimulatedScore(**choice.model_dump(exclude={"kind"}))
     if choice is None or choice in COMPRESSORS:

@@ -1,59 +1,98 @@
 """What the `compressor=` argument may be, in `train` and `fit` and again in `load`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from torchdelfi.compression import legacy, local  # noqa: F401  (registers their stages for loading)
+from torch import nn
+
+from torchdelfi.compression import learned, legacy  # noqa: F401  (registers their stages for loading)
 from torchdelfi.compression.compressor import Compressor, RowFunction
 from torchdelfi.compression.score import GaussianScore, LikelihoodScore
 from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
+from torchdelfi.compression.user_network import UserNetwork, is_trainable
 from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.features.by_part import ByPart, Declared, declarations
 from torchdelfi.features.function import UserFunction
+from torchdelfi.features.kinds import Catalogue, Map
 
 NAMES = ("auto", "none", "score", "linear", "neural")
+LEARNED = ("auto", "linear", "neural")
 
-Method = str | Compressor | GaussianScore | LikelihoodScore | SimulatedScore | ArrayScore
+Method = str | Compressor | GaussianScore | LikelihoodScore | SimulatedScore | ArrayScore | nn.Module
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """The user's function, if there is one, and the method that follows it."""
+    """How a simulation is read, if the user has said, and the method that follows."""
 
-    function: UserFunction | None
     method: Method
+    function: UserFunction | None = None  # of the whole simulation
+    kinds: Declared | Mapping[Any, Declared] = None
 
     @classmethod
     def of(cls, argument: Any) -> "Choice":
-        function, method = None, argument
-        if callable(argument) and not isinstance(argument, Compressor):
-            function, method = argument, "auto"
-        elif isinstance(argument, tuple | list) and len(argument) == 2 and callable(argument[0]):
-            function, method = argument
+        first, method = None, argument
+        if isinstance(argument, tuple | list) and len(argument) == 2 and _reads(argument[0]):
+            first, method = argument
+        elif _reads(argument) and not isinstance(argument, Compressor) and not is_trainable(argument):
+            first, method = argument, "auto"
         method = "none" if method is None else method
-        if not isinstance(method, Method):
+        if not isinstance(method, Method) or (isinstance(method, nn.Module) and not is_trainable(method)):
             raise InputError(
-                f"compressor must be one of {', '.join(NAMES)}, a function, a pair (function, compressor), a score "
-                f"object or another model's compressor; got {type(method).__name__}"
+                f"compressor must be one of {', '.join(NAMES)}, td.Map, td.Catalogue, a function, a dict of those, a "
+                "torch module, a pair (function, compressor), a score object or another model's compressor; got "
+                f"{type(method).__name__}"
             )
         if isinstance(method, str) and method not in NAMES:
             raise unknown("compressor", method, NAMES)
         method = SimulatedScore() if method == "score" else method
-        return cls(None if function is None else UserFunction.of(function), method)
+        if first is None:
+            return cls(method)
+        if isinstance(first, Mapping):
+            if any(map(is_trainable, first.values())):
+                raise InputError("a network is trained only as the whole compressor; it then gets a dict of the parts")
+            kinds: Any = {name: _declared(own, f"the compressor of {name!r}") for name, own in first.items()}
+        elif isinstance(kinds := _declared(first, "the compressor"), UserFunction):
+            return cls(method, function=kinds)
+        if isinstance(method, nn.Module) or method not in (*LEARNED, "none"):
+            raise InputError(
+                f"after td.Map, td.Catalogue or a dict, the compressor must be {', '.join(LEARNED)} or none"
+            )
+        return cls(method, kinds=kinds)
 
     @property
     def wants_simulator(self) -> bool:
         return isinstance(self.method, SimulatedScore)
 
 
+def _reads(value: Any) -> bool:
+    return callable(value) or isinstance(value, Map | Catalogue | Mapping)
+
+
+def _declared(value: Any, what: str) -> Declared:
+    value = value() if value is Map or value is Catalogue else value
+    if isinstance(value, Map | Catalogue):
+        return value
+    if callable(value):
+        return UserFunction.of(value)
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return None
+    raise InputError(f"{what} must be td.Map, td.Catalogue, a function or 'auto'; got {value!r}")
+
+
 def supplied(compressor: Compressor, code: Any) -> Compressor:
-    """A loaded compressor, given the user's function or `LikelihoodScore` again, or the pair of them."""
+    """A loaded compressor with the user's code again, which is passed as it was in training."""
     pieces = list(code) if isinstance(code, tuple | list) else [code]
 
-    def with_code(step: Any) -> Any:
+    def with_code(step: Any, owner: Compressor) -> Any:
         if isinstance(step, Compressor):
-            return replace(step, features=with_code(step.features), stages=tuple(map(with_code, step.stages)))
-        if not pieces or not isinstance(step, UserFunction | RowFunction):
+            stages = (with_code(stage, step) for stage in step.stages)
+            return replace(step, features=with_code(step.features, step), stages=tuple(stages))
+        if pieces and isinstance(step, ByPart) and step.has_functions and owner.layout is not None:
+            return step.supplied(declarations(owner.layout, pieces.pop(0)))
+        if not pieces or not isinstance(step, UserFunction | RowFunction | UserNetwork):
             return step
         piece = pieces.pop(0)
         if isinstance(step, RowFunction) and step.point:
@@ -62,4 +101,4 @@ def supplied(compressor: Compressor, code: Any) -> Compressor:
             piece = partial(piece.gradient, step.point[0], list(step.point[1]))
         return step.supplied(piece)
 
-    return with_code(compressor)
+    return with_code(compressor, compressor)

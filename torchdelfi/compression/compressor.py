@@ -13,6 +13,7 @@ from torchdelfi.core.tensors import CPU, finite_rows, in_chunks
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import one_or_many
+from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.function import UserFunction
 from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.priors.parameters import Parameters
@@ -119,6 +120,7 @@ class Compressor:
     stages: tuple[Stage, ...] = ()
     fisher: Linearisation | None = None
     widening: float | None = None  # the Fisher forecast's largest loss in width, as a fraction
+    unlearned: float | None = None  # the nats that more simulations would still add to a learned one, as estimated
     features: Features | None = None  # with none, the stages get the data's values in a row
     layout: Layout | None = None  # None for a chain of stages that is yet to be joined to its data
     device: torch.device = field(default=CPU, metadata=TRANSIENT)
@@ -160,8 +162,15 @@ class Compressor:
         if not other.reduces:
             return self
         stages = self.stages + (other.stages if other.features is None else (other,))
-        description = f"{self.description}, then {other.description}"
-        return replace(self, description=description, stages=stages, fisher=other.fisher, widening=other.widening)
+        description = ", then ".join(filter(None, (self.description, other.description)))
+        return replace(
+            other,
+            description=description,
+            stages=stages,
+            features=self.features,
+            layout=self.layout,
+            device=self.device,
+        )
 
     def keeping(self, columns: Tensor) -> "Compressor":
         fisher = self.fisher
@@ -178,4 +187,6 @@ class Compressor:
 def _identity(step: Any) -> Any:
     if isinstance(step, UserFunction | RowFunction):
         return step.code, getattr(step, "point", ())
+    if isinstance(step, ByPart):
+        return [_identity(reading.reader) for reading in step.readings]
     return step.identity() if isinstance(step, Compressor) else step

@@ -1,214 +1,164 @@
-"""Compression learned from simulations across the prior, without passing its over-fitting on to the estimator.
-
-The linear map is a ridge regression, and each simulation gets the summary of a fit that left it out. The network
-trains on half of the simulations, and the estimator gets the other half.
-"""
+"""The default compressor: the score of a learned mean and covariance, on the features that earn their place."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.compressor import Compressor, Projection
-from torchdelfi.core import networks
-from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
+from torchdelfi.compression.compressor import Compressor, Stage
+from torchdelfi.compression.contest import TRIAL_FOLDS, Contest
+from torchdelfi.compression.design import Design, Simulations
+from torchdelfi.compression.information import robust_precision
+from torchdelfi.compression.kernel import Basis, fitted_metric
+from torchdelfi.compression.learned_score import CrossFit, iterated_score, linear_score
+from torchdelfi.compression.neural import neural_summaries
+from torchdelfi.compression.pieces import Piece, Pieces, described, in_order
+from torchdelfi.core.region import last_round
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import (
-    covariance,
-    principal_axes,
-    regress,
-    spread,
-    whitening,
-    with_constant,
-    z_scores,
-)
-from torchdelfi.features.clipping import Clipping
-from torchdelfi.features.scatter import Scatter
-from torchdelfi.features.spectrum import BandPowers, band_powers
-from torchdelfi.features.transforms import Directions, Logarithms, Regressors, Squares, Transform
+from torchdelfi.features.by_part import Group
 
-_SIGNIFICANT = 2.5  # standard errors of a correlation
-_LEAST_GAIN = 0.1  # nats
-_NEURAL_GAIN = 0.25  # nats, to be worth half of the simulations
-_NEURAL_FEWEST = 1000
-_MOST_SQUARED = 2000
-
-
-@storable("neural")
-@dataclass(frozen=True, eq=False)
-class Neural:
-    """A linear map, and networks that correct it."""
-
-    linear: Projection
-    input_scale: Tensor
-    layers: Layers
-    output_scale: Tensor
-    kept: Tensor
-
-    def __call__(self, features: Tensor) -> Tensor:
-        return self.corrected(self.linear(features), features)[:, self.kept]
-
-    def corrected(self, linear: Tensor, features: Tensor) -> Tensor:
-        x = _network_inputs(linear, features, self.input_scale)
-        outputs = networks.forward(self.layers, x.expand(FOLDS, -1, -1))
-        return torch.cat([linear, torch.zeros_like(linear)], 1) + self.output_scale * outputs.mean(0)
-
-
-def _network_inputs(linear: Tensor, features: Tensor, scale: Tensor) -> Tensor:
-    return (torch.cat([linear, features[:, : len(scale) - linear.shape[1]]], 1) / scale).clamp(-8.0, 8.0).float()
-
-
-class Ridge:
-    """Canonical directions of theta, each regressed on the features with the penalty that cross-validates best.
-
-    A fit is judged by its correlation and then rescaled, since shrinking a summary as a whole loses nothing.
-    """
-
-    def __init__(self, features: Tensor, theta: Tensor) -> None:
-        centre = features.mean(0)
-        centred = features - centre
-        wide = centred.shape[1] > len(centred)  # then the axes among the rows are the cheaper ones, and are enough
-        values, axes = principal_axes(centred.T if wide else centred)
-        basis = axes if wide else centred @ (axes / values.sqrt())
-        penalties = values[:1].sum() * torch.logspace(-11, 0, 34, dtype=values.dtype, device=values.device)
-        shares = values / (values + penalties[:, None])
-        leverages = shares @ basis.square().T + 1 / len(theta)
-        stable = leverages.amax(1) < 1 - 1e-7  # nearer to interpolation, rounding would pass for a perfect prediction
-        shares, leverages = shares[stable], leverages[stable]
-
-        def best(target: Tensor) -> tuple[Tensor, Tensor]:
-            amounts = shares * (target @ basis)
-            # The last term undoes the pull of the left-out row on the intercept, which would give theta away.
-            predicted = target - (target - amounts @ basis.T) / (1 - leverages) + target / (len(target) - 1)
-            overlap, length = predicted @ target, predicted.norm(dim=1).clamp_min(1e-100)
-            chosen = (overlap / length).argmax()
-            gain = (overlap / length**2)[chosen].clamp_min(1.0)
-            weights = axes @ (amounts[chosen] / values) @ centred if wide else axes @ (amounts[chosen] / values.sqrt())
-            return gain * weights, gain * predicted[chosen]
-
-        whiten = whitening(covariance(theta))
-        white = (theta - theta.mean(0)) @ whiten.T
-        errors = white - torch.stack([best(target)[1] for target in white.T], 1)
-        directions = torch.linalg.eigh(errors.T @ errors).eigenvectors
-        self.canonical = Projection(theta.mean(0), whiten.T @ directions, torch.zeros_like(theta[0]))
-        self.targets = self.canonical(theta)
-        matrix, self.predicted = (torch.stack(part, 1) for part in zip(*map(best, self.targets.T), strict=True))
-        self.projection = Projection(centre, matrix, matrix.new_zeros(matrix.shape[1]))
-        self.information = float(-0.5 * (self.targets - self.predicted).var(0).clamp(1e-30, 1.0).log().sum())
-
-    def gain_from(self, features: Tensor) -> float:
-        """A quick estimate of the nats that a few more features would add."""
-        if len(features) <= 2 * features.shape[1]:
-            return 0.0
-        errors = self.targets - self.predicted
-        left = regress(with_constant(z_scores(features)), errors)[1]
-        return float((errors.std(0) / left.std(0)).log().clamp_min(0).sum())
-
-
-def _significant(predicted: Tensor, targets: Tensor) -> Tensor:
-    return (z_scores(predicted) * z_scores(targets)).mean(0) * math.sqrt(len(targets)) > _SIGNIFICANT
+_FOLDS = 10  # a fold's fit then has nearly the error of the whole, which is the one that an observation meets
+_FOLDS_OF_MANY, _MANY = 5, 4000  # with so many simulations that error is small either way
+_REACH = 1.5  # in radii of the last round: the simulations that count as near the posterior
+_ROWS_A_PARAMETER = 12  # fewer near the posterior cannot judge summaries, so all simulations do
+_SMALL_REGION = 0.03  # of the prior: a score for a region smaller than this needs guards against distant parameters
+_ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
+# The nats across the prior by which each simulation's best fit must beat one linear score. The estimator undoes some of
+# a linear score's distortion itself, and near a posterior its summaries are the closer to Gaussian.
+_MARGIN_ACROSS_THE_PRIOR, _MARGIN_IN_ROUNDS = 1.0, 1.5
+_ERRATIC = 2.0  # nats for each parameter, so errors that are seven times as large
+_NETWORK_FEWEST, _NETWORK_WIDEST = 2000, 1000  # simulations and features for which a network is worth a trial
+_NETWORK_GAIN = 0.25  # nats, to be worth half of the simulations
 
 
 @dataclass(frozen=True, eq=False)
-class LinearMap:
-    """A candidate for the linear compressor."""
-
-    features: Regressors
-    ridge: Ridge
-
-    @classmethod
-    def of(cls, features: Regressors, data: Tensor, theta: Tensor) -> "LinearMap":
-        return cls(features, Ridge(features(data, fitted=True), theta))
-
-    def unless(self, other: "LinearMap", gain: float = 0.0) -> "LinearMap":
-        """This one, unless the other keeps `gain` nats more."""
-        return other if other.ridge.information > self.ridge.information + gain else self
-
-    def trying(self, extra: Transform | None, data: Tensor, theta: Tensor, gain: float = _LEAST_GAIN) -> "LinearMap":
-        return self if extra is None else self.unless(LinearMap.of(self.features.adding(extra), data, theta), gain)
-
-    def extended(self, data: Tensor, theta: Tensor, matched: list[Tensor], nonlinear: bool) -> "LinearMap":
-        """With each extra that held-out simulations reward."""
-        best = self.trying(Directions.of([self.features.standard(group) for group in matched]), data, theta, 0.0)
-        if not nonlinear:
-            return best
-        z = self.features.standard(data)
-        best = best.trying(Scatter.of(z, theta), data, theta)
-        best = best.trying(Squares.of(z, theta) if data.shape[1] <= _MOST_SQUARED else None, data, theta)
-        return best.trying(BandPowers() if best.ridge.gain_from(band_powers(z)) > _LEAST_GAIN else None, data, theta)
-
-
-def linear_map(kind: str, theta: Tensor, data: Tensor, matched: list[Tensor]) -> LinearMap:
-    """The regression on the features that keep most. Kind "linear" has only the data themselves."""
-    best, nonlinear = LinearMap.of(Regressors.of(data, theta), data, theta), kind != "linear"
-    if nonlinear and (logarithms := Logarithms.of(data)):
-        best = best.unless(LinearMap.of(Regressors.of(data, theta, logarithms), data, theta))
-    best = best.extended(data, theta, matched, nonlinear)
-    if nonlinear and (clipping := Clipping.of(data, theta)):
-        clipped = LinearMap.of(Regressors.of(data, theta, clipping), data, theta)
-        best = best.unless(clipped.extended(data, theta, matched, True), _LEAST_GAIN)
-    return best
-
-
-class Learned(NamedTuple):
+class Learned:
     compressor: Compressor
-    rows: Tensor  # the indices of those that an estimator may use
+    unseen: Tensor  # the indices of the rows that an estimator may use
     summaries: Tensor  # of those rows, each from a fit that did not see it
 
 
-def learn(kind: str, theta: Tensor, data: Tensor, matched: list[Tensor], random: Random) -> Learned:
-    """`kind` is "linear", "neural" or "auto"."""
-    best = linear_map(kind, theta, data, matched)
-    features, ridge, description = best.features, best.ridge, best.features.words
-    rows = torch.arange(len(theta), device=theta.device)
-    if kind == "neural" or (kind == "auto" and len(theta) >= _NEURAL_FEWEST):
-        found = _neural(theta, features(data, fitted=True), data.shape[1], kind == "neural", random)
-        if found is not None:
-            description = f"a network, trained on {len(rows[::2]):,} simulations that the estimator does not use"
-            return Learned(Compressor(description, (features, found[0]), device=data.device), rows[1::2], found[1])
-    kept = _significant(ridge.predicted, ridge.targets)
-    kept[0] |= ~kept.any()
-    projection = Projection(ridge.projection.centre, ridge.projection.matrix[:, kept], ridge.projection.offset[kept])
-    return Learned(Compressor(description, (features, projection), device=data.device), rows, ridge.predicted[:, kept])
+@dataclass(frozen=True, eq=False)
+class _Score:
+    """A candidate: one linear score, or with a `basis` each simulation's best fit."""
+
+    pieces: tuple[Piece, ...]
+    basis: Basis | None = None
+    guarded: bool = False
+
+    def fitted(self, simulations: Simulations, folds: int) -> CrossFit:
+        if self.basis is not None:
+            return iterated_score(simulations, self.basis, folds)
+        return linear_score(simulations, folds, self.guarded and not simulations.judged.all())
+
+    def across_the_prior(self, contest: Contest, from_prior: Tensor) -> float:
+        own = contest.simulations(self.pieces, contest.tried, self.basis)
+        rows, summaries = from_prior[contest.tried], self.fitted(own, TRIAL_FOLDS).summaries
+        everywhere, near = (robust_precision(own.points[part], summaries[part]) for part in (rows, own.judged))
+        # Best fits that are far worse across the prior than near the posterior come from a mean that misses it.
+        is_erratic = self.basis is not None and near - everywhere > _ERRATIC * own.points.shape[1]
+        return -math.inf if is_erratic else everywhere
 
 
-def _neural(theta: Tensor, features: Tensor, size: int, forced: bool, random: Random) -> tuple[Neural, Tensor] | None:
-    """Train on the even rows. Unless `forced`, give up if the odd ones gain too little over linear summaries.
+def learn(
+    kind: str,
+    theta: Tensor,
+    rows: Tensor,
+    rounds: Tensor,
+    groups: Sequence[Group],
+    matched: list[Tensor],
+    random: Random,
+) -> Learned:
+    """`kind` is "auto", "linear" or "neural". `groups` describes the columns of `rows`, which are all sound."""
+    contest = Contest(theta, rows, _near_the_posterior(theta, rounds), matched)
+    if kind == "linear":
+        return _learned_score(_Score(tuple(map(Piece, groups))), contest)
+    worths, values = contest.entrants(groups)
+    kept = contest.winners(worths)
+    inputs = in_order(list(dict.fromkeys([*kept, *values])))
+    if kind == "neural":
+        return _learned_network(inputs, contest, random)
+    learned = _learned_score(_best_score(kept, values, contest, rounds == 0), contest)
+    if len(theta) < _NETWORK_FEWEST or sum(piece.group.width for piece in inputs) > _NETWORK_WIDEST:
+        return learned
+    network = _learned_network(inputs, contest, random)
+    judged = contest.judged[network.unseen]
+    points, summaries = contest.points[network.unseen][judged], learned.summaries[network.unseen][judged]
+    gain = robust_precision(points, network.summaries[judged]) - robust_precision(points, summaries)
+    return network if gain > _NETWORK_GAIN else learned
 
-    The linear part is refitted to the even rows: beside the data, a prediction that left a row out would give its
-    theta away. A direction whose sign the data do not tell is summarised by its square.
+
+def _near_the_posterior(theta: Tensor, rounds: Tensor) -> Tensor:
+    """A mask; of all rows if there were no rounds."""
+    if (region := last_round(theta, rounds)) is not None:
+        near = ((theta - region[0]) @ region[1].T).norm(dim=1) <= _REACH
+        if near.sum() >= _ROWS_A_PARAMETER * (theta.shape[1] + 2):
+            return near
+    return torch.ones_like(rounds, dtype=torch.bool)
+
+
+def _best_score(kept: tuple[Piece, ...], values: list[Piece], contest: Contest, from_prior: Tensor) -> _Score:
+    """The linear score, unless the mean curves so much that it would confuse distant parameters.
+
+    The contest was between linear scores, which may miss the signal in a curve's own values, or prefer statistics that
+    merely straighten it. So the values get a trial of their own.
     """
-    ridge, count = Ridge(features[::2], theta[::2]), theta.shape[1]
-    linear, targets = ridge.projection(features), ridge.canonical(theta)
-    targets = torch.cat([targets, targets.square() - 1], 1)
-    left = targets - torch.cat([linear, torch.zeros_like(linear)], 1)
-    input_scale, output_scale = spread(torch.cat([linear, features[:, :size]], 1)[::2]), spread(left[::2])
-    x, y = _network_inputs(linear, features, input_scale), (left / output_scale).float()
-    signed = _significant(ridge.predicted, ridge.targets)
-    wanted = torch.cat([torch.ones_like(signed), ~signed]).float()
-    folds = Folds.of(len(x[::2]), random)
+    curved = [piece for piece in values if _metric((piece,), contest, quick=True) is not None]
+    sources = {piece.group.source for piece in curved}
+    sets = [kept, in_order([*curved, *(piece for piece in kept if piece.group.source not in sources)])]
+    best = _Score(kept, guarded=bool(contest.judged[from_prior].double().mean() < _SMALL_REGION))
+    margin = _MARGIN_ACROSS_THE_PRIOR if contest.judged.all() else _MARGIN_IN_ROUNDS
+    record = _Score(kept).across_the_prior(contest, from_prior) + margin
+    for pieces in dict.fromkeys(sets):
+        if (metric := _metric(pieces, contest)) is not None:
+            candidate = _Score(pieces, Basis.of(contest.points, metric, _ROUGH_FUNCTIONS))
+            worth = candidate.across_the_prior(contest, from_prior)
+            if worth > record:
+                best, record = candidate, worth
+    return best
 
-    def trained(inputs: Tensor) -> tuple[Layers, float]:
-        def score(weights: Weights, rows: Tensor) -> Tensor:
-            (log_precision,) = weights["noise"]
-            errors = (y[2 * rows] - networks.forward(weights["network"], inputs[2 * rows])) * (3 * log_precision).exp()
-            return (3 * log_precision - 0.5 * errors.square()) @ wanted
 
-        layers = networks.new_layers(inputs.shape[1], (48, 48), 2 * count, FOLDS, random)
-        start = {"network": layers, "noise": (torch.zeros_like(layers[-1]),)}
-        layers = networks.descend(start, score, lambda w: networks.sparsity(w["network"]), folds, random)[0]["network"]
-        errors = y[1::2] - networks.forward(layers, inputs[1::2].expand(FOLDS, -1, -1)).mean(0)
-        return layers, float(-errors.std(0).log() @ wanted)
+def _metric(pieces: tuple[Piece, ...], contest: Contest, quick: bool = False) -> Tensor | None:
+    own = contest.simulations(pieces, contest.tried)
+    design = Design(own)
+    noise = design.noise(design.residuals()[0])
+    return fitted_metric(own.points, (own.features - design.centre) / noise.where(noise > 0, torch.inf), quick)
 
-    layers, score = trained(x)
-    if not forced and score < trained(x[:, :count].contiguous())[1] + _NEURAL_GAIN:
-        return None
-    neural = Neural(ridge.projection, input_scale, layers, output_scale, signed)
-    outputs = neural.corrected(linear[1::2], features[1::2])
-    first, second = _significant(outputs, targets[1::2]).split(count)
-    kept = torch.cat([first, second & ~first])
-    kept[0] |= ~kept.any()
-    return replace(neural, kept=kept), outputs[:, kept]
+
+def _learned_score(score: _Score, contest: Contest) -> Learned:
+    simulations = contest.simulations(score.pieces, basis=score.basis)
+    folds = _FOLDS if len(simulations) < _MANY else _FOLDS_OF_MANY
+    fit, device = score.fitted(simulations, folds), contest.points.device
+    stages: tuple[Stage, ...] = (Pieces(score.pieces), *fit.stages)
+    unlearned = _unlearned(score, simulations, fit, folds)
+    compressor = Compressor(_words(score, simulations, fit), stages, unlearned=unlearned, device=device)
+    return Learned(compressor, torch.arange(len(simulations), device=device), fit.summaries)
+
+
+def _unlearned(score: _Score, simulations: Simulations, fit: CrossFit, folds: int) -> float:
+    """What a fit loses falls as one over its simulations, so fits to halves show what the whole still loses."""
+    judged, halves = simulations.judged, score.fitted(simulations, 2)
+    of_most, of_half = (robust_precision(simulations.points[judged], own.summaries[judged]) for own in (fit, halves))
+    return max(0.0, (of_most - of_half) / (2 - folds / (folds - 1)))
+
+
+def _words(score: _Score, simulations: Simulations, fit: CrossFit) -> str:
+    method = "each simulation's best fit, by iterating" if score.basis else "a learned linear map,"
+    words = f"{described(score.pieces)}, then {method} the score of a mean and a covariance"
+    words += f" from {len(simulations):,} simulations"
+    if not simulations.judged.all():
+        words += f" ({int(simulations.judged.sum()):,} near the posterior)"
+    return words + ", guided by matched seeds" * fit.guided
+
+
+def _learned_network(pieces: tuple[Piece, ...], contest: Contest, random: Random) -> Learned:
+    stages, summaries = neural_summaries(contest.theta, contest.simulations(pieces).features, random)
+    rows = torch.arange(len(contest.theta), device=summaries.device)
+    words = f"{described(pieces)}, then a network, {halved(len(rows))}"
+    return Learned(Compressor(words, (Pieces(pieces), *stages), device=summaries.device), rows[1::2], summaries)
+
+
+def halved(simulations: int) -> str:
+    return f"trained on {(simulations + 1) // 2:,} simulations that the estimator does not use"

@@ -1,67 +1,70 @@
-"""A compressor in the making: what can be built before the simulations run, and the rest learned from them."""
+"""A compressor in the making: the part that is known in time to reduce simulations as they arrive."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdelfi.compression.choose import Choice
+from torchdelfi.compression.choose import LEARNED, Choice
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.compression.learned import learn
-from torchdelfi.compression.local import refined
 from torchdelfi.compression.score import GaussianScore, LikelihoodScore, Setting
 from torchdelfi.compression.simulated import ScoreDesign, SimulatedScore
+from torchdelfi.compression.user_network import untrained
 from torchdelfi.compression.wanted import Wanted, Wants
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.outliers import wild_rows
-from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.seeding import derive
 from torchdelfi.core.state import to_device
-from torchdelfi.core.tensors import finite_rows, in_chunks, z_scores
+from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import many_simulations
+from torchdelfi.features.by_part import ByPart, declarations
+from torchdelfi.features.function import UserFunction
+from torchdelfi.features.kinds import Catalogue
 from torchdelfi.features.protocol import feature_rows
 from torchdelfi.priors.parameters import Parameters
 
+PILOT = 32  # the first simulations, which show what kind of data there are
 SHORT = 10  # an estimator copes with this many values, or twice the parameters, so such data stay as they are
-_LONG = 100  # from so many values on, a regression gains from simulations with matched seeds
+_LONG = 100  # from so many values on, the learned mean gains from simulations with matched seeds
 _SPARE_MATCHED = 8  # simulations under each seed beyond one for each parameter, to show curvature too
 _MATCHED_SHARE = 0.1  # the most of the budget that they may take
-_ROUNDING = 1e-14  # a column that varies by less than this share of its size is constant
-_DETERMINED = 1e-12  # a column with less of its variance left than this follows from the earlier ones
-
-
-@dataclass(frozen=True, eq=False)
-class Compressed:
-    """A finished compressor, and its summaries of the simulations from which it came."""
-
-    compressor: Compressor
-    usable: Tensor  # a mask of the rows that an estimator may use
-    summaries: Tensor  # for an estimator: a learned one comes from a fit that did not see its row
-    direct: Tensor  # as the compressor gives them, and so a function of the data alone
 
 
 class Compression:
-    """It may say which simulations it wants. It never runs any, and knows of no store."""
+    """It may say which simulations it wants. It never runs any, and knows of no store.
+
+    It is told the layout by `begin`, and shown the first simulations by `settle`. After that, and after any score that
+    it wanted, `known` stays as it is. `finishing.py` learns the rest.
+    """
 
     def __init__(self, argument: Any, parameters: Parameters, device: torch.device) -> None:
         self.choice = Choice.of(argument)
         self.setting = Setting(parameters, None, device, self._read)
         function = self.choice.function
         description = function.description if function else "no compression"
-        self._plain = Compressor(description, features=function, device=device)
-        self.known = self._plain  # the part that applies to simulations as they arrive
+        self._reading = self.known = Compressor(description, features=function, device=device)
+        self.matched: list[Tensor] = []  # groups of reduced simulations that each shared a seed
         self._built = False
-        self._matched: list[Tensor] = []
 
     @property
-    def takes_any_length(self) -> bool:
-        """Whether a catalogue may change its length at any time."""
+    def _reused(self) -> Compressor | None:
+        """Another model's compressor, if it reads the simulations themselves."""
         method = self.choice.method
-        return self.choice.function is not None or (isinstance(method, Compressor) and method.features is not None)
+        return method if isinstance(method, Compressor) and self.choice.function is None else None
+
+    def takes_any_length(self, layout: Layout, place: int) -> bool:
+        """Whether a part may change its length at any time."""
+        features = (self._reused or self.known).features
+        if isinstance(features, ByPart):
+            return features.takes_any_length(place)
+        return features is not None or isinstance(
+            declarations(layout, self.choice.kinds)[place], Catalogue | UserFunction
+        )
 
     def rehearse(self, observed: Data | None) -> None:
         """Refuse now what the observation alone shows to be wrong, as the first simulation may take hours."""
@@ -69,45 +72,71 @@ class Compression:
             self._build(None if observed is None else observed.flat()[0])
 
     def begin(self, example: Data, observed: Data | None) -> None:
-        """Build all that needs only the layout, which a sound `example` and the observation are in."""
-        method, layout = self.choice.method, example.layout
-        if isinstance(method, Compressor) and self.choice.function is None and method.layout is not None:
-            conformed(example, method.layout, "a simulation, for the compressor of another model,")
-            layout = method.layout.named_after(layout)
-        elif layout.varies and self.choice.function is None:
+        """Build, or try out, all that needs only the layout, which a sound `example` and the observation are in."""
+        choice, layout = self.choice, example.layout
+        if self._reused and self._reused.layout:
+            conformed(example, self._reused.layout, "a simulation, for the compressor of another model,")
+            layout = self._reused.layout.named_after(layout)
+        self._reading, self.known = replace(self._reading, layout=layout), replace(self.known, layout=layout)
+        if self._reads_by_part(layout):
+            width = ByPart.of(example, choice.kinds).groups[-1].stop if choice.kinds else 0
+        elif isinstance(choice.method, nn.Module) and choice.function is None:
+            width = len(untrained(choice.method, layout, example.packed()[0].double()[None]).offsets)
+        elif layout.varies and choice.function is None and not self._reused:
             raise InputError(
-                f"the data vary in length ({layout}), so the compressor must be a function that reduces one "
-                "simulation to a fixed number of values"
+                f"the data vary in length ({layout}), which this compressor cannot take; use the default one, or begin "
+                "with a function that reduces a simulation to a fixed number of values"
             )
-        self._plain, self.known = replace(self._plain, layout=layout), replace(self.known, layout=layout)
-        self._build(None if observed is None else feature_rows(self._plain.features, observed)[0])
-        width = self.known.summaries(self.in_layout(example)).shape[1]
-        if not self.learns(width) and not isinstance(method, SimulatedScore):
-            limits.count(width, "the number of summaries", 1, limits.SUMMARIES)
+        else:
+            self._build(None if observed is None or self._reused else feature_rows(choice.function, observed)[0])
+            width = self.known.summaries(self.in_layout(example)).shape[1]
+        if choice.method == "none" or not isinstance(choice.method, str | SimulatedScore | nn.Module):
+            limits.count(width or 1, "the number of summaries", 1, limits.SUMMARIES)
+
+    def _reads_by_part(self, layout: Layout) -> bool:
+        choice = self.choice
+        if choice.kinds is not None or choice.function is not None or choice.method not in LEARNED:
+            return choice.kinds is not None
+        return layout.size is None or (choice.method != "linear" and self.learns(layout.size))
+
+    def features_for(self, pilot: Data) -> ByPart | None:
+        """Those that suit some sound simulations, unless the user has chosen another way to read them."""
+        return ByPart.of(pilot, self.choice.kinds) if self._reads_by_part(pilot.layout) else None
+
+    def settle(self, features: ByPart | None) -> None:
+        if features is not None:
+            self._reading = self.known = replace(self.known, description=features.description, features=features)
 
     def in_layout(self, data: Data) -> Data:
         """Simulations as the compressor takes them, which for another model's is in that model's order."""
-        reused = isinstance(self.choice.method, Compressor) and self.choice.function is None
-        return conformed(data, self.known.layout, "a simulation") if reused and self.known.layout else data
+        return conformed(data, self.known.layout, "a simulation") if self._reused and self.known.layout else data
+
+    def learns(self, width: int) -> bool:
+        """Whether anything is learned from reduced rows of this width."""
+        method, features = self.choice.method, self.known.features
+        # However few our own statistics are, they repeat each other and have spikes, which no estimator should meet.
+        has_statistics = isinstance(features, ByPart) and not all(group.is_values for group in features.groups)
+        is_short = width <= max(SHORT, 2 * len(self.setting.parameters.inferred)) and not has_statistics
+        return isinstance(method, nn.Module) or (method in LEARNED and not (method == "auto" and is_short))
 
     def _build(self, observed: Tensor | None) -> None:
         before, method = self.setting.observed, self.choice.method
         self.setting = replace(self.setting, observed=None if observed is None else observed.to(self.setting.device))
         unchanged = before is None if observed is None else before is not None and torch.equal(before.cpu(), observed)
-        if not isinstance(method, str | SimulatedScore) and not (self._built and unchanged):
+        if not isinstance(method, str | SimulatedScore | nn.Module) and not (self._built and unchanged):
             self._join(method if isinstance(method, Compressor) else method.build(self.setting))
 
     def _join(self, built: Compressor) -> None:
-        self.known, self._built = self._plain.then(to_device(built, self.setting.device)), True
+        self.known, self._built = self._reading.then(to_device(built, self.setting.device)), True
 
     def _read(self, simulations: Any, what: str) -> Tensor:
-        assert self._plain.layout is not None
-        data = conformed(many_simulations(simulations, what), self._plain.layout, what)
-        return feature_rows(self._plain.features, data).to(self.setting.device)
+        assert self._reading.layout is not None
+        data = conformed(many_simulations(simulations, what), self._reading.layout, what)
+        return feature_rows(self._reading.features, data).to(self.setting.device)
 
     @property
     def awaits_score(self) -> bool:
-        return isinstance(self.choice.method, SimulatedScore) and not self._built
+        return self.choice.wants_simulator and not self._built
 
     def score(self, design: ScoreDesign) -> Wants[None]:
         """Build the score from simulations."""
@@ -116,65 +145,16 @@ class Compression:
     def matched_count(self, observed: Data | None, budget: int) -> int:
         """How many simulations with matched seeds are worth running, as far as the observation shows."""
         length, count = 0, 2 * (len(self.setting.parameters.varied) + _SPARE_MATCHED)
-        if observed is not None:
+        if observed is not None and not isinstance(self.choice.kinds, Catalogue):
             with suppress(InputError):  # a function may need the observation in a simulation's form
                 function = self.choice.function and replace(self.choice.function)
-                length = feature_rows(function, observed).shape[1]
-        return count * (length >= _LONG and self.learns(length) and count <= _MATCHED_SHARE * budget)
+                length = observed.value_count if function is None else function(observed).shape[1]
+        is_worth_it = length >= _LONG and self.choice.method in LEARNED and self.learns(length)
+        return count * (is_worth_it and count <= _MATCHED_SHARE * budget)
 
     def match_seeds(self, count: int, seed: int) -> Wants[None]:
-        """Draws from the prior in two groups that each share a seed."""
+        """Draws from the prior in two groups that each share a seed. If the simulator ignores it, they go unused."""
         parameters = self.setting.parameters
         theta = parameters.complete(parameters.varied.sample((count,), seed=derive(seed, "matched")))
         _, rows = yield Wanted(theta, seed_period=2, optional=True)
-        self._matched = [group[finite_rows(group)] for group in (rows[::2], rows[1::2]) if finite_rows(group).any()]
-
-    def learns(self, size: int) -> bool:
-        """Whether `finish` fits a map to rows of this size."""
-        short = size <= max(SHORT, 2 * len(self.setting.parameters.inferred))
-        return self.choice.method in ("linear", "neural") or (self.choice.method == "auto" and not short)
-
-    def finish(self, theta: Tensor, rows: Tensor, rounds: Tensor, random: Random) -> Compressed:
-        """`rows` have been through the known part."""
-        sound = finite_rows(rows)
-        limits.count(int(sound.sum()), "the number of sound simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-        sound[sound.clone()] = ~wild_rows(theta[sound], rows[sound])
-        if not (rows[sound] != rows[sound][0]).any():
-            raise InputError("every simulation gave the same output, so there is nothing to learn from")
-        result = Compressed(self.known, torch.ones_like(sound), rows, rows)
-        if self.learns(rows.shape[1]):
-            result = self._learned(theta, rows, rounds, sound, random)
-        return _without_redundant(result, sound)
-
-    def _learned(self, theta: Tensor, rows: Tensor, rounds: Tensor, sound: Tensor, random: Random) -> Compressed:
-        kind = str(self.choice.method)
-        first = learn(kind, theta[sound], rows[sound], self._matched, random)
-        stages, unseen, cross_fitted = refined(first, kind, theta[sound], rows[sound], rounds[sound], self._matched)
-        direct, unseen = in_chunks(stages.rows, rows), sound.nonzero()[unseen, 0]
-        usable = torch.full_like(sound, len(unseen) == int(sound.sum()))
-        usable[unseen] = usable[(~sound).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
-        compressor = self.known.then(to_device(stages, rows.device))
-        return Compressed(compressor, usable, direct.index_copy(0, unseen, cross_fitted), direct)
-
-
-def _without_redundant(result: Compressed, sound: Tensor) -> Compressed:
-    """A constant summary, or one that others determine, would make every covariance singular."""
-    kept, compressor = _independent(result.summaries[sound & result.usable]), result.compressor
-    if not kept.all():
-        dropped = f", without {int((~kept).sum())} constant or redundant column(s)"
-        compressor = replace(compressor.keeping(kept), description=compressor.description + dropped)
-    finite = finite_rows(result.summaries)[:, None]
-    summaries, direct = (torch.where(finite, rows[:, kept], torch.nan) for rows in (result.summaries, result.direct))
-    return Compressed(compressor, result.usable, summaries, direct)
-
-
-def _independent(rows: Tensor) -> Tensor:
-    """The columns that vary, and that earlier columns do not determine."""
-    z = z_scores(rows)
-    kept = rows.std(0) > _ROUNDING * rows.abs().amax(0)
-    unexplained = z.T @ z / len(z)
-    for column in range(len(unexplained)):
-        kept[column] &= unexplained[column, column] > _DETERMINED
-        if kept[column]:
-            unexplained = unexplained - unexplained[column].outer(unexplained[column]) / unexplained[column, column]
-    return kept
+        self.matched = [group[finite_rows(group)] for group in (rows[::2], rows[1::2]) if finite_rows(group).any()]

@@ -15,6 +15,8 @@ def wild_rows(theta: Tensor, values: Tensor) -> Tensor:
 
     The second condition spares a region of the prior in which the output is simply large.
     """
+    if not values.shape[1]:
+        return torch.zeros_like(theta[:, 0], dtype=torch.bool)
     sample = values[:: 1 + len(values) // 4000]
     centre = sample.median(0).values
     scale = quantile((sample - centre).abs(), 0.75)
@@ -41,8 +43,8 @@ def marked_rows(rows: Tensor, observed: Tensor | None) -> Tensor:
     """
     sample = thinned(rows, 1000)
     sample = sample[finite_rows(sample)].float()
-    marked = torch.zeros_like(rows[:, 0], dtype=torch.bool)
-    if len(sample) <= _REPEATS:
+    marked = torch.zeros(len(rows), dtype=torch.bool, device=rows.device)
+    if len(sample) <= _REPEATS or not rows.shape[1]:
         return marked
     mark = sample.mode(0).values
     counts, rest = (sample == mark).sum(0), sample.where(sample != mark, torch.nan)

@@ -97,6 +97,12 @@ def quantile(rows: Tensor, level: float) -> Tensor:
     return rows.kthvalue(max(1, round(level * len(rows))), dim=0).values
 
 
+def spans_decades(rows: Tensor) -> Tensor:
+    """Whether each column's central 90% covers a factor of ten, and is more skewed than a uniform one (1.9) can be."""
+    low, middle, high = (quantile(rows, level) for level in (0.05, 0.5, 0.95))
+    return (high > 10 * low) & (high > 2.5 * middle)
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """A Cholesky factor, with the least relative jitter that a semidefinite matrix needs."""
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
@@ -148,9 +154,23 @@ def principal_axes(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The non-zero eigenvalues of rowsᵀ rows, largest first, and their eigenvectors as columns."""
     wide = rows.shape[1] > len(rows)
     values, vectors = torch.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
-    kept = values > 1e-13 * values[-1]
+    kept = values > 1e-13 * values[-1:]
     values, vectors = values[kept].flip(0), vectors[:, kept].flip(1)
     return values, rows.T @ vectors / values.sqrt() if wide else vectors
+
+
+def leading_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The first `count` of `principal_axes`. For a large matrix they are approximate, which keeps the time linear."""
+    if min(rows.shape) <= 4 * count + 50:
+        values, axes = principal_axes(rows)
+    else:
+        start = torch.randn(len(rows), count + 10, generator=torch.Generator().manual_seed(0), device=CPU)
+        span = torch.linalg.qr(rows.T @ start.to(rows)).Q
+        for _ in range(3):  # each pass sharpens the span; a direction that it misses is barely above the rest
+            span = torch.linalg.qr(rows.T @ (rows @ span)).Q
+        values, turn = principal_axes(rows @ span)
+        axes = span @ turn
+    return values[:count], axes[:, :count]
 
 
 def with_constant(rows: Tensor) -> Tensor:

@@ -28,16 +28,23 @@ def coverage(truths: Tensor, samples: Tensor, references: Tensor) -> Tensor:
     return ((samples - references[:, None]).norm(dim=2) < (truths - references).norm(dim=1, keepdim=True)).sum(1)
 
 
+def batch_of_posteriors(
+    likelihood: Likelihood, summaries: Tensor, prior: Prior, source: smc.Distribution, random: Random
+) -> tuple[Tensor, Tensor]:
+    """A few samples (observations, samples, parameters) for each row of summaries, and their log-likelihoods."""
+    target = target_of(likelihood, summaries, prior, source)
+    particles = smc.temper(target, len(summaries), max(300, 30 * len(prior)), random)[0]
+    particles = smc.moved(target, particles, 1.0, random, jumps=2.0)
+    return target.coordinates.backward(particles.z[:, :_SAMPLES]), particles.log_likelihood[:, :_SAMPLES]
+
+
 def calibration_findings(
     likelihood: Likelihood, prior: Prior, source: smc.Distribution, tests: Training, random: Random
 ) -> list[Finding]:
     """`tests` were drawn from `source`, which therefore takes the prior's place."""
-    target = target_of(likelihood, tests.summary, prior, source)
-    particles = smc.temper(target, len(tests), max(300, 30 * len(prior)), random)[0]
-    particles = smc.moved(target, particles, 1.0, random, jumps=2.0)
-    samples = target.coordinates.backward(particles.z[:, :_SAMPLES])
+    samples, fits = batch_of_posteriors(likelihood, tests.summary, prior, source, random)
     true_fit = likelihood.log_prob(tests.summary, tests.theta)
-    counts = ranks(tests.theta, samples), ranks(true_fit[:, None], particles.log_likelihood[:, :_SAMPLES, None])
+    counts = ranks(tests.theta, samples), ranks(true_fit[:, None], fits[..., None])
 
     low, high = tests.theta.aminmax(dim=0)
     scaled = [(rows - low) / (high - low) for rows in (tests.theta, samples)]

@@ -9,6 +9,15 @@ from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.prior import Prior
 
+_FOR_THE_COMPRESSOR = (
+    "The compressor is the weak stage: it has too few simulations to weigh so many features. Give it more, or fewer "
+    "features through a function of your own, or an approximate model as td.GaussianScore."
+)
+_FOR_THE_DENSITY = (
+    "The density estimator is the weak stage: it has too few simulations near the posterior. Run more, narrow the "
+    "prior, or mark parameters that you do not need as nuisances."
+)
+
 
 def tolerance(parameters: int) -> float:
     """The divergence in nats that counts as settled: about half a sigma in one direction, or a fifth in each."""
@@ -27,12 +36,9 @@ def sampler_finding(posterior: Posterior) -> Finding:
     return Finding("sampler", sampler.healthy, message, values)
 
 
-def divergence_finding(name: str, between: str, nats: float, limit: float) -> Finding:
-    verdict = "More simulations would " + (
-        "change little" if nats <= limit / 2 else "help" + " a little" * (nats <= limit)
-    )
-    message = f"The posterior moves by {nats:.3f} nats between {between} (limit {limit:.2f}). {verdict}."
-    return Finding(name, nats <= limit, message, {"nats": nats, "limit": limit})
+def divergence_finding(name: str, between: str, nats: float, limit: float, advice: str = _FOR_THE_DENSITY) -> Finding:
+    message = f"The posterior moves by {nats:.3f} nats between {between} (limit {limit:.2f})."
+    return Finding(name, nats <= limit, message + f" {advice}" * (nats > limit), {"nats": nats, "limit": limit})
 
 
 def members_finding(posterior: Posterior) -> Finding:
@@ -40,9 +46,23 @@ def members_finding(posterior: Posterior) -> Finding:
     return divergence_finding("spread of the fit", "equally good fits", posterior.member_divergence, limit)
 
 
-def rounds_finding(moves: Sequence[float], parameters: int) -> Finding:
+def compressor_finding(unlearned: float, parameters: int) -> Finding:
+    """Lost information only widens the posterior, so it gets twice the usual limit."""
+    limit = 2 * tolerance(parameters)
+    message = (
+        f"The compressor would keep about {unlearned:.2f} nats more with many more simulations (limit {limit:.2f})."
+    )
+    advice = f" The posterior is wider than it need be. {_FOR_THE_COMPRESSOR}" * (unlearned > limit)
+    return Finding("learned compression", unlearned <= limit, message + advice, {"nats": unlearned, "limit": limit})
+
+
+def rounds_finding(moves: Sequence[float], posterior: Posterior, unlearned: float | None) -> Finding:
     """The move is mostly the error of the earlier round, so it gets twice the usual limit."""
-    finding = divergence_finding("rounds", "the last two rounds", moves[-1], 2 * tolerance(parameters))
+    cause = _FOR_THE_COMPRESSOR if (unlearned or 0.0) > posterior.member_divergence else _FOR_THE_DENSITY
+    advice = f"{cause} With a store, a larger budget adds a round and reruns nothing."
+    finding = divergence_finding(
+        "rounds", "the last two rounds", moves[-1], 2 * tolerance(len(posterior.prior)), advice
+    )
     return replace(finding, values=finding.values | {"moves": list(moves)})
 
 

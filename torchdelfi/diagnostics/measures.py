@@ -4,6 +4,9 @@ import warnings
 
 import numpy as np
 from torch import Tensor
+from torch.distributions import MultivariateNormal, kl_divergence
+
+from torchdelfi.core.tensors import covariance
 
 
 def shift(samples: Tensor, mean: Tensor, std: Tensor) -> float:
@@ -14,6 +17,12 @@ def shift(samples: Tensor, mean: Tensor, std: Tensor) -> float:
 def width(samples: Tensor, std: Tensor) -> float:
     """The largest relative error of a standard deviation."""
     return float((samples.cpu().std(0) / std - 1).abs().max())
+
+
+def nats_lost(samples: Tensor, exact: Tensor) -> float:
+    """KL(exact ‖ samples), between the Gaussians that have their means and covariances."""
+    theirs, ours = (MultivariateNormal(rows.cpu().mean(0), covariance(rows.cpu())) for rows in (exact, samples))
+    return float(kl_divergence(theirs, ours))
 
 
 def c2st(samples: Tensor, exact: Tensor, *, sbibm: bool = False) -> float:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchdelfi.compression.learned import Ridge
+from torchdelfi.compression.ridge import Ridge
 from torchdelfi.core.outliers import wild_rows
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable

@@ -11,7 +11,7 @@ from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import storable
 from torchdelfi.estimators import network
-from torchdelfi.estimators.mixture import EM
+from torchdelfi.core.mixture import EM
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import Examples, Fit
 

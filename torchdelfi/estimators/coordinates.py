@@ -7,13 +7,11 @@ from torch import Tensor
 
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import quantile
+from torchdelfi.core.tensors import quantile, spans_decades
 from torchdelfi.estimators.likelihood import Warp
 from torchdelfi.estimators.trend import Inputs, TrendFit, fit_trend
 from torchdelfi.priors.prior import Prior
 
-_DECADE = 10.0
-_SKEWED = 2.5  # the 95th percentile over the median, which a uniform quantity does not reach (it has 1.9)
 _ROUNDING = 1e-12  # relative: values that differ by less are equal
 _MOSTLY_REPEATS = 0.5  # a column with fewer distinct values than this share of its rows is discrete
 # Noise may take a positive quantity slightly below zero: by this share of its largest value, and by half a count.
@@ -32,9 +30,9 @@ def best_coordinates(
     theta: Tensor, summary: Tensor, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
 ) -> tuple[Warp, TrendFit]:
     """Try logarithms of the positive parameters and summaries that span decades, and keep the likeliest trend."""
-    wide = (prior.low.to(theta.device) >= 0) & (theta.amin(0) > 0) & _spans_decades(theta)
+    wide = (prior.low.to(theta.device) >= 0) & (theta.amin(0) > 0) & spans_decades(theta)
     nearly_positive = summary.amin(0) >= -(_NEGATIVE_SLACK * summary.amax(0)).clamp_max(_HALF_A_COUNT)
-    knee = quantile(summary.abs(), 0.05).maximum(steps) * (nearly_positive & _spans_decades(summary.abs()))
+    knee = quantile(summary.abs(), 0.05).maximum(steps) * (nearly_positive & spans_decades(summary.abs()))
     logarithms = [torch.zeros_like(wide), wide] if wide.any() else [wide]
     warps = [Warp(0 * knee), Warp(knee)] if knee.any() else [Warp(knee)]
     options = []
@@ -43,8 +41,3 @@ def best_coordinates(
         fit = fit_trend(theta, values, Inputs.of(theta, logarithmic), None if warp.knee.any() else fisher, random)
         options.append((float((fit.heldout + log_jacobian).mean()), warp, fit))
     return max(options, key=lambda option: option[0])[1:]
-
-
-def _spans_decades(rows: Tensor) -> Tensor:
-    low, middle, high = (quantile(rows, level) for level in (0.05, 0.5, 0.95))
-    return (high > _DECADE * low) & (high > _SKEWED * middle)

@@ -27,6 +27,9 @@ from torchdelfi.priors.prior import Prior
 _SHARED_ERROR = 4.0
 _OUTLIER_PASSES = 4  # an outlier can hide a lesser one, but seldom more than a few deep
 _FOCUS_RADIUS = 2.0  # in radii of the last round, so that the posterior stays well inside
+_SHELL_RATIO = 3.0  # of neighbouring radii; the errors within a shell are then well below its inner radius
+_SHELL_RADII = tuple(_FOCUS_RADIUS * _SHELL_RATIO**level for level in (3, 2, 1))
+_FEWEST_IN_A_SHELL = 8  # simulations on which to judge a fit
 _SMALL_REGION = 0.2  # a region with more of the prior's draws than this gains nothing from a fit of its own
 
 
@@ -103,22 +106,34 @@ def _discrete_fit(sound: Training, start: _Start, random: Random) -> Fit | None:
 def _focused(fit: Fit, examples: Examples, rounds: Tensor, estimator: Estimator, random: Random) -> Fit:
     """Refit around the last round if that is a small part of the prior and a local fit predicts it better.
 
-    A selection on theta leaves q(summary | theta) unbiased.
+    A selection on theta leaves q(summary | theta) unbiased. A fit to the whole prior may be far wider than the region,
+    and would then put as much of the posterior just outside it as there is within. So wider shells are refitted first.
     """
     latest = last_round(examples.theta, rounds)
     if fit.heldout is None or latest is None:
         return fit
-    region = FocusedDensity(latest[0], latest[1] / _FOCUS_RADIUS, fit.density, fit.density)
-    inside = region.contains(examples.theta)
-    if inside[rounds == 0].double().mean() > _SMALL_REGION or inside.sum() <= 2 * examples.summary.shape[1]:
-        return fit
-    theta, summary = examples.theta[inside], examples.summary[inside]
-    start = fit_trend(theta, summary, Inputs.of(theta), None, random)
-    local = estimator.fit(replace(examples, theta=theta, summary=summary, start=start), random)
-    if local.heldout is None or not networks.gains(local.heldout, fit.heldout[inside]):
-        return fit
-    description = f"{local.description}, refitted to the {len(theta):,} simulations near the posterior"
-    return replace(local, density=replace(region, inner=local.density), description=description, heldout=None)
+    centre, whiten = latest
+    distance = ((examples.theta - centre) @ whiten.T).norm(dim=1)
+    for radius in (*_SHELL_RADII, _FOCUS_RADIUS):
+        inside, is_focus = distance <= radius, radius == _FOCUS_RADIUS
+        judged = inside if is_focus else inside & (distance > radius / _SHELL_RATIO)
+        is_small = inside[rounds == 0].double().mean() <= _SMALL_REGION
+        if not is_small or inside.sum() <= 2 * examples.summary.shape[1] or judged.sum() < _FEWEST_IN_A_SHELL:
+            continue
+        theta, summary = examples.theta[inside], examples.summary[inside]
+        start = fit_trend(theta, summary, Inputs.of(theta), None, random if is_focus else Random(0, theta.device))
+        local = Fit(start.trend, fit.description, start.heldout, fit.curves)
+        if is_focus:
+            local = estimator.fit(replace(examples, theta=theta, summary=summary, start=start), random)
+        assert fit.heldout is not None
+        if local.heldout is not None and networks.gains(local.heldout[judged[inside]], fit.heldout[judged]):
+            fit = replace(
+                local,
+                density=FocusedDensity(centre, whiten / radius, local.density, fit.density),
+                description=f"{local.description}, refitted to the {len(theta):,} simulations near the posterior",
+                heldout=fit.heldout.masked_scatter(inside, local.heldout),
+            )
+    return fit
 
 
 def _success(theta: Tensor, start: _Start, estimator: Estimator, random: Random) -> Success | None:

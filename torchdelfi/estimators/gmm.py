@@ -11,7 +11,7 @@ from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import cholesky, covariance
-from torchdelfi.estimators.mixture import EM, Box, Mixture
+from torchdelfi.core.mixture import EM, Box, Mixture
 from torchdelfi.estimators.protocol import Examples, Fit
 from torchdelfi.priors.prior import Prior
 

@@ -27,7 +27,7 @@ from torchdelfi.core.tensors import (
     thinned,
     whitening,
 )
-from torchdelfi.estimators.mixture import Mixture
+from torchdelfi.core.mixture import Mixture
 from torchdelfi.estimators.protocol import SHARED_DATA, Examples
 from torchdelfi.estimators.trend import Trend
 

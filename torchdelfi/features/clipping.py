@@ -23,7 +23,7 @@ class Clipping:
     centre: Tensor
     scale: Tensor
     basis: Tensor
-    words: ClassVar[str] = "a learned map that clips outliers"
+    words: ClassVar[str] = "{} with outliers clipped"
 
     @classmethod
     def of(cls, data: Tensor, theta: Tensor) -> "Clipping | None":

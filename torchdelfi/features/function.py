@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import one_simulation
 from torchdelfi.simulation.inspection import code_digest, prefers_tensors
@@ -39,6 +40,10 @@ class UserFunction:
     @property
     def description(self) -> str:
         return f"the function {self.name}"
+
+    @property
+    def output_layout(self) -> Layout | None:
+        return None if self.example is None else self.example[1].layout
 
     def __call__(self, data: Data) -> Tensor:
         return torch.cat([self._summaries(simulation) for simulation in data.chunks(1)])

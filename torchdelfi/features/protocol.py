@@ -1,12 +1,26 @@
 """What every way of reading a simulation gives."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.dataset import Data
+
+Groups = dict[str, np.ndarray]  # features of shape (simulations, any), by the words for them
+VALUES = "its values"  # the group that holds the data themselves
+
+
+class Reader(Protocol):
+    """Turns one part of each simulation into groups of features, which compression then keeps or drops whole."""
+
+    @property
+    def kind(self) -> str: ...
+
+    def __call__(self, values: Any) -> Groups:
+        """`values` has an array for each of some sound simulations."""
 
 
 class Features(Protocol):

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.core.tensors import principal_axes, quadratic_features, regress, z_scores
-from torchdelfi.features.transforms import EMPHASIS
 
 _LEAST_SHARE = 0.2  # of the variance of the log scatter that the parameters must explain
 
@@ -21,7 +20,7 @@ class Scatter:
     centre: Tensor
     basis: Tensor
     leverage: Tensor | None = field(default=None, metadata=TRANSIENT)  # of the rows that it was fitted to
-    words: ClassVar[str] = "with the scatter"
+    words: ClassVar[str] = "the scatter of {}"
 
     @classmethod
     def of(cls, z: Tensor, theta: Tensor) -> "Scatter | None":
@@ -48,7 +47,7 @@ class Scatter:
 
     def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
         size = self._size(rows, fitted)
-        return EMPHASIS * rows.shape[1] ** 0.5 * torch.cat([size, size.log()], 1)
+        return torch.cat([size, size.log()], 1)
 
     def _size(self, z: Tensor, fitted: bool) -> Tensor:
         """The fit has reduced the scatter of its own rows, by their leverage."""

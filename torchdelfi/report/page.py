@@ -19,6 +19,7 @@ _READING = {
     "fit to the raw data": "Compression hides most misfits, so the discarded part of the data is tested on its own.",
     "valid region": "The likelihood is learned only where simulations were run.",
     "spread of the fit": "The divergence between fits that are equally good. Half a sigma is 0.125 nats.",
+    "learned compression": "Estimated from fits to halves of the simulations. It cannot see what no feature holds.",
     "sampler": "Thousands of effective draws make the noise in the samples and the evidence negligible.",
     "rounds": "A last round that still moves the posterior means that another would too.",
     "calibration": "Curves should stay near the band. A hump is a bias; an S shape is a wrong width.",

@@ -55,8 +55,9 @@ def train(
         rounds: a number, or `Rounds`. Those after the first draw near the posterior of `observed`. The default is
             four with an observation, and without one a single round, whose model serves any observation.
         estimator: "mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble", or an object such as `GMM(12)`.
-        compressor: "auto", "none", "score", "linear" or "neural"; a score such as `GaussianScore`; a function of one
-            simulation; a pair (function, compressor); or another model's `compressor`.
+        compressor: "auto", "none", "score", "linear" or "neural"; `Map`, `Catalogue` or a function of one
+            simulation, alone or in a dict by part; a torch module to train; a score such as `GaussianScore`;
+            a pair (function, compressor); or another model's `compressor`.
         seed: of everything random.
         device: "cpu", "cuda", "cuda:N" or "auto".
         batched: whether the simulator takes `theta` of shape (rows, parameters), or the number of those rows.

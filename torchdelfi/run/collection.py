@@ -71,8 +71,8 @@ class Collection:
             batches.append((yield from self.gather(plan, remaining)))
         return batches
 
-    def for_compression(self, budget: int) -> Steps[None]:
-        """The simulations that compression wants before all others. A resumed run keeps the numbers that it had."""
+    def for_score(self, budget: int) -> Steps[None]:
+        """The simulations that a score wants before all others. A resumed run keeps the number that it had."""
         ledger, compression, method = self.ledger, self.compression, self.compression.choice.method
         ledger.require("simulated_score", isinstance(method, SimulatedScore))
         if isinstance(method, SimulatedScore):
@@ -81,8 +81,24 @@ class Collection:
             ledger.require("score_design", list(design))
             yield from self._serve(compression.score(design))
             self.reduction.bind_store()
-        if count := ledger.remember("matched_seeds", compression.matched_count(self.intake.observed, budget)):
-            yield from self._serve(compression.match_seeds(count, ledger.seed))
+
+    def matched_count(self, budget: int) -> int:
+        return self.ledger.remember("matched_seeds", self.compression.matched_count(self.intake.observed, budget))
+
+    def first_draws(self, size: int, matched: int, most: int | None = None) -> Steps[list[Batch]]:
+        """The first plan from the prior, of `size` unless the store has it, and the simulations with matched seeds.
+
+        Those come second, as their two seeds would be a poor guide to the kind of data. Format 1 has them first. All
+        together are at most `most`.
+        """
+        ledger, end = self.ledger, None if most is None else self.ledger.spent + most
+        if (plan := ledger.upcoming()) is not None and plan.purpose == "compression":
+            yield from self._serve(self.compression.match_seeds(matched, ledger.seed))
+            matched = 0
+        batch = yield from self.gather(ledger.upcoming() or ledger.plan_draws(size), end and end - ledger.spent)
+        if matched and (end is None or ledger.spent + matched <= end):
+            yield from self._serve(self.compression.match_seeds(matched, ledger.seed))
+        return [batch]
 
     def _serve(self, wants: Wants[None]) -> Steps[None]:
         device, answer = self.compression.setting.device, None
@@ -110,7 +126,7 @@ def _fulfil(request: Request, simulator: Simulator, executor: Any) -> None:
     calls = calls_of(request.plan, request.missing, simulator.batch_size)
     with (
         progress("Simulating", len(request.missing)) as advance,
-        closing(execute(simulator, calls, executor)) as stream,
+        closing(execute(simulator, calls, executor, request.digest)) as stream,
     ):
         advance(int((~request.missing).sum()))
         try:

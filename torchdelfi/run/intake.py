@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from torchdelfi.compression.making import SHORT, Compression
 from torchdelfi.core.errors import DelfiError, InputError, SimulatorError, StoreClash
 from torchdelfi.data.dataset import Data
@@ -31,6 +33,10 @@ class Intake:
     @property
     def has_succeeded(self) -> bool:
         return self._example is not None
+
+    def observed_values(self) -> Tensor:
+        assert self.observed is not None
+        return self.observed.packed()[0].double()
 
     def admit(self, data: Data, index: int, store: object | None = None) -> None:
         """Check the simulations from `index` on. `store` names the store that they came from, if they did."""
@@ -66,14 +72,15 @@ class Intake:
         wide = widened(self.layout, data.layout)
         if wide == self.layout:
             return wide
-        for old, new in zip(self.layout.parts, wide.parts, strict=True):
-            fixed = self._seen >= _EQUAL_LENGTHS and not self._compression.takes_any_length
+        for place, (old, new) in enumerate(zip(self.layout.parts, wide.parts, strict=True)):
+            fixed = self._seen >= _EQUAL_LENGTHS and not self._compression.takes_any_length(self.layout, place)
             if new.varies and not old.varies and fixed:
                 own = data.layout.counterpart(old) or old
                 now, before = (part.size if len(old.shape) == 1 else part.shape_text() for part in (own, old))
                 raise SimulatorError(
                     f"the data length changed: simulation {index} returned {now} values"
-                    f"{f' in {old.name!r}' * (old.name is not None)}, but earlier ones have {before}"
+                    f"{f' in {old.name!r}' * (old.name is not None)}, but earlier ones have {before}. If it is a "
+                    "catalogue, say so with compressor=td.Catalogue()"
                 )
         self.agreed = False  # the observation and compression must follow
         return wide
@@ -81,7 +88,10 @@ class Intake:
     def _may_yet_vary(self) -> bool:
         assert self.layout is not None and self._own_layout is not None
         a_few_values = (self.layout.size or 0) <= SHORT and all(len(part.shape) < 2 for part in self.layout.parts)
-        if self._seen >= _EQUAL_LENGTHS or (a_few_values and not self._compression.takes_any_length):
+        is_flexible = any(
+            self._compression.takes_any_length(self.layout, place) for place in range(len(self.layout.parts))
+        )
+        if self._seen >= _EQUAL_LENGTHS or (a_few_values and not is_flexible):
             return False
         try:
             observation(self._given, widened(self.layout, self._own_layout))

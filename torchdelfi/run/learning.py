@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdelfi import __version__
-from torchdelfi.compression.making import Compressed, Compression
+from torchdelfi.compression.finishing import Compressed, finished, own_values
+from torchdelfi.compression.making import Compression
 from torchdelfi.core.outliers import marked_rows
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.state import to_device
@@ -18,6 +19,7 @@ from torchdelfi.diagnostics.simulations import flaws
 from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.estimators.likelihood import Training
 from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.features.by_part import ByPart, Statistics, columns_of
 from torchdelfi.features.protocol import Features
 from torchdelfi.model import Model, Record
 from torchdelfi.priors.parameters import Parameters
@@ -53,34 +55,58 @@ class Learner:
         random, prior = self.random("fit", len(simulations.theta)), self.parameters.inferred
         observed = None if observed is None else self.compression.in_layout(observed)
         rows, stand_ins = self._without_stand_ins(simulations.rows, observed)
-        compressed = self.compression.finish(simulations.theta, rows, simulations.round, random)
+        compressed = finished(self.compression, simulations.theta, rows, simulations.round, random)
         compressor = compressed.compressor
         training = Training(simulations.theta, compressed.summaries, simulations.round)[compressed.usable]
         fisher = compressor.fisher and compressor.fisher.over(self.parameters)
         likelihood = to_device(fit_likelihood(training, prior, self.estimator, fisher, random, draft), self.device)
 
         cloud = SummaryCloud.of(training, likelihood.warp)
-        raw = None if draft else _raw_reference(simulations, compressed, cloud)
+        raw, statistics = (None, None) if draft else self._references(simulations, compressed, cloud)
         doubts = () if draft else tuple(flaws(training, likelihood, stand_ins))
         failures = int((~finite_rows(rows)).sum())
         record = Record(self.seed, len(rows), _versions(), failures, notes=likelihood.notes, warnings=doubts)
-        model = Model(prior, compressor, self.estimator, likelihood, fisher, cloud, raw, record, training=training)
+        model = Model(
+            prior,
+            compressor,
+            self.estimator,
+            likelihood,
+            fisher,
+            cloud,
+            raw,
+            record,
+            statistics=statistics,
+            training=training,
+        )
         return model if observed is None else model.observing(observed)
 
     def _without_stand_ins(self, rows: Tensor, observed: Data | None) -> tuple[Tensor, int]:
         """NaN where a simulation gave a value such as -999, and the number of those."""
-        marked = marked_rows(rows, None if observed is None else self.compression.known.summaries(observed)[0])
+        compression = self.compression
+        own = None if observed is None else own_values(compression, compression.known.summaries(observed))[0]
+        marked = marked_rows(own_values(compression, rows), own)
         return rows.masked_fill(marked[:, None], torch.nan) if marked.any() else rows, int(marked.sum())
 
+    def _references(
+        self, simulations: Reduced, compressed: Compressed, cloud: SummaryCloud
+    ) -> tuple[RawReference | None, RawReference | None]:
+        """What the summaries leave of the raw data, and of their statistics as maps and catalogues."""
+        rows = compressed.usable[: len(simulations.overview)].nonzero()[:, 0]
 
-def _raw_reference(simulations: Reduced, compressed: Compressed, cloud: SummaryCloud) -> RawReference | None:
-    if not compressed.compressor.reduces:
-        return None
-    rows = compressed.usable[: len(simulations.overview)].nonzero()[:, 0]
-    reference = RawReference.of(
-        simulations.theta[rows], simulations.overview[rows], cloud.white(compressed.direct[rows])
-    )
-    return reference and replace(reference, overview=simulations.overview_features)
+        def reference(values: Tensor, reader: Features | None) -> RawReference | None:
+            found = RawReference.of(simulations.theta[rows], values, cloud.white(compressed.direct[rows]))
+            return found and replace(found, overview=reader)
+
+        raw = (
+            reference(simulations.overview[rows], simulations.overview_features)
+            if compressed.compressor.reduces
+            else None
+        )
+        known = self.compression.known
+        if not isinstance(known.features, ByPart) or known.stages:
+            return raw, None
+        columns = columns_of(group for group in known.features.groups if not group.is_values)
+        return raw, reference(simulations.rows[rows][:, columns], Statistics.of(known.features)) if columns else None
 
 
 def _versions() -> dict[str, str]:

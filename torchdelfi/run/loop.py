@@ -77,11 +77,14 @@ class Loop:
         self._batches: list[Batch] = []
 
     def steps(self) -> Steps[Model]:
-        yield from self._collection.for_compression(self._budget)
-        if self._remaining < limits.FEWEST_SIMULATIONS:
+        yield from self._collection.for_score(self._budget)
+        matched = self._collection.matched_count(self._budget)
+        if (left := self._remaining - matched) < limits.FEWEST_SIMULATIONS:
             raise InputError(
-                f"compression took {self._ledger.spent:,} of the {self._budget:,} simulations, and left too few"
+                f"compression took {self._budget - left:,} of the {self._budget:,} simulations, and left too few"
             )
+        first = self._collection.first_draws(math.ceil(left / self._rounds.most), matched, self._remaining)
+        self._batches = yield from first
         return (yield from self._one_round() if self._rounds.most == 1 else self._several_rounds())
 
     @property
@@ -100,11 +103,6 @@ class Loop:
         posterior: Posterior | None = None
         moves: list[float] = []
         while True:
-            plan = self._ledger.upcoming() or self._next_round(posterior)
-            if plan.proposal is not None:
-                assert self._collection.intake.observed is not None
-                self._ledger.require("observation", self._collection.intake.observed.packed()[0].double())
-            yield from self._gather(plan)
             # The last two rounds are fitted in full, as the move between them says whether the posterior has settled.
             is_early = len(self._batches) < self._rounds.most - 1 and self._remaining > 0
             model = self._learn(draft=is_early and not self._rounds.tolerance)
@@ -116,13 +114,15 @@ class Loop:
             if previous is not None:
                 moves.append(posterior.divergence(previous))
             if not self._remaining or (moves and moves[-1] < self._rounds.tolerance):
-                return self._with_history(model, plan.proposal, moves)
+                return self._with_history(model, self._batches[-1].plan.proposal, moves)
+            plan = self._ledger.upcoming() or self._next_round(posterior)
+            if plan.proposal is not None:
+                self._ledger.require("observation", self._collection.intake.observed_values())
+            yield from self._gather(plan)
 
-    def _next_round(self, posterior: Posterior | None) -> Plan:
+    def _next_round(self, posterior: Posterior) -> Plan:
         number = len(self._batches)
         size = math.ceil(self._remaining / max(1, self._rounds.most - number))
-        if posterior is None:
-            return self._ledger.plan_draws(size)
         proposal = Proposal.around(posterior.sampler.target, posterior.prior, self._learner.random("proposal", number))
         return self._ledger.plan_draws(size, number, proposal)
 

@@ -1,21 +1,26 @@
 """Reducing simulations as they arrive, so that their raw data need not stay in memory."""
 
+from dataclasses import dataclass, replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.making import Compression
+from torchdelfi.compression.making import PILOT, Compression
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.dataset import Data
-from torchdelfi.data.matching import conformed
+from torchdelfi.data.layout import Layout
+from torchdelfi.data.matching import conformed, widened
+from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.overview import Overview
-from torchdelfi.features.protocol import feature_rows
+from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.run.intake import Intake
+from torchdelfi.simulation.adapter import Outcome
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.store import Plan, Shard
 
-_PILOT = 32  # the first simulations, which show what kind of data there are
 _BLOCK_ROWS, _BLOCK_VALUES = 250, 2_000_000  # the most in one matrix product: enough for full speed, and little memory
 
 
@@ -41,6 +46,25 @@ class Rows:
         return self._matrix
 
 
+@dataclass(frozen=True, eq=False)
+class Digest:
+    """Computes an outcome's features where it was simulated. One that would change the layout is left as it is."""
+
+    layout: Layout
+    features: Features
+    overview: Overview
+    sampled_below: int  # the index below which simulations need an overview
+    raw_below: float  # and that below which their raw data are wanted too
+
+    def __call__(self, outcome: Outcome) -> Outcome:
+        if outcome.data is None or widened(self.layout, outcome.data.layout) != self.layout:
+            return outcome
+        data, first = conformed(outcome.data, self.layout, "a simulation"), outcome.call.index[0]
+        overview = feature_rows(self.overview, data).numpy() if first < self.sampled_below else None
+        digest = feature_rows(self.features, data).numpy(), overview
+        return replace(outcome, data=outcome.data if first < self.raw_below else None, digest=digest)
+
+
 class Reduction:
     """The known part of the compressor and the overview, applied to shards once the first simulations are in."""
 
@@ -56,24 +80,45 @@ class Reduction:
     def reduces(self) -> bool:
         return self._compression.known.reduces
 
-    def pilot_size(self, plan: Plan) -> int:
-        """How many of a plan's simulations are among those that settle the reduction."""
-        return min(_PILOT, len(plan.theta)) if plan.start == 0 else 0
-
     def settle(self, shards: list[Shard], plan: Plan, last_chance: bool) -> None:
         """Does nothing while any of the first simulations is outstanding, so that their order does not matter."""
-        size = min(_PILOT, len(plan.theta))
-        complete = sum(int((shard.index < plan.start + size).sum()) for shard in shards) == size
-        if complete or last_chance:
-            self.intake.agree(last_chance)
-            if self.intake.agreed and self._compression.known.layout is not None:
-                self.reader = Overview(self._compression.known.layout)
-                self.bind_store()
+        size = min(PILOT, len(plan.theta))
+        if sum(int((shard.index < plan.start + size).sum()) for shard in shards) < size and not last_chance:
+            return
+        self.intake.agree(last_chance)
+        if self.intake.agreed and self._compression.known.layout is not None:
+            features = self._compression.features_for(self._pilot(shards, plan.start + size))
+            if self._ledger.keeps_summaries:  # those that it holds were made with the features that it has
+                self._ledger.require("kind_of_features", features and features.description)
+                known = self._ledger.remember("features", features)
+                features = features if features is None or features.has_functions else known
+            self._compression.settle(features)
+            self.reader = Overview(self._compression.known.layout)
+            self.bind_store()
+
+    def _pilot(self, shards: list[Shard], end: int) -> Data:
+        """The sound simulations before `end`, in order; if there are none, the earliest that there are."""
+        held = [(shard.index.numpy(), self._matched(shard.data)) for shard in shards if shard.data is not None]
+        rows = sorted(
+            (int(index[row]), place, row)
+            for place, (index, data) in enumerate(held)
+            for row in np.flatnonzero(data.sound())[:PILOT]
+        )
+        rows = [row for row in rows if row[0] < end] or rows[:PILOT]
+        return Data.joined([held[place][1][row : row + 1] for _, place, row in rows])
 
     def bind_store(self) -> None:
         """Summaries serve only the compressor that made them."""
         if self.ready and not self._compression.awaits_score and self._ledger.keeps_summaries:
-            self._ledger.require("compressor", self._compression.known.identity())
+            known = self._compression.known
+            is_ours = isinstance(known.features, ByPart) and not (known.stages or known.features.has_functions)
+            self._ledger.require("compressor", [] if is_ours else known.identity())
+
+    def digest(self, sampled_below: int, raw_below: float) -> Digest | None:
+        known = self._compression.known
+        if known.features is None or self.reader is None or known.layout is None or known.layout != self.intake.layout:
+            return None
+        return Digest(known.layout, known.features, self.reader, sampled_below, raw_below)
 
     def _matched(self, data: Data) -> Data:
         assert self.intake.layout is not None
@@ -82,15 +127,16 @@ class Reduction:
     def overview(self, data: Data) -> Tensor:
         return feature_rows(self.reader, self._matched(data))
 
-    def reduced(self, shard: Shard, plan: Plan) -> Tensor:
-        assert shard.data is not None
+    def features(self, data: Data) -> Tensor:
+        return feature_rows(self._compression.known.features, self._matched(data))
+
+    def reduced(self, features: Tensor, rows: Tensor) -> Tensor:
+        """`rows` has the place of each in its plan, in ascending order."""
         compressor = self._compression.known
-        features = feature_rows(compressor.features, self._matched(shard.data))
         if not compressor.stages:
             return features
         # Rounding in a matrix product depends on a row's place in it. A fixed place makes results repeat exactly.
-        size = max(1, min(_BLOCK_ROWS, _BLOCK_VALUES // features.shape[1]))
-        rows, pieces = shard.index - plan.start, []
+        size, pieces = max(1, min(_BLOCK_ROWS, _BLOCK_VALUES // features.shape[1])), []
         counts = (rows // size).unique_consecutive(return_counts=True)[1].tolist()
         for places, values in zip((rows % size).split(counts), features.split(counts), strict=True):
             block = values

@@ -1,5 +1,6 @@
 """The simulations of one plan while their results come in: checked, stored and reduced."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 
@@ -7,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdelfi.compression.making import PILOT
 from torchdelfi.core.errors import SimulatorError, StoreClash
 from torchdelfi.data.reading import gathered
-from torchdelfi.run.reduction import Reduction, Rows
+from torchdelfi.run.reduction import Digest, Reduction, Rows, joined_rows
 from torchdelfi.simulation.adapter import Outcome
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.store import Plan, Shard
@@ -38,6 +40,9 @@ class Request:
         self.first_error: str | None = None
         self._sampled = min(len(plan.theta), RAW_SAMPLE) if plan.purpose == "prior" else 0
         self._reduced, self._overview = Rows(len(plan.theta)), Rows(self._sampled)
+        # The index below which the store keeps raw data.
+        self._raw_below: float = plan.start + max(self._sampled, PILOT * (plan.start == 0))
+        self._raw_below = 0 if ledger.store is None else math.inf if ledger.store.raw else self._raw_below
         self._unsaved: list[Outcome] = []
         self._unreduced: list[Shard] = []
         self._saved_at, self._unsaved_values = time.monotonic(), 0
@@ -52,6 +57,10 @@ class Request:
         """Whether to give up on the missing simulations."""
         return not self._reduction.intake.has_succeeded and int((~self.missing).sum()) >= FIRST_BATCH
 
+    def digest(self) -> tuple[bool, Digest | None]:
+        """Whether it is settled yet what a worker can make of its outcomes, and if so what."""
+        return self._reduction.ready, self._reduction.digest(self.plan.start + self._sampled, self._raw_below)
+
     def take(self, outcomes: list[Outcome]) -> None:
         """An empty list just lets time pass, so that what has finished is saved."""
         for outcome in outcomes:
@@ -60,7 +69,10 @@ class Request:
                 self._unsaved_values += outcome.data.value_count
             self._unsaved.append(outcome)
             self._mark_done(outcome.call.index)
-        if time.monotonic() - self._saved_at > _FLUSH_SECONDS or self._unsaved_values > _FLUSH_VALUES:
+        # The first simulations are saved as soon as they are in, so that the features of the rest are known early.
+        completes_pilot = bool(outcomes) and not self._reduction.ready and not self.missing[:PILOT].any()
+        is_due = time.monotonic() - self._saved_at > _FLUSH_SECONDS or self._unsaved_values > _FLUSH_VALUES
+        if is_due or completes_pilot:
             self.save()
 
     def save(self) -> None:
@@ -69,20 +81,32 @@ class Request:
             return
         outcomes, self._unsaved = sorted(self._unsaved, key=lambda outcome: outcome.call.index[0]), []
         self._saved_at, self._unsaved_values = time.monotonic(), 0
-        store = self._ledger.store
-        raw_count = len(outcomes)
-        if store and not store.raw and self._reduction.reduces:
-            kept_raw = self.plan.start + max(self._sampled, self._reduction.pilot_size(self.plan))
-            raw_count = sum(outcome.call.index[0] < kept_raw for outcome in outcomes)
-        for group, raw in ((outcomes[:raw_count], True), (outcomes[raw_count:], False)):
-            if group:
-                shard = self._shard(group)
-                if not raw and shard.data is not None and self._reduction.ready:
-                    self._ledger.remember("summaries_only", True)
-                    shard = replace(shard, data=None, summary=self._reduction.reduced(shard, self.plan))
-                if store:
-                    store.add_shard(self.plan, shard)
-                self._add(shard)
+        groups: dict[tuple[bool, bool], list[Outcome]] = {}
+        for outcome in outcomes:
+            groups.setdefault((outcome.call.index[0] < self._raw_below, outcome.digest is None), []).append(outcome)
+        for group in groups.values():
+            self._save(group)
+
+    def _save(self, outcomes: list[Outcome]) -> None:
+        """Outcomes that are all kept raw or all not, and that workers have digested or have not."""
+        shard, store = self._shard(outcomes), self._ledger.store
+        rows, summary = shard.index - self.plan.start, None
+        keeps_raw = shard.index[0] < self._raw_below or not (self._reduction.ready and self._reduction.reduces)
+        if outcomes[0].digest is not None:
+            features = joined_rows([torch.from_numpy(outcome.digest[0]) for outcome in outcomes])
+            summary = self._reduction.reduced(features, rows)
+            for outcome in outcomes:
+                if outcome.digest[1] is not None:
+                    own = torch.from_numpy(outcome.call.index - self.plan.start)
+                    self._overview.fill(own, torch.from_numpy(outcome.digest[1]))
+        elif store and not keeps_raw and shard.data is not None:
+            summary = self._reduction.reduced(self._reduction.features(shard.data), rows)
+        if store and summary is not None and not keeps_raw:
+            self._ledger.remember("summaries_only", True)
+            shard = replace(shard, data=None, summary=summary)
+        if store:
+            store.add_shard(self.plan, shard)
+        self._add(shard if summary is None else replace(shard, data=None, summary=summary))
 
     def batch(self) -> Batch:
         """Once nothing is missing, or it is hopeless."""
@@ -130,7 +154,7 @@ class Request:
             shard = self._unreduced.pop()
             rows = shard.index - self.plan.start
             if shard.data is not None:
-                self._reduced.fill(rows, self._reduction.reduced(shard, self.plan))
+                self._reduced.fill(rows, self._reduction.reduced(self._reduction.features(shard.data), rows))
                 if (sampled := rows < self._sampled).any():
                     self._overview.fill(rows[sampled], self._reduction.overview(shard.data[sampled.numpy()]))
             elif shard.summary is not None:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdelfi.compression.making import PILOT
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import as_rows, finite_rows
 from torchdelfi.data.dataset import Data
@@ -61,6 +62,7 @@ def reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tuple
     if not len(sound):
         raise InputError("every simulation has NaN or infinity, so there is nothing to learn from")
     compression.begin(data[sound[:1]], observed)
+    compression.settle(compression.features_for(data[sound[:PILOT]]))
     data = compression.in_layout(data)
     reader = Overview(data.layout)
     rows = compression.known.summaries(data) if compression.known.reduces else data.flat().to(learner.device)

@@ -37,6 +37,7 @@ class Outcome:
     call: Call
     data: Data | None
     error: str | None = None
+    digest: Any = None  # what a worker has already made of the data, which may then have been left behind
 
 
 class ArrayFunction:

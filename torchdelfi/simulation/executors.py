@@ -5,8 +5,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
-from functools import cached_property, lru_cache
+from contextlib import contextmanager, suppress
+from functools import lru_cache
 from typing import Any
 
 import cloudpickle
@@ -17,8 +17,11 @@ from torchdelfi.core.errors import DelfiError, InputError, SimulatorError
 from torchdelfi.simulation.adapter import Call, Outcome, Simulator
 from torchdelfi.simulation.store import Plan
 
+Digest = Callable[[Outcome], Outcome]
+
 _TASK_SECONDS = 0.1  # quick calls are grouped into tasks of about this length
 _MOST_CALLS_IN_A_TASK = 64
+_FEWEST_SLOTS, _GUESSED_SLOTS = 16, 256
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMEXPR_NUM_THREADS")
 
 
@@ -62,27 +65,39 @@ def _end_with(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-class _Task:
-    """Runs calls. It travels by cloudpickle, so that lambdas and closures reach any kind of worker."""
+class _Parcel:
+    """An object that travels by cloudpickle, so that lambdas and closures reach any kind of worker."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator
+    def __init__(self, content: Any = None, payload: bytes | None = None) -> None:
+        self._content, self._payload = content, payload
 
-    def __call__(self, calls: list[Call]) -> tuple[list[Outcome], float]:
-        start = time.perf_counter()
-        return [self._simulator(call) for call in calls], time.perf_counter() - start
+    def opened(self) -> Any:
+        return _unpickled(self._payload) if self._content is None else self._content
 
-    @cached_property
-    def _payload(self) -> bytes:
-        return cloudpickle.dumps(self._simulator)
-
-    def __reduce__(self) -> tuple[Callable[[bytes], "_Task"], tuple[bytes]]:
-        return _received, (self._payload,)
+    def __reduce__(self) -> tuple[type["_Parcel"], tuple[None, bytes]]:
+        self._payload = self._payload or cloudpickle.dumps(self._content)
+        return _Parcel, (None, self._payload)
 
 
-@lru_cache(maxsize=1)
-def _received(payload: bytes) -> _Task:
-    return _Task(cloudpickle.loads(payload))
+@lru_cache(maxsize=2)  # a simulator and a digest
+def _unpickled(payload: bytes) -> Any:
+    return cloudpickle.loads(payload)
+
+
+def _task(simulator: _Parcel, digest: _Parcel | None, calls: list[Call]) -> tuple[list[Outcome], float]:
+    function, start = simulator.opened(), time.perf_counter()
+    outcomes = [function(call) for call in calls]
+    # Whatever stops a digest here, such as a module that the worker lacks, the main process still gets the raw data.
+    with suppress(Exception):
+        outcomes = outcomes if digest is None else list(map(digest.opened(), outcomes))
+    return outcomes, time.perf_counter() - start
+
+
+def _parcel(digest: Digest | None) -> _Parcel | None:
+    """None also for one that cannot travel."""
+    with suppress(Exception):
+        return digest and _Parcel(payload=cloudpickle.dumps(digest))
+    return None
 
 
 def calls_of(plan: Plan, missing: np.ndarray, batch_size: int) -> Iterator[Call]:
@@ -96,21 +111,30 @@ def calls_of(plan: Plan, missing: np.ndarray, batch_size: int) -> Iterator[Call]
         yield Call(plan.start + batch, theta[batch], int(seeds[batch[0]]))
 
 
-def execute(simulator: Simulator, calls: Iterable[Call], executor: Any) -> Generator[list[Outcome], None, None]:
-    """Yield outcomes as they finish, and an empty list for each second in which none does."""
+def execute(
+    simulator: Simulator, calls: Iterable[Call], executor: Any, digest: Callable[[], tuple[bool, Digest | None]]
+) -> Generator[list[Outcome], None, None]:
+    """Yield outcomes as they finish, and an empty list for each second in which none does.
+
+    `digest` says whether it is known yet what workers should make of an outcome, and if so what.
+    """
     if executor is None:
         for call in calls:
             yield [simulator(call)]
         return
     submit = (executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor).submit
-    task, waiting, group = _Task(simulator), deque(calls), 1
+    parcel, waiting, group = _Parcel(simulator), deque(calls), 1
+    known, packed = False, None
     running: set[Future] = set()
     try:
         while waiting or running:
-            slots = _slots(executor)
+            if not known:
+                known, own = digest()
+                packed = _parcel(own)
+            slots = _slots(executor, exact=not known)
             while waiting and len(running) < 3 * slots:
                 size = max(1, min(group, len(waiting) // (2 * slots)))
-                running.add(submit(task, [waiting.popleft() for _ in range(size)]))
+                running.add(submit(_task, parcel, packed, [waiting.popleft() for _ in range(size)]))
             finished, running = wait(running, timeout=1, return_when=FIRST_COMPLETED)
             broken = [future for future in finished if future.cancelled() or future.exception()]
             for future in finished.difference(broken):
@@ -133,6 +157,12 @@ def execute(simulator: Simulator, calls: Iterable[Call], executor: Any) -> Gener
             future.cancel()
 
 
-def _slots(executor: Any) -> int:
-    """How many tasks the executor runs at once; a generous guess where it does not say, or may grow."""
-    return getattr(executor, "_max_workers", None) or 256
+def _slots(executor: Any, exact: bool) -> int:
+    """How many tasks the executor runs at once.
+
+    A Dask cluster may grow with its queue, so it gets a generous guess, but for an `exact` count of its threads while
+    every task that is sent would come back as raw data.
+    """
+    if exact and hasattr(executor, "nthreads"):
+        return max(_FEWEST_SLOTS, sum(executor.nthreads().values()))
+    return getattr(executor, "_max_workers", None) or _GUESSED_SLOTS

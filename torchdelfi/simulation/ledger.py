@@ -16,7 +16,7 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.simulation.store import Plan, Store
 
 # What a resumed run must agree with. The keys are part of the file format; the words, for errors, are not.
-# A store also keeps `summaries_only`, `score_budget`, `matched_seeds` and `code_python_X.Y`.
+# A store also keeps `features`, `summaries_only`, `score_budget`, `matched_seeds` and `code_python_X.Y`.
 _TERMS = {
     "seed": "seed",
     "prior": "prior",
@@ -24,6 +24,7 @@ _TERMS = {
     "inferred": "set of inferred parameters",
     "observation": "observation",
     "compressor": "compressor",
+    "kind_of_features": "compressor",
     "simulated_score": "use of simulations for the score",
     "score_design": "design of the score",
 }

@@ -66,8 +66,8 @@ _FORMAT_1_KEYS = {
 class Store:
     """A folder that keeps every simulation, so that a run can resume or grow.
 
-    With `raw=False` only the summaries are kept, which suits huge outputs. That needs a compressor that
-    is known before the simulations run, and ties the store to it.
+    With `raw=False` only the summaries or the features are kept, which suits huge outputs and ties the store to
+    its compressor.
 
     Args:
         path: the folder, which is made if need be.

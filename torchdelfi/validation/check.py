@@ -115,7 +115,7 @@ def _compression(model: Model) -> Finding:
         return Finding("compression", True, "The data are not compressed, so no information is lost.")
     if model.raw is None:
         return Finding("compression", None, "Does not apply: too few raw simulations to estimate the loss.")
-    lost = model.raw.lost
+    lost = max(reference.lost for reference in (model.raw, model.statistics) if reference is not None)
     message = f"A linear search of what compression leaves out finds {lost:.2f} nats about the parameters."
     advice = " The posterior is valid, but wider than it need be; try another compressor." * (lost > _LOST)
     return Finding("compression", lost <= _LOST, message + advice, {"nats_lost": lost})

@@ -1,0 +1,80 @@
+"""Which features to keep: those whose score tells most about the parameters of held-out simulations."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdelfi.compression.design import Simulations
+from torchdelfi.compression.information import information
+from torchdelfi.compression.kernel import Basis, smooth_metric, standard_coordinates
+from torchdelfi.compression.learned_score import linear_score
+from torchdelfi.compression.pieces import Piece, in_order
+from torchdelfi.features.by_part import Group
+
+TRIAL_FOLDS = 3
+_MOST_TRIED = 1500  # simulations on which a choice is made; more would rarely change it
+_SMOOTH_FUNCTIONS = 80  # enough for all cubic terms of six parameters
+_LEAST_GAIN = 0.015  # nats, about the noise in a comparison of two sets of features
+_WIDE = 30  # a group of more features that tells nothing alone is not tried beside others
+_PRIOR_SHARE = 0.1  # after rounds, the weight of what the summaries tell across the prior
+
+
+class Contest:
+    """Some sound simulations, to which any set of pieces can be fitted."""
+
+    def __init__(self, theta: Tensor, rows: Tensor, judged: Tensor, matched: list[Tensor]) -> None:
+        """`judged` marks the rows where the summaries matter most. Each group of `matched` rows shared a seed."""
+        self.theta, self.rows, self.judged, self._matched = theta, rows, judged, matched
+        self.points = standard_coordinates(theta)
+        self.smooth = Basis.of(self.points, smooth_metric(self.points), _SMOOTH_FUNCTIONS)
+        self.tried = slice(None, None, math.ceil(len(theta) / _MOST_TRIED))
+        self._values: dict[Piece, Tensor] = {}
+
+    def simulations(
+        self, pieces: Sequence[Piece], rows: slice = slice(None), basis: Basis | None = None
+    ) -> Simulations:
+        for piece in pieces:
+            if piece not in self._values:
+                self._values[piece] = piece(self.rows, fitted=True)
+        features = torch.cat([self._values[piece][rows] for piece in pieces], 1)
+        groups = [torch.cat([piece(group) for piece in pieces], 1) for group in self._matched]
+        moves = torch.cat([group - group.mean(0) for group in groups]) if groups else None
+        points, functions = self.points[rows], (basis or self.smooth).values[rows]
+        return Simulations(
+            points, functions, features, self.judged[rows], torch.ones_like(points[:, 0]), moves
+        ).weighted()
+
+    def worth(self, pieces: Sequence[Piece]) -> float:
+        own = self.simulations(in_order(pieces), self.tried)
+        summaries = linear_score(own, TRIAL_FOLDS).summaries
+        near = information(own.points[own.judged], summaries[own.judged])
+        return near + _PRIOR_SHARE * (information(own.points, summaries) - near)
+
+    def entrants(self, groups: Sequence[Group]) -> tuple[dict[Piece, float], list[Piece]]:
+        """What each piece is worth alone, and those of them that are the data's values in their best form."""
+        worths, values = {}, []
+        for piece in map(Piece, groups):
+            if not (piece(self.rows) != piece(self.rows[:1])).any():
+                continue
+            options = {own: self.worth([own]) for own in (piece, *piece.variants(self.rows, self.theta))}
+            best = max(options, key=lambda own: options[own] - _LEAST_GAIN * len(own.transforms))
+            worths[best] = options[best]
+            worths |= {own: self.worth([own]) for own in best.noise_levels(self.rows, self.theta)}
+            values += [best] * piece.group.is_values
+        return worths, values
+
+    def winners(self, worths: dict[Piece, float]) -> tuple[Piece, ...]:
+        """Add the pieces from the best down while they gain, and then drop any that later ones have made needless."""
+        first, *others = sorted(worths, key=worths.__getitem__, reverse=True)
+        kept, record = [first], worths[first]
+        for piece in others:
+            is_idle = worths[piece] < _LEAST_GAIN and piece.group.width > _WIDE
+            if not is_idle and (worth := self.worth([*kept, piece])) > record + _LEAST_GAIN:
+                kept, record = [*kept, piece], worth
+        for piece in kept[:-1] if len(kept) > 2 else ():
+            rest = [other for other in kept if other is not piece]
+            if (worth := self.worth(rest)) >= record:
+                kept, record = rest, worth
+        return in_order(kept)

@@ -1,0 +1,89 @@
+"""Simulations as a regression of their features on functions of their parameters."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.tensors import principal_axes, spread, with_constant
+
+_ROWS_A_FUNCTION = 4  # the fit whose residuals give the covariance leaves three quarters of the degrees of freedom
+_LEAST_NOISE = 1e-5  # of a feature's spread, so that one without noise does not swamp the arithmetic
+_NOISY_ROW = 2.0  # a simulation with more than this times the usual variance counts for less
+_ROW_SCATTER = 10.0  # over the number of features: the further allowance for the chance in a short row's variance
+_LEAST_WEIGHT = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Simulations:
+    """What a mean and a covariance are learned from."""
+
+    points: Tensor  # the parameters, in standard coordinates
+    functions: Tensor  # the values of a `Basis` at those
+    features: Tensor
+    judged: Tensor  # a mask of the rows that lie where the summaries matter most
+    weights: Tensor
+    moves: Tensor | None = None  # differences between other simulations that shared a seed, and so much of their noise
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Tensor | slice) -> "Simulations":
+        by_row = self.points, self.functions, self.features, self.judged, self.weights
+        points, functions, features, judged, weights = (values[rows] for values in by_row)
+        return Simulations(points, functions, features, judged, weights, self.moves)
+
+    def weighted(self) -> "Simulations":
+        """With less weight for those that are far noisier than the judged ones, or that the mean misfits."""
+        own = replace(self, weights=torch.ones_like(self.weights))
+        for _ in range(2):  # the first fit is still pulled by the rows that it then finds
+            design = Design(own)
+            residuals = design.residuals()[0]
+            noise = design.noise(residuals)
+            variance = (residuals / noise.where(noise > 0, torch.inf)).square().mean(1) / own.weights
+            usual = variance[self.judged].median() * (_NOISY_ROW + _ROW_SCATTER / residuals.shape[1])
+            if not usual > 0 or variance.max() <= usual:
+                break
+            own = replace(own, weights=(usual / variance).clamp(_LEAST_WEIGHT, 1.0))
+        return own
+
+
+class Design:
+    """Orthonormal functions over the weighted simulations: the linear ones, and the kernel's from smooth to rough."""
+
+    def __init__(self, simulations: Simulations) -> None:
+        self._simulations, root = simulations, simulations.weights.sqrt()[:, None]
+        self.centre = simulations.features[simulations.judged].mean(0)
+        self.features = (simulations.features - self.centre).mul_(root)
+        self.linear, triangle = torch.linalg.qr(root * with_constant(simulations.points))
+        self._from_linear = torch.linalg.pinv(triangle)
+        functions = root * simulations.functions
+        self._overlap = self.linear.T @ functions
+        functions = functions - self.linear @ self._overlap
+        self.variances, axes = principal_axes(functions)  # of the curved functions' coefficients, under the process
+        self._from_curved = axes / self.variances.sqrt()
+        self.curved = functions @ self._from_curved
+
+    def coefficients(self, linear: Tensor, curved: Tensor) -> tuple[Tensor, Tensor]:
+        """From those of the orthonormal functions to those of (1, point) and of the basis."""
+        curved = self._from_curved @ curved
+        return self._from_linear @ (linear - self._overlap @ curved), curved
+
+    def residuals(self) -> tuple[Tensor, Tensor]:
+        """Of a generous fit, each with the variance of its weighted noise; and each row's degree of freedom."""
+        count = max(0, len(self.features) // _ROWS_A_FUNCTION - self.linear.shape[1])
+        basis = torch.cat([self.linear, self.curved[:, :count]], 1)
+        freedom = (1 - basis.square().sum(1)).clamp_min(1e-3)
+        return torch.addmm(self.features, basis, basis.T @ self.features, alpha=-1).div_(
+            freedom.sqrt()[:, None]
+        ), freedom
+
+    def noise(self, residuals: Tensor) -> Tensor:
+        """Each feature's standard deviation among the judged simulations, or zero if it is constant throughout."""
+        features, judged = self._simulations.features, self._simulations.judged
+        near = features[judged]
+        noise = residuals[judged].square().mean(0).sqrt()
+        # A feature that is constant near the posterior, as a count of zero may be, keeps its noise elsewhere.
+        elsewhere = noise.maximum(residuals.square().mean(0).sqrt()).maximum(_LEAST_NOISE * spread(features))
+        noise = torch.where(near.amax(0) > near.amin(0), noise.maximum(_LEAST_NOISE * spread(near)), elsewhere)
+        return noise * (features.amax(0) > features.amin(0))

@@ -1,0 +1,117 @@
+"""Learning the rest of a compressor from all simulations so far."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from torchdelfi.compression import user_network
+from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.learned import Learned, halved, learn
+from torchdelfi.compression.making import PILOT, Compression
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.outliers import wild_rows
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import to_device
+from torchdelfi.core.tensors import finite_rows, in_chunks, z_scores
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.layout import Layout
+from torchdelfi.features.by_part import ByPart, Group, columns_of
+from torchdelfi.features.protocol import VALUES
+
+_ROUNDING = 1e-14  # a column that varies by less than this share of its size is constant
+_DETERMINED = 1e-12  # a column with less of its variance left than this follows from the earlier ones
+
+
+@dataclass(frozen=True, eq=False)
+class Compressed:
+    """A finished compressor, and its summaries of the simulations from which it came."""
+
+    compressor: Compressor
+    usable: Tensor  # a mask of the rows that an estimator may use
+    summaries: Tensor  # for an estimator: a learned one comes from a fit that did not see its row
+    direct: Tensor  # as the compressor gives them, and so a function of the data alone
+
+
+def own_values(compression: Compression, rows: Tensor) -> Tensor:
+    """The columns of reduced rows that are not statistics of ours, in which a far value is a sign of failure."""
+    features = compression.known.features
+    if not isinstance(features, ByPart) or compression.known.stages:
+        return rows
+    return rows[:, columns_of(group for group in features.groups if group.is_values)]
+
+
+def finished(compression: Compression, theta: Tensor, rows: Tensor, rounds: Tensor, random: Random) -> Compressed:
+    """`rows` have been through the known part of the compressor."""
+    sound = finite_rows(rows)
+    limits.count(int(sound.sum()), "the number of sound simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
+    wild = wild_rows(theta[sound], own_values(compression, rows)[sound])
+    # Where many rows have a far value, those are the tails of the noise.
+    sound[sound.clone()] = ~wild | (10 * wild.sum() > len(wild))
+    if not (rows[sound] != rows[sound][0]).any():
+        raise InputError("every simulation gave the same output, so there is nothing to learn from")
+    if not compression.learns(rows.shape[1]):
+        return _without_redundant(Compressed(compression.known, torch.ones_like(sound), rows, rows), sound)
+
+    learned = _learned(compression, theta[sound], rows[sound], rounds[sound], random)
+    direct, unseen = in_chunks(learned.compressor.rows, rows), sound.nonzero()[learned.unseen, 0]
+    usable = torch.full_like(sound, len(unseen) == int(sound.sum()))
+    usable[unseen] = usable[(~sound).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
+    # The learned part says which of our features it kept, so those need no words of their own.
+    known = replace(compression.known, description="") if compression.choice.function is None else compression.known
+    compressor = known.then(to_device(learned.compressor, rows.device))
+    return _without_redundant(
+        Compressed(compressor, usable, direct.index_copy(0, unseen, learned.summaries), direct), sound
+    )
+
+
+def _learned(compression: Compression, theta: Tensor, rows: Tensor, rounds: Tensor, random: Random) -> Learned:
+    method, function, known = compression.choice.method, compression.choice.function, compression.known
+    layout = known.layout if function is None else function.output_layout
+    assert layout is not None
+    if isinstance(method, nn.Module):
+        network, head, summaries = user_network.trained(method, layout, theta, rows, random)
+        words = f"the network {network.name}, {halved(len(rows))}"
+        odd = torch.arange(1, len(rows), 2, device=rows.device)
+        return Learned(Compressor(words, (network, head), device=rows.device), odd, summaries)
+
+    assert isinstance(method, str)
+    if isinstance(known.features, ByPart):
+        return learn(method, theta, rows, rounds, known.features.groups, compression.matched, random)
+    if function is None or method == "linear":
+        groups = (Group("the data as a vector", VALUES, 0, rows.shape[1]),)
+        return learn(method, theta, rows, rounds, groups, compression.matched, random)
+    # What the user's function returns may itself be a series or a map.
+    reading = _reading(rows, layout)
+    assert isinstance(reading.features, ByPart)
+    matched = [reading(group) for group in compression.matched]
+    learned = learn(method, theta, reading(rows), rounds, reading.features.groups, matched, random)
+    return replace(learned, compressor=replace(learned.compressor, stages=(reading, *learned.compressor.stages)))
+
+
+def _reading(rows: Tensor, layout: Layout) -> Compressor:
+    return Compressor("", features=ByPart.of(Data.of_rows(rows[:PILOT], layout)), layout=layout, device=rows.device)
+
+
+def _without_redundant(result: Compressed, sound: Tensor) -> Compressed:
+    """A constant summary, or one that others determine, would make every covariance singular."""
+    finite = finite_rows(result.summaries)
+    kept, compressor = _independent(result.summaries[sound & result.usable & finite]), result.compressor
+    if not kept.all():
+        dropped = f", without {int((~kept).sum())} constant or redundant column(s)"
+        compressor = replace(compressor.keeping(kept), description=compressor.description + dropped)
+    summaries, direct = (rows[:, kept].where(finite[:, None], torch.nan) for rows in (result.summaries, result.direct))
+    return Compressed(compressor, result.usable, summaries, direct)
+
+
+def _independent(rows: Tensor) -> Tensor:
+    """The columns that vary, and that earlier columns do not determine."""
+    z = z_scores(rows)
+    kept = rows.std(0) > _ROUNDING * rows.abs().amax(0)
+    unexplained = z.T @ z / len(z)
+    for column in range(len(unexplained)):
+        kept[column] &= unexplained[column, column] > _DETERMINED
+        if kept[column]:
+            unexplained = unexplained - unexplained[column].outer(unexplained[column]) / unexplained[column, column]
+    return kept

@@ -1,0 +1,122 @@
+"""Smooth functions of the parameters, in which the mean of the features is learned: those of a Gaussian process."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import (
+    identity,
+    leading_axes,
+    log_diagonal,
+    spans_decades,
+    thinned,
+    with_constant,
+    z_scores,
+)
+
+_RESOLVED = 1e-7  # centres are added until the kernel is known to this share of its size everywhere
+_FIT_ROWS, _FIT_OUTPUTS, _FIT_STEPS = 350, 24, 45  # enough to find lengths within tens of percent, in half a second
+_FIT_RATE = 0.2  # of Adam, in the logarithm of a length
+_STARTS = ((0.3, 0.3), (0.3, 5.0), (1.0, 0.3), (1.0, 5.0), (3.0, 0.3), (3.0, 5.0))  # (1 / length, noise over signal)
+_EVIDENCE = 5.0  # nats by which the best start must beat pure noise
+_JITTER = 1e-6
+_TILT_WIDTH = 1.0  # the prior width of the metric's off-diagonal entries
+
+
+def standard_coordinates(theta: Tensor) -> Tensor:
+    """Each parameter, or its logarithm if it spans decades, with mean zero and variance one."""
+    return z_scores(torch.where((theta.amin(0) > 0) & spans_decades(theta), theta.abs().log(), theta))
+
+
+@storable("kernel")
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Gaussian bumps at some centres. Distances are taken after multiplying by `metric`."""
+
+    metric: Tensor
+    centres: Tensor
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return _bumps(points @ self.metric, self.centres)
+
+
+def _bumps(points: Tensor, centres: Tensor) -> Tensor:
+    exponent = points @ centres.T - 0.5 * points.square().sum(1, keepdim=True) - 0.5 * centres.square().sum(1)
+    return exponent.clamp(-60.0, 0.0).exp()
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Functions whose coefficients are independent under the process, and their values at the simulations."""
+
+    kernel: Kernel
+    mixing: Tensor  # from the kernel's bumps to the functions
+    values: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor, metric: Tensor, most: int) -> "Basis":
+        """Each centre is the simulation that the earlier ones predict worst."""
+        candidates = thinned(points, 2000) @ metric
+        factor, unknown = points.new_zeros(most, len(candidates)), torch.ones_like(candidates[:, 0])
+        chosen: list[int] = []
+        while len(chosen) < most and unknown.max() > _RESOLVED:
+            step, best = len(chosen), int(unknown.argmax())
+            column = _bumps(candidates[best, None], candidates)[0] - factor[:step, best] @ factor[:step]
+            factor[step] = column / unknown[best].sqrt()
+            unknown = unknown - factor[step].square()
+            chosen.append(best)
+        triangle = factor[: len(chosen), chosen]
+        mixing = torch.linalg.solve_triangular(triangle, identity(len(chosen), points), upper=True)
+        kernel = Kernel(metric, candidates[chosen])
+        return cls(kernel, mixing, kernel(points) @ mixing)
+
+
+def smooth_metric(points: Tensor) -> Tensor:
+    """Bumps wider than the simulations' range, whose leading functions are the polynomials of low degree."""
+    return identity(points.shape[1], points) / (2 * math.sqrt(points.shape[1]))
+
+
+@torch.enable_grad()
+def fitted_metric(points: Tensor, features: Tensor, quick: bool = False) -> Tensor | None:
+    """The metric with the greatest marginal likelihood for the leading directions of some features.
+
+    None if they show nothing beyond a linear trend. With `quick` it is only the best of a few guesses.
+    """
+    points, features = thinned(points, _FIT_ROWS), thinned(features, _FIT_ROWS)
+    linear = torch.linalg.qr(with_constant(points)).Q
+    outputs = features - linear @ (linear.T @ features)
+    outputs = outputs @ leading_axes(outputs, _FIT_OUTPUTS)[1]
+    count, unit = points.shape[1], identity(len(points), points)
+
+    def metric(log_rates: Tensor, tilt: Tensor) -> Tensor:
+        return log_rates.exp()[:, None] * (identity(count, points) + tilt.tril(-1))
+
+    def loss(log_rates: Tensor, tilt: Tensor, log_noise: Tensor) -> Tensor:
+        """Each direction has its own amplitude, at its likeliest value."""
+        moved = points @ metric(log_rates, tilt)
+        factor = torch.linalg.cholesky(_bumps(moved, moved) + (log_noise.exp() + _JITTER) * unit)
+        squares = torch.linalg.solve_triangular(factor, outputs, upper=False).square().mean(0)
+        misfit = outputs.shape[1] * log_diagonal(factor) + 0.5 * len(points) * squares.log().sum()
+        return misfit + 0.5 * (tilt / _TILT_WIDTH).square().sum()
+
+    def start(rate: float, noise: float) -> list[Tensor]:
+        return [
+            points.new_full((count,), math.log(rate)),
+            points.new_zeros(count, count),
+            points.new_tensor(math.log(noise)),
+        ]
+
+    losses = {own: float(loss(*start(*own))) for own in _STARTS} if outputs.shape[1] else {}
+    if not losses or min(losses.values()) > float(loss(*start(1.0, 1e6))) - _EVIDENCE:
+        return None
+    values = [value.requires_grad_() for value in start(*min(losses, key=losses.__getitem__))]
+    optimiser = torch.optim.Adam(values, betas=(0.8, 0.95))
+    for step in range(0 if quick else _FIT_STEPS):
+        optimiser.param_groups[0]["lr"] = _FIT_RATE * (1 - step / _FIT_STEPS)
+        optimiser.zero_grad()
+        loss(*values).backward()
+        optimiser.step()
+    return metric(*values[:2]).detach()

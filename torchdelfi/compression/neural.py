@@ -1,0 +1,81 @@
+"""A small network of our own from features to parameters.
+
+It trains on the even simulations and the estimator gets the odd ones, so that none of its over-fitting is passed on.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchdelfi.compression.compressor import Projection, Stage
+from torchdelfi.compression.information import significant
+from torchdelfi.compression.ridge import Ridge
+from torchdelfi.core import networks
+from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import spread
+from torchdelfi.features.transforms import Standardised
+
+_HIDDEN = (48, 48)
+_FARTHEST = 8.0  # standard deviations at which an input is clipped
+_NOISE_RATE = 3.0  # the log-precisions move so much faster than the weights, as they have far to go
+
+
+@storable("neural")
+@dataclass(frozen=True, eq=False)
+class Neural:
+    """A linear map, and networks that correct it."""
+
+    linear: Projection
+    input_scale: Tensor
+    layers: Layers
+    output_scale: Tensor
+    kept: Tensor
+
+    def __call__(self, features: Tensor) -> Tensor:
+        return self.corrected(self.linear(features), features)[:, self.kept]
+
+    def corrected(self, linear: Tensor, features: Tensor) -> Tensor:
+        x = _network_inputs(linear, features, self.input_scale)
+        outputs = networks.forward(self.layers, x.expand(FOLDS, -1, -1))
+        return torch.cat([linear, torch.zeros_like(linear)], 1) + self.output_scale * outputs.mean(0)
+
+
+def _network_inputs(linear: Tensor, features: Tensor, scale: Tensor) -> Tensor:
+    return (
+        (torch.cat([linear, features[:, : len(scale) - linear.shape[1]]], 1) / scale)
+        .clamp(-_FARTHEST, _FARTHEST)
+        .float()
+    )
+
+
+def neural_summaries(theta: Tensor, features: Tensor, random: Random) -> tuple[tuple[Stage, ...], Tensor]:
+    """The stages, and their summaries of the odd rows. A direction whose sign the data do not tell gets its square."""
+    standard = Standardised.of(features[::2], theta[::2])
+    features, count = standard(features), theta.shape[1]
+    ridge = Ridge(features[::2], theta[::2])
+    linear, targets = ridge.projection(features), ridge.canonical(theta)
+    targets = torch.cat([targets, targets.square() - 1], 1)
+    errors = targets - torch.cat([linear, torch.zeros_like(linear)], 1)
+    input_scale, output_scale = spread(torch.cat([linear, features], 1)[::2]), spread(errors[::2])
+    x, y = _network_inputs(linear, features, input_scale)[::2], (errors / output_scale).float()[::2]
+    signed = significant(ridge.predicted, ridge.targets)
+    wanted = torch.cat([torch.ones_like(signed), ~signed]).float()
+
+    def score(weights: Weights, rows: Tensor) -> Tensor:
+        log_precision = _NOISE_RATE * weights["noise"][0]
+        z = (y[rows] - networks.forward(weights["network"], x[rows])) * log_precision.exp()
+        return (log_precision - 0.5 * z.square()) @ wanted
+
+    layers = networks.new_layers(x.shape[1], _HIDDEN, 2 * count, FOLDS, random)
+    start = {"network": layers, "noise": (torch.zeros_like(layers[-1]),)}
+    trained = networks.descend(
+        start, score, lambda own: networks.sparsity(own["network"]), Folds.of(len(x), random), random
+    )
+    neural = Neural(ridge.projection, input_scale, trained[0]["network"], output_scale, signed)
+    outputs = neural.corrected(linear[1::2], features[1::2])
+    values, squares = significant(outputs, targets[1::2]).split(count)
+    kept = torch.cat([values, squares & ~values])
+    return (standard, replace(neural, kept=kept)), outputs[:, kept]

@@ -1,0 +1,124 @@
+"""The covariance of many features from few simulations, as maps that make their noise white.
+
+A sample covariance wastes a share of the information that is about the number of features over that of simulations.
+Real covariances have structure, which costs far less: each feature follows a few others, and all share a few modes.
+The work grows in proportion to the number of features.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.tensors import identity, leading_axes
+
+_BLOCK = 128  # a feature may follow those before it in its block of so many, and those of the block before
+_MOST_NEIGHBOURS = 32
+_ROWS_A_NEIGHBOUR = 8  # fewer simulations for each coefficient would add more noise than they remove
+# The chi-square that a neighbour must gain, over the logarithm of the candidates; the best of noise gains about 2.
+# Most features of long data have no neighbour at all, while one that has a first is likely to have more.
+_FIRST_GAIN, _FURTHER_GAIN = 3.5, 1.7
+_DETERMINED = 1e-9  # a feature with less of its variance left than this repeats others, and gets no weight
+_MOST_MODES = 24
+_EDGE_MARGIN = 1.05  # the largest eigenvalue of pure noise passes its limit by about this factor
+
+
+@dataclass(frozen=True, eq=False)
+class LocalWhitening:
+    """Gives each feature's surprise, given the few before it that predict it, in units of its noise."""
+
+    scale: Tensor
+    blocks: tuple[tuple[int, Tensor], ...]  # the first feature that a block reads, and its matrix from those on
+
+    @classmethod
+    def of(cls, residuals: Tensor, noise: Tensor, freedom: float) -> "LocalWhitening":
+        """`residuals` have `freedom` degrees of freedom. `noise` is at least their standard deviation, or zero."""
+        scale = torch.where(noise > 0, 1 / noise, 0.0)
+        z, blocks = residuals * scale, []
+        for start in range(0, z.shape[1], _BLOCK):
+            first = max(0, start - _BLOCK)
+            window = z[:, first : start + _BLOCK]
+            covariance = window.T @ window / len(z)
+            covariance.diagonal().copy_(scale[first : start + _BLOCK] > 0)  # the rest of the noise is independent
+            blocks.append((first, _sparse_factor(covariance, start - first, freedom)))
+        return cls(scale, tuple(blocks))
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        z = rows * self.scale
+        return torch.cat([z[:, first : first + len(matrix)] @ matrix for first, matrix in self.blocks], 1)
+
+    def weights(self, directions: Tensor) -> Tensor:
+        """The weights on the features that give their white components along some directions (features, any)."""
+        weights = torch.zeros_like(directions)
+        for (first, matrix), own in zip(self.blocks, directions.split(_BLOCK), strict=True):
+            weights[first : first + len(matrix)] += matrix @ own
+        return weights * self.scale[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class SharedModes:
+    """The directions with more variance than sampling noise explains.
+
+    A sample eigenvalue overstates its mode, and its eigenvector is partly noise. Both have closed forms for a few modes
+    above white noise, which give the variance that new rows have along it.
+    """
+
+    axes: Tensor  # (features, modes), orthonormal
+    widths: Tensor
+
+    @classmethod
+    def of(cls, white: Tensor, freedom: float) -> "SharedModes":
+        values, axes = leading_axes(white, _MOST_MODES)
+        values, ratio = values / len(white), float(white.any(0).sum()) / freedom
+        real = values > _EDGE_MARGIN * (1 + math.sqrt(ratio)) ** 2
+        middle = (values[real] + 1 - ratio) / 2
+        true = middle + (middle.square() - values[real]).sqrt()
+        alignment = (1 - ratio / (true - 1) ** 2) / (1 + ratio / (true - 1))
+        return cls(axes[:, real], (1 + (true - 1) * alignment).sqrt())
+
+    def damped(self, rows: Tensor) -> Tensor:
+        return torch.addmm(rows, rows @ self.axes * (1 / self.widths - 1), self.axes.T)
+
+    def restored(self, rows: Tensor) -> Tensor:
+        return torch.addmm(rows, rows @ self.axes * (self.widths - 1), self.axes.T)
+
+
+def _sparse_factor(covariance: Tensor, first: int, freedom: float) -> Tensor:
+    """Columns that give the surprise in each feature from `first` on. Each variance is one, or zero."""
+    neighbours, unexplained = _neighbours(covariance, first, freedom)
+    used, neighbours = neighbours >= 0, neighbours.clamp_min(0)
+    gram = covariance[neighbours[:, :, None], neighbours[:, None]]
+    gram = gram.where(used[:, :, None] & used[:, None], identity(used.shape[1], gram))
+    coefficients = torch.linalg.solve(gram, (covariance[first:].gather(1, neighbours) * used)[..., None])[..., 0]
+    factor = identity(len(covariance), covariance)[first:].scatter_add(1, neighbours, -coefficients)
+    of_new_rows = unexplained * (freedom + used.sum(1)) / (freedom - used.sum(1))
+    return factor.T * torch.where(unexplained > _DETERMINED, of_new_rows.rsqrt(), 0.0)
+
+
+def _neighbours(covariance: Tensor, first: int, freedom: float) -> tuple[Tensor, Tensor]:
+    """Forward selection for all features at once. Returns each one's choices, padded with -1, and its variance left."""
+    place = torch.arange(len(covariance), device=covariance.device)
+    earlier = place < place[first:, None]
+    chance = (earlier.sum(1) + 1.0).log().clamp_min(1.0) / freedom
+    # For each feature: its covariance with every candidate, and the candidate's variance, given those chosen so far.
+    overlap, length = covariance[first:], covariance.diagonal().expand(len(earlier), -1)
+    unexplained, chosen = covariance.diagonal()[first:], place.new_empty(len(earlier), 0)
+    basis = covariance.new_zeros(len(earlier), 0, len(covariance))
+    active = unexplained > 0
+    for step in range(min(_MOST_NEIGHBOURS, int(freedom / _ROWS_A_NEIGHBOUR))):
+        gain, best = torch.where(earlier & (length > _DETERMINED), overlap.square() / length, 0.0).max(1, keepdim=True)
+        needed = (_FURTHER_GAIN if step else _FIRST_GAIN) * chance
+        active = active & (gain[:, 0] > -torch.expm1(-needed) * unexplained) & (unexplained > _DETERMINED)
+        if not active.any():
+            break
+        norm = length.gather(1, best).sqrt().where(active[:, None], torch.inf)
+        direction = (covariance[best[:, 0]] - (basis.take_along_dim(best[:, None], 2).mT @ basis)[:, 0]) / norm
+        amount = overlap.gather(1, best) / norm
+        unexplained = unexplained - amount[:, 0].square()
+        overlap, length = overlap - amount * direction, length - direction.square()
+        basis, chosen = (
+            torch.cat([basis, direction[:, None]], 1),
+            torch.cat([chosen, best.where(active[:, None], -1)], 1),
+        )
+    return chosen, unexplained

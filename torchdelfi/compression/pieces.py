@@ -1,0 +1,72 @@
+"""Groups of features, as they stand or transformed: what the learned compressor chooses among."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.state import storable
+from torchdelfi.features.by_part import Group
+from torchdelfi.features.clipping import Clipping
+from torchdelfi.features.scatter import Scatter
+from torchdelfi.features.transforms import Logarithms, Squares, Standardised, Transform
+
+_MOST_SQUARED = 2000  # the squares of more values add more noise than a thousand simulations can weigh
+
+
+@storable("piece")
+@dataclass(frozen=True, eq=False)
+class Piece:
+    group: Group
+    transforms: tuple[Transform, ...] = ()
+
+    def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
+        rows = rows[:, self.group.start : self.group.stop]
+        for transform in self.transforms:
+            rows = transform(rows, fitted)
+        return rows
+
+    @property
+    def words(self) -> str:
+        words = self.group.words
+        for transform in self.transforms:
+            words = transform.words.format(words)
+        return words
+
+    def variants(self, rows: Tensor, theta: Tensor) -> list["Piece"]:
+        """Other forms of the data's own values, in which their noise may be closer to Gaussian."""
+        transforms = (Logarithms.of(self(rows)), Clipping.of(self(rows), theta)) if self.group.is_values else ()
+        return [Piece(self.group, (transform,)) for transform in transforms if transform]
+
+    def noise_levels(self, rows: Tensor, theta: Tensor) -> list["Piece"]:
+        """Features that read the size of the noise in the data's values, where the parameters set it."""
+        if not self.group.is_values:
+            return []
+        standard = Standardised.of(self(rows), theta)
+        z = standard(self(rows))
+        transforms = Scatter.of(z, theta), Squares() if z.shape[1] <= _MOST_SQUARED else None
+        return [Piece(self.group, (*self.transforms, standard, transform)) for transform in transforms if transform]
+
+
+@storable("pieces")
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """The stage that lays the kept pieces side by side."""
+
+    pieces: tuple[Piece, ...]
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return torch.cat([piece(rows) for piece in self.pieces], 1)
+
+
+def in_order(pieces: Sequence[Piece]) -> tuple[Piece, ...]:
+    """As in the data, where related features are neighbours."""
+    return tuple(sorted(pieces, key=lambda piece: (piece.group.start, len(piece.transforms))))
+
+
+def described(pieces: Sequence[Piece]) -> str:
+    sources = dict.fromkeys(piece.group.source for piece in pieces)
+    return " and ".join(
+        f"{source} ({', '.join(piece.words for piece in pieces if piece.group.source == source)})" for source in sources
+    )

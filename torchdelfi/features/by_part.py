@@ -1,0 +1,183 @@
+"""The features of a whole simulation: those of each part, side by side."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.state import storable
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.labels import as_label, places
+from torchdelfi.data.layout import Layout, Part
+from torchdelfi.features.catalogue import Objects
+from torchdelfi.features.function import UserFunction
+from torchdelfi.features.kinds import Catalogue, Map, readers_for
+from torchdelfi.features.protocol import VALUES, Groups, Reader
+
+Declared = Map | Catalogue | UserFunction | None  # what the user has said of a part
+
+_CHUNK_VALUES = 250_000  # raw values that are read at once, which keeps the readers' copies in the processor's cache
+
+
+@storable("feature_group")
+@dataclass(frozen=True)
+class Group:
+    """Neighbouring columns of the features, which are kept or dropped together."""
+
+    source: str  # such as "shear, as a map of 2 axes"
+    words: str
+    start: int
+    stop: int
+
+    @property
+    def is_values(self) -> bool:
+        return self.words == VALUES
+
+    @property
+    def width(self) -> int:
+        return self.stop - self.start
+
+
+@storable("reading")
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One reader, and the part that it reads; or several parts, as the columns of one catalogue."""
+
+    places: tuple[int, ...]
+    reader: Reader | UserFunction
+    length: int | None = None  # that the reader needs, of a table that may be a catalogue and so may yet vary
+
+    def __call__(self, data: Data) -> Groups:
+        if isinstance(self.reader, UserFunction):
+            return {VALUES: self.reader(data.part(self.places[0])).numpy()}
+        values = _side_by_side(data, self.places).parts[0]
+        if self.length is not None and isinstance(values, list):
+            values = np.stack([np.resize(table, (self.length, *table.shape[1:])) for table in values])
+        return self.reader(values)
+
+    def source(self, layout: Layout) -> str:
+        names = " and ".join(str(layout.parts[place].name) if layout.names else "the data" for place in self.places)
+        if isinstance(self.reader, UserFunction):
+            return f"{names} through {self.reader.description}"
+        return f"{names} as {self.reader.kind}"
+
+
+@storable("by_part")
+@dataclass(frozen=True, eq=False)
+class ByPart:
+    readings: tuple[Reading, ...]
+    groups: tuple[Group, ...]
+
+    @classmethod
+    def of(cls, examples: Data, declared: Declared | Mapping[Any, Declared] = None) -> "ByPart":
+        """From a few sound simulations."""
+        said, readings = declarations(examples.layout, declared), []
+        for own in _read_together(examples, said):
+            choice = said[own[0]]
+            readers = (
+                [choice] if isinstance(choice, UserFunction) else readers_for(_side_by_side(examples, own), choice)
+            )
+            length = len(examples.parts[own[0]][0]) if len(readers) > 1 else None
+            readings += [Reading(own, reader, None if isinstance(reader, Objects) else length) for reader in readers]
+        return cls.reading(readings, examples[:1])
+
+    @classmethod
+    def reading(cls, readings: list[Reading], example: Data) -> "ByPart":
+        groups: list[Group] = []
+        for reading in readings:
+            for words, values in reading(example).items():
+                start = groups[-1].stop if groups else 0
+                groups.append(Group(reading.source(example.layout), words, start, start + values.shape[1]))
+        return cls(tuple(readings), tuple(groups))
+
+    @property
+    def description(self) -> str:
+        return "; ".join(dict.fromkeys(group.source for group in self.groups))
+
+    @property
+    def has_functions(self) -> bool:
+        return any(isinstance(reading.reader, UserFunction) for reading in self.readings)
+
+    def takes_any_length(self, place: int) -> bool:
+        readers = [reading.reader for reading in self.readings if place in reading.places]
+        return any(isinstance(reader, UserFunction | Objects) for reader in readers)
+
+    def __call__(self, data: Data) -> Tensor:
+        rows, size = (
+            np.empty((len(data), self.groups[-1].stop)),
+            max(1, _CHUNK_VALUES * len(data) // max(1, data.value_count)),
+        )
+        for number, chunk in enumerate(data.chunks(size)):
+            columns = [values for reading in self.readings for values in reading(chunk).values()]
+            rows[number * size :][: len(chunk)] = np.concatenate(columns, 1)
+        return torch.from_numpy(rows)
+
+    def supplied(self, functions: list[Any]) -> "ByPart":
+        """With the user's code again, which is listed by part."""
+
+        def with_code(reading: Reading) -> Reading:
+            if not isinstance(reading.reader, UserFunction):
+                return reading
+            return replace(reading, reader=reading.reader.supplied(functions[reading.places[0]]))
+
+        return replace(self, readings=tuple(map(with_code, self.readings)))
+
+
+@storable("statistics")
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """The features that are not the data's values, which need none of the user's code."""
+
+    readings: tuple[Reading, ...]
+    description = "the statistics of the data"
+
+    @classmethod
+    def of(cls, features: ByPart) -> "Statistics":
+        return cls(tuple(own for own in features.readings if not isinstance(own.reader, UserFunction)))
+
+    def __call__(self, data: Data) -> Tensor:
+        groups = [values for reading in self.readings for words, values in reading(data).items() if words != VALUES]
+        return torch.from_numpy(np.concatenate(groups, 1))
+
+
+def columns_of(groups: Iterable[Group]) -> list[int]:
+    return [column for group in groups for column in range(group.start, group.stop)]
+
+
+def declarations(layout: Layout, declared: Any) -> list[Any]:
+    """What was said of each part. One kind, given alone, holds for all."""
+    if not isinstance(declared, Mapping):
+        return [declared] * len(layout.parts)
+    if layout.names is None:
+        raise InputError("the compressor is a dict, but a simulation is not; give its one entry alone")
+    wanted = places(layout.names, [as_label(name) for name in declared], "a simulation", "part")
+    by_place = dict(zip(wanted, declared.values(), strict=True))
+    return [by_place.get(place) for place in range(len(layout.parts))]
+
+
+def _read_together(examples: Data, said: list[Declared]) -> list[tuple[int, ...]]:
+    """Lists whose lengths vary in step are the columns of one catalogue. Any other part stands alone."""
+    together: dict[object, list[int]] = {}
+    for place, (part, values) in enumerate(zip(examples.layout.parts, examples.parts, strict=True)):
+        is_column = part.varies and len(part.shape) == 1 and not isinstance(said[place], UserFunction | Map)
+        lengths = tuple(map(len, values)) if is_column else ()
+        # Lists that are equal in only a few examples, or only ever empty, may be so by chance.
+        together.setdefault(lengths if len(set(lengths)) > 2 else place, []).append(place)
+    return [tuple(own) for own in together.values()]
+
+
+def _side_by_side(data: Data, own: tuple[int, ...]) -> Data:
+    if len(own) == 1:
+        return data.part(own[0])
+    names = tuple(str(data.layout.parts[place].name) for place in own)
+    try:
+        tables = [np.column_stack(columns) for columns in zip(*(data.parts[place] for place in own), strict=True)]
+    except ValueError:
+        raise InputError(
+            f"{', '.join(names)} were the columns of one catalogue, so they must have one length"
+        ) from None
+    return Data(Layout((Part(None, (0, len(own)), names, varies=True),)), (tables,))

@@ -1,0 +1,147 @@
+"""Statistics of objects whose order means nothing.
+
+The score of independent objects is a sum over them of some smooth function. A Gaussian mixture cuts the objects' space
+into soft cells, and the moments up to the second within each cell can stand in for any such function.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import stats
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from torchdelfi.core.mixture import EM, Mixture
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable, to_device
+from torchdelfi.core.tensors import CPU, with_constant
+from torchdelfi.features.field import normal_scores
+from torchdelfi.features.protocol import Groups
+
+_MOST_EXAMINED = 2000  # objects of each example catalogue: plenty to place the cells
+_MOST_CELLS = 5
+_MOST_FEATURES = 150  # for one set of columns, which a thousand simulations can still weigh
+_OBJECTS_A_MOMENT = 4  # of a usual catalogue; with fewer, a cell is often empty and its moments are far from Gaussian
+_SMALLEST_CELL = 1e-3  # as a variance in standard units, so that a column of flags has cells of some width
+_DEPENDENT = 1e-5  # the p-value below which two columns count as related
+_HEAVY_TAILS = 8.0  # a column whose range is so many times its central 80% is compressed; a Gaussian's is about 3
+_SLICE = 8192  # objects whose products stay in the processor's cache
+
+
+@storable("catalogue_cells")
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A mixture over some columns that depend on each other."""
+
+    columns: tuple[int, ...]
+    mixture: Mixture
+
+    def moments(self, objects: Tensor) -> Tensor:
+        """The mean over the objects of each cell's share of them times (1, z, z zᵀ), with z from the cell's centre."""
+        mixture, size = self.mixture, len(self.columns) + 1
+        sums = objects.new_zeros(len(mixture.means), size, size)
+        for points in objects[:, self.columns].split(_SLICE):
+            shares, lifted = mixture.component_log_probs(points).T.softmax(0), with_constant(points)
+            sums += (shares[:, None] * lifted.T) @ lifted
+        centring = torch.zeros_like(sums)
+        centring[:, 0, 0], centring[:, 1:, 1:] = 1.0, mixture.whiten
+        centring[:, 1:, :1] = -mixture.whiten @ mixture.means[..., None]
+        row, column = torch.tril_indices(size, size, device=CPU)
+        return (centring @ sums @ centring.mT)[:, row, column].flatten() / max(1, len(objects))
+
+
+@storable("catalogue")
+@dataclass(frozen=True, eq=False)
+class Objects:
+    """The count, the moments in each cell, and the extremes of each column, which tell of a hard edge."""
+
+    origin: Tensor
+    knee: Tensor  # where it is positive, a column is taken as asinh((value - origin) / knee)
+    centre: Tensor
+    scale: Tensor
+    names: tuple[str, ...]
+    cells: tuple[Cells, ...] = ()
+    kind = "a catalogue"
+
+    @classmethod
+    def of(cls, examples: Sequence[np.ndarray], names: Sequence[object] | None) -> "Objects":
+        tables = [_table(own[:: 1 + len(own) // _MOST_EXAMINED]) for own in examples]
+        pooled = np.concatenate(tables)
+        pooled = pooled if len(pooled) else np.zeros((1, pooled.shape[1]))
+        origin, knee = np.array([_compression(column) for column in pooled.T]).T
+        values = _compressed(pooled, origin, knee)
+        scale = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1.0)
+        labels = names if names and len(names) == pooled.shape[1] else [f"column {i}" for i in range(pooled.shape[1])]
+        tensors = [torch.from_numpy(own.copy()) for own in (origin, knee, values.mean(0), scale)]
+        plain = cls(tensors[0], tensors[1], tensors[2], tensors[3], tuple(map(str, labels)))
+        points, usual = plain._standard(pooled), float(np.median([len(own) for own in examples]))
+        return replace(plain, cells=tuple(_cells(points, own, usual) for own in _related_columns(tables, pooled)))
+
+    def _standard(self, table: np.ndarray) -> Tensor:
+        origin, knee, centre, scale = (own.cpu().numpy() for own in (self.origin, self.knee, self.centre, self.scale))
+        return torch.from_numpy((_compressed(table, origin, knee) - centre) / scale)
+
+    def __call__(self, values: Sequence[np.ndarray]) -> Groups:
+        rows = [self._of_one(self._standard(_table(own))) for own in values]
+        return {words: np.stack([row[words] for row in rows]) for words in rows[0]}
+
+    def _of_one(self, objects: Tensor) -> dict[str, np.ndarray]:
+        groups = {"the number of its objects": np.array([math.log1p(len(objects))])}
+        for cells in self.cells:
+            names, count = ", ".join(self.names[column] for column in cells.columns), len(cells.mixture.means)
+            groups[f"moments of ({names}) in {count} Gaussian cell(s)"] = to_device(cells, CPU).moments(objects).numpy()
+        ends = objects.T.contiguous().aminmax(dim=1) if len(objects) else [objects.sum(0)] * 2
+        return groups | {"the extremes of its columns": torch.cat(tuple(ends)).numpy()}
+
+
+def _table(objects: np.ndarray) -> np.ndarray:
+    table = objects.reshape(len(objects), math.prod(objects.shape[1:]))
+    return np.column_stack([table.real, table.imag]) if table.dtype.kind == "c" else table.astype(float, copy=False)
+
+
+def _compression(column: np.ndarray) -> tuple[float, float]:
+    """The origin and knee of a logarithm for a skewed positive column, or of an asinh for heavy tails; else zeros."""
+    least, low, middle, high, most = np.quantile(column, [0, 0.1, 0.5, 0.9, 1])
+    if (
+        least > 0
+        and abs(stats.skew(np.log(column)) if high > low else 0) < (stats.skew(column) if high > low else 0) - 0.5
+    ):
+        return 0.0, least / 10
+    return (middle, high - low) if most - least > _HEAVY_TAILS * (high - low) else (0.0, 0.0)
+
+
+def _compressed(table: np.ndarray, origin: np.ndarray, knee: np.ndarray) -> np.ndarray:
+    values = table.copy()
+    values[:, knee > 0] = np.arcsinh((table[:, knee > 0] - origin[knee > 0]) / knee[knee > 0])
+    return values
+
+
+def _related_columns(tables: list[np.ndarray], pooled: np.ndarray) -> list[tuple[int, ...]]:
+    """Sets of columns that are independent of each other within a catalogue, so that idle ones cost few features."""
+    count, correlations = pooled.shape[1], []
+    for table in tables:
+        if len(table) >= 8:
+            scores = normal_scores(table.T)
+            terms = np.concatenate([scores, np.square(scores), np.cos(2 * scores)])
+            terms = terms - terms.mean(1, keepdims=True)
+            terms /= np.linalg.norm(terms, axis=1, keepdims=True) + 1e-12
+            correlations.append(math.sqrt(len(table) - 1) * terms @ terms.T)
+    if len(correlations) < len(tables) / 2:  # too few objects to tell
+        return [tuple(range(count))]
+    z = np.stack(correlations)
+    # A correlation may be the same in every catalogue, or change its sign with the parameters.
+    steady, varying = stats.chi2.sf(z.sum(0) ** 2 / len(z), 1), stats.chi2.sf(np.square(z).sum(0), len(z))
+    related = (np.minimum(steady, varying) < _DEPENDENT).reshape(3, count, 3, count).any((0, 2))
+    groups, group = connected_components(related)
+    sets = [tuple(np.flatnonzero(group == own).tolist()) for own in range(groups)]
+    return [columns for columns in sets if np.ptp(pooled[:, columns], axis=0).any()]
+
+
+def _cells(points: Tensor, columns: tuple[int, ...], usual_length: float) -> Cells:
+    moments = (len(columns) + 1) * (len(columns) + 2) // 2
+    count = max(1, min(_MOST_CELLS, _MOST_FEATURES // moments, int(usual_length / (_OBJECTS_A_MOMENT * moments))))
+    em = EM(points[:: 1 + len(points) // 9000, columns], floor=_SMALLEST_CELL, shrinkage=moments)
+    return Cells(columns, em.fit(em.start(count, Random(0, CPU)), steps=40))

@@ -1,0 +1,177 @@
+"""Statistics of values on a regular grid: a series, a map or a cube, with any number of channels."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import torch
+from scipy import ndimage, special, stats
+from torch import Tensor
+
+from torchdelfi.core.state import storable
+from torchdelfi.features.fourier import Modes, modes_of
+from torchdelfi.features.protocol import VALUES, Groups
+
+_MOST_PIXELS = 4096  # larger maps are averaged in blocks before their pixels count as features
+_MOST_PAIRS = 45  # of channels, nearest first: all pairs of ten tomographic bins
+_LEVELS = (0.003, 0.02, 0.06, 0.15, 0.3, 0.43, 0.57, 0.7, 0.85, 0.94, 0.98, 0.997)  # closer in the tails
+_SEAMLESS = 1.5  # a periodic map jumps no more across its edges than within; this allows for noise
+_LARGEST_COHERENCE = 1 - 1e-9  # so that a repeated channel has a finite atanh
+_NO_POWER = 1e-14  # of a map's total: what is left of an empty band after rounding
+_FILL_WIDTH, _FILL_FADE = 1.0, 1e-3  # in pixels; and the weight of the neighbours at which the fill is halved
+_TINY = 1e-300
+
+
+@storable("field")
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Summaries that do not depend on where a feature lies, and the pixels themselves for those that do."""
+
+    axes: tuple[int, ...]  # of one simulation, those that are space or time; the others are channels
+    periodic: bool
+    mask: Tensor | None = None  # (channels, *sides), true where the data vary at all
+
+    @classmethod
+    def of(cls, examples: np.ndarray, axes: tuple[int, ...]) -> "Field":
+        """`examples` has some simulations along its first axis."""
+        grids = cls(axes, False)._grids(examples)
+        varies = (grids != grids[0]).any(0)
+        # Sparse counts are zero in many pixels by chance. A mask is what stays the same among values that never do.
+        is_masked = not varies.all() and varies.any() and (grids[1:] != grids[:-1])[:, varies].mean() > 0.3
+        return cls(axes, _is_periodic(grids), torch.from_numpy(varies) if is_masked else None)
+
+    @property
+    def kind(self) -> str:
+        words = "a series" if len(self.axes) == 1 else f"a map of {len(self.axes)} axes"
+        return words + " with a mask" * (self.mask is not None)
+
+    def _grids(self, values: np.ndarray) -> np.ndarray:
+        """Of shape (simulations, channels, *sides). The two halves of a complex value are channels."""
+        grids = np.moveaxis(values, [axis + 1 for axis in self.axes], range(-len(self.axes), 0))
+        grids = np.stack([grids.real, grids.imag], 1) if grids.dtype.kind == "c" else grids
+        return np.ascontiguousarray(grids, float).reshape(len(values), -1, *grids.shape[-len(self.axes) :])
+
+    def __call__(self, values: np.ndarray) -> Groups:
+        grids = self._grids(values)
+        modes = modes_of(grids.shape[2:], self.periodic)
+        seen = np.ones(grids.shape[1:], bool) if self.mask is None else self.mask.cpu().numpy()
+        centred, scores, distributions = np.zeros_like(grids), np.zeros_like(grids), []
+        for channel, inside in enumerate(seen):
+            if inside.any():
+                pixels = grids[:, channel, inside]
+                centred[:, channel, inside] = pixels - pixels.mean(1, keepdims=True)
+                scores[:, channel, inside] = normal_scores(pixels)
+                distributions.append(distribution(pixels))
+        if self.mask is not None:
+            centred, scores = _filled(centred, seen), _filled(scores, seen)
+        plain, gaussian = modes.transform(centred), modes.transform(scores)
+        groups = {
+            VALUES: _pooled(grids) if len(self.axes) > 1 else grids,
+            "its mean": grids.reshape(*grids.shape[:2], -1).mean(2),  # apart, as one outlier can move it anywhere
+            "band powers": _log_powers(plain, modes),
+            "cross-spectra of its channels": _coherences(plain, modes),
+            "the anisotropy of its power": _anisotropy(plain, modes),
+            "quantiles": np.concatenate(distributions, 1),
+            "band powers of its Gaussianised values": _log_powers(gaussian, modes),
+            "cross-spectra of its Gaussianised channels": _coherences(gaussian, modes),
+            "wavelet moments": _wavelet_moments(scores, gaussian, modes),
+        }
+        return {words: group.reshape(len(values), -1) for words, group in groups.items() if group.size}
+
+
+def _is_periodic(grids: np.ndarray) -> bool:
+    for axis in range(2, grids.ndim):
+        ranks = np.moveaxis(normal_scores(grids.reshape(*grids.shape[:2], -1)).reshape(grids.shape), axis, 0)
+        if np.square(ranks[0] - ranks[-1]).mean() > _SEAMLESS * np.square(np.diff(ranks, axis=0)).mean():
+            return False
+    return True
+
+
+def _filled(grids: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Masked pixels continue their neighbours, as a sharp edge would leak power to all small scales."""
+    widths = [0, *[_FILL_WIDTH] * (seen.ndim - 1)]
+    support = ndimage.gaussian_filter(seen.astype(float), widths)
+    return np.where(seen, grids, ndimage.gaussian_filter(grids, [0, *widths]) / (support + _FILL_FADE))
+
+
+def normal_scores(values: np.ndarray) -> np.ndarray:
+    """The standard normal values with the same ranks along the last axis."""
+    count = values.shape[-1]
+    table = special.ndtri(np.arange(1, 2 * count) / (2 * count))  # a tie may have half a rank
+    return table[(2 * stats.rankdata(values, axis=-1)).astype(int) - 2]
+
+
+def distribution(values: np.ndarray) -> np.ndarray:
+    """The centre, the width and the shape of each row's values.
+
+    The shape is their mean between fixed quantiles, which unlike a quantile moves smoothly for counts too.
+    """
+    count = values.shape[1]
+    starts = np.unique(np.clip([0, 1, *(round(level * count) for level in _LEVELS), count - 1], 0, count - 1))
+    ordered = np.sort(values, 1)
+    means = np.add.reduceat(ordered, starts, 1) / np.diff([*starts, count])
+    middle = ordered[:, count // 4 : count - count // 4].mean(1, keepdims=True)
+    deviations = np.abs(ordered - middle)
+    # One outlier must not set the width, unless nearly all values are equal, as sparse counts are.
+    usual = deviations[:, count // 10 : count - count // 10].mean(1, keepdims=True)
+    width = np.where(usual > 0, usual, deviations.mean(1, keepdims=True))
+    shape = np.arcsinh((means - middle) / (width + _TINY))
+    return np.concatenate([middle, _logarithm(width, 0.0), shape], 1)
+
+
+def _logarithm(power: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    """Zero, as of a map with no counts at all, takes the value that a single count would about have."""
+    return np.log(np.where(power + floor > 0, power + floor, 1e-3))
+
+
+def _pooled(grids: np.ndarray) -> np.ndarray:
+    block = math.ceil((grids[0].size / _MOST_PIXELS) ** (1 / (grids.ndim - 2)) - 1e-9)
+    for axis in range(2, grids.ndim) if block > 1 else ():
+        grids = np.add.reduceat(grids, np.arange(0, grids.shape[axis], block), axis) / block
+    return grids
+
+
+def _power(coefficients: np.ndarray) -> np.ndarray:
+    return np.square(coefficients.real) + np.square(coefficients.imag)
+
+
+def _log_powers(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
+    powers = modes.in_bands(_power(coefficients))
+    return _logarithm(powers, _NO_POWER * powers.sum(-1, keepdims=True))
+
+
+def _coherences(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
+    """The correlation of two channels in each band, as Fisher's z, whose noise does not depend on its value."""
+    pairs = sorted(combinations(range(coefficients.shape[1]), 2), key=lambda pair: pair[1] - pair[0])[:_MOST_PAIRS]
+    if not pairs:
+        return np.empty(0)
+    amplitudes = np.sqrt(modes.in_bands(_power(coefficients)))
+    coherences = [
+        modes.in_bands((coefficients[:, i] * coefficients[:, j].conj()).real)
+        / (amplitudes[:, i] * amplitudes[:, j] + _TINY)
+        for i, j in pairs
+    ]
+    return np.arctanh(np.clip(np.stack(coherences, 1), -_LARGEST_COHERENCE, _LARGEST_COHERENCE))
+
+
+def _anisotropy(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
+    """The quadrupoles of the power in each band, over its mean."""
+    if not modes.quadrupoles:
+        return np.empty(0)
+    power = _power(coefficients)
+    total = modes.in_bands(power) + _TINY
+    return np.stack([modes.in_bands(power * pattern) / total for pattern in modes.quadrupoles], 1)
+
+
+def _wavelet_moments(scores: np.ndarray, coefficients: np.ndarray, modes: Modes) -> np.ndarray:
+    """For each octave: how skewed and how patchy it is, and how its power follows the level of the whole."""
+    level = scores.reshape(*scores.shape[:2], -1)
+    extremity, moments = np.square(level) - 1, []
+    for octave in modes.octaves:
+        wave = modes.inverse(coefficients * octave).reshape(level.shape)
+        power = np.square(wave)
+        variance = power.mean(-1) + _TINY
+        sums = power * wave / np.sqrt(variance)[..., None], power * level, power * extremity
+        moments += [*(own.mean(-1) / variance for own in sums), np.abs(wave).mean(-1) / np.sqrt(variance)]
+    return np.stack(moments, -1)
