@@ -16,8 +16,9 @@ from torchdelfi.io.atomic import write_atomically, write_json
 _MODULES = {
     "accuracy": ("jla", "mocks", "sbibm", "estimators", "supernovae"),
     "trust": ("evidence", "bayes", "alarms"),
+    "shapes": ("shapes", "verdicts", "coverage", "embeddings"),
     "speed": ("speed",),
-    "scale": ("scale", "workers"),
+    "scale": ("scale", "sizes", "workers"),
 }
 SUITES = {suite: module for module, suites in _MODULES.items() for suite in suites}
 

@@ -33,6 +33,7 @@ def against_exact(case: Problem, simulations: int, seed: int, **options: Any) ->
     samples, exact = posterior.sample((_MOMENT_SAMPLES,)), case.exact(case.observed)
     row = {"shift": measures.shift(samples, exact.mean, exact.std), "width": measures.width(samples, exact.std)}
     row["C2ST"] = measures.c2st(samples[:_SAMPLES], exact.sample((_SAMPLES,), seed=seed))
+    row["lost"] = measures.nats_lost(samples, exact.sample((_MOMENT_SAMPLES,), seed=seed))
     if "compressor" not in options:
         row["error of ln P(t)"] = abs(
             posterior.log_evidence.value - case.exact(case.observed, model.compressor).log_evidence
@@ -49,6 +50,7 @@ def jla(bench: Bench) -> list[Row]:
         "MDN, 1,000 in 4 rounds": partial(whole, 1000),
         "MDN, 300 in 4 rounds": partial(whole, 300),
         "two hardened summaries, 2,000 in 4 rounds": partial(marginal, 2000),
+        "black box, 1,000 in 4 rounds": partial(whole, 1000, compressor="auto"),
         "black box, 20,000 in 4 rounds": partial(whole, 20_000, compressor="auto"),
         "black box, simulated score, 20,000 in 4 rounds": partial(whole, 20_000, compressor="score"),
     }
