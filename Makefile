@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint install checkpoints
+.PHONY: run test test-slurm lint install checkpoints
 
 run: install
 	$(BIN)/torchdelfi train jla --out runs/jla
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+
+test-slurm: install
+	tests/slurm/run
 
 lint: install
 	$(BIN)/ruff check .

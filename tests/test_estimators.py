@@ -6,11 +6,11 @@ from scipy import stats
 from sklearn.mixture import GaussianMixture
 
 import torchdelfi as td
+from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU
 from torchdelfi.estimators.choose import ESTIMATORS
 from torchdelfi.estimators.gmm import BoundedFit
-from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.problems.tasks import two_moons
 
 

@@ -1,7 +1,9 @@
 """The store, and simulations in other processes."""
 
 import errno
+import fcntl
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -99,8 +101,60 @@ def test_changed_simulator_code_is_pointed_out(tmp_path):
 
 
 def test_two_runs_cannot_share_a_store(tmp_path):
-    with td.Store(tmp_path).locked(), pytest.raises(td.StoreError, match="in use by another run"):
+    with (
+        td.Store(tmp_path).locked(),
+        pytest.raises(td.StoreError, match=f"in use by another run .process {os.getpid()} on"),
+    ):
         td.train(linear, PRIOR, 50, store=tmp_path)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_a_dead_job_is_named_and_its_lock_can_be_freed(code, tmp_path, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    td.train(linear, PRIOR, 50, store=tmp_path)
+    (tmp_path / ".lock").write_text("77\nnode-3\n")
+    (tmp_path / ".holder").write_text("process 77 on node-3")
+    with pytest.raises(td.StoreError, match=r"process 77 on node-3.*delete .*\.lock"):
+        td.train(linear, PRIOR, 60, store=tmp_path)
+    (tmp_path / ".lock").unlink()
+    assert len(td.train(linear, PRIOR, 60, store=tmp_path).training) == 60
+
+
+@pytest.mark.skipif(not hasattr(stats, "Normal"), reason="needs SciPy 1.15")
+def test_a_changed_prior_of_any_class_is_refused(tmp_path):
+    makers = {"new": lambda sigma: stats.Normal(mu=0.0, sigma=sigma), "scaled": lambda sigma: sigma * stats.Normal()}
+    for name, make in makers.items():
+        td.train(linear, PRIOR | {"b": make(0.5)}, 50, store=tmp_path / name).save(tmp_path / f"{name}.model")
+        td.train(Counted(0), PRIOR | {"b": make(0.5)}, 50, store=tmp_path / name)
+        with pytest.raises(td.StoreError, match="another prior"):
+            td.train(linear, PRIOR | {"b": make(3.0)}, 50, store=tmp_path / name)
+    loaded = td.load(tmp_path / "new.model").prior
+    assert loaded.log_prob([0.0, 0.3]) == pytest.approx(stats.norm.logpdf([0.0, 0.3], 0, [1, 0.5]).sum())
+
+
+def test_a_truncated_gaussian_resumes_though_its_mass_is_noisy(tmp_path, monkeypatch):
+    def prior():
+        return td.Prior.truncated_gaussian([0, 0], [[1, 0.5], [0.5, 1]], [-1, -1], [2, 2])
+
+    td.train(Counted(), prior(), 50, store=tmp_path)
+    frozen = type(stats.multivariate_normal())
+    monkeypatch.setattr(frozen, "cdf", lambda *own, cdf=frozen.cdf, **keywords: cdf(*own, **keywords) + 2e-5)
+    assert len(td.train(Counted(0), prior(), 50, store=tmp_path).training) == 50
+
+
+def test_a_slow_simulator_leaves_few_files_and_a_cut_merge_no_copies(tmp_path, monkeypatch):
+    def ragged(theta, rng):
+        return rng.normal(theta, 1, (rng.poisson(20), 2)) if theta[0] < 1.5 else None
+
+    td.train(ragged, PRIOR, 80, store=tmp_path / "quick", compressor=lambda rows: rows.mean(0))
+    monkeypatch.setattr("torchdelfi.run.request._FLUSH_SECONDS", 0.0)
+    td.train(ragged, PRIOR, 80, store=tmp_path / "slow", compressor=lambda rows: rows.mean(0))
+    assert len(shards := list((tmp_path / "slow").glob("shard-*"))) <= 13
+    shutil.copy(shards[0], shards[0].with_stem(shards[0].stem + "0"))
+    np.testing.assert_equal(*(td.Store(tmp_path / name).read()["data"] for name in ("quick", "slow")))
 
 
 def test_a_full_disk_loses_nothing_that_was_written(tmp_path, monkeypatch):
@@ -156,13 +210,6 @@ def test_local_workers_and_threads_give_the_serial_result(serial, tmp_path):
     model.save(tmp_path / "model")
     with ThreadPoolExecutor(3) as pool:
         assert torch.equal(td.train(unseeded(), PRIOR, 400, executor=pool).training.summary, serial)
-
-
-def test_a_dead_local_worker_is_reported_and_the_run_resumes(serial, tmp_path):
-    simulator = unseeded(tmp_path / "killed")
-    with pytest.raises(td.SimulatorError, match="worker died"):
-        td.train(simulator, PRIOR, 400, workers=2, store=tmp_path / "store")
-    assert torch.equal(td.train(simulator, PRIOR, 400, store=tmp_path / "store").training.summary, serial)
 
 
 def test_dask_survives_a_killed_worker(serial, tmp_path, cli):

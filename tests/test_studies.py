@@ -75,3 +75,10 @@ def test_a_benchmark_writes_its_table(tmp_path):
     (row,) = json.loads((tmp_path / "speed.json").read_text())
     assert row["speed-up"] == pytest.approx(row["peer (s)"] / row["ours (s)"])
     assert row["case"] in (tmp_path / "speed.md").read_text()
+
+
+def test_sbi_gets_the_failed_simulations_too_and_the_comparison_says_so(tmp_path):
+    problem = Problem(lambda theta, rng: linear(theta, rng) if theta[0] > 0 else None, td.Parameters(PRIOR), OBSERVED)
+    results, notes = Comparison(problem, tmp_path, samples=300).run(["mdn", "nle"], [200])
+    assert "error" not in results[0] and "NaN" in results[1]["error"]
+    assert any("of the draws from the prior failed" in note for note in notes)

@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from torchdelfi.priors.prior import Prior
     from torchdelfi.problems.builtin import problem
     from torchdelfi.run.api import fit, train
+    from torchdelfi.run.asking import Run
     from torchdelfi.run.loop import Rounds
+    from torchdelfi.simulation.program import Program
     from torchdelfi.simulation.store import Store
     from torchdelfi.validation.check import check
     from torchdelfi.validation.evidence import bayes_factor
@@ -48,7 +50,9 @@ __all__ = [
     "Parameters",
     "Posterior",
     "Prior",
+    "Program",
     "Rounds",
+    "Run",
     "SimulatedScore",
     "SimulatorError",
     "Store",
@@ -68,6 +72,8 @@ _MODULES = {
     "validation.evidence": ("bayes_factor",),
     "estimators.choose": ("BayesianMDN", "Ensemble", "Flow", "GMM", "MDN"),
     "run.api": ("Rounds", "Store", "fit", "train"),  # a store holds objects of every stage, and this module has all
+    "run.asking": ("Run",),
+    "simulation.program": ("Program",),
     "features.kinds": ("Catalogue", "Map"),
     "model": ("Model", "Posterior", "load"),
     "priors.parameters": ("Parameters", "Prior"),

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import DelfiWarning, StoreError
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import CPU
+from torchdelfi.core.tensors import CPU, finite_rows
 from torchdelfi.data.reading import observation
 from torchdelfi.diagnostics import measures
 from torchdelfi.io.atomic import write_atomically, write_json
@@ -30,6 +30,7 @@ from torchdelfi.run.collection import Collection, Steps, drive
 from torchdelfi.run.learning import Reduced
 from torchdelfi.run.loop import reduced
 from torchdelfi.simulation.adapter import Simulator
+from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.store import Store
 
 METHODS = ("mdn_rounds", "mdn", "gmm", "snpe", "npe", "nle", "smc_abc", "rejection_abc")
@@ -47,7 +48,7 @@ class Comparison:
     problem: Problem
     out: Path
     seed: int = 0
-    executor: Any = None
+    execution: Execution = Execution()
     keep: bool = True
     samples: int = _SAMPLES
 
@@ -65,6 +66,11 @@ class Comparison:
         samples = {key: rows for key, rows in samples.items() if rows is not None}
         notes = [f"Every method got these summaries: {compressor.description}."]
         notes += [f"Compression took {pilot:,} more simulations, which no method is charged for."] * bool(pilot)
+        if failed := max(result.get("failed_share", 0.0) for result in results):
+            notes.append(
+                f"{failed:.0%} of the draws from the prior failed, and sbi got them as NaN, with its default handling: "
+                "NPE leaves them out, and NLE and the later rounds of SNPE refuse them, as that would bias those."
+            )
         notes += [self.problem.caveat] if self.problem.caveat else []
         if samples:
             notes.append(self._measure(results, samples))
@@ -95,8 +101,9 @@ class Comparison:
         return Collection.apart(self.problem.prior, compressor, derive(self.seed, name), store, self.problem.observed)
 
     def _driven(self, steps: Steps[Any]) -> Any:
-        simulator = Simulator(self.problem.simulator, self.problem.prior.whole.names, self.problem.batched, CPU)
-        return drive(steps, simulator, self.executor)
+        problem = self.problem
+        simulator = Simulator(problem.simulator, problem.prior.whole.names, problem.batched, CPU, problem.takes)
+        return drive(steps, simulator, self.execution)
 
     def _draws(self, collection: Collection, size: int) -> Reduced:
         return reduced(self._driven(collection.from_prior(size)), collection)
@@ -119,13 +126,29 @@ class Comparison:
             return compressed.compressor, pilot.ledger.spent
 
     def _result(self, method: str, budget: int, compressor: Compressor) -> Result:
-        row = {"method": method, "budget": budget}
+        row: Result = {"method": method, "budget": budget}
         try:
+            if method in ("npe", "snpe", "nle"):
+                row["failed_share"] = self._cache(f"failed {budget}", partial(self._failed_share, budget, compressor))
             return row | self._cache(f"{method} {budget}", partial(self._attempt, method, budget, compressor))
         except StoreError:
             raise
         except Exception as error:  # a baseline may fail in any way, and must not take the others with it
             return row | {"error": f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"}
+
+    @cached_property
+    def _prior_draws(self) -> Callable[[int, Compressor], Reduced]:
+        """Those that the methods share, which are simulated once."""
+
+        @lru_cache(maxsize=1)
+        def draws(budget: int, compressor: Compressor) -> Reduced:
+            with ExitStack() as stack:
+                return self._draws(self._collection("prior", compressor, stack), budget)
+
+        return draws
+
+    def _failed_share(self, budget: int, compressor: Compressor) -> float:
+        return 1 - float(finite_rows(self._prior_draws(budget, compressor).rows).double().mean())
 
     def _attempt(self, method: str, budget: int, compressor: Compressor) -> Result:
         """`seconds` is the time of fitting and sampling, without that of the simulator."""
@@ -136,15 +159,14 @@ class Comparison:
             return self._driven(own.at(theta))
 
         if method != "mdn_rounds":
-            with ExitStack() as stack:
-                draws = self._draws(self._collection("prior", compressor, stack), budget)
+            draws = self._prior_draws(budget, compressor)
             theta, summary = draws.theta, draws.rows
         start, simulating = time.perf_counter(), 0.0
         sample: Callable[[int], Tensor]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DelfiWarning)
             if method == "mdn_rounds":
-                options = {"executor": self.executor, "store": self._store(f"{method}_{budget}"), "seed": self.seed}
+                options = vars(self.execution) | {"store": self._store(f"{method}_{budget}"), "seed": self.seed}
                 model = self.problem.train(budget, compressor=compressor, **options)
                 sample, simulating = model.posterior().sample, model.record.seconds["simulation"]
             elif method in ("mdn", "gmm"):

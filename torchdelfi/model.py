@@ -24,6 +24,7 @@ from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import observation
 from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, predictive_finding
 from torchdelfi.estimators import choose  # noqa: F401  (registers the estimators for loading)
 from torchdelfi.estimators.gmm import JointMixture
@@ -34,7 +35,7 @@ from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.parameters import as_parameters
 from torchdelfi.priors.prior import Prior
-from torchdelfi.simulation.adapter import ArrayFunction
+from torchdelfi.simulation.forms import ArrayFunction
 
 
 @storable("record")
@@ -50,6 +51,7 @@ class Record:
     moves: tuple[float, ...] = ()  # of the posterior from each round to the next, in nats
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    lost: int = 0
     seconds: dict[str, float] = field(default_factory=dict, metadata=TRANSIENT)
 
 
@@ -71,6 +73,7 @@ class Model:
     proposal: Proposal | None = None  # of the last round
     observed_lengths: tuple[int, ...] = ()  # of the parts whose length varies
     statistics: RawReference | None = None  # as `raw`, for the statistics of maps and catalogues
+    losses: Losses | None = None
     training: Training | None = field(default=None, metadata=TRANSIENT)
 
     @property
@@ -164,6 +167,8 @@ class Model:
             findings.append(min(of_the_data, key=lambda finding: (False, True, None).index(finding.passed)))
         findings += [convergence.region_finding(posterior, self.prior, self.proposal)]
         findings += [convergence.members_finding(posterior), convergence.sampler_finding(posterior)]
+        if self.losses is not None:
+            findings.append(self.losses.finding(posterior))
         if (unlearned := self.compressor.unlearned) is not None:
             findings.append(convergence.compressor_finding(unlearned, len(self.prior)))
         if self.record.moves and posterior.summary is self.observed_summary:
@@ -172,9 +177,10 @@ class Model:
 
     def describe(self) -> list[tuple[str, str]]:
         record = self.record
+        lost = f", {record.lost:,} lost" * bool(record.lost)
         return [
             ("parameters", ", ".join(self.prior.names)),
-            ("simulations", f"{record.simulations:,} in {record.rounds} round(s), {record.failures:,} failed"),
+            ("simulations", f"{record.simulations:,} in {record.rounds} round(s), {record.failures:,} failed{lost}"),
             ("data", str(self.layout)),
             ("summaries", str(len(self.cloud.centre))),
             ("compressor", self.compressor.description),

@@ -20,9 +20,10 @@ from torchdelfi.model import Model
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.builtin import problem
 from torchdelfi.run.api import train
-from torchdelfi.run.collection import Collection, drive
+from torchdelfi.run.collection import Collection, Steps, drive
+from torchdelfi.run.request import Batch
 from torchdelfi.simulation.adapter import Simulator
-from torchdelfi.simulation.executors import open_executor
+from torchdelfi.simulation.executors import Execution
 
 _WORKERS = 8
 _SLEEP = 0.05
@@ -81,10 +82,13 @@ def _sleep(theta: np.ndarray, seed: int) -> list[float]:
 def workers(bench: Bench) -> list[Row]:
     def measure(seed: int) -> Row:
         parameters = Parameters({"x": stats.norm()})
-        with open_executor(_WORKERS, None) as pool:
-            simulator, collection = Simulator(_sleep, ["x"], False, CPU), Collection.apart(parameters, "none", seed)
-            drive(collection.from_prior(4000), simulator, pool)  # while the workers start
-            start, end = drive(collection.from_prior(2000), simulator, pool)[0].reduced.T
+        simulator, collection = Simulator(_sleep, ["x"], False, CPU), Collection.apart(parameters, "none", seed)
+
+        def steps() -> Steps[list[Batch]]:
+            yield from collection.from_prior(4000)  # while the workers start
+            return (yield from collection.from_prior(2000))
+
+        start, end = drive(steps(), simulator, Execution(_WORKERS))[0].reduced.T
         return {"share of the time busy": float((end - start).sum() / (_WORKERS * (end.max() - start.min())))}
 
     return bench.rows(f"{_WORKERS} workers, a simulator that sleeps {1000 * _SLEEP:.0f} ms", measure, 1)

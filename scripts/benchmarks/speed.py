@@ -12,11 +12,11 @@ from torch import Tensor
 
 from benchmarks.bench import Bench, Row, timed
 from torchdelfi.baselines.sbi_methods import Baselines
+from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.tensors import CPU
 from torchdelfi.diagnostics.measures import c2st
 from torchdelfi.estimators.gmm import GMM, BoundedFit
-from torchdelfi.core.mixture import Mixture
 from torchdelfi.model import Model, load
 from torchdelfi.problems.builtin import problem
 from torchdelfi.run.api import fit

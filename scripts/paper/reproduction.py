@@ -99,7 +99,7 @@ class Paper:
         collection = Collection.apart(self.problem.prior, self.compressor, seed=1)
 
         def simulate(theta: Tensor) -> Tensor:
-            return drive(collection.at(theta), simulator, None)
+            return drive(collection.at(theta), simulator)
 
         observed, noise = self.compressor(self.observed), self.compressor.fisher.covariance
         baselines = Baselines(self.prior, simulate, self.theta, self.summary, observed, noise)

@@ -128,9 +128,8 @@ class Baselines:
             for rows in torch.arange(len(self.theta)).tensor_split(rounds):
                 theta = self.theta[rows] if posterior is None else draw(len(rows))
                 summary = self.summary[rows] if posterior is None else self.simulate(theta)
-                sound = finite_rows(summary)
                 source: dict[str, Any] = {} if posterior is None else {"proposal": posterior}
-                trainer.append_simulations(prior.standard(theta[sound]), self._scaled(summary[sound]), **source).train()
+                trainer.append_simulations(prior.standard(theta), self._scaled(summary), **source).train()
                 posterior = trainer.build_posterior().set_default_x(self._scaled(self.observed[None]))
 
         def sample(size: int) -> Tensor:

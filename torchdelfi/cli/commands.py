@@ -17,7 +17,8 @@ from torchdelfi.model import Model, load
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
 from torchdelfi.run.api import fit
-from torchdelfi.simulation.executors import open_executor
+from torchdelfi.run.asking import SIMULATIONS
+from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.store import Store
 from torchdelfi.validation.check import check as check_model
 from torchdelfi.validation.evidence import difference, require_comparable
@@ -31,6 +32,10 @@ def train(config: Config, out: Path, overwrite: bool) -> None:
     changed = folder.claim(out, identity, overwrite)
     problem = None if config.theta else resolve.problem(config)
     model = _fit(config) if problem is None else _train(problem, config, out, overwrite, changed)
+    write_run(model, problem, config, identity, out)
+
+
+def write_run(model: Model, problem: Problem | None, config: Config, identity: dict[str, Any], out: Path) -> None:
     start = time.perf_counter()
     posterior = model.posterior()
     summary = folder.summarise(model, posterior, identity, time.perf_counter() - start)
@@ -46,18 +51,22 @@ def train(config: Config, out: Path, overwrite: bool) -> None:
 
 def _train(problem: Problem, config: Config, out: Path, overwrite: bool, changed: list[str]) -> Model:
     cheap = config.problem in SUPERNOVAE and config.compressor not in ("auto", "none", "linear", "neural")
-    store = Store(out / "simulations", raw=config.store == "raw" if config.store else not cheap)
-    if {"simulator", "problem", "data"} & set(changed):
+    store = Store(out / SIMULATIONS, raw=config.store == "raw" if config.store else not cheap)
+    if {"simulator", "program", "problem", "data"} & set(changed):
         folder.set_aside(store)
     with resolve.execution(config) as execution:
         options = resolve.learning_options(config) | execution | {"rounds": resolve.rounds(config), "store": store}
         try:
             return problem.train(config.simulations, **options)
         except StoreClash as clash:
-            if not overwrite:
-                raise StoreClash(f"{clash} (another --out, or --overwrite to set it aside)") from None
-        folder.set_aside(store)
+            set_aside_or_refuse(clash, store, overwrite)
         return problem.train(config.simulations, **options)
+
+
+def set_aside_or_refuse(clash: StoreClash, store: Store, overwrite: bool) -> None:
+    if not overwrite:
+        raise StoreClash(f"{clash} (another --out, or --overwrite to set it aside)") from None
+    folder.set_aside(store)
 
 
 def _fit(config: Config) -> Model:
@@ -135,8 +144,8 @@ def compare(config: Config, methods: list[str] | None, budgets: list[int], out: 
     problem = resolve.problem(config)
     identity = {k: v for k, v in folder.identity_of(config).items() if k not in ("simulations", "rounds", "estimator")}
     folder.claim_comparison(out, identity, overwrite)
-    with resolve.execution(config) as execution, open_executor(config.workers, execution.get("executor")) as executor:
-        comparison = Comparison(problem, out, config.seed, executor, keep=config.problem is None)
+    with resolve.execution(config) as execution:
+        comparison = Comparison(problem, out, config.seed, Execution(**execution), keep=config.problem is None)
         results, notes = comparison.run(methods or METHODS, budgets)
     terminal.show_table(COLUMNS, table(results))
     terminal.show_remarks(notes, [f"{r['method']} failed: {r['error']}" for r in results if "error" in r])

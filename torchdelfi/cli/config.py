@@ -66,6 +66,12 @@ def _numbers(value: Any) -> Any:
     return float(number)
 
 
+def _argument(value: Any) -> str:
+    if isinstance(value, dict):
+        raise InputError(f"put a placeholder in quotes, as in '{{{next(iter(value), 'name')}}}'")
+    return str(value)
+
+
 def _is_file(value: Any) -> bool:
     return isinstance(limits.from_text(value), str)
 
@@ -141,6 +147,13 @@ class ScoreConfig(_Section):
     step: FiniteFloat = 0.1
 
 
+class ProgramConfig(_Section):
+    command: list[Annotated[str, BeforeValidator(_argument)]]
+    template: str | None = None
+    output: str | None = None
+    folder: str = "."
+
+
 class KindConfig(_Section):
     kind: Literal["map", "catalogue"]
     axes: int | list[int] | None = None
@@ -174,7 +187,9 @@ class Config(_Section):
     problem: Annotated[str, _among("problem", SUPERNOVAE + TASKS)] | None = None
     cosmology: Annotated[str, _among("cosmology", ("lcdm", "wcdm", "w0wacdm"))] | None = None
     simulator: str | None = None
+    program: ProgramConfig | None = None
     batched: bool | int = False
+    takes: Literal["numpy", "torch", "dict"] | None = None
     theta: str | None = None
     data: str | dict[str, str] | None = None
     observed: Annotated[list[Any] | dict[str, Any] | str | None, BeforeValidator(_observation)] = None
@@ -192,12 +207,17 @@ class Config(_Section):
     device: Annotated[str, pydantic.Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
     workers: Annotated[int, _count(1, limits.WORKERS)] = 1
     scheduler: str | None = None
+    timeout: Annotated[float, pydantic.Field(gt=0)] | None = None
     store: Literal["raw", "summaries"] | None = None
 
     @model_validator(mode="after")
-    def _sound(self) -> Self:
-        if sum(source is not None for source in (self.problem, self.simulator, self.theta)) != 1:
-            raise InputError("give one of problem (a built-in), simulator (FILE.py:FUNCTION) and theta (pre-run)")
+    def _sound(self, info: pydantic.ValidationInfo) -> Self:
+        sources = sum(source is not None for source in (self.problem, self.simulator, self.program, self.theta))
+        if sources > 1 or (sources == 0 and (info.context or {}).get("needs_source", True)):
+            raise InputError(
+                "give one of problem (a built-in), simulator (FILE.py:FUNCTION), program and theta (pre-run); with "
+                "none, use `torchdelfi ask`"
+            )
         needed = ("prior", "observed", *(("data",) if self.theta else ())) if self.problem is None else ()
         if missing := [key for key in needed if getattr(self, key) is None]:
             raise InputError(f"the key {missing[0]} is missing")
@@ -218,6 +238,9 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Make paths absolute, and replace a prior file by its content."""
 
     def anchor(key: str, value: Any) -> Any:
+        if key == "program" and isinstance(value, list | dict):
+            section = value if isinstance(value, dict) else {"command": value}
+            return section | {"folder": str((folder / str(section.get("folder", "."))).absolute())}
         if key == "compressor" and isinstance(value, list):
             return [anchor(key, item) for item in value]
         if key == "compressor" and isinstance(value, dict) and "kind" not in value:
@@ -241,7 +264,7 @@ def _builtin_configs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
-def load_config(problem: str | None, options: dict[str, Any]) -> Config:
+def load_config(problem: str | None, options: dict[str, Any], needs_source: bool = True) -> Config:
     """A YAML file or a built-in name, overridden by the command line's options that are set."""
     builtin, values = _builtin_configs(), {}
     if problem is not None:
@@ -260,7 +283,7 @@ def load_config(problem: str | None, options: dict[str, Any]) -> Config:
     if isinstance(values.get("estimator"), dict) and values["estimator"].get("kind") == given.get("estimator"):
         del given["estimator"]
     try:
-        return Config.model_validate(values | given)
+        return Config.model_validate(values | given, context={"needs_source": needs_source})
     except pydantic.ValidationError as error:
         source = problem if problem and not set(error.errors()[0]["loc"][:1]) & set(given) else "the options"
         raise InputError(f"{source}: {_explained(error)}") from None

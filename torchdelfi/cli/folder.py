@@ -14,6 +14,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchdelfi.cli import resolve
 from torchdelfi.cli.config import Config
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.io.atomic import write_atomically, write_json
@@ -62,10 +63,14 @@ def identity_of(config: Config) -> dict[str, Any]:
         digest = digest_of(value) if isinstance(value, str) and Path(value).is_absolute() else None
         return value if digest is None else f"{Path(value).name} {digest}"
 
-    settings = config.model_dump(exclude={"device", "workers", "scheduler", "store"}, exclude_defaults=True)
+    settings = config.model_dump(
+        exclude={"device", "workers", "scheduler", "store", "timeout", "takes"}, exclude_defaults=True
+    )
     for key, value in settings.items():
         # The folder of a supernova release, or of a run whose compressor is reused, counts by its path.
-        if key != "observed" and not (key == "data" and config.theta):
+        if key == "program":
+            settings[key] = resolve.simulator(config).digest()
+        elif key != "observed" and not (key == "data" and config.theta):
             settings[key] = by_content(value, file_digest)
         elif isinstance(value, dict):
             settings[key] = {name: by_content(item, data_digest) for name, item in value.items()}
@@ -160,6 +165,7 @@ def summarise(model: Model, posterior: Posterior, identity: dict[str, Any], seco
         "log_evidence": evidence,
         "simulations": record.simulations,
         "failures": record.failures,
+        "lost": record.lost,
         "rounds": record.rounds,
         "compressor": model.compressor.description,
         "estimator": model.likelihood.description,

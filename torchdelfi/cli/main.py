@@ -35,8 +35,8 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different fini
 CustomPrior = Annotated[str | None, Option(help="The prior again, if it has a class of yours.", metavar="FILE.py:NAME")]
 
 
-def _commands() -> Any:
-    return import_module("torchdelfi.cli.commands")
+def _commands(module: str = "commands") -> Any:
+    return import_module(f"torchdelfi.cli.{module}")
 
 
 def _version(wanted: bool) -> None:
@@ -62,14 +62,49 @@ def train(
     device: Device = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    timeout: Annotated[float | None, Option(help="Seconds after which a call is ended, and counts as lost.")] = None,
     data: Data = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate, learn, and write the posterior. Running it again resumes."""
     options = {"estimator": estimator, "compressor": compressor, "simulations": simulations, "rounds": rounds}
     options |= {"seed": seed, "device": device, "workers": workers, "scheduler": scheduler, "data": data}
-    config = load_config(problem, options)
+    config = load_config(problem, options | {"timeout": timeout})
     _commands().train(config, out or Path("runs") / _name(problem), overwrite)
+
+
+@app.command()
+def ask(
+    config: Annotated[str, Argument(help="A YAML config, which needs no simulator.")],
+    out: Out = None,
+    simulations: Annotated[str | None, Option(help="The whole budget of simulations.", metavar="N")] = None,
+    rounds: Annotated[int | None, Option(help="Rounds after the first aim at the observation.")] = None,
+    seed: Seed = None,
+    device: Device = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the simulations to run next to DIR/pending.csv, or once none is left, the posterior."""
+    options = {"simulations": simulations, "rounds": rounds, "seed": seed, "device": device}
+    settings = load_config(config, options, needs_source=False)
+    _commands("queue").ask(settings, out or Path("runs") / _name(config), overwrite)
+
+
+@app.command()
+def tell(
+    run_dir: Annotated[Path, Argument(metavar="DIR")],
+    results: Annotated[
+        str | None, Argument(help="A folder of files named ID.EXT, one such file, or a table with an id column.")
+    ] = None,
+    give_up: Annotated[bool, Option("--give-up", help="Count those that are still missing as lost.")] = False,
+) -> None:
+    """Add the outputs of simulations that `ask` wanted, in any order and any number at a time."""
+    _commands("queue").tell(run_dir, results, give_up)
+
+
+@app.command()
+def status(run_dir: Annotated[Path, Argument(metavar="DIR")]) -> None:
+    """Show where a run stands, also while it runs."""
+    _commands("queue").status(run_dir)
 
 
 @app.command()

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import cloudpickle
@@ -28,6 +29,7 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.problems.builtin import problem as builtin_problem
 from torchdelfi.problems.problem import Problem
 from torchdelfi.run.loop import Rounds
+from torchdelfi.simulation.program import Program
 
 MODEL = "model.safetensors"
 
@@ -51,13 +53,25 @@ def imported(reference: str) -> Any:
         except Exception as error:
             del sys.modules[key]
             raise InputError(f"cannot import {path}: {type(error).__name__}: {error}") from None
+        finally:  # from now on, a neighbour such as random.py must not hide a library from us or from a worker
+            sys.path.remove(str(path.parent))
+            sys.path.append(str(path.parent))
         for module in list(sys.modules.values()):
             if Path(getattr(module, "__dict__", {}).get("__file__") or "/").parent == path.parent:
-                cloudpickle.register_pickle_by_value(module)
+                _send_by_value(module, must=module is sys.modules[key])
     members = {own: value for own, value in vars(sys.modules[key]).items() if not own.startswith("__")}
     if name not in members:
         raise InputError(f"{path}: {unknown('name', name, members)}")
     return members[name]
+
+
+def _send_by_value(module: ModuleType, must: bool) -> None:
+    """A neighbour that holds something like a loaded library cannot travel, and workers import it themselves."""
+    cloudpickle.register_pickle_by_value(module)
+    if not must and any(
+        type(value).__module__.lstrip("_").startswith(("ctypes", "cffi")) for value in vars(module).values()
+    ):
+        cloudpickle.unregister_pickle_by_value(module)
 
 
 def _distribution(marginal: Marginal) -> Any:
@@ -107,12 +121,20 @@ def observed(config: Config) -> Any:
     return ObservationFile(config.observed) if isinstance(config.observed, str | dict) else config.observed
 
 
-def problem(config: Config) -> Problem:
+def simulator(config: Config) -> Any:
+    if config.program is not None:
+        return Program(**config.program.model_dump())
+    if config.simulator is None:
+        raise InputError("this needs a simulator, and the config has pre-run simulations only")
+    return imported(config.simulator)
+
+
+def problem(config: Config, runs: bool = True) -> Problem:
+    """Unless we are the one who `runs` it, the simulator is not loaded, and there need be none."""
     if config.problem is None:
-        if config.simulator is None:
-            raise InputError("this needs a simulator, and the config has pre-run simulations only")
+        function: Any = simulator(config) if runs else None
         own = observed(config), compressor(config.compressor), config.batched
-        return Problem(imported(config.simulator), parameters(config), *own)
+        return Problem(function, parameters(config), *own, takes=config.takes)
     options = config.model_dump(include={"data", "cosmology", "fixed", "nuisances"})
     found = builtin_problem(config.problem, prior=_prior(config), **options)
     if config.observed is not None:
@@ -134,9 +156,10 @@ def rounds(config: Config) -> Rounds | None:
 
 @contextmanager
 def execution(config: Config) -> Iterator[dict[str, Any]]:
-    """The arguments of `train` that say where simulations run."""
+    """The arguments of `train` that say where simulations run. A user's simulator never runs in this process."""
+    timeout = config.timeout or (None if config.problem else math.inf)
     if config.scheduler is None:
-        yield {"workers": config.workers}
+        yield {"workers": config.workers, "timeout": timeout}
         return
     try:
         from distributed import Client
@@ -147,4 +170,4 @@ def execution(config: Config) -> Iterator[dict[str, Any]]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach the Dask scheduler {config.scheduler}: {error}") from None
     with client:
-        yield {"executor": client}
+        yield {"executor": client, "timeout": timeout}

@@ -1,6 +1,7 @@
 """Random streams derived from one seed, with the global generators left as they were."""
 
 import hashlib
+import os
 import random
 import threading
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,16 @@ from torch import Tensor
 
 # The global generators belong to the process, so threads must take turns with them.
 _GLOBAL_GENERATORS = threading.RLock()
+
+
+def _renew_lock() -> None:
+    """The thread that held it does not exist in a forked process."""
+    global _GLOBAL_GENERATORS
+    _GLOBAL_GENERATORS = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
@@ -31,11 +42,8 @@ def simulation_seeds(seed: int, index: np.ndarray) -> np.ndarray:
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
     """Seed the global NumPy, torch and `random` generators, and put them back afterwards."""
-    with _GLOBAL_GENERATORS:
-        generators = [torch.default_generator]
-        if torch.cuda.is_available():
-            torch.cuda.init()
-            generators += torch.cuda.default_generators
+    with _GLOBAL_GENERATORS, _seeded_if_cuda_starts(seed):
+        generators = [torch.default_generator, *(torch.cuda.default_generators if torch.cuda.is_initialized() else ())]
         torch_states = [generator.get_state() for generator in generators]
         numpy_state, python_state = np.random.get_state(), random.getstate()
         try:
@@ -50,6 +58,21 @@ def seeded_globals(seed: int) -> Iterator[None]:
             random.setstate(python_state)
             for generator, state in zip(generators, torch_states, strict=True):
                 generator.set_state(state)
+
+
+@contextmanager
+def _seeded_if_cuda_starts(seed: int) -> Iterator[None]:
+    """CUDA is never started here, as a forked process cannot do that. Torch keeps the seed until it is."""
+    if torch.cuda.is_initialized() or not torch.backends.cuda.is_built():
+        yield
+        return
+    waiting = vars(torch.cuda._lazy_seed_tracker)
+    before = dict(waiting)
+    torch.cuda.manual_seed_all(seed)
+    try:
+        yield
+    finally:
+        waiting.update(before)
 
 
 @contextmanager

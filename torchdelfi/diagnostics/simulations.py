@@ -8,12 +8,14 @@ from torch import Tensor
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import finite_rows, quantile, spread
+from torchdelfi.core.tensors import finite_rows, quantile, spread, z_scores
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.priors.prior import Prior
 
 _MOST_ROWS = 4000
 _SIGNIFICANT = 4.0  # standard errors; the rows were fitted, so chance alone gives up to about 3
+_RANK_DRAWS = 15  # from the likelihood, among which a simulation is ranked
+_SHARED = 0.25  # a correlation between neighbours; a misfit that all rows of one round have gives less
 _NOISELESS = 1e-6  # of a summary's spread
 
 
@@ -57,10 +59,24 @@ def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[s
         )
 
 
+def shared_noise(training: Training, likelihood: Likelihood) -> list[str]:
+    """Whether simulations that were run one after another have related noise, as those of one batch may have."""
+    rows, random = training[finite_rows(training.summary).nonzero()[:_MOST_ROWS, 0]], Random(0, training.theta.device)
+    draws = torch.stack([likelihood.sample(rows.theta, random) for _ in range(_RANK_DRAWS)])
+    ranks = z_scores((draws < rows.summary).double().mean(0))
+    correlation = float((ranks[1:] * ranks[:-1]).mean(0).max())
+    if correlation < max(_SHARED, _SIGNIFICANT / math.sqrt(len(rows))):
+        return []
+    return [
+        f"Consecutive simulations share their noise (correlation {correlation:.2f}), so the posterior is too narrow or "
+        "misplaced. A batched simulator must draw new noise for each row of theta."
+    ]
+
+
 def failure_warnings(failures: int, simulations: int, first_traceback: str | None) -> list[str]:
     if not failures:
         return []
-    cause = f"The first traceback:\n{first_traceback}" if first_traceback else "They gave NaN, infinity or a stand-in."
+    cause = f"The first:\n{first_traceback}" if first_traceback else "They gave NaN, infinity or a stand-in."
     return [
         f"{failures:,} of {simulations:,} simulations failed. The posterior and the evidence allow for that by taking "
         f"the observation as a success, which is wrong if a bug is the cause. {cause}"

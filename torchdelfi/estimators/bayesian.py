@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core import limits
+from torchdelfi.core.mixture import EM
 from torchdelfi.core.networks import Weights
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import storable
 from torchdelfi.estimators import network
-from torchdelfi.core.mixture import EM
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import Examples, Fit
 

@@ -14,7 +14,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import finite_rows
 from torchdelfi.estimators.coordinates import best_coordinates, lattice_steps
 from torchdelfi.estimators.counts import Counts, Levels, fit_counts
-from torchdelfi.estimators.gmm import GMM, JointMixture
+from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.likelihood import FocusedDensity, Likelihood, Training, Warp
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
@@ -70,7 +70,9 @@ def fit_likelihood(
                 f"{int((start.steps > 0).sum())} summaries are discrete, and were spread evenly over their steps."
             )
 
-    success, shared = _success(training.theta, start, estimator, random), _shared_error(fit.density, len(sound))
+    if training.has_gaps and isinstance(fit.density, JointMixture):
+        fit = replace(fit, density=replace(fit.density, conditional=True))
+    success, shared = _success(training.theta, start, fit.density, random), _shared_error(fit.density, len(sound))
     return Likelihood(fit.density, warp, success, fit.description, fit.curves, tuple(notes), fit.error_scale, shared)
 
 
@@ -136,11 +138,12 @@ def _focused(fit: Fit, examples: Examples, rounds: Tensor, estimator: Estimator,
     return fit
 
 
-def _success(theta: Tensor, start: _Start, estimator: Estimator, random: Random) -> Success | None:
+def _success(theta: Tensor, start: _Start, density: Density, random: Random) -> Success | None:
     if start.kept.all():
         return None
     # A joint density already follows the successes, and needs only their number.
-    inputs = None if isinstance(estimator, GMM) else Inputs.of(theta, start.trend.trend.inputs.logarithmic)
+    is_joint = isinstance(density, JointMixture) and not density.conditional
+    inputs = None if is_joint else Inputs.of(theta, start.trend.trend.inputs.logarithmic)
     return fit_success(theta, start.kept, inputs, random)
 
 

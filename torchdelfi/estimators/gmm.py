@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.mixture import EM, Box, Mixture
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import cholesky, covariance
-from torchdelfi.core.mixture import EM, Box, Mixture
 from torchdelfi.estimators.protocol import Examples, Fit
 from torchdelfi.priors.prior import Prior
 
@@ -33,10 +33,18 @@ class JointMixture:
     prior: Prior
     joints: tuple[Mixture, ...]
     marginal: Mixture
+    conditional: bool = False  # divide by the mixture's own density of theta, where the simulations left gaps
 
     def _log_probs(self, joints: tuple[Mixture, ...], summary: Tensor, theta: Tensor) -> Tensor:
         points, log_prior = torch.cat([theta, summary], 1), self.prior.log_prob(theta)
-        values = torch.stack([joint.log_prob(points) for joint in joints]) - log_prior
+        values = torch.stack([joint.log_prob(points) for joint in joints])
+        if self.conditional:
+            count = theta.shape[1]
+            marginals = [
+                Mixture(own.log_weights, own.means[:, :count], own.covariances[:, :count, :count]) for own in joints
+            ]
+            return values - torch.stack([marginal.log_prob(theta) for marginal in marginals])
+        values = values - log_prior
         return torch.where(log_prior.isfinite(), values, -torch.inf)
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:

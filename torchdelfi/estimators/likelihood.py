@@ -21,12 +21,13 @@ class Training:
     theta: Tensor
     summary: Tensor
     round: Tensor  # 0 for draws from the prior
+    has_gaps: bool = False  # whether some were lost, so that the rest may not follow the prior
 
     def __len__(self) -> int:
         return len(self.theta)
 
     def __getitem__(self, rows: Tensor) -> "Training":
-        return Training(self.theta[rows], self.summary[rows], self.round[rows])
+        return Training(self.theta[rows], self.summary[rows], self.round[rows], self.has_gaps)
 
 
 @storable("warp")
@@ -111,7 +112,7 @@ class Likelihood:
 
     def marginal_log_prob(self, summary: Tensor) -> float | None:
         """The evidence from a mixture of the summaries alone, which only the GMM has."""
-        if not isinstance(self.density, JointMixture):
+        if not isinstance(self.density, JointMixture) or self.density.conditional:
             return None
         values, log_jacobian = self.warp(summary[None])
         chance = 0.0 if self.success is None else self.success.members(summary[None])[0]

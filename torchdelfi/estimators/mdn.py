@@ -7,13 +7,13 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core import networks
+from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import cholesky, thinned, with_constant, z_scores
 from torchdelfi.estimators import network
-from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core import networks
+from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.networks import Layers, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
@@ -27,7 +28,6 @@ from torchdelfi.core.tensors import (
     thinned,
     whitening,
 )
-from torchdelfi.core.mixture import Mixture
 from torchdelfi.estimators.protocol import SHARED_DATA, Examples
 from torchdelfi.estimators.trend import Trend
 

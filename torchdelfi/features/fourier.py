@@ -14,7 +14,7 @@ _FEWEST_MODES = 8  # the logarithm of the power of fewer is far from Gaussian
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Fourier modes on a periodic grid. On any other they are cosines, as a jump at the edge would swamp the spectrum."""
+    """Fourier modes on a periodic grid. On any other they are cosines, as a jump at the edge would swamp the rest."""
 
     sides: tuple[int, ...]
     periodic: bool

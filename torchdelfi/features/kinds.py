@@ -113,6 +113,8 @@ def _shows_order(tables: np.ndarray) -> bool:
     for products in (neighbours, scores[1:] * scores[:-1]):
         z = products.sum(2) / np.sqrt(np.square(products).sum(2) + 1e-12)
         count = max(1, len(z))
-        if (np.abs(z.sum(0)) > _ORDERED * count**0.5).any() or (np.square(z).sum(0) > count + _ORDERED * 2 * count**0.5).any():
+        if (np.abs(z.sum(0)) > _ORDERED * count**0.5).any() or (
+            np.square(z).sum(0) > count + _ORDERED * 2 * count**0.5
+        ).any():
             return True
     return False

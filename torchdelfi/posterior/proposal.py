@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.mixture import Mixture
 from torchdelfi.posterior.sampler import Sampler
 from torchdelfi.posterior.smc import Target
 from torchdelfi.priors.prior import Prior

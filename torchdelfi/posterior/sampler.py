@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import cholesky, covariance, identity, log_mean_exp
-from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.posterior import smc
 from torchdelfi.posterior.smc import Particles, Target
 

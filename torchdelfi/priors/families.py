@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,13 @@ from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.core.tensors import CPU
 
 _LIBRARIES = ("torch.distributions", "pyro.distributions")
+# The classes of SciPy 1.15, as a family of the old kind with its location and scale.
+NEW_SCIPY_CLASSES: dict[str, Callable[[Any], tuple[str, Any, Any]]] = {
+    "Normal": lambda own: ("norm", own.mu, own.sigma),
+    "StandardNormal": lambda own: ("norm", 0, 1),
+    "Uniform": lambda own: ("uniform", own.a, own.b - own.a),
+    "Logistic": lambda own: ("logistic", 0, 1),
+}
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 _REDUNDANT = {"self", "validate_args", "cache_size", "probs", "covariance_matrix", "precision_matrix"}
 
@@ -195,6 +203,9 @@ def from_scipy(frozen: Any) -> SciPyBlock | CustomBlock:
     low, high = (np.array(edge, float).reshape(-1) for edge in frozen.support())
     if isinstance(family, stats.rv_discrete) or len(low) != 1 or not low < high:
         raise InputError("a SciPy prior must be continuous, scalar and have valid arguments")
+    if type(frozen).__module__.startswith("scipy.") and type(frozen).__name__ in NEW_SCIPY_CLASSES:
+        name, *arguments = NEW_SCIPY_CLASSES[type(frozen).__name__](frozen)
+        return SciPyBlock(name, tuple(map(float, arguments)), {})
     name = str(getattr(family, "name", ""))
     if family is not None and type(family) is type(getattr(stats, name, None)):
         return SciPyBlock(name, tuple(map(float, frozen.args)), {k: float(v) for k, v in frozen.kwds.items()})

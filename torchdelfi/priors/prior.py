@@ -16,7 +16,7 @@ from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import alike, storable
 from torchdelfi.core.tensors import CPU, as_tensor, as_vector, covariance, quantile
 from torchdelfi.data.labelled import named_columns
-from torchdelfi.priors.families import CustomBlock, TorchBlock, from_scipy, from_torch
+from torchdelfi.priors.families import NEW_SCIPY_CLASSES, CustomBlock, TorchBlock, from_scipy, from_torch
 from torchdelfi.priors.gaussian import GaussianBlock
 
 
@@ -181,6 +181,11 @@ class Prior(dist.Distribution):
         blocks = [([names.index(self.names[i]) for i in at], block) for at, block in self._blocks]
         return self.restore(blocks, names, self.labels)
 
+    @property
+    def lacks_code(self) -> bool:
+        """Whether it was loaded, and has a distribution of the user's own class."""
+        return any(isinstance(block, CustomBlock) and block.distribution is None for _, block in self._blocks)
+
     def supplied(self, original: "Prior") -> "Prior":
         """This loaded prior, with the code of its custom distributions taken from the original."""
         own = {tuple(original.names[i] for i in at): block for at, block in original._blocks}
@@ -188,7 +193,8 @@ class Prior(dist.Distribution):
         for at, block in self._blocks:
             if isinstance(block, CustomBlock):
                 again = own.get(tuple(self.names[i] for i in at))
-                if not alike(again, block):
+                is_stored_now = again is not None and not isinstance(again, CustomBlock)  # as SciPy's Normal is
+                if not (alike(again, block) or (is_stored_now and block.name in NEW_SCIPY_CLASSES)):
                     raise InputError(
                         f"the prior that was passed lacks the {block.name} that the model was trained with"
                     )

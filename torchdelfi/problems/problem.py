@@ -21,10 +21,13 @@ class Problem:
     batched: bool | int = False
     caveat: str | None = None
     exact: Callable[..., Quadrature] | None = None
+    takes: str | None = None
 
     def train(self, simulations: int = 1000, **options: Any) -> Model:
         """`td.train` on this problem, with any of its other options."""
-        own = {"observed": self.observed, "compressor": self.compressor, "batched": self.batched}
-        model = train(self.simulator, self.prior, simulations, **(own | options))
+        own = {"observed": self.observed, "compressor": self.compressor, "batched": self.batched, "takes": self.takes}
+        return self.with_caveat(train(self.simulator, self.prior, simulations, **(own | options)))
+
+    def with_caveat(self, model: Model) -> Model:
         notes = (self.caveat, *model.record.notes) if self.caveat else model.record.notes
         return replace(model, record=replace(model.record, notes=notes))

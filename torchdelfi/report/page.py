@@ -14,6 +14,7 @@ from torchdelfi.posterior.posterior import Estimate
 from torchdelfi.report import plots
 
 _READING = {
+    "lost calls": "Calls that crashed or ran out of time are left out. That is harmless unless they gather here.",
     "extrapolation": "The distance from the observed summaries to the nearest simulated ones, against its usual size.",
     "fit to the summaries": "A small p means that no allowed parameters give summaries like those observed.",
     "fit to the raw data": "Compression hides most misfits, so the discarded part of the data is tested on its own.",

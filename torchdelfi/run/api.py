@@ -2,34 +2,30 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
-from torchdelfi.compression.making import Compression
 from torchdelfi.core import limits
-from torchdelfi.core.errors import DelfiWarning
-from torchdelfi.core.tensors import Device, resolve_device
-from torchdelfi.diagnostics.simulations import failure_warnings, mismatches
-from torchdelfi.estimators.choose import as_estimator
+from torchdelfi.core.tensors import Device
+from torchdelfi.diagnostics.simulations import mismatches, shared_noise
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.model import Model
-from torchdelfi.priors.parameters import as_parameters
 from torchdelfi.run import suite
+from torchdelfi.run.announcing import announced
 from torchdelfi.run.collection import Collection, drive
 from torchdelfi.run.intake import Intake
 from torchdelfi.run.learning import Learner
 from torchdelfi.run.loop import Loop, Rounds, as_rounds
 from torchdelfi.simulation.adapter import Simulator
-from torchdelfi.simulation.executors import open_executor
+from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.ledger import Ledger
+from torchdelfi.simulation.program import Program
 from torchdelfi.simulation.store import Store
 
 
 def train(
-    simulator: Callable[..., Any],
+    simulator: Callable[..., Any] | Program,
     prior: Any,
     simulations: int = 1000,
     *,
@@ -43,12 +39,15 @@ def train(
     workers: int = 1,
     executor: Any = None,
     store: str | os.PathLike[str] | Store | None = None,
+    timeout: float | None = None,
+    takes: str | None = None,
 ) -> Model:
     """Run a simulator, and learn the likelihood from its output.
 
     Args:
-        simulator: a function of `theta`, of shape (parameters,), and perhaps of `rng` or `seed`; or a Pyro model. It
-            returns an array of any shape, a table or a row, or a dict of those. A catalogue may vary in length.
+        simulator: a function of `theta`, of shape (parameters,), of a dict, or of the parameters by name, and perhaps
+            of `rng` or `seed`; a Pyro model; or a `Program`. It returns an array of any shape, a table or a row, or a
+            dict of those. A catalogue may vary in length.
         prior: a dict from names to distributions, a distribution over a vector, a `Prior` or `Parameters`.
         simulations: the most simulations to run, those for compression included.
         observed: the data, in a simulation's form. Names are matched, and a flat vector of the right size will do.
@@ -64,6 +63,9 @@ def train(
         workers: the number of local processes to simulate in.
         executor: a Dask client or a `concurrent.futures` executor to simulate on instead.
         store: a folder or a `Store` that keeps every simulation, so that the same call resumes.
+        timeout: the seconds after which a call is ended and counts as lost. With any value, `math.inf` too, calls run
+            in another process even with one worker, so that a crash cannot end the run.
+        takes: "numpy", "torch" or "dict", the form in which the simulator wants `theta`. By default it is found out.
 
     Returns:
         The model, whose `posterior()` is that of `observed`.
@@ -75,18 +77,21 @@ def train(
     """
     start = time.perf_counter()
     budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-    learner = _learner(prior, compressor, estimator, seed, device)
-    adapter = Simulator(simulator, learner.parameters.whole.names, batched, learner.device)
+    learner = Learner.of(prior, compressor, estimator, seed, device)
+    adapter = Simulator(simulator, learner.parameters.whole.names, batched, learner.device, takes)
+    execution = Execution(workers, executor, timeout)
     schedule = as_rounds(rounds, budget, learner.estimator, observed is not None)
     intake = Intake(observed, learner.compression)
     store = store if store is None or isinstance(store, Store) else Store(store)
-    with store.locked() if store else nullcontext(), open_executor(workers, executor) as pool:
+    with store.locked() if store else nullcontext():
         ledger = Ledger(learner.parameters, learner.seed, store)
         doubts = ledger.code_warnings(adapter.code)
         collection = Collection(ledger, intake, learner.compression)
-        model = drive(Loop(learner, collection, schedule, budget).steps(), adapter, pool)
+        model = drive(Loop(learner, collection, schedule, budget).steps(), adapter, execution, store)
     seconds = {"simulation": collection.seconds, "fit": time.perf_counter() - start - collection.seconds}
-    return _announced(model, ledger.spent, doubts, collection.first_error, seconds)
+    if batched and model.training is not None:
+        doubts += shared_noise(model.training, model.likelihood)
+    return announced(model, ledger.spent, doubts, seconds, collection)
 
 
 def fit(
@@ -121,28 +126,9 @@ def fit(
     1
     """
     start = time.perf_counter()
-    learner = _learner(prior, compressor, estimator, seed, device)
+    learner = Learner.of(prior, compressor, estimator, seed, device)
     whole, simulations = suite.paired(theta, data, learner.parameters.whole, learner.device)
     points = suite.inferred_part(whole, learner)
     doubts = mismatches(points, learner.parameters.inferred)
     model = learner.learn(*suite.reduced(points, simulations, observed, learner))
-    return _announced(model, len(points), doubts, None, {"simulation": 0.0, "fit": time.perf_counter() - start})
-
-
-def _learner(prior: Any, compressor: Any, estimator: str | Estimator, seed: int, device: Device) -> Learner:
-    parameters, resolved = as_parameters(prior), resolve_device(device)
-    compression = Compression(compressor, parameters, resolved)
-    return Learner(
-        parameters, compression, as_estimator(estimator), limits.count(seed, "seed", 0, limits.SEED), resolved
-    )
-
-
-def _announced(
-    model: Model, simulations: int, doubts: list[str], first_error: str | None, seconds: dict[str, float]
-) -> Model:
-    """Warn of every doubt, at the user's line, and keep them in the model's record."""
-    record = model.record
-    doubts = [*doubts, *record.warnings, *failure_warnings(record.failures, record.simulations, first_error)]
-    for doubt in doubts:
-        warnings.warn(doubt, DelfiWarning, stacklevel=3)
-    return replace(model, record=replace(record, simulations=simulations, warnings=tuple(doubts), seconds=seconds))
+    return announced(model, len(points), doubts, {"simulation": 0.0, "fit": time.perf_counter() - start})

@@ -18,7 +18,8 @@ from torchdelfi.run.intake import Intake
 from torchdelfi.run.reduction import Reduction
 from torchdelfi.run.request import Batch, Request
 from torchdelfi.simulation.adapter import Simulator
-from torchdelfi.simulation.executors import calls_of, execute
+from torchdelfi.simulation.calls import calls_of
+from torchdelfi.simulation.executors import Execution, Runner
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.store import Plan, Store
 
@@ -34,6 +35,7 @@ class Collection:
         self.ledger, self.intake, self.compression = ledger, intake, compression
         self.reduction = Reduction(intake, compression, ledger)
         self.first_error: str | None = None
+        self.lost: list[Batch] = []  # the batches that have lost calls
         self.seconds = 0.0
 
     @classmethod
@@ -57,6 +59,7 @@ class Collection:
             yield request
         batch = request.batch()
         self.ledger.spend(plan)
+        self.lost += [batch] * bool(batch.causes)
         self.first_error = self.first_error or request.first_error
         self.seconds += time.perf_counter() - start
         if not self.reduction.ready and not optional:
@@ -112,21 +115,21 @@ class Collection:
             answer = batch.plan.theta.to(device), batch.reduced.to(device)
 
 
-def drive(steps: Steps[T], simulator: Simulator, executor: Any) -> T:
-    """Run the simulations that the steps ask for, here or on an executor, and return their result."""
-    while True:
-        try:
-            request = next(steps)
-        except StopIteration as finished:
-            return finished.value
-        _fulfil(request, simulator, executor)
+def drive(steps: Steps[T], simulator: Simulator, execution: Execution | None = None, store: Store | None = None) -> T:
+    """Run the simulations that the steps ask for, and return their result."""
+    with (execution or Execution()).runner(simulator, store) as runner:
+        while True:
+            try:
+                request = next(steps)
+            except StopIteration as finished:
+                return finished.value
+            _fulfil(request, runner, simulator.batch_size)
 
 
-def _fulfil(request: Request, simulator: Simulator, executor: Any) -> None:
-    calls = calls_of(request.plan, request.missing, simulator.batch_size)
+def _fulfil(request: Request, runner: Runner, batch_size: int) -> None:
     with (
         progress("Simulating", len(request.missing)) as advance,
-        closing(execute(simulator, calls, executor, request.digest)) as stream,
+        closing(runner.outcomes(calls_of(request.plan, request.missing, batch_size), request.digest)) as stream,
     ):
         advance(int((~request.missing).sum()))
         try:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from importlib.metadata import version
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,20 +10,23 @@ from torch import Tensor
 from torchdelfi import __version__
 from torchdelfi.compression.finishing import Compressed, finished, own_values
 from torchdelfi.compression.making import Compression
+from torchdelfi.core import limits
 from torchdelfi.core.outliers import marked_rows
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.state import to_device
-from torchdelfi.core.tensors import finite_rows
+from torchdelfi.core.tensors import Device, finite_rows, resolve_device
 from torchdelfi.data.dataset import Data
+from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud
 from torchdelfi.diagnostics.simulations import flaws
+from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.estimators.likelihood import Training
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.features.by_part import ByPart, Statistics, columns_of
 from torchdelfi.features.protocol import Features
 from torchdelfi.model import Model, Record
-from torchdelfi.priors.parameters import Parameters
+from torchdelfi.priors.parameters import Parameters, as_parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +38,25 @@ class Reduced:
     round: Tensor  # 0 for draws from the prior
     overview: Tensor  # of the raw data of the first simulations
     overview_features: Features | None  # which made it
+    losses: Losses | None = None  # the calls that were cut short, and are not among these
 
 
 @dataclass(frozen=True, eq=False)
 class Learner:
-    """What `train` and `fit` share."""
+    """What `train`, `fit` and `Run` share."""
 
     parameters: Parameters
     compression: Compression
     estimator: Estimator
     seed: int
     device: torch.device
+
+    @classmethod
+    def of(cls, prior: Any, compressor: Any, estimator: str | Estimator, seed: int, device: Device) -> "Learner":
+        """From the user's arguments."""
+        parameters, resolved = as_parameters(prior), resolve_device(device)
+        compression, seed = Compression(compressor, parameters, resolved), limits.count(seed, "seed", 0, limits.SEED)
+        return cls(parameters, compression, as_estimator(estimator), seed, resolved)
 
     def random(self, *labels: object) -> Random:
         return Random(derive(self.seed, *labels), self.device)
@@ -57,7 +69,8 @@ class Learner:
         rows, stand_ins = self._without_stand_ins(simulations.rows, observed)
         compressed = finished(self.compression, simulations.theta, rows, simulations.round, random)
         compressor = compressed.compressor
-        training = Training(simulations.theta, compressed.summaries, simulations.round)[compressed.usable]
+        has_gaps = simulations.losses is not None
+        training = Training(simulations.theta, compressed.summaries, simulations.round, has_gaps)[compressed.usable]
         fisher = compressor.fisher and compressor.fisher.over(self.parameters)
         likelihood = to_device(fit_likelihood(training, prior, self.estimator, fisher, random, draft), self.device)
 
@@ -76,6 +89,7 @@ class Learner:
             raw,
             record,
             statistics=statistics,
+            losses=simulations.losses,
             training=training,
         )
         return model if observed is None else model.observing(observed)

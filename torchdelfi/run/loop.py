@@ -8,6 +8,7 @@ import torch
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, StoreClash
 from torchdelfi.core.state import to_device
+from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.model import Model
@@ -60,12 +61,19 @@ def as_rounds(rounds: int | Rounds | None, budget: int, estimator: Estimator, ha
 
 
 def reduced(batches: list[Batch], collection: Collection) -> Reduced:
-    """All simulations of some batches, on the device on which they are learned from."""
+    """The simulations of some batches, on the device on which they are learned from.
+
+    Lost ones are left out. That selects on theta alone, which does not change the likelihood.
+    """
+    device, lost = collection.compression.setting.device, torch.cat([batch.lost for batch in batches])
     theta = collection.ledger.parameters.inferred_part(torch.cat([batch.plan.theta for batch in batches]))
     rounds = torch.cat([torch.full_like(batch.plan.seeds, batch.plan.round) for batch in batches])
-    tensors = theta, joined_rows([batch.reduced for batch in batches]), rounds, batches[0].overview
-    theta, rows, rounds, overview = (tensor.to(collection.compression.setting.device) for tensor in tensors)
-    return Reduced(theta, rows, rounds, overview, collection.reduction.reader)
+    tensors, losses = [theta, joined_rows([batch.reduced for batch in batches]), rounds, batches[0].overview], None
+    if lost.any():
+        tensors = [tensor[~lost[: len(tensor)]] for tensor in tensors]
+        losses = Losses.of(theta.to(device), lost.to(device), rounds.to(device))
+    theta, rows, rounds, overview = (tensor.to(device) for tensor in tensors)
+    return Reduced(theta, rows, rounds, overview, collection.reduction.reader, losses)
 
 
 class Loop:
@@ -77,6 +85,7 @@ class Loop:
         self._batches: list[Batch] = []
 
     def steps(self) -> Steps[Model]:
+        self._ledger.note_budget(self._budget)
         yield from self._collection.for_score(self._budget)
         matched = self._collection.matched_count(self._budget)
         if (left := self._remaining - matched) < limits.FEWEST_SIMULATIONS:

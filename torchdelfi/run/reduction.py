@@ -17,7 +17,7 @@ from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.run.intake import Intake
-from torchdelfi.simulation.adapter import Outcome
+from torchdelfi.simulation.calls import Outcome
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.store import Plan, Shard
 

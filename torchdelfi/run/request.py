@@ -2,8 +2,10 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import cloudpickle
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,13 +13,14 @@ from torch import Tensor
 from torchdelfi.compression.making import PILOT
 from torchdelfi.core.errors import SimulatorError, StoreClash
 from torchdelfi.data.reading import gathered
-from torchdelfi.run.reduction import Digest, Reduction, Rows, joined_rows
-from torchdelfi.simulation.adapter import Outcome
+from torchdelfi.run.reduction import Reduction, Rows, joined_rows
+from torchdelfi.simulation.calls import Outcome
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.store import Plan, Shard
 
 RAW_SAMPLE = 600  # so many draws from the prior are enough to test an observation's raw data against
 FIRST_BATCH = 32  # if so many calls fail before any succeeds, the simulator is broken rather than unlucky
+_FIRST_LOSSES = 10  # and so many lost ones are enough, as each may have taken the whole time limit
 _FLUSH_SECONDS = 1.0  # the most work that a killed run loses
 _FLUSH_VALUES = 4_000_000  # the most raw values that wait in memory
 
@@ -29,6 +32,8 @@ class Batch:
     plan: Plan
     reduced: Tensor  # by as much of the compressor as is known
     overview: Tensor  # of the raw data of the first rows, if they are from the prior
+    lost: Tensor  # a mask of those that were cut short, which have NaN too
+    causes: dict[int, str]  # of those, by the index of each call
 
 
 class Request:
@@ -38,7 +43,8 @@ class Request:
         self.plan, self._ledger, self._reduction = plan, ledger, reduction
         self.missing = np.ones(len(plan.theta), bool)
         self.first_error: str | None = None
-        self._sampled = min(len(plan.theta), RAW_SAMPLE) if plan.purpose == "prior" else 0
+        self._lost, self._causes = np.zeros(len(plan.theta), bool), dict[int, str]()
+        self._sampled = min(len(plan.theta), RAW_SAMPLE) if plan.purpose in ("prior", "suite") else 0
         self._reduced, self._overview = Rows(len(plan.theta)), Rows(self._sampled)
         # The index below which the store keeps raw data.
         self._raw_below: float = plan.start + max(self._sampled, PILOT * (plan.start == 0))
@@ -46,20 +52,39 @@ class Request:
         self._unsaved: list[Outcome] = []
         self._unreduced: list[Shard] = []
         self._saved_at, self._unsaved_values = time.monotonic(), 0
-        for shard in ledger.store.shards(plan) if ledger.store else ():
+        self._packed_digest: bytes | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take what the store has of the missing simulations."""
+        store = self._ledger.store
+        for shard in store.shards(self.plan) if store else ():
+            fresh = np.isin(shard.index.numpy(), self.plan.start + np.flatnonzero(self.missing))
+            if not fresh.any():
+                continue
+            shard = shard if fresh.all() else shard[torch.from_numpy(fresh)]
             if shard.data is not None:
-                reduction.intake.admit(shard.data, int(shard.index[0]), ledger.store and ledger.store.path)
-            self._mark_done(shard.index.numpy())
+                self._reduction.intake.admit(shard.data, int(shard.index[0]), store and store.path)
+            self._mark_done(shard.index.numpy(), shard.errors, shard.lost)
             self._add(shard)
 
     @property
     def hopeless(self) -> bool:
         """Whether to give up on the missing simulations."""
-        return not self._reduction.intake.has_succeeded and int((~self.missing).sum()) >= FIRST_BATCH
+        if self._reduction.intake.has_succeeded:
+            return False
+        is_all_lost = len(self._causes) >= _FIRST_LOSSES and self._lost[~self.missing].all()
+        failed = int((~self.missing & ~self._lost).sum())
+        return bool(is_all_lost) or failed + len(self._causes) >= FIRST_BATCH
 
-    def digest(self) -> tuple[bool, Digest | None]:
-        """Whether it is settled yet what a worker can make of its outcomes, and if so what."""
-        return self._reduction.ready, self._reduction.digest(self.plan.start + self._sampled, self._raw_below)
+    def digest(self) -> bytes | None:
+        """The pickle of what a worker can make of its outcomes. It is empty for nothing, and None until it is known."""
+        if self._packed_digest is None and self._reduction.ready:
+            self._packed_digest = b""
+            digest = self._reduction.digest(self.plan.start + self._sampled, self._raw_below)
+            with suppress(Exception):  # a user's function may be unable to travel
+                self._packed_digest = b"" if digest is None else cloudpickle.dumps(digest)
+        return self._packed_digest
 
     def take(self, outcomes: list[Outcome]) -> None:
         """An empty list just lets time pass, so that what has finished is saved."""
@@ -68,7 +93,8 @@ class Request:
                 self._reduction.intake.admit(outcome.data, int(outcome.call.index[0]))
                 self._unsaved_values += outcome.data.value_count
             self._unsaved.append(outcome)
-            self._mark_done(outcome.call.index)
+            errors = {str(outcome.call.index[0]): outcome.error} if outcome.error else {}
+            self._mark_done(outcome.call.index, errors, outcome.lost)
         # The first simulations are saved as soon as they are in, so that the features of the rest are known early.
         completes_pilot = bool(outcomes) and not self._reduction.ready and not self.missing[:PILOT].any()
         is_due = time.monotonic() - self._saved_at > _FLUSH_SECONDS or self._unsaved_values > _FLUSH_VALUES
@@ -81,14 +107,15 @@ class Request:
             return
         outcomes, self._unsaved = sorted(self._unsaved, key=lambda outcome: outcome.call.index[0]), []
         self._saved_at, self._unsaved_values = time.monotonic(), 0
-        groups: dict[tuple[bool, bool], list[Outcome]] = {}
+        groups: dict[tuple[bool, ...], list[Outcome]] = {}
         for outcome in outcomes:
-            groups.setdefault((outcome.call.index[0] < self._raw_below, outcome.digest is None), []).append(outcome)
+            kind = outcome.call.index[0] < self._raw_below, outcome.digest is None, outcome.lost
+            groups.setdefault(kind, []).append(outcome)
         for group in groups.values():
             self._save(group)
 
     def _save(self, outcomes: list[Outcome]) -> None:
-        """Outcomes that are all kept raw or all not, and that workers have digested or have not."""
+        """Outcomes that are alike in being kept raw, in being digested by workers, and in being lost."""
         shard, store = self._shard(outcomes), self._ledger.store
         rows, summary = shard.index - self.plan.start, None
         keeps_raw = shard.index[0] < self._raw_below or not (self._reduction.ready and self._reduction.reduces)
@@ -111,20 +138,29 @@ class Request:
     def batch(self) -> Batch:
         """Once nothing is missing, or it is hopeless."""
         self.save()
-        self.first_error = self.first_error or next((outcome.error for outcome in self._unsaved), None)
         self._reduce_waiting(last_chance=True)
-        return Batch(self.plan, self._reduced.matrix(), self._overview.matrix())
+        return Batch(
+            self.plan, self._reduced.matrix(), self._overview.matrix(), torch.from_numpy(self._lost), self._causes
+        )
 
     def all_failed(self) -> SimulatorError:
-        cause = self.first_error.strip().splitlines()[-1] if self.first_error else "the output has NaN or infinity"
+        if self._causes and self._lost[~self.missing].all():
+            index, cause = min(self._causes.items())
+            return SimulatorError(f"each of the first {len(self._causes)} calls was lost. Call {index} {cause}")
+        cause = self.first_error.strip() if self.first_error else "the output has NaN or infinity"
+        cause = cause.splitlines()[-1] if cause.startswith("Traceback") else cause
         error = SimulatorError(f"every simulation of the first batch failed. The first: {cause}")
-        if self.first_error:
+        if self.first_error and self.first_error.strip() != cause:
             error.add_note(self.first_error)
         return error
 
-    def _mark_done(self, index: np.ndarray) -> None:
+    def _mark_done(self, index: np.ndarray, errors: dict[str, str], lost: bool) -> None:
         rows = index - self.plan.start
-        self.missing[rows[rows < len(self.missing)]] = False
+        self.missing[rows], self._lost[rows] = False, lost
+        if lost:
+            self._causes |= {int(key): cause for key, cause in errors.items()}
+        else:
+            self.first_error = self.first_error or next(iter(errors.values()), None)
 
     def _shard(self, outcomes: list[Outcome]) -> Shard:
         calls, groups = [outcome.call for outcome in outcomes], [outcome.data for outcome in outcomes]
@@ -139,10 +175,10 @@ class Request:
             data=data,
             summary=None,
             errors={str(outcome.call.index[0]): outcome.error for outcome in outcomes if outcome.error},
+            lost=outcomes[0].lost,
         )
 
     def _add(self, shard: Shard) -> None:
-        self.first_error = self.first_error or next(iter(shard.errors.values()), None)
         self._unreduced.append(shard)
         self._reduce_waiting()
 

@@ -1,10 +1,13 @@
 """What can be told of a user's function without calling it."""
 
+import dis
 import hashlib
 import inspect
 import sys
 from collections.abc import Callable
 from functools import partial
+from numbers import Number
+from pathlib import PurePath
 from types import CodeType, ModuleType
 from typing import Any
 
@@ -15,6 +18,11 @@ from torch import Tensor
 from torchdelfi.core.seeding import GENERATORS
 
 _LIBRARIES = {"numpy", "scipy", "torch", "pyro", "torchdelfi", *sys.stdlib_module_names} - {"__main__"}
+_SYSTEM_LIBRARIES = {"ctypes", "_ctypes", "cffi", "_cffi_backend", "os", "posix", "signal", "faulthandler"}
+_CONSTANTS = (Number, str, bytes, tuple, frozenset, range, PurePath, type(None), np.ndarray, np.generic, Tensor)
+_ASSIGNMENTS = {"STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_DEREF"}
+_DEEPEST = 6  # steps from a function to what it holds, such as helper, object, attribute and dict
+_LARGEST_CONTAINER = 1000  # one with more items holds data, and no generators
 
 
 def arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
@@ -85,16 +93,41 @@ def uses_pyro(function: Any) -> bool:
 
 def generators_of(function: Any) -> list[Any]:
     """The random generators that a function keeps between calls: in globals, closures, attributes or its helpers."""
-    found, level, seen = [], [function], dict[int, Any]()
-    for _ in range(5):
+    return [value for value in _within_reach(function) if isinstance(value, GENERATORS)]
+
+
+def is_risky_and_stateless(function: Any) -> bool:
+    """Whether a function uses compiled code or system calls, and holds nothing that a call could change.
+
+    The first can end its process. Given the second, no one can tell if it runs in a copy of that process.
+    """
+    held = _within_reach(function)
+
+    def is_risky(value: Any) -> bool:
+        is_extension = str(getattr(value, "__file__", "") if isinstance(value, ModuleType) else "").endswith(".so")
+        return _library(value) in _SYSTEM_LIBRARIES or (is_extension and _library(value) not in _LIBRARIES)
+
+    def has_state(value: Any) -> bool:
+        if inspect.isfunction(value) and _library(value) not in _LIBRARIES:
+            return any(step.opname in _ASSIGNMENTS for step in dis.get_instructions(value))
+        is_code = inspect.isroutine(value) or isinstance(value, type | ModuleType | partial)
+        return not (is_code or isinstance(value, _CONSTANTS + GENERATORS) or _library(value) in _SYSTEM_LIBRARIES)
+
+    return any(map(is_risky, held)) and not any(map(has_state, held))
+
+
+def _within_reach(function: Any) -> list[Any]:
+    level, seen = [function], dict[int, Any]()
+    for _ in range(_DEEPEST):
         fresh = {id(value): value for value in level if id(value) not in seen}
         seen |= fresh
-        found += [value for value in fresh.values() if isinstance(value, GENERATORS)]
         level = [held for value in fresh.values() for held in _held(value)]
-    return found
+    return list(seen.values())
 
 
 def _held(value: Any) -> list[Any]:
+    if isinstance(value, dict | list | tuple) and len(value) <= _LARGEST_CONTAINER:
+        return _by_name(value) if isinstance(value, dict) else list(value)
     if isinstance(value, partial):
         return [value.func, *value.args, *_by_name(value.keywords)]
     if inspect.ismethod(value):

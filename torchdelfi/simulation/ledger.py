@@ -11,12 +11,13 @@ from torchdelfi.core.errors import StoreClash
 from torchdelfi.core.seeding import derive, simulation_seeds
 from torchdelfi.core.state import alike, to_device
 from torchdelfi.core.tensors import CPU
-from torchdelfi.priors.parameters import Parameters, draw_sequence
+from torchdelfi.priors.parameters import Parameters, departure, draw_sequence
 from torchdelfi.priors.prior import Prior
 from torchdelfi.simulation.store import Plan, Store
 
 # What a resumed run must agree with. The keys are part of the file format; the words, for errors, are not.
-# A store also keeps `features`, `summaries_only`, `score_budget`, `matched_seeds` and `code_python_X.Y`.
+# A store also keeps `prior_density`, `features`, `summaries_only`, `score_budget`, `matched_seeds`, `code_python_X.Y`,
+# the latest `budget`, and whether it was ever `asked` for simulations.
 _TERMS = {
     "seed": "seed",
     "prior": "prior",
@@ -27,7 +28,10 @@ _TERMS = {
     "kind_of_features": "compressor",
     "simulated_score": "use of simulations for the score",
     "score_design": "design of the score",
+    "suite": "pre-run suite",
 }
+_PROBES = 32  # points at which two priors are compared
+_DENSITY_TOLERANCE = 1e-3  # of the logarithm: SciPy integrates the mass of a truncated Gaussian by Monte Carlo
 
 
 class Ledger:
@@ -39,7 +43,7 @@ class Ledger:
         self._prior_draws = 0
         self._stored = {plan.start: plan for plan in store.plans()} if store else {}
         self.require("seed", seed)
-        self.require("prior", Prior(parameters.whole, parameters.whole.names))
+        self._require_prior()
         self.require("fixed", parameters.fixed)
         self.require("inferred", parameters.inferred.names)
 
@@ -52,7 +56,37 @@ class Ledger:
         known = self.remember(key, value)
         if self.store and not alike(known, value):
             detail = f" ({known}, not {value})" if isinstance(value, int | dict) else ""
-            raise StoreClash(f"the store {self.store.path} was made with another {_TERMS[key]}{detail}; use a new one")
+            raise self._clash(key, detail)
+
+    def _clash(self, key: str, detail: str = "") -> StoreClash:
+        assert self.store is not None
+        return StoreClash(f"the store {self.store.path} was made with another {_TERMS[key]}{detail}; use a new one")
+
+    def _require_prior(self) -> None:
+        """Priors are compared by their density, as a store cannot hold the arguments of every class."""
+        if self.store is None:
+            return
+        prior = Prior(self.parameters.whole, self.parameters.whole.names)
+        known = self.remember("prior", prior)
+        if known.names != prior.names or not alike(*([own.low.atan(), own.high.atan()] for own in (known, prior))):
+            raise self._clash("prior")
+        if "prior_density" not in self.store.facts():
+            if known.lacks_code:  # only its draws are left of it
+                drawn = [plan.theta for plan in self._stored.values() if plan.purpose == "prior"]
+                varied = self.parameters.varied
+                if drawn and departure(torch.cat(drawn)[:, prior.index(varied.names)], varied) is not None:
+                    raise self._clash("prior")
+                known = prior
+            points = known.sample((_PROBES,), seed=0)
+            self.remember("prior_density", (points, known.log_prob(points)))
+        points, values = self.store.facts()["prior_density"]
+        if not torch.allclose(prior.log_prob(points), values, 0.0, _DENSITY_TOLERANCE):
+            raise self._clash("prior")
+
+    def note_budget(self, budget: int) -> None:
+        """For whoever asks how the run stands."""
+        if self.store and self.remember("budget", budget) != budget:
+            self.store.revise("budget", budget)
 
     def code_warnings(self, digest: str) -> list[str]:
         """Whether the simulator has changed. Its digest is of bytecode, and so holds for one version of Python."""

@@ -1,5 +1,6 @@
-"""The simulation store: a folder of plans and shards, each written atomically and never changed."""
+"""The simulation store: a folder of plans and shards, each written atomically."""
 
+import faulthandler
 import os
 import uuid
 from collections.abc import Iterator
@@ -9,8 +10,8 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from filelock import FileLock, Timeout
 from torch import Tensor
 
 from torchdelfi.core.errors import CheckpointError, StoreError
@@ -21,6 +22,7 @@ from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import widened
 from torchdelfi.data.reading import gathered
 from torchdelfi.io import checkpoint
+from torchdelfi.simulation import locking
 
 
 @storable("plan")
@@ -28,7 +30,7 @@ from torchdelfi.io import checkpoint
 class Plan:
     """Simulations `start` onward, written down before any of them runs."""
 
-    purpose: str  # "prior", "proposal" or "compression"
+    purpose: str  # "prior", "proposal", "compression", or "suite" for simulations that were run before
     round: int
     start: int
     theta: Tensor
@@ -47,8 +49,35 @@ class Shard:
     round: int
     data: Data | None  # None where only summaries are kept, or every call failed
     summary: Tensor | None
-    errors: dict[str, str]  # tracebacks, by the index of the call's first simulation
+    errors: dict[str, str]  # tracebacks or causes, by the index of the call's first simulation
+    lost: bool = False  # whether these calls were cut short; a result that comes later takes their place
 
+    def __getitem__(self, rows: Tensor) -> "Shard":
+        index = self.index[rows]
+        data, summary = self.data and self.data[rows.numpy()], None if self.summary is None else self.summary[rows]
+        errors = {str(own): self.errors[str(own)] for own in index.tolist() if str(own) in self.errors}
+        return Shard(index, self.theta[rows], self.seed[rows], self.round, data, summary, errors, self.lost)
+
+    @property
+    def kind(self) -> tuple[bool, bool, bool]:
+        """Shards of one kind can be merged."""
+        return self.data is None, self.summary is None, self.lost
+
+    @classmethod
+    def merged(cls, shards: list["Shard"]) -> "Shard":
+        index, theta, seed = (torch.cat([getattr(own, name) for own in shards]) for name in ("index", "theta", "seed"))
+        first, counts = shards[0], [len(own.index) for own in shards]
+        data = first.data and gathered([own.data for own in shards], counts, "the store")
+        summary = None if first.summary is None else _summaries(shards)
+        errors = {key: error for own in shards for key, error in own.errors.items()}
+        whole = cls(index, theta, seed, first.round, data, summary, errors, first.lost)
+        return whole[torch.from_numpy(np.unique(index.numpy(), return_index=True)[1])]
+
+
+# A slow simulator adds a shard for each call. Once a plan has so many small ones, the smaller half are merged.
+_MOST_SMALL_SHARDS, _SMALL_BYTES = 12, 2**25
+_LOST_SUFFIX = "-lost.safetensors"
+_CRASH_LOG = "crash.log"
 
 # Format 1 had sentences for keys.
 _FORMAT_1_KEYS = {
@@ -81,6 +110,8 @@ class Store:
     def read(self) -> dict[str, Any]:
         """Every simulation, in order: `index`, `theta`, `seed`, `round`, and `data` and `summary` if kept.
 
+        If any call was lost, the mask `lost` marks those, which `fit` must not take for failures.
+
         Where a simulation is one array of fixed size, `data` has a flat row for each, with NaN where the call failed
         or only the summary was kept. For dicts and catalogues it is a list of what the simulator returned, with None
         in those places.
@@ -90,6 +121,8 @@ class Store:
             raise StoreError(f"{self.path} holds no simulations")
         columns = {name: torch.cat([getattr(s, name) for s in shards]) for name in ("index", "theta", "seed")}
         columns["round"] = torch.cat([torch.full_like(shard.index, shard.round) for shard in shards])
+        if any(shard.lost for shard in shards):
+            columns["lost"] = torch.cat([torch.full_like(own.index, own.lost, dtype=torch.bool) for own in shards])
         if any(shard.summary is not None for shard in shards):
             columns["summary"] = _summaries(shards)
         order = columns["index"].argsort()
@@ -104,24 +137,35 @@ class Store:
         return rows
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Hold the store for one run. The system frees the lock however the process ends."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.path / ".lock").acquire(timeout=0)
-        except Timeout:
-            raise StoreError(f"the store {self.path} is in use by another run") from None
-        except OSError as error:
-            raise StoreError(f"cannot use {self.path} as a store: {error.strerror or error}") from error
-        with lock:
-            leftovers = list(self.path.glob(".*.partial"))
-            if not any(self.path.glob("shard-*.safetensors")):  # nothing was simulated, so nothing binds
-                leftovers += [*self.path.glob("plan-*.safetensors"), self.path / "store.safetensors"]
-            elif not (self.path / "store.safetensors").exists():
+    def locked(self, patience: float = 0.0) -> Iterator[None]:
+        """Hold the store for one run, after waiting up to `patience` seconds for another to end."""
+        with locking.locked(self.path, patience):
+            leftovers, has_shards = list(self.path.glob(".*.partial")), any(self.path.glob("shard-*.safetensors"))
+            if has_shards and not (self.path / "store.safetensors").exists():
                 raise StoreError(f"the store {self.path} has lost its store.safetensors, which says what it holds")
+            if not has_shards and "asked" not in self.facts():  # nothing was simulated or handed out, so nothing binds
+                leftovers += [*self.path.glob("plan-*.safetensors"), self.path / "store.safetensors"]
             for leftover in leftovers:
                 leftover.unlink(missing_ok=True)
             yield
+
+    @contextmanager
+    def noting_a_crash(self) -> Iterator[None]:
+        """If this process crashes meanwhile, its traceback is left in the store, unless one is already being kept."""
+        if faulthandler.is_enabled():
+            yield
+            return
+        with (self.path / _CRASH_LOG).open("w") as log:
+            faulthandler.enable(log)
+            try:
+                yield
+            finally:
+                faulthandler.disable()
+                (self.path / _CRASH_LOG).unlink(missing_ok=True)
+
+    @property
+    def has_seen_a_crash(self) -> bool:
+        return (self.path / _CRASH_LOG).is_file() and (self.path / _CRASH_LOG).stat().st_size > 0
 
     def facts(self) -> dict[str, Any]:
         """What the simulations depend on, such as the prior and the seed. `ledger.py` lists the keys."""
@@ -134,8 +178,11 @@ class Store:
         """Record a fact unless it is known, and return the recorded value."""
         facts = self.facts()
         if fact not in facts:
-            checkpoint.write(self.path / "store.safetensors", "store", facts | {fact: value})
+            self.revise(fact, value)
         return facts.get(fact, value)
+
+    def revise(self, fact: str, value: Any) -> None:
+        checkpoint.write(self.path / "store.safetensors", "store", self.facts() | {fact: value})
 
     def plans(self) -> list[Plan]:
         return [self._read(path, "plan") for path in sorted(self.path.glob("plan-*.safetensors"))]
@@ -144,18 +191,52 @@ class Store:
         checkpoint.write(self.path / f"plan-{plan.start:09d}.safetensors", "plan", plan)
 
     def shards(self, plan: Plan | None = None) -> Iterator[Shard]:
-        prefix = "" if plan is None else f"{plan.start:09d}-"
-        shape = self.facts().get("format_1_shape")
-        for path in sorted(self.path.glob(f"shard-{prefix}*.safetensors")):
-            shard = self._read(path, "shard")
-            if isinstance(shard.data, Tensor):
-                layout = Layout.plain(*(shard.data.shape[1:] if shape is None else shape))
-                shard = replace(shard, data=Data.of_rows(shard.data, layout))
-            yield shard
+        """Each simulation comes once, though a merge that was cut off leaves two copies. Lost ones come last."""
+        seen, read = set[int](), set[Path]()
+        # The list is made again, as a run may merge shards while another process reads them.
+        while paths := sorted(set(self._shard_paths(plan)) - read, key=lambda own: (_is_lost(own), own)):
+            read.update(paths)
+            for path in paths:
+                try:
+                    shard = self._shard(path)
+                except StoreError:
+                    if path.exists():
+                        raise
+                    continue
+                fresh = torch.tensor([own not in seen for own in shard.index.tolist()], device=CPU)
+                seen.update(shard.index.tolist())
+                if fresh.any():
+                    yield shard if fresh.all() else shard[fresh]
 
     def add_shard(self, plan: Plan, shard: Shard) -> None:
-        name = f"shard-{plan.start:09d}-{int(shard.index.min()):09d}-{uuid.uuid4().hex[:6]}.safetensors"
-        checkpoint.write(self.path / name, "shard", shard)
+        self._write_shard(plan, shard)
+        sizes = {path: path.stat().st_size for path in self._shard_paths(plan) if _is_lost(path) == shard.lost}
+        small = sorted((path for path, size in sizes.items() if size < _SMALL_BYTES), key=sizes.__getitem__)
+        if len(small) > _MOST_SMALL_SHARDS:
+            self._merge(plan, sorted(small[: -_MOST_SMALL_SHARDS // 2]))
+
+    def _merge(self, plan: Plan, paths: list[Path]) -> None:
+        shards = {path: self._shard(path) for path in paths}
+        for kind in {shard.kind for shard in shards.values()}:
+            if len(alike := [path for path in paths if shards[path].kind == kind]) > 1:
+                self._write_shard(plan, Shard.merged([shards[path] for path in alike]))
+                for path in alike:
+                    path.unlink()
+
+    def _shard_paths(self, plan: Plan | None) -> Iterator[Path]:
+        return self.path.glob(f"shard-{'' if plan is None else f'{plan.start:09d}-'}*.safetensors")
+
+    def _write_shard(self, plan: Plan, shard: Shard) -> None:
+        name = f"shard-{plan.start:09d}-{int(shard.index.min()):09d}-{uuid.uuid4().hex[:6]}"
+        checkpoint.write(self.path / (name + (_LOST_SUFFIX if shard.lost else ".safetensors")), "shard", shard)
+
+    def _shard(self, path: Path) -> Shard:
+        shard = self._read(path, "shard")
+        if not isinstance(shard.data, Tensor):
+            return shard
+        shape = self.facts().get("format_1_shape")
+        layout = Layout.plain(*(shard.data.shape[1:] if shape is None else shape))
+        return replace(shard, data=Data.of_rows(shard.data, layout))
 
     def _read(self, path: Path, kind: str) -> Any:
         try:
@@ -165,6 +246,10 @@ class Store:
                 ". Move it away to redo only its simulations" if kind == "shard" and "upgrade" not in str(error) else ""
             )
             raise StoreError(f"{error}{hint}") from None
+
+
+def _is_lost(path: Path) -> bool:
+    return path.name.endswith(_LOST_SUFFIX)
 
 
 def _summaries(shards: list[Shard]) -> Tensor:

@@ -1,0 +1,188 @@
+"""A run whose simulations the user does: ask which, and tell what came out."""
+
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdelfi.core import limits
+from torchdelfi.core.errors import DelfiError, InputError
+from torchdelfi.core.tensors import CPU, Device
+from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.model import Model
+from torchdelfi.run import suite as suites
+from torchdelfi.run.announcing import announced
+from torchdelfi.run.collection import Collection, Steps
+from torchdelfi.run.intake import Intake
+from torchdelfi.run.learning import Learner
+from torchdelfi.run.loop import Loop, Rounds, as_rounds
+from torchdelfi.run.request import Request
+from torchdelfi.run.telling import Telling
+from torchdelfi.simulation.ledger import Ledger
+from torchdelfi.simulation.store import Plan, Shard, Store
+
+SIMULATIONS = "simulations"  # the store within a run's folder
+_PATIENCE_SECONDS = 900.0  # for the store, as the jobs of an array may all tell at once, or while a round is fitted
+
+
+@dataclass(frozen=True, eq=False)
+class Pending:
+    """The simulations to run next, in any order.
+
+    Attributes:
+        ids: of shape (simulations,), by which to tell their outputs.
+        theta: of shape (simulations, parameters), with fixed parameters and nuisances too.
+        seeds: of shape (simulations,), each below 2³¹. Draw all noise from it; some repeat on purpose.
+        names: of the columns of `theta`.
+    """
+
+    ids: np.ndarray
+    theta: np.ndarray
+    seeds: np.ndarray
+    names: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+class Run:
+    """`train` for simulations that you run yourself. All is kept in a folder, so each step may be a new process.
+
+    Args:
+        folder: where the run is kept. Open it again with the same arguments, or with a larger budget.
+        prior, simulations, observed, rounds, estimator, compressor, seed, device: as in `train`.
+        suite: `(theta, data)` as in `fit`, to serve as the first round. They are not charged to `simulations`.
+
+    >>> import tempfile
+    >>> from scipy import stats
+    >>> run = Run(tempfile.mkdtemp(), {"mu": stats.norm()}, simulations=200, observed=[2.0], rounds=2)
+    >>> while (batch := run.ask()) is not None:
+    ...     outputs = [np.random.default_rng(seed).normal(theta) for theta, seed in zip(batch.theta, batch.seeds)]
+    ...     run.tell(batch.ids, outputs)
+    >>> round(run.model().posterior().constraints()["mu"]["mean"])
+    1
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        prior: Any,
+        simulations: int = 1000,
+        *,
+        observed: Any = None,
+        rounds: int | Rounds | None = None,
+        estimator: str | Estimator = "mdn",
+        compressor: Any = "auto",
+        seed: int = 0,
+        device: Device = "cpu",
+        suite: tuple[Any, Any] | None = None,
+    ) -> None:
+        self._store, self._observed = Store(Path(folder) / SIMULATIONS), observed
+        self._arguments = prior, compressor, estimator, seed, device
+        self._learner = Learner.of(*self._arguments)
+        self._budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
+        Intake(observed, self._learner.compression)  # refuses what the observation alone shows to be wrong
+        with self._store.locked(_PATIENCE_SECONDS):
+            ledger = Ledger(self._learner.parameters, self._learner.seed, self._store)
+            if suite is not None:
+                self._budget += self._adopt(suite, ledger)
+            elif "suite" in self._store.facts():
+                raise InputError(f"the run in {folder} began with a pre-run suite; give that again")
+        self._rounds = as_rounds(rounds, self._budget, self._learner.estimator, observed is not None)
+        self._restart()
+
+    def ask(self) -> Pending | None:
+        """The simulations that are still missing from this round, or None once the run is complete.
+
+        When a round is complete, this learns from it and plans the next.
+        """
+        with self._store.locked(_PATIENCE_SECONDS):
+            self._store.remember("asked", True)
+            try:
+                request = self._advance()
+            except BaseException:
+                self._restart()
+                raise
+        if request is None:
+            return None
+        plan, missing = request.plan, request.missing
+        ids, names = plan.start + np.flatnonzero(missing), self._learner.parameters.whole.names
+        return Pending(ids, plan.theta.numpy()[missing], plan.seeds.numpy()[missing], names)
+
+    def tell(self, ids: Any, outputs: Any) -> None:
+        """Keep the outputs of some simulations. If any id or shape is wrong, none is kept.
+
+        Args:
+            ids: from `ask`, in any order and number; or a single one. Of an id that is told twice, the first counts.
+            outputs: what the simulator returned for each, as `fit` takes data. NaN or None is a failed simulation.
+        """
+        with self._store.locked(_PATIENCE_SECONDS):
+            if self._telling().tell(ids, outputs):
+                self._restart()
+
+    def give_up(self, ids: Any = None) -> None:
+        """Count some missing simulations as lost, by default all, so that the run goes on. They can still be told."""
+        with self._store.locked(_PATIENCE_SECONDS):
+            self._telling().give_up(ids)
+
+    def model(self) -> Model:
+        """What `train` would return, once `ask` has nothing left."""
+        if (pending := self.ask()) is not None:
+            raise DelfiError(f"the run still waits for {len(pending):,} simulation(s); tell them, or give up on them")
+        assert self._model is not None
+        seconds = {"simulation": 0.0, "fit": self._seconds}
+        return announced(self._model, self._collection.ledger.spent, [], seconds, self._collection)
+
+    def _telling(self) -> Telling:
+        return Telling(self._store, self._observed, self._learner.compression)
+
+    def _restart(self) -> None:
+        """The next `ask` goes through the store from its start."""
+        self._steps: Steps[Model] | None = None
+        self._request: Request | None = None
+        self._model: Model | None = None
+        self._seconds = 0.0
+
+    def _advance(self) -> Request | None:
+        start = time.perf_counter()
+        if self._steps is None:
+            learner = Learner.of(*self._arguments)
+            ledger, intake = (
+                Ledger(learner.parameters, learner.seed, self._store),
+                Intake(self._observed, learner.compression),
+            )
+            self._collection = Collection(ledger, intake, learner.compression)
+            self._steps = Loop(learner, self._collection, self._rounds, self._budget).steps()
+        elif self._request is not None:
+            self._request.refresh()
+        while self._model is None and (self._request is None or not self._request.missing.any()):
+            try:
+                self._request = next(self._steps)
+            except StopIteration as finished:
+                self._request, self._model = None, finished.value
+        self._seconds += time.perf_counter() - start
+        return self._request
+
+    def _adopt(self, suite: tuple[Any, Any], ledger: Ledger) -> int:
+        """Store a suite as the first plan, and return its size."""
+        if not isinstance(suite, tuple | list) or len(suite) != 2:
+            raise InputError("suite must be a pair (theta, data)")
+        if self._learner.compression.choice.wants_simulator:
+            raise InputError("a score from simulations must come before all others, so it cannot follow a suite")
+        theta, data = suites.paired(suite[0], suite[1], self._learner.parameters.whole, CPU)
+        suites.inferred_part(theta, self._learner)
+        if (first := ledger.upcoming()) is not None and first.purpose != "suite":
+            raise InputError(f"the run in {self._store.path.parent} began without a suite; use a new folder")
+        self._telling().require_fit(data, np.arange(len(data)))
+        ledger.require("suite", theta)
+        ledger.remember("matched_seeds", 0)
+        plan = Plan("suite", 0, 0, theta, torch.full((len(theta),), -1, device=CPU))
+        if not any(self._store.shards(plan)):
+            self._store.add_plan(plan)
+            index = torch.arange(len(theta), device=CPU)
+            self._store.add_shard(plan, Shard(index, theta, plan.seeds, 0, data, None, {}))
+        return len(theta)

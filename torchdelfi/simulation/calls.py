@@ -1,0 +1,53 @@
+"""One call of a simulator, and what came of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchdelfi.data.dataset import Data
+from torchdelfi.simulation.store import Plan
+
+
+@dataclass(frozen=True)
+class Call:
+    """One row of `theta`, or a batch of them."""
+
+    index: np.ndarray
+    theta: np.ndarray
+    seed: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a call returned, or why it returned nothing. Nothing but NaN counts as no data.
+
+    A call without data has failed, which is one of the things that the simulator can do at its parameters, unless it
+    is `lost`: then it was cut short, and says nothing about the data.
+    """
+
+    call: Call
+    data: Data | None
+    error: str | None = None
+    lost: bool = False
+    digest: Any = None  # what a worker has already made of the data, which may then have been left behind
+
+
+class Lost(Exception):
+    """Raised within a call that was cut short. Its text continues the words "the call ..."."""
+
+
+class Failed(Exception):
+    """Raised within a call that has failed, where a traceback of ours would say less than this text."""
+
+
+def calls_of(plan: Plan, missing: np.ndarray, batch_size: int) -> Iterator[Call]:
+    """The calls for a plan's missing rows. Batches break at multiples of their size and where the seeds start again."""
+    theta, seeds = plan.theta.numpy(), plan.seeds.numpy()
+    restarts = np.flatnonzero(seeds == seeds[0])
+    period = restarts[1] if len(restarts) > 1 else len(seeds)
+    rows = np.flatnonzero(missing)
+    breaks = (np.diff(rows) > 1) | (rows[1:] % period % batch_size == 0)
+    for batch in np.split(rows, np.flatnonzero(breaks) + 1) if len(rows) else ():
+        yield Call(plan.start + batch, theta[batch], int(seeds[batch[0]]))
