@@ -47,13 +47,14 @@ def locked(folder: Path, patience: float) -> Iterator[None]:
 
 def _acquired(path: Path, patience: float) -> BaseFileLock:
     lock: BaseFileLock = FileLock(path)
+    existed = path.exists()
     try:
         lock.acquire(patience)
     except (NotImplementedError, OSError) as error:
         if isinstance(error, OSError) and error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
             raise
-        if path.is_file() and not path.stat().st_size and holder(path.parent) is None:
-            path.unlink()  # the attempt itself has made it
+        if not existed:  # the attempt itself has made it
+            path.unlink(missing_ok=True)
         lock = SoftFileLock(path)
         lock.acquire(patience)
     return lock
