@@ -17,6 +17,7 @@ _MODULES = {
     "accuracy": ("jla", "mocks", "sbibm", "estimators", "supernovae"),
     "trust": ("evidence", "bayes", "alarms"),
     "shapes": ("shapes", "verdicts", "coverage", "embeddings"),
+    "suites": ("camels", "groups", "cheap"),
     "speed": ("speed",),
     "scale": ("scale", "sizes", "workers"),
 }
@@ -30,7 +31,7 @@ def benchmark(
     suites: Annotated[list[str], Argument(help=f"Any of {', '.join(SUITES)}.")],
     out: Annotated[Path, Option(metavar="DIR")] = Path("runs/benchmarks"),
     seeds: Annotated[int, Option(min=1, help="How many seeds a median is over.")] = 5,
-    data: Annotated[Path | None, Option(help="For sbibm its unpacked wheel; for supernovae the releases.")] = None,
+    data: Annotated[Path | None, Option(help="The files of sbibm, supernovae or camels.")] = None,
     only: Annotated[str, Option(help="Run only the cases whose name has this text.")] = "",
 ) -> None:
     """Measure the figures in the docs. Running it again resumes; delete the folder to measure afresh."""

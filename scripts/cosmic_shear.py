@@ -59,9 +59,7 @@ def exact_samples(model: td.Model, observed: np.ndarray, draws: int, workers: in
     seen = np.empty(expected.shape[1:])
     seen[:, *UPPER] = seen[:, *UPPER[::-1]] = observed.reshape(len(MODES), -1)
     log_likelihood = -0.5 * ((np.linalg.inv(expected) * seen).sum((2, 3)) + np.linalg.slogdet(expected)[1]) @ MODES
-    weights = special.softmax(
-        log_likelihood - posterior.log_prob(theta).logaddexp(proposal.log_prob(theta)).numpy()
-    )
+    weights = special.softmax(log_likelihood - posterior.log_prob(theta).logaddexp(proposal.log_prob(theta)).numpy())
     return theta[np.random.default_rng(0).choice(len(theta), 20_000, p=weights)], 1 / (weights @ weights)
 
 

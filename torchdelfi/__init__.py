@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchdelfi.estimators.mdn import MDN
     from torchdelfi.features.kinds import Catalogue, Map
     from torchdelfi.model import Model, load
+    from torchdelfi.posterior.many import Posteriors
     from torchdelfi.posterior.posterior import Posterior
     from torchdelfi.priors.parameters import Parameters
     from torchdelfi.priors.prior import Prior
@@ -49,6 +50,7 @@ __all__ = [
     "Model",
     "Parameters",
     "Posterior",
+    "Posteriors",
     "Prior",
     "Program",
     "Rounds",
@@ -75,7 +77,7 @@ _MODULES = {
     "run.asking": ("Run",),
     "simulation.program": ("Program",),
     "features.kinds": ("Catalogue", "Map"),
-    "model": ("Model", "Posterior", "load"),
+    "model": ("Model", "Posterior", "Posteriors", "load"),
     "priors.parameters": ("Parameters", "Prior"),
     "problems.builtin": ("problem",),
 }

@@ -122,7 +122,9 @@ class Comparison:
                     pilot,
                     reduced(self._driven(pilot.first_draws(budget, pilot.matched_count(budget))), pilot),
                 )
-            compressed = finished(source.compression, draws.theta, draws.rows, draws.round, Random(self.seed, CPU))
+            compressed = finished(
+                source.compression, draws.theta, draws.rows, draws.round, draws.groups, Random(self.seed, CPU)
+            )
             return compressed.compressor, pilot.ledger.spent
 
     def _result(self, method: str, budget: int, compressor: Compressor) -> Result:

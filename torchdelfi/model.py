@@ -18,19 +18,23 @@ from torchdelfi.core.display import as_html, as_text
 from torchdelfi.core.errors import CheckpointError, DelfiWarning, InputError
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.state import TRANSIENT, storable, to_device
-from torchdelfi.core.tensors import Device, as_tensor, as_vector, in_chunks, resolve_device
+from torchdelfi.core.tensors import Device, as_tensor, as_vector, finite_rows, in_chunks, resolve_device
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
-from torchdelfi.data.reading import observation
+from torchdelfi.data.matching import conformed
+from torchdelfi.data.reading import many_simulations, observation
 from torchdelfi.diagnostics import convergence
+from torchdelfi.diagnostics.advice import Advice
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, predictive_finding
+from torchdelfi.diagnostics.reach import Reach, region_finding
 from torchdelfi.estimators import choose  # noqa: F401  (registers the estimators for loading)
 from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.io import checkpoint
+from torchdelfi.posterior.many import Posteriors
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.parameters import as_parameters
@@ -52,6 +56,7 @@ class Record:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     lost: int = 0
+    groups: int = 0  # of rows that share a run, if there are any
     seconds: dict[str, float] = field(default_factory=dict, metadata=TRANSIENT)
 
 
@@ -74,6 +79,7 @@ class Model:
     observed_lengths: tuple[int, ...] = ()  # of the parts whose length varies
     statistics: RawReference | None = None  # as `raw`, for the statistics of maps and catalogues
     losses: Losses | None = None
+    reach: Reach | None = None  # of a pre-run suite
     training: Training | None = field(default=None, metadata=TRANSIENT)
 
     @property
@@ -84,6 +90,13 @@ class Model:
     def layout(self) -> Layout:
         assert self.compressor.layout is not None
         return self.compressor.layout
+
+    @property
+    def advice(self) -> Advice:
+        return Advice(can_simulate=self.reach is None)
+
+    def region_finding(self, samples: Tensor) -> Finding:
+        return region_finding(samples, self.prior, self.proposal, self.reach)
 
     def observing(self, data: Data) -> "Model":
         """With an observation of its own, which is in the layout."""
@@ -109,7 +122,7 @@ class Model:
             seed: of the sampler, by default that of training.
         """
         data, summary = self._observation(observed)
-        seed = limits.count(self.record.seed if seed is None else seed, "seed", 0, limits.SEED)
+        seed = self._seed(seed)
         external = None if log_likelihood is None else _external(log_likelihood, self.device)
         chosen = self.prior if prior is None else self._narrower(prior)
         posterior = Posterior(chosen, self.likelihood, summary, seed, external)
@@ -119,6 +132,29 @@ class Model:
         for doubt in doubts:
             warnings.warn(doubt, DelfiWarning, stacklevel=2)
         return posterior
+
+    def posteriors(self, observed: Any, *, prior: Any = None, seed: int | None = None) -> Posteriors:
+        """The posteriors of many observations, far faster than one by one, and without the quick checks.
+
+        Args:
+            observed: raw data with one more axis in front, or a list of observations, as `fit` takes simulations.
+            prior, seed: as in `posterior`.
+
+        >>> import torchdelfi as td
+        >>> from scipy import stats
+        >>> model = td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 500)
+        >>> model.posteriors([[-2.0], [0.0], [2.0]]).sample((100,)).shape
+        torch.Size([3, 100, 1])
+        """
+        data = conformed(many_simulations(observed, "the observations"), self.layout, "each observation")
+        summaries = self.compressor.summaries(data)
+        if not finite_rows(summaries).all():
+            raise InputError(f"observation {int((~finite_rows(summaries)).nonzero()[0])} has NaN or infinity")
+        chosen = self.prior if prior is None else self._narrower(prior)
+        return Posteriors(chosen, self.likelihood, summaries, self._seed(seed))
+
+    def _seed(self, seed: int | None) -> int:
+        return limits.count(self.record.seed if seed is None else seed, "seed", 0, limits.SEED)
 
     def log_likelihood(self, theta: Any, observed: Any = None) -> Tensor:
         """The learned ln P(summary | theta), differentiable in theta, for any leading shape."""
@@ -165,22 +201,26 @@ class Model:
         if references := [own for own in (self.raw, self.statistics) if own is not None]:
             of_the_data = [own.finding(data, self.cloud.white(posterior.summary[None])) for own in references]
             findings.append(min(of_the_data, key=lambda finding: (False, True, None).index(finding.passed)))
-        findings += [convergence.region_finding(posterior, self.prior, self.proposal)]
-        findings += [convergence.members_finding(posterior), convergence.sampler_finding(posterior)]
+        findings += [self.region_finding(posterior.survey)]
+        findings += [convergence.members_finding(posterior, self.advice), convergence.sampler_finding(posterior)]
         if self.losses is not None:
             findings.append(self.losses.finding(posterior))
         if (unlearned := self.compressor.unlearned) is not None:
-            findings.append(convergence.compressor_finding(unlearned, len(self.prior)))
+            findings.append(convergence.compressor_finding(unlearned, len(self.prior), self.advice))
         if self.record.moves and posterior.summary is self.observed_summary:
-            findings.append(convergence.rounds_finding(self.record.moves, posterior, unlearned))
+            findings.append(convergence.rounds_finding(self.record.moves, posterior, unlearned, self.advice))
         return findings
 
     def describe(self) -> list[tuple[str, str]]:
         record = self.record
         lost = f", {record.lost:,} lost" * bool(record.lost)
+        groups = f" from {record.groups:,} independent runs" * bool(record.groups)
         return [
             ("parameters", ", ".join(self.prior.names)),
-            ("simulations", f"{record.simulations:,} in {record.rounds} round(s), {record.failures:,} failed{lost}"),
+            (
+                "simulations",
+                f"{record.simulations:,}{groups} in {record.rounds} round(s), {record.failures:,} failed{lost}",
+            ),
             ("data", str(self.layout)),
             ("summaries", str(len(self.cloud.centre))),
             ("compressor", self.compressor.description),

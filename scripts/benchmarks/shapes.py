@@ -12,10 +12,7 @@ from torch import Tensor
 from benchmarks.bench import Bench, Row, timed
 from benchmarks.black_boxes import BLACK_BOXES, BlackBox
 from torchdelfi.baselines.sbi_methods import NoTracker, contained
-from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import CPU
 from torchdelfi.data.reading import many_simulations
-from torchdelfi.diagnostics.calibration import batch_of_posteriors
 from torchdelfi.diagnostics.measures import nats_lost
 from torchdelfi.io.cache import Cache
 from torchdelfi.run.api import train
@@ -74,9 +71,7 @@ def _coverage(box: BlackBox, seed: int) -> Row:
     with warnings.catch_warnings(action="ignore"):
         model = train(box.simulator, box.prior, _SIMULATIONS, seed=seed)
     theta, data = _draws(box, _OBSERVATIONS, seed)
-    samples = batch_of_posteriors(
-        model.likelihood, model.compressor(data), model.prior, model.prior, Random(seed, CPU)
-    )[0]
+    samples = model.posteriors(data).sample((1000,))
     levels = ((samples < theta[:, None]).sum(1) + 0.5) / (samples.shape[1] + 1)
     return {f"within {share:.0%}": float(((levels - 0.5).abs() < share / 2).double().mean()) for share in (0.68, 0.95)}
 

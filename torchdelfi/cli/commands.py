@@ -12,7 +12,7 @@ from torchdelfi.core.tensors import resolve_device
 from torchdelfi.io import checkpoint
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.observed import ObservationFile
-from torchdelfi.io.suite import read_suite
+from torchdelfi.io.suite import read_groups, read_suite
 from torchdelfi.model import Model, load
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
@@ -56,6 +56,7 @@ def _train(problem: Problem, config: Config, out: Path, overwrite: bool, changed
         folder.set_aside(store)
     with resolve.execution(config) as execution:
         options = resolve.learning_options(config) | execution | {"rounds": resolve.rounds(config), "store": store}
+        options["cheap"] = resolve.cheap(config, problem.prior)
         try:
             return problem.train(config.simulations, **options)
         except StoreClash as clash:
@@ -74,6 +75,7 @@ def _fit(config: Config) -> Model:
     assert config.theta is not None and config.data is not None
     theta, data = read_suite(config.theta, config.data, parameters.whole.names)
     options = resolve.learning_options(config) | {"compressor": resolve.compressor(config.compressor)}
+    options |= {"groups": config.groups and read_groups(config.groups), "cheap": resolve.cheap(config, parameters)}
     return fit(theta, data, parameters, observed=resolve.observed(config), **options)
 
 
@@ -97,12 +99,20 @@ def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, opt
     terminal.show_run(summary, out)
 
 
-def check(run: Path, device: str, prior: str | None) -> None:
+def check(run: Path, device: str, code: dict[str, str | None], theta: str | None, data: list[str]) -> None:
     summary = folder.read_summary(run)
     if "checkpoint" in summary["identity"]:
         raise InputError(f"{run} holds a posterior from a checkpoint; check the run that trained it")
-    model = load(run / resolve.MODEL, device, prior=prior and resolve.imported(prior))
-    findings = check_model(replace(model, training=checkpoint.read(run / TRAINING, "training set", model.device)))
+    if (theta is None) != (not data):
+        raise InputError("give both --theta and --data, or neither")
+    model = load(run / resolve.MODEL, device, **{key: own and resolve.imported(own) for key, own in code.items()})
+    files = dict(own.split("=", 1) for own in data) if len(data) > 1 and all("=" in own for own in data) else None
+    if len(data) > 1 and files is None:
+        raise InputError("for several parts, give --data PART=FILE for each")
+    tests = () if theta is None else read_suite(theta, files or data[0], model.prior.names)
+    findings = check_model(
+        replace(model, training=checkpoint.read(run / TRAINING, "training set", model.device)), *tests
+    )
     summary["diagnostics"] = [asdict(finding) for finding in findings]
     summary["warnings"] = [*(f.message for f in findings if f.passed is False), *model.record.warnings]
     with folder.staged(run) as scratch:

@@ -29,7 +29,7 @@ ESTIMATORS = ("mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble")
 COMPRESSORS = ("auto", "none", "score", "linear", "neural")
 KINDS = ("map", "catalogue")
 _PACKAGE = Path(__file__).parents[1]
-_PATH_KEYS = ("simulator", "theta", "data", "observed", "prior", "compressor")
+_PATH_KEYS = ("simulator", "theta", "data", "groups", "observed", "prior", "compressor")
 _CONTROL_CATEGORIES = ("Cc", "Zl", "Zp")  # of Unicode; in double quotes, YAML makes such characters of \n, \b and \L
 
 
@@ -154,6 +154,11 @@ class ProgramConfig(_Section):
     folder: str = "."
 
 
+class CheapConfig(_Section):
+    theta: str
+    data: str | dict[str, str]
+
+
 class KindConfig(_Section):
     kind: Literal["map", "catalogue"]
     axes: int | list[int] | None = None
@@ -192,6 +197,8 @@ class Config(_Section):
     takes: Literal["numpy", "torch", "dict"] | None = None
     theta: str | None = None
     data: str | dict[str, str] | None = None
+    groups: str | None = None
+    cheap: CheapConfig | None = None
     observed: Annotated[list[Any] | dict[str, Any] | str | None, BeforeValidator(_observation)] = None
     prior: dict[str, Marginal] | str | None = None
     fixed: dict[str, FiniteFloat] = {}
@@ -227,6 +234,8 @@ class Config(_Section):
             raise InputError("a mapping for data or observed needs a name and a value for each part")
         if isinstance(self.data, dict) and not self.theta:
             raise InputError("a mapping of data files goes with theta (pre-run simulations) only")
+        if self.groups and not self.theta:
+            raise InputError("groups go with theta (pre-run simulations) only")
         if self.scheduler and self.workers != 1:
             raise InputError("give workers or a scheduler, not both")
         if self.tolerance and self.rounds is None:
@@ -238,6 +247,8 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Make paths absolute, and replace a prior file by its content."""
 
     def anchor(key: str, value: Any) -> Any:
+        if key == "cheap" and isinstance(value, dict):
+            return _anchored(value, folder)
         if key == "program" and isinstance(value, list | dict):
             section = value if isinstance(value, dict) else {"command": value}
             return section | {"folder": str((folder / str(section.get("folder", "."))).absolute())}

@@ -32,6 +32,7 @@ Workers = Annotated[int | None, Option(help="Local processes to simulate in.")]
 Scheduler = Annotated[str | None, Option(help="A Dask scheduler to simulate on.", metavar="ADDRESS")]
 Data = Annotated[str | None, Option(help="The folder of a supernova release.", metavar="DIR")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different finished run. Its simulations are kept.")]
+CustomCompressor = Annotated[str | None, Option(help="Your compressor again.", metavar="FILE.py:FUNCTION")]
 CustomPrior = Annotated[str | None, Option(help="The prior again, if it has a class of yours.", metavar="FILE.py:NAME")]
 
 
@@ -115,6 +116,9 @@ def fit(
         str, Option(help="The observation. FILE:NAME picks an array or a column, FILE:7 a row.", metavar="FILE")
     ],
     prior: Annotated[str, Option(help="YAML, a line for each parameter.", metavar="FILE")],
+    groups: Annotated[
+        str | None, Option(help="The run that each row comes from, perhaps as FILE:COLUMN.", metavar="FILE")
+    ] = None,
     out: Out = None,
     estimator: Estimator = None,
     compressor: Compressor = None,
@@ -123,7 +127,7 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Learn from simulations that were already run."""
-    files = {"theta": theta, "data": data, "observed": observed, "prior": prior}
+    files = {"theta": theta, "data": data, "observed": observed, "prior": prior, "groups": groups}
     config = load_config(
         None, files | {"estimator": estimator, "compressor": compressor, "seed": seed, "device": device}
     )
@@ -136,7 +140,7 @@ def posterior(
     observed: Annotated[Path | None, Option(help="Raw data; by default those of training.", metavar="FILE")] = None,
     samples: Annotated[str, Option(help="The length of the chain.", metavar="N")] = "20000",
     out: Out = None,
-    compressor: Annotated[str | None, Option(help="Your compressor again.", metavar="FILE.py:FUNCTION")] = None,
+    compressor: CustomCompressor = None,
     prior: CustomPrior = None,
     seed: Seed = None,
     device: Device = None,
@@ -170,9 +174,18 @@ def compare(
 
 
 @app.command()
-def check(run_dir: Path, device: Device = None, prior: CustomPrior = None) -> None:
+def check(
+    run_dir: Path,
+    theta: Annotated[
+        str | None, Option(help="The parameters of a test set, such as another code's.", metavar="FILE")
+    ] = None,
+    data: Annotated[list[str] | None, Option(help="Its data, or PART=FILE for each part.", metavar="PATH")] = None,
+    device: Device = None,
+    compressor: CustomCompressor = None,
+    prior: CustomPrior = None,
+) -> None:
     """Test a run's calibration and convergence, and add the findings to its report."""
-    _commands().check(run_dir, device or "auto", prior)
+    _commands().check(run_dir, device or "auto", {"prior": prior, "compressor": compressor}, theta, data or [])
 
 
 @app.command()

@@ -22,6 +22,8 @@ _MOST_LISTED = 20  # calls with one cause
 
 
 def _opened(config: Config, problem: Problem, out: Path) -> Run:
+    if config.groups or config.cheap:
+        raise InputError("ask takes neither groups nor cheap simulations; give those to fit, with the store's rows")
     suite = None
     if config.theta is not None and config.data is not None:
         suite = read_suite(config.theta, config.data, problem.prior.whole.names)

@@ -23,6 +23,7 @@ from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.features.kinds import Catalogue, Map
 from torchdelfi.io.chains import typed_label
 from torchdelfi.io.observed import ObservationFile
+from torchdelfi.io.suite import read_suite
 from torchdelfi.model import load
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior
@@ -148,6 +149,10 @@ def learning_options(config: Config) -> dict[str, Any]:
     if config.estimator.components is not None:
         estimator = replace(estimator, components=config.estimator.components)
     return {"estimator": estimator, "seed": config.seed, "device": config.device}
+
+
+def cheap(config: Config, parameters: Parameters) -> tuple[Any, Any] | None:
+    return None if config.cheap is None else read_suite(config.cheap.theta, config.cheap.data, parameters.whole.names)
 
 
 def rounds(config: Config) -> Rounds | None:

@@ -181,7 +181,8 @@ class Compressor:
 
     def identity(self) -> list[Any]:
         """What must be alike for two compressors to give the same summaries."""
-        return [_identity(step) for step in (self.features, *self.stages) if step is not None]
+        omissions = self.layout.omissions() if self.layout else []
+        return [*omissions, *(_identity(step) for step in (self.features, *self.stages) if step is not None)]
 
 
 def _identity(step: Any) -> Any:

@@ -24,9 +24,9 @@ _PRIOR_SHARE = 0.1  # after rounds, the weight of what the summaries tell across
 class Contest:
     """Some sound simulations, to which any set of pieces can be fitted."""
 
-    def __init__(self, theta: Tensor, rows: Tensor, judged: Tensor, matched: list[Tensor]) -> None:
-        """`judged` marks the rows where the summaries matter most. Each group of `matched` rows shared a seed."""
-        self.theta, self.rows, self.judged, self._matched = theta, rows, judged, matched
+    def __init__(self, theta: Tensor, rows: Tensor, judged: Tensor, groups: Tensor, matched: list[Tensor]) -> None:
+        """`judged` marks the rows where the summaries matter most. Each set of `matched` rows shared a seed."""
+        self.theta, self.rows, self.judged, self.groups, self._matched = theta, rows, judged, groups, matched
         self.points = standard_coordinates(theta)
         self.smooth = Basis.of(self.points, smooth_metric(self.points), _SMOOTH_FUNCTIONS)
         self.tried = slice(None, None, math.ceil(len(theta) / _MOST_TRIED))
@@ -43,14 +43,14 @@ class Contest:
         moves = torch.cat([group - group.mean(0) for group in groups]) if groups else None
         points, functions = self.points[rows], (basis or self.smooth).values[rows]
         return Simulations(
-            points, functions, features, self.judged[rows], torch.ones_like(points[:, 0]), moves
+            points, functions, features, self.judged[rows], torch.ones_like(points[:, 0]), self.groups[rows], moves
         ).weighted()
 
     def worth(self, pieces: Sequence[Piece]) -> float:
         own = self.simulations(in_order(pieces), self.tried)
         summaries = linear_score(own, TRIAL_FOLDS).summaries
-        near = information(own.points[own.judged], summaries[own.judged])
-        return near + _PRIOR_SHARE * (information(own.points, summaries) - near)
+        near = information(own.points[own.judged], summaries[own.judged], own.groups[own.judged])
+        return near + _PRIOR_SHARE * (information(own.points, summaries, own.groups) - near)
 
     def entrants(self, groups: Sequence[Group]) -> tuple[dict[Piece, float], list[Piece]]:
         """What each piece is worth alone, and those of them that are the data's values in their best form."""

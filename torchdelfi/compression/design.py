@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchdelfi.core.groups import group_count, inflation
 from torchdelfi.core.tensors import principal_axes, spread, with_constant
 
 _ROWS_A_FUNCTION = 4  # the fit whose residuals give the covariance leaves three quarters of the degrees of freedom
 _LEAST_NOISE = 1e-5  # of a feature's spread, so that one without noise does not swamp the arithmetic
 _NOISY_ROW = 2.0  # a simulation with more than this times the usual variance counts for less
 _ROW_SCATTER = 10.0  # over the number of features: the further allowance for the chance in a short row's variance
-_LEAST_WEIGHT = 1e-8
+_LEAST_WEIGHT = 1e-8  # keeps the design regular
+_LEAST_FREEDOM = 0.01  # of a row that the fit passes through
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,15 +25,16 @@ class Simulations:
     features: Tensor
     judged: Tensor  # a mask of the rows that lie where the summaries matter most
     weights: Tensor
+    groups: Tensor  # the same number for rows that share their noise
     moves: Tensor | None = None  # differences between other simulations that shared a seed, and so much of their noise
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Tensor | slice) -> "Simulations":
-        by_row = self.points, self.functions, self.features, self.judged, self.weights
-        points, functions, features, judged, weights = (values[rows] for values in by_row)
-        return Simulations(points, functions, features, judged, weights, self.moves)
+        by_row = self.points, self.functions, self.features, self.judged, self.weights, self.groups
+        points, functions, features, judged, weights, groups = (values[rows] for values in by_row)
+        return Simulations(points, functions, features, judged, weights, groups, self.moves)
 
     def weighted(self) -> "Simulations":
         """With less weight for those that are far noisier than the judged ones, or that the mean misfits."""
@@ -63,6 +66,11 @@ class Design:
         self.variances, axes = principal_axes(functions)  # of the curved functions' coefficients, under the process
         self._from_curved = axes / self.variances.sqrt()
         self.curved = functions @ self._from_curved
+        # Where rows share their noise, a coefficient has so many times the variance that their number suggests.
+        self._independent, self.inflation = group_count(simulations.groups), 1.0
+        if self._independent < len(simulations):
+            residuals = self.residuals()[0]
+            self.inflation = float(inflation(residuals[:, residuals.any(0)], simulations.groups).mean())
 
     def coefficients(self, linear: Tensor, curved: Tensor) -> tuple[Tensor, Tensor]:
         """From those of the orthonormal functions to those of (1, point) and of the basis."""
@@ -71,9 +79,9 @@ class Design:
 
     def residuals(self) -> tuple[Tensor, Tensor]:
         """Of a generous fit, each with the variance of its weighted noise; and each row's degree of freedom."""
-        count = max(0, len(self.features) // _ROWS_A_FUNCTION - self.linear.shape[1])
+        count = max(0, self._independent // _ROWS_A_FUNCTION - self.linear.shape[1])
         basis = torch.cat([self.linear, self.curved[:, :count]], 1)
-        freedom = (1 - basis.square().sum(1)).clamp_min(1e-3)
+        freedom = (1 - self.inflation * basis.square().sum(1)).clamp_min(_LEAST_FREEDOM)
         return torch.addmm(self.features, basis, basis.T @ self.features, alpha=-1).div_(
             freedom.sqrt()[:, None]
         ), freedom

@@ -40,12 +40,13 @@ class Emulator:
     def of(cls, simulations: Simulations) -> "Emulator":
         design, judged = Design(simulations), simulations.judged
         residuals, row_freedom = design.residuals()
-        freedom = float(row_freedom[judged].sum())
+        freedom, error = float(row_freedom[judged].sum()) / design.inflation, design.inflation**0.5
         local = LocalWhitening.of(residuals[judged], design.noise(residuals), freedom)
         noise = local(residuals[judged])
         modes, size = SharedModes.of(noise, freedom), max(1, int(noise.any(0).sum()))
 
-        linear, curved = (modes.damped(local(basis.T @ design.features)) for basis in (design.linear, design.curved))
+        bases = design.linear, design.curved
+        linear, curved = (modes.damped(local(basis.T @ design.features)) / error for basis in bases)
         moves = noise[:0] if simulations.moves is None else local(simulations.moves)
         known = _span(modes.damped(moves), size)
         # The slopes are turned to the directions in which they are strongest and weakest, as each is shrunk on its own.
@@ -56,7 +57,8 @@ class Emulator:
         slopes, bends = modes.restored(slopes.T), modes.restored(bends.T)
         axes = _white_axes(torch.cat([slopes, bends]), _span(moves if guided else moves[:0], size), noise, freedom)
         linear = torch.cat([modes.restored(linear[:1]), turn @ slopes]) @ axes
-        return cls(design.centre, local.weights(axes), *design.coefficients(linear, amounts @ (bends @ axes)), guided)
+        coefficients = design.coefficients(error * linear, error * amounts @ (bends @ axes))
+        return cls(design.centre, local.weights(axes), *coefficients, guided)
 
 
 def _span(moves: Tensor, size: int) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchdelfi.compression import user_network
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.compression.learned import Learned, halved, learn
+from torchdelfi.compression.learned import Learned, halved, learn, teaching_half
 from torchdelfi.compression.making import PILOT, Compression
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
@@ -42,7 +42,9 @@ def own_values(compression: Compression, rows: Tensor) -> Tensor:
     return rows[:, columns_of(group for group in features.groups if group.is_values)]
 
 
-def finished(compression: Compression, theta: Tensor, rows: Tensor, rounds: Tensor, random: Random) -> Compressed:
+def finished(
+    compression: Compression, theta: Tensor, rows: Tensor, rounds: Tensor, groups: Tensor, random: Random
+) -> Compressed:
     """`rows` have been through the known part of the compressor."""
     sound = finite_rows(rows)
     limits.count(int(sound.sum()), "the number of sound simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
@@ -54,7 +56,7 @@ def finished(compression: Compression, theta: Tensor, rows: Tensor, rounds: Tens
     if not compression.learns(rows.shape[1]):
         return _without_redundant(Compressed(compression.known, torch.ones_like(sound), rows, rows), sound)
 
-    learned = _learned(compression, theta[sound], rows[sound], rounds[sound], random)
+    learned = _learned(compression, theta[sound], rows[sound], rounds[sound], groups[sound], random)
     direct, unseen = in_chunks(learned.compressor.rows, rows), sound.nonzero()[learned.unseen, 0]
     usable = torch.full_like(sound, len(unseen) == int(sound.sum()))
     usable[unseen] = usable[(~sound).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
@@ -66,27 +68,29 @@ def finished(compression: Compression, theta: Tensor, rows: Tensor, rounds: Tens
     )
 
 
-def _learned(compression: Compression, theta: Tensor, rows: Tensor, rounds: Tensor, random: Random) -> Learned:
+def _learned(
+    compression: Compression, theta: Tensor, rows: Tensor, rounds: Tensor, groups: Tensor, random: Random
+) -> Learned:
     method, function, known = compression.choice.method, compression.choice.function, compression.known
     layout = known.layout if function is None else function.output_layout
     assert layout is not None
     if isinstance(method, nn.Module):
-        network, head, summaries = user_network.trained(method, layout, theta, rows, random)
-        words = f"the network {network.name}, {halved(len(rows))}"
-        odd = torch.arange(1, len(rows), 2, device=rows.device)
-        return Learned(Compressor(words, (network, head), device=rows.device), odd, summaries)
+        taught = teaching_half(groups)
+        network, head, summaries = user_network.trained(method, layout, theta, rows, groups, taught, random)
+        words = f"the network {network.name}, {halved(taught)}"
+        return Learned(Compressor(words, (network, head), device=rows.device), (~taught).nonzero()[:, 0], summaries)
 
     assert isinstance(method, str)
     if isinstance(known.features, ByPart):
-        return learn(method, theta, rows, rounds, known.features.groups, compression.matched, random)
+        return learn(method, theta, rows, rounds, groups, known.features.groups, compression.matched, random)
     if function is None or method == "linear":
-        groups = (Group("the data as a vector", VALUES, 0, rows.shape[1]),)
-        return learn(method, theta, rows, rounds, groups, compression.matched, random)
+        columns = (Group("the data as a vector", VALUES, 0, rows.shape[1]),)
+        return learn(method, theta, rows, rounds, groups, columns, compression.matched, random)
     # What the user's function returns may itself be a series or a map.
     reading = _reading(rows, layout)
     assert isinstance(reading.features, ByPart)
     matched = [reading(group) for group in compression.matched]
-    learned = learn(method, theta, reading(rows), rounds, reading.features.groups, matched, random)
+    learned = learn(method, theta, reading(rows), rounds, groups, reading.features.groups, matched, random)
     return replace(learned, compressor=replace(learned.compressor, stages=(reading, *learned.compressor.stages)))
 
 

@@ -1,10 +1,9 @@
 """How much some summaries tell of the parameters, judged on simulations that did not help to make them."""
 
-import math
-
 import torch
 from torch import Tensor
 
+from torchdelfi.core.groups import inflation
 from torchdelfi.core.tensors import cholesky, covariance, log_diagonal, quadratic_features, regress, whitening, z_scores
 
 _SIGNIFICANT = 2.5  # standard errors of a correlation
@@ -14,32 +13,34 @@ _FREEDOM = 4.0  # of the Student distribution, whose tails allow for simulations
 _STUDENT_STEPS = 8
 
 
-def significant(summaries: Tensor, targets: Tensor) -> Tensor:
+def significant(summaries: Tensor, targets: Tensor, groups: Tensor) -> Tensor:
     """Whether each column follows its target beyond chance. If none does, the best is kept all the same."""
-    correlations = (z_scores(summaries) * z_scores(targets)).mean(0).nan_to_num(0.0)
-    return (correlations * math.sqrt(len(targets)) > _SIGNIFICANT).index_fill(0, correlations.argmax(), True)
+    products = (z_scores(summaries) * z_scores(targets)).nan_to_num(0.0)
+    correlations = products.mean(0)
+    independent = len(targets) / inflation(products - correlations, groups)
+    return (correlations * independent.sqrt() > _SIGNIFICANT).index_fill(0, correlations.argmax(), True)
 
 
-def information(points: Tensor, summaries: Tensor) -> float:
+def information(points: Tensor, summaries: Tensor, groups: Tensor) -> float:
     """The nats that a quadratic function of the summaries gains on the parameters, if its errors are Gaussian."""
-    errors = regress(*_regression(points, summaries))[1]
+    errors = regress(*_regression(points, summaries), groups)[1]
     return float(-log_diagonal(cholesky(covariance(errors))))
 
 
-def gain(points: Tensor, summaries: Tensor, extra: Tensor) -> float:
+def gain(points: Tensor, summaries: Tensor, extra: Tensor, groups: Tensor) -> float:
     """The nats that one more summary adds, as one more term."""
     terms, white = _regression(points, summaries)
     more = torch.cat([terms, z_scores(extra[:, None]).clamp(-_FARTHEST, _FARTHEST)], 1)
-    before, after = (log_diagonal(cholesky(covariance(regress(own, white)[1]))) for own in (terms, more))
+    before, after = (log_diagonal(cholesky(covariance(regress(own, white, groups)[1]))) for own in (terms, more))
     return float(before - after)
 
 
-def robust_precision(points: Tensor, summaries: Tensor) -> float:
+def robust_precision(points: Tensor, summaries: Tensor, groups: Tensor) -> float:
     """Minus the entropy of those errors, up to a constant, where their size varies from one simulation to the next."""
     terms, white = _regression(points, summaries)
     weights, count = torch.ones_like(white[:, :1]), white.shape[1]
     for _ in range(_STUDENT_STEPS):
-        errors = regress(terms * weights.sqrt(), white * weights.sqrt())[1] / weights.sqrt()
+        errors = regress(terms * weights.sqrt(), white * weights.sqrt(), groups)[1] / weights.sqrt()
         scatter = (errors * weights).T @ errors / weights.sum()
         distance = (errors @ whitening(scatter).T).square().sum(1, keepdim=True)
         weights = (_FREEDOM + count) / (_FREEDOM + distance)

@@ -15,6 +15,7 @@ from torchdelfi.compression.kernel import Basis, fitted_metric
 from torchdelfi.compression.learned_score import CrossFit, iterated_score, linear_score
 from torchdelfi.compression.neural import neural_summaries
 from torchdelfi.compression.pieces import Piece, Pieces, described, in_order
+from torchdelfi.core.groups import group_count, leaders, numbered
 from torchdelfi.core.region import last_round
 from torchdelfi.core.seeding import Random
 from torchdelfi.features.by_part import Group
@@ -56,7 +57,9 @@ class _Score:
     def across_the_prior(self, contest: Contest, from_prior: Tensor) -> float:
         own = contest.simulations(self.pieces, contest.tried, self.basis)
         rows, summaries = from_prior[contest.tried], self.fitted(own, TRIAL_FOLDS).summaries
-        everywhere, near = (robust_precision(own.points[part], summaries[part]) for part in (rows, own.judged))
+        everywhere, near = (
+            robust_precision(own.points[part], summaries[part], own.groups[part]) for part in (rows, own.judged)
+        )
         # Best fits that are far worse across the prior than near the posterior come from a mean that misses it.
         is_erratic = self.basis is not None and near - everywhere > _ERRATIC * own.points.shape[1]
         return -math.inf if is_erratic else everywhere
@@ -67,33 +70,35 @@ def learn(
     theta: Tensor,
     rows: Tensor,
     rounds: Tensor,
-    groups: Sequence[Group],
+    groups: Tensor,
+    columns: Sequence[Group],
     matched: list[Tensor],
     random: Random,
 ) -> Learned:
-    """`kind` is "auto", "linear" or "neural". `groups` describes the columns of `rows`, which are all sound."""
-    contest = Contest(theta, rows, _near_the_posterior(theta, rounds), matched)
+    """`kind` is "auto", "linear" or "neural". `columns` describes those of `rows`, which are all sound."""
+    contest = Contest(theta, rows, _near_the_posterior(theta, rounds), groups, matched)
     if kind == "linear":
-        return _learned_score(_Score(tuple(map(Piece, groups))), contest)
-    worths, values = contest.entrants(groups)
+        return _learned_score(_Score(tuple(map(Piece, columns))), contest)
+    worths, values = contest.entrants(columns)
     kept = contest.winners(worths)
     inputs = in_order(list(dict.fromkeys([*kept, *values])))
     if kind == "neural":
         return _learned_network(inputs, contest, random)
     learned = _learned_score(_best_score(kept, values, contest, rounds == 0), contest)
-    if len(theta) < _NETWORK_FEWEST or sum(piece.group.width for piece in inputs) > _NETWORK_WIDEST:
+    if group_count(groups) < _NETWORK_FEWEST or sum(piece.group.width for piece in inputs) > _NETWORK_WIDEST:
         return learned
     network = _learned_network(inputs, contest, random)
     judged = contest.judged[network.unseen]
     points, summaries = contest.points[network.unseen][judged], learned.summaries[network.unseen][judged]
-    gain = robust_precision(points, network.summaries[judged]) - robust_precision(points, summaries)
+    own = groups[network.unseen][judged]
+    gain = robust_precision(points, network.summaries[judged], own) - robust_precision(points, summaries, own)
     return network if gain > _NETWORK_GAIN else learned
 
 
 def _near_the_posterior(theta: Tensor, rounds: Tensor) -> Tensor:
     """A mask; of all rows if there were no rounds."""
     if (region := last_round(theta, rounds)) is not None:
-        near = ((theta - region[0]) @ region[1].T).norm(dim=1) <= _REACH
+        near = region.radii(theta) <= _REACH
         if near.sum() >= _ROWS_A_PARAMETER * (theta.shape[1] + 2):
             return near
     return torch.ones_like(rounds, dtype=torch.bool)
@@ -122,6 +127,7 @@ def _best_score(kept: tuple[Piece, ...], values: list[Piece], contest: Contest, 
 
 def _metric(pieces: tuple[Piece, ...], contest: Contest, quick: bool = False) -> Tensor | None:
     own = contest.simulations(pieces, contest.tried)
+    own = own[leaders(own.groups)]
     design = Design(own)
     noise = design.noise(design.residuals()[0])
     return fitted_metric(own.points, (own.features - design.centre) / noise.where(noise > 0, torch.inf), quick)
@@ -140,7 +146,8 @@ def _learned_score(score: _Score, contest: Contest) -> Learned:
 def _unlearned(score: _Score, simulations: Simulations, fit: CrossFit, folds: int) -> float:
     """What a fit loses falls as one over its simulations, so fits to halves show what the whole still loses."""
     judged, halves = simulations.judged, score.fitted(simulations, 2)
-    of_most, of_half = (robust_precision(simulations.points[judged], own.summaries[judged]) for own in (fit, halves))
+    points, groups = simulations.points[judged], simulations.groups[judged]
+    of_most, of_half = (robust_precision(points, own.summaries[judged], groups) for own in (fit, halves))
     return max(0.0, (of_most - of_half) / (2 - folds / (folds - 1)))
 
 
@@ -154,11 +161,19 @@ def _words(score: _Score, simulations: Simulations, fit: CrossFit) -> str:
 
 
 def _learned_network(pieces: tuple[Piece, ...], contest: Contest, random: Random) -> Learned:
-    stages, summaries = neural_summaries(contest.theta, contest.simulations(pieces).features, random)
-    rows = torch.arange(len(contest.theta), device=summaries.device)
-    words = f"{described(pieces)}, then a network, {halved(len(rows))}"
-    return Learned(Compressor(words, (Pieces(pieces), *stages), device=summaries.device), rows[1::2], summaries)
+    taught = teaching_half(contest.groups)
+    stages, summaries = neural_summaries(
+        contest.theta, contest.simulations(pieces).features, contest.groups, taught, random
+    )
+    words = f"{described(pieces)}, then a network, {halved(taught)}"
+    compressor = Compressor(words, (Pieces(pieces), *stages), device=summaries.device)
+    return Learned(compressor, (~taught).nonzero()[:, 0], summaries)
 
 
-def halved(simulations: int) -> str:
-    return f"trained on {(simulations + 1) // 2:,} simulations that the estimator does not use"
+def teaching_half(groups: Tensor) -> Tensor:
+    """A mask of the rows on which a network trains. The estimator gets the others."""
+    return numbered(groups) % 2 == 0
+
+
+def halved(taught: Tensor) -> str:
+    return f"trained on {int(taught.sum()):,} simulations that the estimator does not use"

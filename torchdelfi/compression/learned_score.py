@@ -15,6 +15,7 @@ from torchdelfi.compression.design import Simulations
 from torchdelfi.compression.emulator import Emulator
 from torchdelfi.compression.information import gain, significant
 from torchdelfi.compression.kernel import Basis
+from torchdelfi.core.groups import numbered, sums
 from torchdelfi.core.tensors import covariance, identity, leading_axes, principal_axes, spread, thinned, whitening
 
 _CURVATURE_SIGNAL = 0.1  # a further direction is kept if the mean has this variance along it, in units of the noise
@@ -54,8 +55,10 @@ def linear_score(simulations: Simulations, folds: int, guarded: bool = False) ->
         return _projection(fold, mixing)(features) - own.mean(0) @ mixing + target.mean(0)
 
     summaries = _cross_fitted(simulations, folds, aligned)
-    kept = significant(summaries, whole.mean(simulations.points, simulations.functions) @ directions)
-    kept = _worth_keeping(kept, of_the_score, simulations.points[judged], summaries[judged])
+    kept = significant(
+        summaries, whole.mean(simulations.points, simulations.functions) @ directions, simulations.groups
+    )
+    kept = _worth_keeping(kept, of_the_score, simulations.points[judged], summaries[judged], simulations.groups[judged])
     weights, summaries = whole.weights @ directions[:, kept], summaries[:, kept]
     if guarded:
         guards = _guards(simulations.features - whole.centre, weights, judged, points.shape[1])
@@ -93,14 +96,15 @@ def iterated_score(simulations: Simulations, basis: Basis, folds: int) -> CrossF
         return search(projection(features))
 
     whole, summaries = Emulator.of(simulations), _cross_fitted(simulations, folds, summarise)
-    kept = significant(summaries, simulations.points)
+    kept = significant(summaries, simulations.points, simulations.groups)
     return CrossFit((*stages(whole), Columns(kept)), summaries[:, kept], whole.guided)
 
 
 def _cross_fitted(simulations: Simulations, folds: int, summarise: Callable[[Emulator, Tensor], Tensor]) -> Tensor:
     # The judged rows are dealt out first, so that every fold leaves enough of them.
-    order = simulations.judged.long().argsort(stable=True)
-    held_out = [order[number::folds] for number in range(folds)]
+    places = numbered(simulations.groups)
+    turn = sums(simulations.judged.long(), places).clamp_max(1).argsort(stable=True).argsort()[places]
+    held_out = [(turn % folds == number).nonzero()[:, 0] for number in range(folds)]
     pieces = []
     for rows in held_out:
         others = torch.ones_like(simulations.judged).index_fill(0, rows, False)
@@ -112,7 +116,7 @@ def _projection(emulator: Emulator, mixing: Tensor) -> Projection:
     return Projection(emulator.centre, emulator.weights @ mixing, mixing.new_zeros(mixing.shape[1]))
 
 
-def _worth_keeping(real: Tensor, of_the_score: int, points: Tensor, summaries: Tensor) -> Tensor:
+def _worth_keeping(real: Tensor, of_the_score: int, points: Tensor, summaries: Tensor, groups: Tensor) -> Tensor:
     """The score's `real` columns, and those of curvature that tell more of the parameters.
 
     Any other would only give the estimator more to fit, and its misfit would pass for information.
@@ -123,7 +127,7 @@ def _worth_keeping(real: Tensor, of_the_score: int, points: Tensor, summaries: T
         more = kept.clone()
         more[column] = real[column]
         if not kept.any() or (
-            real[column] and gain(points, summaries[:, kept], summaries[:, column]) > _CURVATURE_GAIN
+            real[column] and gain(points, summaries[:, kept], summaries[:, column], groups) > _CURVATURE_GAIN
         ):
             kept = more
     return kept

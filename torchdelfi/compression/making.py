@@ -43,13 +43,17 @@ class Compression:
     """
 
     def __init__(self, argument: Any, parameters: Parameters, device: torch.device) -> None:
-        self.choice = Choice.of(argument)
+        self.choice, self._argument = Choice.of(argument), argument
         self.setting = Setting(parameters, None, device, self._read)
         function = self.choice.function
         description = function.description if function else "no compression"
         self._reading = self.known = Compressor(description, features=function, device=device)
         self.matched: list[Tensor] = []  # groups of reduced simulations that each shared a seed
         self._built = False
+
+    def over(self, parameters: Parameters) -> "Compression":
+        """A new one, for other roles of the parameters."""
+        return Compression(self._argument, parameters, self.setting.device)
 
     @property
     def _reused(self) -> Compressor | None:
@@ -76,6 +80,8 @@ class Compression:
         choice, layout = self.choice, example.layout
         if self._reused and self._reused.layout:
             conformed(example, self._reused.layout, "a simulation, for the compressor of another model,")
+            if set(layout.omissions()) - set(self._reused.layout.omissions()):
+                raise InputError("the observation lacks values that the compressor of the other model needs")
             layout = self._reused.layout.named_after(layout)
         self._reading, self.known = replace(self._reading, layout=layout), replace(self.known, layout=layout)
         if self._reads_by_part(layout):
@@ -108,8 +114,8 @@ class Compression:
             self._reading = self.known = replace(self.known, description=features.description, features=features)
 
     def in_layout(self, data: Data) -> Data:
-        """Simulations as the compressor takes them, which for another model's is in that model's order."""
-        return conformed(data, self.known.layout, "a simulation") if self._reused and self.known.layout else data
+        """Simulations as the compressor takes them: without what the observation lacks, and in its own order."""
+        return conformed(data, self.known.layout, "a simulation") if self.known.layout else data
 
     def learns(self, width: int) -> bool:
         """Whether anything is learned from reduced rows of this width."""

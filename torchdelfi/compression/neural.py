@@ -1,6 +1,6 @@
 """A small network of our own from features to parameters.
 
-It trains on the even simulations and the estimator gets the odd ones, so that none of its over-fitting is passed on.
+It trains on half of the simulations and the estimator gets the rest, so that none of its over-fitting is passed on.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from torchdelfi.compression.compressor import Projection, Stage
 from torchdelfi.compression.information import significant
 from torchdelfi.compression.ridge import Ridge
 from torchdelfi.core import networks
+from torchdelfi.core.groups import leaders
 from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
@@ -51,17 +52,23 @@ def _network_inputs(linear: Tensor, features: Tensor, scale: Tensor) -> Tensor:
     )
 
 
-def neural_summaries(theta: Tensor, features: Tensor, random: Random) -> tuple[tuple[Stage, ...], Tensor]:
-    """The stages, and their summaries of the odd rows. A direction whose sign the data do not tell gets its square."""
-    standard = Standardised.of(features[::2], theta[::2])
+def neural_summaries(
+    theta: Tensor, features: Tensor, groups: Tensor, taught: Tensor, random: Random
+) -> tuple[tuple[Stage, ...], Tensor]:
+    """The stages, and their summaries of the rows that are not `taught`.
+
+    A direction whose sign the data do not tell gets its square.
+    """
+    standard = Standardised.of(features[taught], theta[taught])
     features, count = standard(features), theta.shape[1]
-    ridge = Ridge(features[::2], theta[::2])
+    alone = taught & leaders(groups)
+    ridge = Ridge(features[alone], theta[alone])
     linear, targets = ridge.projection(features), ridge.canonical(theta)
     targets = torch.cat([targets, targets.square() - 1], 1)
     errors = targets - torch.cat([linear, torch.zeros_like(linear)], 1)
-    input_scale, output_scale = spread(torch.cat([linear, features], 1)[::2]), spread(errors[::2])
-    x, y = _network_inputs(linear, features, input_scale)[::2], (errors / output_scale).float()[::2]
-    signed = significant(ridge.predicted, ridge.targets)
+    input_scale, output_scale = spread(torch.cat([linear, features], 1)[taught]), spread(errors[taught])
+    x, y = _network_inputs(linear, features, input_scale)[taught], (errors / output_scale).float()[taught]
+    signed = significant(ridge.predicted, ridge.targets, groups[alone])
     wanted = torch.cat([torch.ones_like(signed), ~signed]).float()
 
     def score(weights: Weights, rows: Tensor) -> Tensor:
@@ -71,11 +78,9 @@ def neural_summaries(theta: Tensor, features: Tensor, random: Random) -> tuple[t
 
     layers = networks.new_layers(x.shape[1], _HIDDEN, 2 * count, FOLDS, random)
     start = {"network": layers, "noise": (torch.zeros_like(layers[-1]),)}
-    trained = networks.descend(
-        start, score, lambda own: networks.sparsity(own["network"]), Folds.of(len(x), random), random
-    )
+    trained = networks.descend(start, score, {"network": 1.0}, Folds.of(groups[taught]), random)
     neural = Neural(ridge.projection, input_scale, trained[0]["network"], output_scale, signed)
-    outputs = neural.corrected(linear[1::2], features[1::2])
-    values, squares = significant(outputs, targets[1::2]).split(count)
+    outputs = neural.corrected(linear[~taught], features[~taught])
+    values, squares = significant(outputs, targets[~taught], groups[~taught]).split(count)
     kept = torch.cat([values, squares & ~values])
     return (standard, replace(neural, kept=kept)), outputs[:, kept]

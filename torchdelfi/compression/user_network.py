@@ -15,6 +15,7 @@ from torchdelfi.compression.compressor import Projection
 from torchdelfi.compression.information import significant
 from torchdelfi.compression.kernel import standard_coordinates
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import numbered
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import TRANSIENT, storable
@@ -115,19 +116,22 @@ def untrained(module: nn.Module, layout: Layout, rows: Tensor) -> UserNetwork:
 
 
 def trained(
-    module: nn.Module, layout: Layout, theta: Tensor, rows: Tensor, random: Random
+    module: nn.Module, layout: Layout, theta: Tensor, rows: Tensor, groups: Tensor, taught: Tensor, random: Random
 ) -> tuple[UserNetwork, Projection, Tensor]:
-    """The network, the linear head that predicts the parameters from its output, and their summaries of the odd rows.
+    """The network, the linear head from its output to the parameters, and their summaries of the rows not `taught`.
 
     Data of an unusual size are tried both as they are, which the module may expect, and standardised.
     """
     targets, candidates = standard_coordinates(theta), [untrained(module, layout, rows)]
-    parts = rows[::2][:_MOST_CHECKED].split([part.size for part in layout.parts], 1)
+    parts = rows[taught][:_MOST_CHECKED].split([part.size for part in layout.parts], 1)
     means, widths = (torch.stack([own(part) for part in parts]) for own in (torch.mean, torch.std))
     if ((widths < _USUAL_SIZES[0]) | (means.abs() + widths > _USUAL_SIZES[1])).any():
         candidates.append(replace(untrained(module, layout, rows), offsets=means, scales=widths.where(widths > 0, 1.0)))
     with seeded_globals(random.seed()):
-        results = [(*_descend(network, rows[::2], targets[::2], random), network) for network in candidates]
+        results = [
+            (*_descend(network, rows[taught], targets[taught], groups[taught], random), network)
+            for network in candidates
+        ]
     loss, head, network = min(results, key=lambda result: result[0])
     if not math.isfinite(loss):
         raise InputError(f"the network {network.name} gives NaN or infinity for these simulations")
@@ -136,17 +140,20 @@ def trained(
     state = network.module.state_dict()
     weights = {name: own.float() if own.dtype == torch.bfloat16 else own for name, own in state.items()}
     network = replace(network, weights=weights, example=(rows[:1].clone(), network(rows[:1])))
-    summaries = head(network(rows[1::2]))
-    kept = significant(summaries, targets[1::2])
+    summaries = head(network(rows[~taught]))
+    kept = significant(summaries, targets[~taught], groups[~taught])
     return network, Projection(head.centre, head.matrix[:, kept], head.offset[kept]), summaries[:, kept]
 
 
 @torch.enable_grad()
-def _descend(network: UserNetwork, rows: Tensor, targets: Tensor, random: Random) -> tuple[float, Projection]:
+def _descend(
+    network: UserNetwork, rows: Tensor, targets: Tensor, groups: Tensor, random: Random
+) -> tuple[float, Projection]:
     """Leaves the module with the weights that did best on held-out rows. Returns their loss and their head."""
     module, order = network.module, random.permutation(len(rows))
+    is_held = (numbered(groups) % _HELD_OUT == 0)[order]
     assert module is not None
-    held_out, training = order.tensor_split([min(_MOST_CHECKED, max(2, len(order) // _HELD_OUT))])
+    held_out, training = order[is_held][:_MOST_CHECKED], order[~is_held]
     start = network(rows[training[:_MOST_CHECKED]])
     centre, scale = start.mean(0), spread(start) * math.sqrt(start.shape[1])
     matrix = (0.1 * random.normal(start.shape[1], targets.shape[1])).requires_grad_()

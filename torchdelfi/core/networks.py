@@ -4,12 +4,13 @@ Weights are plain tensors whose first axis runs over the members, so one batched
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchdelfi.core.groups import group_count, numbered, standard_error
 from torchdelfi.core.seeding import Random
 
 Layers = tuple[Tensor, ...]  # a linear skip, then each layer's matrix and bias
@@ -17,12 +18,18 @@ Weights = dict[str, Layers]
 Score = Callable[[Weights, Tensor], Tensor]  # the log-likelihood of rows (members, batch)
 
 FOLDS = 5
-_BATCHES = 96, 256  # the least and the most rows in a step
-_RATE = 6e-3
-_CHECK_EVERY = 25
-_PATIENCE = 6  # checks
-MOST_STEPS = 6000
+MOST_STEPS = 4000
+_BATCHES = 64, 256  # the least and the most rows in a step; below the first, a step costs no less
+_RATE = 1e-2  # of Adam. It is high, and the running average of the weights takes out the noise
+_MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.99
+_AVERAGED_STEPS = 30
+_CHECK_EVERY = 20  # steps; a check costs about as much as one or two
+_PATIENCE = 4  # checks without progress
+_PROGRESS = 4e-3  # nats for each row; less would not move a posterior
 _MOST_CHECKED = 2000  # rows of each fold
+_DECAY = 0.1  # on the squares of a network's inner weights, relative to the penalty on its inputs and outputs
+_LEAST_GAIN = 2e-3  # nats for each row
+_LARGEST_CHANGE = 10.0  # nats for one row, so that a single outlier cannot decide a comparison
 
 
 def new_layers(
@@ -49,11 +56,24 @@ def forward(layers: Layers, x: Tensor) -> Tensor:
     return torch.baddbmm(torch.baddbmm(bias, h, matrix), x[..., : skip.shape[1]], skip)
 
 
-def sparsity(layers: Layers) -> Tensor | float:
-    """A group penalty that lets a network ignore whole inputs and leave whole outputs constant."""
-    skip, first, *middle, last, _ = layers
-    groups = first.square().sum(2), last.square().sum(1), skip.square()
-    return sum(((group + 1e-6).sqrt().sum() for group in groups), 0.1 * sum(m.square().sum() for m in middle[1::2]))
+def unpacked(vector: Tensor, like: Weights) -> Weights:
+    """Views of flat weights, of shape (members, all), as layers."""
+    parts = iter(vector.split([tensor[0].numel() for layers in like.values() for tensor in layers], 1))
+    return {name: tuple(next(parts).unflatten(1, own.shape[1:]) for own in layers) for name, layers in like.items()}
+
+
+def packed(weights: Weights) -> Tensor:
+    return torch.cat([tensor.flatten(1) for layers in weights.values() for tensor in layers], 1)
+
+
+def _add_sparsity(gradients: Layers, layers: Layers, strength: float) -> None:
+    """The gradient of a group penalty, which lets a network ignore whole inputs and leave whole outputs constant."""
+    for place, axis in ((1, 2), (-2, 1)):
+        length = torch.linalg.vector_norm(layers[place], dim=axis, keepdim=True)
+        gradients[place].addcdiv_(layers[place], length.add_(1e-3), value=strength)
+    gradients[0].addcdiv_(layers[0], layers[0].abs().add_(1e-3), value=strength)
+    for place in range(3, len(layers) - 2, 2):
+        gradients[place].add_(layers[place], alpha=2 * _DECAY * strength)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,82 +82,98 @@ class Folds:
 
     training: Tensor
     heldout: Tensor
-    size: int
+    groups: Tensor
 
     @classmethod
-    def of(cls, size: int, random: Random) -> "Folds":
-        width = math.ceil(size / FOLDS)
-        order = random.permutation(size)
-        parts = [order[fold::FOLDS] for fold in range(FOLDS)]
-        rests = [torch.cat(parts[:fold] + parts[fold + 1 :]) for fold in range(FOLDS)]
-        heldout = torch.stack([part.repeat(2)[:width] for part in parts])
-        return cls(torch.stack([rest[: size - width] for rest in rests]), heldout, size)
+    def of(cls, groups: Tensor) -> "Folds":
+        """A group keeps its fold when others are added, so that a later fit can go on from an earlier one."""
+        fold = groups % FOLDS
+        if 2 * FOLDS * fold.bincount(minlength=FOLDS).min() < len(groups):
+            fold = numbered(groups) % FOLDS
+
+        def padded(masks: list[Tensor]) -> Tensor:
+            parts = [mask.nonzero()[:, 0] for mask in masks]
+            places = torch.arange(max(map(len, parts)), device=groups.device)
+            return torch.stack([part[places % len(part)] for part in parts])
+
+        return cls(padded([fold != own for own in range(FOLDS)]), padded([fold == own for own in range(FOLDS)]), groups)
 
     @torch.no_grad()
     def scores(self, score: Score, weights: Weights) -> Tensor:
         """Each row's log-likelihood under the member that did not train on it."""
         values = torch.cat([score(weights, rows) for rows in self.heldout.split(4096, 1)], 1)
-        scores = values.new_empty(self.size)
+        scores = values.new_empty(len(self.groups))
         scores[self.heldout] = values
         return scores.double()
 
 
-def gains(new: Tensor, old: Tensor, sigmas: float = 2.0) -> bool:
+def gains(new: Tensor, old: Tensor, groups: Tensor, sigmas: float = 2.0) -> bool:
     """Whether held-out scores have risen by more than chance, and by enough to matter."""
-    change = (new - old).nan_to_num(-10.0).clamp(-10.0, 10.0)
-    return bool(change.mean() > max(2e-3, sigmas * float(change.std()) / math.sqrt(len(change))))
+    change = (new - old).nan_to_num(-_LARGEST_CHANGE).clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE)
+    return bool(change.mean() > max(_LEAST_GAIN, sigmas * standard_error(change, groups)))
 
 
-@torch.enable_grad()
+class _Adam:
+    """On weights that are views of one matrix, so that a step is a few operations however many layers there are."""
+
+    def __init__(self, start: Weights) -> None:
+        self.flat, self.rate, self._steps = packed(start), _RATE, 0
+        self.weights, self.average = unpacked(self.flat, start), self.flat.clone()
+        self._gradient, self._mean, self._squares = (torch.zeros_like(self.flat) for _ in range(3))
+        self._gradients = unpacked(self._gradient, start)
+        self._leaves = {name: tuple(own.detach().requires_grad_() for own in self.weights[name]) for name in start}
+
+    def step(self, score: Score, rows: Tensor, penalties: Mapping[str, float]) -> None:
+        leaves = [leaf for layers in self._leaves.values() for leaf in layers]
+        with torch.enable_grad():
+            values = score(self._leaves, rows)
+            found = torch.autograd.grad(
+                values, leaves, torch.full_like(values, -1 / rows.shape[1]), materialize_grads=True
+            )
+        gradient = torch.cat([own.flatten(1) for own in found], 1, out=self._gradient)
+        for name, strength in penalties.items():
+            _add_sparsity(self._gradients[name], self.weights[name], strength)
+        length = torch.linalg.vector_norm(gradient.nan_to_num_(0.0, 0.0, 0.0), dim=1, keepdim=True)
+        gradient.div_(length.div_(4.0).clamp_min_(1.0))  # one outlier must not throw a member far
+        self._steps += 1
+        self._mean.lerp_(gradient, 1 - _MOMENTUM)
+        self._squares.mul_(_SQUARES_MOMENTUM).addcmul_(gradient, gradient, value=1 - _SQUARES_MOMENTUM)
+        size = self.rate * math.sqrt(1 - _SQUARES_MOMENTUM**self._steps) / (1 - _MOMENTUM**self._steps)
+        self.flat.addcdiv_(self._mean, self._squares.add(1e-16).sqrt_(), value=-size)
+        self.average.lerp_(self.flat, max(1 / _AVERAGED_STEPS, 4 / (self._steps + 4)))
+
+
+@torch.no_grad()
 def descend(
-    start: Weights,
-    score: Score,
-    penalty: Callable[[Weights], Tensor | float],
-    folds: Folds,
-    random: Random,
-    steps: int = MOST_STEPS,
+    start: Weights, score: Score, sparsity: Mapping[str, float], folds: Folds, random: Random, steps: int = MOST_STEPS
 ) -> tuple[Weights, list[float]]:
-    """Adam on the penalised log-likelihood. Returns the best running average of the weights, and the held-out curve.
+    """Raise the log-likelihood, less a penalty of some `sparsity` on the networks that it names.
 
-    The rate drops twice, when the held-out score stalls or the steps run short. A run that never beat its start ends
-    at the first stall.
+    Returns the best running average of the weights, and the held-out curve. The rate drops once, when the held-out
+    score stalls or the steps run short. A run that never beat its start ends at the first stall.
     """
-    shapes = [tensor.shape for layers in start.values() for tensor in layers]
-
-    def unpacked(vector: Tensor) -> Weights:
-        parts = (part.view(s) for part, s in zip(vector.split([s.numel() for s in shapes]), shapes, strict=True))
-        return {name: tuple(next(parts) for _ in layers) for name, layers in start.items()}
+    checked = folds.heldout[:, :: math.ceil(folds.heldout.shape[1] / _MOST_CHECKED)]
 
     def check(vector: Tensor) -> float:
-        with torch.no_grad():
-            values = score(unpacked(vector), folds.heldout[:, :_MOST_CHECKED])
+        values = score(unpacked(vector, start), checked)
         return float(values.nan_to_num(-1e30).clamp_min(values.nanmedian() - 50).mean())
 
-    best = torch.cat([tensor.reshape(-1) for layers in start.values() for tensor in layers])
-    current, average = best.clone().requires_grad_(), best.clone()
-    optimiser = torch.optim.Adam([current], lr=_RATE, betas=(0.9, 0.99), fused=True)
-    members, size = folds.training.shape
+    adam, (members, size) = _Adam(start), folds.training.shape
+    independent = size * group_count(folds.groups) / len(folds.groups)
+    penalties = {name: strength / independent for name, strength in sparsity.items()}
     batch = min(max(size // 16, _BATCHES[0]), _BATCHES[1])
-    curve = [check(best)]
-    record, stalled, drops = curve[0], 0, 0
-    for step in range(1, steps + 1):
-        rows = folds.training.gather(1, random.integers(size, (members, batch)))
-        weights = unpacked(current)
-        loss = penalty(weights) / size - score(weights, rows).mean(1).sum()
-        (gradient,) = torch.autograd.grad(loss, current)
-        current.grad = gradient.nan_to_num_(0.0, 0.0, 0.0) / (gradient.norm() / (2 * members)).clamp_min(1.0)
-        optimiser.step()
-        average.lerp_(current.detach(), max(0.02, 4 / (step + 4)))
-        if step % _CHECK_EVERY:
-            continue
-        curve.append(check(average))
-        stalled = 0 if curve[-1] > record + 1e-3 else stalled + 1
+    best, curve = adam.flat.clone(), [check(adam.flat)]
+    record, stalled, has_dropped = curve[0], 0, False
+    for step in range(_CHECK_EVERY, steps + 1, _CHECK_EVERY):
+        for rows in folds.training.gather(1, random.integers(size, (members, _CHECK_EVERY * batch))).split(batch, 1):
+            adam.step(score, rows, penalties)
+        curve.append(check(adam.average))
+        stalled = 0 if curve[-1] > record + _PROGRESS * min(1.0, 1000 / size) else stalled + 1
         record = record if stalled else curve[-1]
         if curve[-1] >= max(curve):
-            best = average.clone()
-        if stalled >= _PATIENCE + len(curve) // 16 or step > steps * (0.7 + 0.15 * drops):
-            if drops == 2 or record < curve[0] + 5e-3:
+            best = adam.average.clone()
+        if stalled >= _PATIENCE + len(curve) // 16 or (step > 0.8 * steps and not has_dropped):
+            if has_dropped or record == curve[0]:
                 break
-            stalled, drops = 0, drops + 1
-            optimiser.param_groups[0]["lr"] /= 3
-    return unpacked(best), curve
+            stalled, has_dropped, adam.rate = 1, True, adam.rate / 4
+    return {name: tuple(own.clone() for own in layers) for name, layers in unpacked(best, start).items()}, curve

@@ -1,21 +1,48 @@
-"""The part of parameter space on which the last round concentrated."""
+"""The part of parameter space that was simulated, or on which the last round concentrated."""
 
+from dataclasses import dataclass
+
+import torch
 from torch import Tensor
 
 from torchdelfi.core import limits
+from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import covariance, quantile, whitening
 
+_CORE_SHARE = 0.85  # of a round: leaves out its draws from the prior, and the widest of its tails
+_TRIMMINGS = 6  # after which the core no longer changes
 
-def last_round(theta: Tensor, rounds: Tensor) -> tuple[Tensor, Tensor] | None:
-    """A centre, and a matrix that maps the nearest three quarters of the round to the unit ball.
 
-    None if all simulations are from the prior, or the round is too small to tell.
-    """
+@storable("ellipsoid")
+@dataclass(frozen=True, eq=False)
+class Ellipsoid:
+    centre: Tensor
+    whiten: Tensor  # maps it to the unit ball
+
+    @classmethod
+    def holding(cls, theta: Tensor, share: float, shaped_by: Tensor | None = None) -> "Ellipsoid":
+        """A share of some points. It has their mean and the shape of their covariance, or those of other points."""
+        shaped_by = theta if shaped_by is None else shaped_by
+        unit = cls(shaped_by.mean(0), whitening(covariance(shaped_by)))
+        return unit.scaled(float(quantile(unit.radii(theta), share)))
+
+    def radii(self, theta: Tensor) -> Tensor:
+        """One on its surface."""
+        return torch.linalg.vector_norm((theta - self.centre) @ self.whiten.T, dim=1)
+
+    def scaled(self, factor: float) -> "Ellipsoid":
+        return Ellipsoid(self.centre, self.whiten / factor)
+
+    def nearest(self, theta: Tensor) -> Tensor:
+        """Points outside it move towards the centre until they reach it."""
+        return self.centre + (theta - self.centre) / self.radii(theta).clamp_min(1.0)[:, None]
+
+
+def last_round(theta: Tensor, rounds: Tensor) -> Ellipsoid | None:
+    """What holds the nearest three quarters of it; None if all is from the prior, or the round is too small to tell."""
     latest = core = theta[rounds == rounds.max()]
     if rounds.max() == 0 or len(latest) < 4 * theta.shape[1] + limits.FEWEST_SIMULATIONS:
         return None
-    for _ in range(6):  # leave out the round's draws from the prior
-        centre, whiten = core.mean(0), whitening(covariance(core))
-        distance = ((latest - centre) @ whiten.T).norm(dim=1)
-        core = latest[distance <= quantile(distance, 0.85)]
-    return centre, whiten / quantile(distance, 0.75)
+    for _ in range(_TRIMMINGS - 1):
+        core = latest[Ellipsoid.holding(latest, _CORE_SHARE, core).radii(latest) <= 1 + 1e-9]
+    return Ellipsoid.holding(latest, 0.75, core)

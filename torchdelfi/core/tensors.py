@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import group_count, numbered, sums
 
 CPU = torch.device("cpu")
 LOG_2PI = math.log(2 * math.pi)
@@ -184,13 +185,21 @@ def quadratic_features(rows: Tensor, products: bool) -> Tensor:
     return features[:, row] * features[:, column] if products else features
 
 
-def regress(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Least-squares coefficients, and each row's residual from a fit without it. Features have a scale near one."""
+def regress(features: Tensor, targets: Tensor, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Least-squares coefficients, and each row's residual from a fit without it. Features have a scale near one.
+
+    With `groups`, the fit leaves out a row's whole group, to first order in what its rows do not have in common.
+    """
     values, axes = principal_axes(features)
     basis = features @ (axes / values.sqrt())
     coefficients = (axes / values.sqrt()) @ (basis.T @ targets)
-    leverage = basis.square().sum(1, keepdim=True)
-    return coefficients, (targets - features @ coefficients) / (1 - leverage).clamp_min(1e-6)
+    residuals = targets - features @ coefficients
+    if groups is None or group_count(groups) == len(groups):
+        return coefficients, residuals / (1 - basis.square().sum(1, keepdim=True)).clamp_min(1e-6)
+    places, sizes = numbered(groups), sums(torch.ones_like(basis[:, :1]), groups)
+    shared_basis, shared = sums(basis, groups) / sizes.sqrt(), sums(residuals, groups) / sizes.sqrt()
+    pull = shared / (1 - shared_basis.square().sum(1, keepdim=True)).clamp_min(1e-6)
+    return coefficients, residuals + (basis * shared_basis[places]).sum(1, keepdim=True) * pull[places]
 
 
 def finite_rows(rows: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ class Part:
     complex: bool = False
     varies: bool = False  # whether the first axis has another length in each simulation, as a catalogue's has
     form: Form = Form()
+    omitted: tuple[tuple[int, float], ...] = ()  # flat places that the observation lacks, and the constant in each
 
     @property
     def size(self) -> int:
@@ -95,6 +96,15 @@ class Layout:
             return replace(part, columns=twin.columns) if fits else part
 
         return Layout(tuple(map(named, self.parts)))
+
+    def omissions(self) -> list[str]:
+        """A note for each part in which values are left out."""
+        return [
+            f"The observation lacks {len(part.omitted):,} value(s){f' of {part.name}' * (part.name is not None)}, at "
+            f"the flat index {shown([place for place, _ in part.omitted])}. They are left out of every simulation too."
+            for part in self.parts
+            if part.omitted
+        ]
 
     def __str__(self) -> str:
         return "; ".join(map(str, self.parts))

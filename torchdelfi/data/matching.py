@@ -12,6 +12,8 @@ from torchdelfi.data.dataset import Data, Values
 from torchdelfi.data.labels import are_positions, places, same_set, shown
 from torchdelfi.data.layout import Layout, Part
 
+_MOST_MISSING = 0.3  # of a part of an observation; with more, something has gone wrong in reading it
+
 
 def conformed(data: Data, layout: Layout, what: str) -> Data:
     """The same simulations in another layout. `what` names them in an error."""
@@ -43,6 +45,25 @@ def widened(layout: Layout, other: Layout) -> Layout:
         return part if same_set(part.index or (), twin.index or ()) else replace(part, index=None)
 
     return layout if layout == other else Layout(tuple(map(wide, layout.parts)))
+
+
+def omitting(observed: Data) -> Layout:
+    """Its layout, in which the values that it lacks are the same in all data, and so tell nothing.
+
+    Each gets the size of its neighbours, which any function of the data can take.
+    """
+
+    def without_gaps(part: Part, values: np.ndarray) -> Part:
+        flat = values.real.ravel()
+        gaps, known = np.flatnonzero(np.isnan(flat)), np.flatnonzero(np.isfinite(flat))
+        if part.varies or not 0 < len(gaps) <= _MOST_MISSING * len(flat):
+            return part
+        constants = np.interp(gaps, known, flat[known])
+        return replace(part, omitted=(*part.omitted, *zip(gaps.tolist(), constants.tolist(), strict=True)))
+
+    return Layout(
+        tuple(without_gaps(part, own[0]) for part, own in zip(observed.layout.parts, observed.parts, strict=True))
+    )
 
 
 def _differ_in_length_only(part: Part, twin: Part) -> bool:
@@ -106,7 +127,11 @@ def _arranged(values: np.ndarray, own: Part, wanted: Part, what: str) -> np.ndar
         values = values[:, places(labels or (), wanted.index or (), what, "row")]
     if own.columns and wanted.columns and (own.has_names and wanted.has_names or same_set(own.columns, wanted.columns)):
         values = values[..., places(own.columns, wanted.columns, what)]
-    return values.reshape(len(values), *_shape(values.shape[1:], wanted, what))
+    shape = _shape(values.shape[1:], wanted, what)
+    if wanted.omitted:
+        values = values.reshape(len(values), -1).copy()
+        values[:, [place for place, _ in wanted.omitted]] = [constant for _, constant in wanted.omitted]
+    return values.reshape(len(values), *shape)
 
 
 def _are_text(labels: tuple | None) -> bool:

@@ -14,7 +14,7 @@ from torchdelfi.data.dataset import Data
 from torchdelfi.data.labelled import column_names, labelled, row_labels
 from torchdelfi.data.labels import Label, Labels, as_label, pairing
 from torchdelfi.data.layout import Layout, Part
-from torchdelfi.data.matching import conformed, widened
+from torchdelfi.data.matching import conformed, omitting, widened
 
 
 @runtime_checkable
@@ -70,19 +70,24 @@ def simulation_labels(value: Any) -> Labels | None:
     return next((labels for labels in map(row_labels, items) if labels is not None), None)
 
 
-def observation(value: Any, layout: Layout | None, what: str = "the observation") -> Data:
-    """An observation from Python, a file or a config, matched to the layout of the simulations if that is known."""
+def observation(value: Any, layout: Layout | None, what: str = "the observation", *, may_lack: bool = False) -> Data:
+    """An observation from Python, a file or a config, matched to the layout of the simulations if that is known.
+
+    If it `may_lack` some values, as it may before anything is learned, the layout of the result omits those.
+    """
     if isinstance(value, Unread):
         value, what = value.reading(layout), f"{what} in {value}"
     data = one_simulation(value, what, observed=True)
     data = data if layout is None else conformed(data, layout, what)
+    data = conformed(data, omitting(data), what) if may_lack else data
     if data.value_count == 0 and layout is not None and not layout.varies:
         raise InputError(f"{what} must have some values, got 0")
     for part, (values,) in zip(data.layout.parts, data.parts, strict=True):
         if not np.isfinite(values).all():
             at = np.argwhere(~np.isfinite(np.atleast_1d(values)))[0].tolist()
             place = f"index {at[0] if len(at) == 1 else tuple(at)}" + f" of {part.name!r}" * (part.name is not None)
-            raise InputError(f"{what} must be finite, but has NaN or infinity at {place}")
+            hint = "" if may_lack else "; to leave a few values out, fit or train with this observation"
+            raise InputError(f"{what} must be finite, but has NaN or infinity at {place}{hint}")
     return data
 
 

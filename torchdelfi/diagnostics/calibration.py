@@ -1,6 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018) and TARP coverage (Lemos et al. 2023), batched over observations."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,10 +10,8 @@ from torch import Tensor
 
 from torchdelfi.core.seeding import Random
 from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.estimators.likelihood import Likelihood, Training
-from torchdelfi.posterior import smc
-from torchdelfi.posterior.posterior import target_of
-from torchdelfi.priors.prior import Prior
+from torchdelfi.estimators.likelihood import Training
+from torchdelfi.posterior.many import Posteriors
 
 _SAMPLES = 100
 _RANKS_ALARM, _COVERAGE_ALARM = 0.01, 0.005  # the chances of a false alarm
@@ -28,22 +27,10 @@ def coverage(truths: Tensor, samples: Tensor, references: Tensor) -> Tensor:
     return ((samples - references[:, None]).norm(dim=2) < (truths - references).norm(dim=1, keepdim=True)).sum(1)
 
 
-def batch_of_posteriors(
-    likelihood: Likelihood, summaries: Tensor, prior: Prior, source: smc.Distribution, random: Random
-) -> tuple[Tensor, Tensor]:
-    """A few samples (observations, samples, parameters) for each row of summaries, and their log-likelihoods."""
-    target = target_of(likelihood, summaries, prior, source)
-    particles = smc.temper(target, len(summaries), max(300, 30 * len(prior)), random)[0]
-    particles = smc.moved(target, particles, 1.0, random, jumps=2.0)
-    return target.coordinates.backward(particles.z[:, :_SAMPLES]), particles.log_likelihood[:, :_SAMPLES]
-
-
-def calibration_findings(
-    likelihood: Likelihood, prior: Prior, source: smc.Distribution, tests: Training, random: Random
-) -> list[Finding]:
-    """`tests` were drawn from `source`, which therefore takes the prior's place."""
-    samples, fits = batch_of_posteriors(likelihood, tests.summary, prior, source, random)
-    true_fit = likelihood.log_prob(tests.summary, tests.theta)
+def calibration_findings(posteriors: Posteriors, tests: Training, advice: str, random: Random) -> list[Finding]:
+    """`posteriors` are those of the `tests`, under the distribution from which these were drawn."""
+    samples = posteriors.sample((_SAMPLES,))
+    fits, true_fit = posteriors.gain(samples), posteriors.gain(tests.theta)
     counts = ranks(tests.theta, samples), ranks(true_fit[:, None], fits[..., None])
 
     low, high = tests.theta.aminmax(dim=0)
@@ -53,7 +40,8 @@ def calibration_findings(
     def levels(counts: Tensor) -> np.ndarray:
         return ((counts + random.uniform(*counts.shape)) / (_SAMPLES + 1)).cpu().numpy()
 
-    return [_ranks_finding(levels(torch.cat(counts, 1)), prior.names), _coverage_finding(levels(covered))]
+    findings = _ranks_finding(levels(torch.cat(counts, 1)), posteriors.names), _coverage_finding(levels(covered))
+    return [own if own.passed else replace(own, message=f"{own.message} {advice}") for own in findings]
 
 
 def _band(size: int) -> float:
@@ -78,7 +66,7 @@ def _ranks_finding(levels: np.ndarray, names: tuple[str, ...]) -> Finding:
         else:
             side = "low" if bias[column] > 0 else "high"
             fault = f"of {names[column]} are biased {side} by {abs(bias[column]):.1f} sigma"
-        message = f"On {size} held-out simulations, the posteriors {fault} (p = {p:.1g}). Run more simulations."
+        message = f"On {size} held-out simulations, the posteriors {fault} (p = {p:.1g})."
     values = {"p_value": p, "band": _band(size), "levels": dict(zip(names, levels.T.round(4).tolist(), strict=False))}
     return Finding("calibration", p >= _RANKS_ALARM, message, values)
 
@@ -88,6 +76,6 @@ def _coverage_finding(levels: np.ndarray) -> Finding:
     passed = bool(test.pvalue >= _COVERAGE_ALARM)
     message = f"Credible regions hold the truth as often as they claim, to within {test.statistic:.0%}."
     if not passed:
-        message = f"Credible regions miss their claimed coverage by up to {test.statistic:.0%}. Run more simulations."
+        message = f"Credible regions miss their claimed coverage by up to {test.statistic:.0%}."
     values = {"p_value": float(test.pvalue), "band": _band(len(levels)), "levels": {"TARP": levels.round(4).tolist()}}
     return Finding("coverage", passed, message, values)

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import leaders
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import finite_rows, quantile, spread, z_scores
+from torchdelfi.diagnostics.reach import Reach
+from torchdelfi.estimators.fitting import COVERED
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.priors.prior import Prior
 
@@ -16,32 +19,37 @@ _MOST_ROWS = 4000
 _SIGNIFICANT = 4.0  # standard errors; the rows were fitted, so chance alone gives up to about 3
 _RANK_DRAWS = 15  # from the likelihood, among which a simulation is ranked
 _SHARED = 0.25  # a correlation between neighbours; a misfit that all rows of one round have gives less
+_NEARLY_ALL = 0.95  # a suite may well be wider than the prior, but not twenty times
 _NOISELESS = 1e-6  # of a summary's spread
 
 
-def mismatches(theta: Tensor, prior: Prior) -> list[str]:
-    """Between pre-run parameters and the prior."""
+def mismatches(theta: Tensor, prior: Prior) -> tuple[list[str], list[str]]:
+    """Between pre-run parameters and the prior: doubts, and notes of what matters only if a posterior reaches there."""
     draws, (low, high) = prior.sample((_MOST_ROWS,), seed=0).to(theta), theta.aminmax(dim=0)
     if (low == high).any():
         raise InputError(f"{prior.names[int((low == high).nonzero()[0])]} has one value in all simulations; fix it")
-    beyond = ((draws < low) | (draws > high)).double().mean(0).tolist()
     unused = ((theta < prior.low.to(theta)) | (theta > prior.high.to(theta))).double().mean(0).tolist()
-    return [
-        f"{share:.0%} of the prior of {name} lies beyond the simulations, where the likelihood is an extrapolation."
-        for name, share in zip(prior.names, beyond, strict=True)
-        if share > 0.05 + 10 / len(theta)
-    ] + [
+    doubts = [
         f"{share:.0%} of the simulations lie outside the prior of {name}. Check its units and its column."
         for name, share in zip(prior.names, unused, strict=True)
-        if share > 0.95
+        if share > _NEARLY_ALL
     ]
+    beyond = float(Reach.of(theta, prior).beyond(draws).double().mean())
+    note = (
+        f"{beyond:.0%} of the prior lies beyond the simulations. The likelihood goes on in a straight line there, so a "
+        "second mode would be missed, and a posterior that reaches there gets a warning."
+    )
+    return doubts, [note] * (beyond > 1 - COVERED + 2 * len(prior) / len(theta))  # the last is what chance leaves
 
 
 def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[str]:
     """`marked` simulations had a stand-in for failure."""
     if marked:
         yield f"{marked:,} simulations repeat one value exactly, which is taken as a stand-in for failure."
-    random, sound = Random(0, training.theta.device), finite_rows(training.summary).nonzero()[:, 0]
+    random, sound = (
+        Random(0, training.theta.device),
+        (finite_rows(training.summary) & leaders(training.groups)).nonzero()[:, 0],
+    )
     rows = training[sound[random.permutation(len(sound))[:_MOST_ROWS]]]
     own, other = (likelihood.log_prob(rows.summary, theta) for theta in (rows.theta, rows.theta.roll(1, 0)))
     gain = (own - other).nan_to_num(0.0).clamp(-2.0, 2.0)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core import limits
+from torchdelfi.core.groups import group_count
 from torchdelfi.core.mixture import EM
-from torchdelfi.core.networks import Weights
+from torchdelfi.core.networks import Weights, packed, unpacked
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import storable
@@ -45,40 +46,38 @@ class BayesianMDN:
         for part in ("shift", "scale", "gate")[: 2 + (self.components > 1)]:
             start[part] = frame.layers(part, _HIDDEN, self.components, 1, random)
         with pyro.get_param_store().scope(), seeded_globals(random.seed()), x.device, torch.enable_grad():
-            weights, curve = _infer(start, x, r, random)
+            weights, curve = _infer(start, x, r, group_count(examples.groups), random)
         curves = {"evidence lower bound": [value + float(frame.log_jacobian) for value in curve]}
         return Fit(MixtureNetwork(frame, weights), f"Bayesian MDN: {self.components} component(s)", None, curves)
 
 
-def _infer(start: Weights, x: Tensor, r: Tensor, random: Random) -> tuple[Weights, list[float]]:
+def _infer(start: Weights, x: Tensor, r: Tensor, independent: int, random: Random) -> tuple[Weights, list[float]]:
     import pyro
     from pyro import distributions as dist
 
     tensors = [tensor for layers in start.values() for tensor in layers]
     sizes = [tensor.numel() for tensor in tensors]
-    flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+    flat = packed(start)[0]
     layer = torch.repeat_interleave(torch.tensor(sizes))
-
-    def unpacked(draws: Tensor) -> Weights:
-        parts = iter(draws.split(sizes, 1))
-        return {name: tuple(next(parts).reshape(-1, *t.shape[1:]) for t in own) for name, own in start.items()}
 
     def model(rows: Tensor) -> None:
         width = pyro.param("log_prior_width", lambda: flat.new_full((len(sizes),), -0.5)).exp()
-        weights = unpacked(pyro.sample("weights", dist.Normal(0.0, width[layer]).to_event(1))[None])
-        pyro.factor("simulations", len(x) * network.residual_log_prob(weights, x[None, rows], r[None, rows]).mean())
+        weights = unpacked(pyro.sample("weights", dist.Normal(0.0, width[layer]).to_event(1))[None], start)
+        pyro.factor(
+            "simulations", independent * network.residual_log_prob(weights, x[None, rows], r[None, rows]).mean()
+        )
 
     def belief() -> dist.TorchDistribution:
         width = pyro.param("log_width", lambda: torch.full_like(flat, -5.0)).exp()
         return dist.Normal(pyro.param("centre", flat.clone), width).to_event(1)
 
-    optimiser = pyro.optim.ClippedAdam({"lr": 2e-2, "lrd": 0.05 ** (1 / _STEPS), "clip_norm": float(len(x))})
+    optimiser = pyro.optim.ClippedAdam({"lr": 2e-2, "lrd": 0.05 ** (1 / _STEPS), "clip_norm": float(independent)})
     svi = pyro.infer.SVI(
         model, lambda rows: pyro.sample("weights", belief()), optimiser, pyro.infer.TraceMeanField_ELBO()
     )
     bounds = []
     with progress("Fitting", _STEPS) as advance, pyro.validation_enabled(False):
         for _ in range(_STEPS):
-            bounds.append(-svi.step(random.permutation(len(x))[:_BATCH]) / len(x))
+            bounds.append(-svi.step(random.permutation(len(x))[:_BATCH]) / independent)
             advance(1)
-    return unpacked(belief().sample((_MEMBERS,))), torch.tensor(bounds).reshape(-1, 25).mean(1).tolist()
+    return unpacked(belief().sample((_MEMBERS,)), start), torch.tensor(bounds).reshape(-1, 25).mean(1).tolist()

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import quantile, spans_decades
-from torchdelfi.estimators.likelihood import Warp
+from torchdelfi.estimators.likelihood import Training, Warp
 from torchdelfi.estimators.trend import Inputs, TrendFit, fit_trend
 from torchdelfi.priors.prior import Prior
 
@@ -27,9 +27,10 @@ def lattice_steps(summary: Tensor) -> Tensor:
 
 
 def best_coordinates(
-    theta: Tensor, summary: Tensor, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
+    sound: Training, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
 ) -> tuple[Warp, TrendFit]:
     """Try logarithms of the positive parameters and summaries that span decades, and keep the likeliest trend."""
+    theta, summary = sound.theta, sound.summary
     wide = (prior.low.to(theta.device) >= 0) & (theta.amin(0) > 0) & spans_decades(theta)
     nearly_positive = summary.amin(0) >= -(_NEGATIVE_SLACK * summary.amax(0)).clamp_max(_HALF_A_COUNT)
     knee = quantile(summary.abs(), 0.05).maximum(steps) * (nearly_positive & spans_decades(summary.abs()))
@@ -38,6 +39,8 @@ def best_coordinates(
     options = []
     for logarithmic, warp in product(logarithms, warps):
         values, log_jacobian = warp(summary)
-        fit = fit_trend(theta, values, Inputs.of(theta, logarithmic), None if warp.knee.any() else fisher, random)
+        fit = fit_trend(
+            theta, values, sound.groups, Inputs.of(theta, logarithmic), None if warp.knee.any() else fisher, random
+        )
         options.append((float((fit.heldout + log_jacobian).mean()), warp, fit))
     return max(options, key=lambda option: option[0])[1:]

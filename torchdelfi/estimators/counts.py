@@ -15,6 +15,7 @@ from torchdelfi.core.networks import FOLDS, Folds, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks, log_mean_exp, spread
+from torchdelfi.estimators.likelihood import Training
 from torchdelfi.estimators.protocol import SHARED_DATA, Fit
 from torchdelfi.estimators.trend import Inputs
 
@@ -113,20 +114,20 @@ class Counts:
         return self.levels.low + self.levels.step * index
 
 
-def fit_counts(theta: Tensor, summary: Tensor, levels: Levels, inputs: Inputs, random: Random) -> Fit:
+def fit_counts(sound: Training, levels: Levels, inputs: Inputs, random: Random) -> Fit:
     """Independent Gaussians first, then correlated mixtures if held-out simulations reward them."""
-    x, index, size = 2 * inputs(theta).float(), levels.index(summary), summary.shape[1]
-    folds, curves = Folds.of(len(theta), random), {}
+    x, index, size = 2 * inputs(sound.theta).float(), levels.index(sound.summary), sound.summary.shape[1]
+    folds, curves, penalty = Folds.of(sound.groups), {}, {"network": 1.0}
 
     def score(weights: Weights, rows: Tensor) -> Tensor:
         return _log_mass(weights, levels, x[rows], index[rows]) - levels.step.log().sum()
 
-    def penalty(weights: Weights) -> Tensor | float:
-        return networks.sparsity(weights["network"]) + weights.get("noise", plain)[-1].abs().sum()
+    def with_few_correlations(weights: Weights, rows: Tensor) -> Tensor:
+        return score(weights, rows) - weights["noise"][-1].abs().sum((1, 2))[:, None] / len(x)
 
     zeros = x.new_zeros(FOLDS, 1, size, 1)
     plain = zeros, zeros, zeros, x.new_zeros(FOLDS, size, size)
-    start = {"network": networks.new_layers(theta.shape[1], (32, 32), 2 * size, FOLDS, random)}
+    start = {"network": networks.new_layers(x.shape[1], (32, 32), 2 * size, FOLDS, random)}
     weights, curves["independent counts"] = networks.descend(
         start, lambda own, rows: score(own | {"noise": plain}, rows), penalty, folds, random
     )
@@ -134,7 +135,7 @@ def fit_counts(theta: Tensor, summary: Tensor, levels: Levels, inputs: Inputs, r
     heldout = folds.scores(score, weights)
     split = zeros.expand(-1, -1, -1, 3)
     start = weights | {"noise": (split, split + x.new_tensor([-0.7, 0.0, 0.7]), split - 0.2, plain[-1])}
-    richer, curves["correlated counts"] = networks.descend(start, score, penalty, folds, random)
-    if networks.gains(better := folds.scores(score, richer), heldout):
+    richer, curves["correlated counts"] = networks.descend(start, with_few_correlations, penalty, folds, random)
+    if networks.gains(better := folds.scores(score, richer), heldout, sound.groups):
         weights, heldout, description = richer, better, f"{description}, with correlations"
     return Fit(Counts(levels, inputs, weights), description, heldout, curves, SHARED_DATA)

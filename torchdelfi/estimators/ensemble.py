@@ -1,7 +1,7 @@
 """Several estimators, stacked on one shared validation split."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,7 +14,8 @@ from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
 
-_MEMBERS = 24
+_MEMBERS = 24  # in all, as many as a trend has
+_PARTS = 6  # one of which sets the weights
 
 
 @storable("stacked_density")
@@ -52,7 +53,8 @@ class Ensemble:
             raise InputError(f"an ensemble needs a list of MDN, BayesianMDN or Flow objects, got {self.estimators!r}")
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        heldout, training = (examples[r] for r in random.permutation(len(examples)).tensor_split([len(examples) // 6]))
+        held = examples.held_out(_PARTS, random)[0]
+        heldout, training = examples[held], replace(examples[~held], earlier=None)
         fits = [estimator.fit(training, random) for estimator in self.estimators]
         scores = torch.stack([fit.density.log_prob(heldout.summary, heldout.theta) for fit in fits]).nan_to_num(-1e30)
         log_weights = scores.new_zeros(len(fits))

@@ -8,18 +8,20 @@ from torch import Tensor
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core import limits, networks
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import group_count
 from torchdelfi.core.outliers import wild_rows
-from torchdelfi.core.region import last_round
+from torchdelfi.core.region import Ellipsoid, last_round
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import finite_rows
+from torchdelfi.core.tensors import finite_rows, quantile
+from torchdelfi.estimators.continuation import Continued
 from torchdelfi.estimators.coordinates import best_coordinates, lattice_steps
 from torchdelfi.estimators.counts import Counts, Levels, fit_counts
-from torchdelfi.estimators.gmm import JointMixture
-from torchdelfi.estimators.likelihood import FocusedDensity, Likelihood, Training, Warp
+from torchdelfi.estimators.gmm import GMM, JointMixture
+from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
 from torchdelfi.estimators.success import Success, fit_success
-from torchdelfi.estimators.trend import Inputs, Trend, TrendFit, fit_trend
+from torchdelfi.estimators.trend import Inputs, Trend, TrendFit
 from torchdelfi.priors.prior import Prior
 
 # Networks are used where the trend misfits, and all of them start from it. This over the root of the number of
@@ -27,10 +29,12 @@ from torchdelfi.priors.prior import Prior
 _SHARED_ERROR = 4.0
 _OUTLIER_PASSES = 4  # an outlier can hide a lesser one, but seldom more than a few deep
 _FOCUS_RADIUS = 2.0  # in radii of the last round, so that the posterior stays well inside
-_SHELL_RATIO = 3.0  # of neighbouring radii; the errors within a shell are then well below its inner radius
-_SHELL_RADII = tuple(_FOCUS_RADIUS * _SHELL_RATIO**level for level in (3, 2, 1))
-_FEWEST_IN_A_SHELL = 8  # simulations on which to judge a fit
-_SMALL_REGION = 0.2  # a region with more of the prior's draws than this gains nothing from a fit of its own
+_FOCUS_SHARE = 0.91  # of the last round, which has 5% from the prior, so that no mode of note is left outside
+_SMALL_REGION = 0.2  # a region with more of the prior than this gains nothing from a fit of its own
+_ROWS_A_SUMMARY = 4  # the fewest for a fit of its own
+_REACH = 0.998  # the share of the simulations that count as the region that they cover
+_PRIOR_DRAWS = 1000  # to tell how much of the prior a region holds
+COVERED = 0.9  # simulations that reach this share of the prior leave no room for false modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +42,15 @@ class _Start:
     """The simulations that can be fitted, in the coordinates in which a Gaussian trend fits them best."""
 
     kept: Tensor  # a mask of those that neither failed nor lie far from all others
-    summary: Tensor  # of those, with discrete values spread over their steps
+    sound: Training  # those, with discrete values spread over their steps
     steps: Tensor
     warp: Warp
     trend: TrendFit
+
+    @property
+    def heldout(self) -> Tensor:
+        """The trend's log-likelihood of each summary itself."""
+        return self.trend.heldout + self.warp(self.sound.summary)[1]
 
 
 @torch.no_grad()
@@ -52,47 +61,74 @@ def fit_likelihood(
     fisher: Linearisation | None,
     random: Random,
     draft: bool = False,
+    earlier: Likelihood | None = None,
 ) -> Likelihood:
-    """The density of the summaries of the sound simulations, times the chance that a simulation is sound."""
-    start = _start(training, prior, fisher, random)
-    sound, notes = training[start.kept], []
-    if outliers := int(finite_rows(training.summary).sum()) - len(sound):
+    """The density of the summaries of the sound simulations, times the chance that a simulation is sound.
+
+    An `earlier` likelihood, of the same summaries and some of these simulations, is a place to start from.
+    """
+    start = whole = _start(training, prior, fisher, random)
+    notes = []
+    if outliers := int(finite_rows(training.summary).sum()) - len(whole.sound):
         notes.append(f"{outliers} simulations lay far from all others, and count as failures.")
 
-    if isinstance(estimator, MDN) and (fit := _discrete_fit(sound, start, random)):
+    if isinstance(estimator, MDN) and (fit := _discrete_fit(training[whole.kept], whole, random)):
         warp = Warp(0 * start.warp.knee)
     else:
-        warp = start.warp
-        examples = Examples(sound.theta, warp(start.summary)[0], prior, start.trend, draft)
-        fit = _focused(estimator.fit(examples, random), examples, sound.round, estimator, random)
-        if start.steps.any():
-            notes.append(
-                f"{int((start.steps > 0).sum())} summaries are discrete, and were spread evenly over their steps."
+        start, region = _focused(whole, prior, random) or (whole, None)
+        sound, warp = start.sound, start.warp
+        examples = Examples(sound.theta, warp(sound.summary)[0], sound.groups, prior, start.trend, draft)
+        if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0) and region is None:
+            examples = replace(examples, earlier=earlier.density)
+        fit = estimator.fit(examples, random)
+        if region is not None:
+            fit = replace(
+                fit, description=f"{fit.description}, fitted to {len(sound):,} simulations near the posterior"
             )
+        elif not isinstance(estimator, GMM):
+            region = partial_cover(sound.theta, prior)
+        if region is not None:
+            fit = replace(fit, density=Continued.of(fit.density, region, examples.theta, examples.summary))
+        if discrete := int((start.steps > 0).sum()):
+            notes.append(f"{discrete} summaries are discrete, and were spread evenly over their steps.")
 
     if training.has_gaps and isinstance(fit.density, JointMixture):
         fit = replace(fit, density=replace(fit.density, conditional=True))
-    success, shared = _success(training.theta, start, fit.density, random), _shared_error(fit.density, len(sound))
+    success, shared = _success(training, whole, fit.density, random), _shared_error(fit.density, whole.sound.groups)
     return Likelihood(fit.density, warp, success, fit.description, fit.curves, tuple(notes), fit.error_scale, shared)
+
+
+def partial_cover(theta: Tensor, prior: Prior) -> Ellipsoid | None:
+    """The region that some simulations cover, unless that is nearly all of the prior."""
+    if len(theta) <= _ROWS_A_SUMMARY * theta.shape[1]:
+        return None
+    region = Ellipsoid.holding(theta, _REACH)
+    return region if _share_of_prior(region, prior) < COVERED else None
+
+
+def _share_of_prior(region: Ellipsoid, prior: Prior) -> float:
+    return float((region.radii(prior.sample((_PRIOR_DRAWS,), seed=0).to(region.centre)) <= 1).double().mean())
 
 
 def _start(training: Training, prior: Prior, fisher: Linearisation | None, random: Random) -> _Start:
     finite = finite_rows(training.summary)
-    count, fewest = int(finite.sum()), max(limits.FEWEST_SIMULATIONS, training.summary.shape[1] + 2)
+    count, fewest = group_count(training.groups[finite]), max(limits.FEWEST_SIMULATIONS, training.summary.shape[1] + 2)
     if count < fewest:
-        raise InputError(f"only {count} of {len(training)} simulations can be fitted; at least {fewest} are needed")
+        raise InputError(
+            f"only {count} of {group_count(training.groups)} simulations can be fitted; at least {fewest} are needed"
+        )
     summary, steps = training.summary.clone(), lattice_steps(training.summary[finite])
-    summary[finite] += steps * (random.uniform(count, len(steps)) - 0.5)
+    summary[finite] += steps * (random.uniform(int(finite.sum()), len(steps)) - 0.5)
+    training, kept = replace(training, summary=summary), finite.clone()
 
-    kept = finite.clone()
     kept[finite] = ~wild_rows(training.theta[finite], summary[finite])
     for remaining in reversed(range(_OUTLIER_PASSES)):
-        warp, trend = best_coordinates(training.theta[kept], summary[kept], steps, prior, fisher, random)
+        warp, trend = best_coordinates(training[kept], steps, prior, fisher, random)
         outliers = wild_rows(training.theta[kept], trend.residuals)
         if not outliers.any() or not remaining:
             break
         kept[kept.clone()] = ~outliers
-    return _Start(kept, summary[kept], steps, warp, trend)
+    return _Start(kept, training[kept], steps, warp, trend)
 
 
 def _discrete_fit(sound: Training, start: _Start, random: Random) -> Fit | None:
@@ -100,53 +136,39 @@ def _discrete_fit(sound: Training, start: _Start, random: Random) -> Fit | None:
     levels = Levels.of(sound.summary, start.steps)
     if levels is None:
         return None
-    fit = fit_counts(sound.theta, sound.summary, levels, start.trend.trend.inputs, random)
-    smooth = start.trend.heldout + start.warp(start.summary)[1]
-    return fit if fit.heldout is not None and networks.gains(fit.heldout, smooth, 0.0) else None
+    fit = fit_counts(sound, levels, start.trend.trend.inputs, random)
+    return fit if fit.heldout is not None and networks.gains(fit.heldout, start.heldout, sound.groups, 0.0) else None
 
 
-def _focused(fit: Fit, examples: Examples, rounds: Tensor, estimator: Estimator, random: Random) -> Fit:
-    """Refit around the last round if that is a small part of the prior and a local fit predicts it better.
+def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellipsoid] | None:
+    """The simulations around the last round, if that is a small part of the prior and their own trend is the better.
 
-    A selection on theta leaves q(summary | theta) unbiased. A fit to the whole prior may be far wider than the region,
-    and would then put as much of the posterior just outside it as there is within. So wider shells are refitted first.
+    A selection on theta leaves q(summary | theta) unbiased. The earlier rounds have ruled out the rest of the prior,
+    where a fit would be so much wider that it could put as much of the posterior there as there is within.
     """
-    latest = last_round(examples.theta, rounds)
-    if fit.heldout is None or latest is None:
-        return fit
-    centre, whiten = latest
-    distance = ((examples.theta - centre) @ whiten.T).norm(dim=1)
-    for radius in (*_SHELL_RADII, _FOCUS_RADIUS):
-        inside, is_focus = distance <= radius, radius == _FOCUS_RADIUS
-        judged = inside if is_focus else inside & (distance > radius / _SHELL_RATIO)
-        is_small = inside[rounds == 0].double().mean() <= _SMALL_REGION
-        if not is_small or inside.sum() <= 2 * examples.summary.shape[1] or judged.sum() < _FEWEST_IN_A_SHELL:
-            continue
-        theta, summary = examples.theta[inside], examples.summary[inside]
-        start = fit_trend(theta, summary, Inputs.of(theta), None, random if is_focus else Random(0, theta.device))
-        local = Fit(start.trend, fit.description, start.heldout, fit.curves)
-        if is_focus:
-            local = estimator.fit(replace(examples, theta=theta, summary=summary, start=start), random)
-        assert fit.heldout is not None
-        if local.heldout is not None and networks.gains(local.heldout[judged[inside]], fit.heldout[judged]):
-            fit = replace(
-                local,
-                density=FocusedDensity(centre, whiten / radius, local.density, fit.density),
-                description=f"{local.description}, refitted to the {len(theta):,} simulations near the posterior",
-                heldout=fit.heldout.masked_scatter(inside, local.heldout),
-            )
-    return fit
+    sound = whole.sound
+    if (core := last_round(sound.theta, sound.round)) is None:
+        return None
+    latest = core.radii(sound.theta[sound.round == sound.round.max()])
+    region = core.scaled(max(_FOCUS_RADIUS, float(quantile(latest, _FOCUS_SHARE))))
+    inside = region.radii(sound.theta) <= 1
+    if _share_of_prior(region, prior) > _SMALL_REGION or inside.sum() < _ROWS_A_SUMMARY * sound.summary.shape[1]:
+        return None
+    local = _Start(
+        inside, sound[inside], whole.steps, *best_coordinates(sound[inside], whole.steps, prior, None, random)
+    )
+    return (local, region) if networks.gains(local.heldout, whole.heldout[inside], local.sound.groups) else None
 
 
-def _success(theta: Tensor, start: _Start, density: Density, random: Random) -> Success | None:
+def _success(training: Training, start: _Start, density: Density, random: Random) -> Success | None:
     if start.kept.all():
         return None
     # A joint density already follows the successes, and needs only their number.
     is_joint = isinstance(density, JointMixture) and not density.conditional
-    inputs = None if is_joint else Inputs.of(theta, start.trend.trend.inputs.logarithmic)
-    return fit_success(theta, start.kept, inputs, random)
+    inputs = None if is_joint else Inputs.of(training.theta, start.trend.trend.inputs.logarithmic)
+    return fit_success(training.theta, start.kept, training.groups, inputs, random)
 
 
-def _shared_error(density: Density, simulations: int) -> float:
-    near_posterior = density.inner if isinstance(density, FocusedDensity) else density
-    return 0.0 if isinstance(near_posterior, Trend | JointMixture | Counts) else _SHARED_ERROR / simulations**0.5
+def _shared_error(density: Density, groups: Tensor) -> float:
+    fitted = density.inner if isinstance(density, Continued) else density
+    return 0.0 if isinstance(fitted, Trend | JointMixture | Counts) else _SHARED_ERROR / group_count(groups) ** 0.5

@@ -19,6 +19,7 @@ from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
 
 _KINDS = ("maf", "spline")
 _MEMBERS = 3
+_PARTS = 6  # each flow stops early on one of them
 _LAYERS = 3
 _HIDDEN = 48
 _BATCH = 256
@@ -110,12 +111,12 @@ class Flow:
         trend = examples.start.trend
         frame = Frame(trend, trend.whiten[0], trend.origin.new_zeros(len(trend.exponents), 0))
         x, r = frame(examples.summary, examples.theta)
-        order, held = random.permutation(len(x)), len(x) // 6
+        parts = examples.held_out(_PARTS, random)
         states, curves = [], {}
         with progress("Fitting", _MEMBERS) as advance:
             for member in range(_MEMBERS):
                 transform = _transform(self.kind, r.shape[1], x.shape[1], random.seed(), x.device)
-                heldout, training = order.roll(member * held).tensor_split([held])
+                heldout, training = parts[member].nonzero()[:, 0], (~parts[member]).nonzero()[:, 0]
                 state, curve = _train(transform, x, r, heldout, training, random)
                 states.append(state)
                 curves[f"flow {member + 1}"] = [value + float(frame.log_jacobian) for value in curve]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import numbered
 from torchdelfi.core.mixture import EM, Box, Mixture
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
@@ -39,11 +40,8 @@ class JointMixture:
         points, log_prior = torch.cat([theta, summary], 1), self.prior.log_prob(theta)
         values = torch.stack([joint.log_prob(points) for joint in joints])
         if self.conditional:
-            count = theta.shape[1]
-            marginals = [
-                Mixture(own.log_weights, own.means[:, :count], own.covariances[:, :count, :count]) for own in joints
-            ]
-            return values - torch.stack([marginal.log_prob(theta) for marginal in marginals])
+            columns = list(range(theta.shape[1]))
+            return values - torch.stack([joint.marginal(columns).log_prob(theta) for joint in joints])
         values = values - log_prior
         return torch.where(log_prior.isfinite(), values, -torch.inf)
 
@@ -80,14 +78,17 @@ class GMM:
         needed = (self.components or 1) * (points.shape[1] + 1)
         if len(points) < needed:
             raise InputError(f"a GMM of this size needs at least {needed} simulations, got {len(points)}")
-        joint = BoundedFit(points, examples.prior, self.floor)
+        joint, places = BoundedFit(points, examples.prior, self.floor), numbered(examples.groups)
         with progress("Fitting", _MEMBERS + 2) as advance:
-            mixture, curve = joint.choose(random) if self.components is None else (None, [])
+            mixture, curve = (
+                joint.choose(examples.held_out(5, random)[0], random) if self.components is None else (None, [])
+            )
             mixture = joint.fit(mixture or joint.em.start(self.components or 1, random))
             mixtures = [mixture]
             advance(1)
             for _ in range(_MEMBERS):
-                mixtures.append(joint.em.fit(mixture, 40, _TOLERANCE, -random.uniform(len(points)).log()))
+                weights = -random.uniform(int(places.max()) + 1).log()  # the Bayesian bootstrap
+                mixtures.append(joint.em.fit(mixture, 40, _TOLERANCE, weights[places]))
                 advance(1)
             alone = BoundedFit(examples.summary, None, self.floor)
             marginal = alone.natural(alone.fit(alone.em.start(len(mixture.means), random)))
@@ -120,10 +121,10 @@ class BoundedFit:
     def fit(self, start: Mixture) -> Mixture:
         return self.em.fit(start, _STEPS, _TOLERANCE)
 
-    def choose(self, random: Random) -> tuple[Mixture, list[float]]:
-        """The mixture that best predicts a held-out fifth, and the score of each size tried."""
-        points = self.em.points[random.permutation(len(self.em.points))]
-        heldout, training = points.tensor_split([len(points) // 5])
+    def choose(self, held: Tensor, random: Random) -> tuple[Mixture, list[float]]:
+        """The mixture that best predicts the `held` rows, and the score of each size tried."""
+        points = self.em.points
+        heldout, training = points[held], points[~held]
         em = EM(training, floor=self.em.floor, shrinkage=self.em.shrinkage, box=self._box)
         mixtures, scores = [], list[float]()
         for count in _COMPONENTS:

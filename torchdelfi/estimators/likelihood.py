@@ -1,13 +1,16 @@
 """The learned likelihood, and the simulations from which it is fitted."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdelfi.core.groups import singles
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import log_mean_exp
+from torchdelfi.estimators.continuation import cycled
 from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.protocol import Density
 from torchdelfi.estimators.success import Success
@@ -21,13 +24,22 @@ class Training:
     theta: Tensor
     summary: Tensor
     round: Tensor  # 0 for draws from the prior
+    groups: Tensor  # the same number for rows that share their noise
     has_gaps: bool = False  # whether some were lost, so that the rest may not follow the prior
+    refits: bool = True  # False if the likelihood was fitted to other rows, so that these can only test it
+
+    @classmethod
+    def restore(cls, theta: Tensor, groups: Tensor | None = None, **fields: Any) -> "Training":
+        """Format 1 knew no groups."""
+        return cls(theta, groups=singles(len(theta), theta.device) if groups is None else groups, **fields)
 
     def __len__(self) -> int:
         return len(self.theta)
 
     def __getitem__(self, rows: Tensor) -> "Training":
-        return Training(self.theta[rows], self.summary[rows], self.round[rows], self.has_gaps)
+        return Training(
+            self.theta[rows], self.summary[rows], self.round[rows], self.groups[rows], self.has_gaps, self.refits
+        )
 
 
 @storable("warp")
@@ -48,39 +60,6 @@ class Warp:
 
     def inverse(self, values: Tensor) -> Tensor:
         return torch.where(self.knee > 0, self.knee * values.sinh(), values)
-
-
-@storable("focused_density")
-@dataclass(frozen=True, eq=False)
-class FocusedDensity:
-    """One density within an ellipsoid of parameters, and another outside it."""
-
-    centre: Tensor
-    whiten: Tensor  # maps the ellipsoid to the unit ball
-    inner: Density
-    outer: Density
-
-    def contains(self, theta: Tensor) -> Tensor:
-        return ((theta - self.centre) @ self.whiten.T).norm(dim=1) <= 1
-
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
-        inside, values = self.contains(theta), theta.new_empty(len(theta))
-        for rows, density in ((inside, self.inner), (~inside, self.outer)):
-            if rows.any():
-                values[rows] = density.log_prob(summary[rows], theta[rows])
-        return values
-
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
-        inner, outer = self.inner.members(summary, theta), self.outer.members(summary, theta)
-        return torch.where(self.contains(theta), inner, _cycled(outer, len(inner)))
-
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
-        draws = self.inner.sample(theta, random), self.outer.sample(theta, random)
-        return torch.where(self.contains(theta)[:, None], *draws)
-
-
-def _cycled(members: Tensor, count: int) -> Tensor:
-    return members[torch.arange(count, device=members.device) % len(members)]
 
 
 @storable("likelihood")
@@ -105,7 +84,7 @@ class Likelihood:
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
         values, log_jacobian = self.warp(summary)
         members = self.density.members(values, theta) + log_jacobian
-        return members if self.success is None else members + _cycled(self.success.members(theta), len(members))
+        return members if self.success is None else members + cycled(self.success.members(theta), len(members))
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:
         return self.warp.inverse(self.density.sample(theta, random))

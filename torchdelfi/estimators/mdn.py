@@ -7,6 +7,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core import networks
+from torchdelfi.core.groups import leaders
 from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.core.progress import progress
@@ -21,6 +22,7 @@ HIDDEN = (48, 48)
 _COMPONENTS = (2, 4, 8, 16)
 _SPLIT_INTO = 3
 _SPARSITY = 1.0
+_DRAFT_STEPS = 500
 _RUNGS = {
     "shift": "a network for the mean",
     "scale": "a network for the covariance",
@@ -41,17 +43,16 @@ class MDN:
 
     def fit(self, examples: Examples, random: Random) -> Fit:
         ladder = _Ladder(examples, random)
-        kept, curves = list[str](), ladder.curves
-        varies, steps = _varies(examples, random), networks.MOST_STEPS // (3 if examples.draft else 1)
+        varies = _varies(examples[leaders(examples.groups)], random)
+        if varies and isinstance(examples.earlier, MixtureNetwork):
+            ladder.climb("the last round's networks", ladder.carried_over(examples.earlier))
         with progress("Fitting", len(_RUNGS)) as advance:
             for rung, words in _RUNGS.items():
-                start = ladder.extended(rung) if varies or kept or rung == "mixture" else None
-                if start is not None:
-                    weights, curve = networks.descend(start, ladder.score, _penalty, ladder.folds, random, steps)
-                    curves[words] = [value + float(ladder.frame.log_jacobian) for value in curve]
-                    if ladder.accepts(weights):
-                        kept.append(words)
+                is_new = "gate" not in ladder.kept if rung == "mixture" else rung not in ladder.kept
+                if is_new and (varies or ladder.kept or rung == "mixture"):
+                    ladder.climb(words, ladder.extended(rung))
                 advance(1)
+        kept, curves = [words for rung, words in _RUNGS.items() if rung in ladder.kept], ladder.curves
         trend = examples.start.trend
         description = f"MDN: a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
         if not kept:
@@ -81,31 +82,46 @@ def _varies(examples: Examples, random: Random) -> bool:
     return False
 
 
-def _penalty(weights: Weights) -> Tensor | float:
-    return _SPARSITY * sum(networks.sparsity(layers) for part, layers in weights.items() if part != "mixture")
-
-
 class _Ladder:
     """The best networks so far, and the starting points of larger ones."""
 
     def __init__(self, examples: Examples, random: Random) -> None:
-        self.random = random
+        self.random, self._steps = random, _DRAFT_STEPS if examples.draft else networks.MOST_STEPS
         self.frame = Frame.of(examples)
         self.x, self.r = self.frame(examples.summary, examples.theta)
         self.curves: dict[str, list[float]] = {}
-        self.folds = Folds.of(len(examples), random)
+        self.folds = Folds.of(examples.groups)
         self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
         self.heldout = self.folds.scores(self.score, self.weights)
 
     def score(self, weights: Weights, rows: Tensor) -> Tensor:
         return network.residual_log_prob(weights, self.x[rows], self.r[rows])
 
-    def accepts(self, weights: Weights) -> bool:
+    @property
+    def kept(self) -> set[str]:
+        return {part for part in self.weights if part != "mixture" or self.weights[part][0].shape[1] > 1}
+
+    def climb(self, words: str, start: Weights | None) -> None:
+        """Train from a start, and keep the result if it predicts the held-out rows better."""
+        if start is None:
+            return
+        sparsity = {part: _SPARSITY for part in start if part != "mixture"}
+        weights, curve = networks.descend(start, self.score, sparsity, self.folds, self.random, self._steps)
+        self.curves[words] = [value + float(self.frame.log_jacobian) for value in curve]
         heldout = self.folds.scores(self.score, weights)
-        if not networks.gains(heldout, self.heldout):
-            return False
-        self.weights, self.heldout = weights, heldout
-        return True
+        if networks.gains(heldout, self.heldout, self.folds.groups):
+            self.weights, self.heldout = weights, heldout
+
+    def carried_over(self, earlier: MixtureNetwork) -> Weights | None:
+        """Earlier weights, for the new trend. Its non-linear terms differ, so the mean's network forgets those."""
+        if "scale" not in earlier.weights and "gate" not in earlier.weights:
+            return None  # it would be as quick to start anew
+        weights, count = dict(earlier.weights), len(self.frame.trend.inputs.centre)
+        if "shift" in weights:
+            skip, *rest = weights["shift"]
+            terms = skip.new_zeros(FOLDS, self.frame.basis.shape[1], skip.shape[2])
+            weights["shift"] = (torch.cat([skip[:, :count], terms], 1), *rest)
+        return weights
 
     def extended(self, rung: str) -> Weights | None:
         """The weights with one more part. The mean may move again whenever anything else is added."""
@@ -140,7 +156,7 @@ class _Ladder:
             layers = network.mixture_layers([m.moved(factor, torch.zeros_like(factor[0])) for m in mixtures])
             heldout = self.folds.scores(self.score, self.weights | {"mixture": layers})
             curve.append(float(heldout.mean() + self.frame.log_jacobian))
-            if networks.gains(heldout, record, 2.0 if best is None else 0.0):
+            if networks.gains(heldout, record, self.folds.groups, 2.0 if best is None else 0.0):
                 best, record = layers, heldout
             elif count > 2:
                 break

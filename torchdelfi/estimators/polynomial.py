@@ -8,6 +8,7 @@ from itertools import combinations, product
 import torch
 from torch import Tensor
 
+from torchdelfi.core.groups import group_count, numbered, sums
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import inverse, thinned
 
@@ -42,12 +43,12 @@ class Selection:
     used: Tensor  # (outputs, terms)
 
 
-def select(x: Tensor, targets: Tensor) -> Selection:
+def select(x: Tensor, targets: Tensor, groups: Tensor) -> Selection:
     """Choose terms by forward selection, growing the candidates around those that were chosen.
 
     A chosen term brings all its divisors, so that the fit does not depend on where x is centred.
     """
-    x, targets, size = thinned(x), thinned(targets), x.shape[1]
+    x, targets, groups, size = thinned(x), thinned(targets), thinned(groups), x.shape[1]
     zero = (0,) * size
     terms = [zero, *(_raised(zero, i) for i in range(size)), *(_raised(zero, i, i) for i in range(size))]
     terms += [_raised(zero, *pair) for pair in combinations(range(size), 2)]
@@ -55,7 +56,7 @@ def select(x: Tensor, targets: Tensor) -> Selection:
     residuals, seen = targets, set[Term]()
     for _ in range(_PASSES):
         columns = features(x, torch.tensor(terms, device=x.device))
-        picks, residuals = _forward(columns, targets, residuals)
+        picks, residuals = _forward(columns, targets, residuals, groups)
         chosen = [_with_divisors([terms[j] for j in row], len(x) // _ROWS_A_TERM) for row in picks]
         union = {zero}.union(*chosen)
         if union <= seen:
@@ -82,16 +83,20 @@ def _with_divisors(terms: list[Term], most: int) -> set[Term]:
     return kept
 
 
-def _forward(columns: Tensor, targets: Tensor, residuals: Tensor) -> tuple[list[list[int]], Tensor]:
+def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor) -> tuple[list[list[int]], Tensor]:
     """Greedy selection for all outputs at once, on the Gram matrix, and then pruning.
 
-    A term must gain a chi-square of 2 ln(candidates), and more where `residuals` show that it rests on noisy rows.
+    A term must gain a chi-square of 2 ln(candidates), and more where `residuals` show that it rests on noisy rows,
+    or on rows that share their noise.
     """
     rows, size = columns.shape
     columns = columns / columns.norm(dim=0).clamp_min(1e-100)
     gram, projected = columns.T @ columns, targets.T @ columns
     squares = residuals.square() + 1e-300
-    cost = 2 * math.log(size + 4) * (squares.T @ columns.square() / squares.mean(0)[:, None]).clamp_min(1.0)
+    variances = squares.T @ columns.square()
+    if group_count(groups) < rows:
+        variances = torch.stack([sums(own[:, None] * columns, groups).square().sum(0) for own in residuals.T])
+    cost = 2 * math.log(size + 4) * (variances / squares.mean(0)[:, None]).clamp_min(1.0)
     total = targets.square().sum(0)
     floor = 1e-13 * total + 1e-20
     left, overlap, length = total.clone(), projected.clone(), torch.ones_like(projected)
@@ -164,10 +169,12 @@ class LeastSquares:
             solved[..., own, output] = projected[..., own, output] @ spread
         return solved
 
-    def errors(self, residuals: Tensor, draws: int, random: Random) -> Tensor:
+    def errors(self, residuals: Tensor, groups: Tensor, draws: int, random: Random) -> Tensor:
         """Draws of the coefficients' error, by the wild bootstrap."""
         projected = self.coefficients.new_zeros(draws, *self.coefficients.shape)
-        for columns, rows in self._slices(residuals):
-            for total, signs in zip(projected, random.normal(draws, len(rows), 1), strict=True):
-                total += columns.T @ (signs * rows)
+        places = numbered(groups)
+        signs = random.normal(draws, int(places.max()) + 1, 1).float()
+        for (columns, rows), own in zip(self._slices(residuals), places.split(_SLICE), strict=True):
+            for total, of_groups in zip(projected, signs, strict=True):
+                total += columns.T @ (of_groups[own] * rows)
         return self._solved(projected)

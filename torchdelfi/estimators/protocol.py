@@ -5,6 +5,7 @@ from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
+from torchdelfi.core.groups import numbered
 from torchdelfi.core.seeding import Random
 from torchdelfi.estimators.trend import TrendFit
 from torchdelfi.priors.prior import Prior
@@ -30,16 +31,24 @@ class Examples:
 
     theta: Tensor
     summary: Tensor
+    groups: Tensor  # the same number for rows that share their noise
     prior: Prior
     start: TrendFit
     draft: bool = False  # the fit only aims the next round, so it may be cut short
+    earlier: Density | None = None  # the last round's fit to some of these, from which this one may go on
 
     def __len__(self) -> int:
         return len(self.theta)
 
     def __getitem__(self, rows: Tensor) -> "Examples":
         start = replace(self.start, residuals=self.start.residuals[rows], optimism=self.start.optimism[rows])
-        return replace(self, theta=self.theta[rows], summary=self.summary[rows], start=start)
+        return replace(self, theta=self.theta[rows], summary=self.summary[rows], groups=self.groups[rows], start=start)
+
+    def held_out(self, parts: int, random: Random) -> list[Tensor]:
+        """Masks that deal whole groups into so many parts."""
+        places = numbered(self.groups)
+        part = random.permutation(int(places.max()) + 1)[places] % parts
+        return [part == own for own in range(parts)]
 
 
 @dataclass(frozen=True, eq=False)

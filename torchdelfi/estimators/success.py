@@ -13,6 +13,9 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.trend import Inputs
 
+_HIDDEN = (32, 32)
+_SPARSITY = 0.1  # a tenth of the usual, as the edge of a region that fails is often sharp
+
 
 @storable("success")
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class Success:
         return logsigmoid(self.logit + logits.T.double())
 
 
-def fit_success(theta: Tensor, succeeded: Tensor, inputs: Inputs | None, random: Random) -> Success:
+def fit_success(theta: Tensor, succeeded: Tensor, groups: Tensor, inputs: Inputs | None, random: Random) -> Success:
     """With no `inputs`, the chance is one number."""
     logit = succeeded.double().mean().logit()
     if inputs is None:
@@ -42,9 +45,9 @@ def fit_success(theta: Tensor, succeeded: Tensor, inputs: Inputs | None, random:
     def score(weights: Weights, rows: Tensor) -> Tensor:
         return logsigmoid(sign[rows] * (float(logit) + networks.forward(weights["logit"], x[rows])[..., 0]))
 
-    folds = Folds.of(len(theta), random)
-    start = {"logit": networks.new_layers(theta.shape[1], (32, 32), 1, FOLDS, random)}
-    weights, _ = networks.descend(start, score, lambda w: 0.1 * networks.sparsity(w["logit"]), folds, random)
-    if networks.gains(folds.scores(score, weights), folds.scores(score, start)):
+    folds = Folds.of(groups)
+    start = {"logit": networks.new_layers(theta.shape[1], _HIDDEN, 1, FOLDS, random)}
+    weights, _ = networks.descend(start, score, {"logit": _SPARSITY}, folds, random)
+    if networks.gains(folds.scores(score, weights), folds.scores(score, start), groups):
         return Success(logit, inputs, weights["logit"])
     return Success(logit)

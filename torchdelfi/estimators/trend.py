@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Linearisation
+from torchdelfi.core.groups import inflation
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
@@ -21,7 +22,8 @@ from torchdelfi.core.tensors import (
 )
 from torchdelfi.estimators import polynomial
 
-_MEMBERS = 24
+_MEMBERS = 24  # draws of the fit's error, which give its size to about 15%
+_MOST_UNCERTAIN = 3.0  # in variances of the noise; a corner with no simulations must not come to fit any observation
 _LEAST_NOISE = 1e-9  # of a summary's spread, so that a noiseless simulator still has a density
 
 
@@ -57,6 +59,7 @@ class Trend:
     origin: Tensor
     coefficients: Tensor  # (1 + members, terms, summaries)
     whiten: Tensor  # (1 + members, summaries, summaries)
+    uncertainty: Tensor | None = None  # (terms, any): the terms times this have the length of the mean's error
 
     def terms(self, theta: Tensor) -> Tensor:
         return polynomial.features(self.inputs(theta), self.exponents)
@@ -65,19 +68,30 @@ class Trend:
         return self.origin + terms @ self.coefficients[0]
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
-        return self.residual_log_prob(summary - self.mean(self.terms(theta)))
+        terms = self.terms(theta)
+        widening = self.widening(terms)
+        return self.residual_log_prob((summary - self.mean(terms)) / widening) - len(self.origin) * widening[:, 0].log()
+
+    def widening(self, terms: Tensor) -> Tensor:
+        """The scatter of a new simulation about the fitted mean, over that about the true one."""
+        if self.uncertainty is None:
+            return torch.ones_like(terms[:, :1])
+        return (1 + (terms @ self.uncertainty).square().sum(1, keepdim=True).clamp_max(_MOST_UNCERTAIN)).sqrt()
 
     def residual_log_prob(self, residuals: Tensor) -> Tensor:
         return standard_normal_log_prob(residuals @ self.whiten[0].T) + log_diagonal(self.whiten[0])
 
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
-        means = self.terms(theta) @ self.coefficients[1:]
-        z = (summary - self.origin - means) @ self.whiten[1:].mT
-        return standard_normal_log_prob(z) + log_diagonal(self.whiten[1:])[:, None]
+        terms = self.terms(theta)
+        widening = self.widening(terms)
+        z = (summary - self.origin - terms @ self.coefficients[1:]) @ self.whiten[1:].mT / widening
+        volume = log_diagonal(self.whiten[1:])[:, None] - len(self.origin) * widening[:, 0].log()
+        return standard_normal_log_prob(z) + volume
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:
-        noise = random.normal(len(self.origin), len(theta))
-        return self.mean(self.terms(theta)) + torch.linalg.solve_triangular(self.whiten[0], noise, upper=False).T
+        terms, noise = self.terms(theta), random.normal(len(self.origin), len(theta))
+        noise = torch.linalg.solve_triangular(self.whiten[0], noise, upper=False).T
+        return self.mean(terms) + self.widening(terms) * noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +105,9 @@ class TrendFit:
         return self.trend.residual_log_prob(self.residuals) - self.optimism
 
 
-def fit_trend(theta: Tensor, summary: Tensor, inputs: Inputs, fisher: Linearisation | None, random: Random) -> TrendFit:
+def fit_trend(
+    theta: Tensor, summary: Tensor, groups: Tensor, inputs: Inputs, fisher: Linearisation | None, random: Random
+) -> TrendFit:
     """Fit what the Fisher prediction, if there is one, leaves over.
 
     Terms are chosen in two frames: summary by summary, and in whitened directions ordered by how much signal they
@@ -103,18 +119,18 @@ def fit_trend(theta: Tensor, summary: Tensor, inputs: Inputs, fisher: Linearisat
     if fisher is not None and not inputs.logarithmic.any():
         start = torch.cat([fisher.mean(inputs.centre[None]) - origin, (fisher.slope * inputs.scale).T]) / scale
     targets = y - with_constant(x) @ start
-    fit = _Regression(x, targets, identity(y.shape[1], y))
+    fit = _Regression(x, targets, groups, identity(y.shape[1], y))
     if y.shape[1] > 1:
         whiten = whitening(fit.covariance)
         signal = (targets - fit.residuals) @ whiten.T
-        rotated = _Regression(x, targets, torch.linalg.eigh(signal.T @ signal).eigenvectors.T @ whiten)
+        rotated = _Regression(x, targets, groups, torch.linalg.eigh(signal.T @ signal).eigenvectors.T @ whiten)
         fit = min(fit, rotated, key=lambda regression: regression.cost)
 
     anchors = [torch.diag(fit.covariance.diagonal())]
     anchors += [] if fisher is None else [fisher.covariance / scale.outer(scale)]
-    covariance, kept = _shrunk(fit.covariance, fit.residuals, anchors)
+    covariance, kept = _shrunk(fit.covariance, fit.residuals, fit.independent, anchors)
     coefficients = fit.coefficients + torch.cat([torch.zeros_like(fit.coefficients)[None], fit.errors(random)])
-    noise = random.normal(_MEMBERS, *covariance.shape) * math.sqrt(max(kept, 0.25) / (2 * len(x)))
+    noise = random.normal(_MEMBERS, *covariance.shape) * math.sqrt(max(kept, 0.25) / (2 * fit.independent))
     factor = cholesky(covariance)
     covariances = torch.cat([covariance[None], factor @ torch.linalg.matrix_exp(noise + noise.mT) @ factor.T])
 
@@ -122,37 +138,42 @@ def fit_trend(theta: Tensor, summary: Tensor, inputs: Inputs, fisher: Linearisat
     exponents, place = torch.cat([fit.exponents, 0 * linear[:1], linear]).unique(dim=0, return_inverse=True)
     merged = y.new_zeros(1 + _MEMBERS, len(exponents), y.shape[1])
     merged.index_add_(1, place, torch.cat([coefficients, start.expand(1 + _MEMBERS, -1, -1)], 1))
-    trend = Trend(inputs, exponents, origin, merged * scale, whitening(covariances) / scale)
+    errors = ((merged[1:] - merged[0]) @ whitening(covariance).T).transpose(0, 1).flatten(1)
+    uncertainty = torch.linalg.qr(errors.T, mode="r").R.T / math.sqrt(errors.shape[1])
+    trend = Trend(inputs, exponents, origin, merged * scale, whitening(covariances) / scale, uncertainty)
     size = y.shape[1]
-    optimism = (fit.leverage / (1 - fit.leverage)).sum(1) + kept * size * (size + 1) / (2 * len(x))
+    optimism = (fit.leverage / (1 - fit.leverage)).sum(1) + kept * size * (size + 1) / (2 * fit.independent)
     return TrendFit(trend, summary - in_chunks(lambda rows: trend.mean(trend.terms(rows)), theta), optimism)
 
 
 class _Regression:
     """Sparse regression of the combinations `frame · targets`, reported for the targets themselves."""
 
-    def __init__(self, x: Tensor, targets: Tensor, frame: Tensor) -> None:
+    def __init__(self, x: Tensor, targets: Tensor, groups: Tensor, frame: Tensor) -> None:
         framed, self._back = targets @ frame.T, torch.linalg.inv(frame)
-        selection = polynomial.select(x, framed)
+        selection = polynomial.select(x, framed, groups)
         self._fit, self._x, self._selection = polynomial.LeastSquares(x, selection, framed), x, selection
-        self.exponents, self.leverage, coefficients = selection.exponents, self._fit.leverage(), self._fit.coefficients
+        self.exponents, self._groups, coefficients = selection.exponents, groups, self._fit.coefficients
+        # Rows that share their noise pull the fit together, and count as fewer.
+        shared = inflation(self._fit.residuals, groups)
+        self.leverage, self.independent = (self._fit.leverage() * shared).clamp_max(0.99), len(x) / float(shared.mean())
         self._residuals = self._fit.residuals.div_((1 - self.leverage).sqrt())
         self.coefficients, self.residuals = coefficients @ self._back.T, self._residuals @ self._back.T
         self.covariance = self.residuals.T @ self.residuals / len(x) + _LEAST_NOISE**2 * identity(len(frame), x)
-        self.cost = float(len(x) * log_diagonal(cholesky(self.covariance)) + selection.used.sum())
+        self.cost = float(self.independent * log_diagonal(cholesky(self.covariance)) + selection.used.sum())
 
     def errors(self, random: Random) -> Tensor:
         """A curvature that one output has may be too faint to be chosen for another, so all get its error."""
         curved = self.exponents.sum(1) > 1
         fuller = replace(self._selection, used=self._selection.used | curved)
         fit = self._fit if not curved.any() else polynomial.LeastSquares(self._x, fuller, self._residuals)
-        return fit.errors(self._residuals, _MEMBERS, random) @ self._back.T
+        return fit.errors(self._residuals, self._groups, _MEMBERS, random) @ self._back.T
 
 
-def _shrunk(covariance: Tensor, residuals: Tensor, anchors: list[Tensor]) -> tuple[Tensor, float]:
+def _shrunk(covariance: Tensor, residuals: Tensor, independent: float, anchors: list[Tensor]) -> tuple[Tensor, float]:
     """Move towards the nearest anchor as far as sampling noise explains the gap. Also returns the share kept."""
     whiten, size = whitening(covariance), len(covariance)
-    noise = float(((residuals @ whiten.T).square().sum(1).square().mean() - size).clamp_min(0)) / len(residuals)
+    noise = float(((residuals @ whiten.T).square().sum(1).square().mean() - size).clamp_min(0)) / independent
     gaps = [float((whiten @ anchor @ whiten.T - identity(size, whiten)).square().sum()) for anchor in anchors]
     if size == 1:
         gaps[0] = math.inf  # its own diagonal is no anchor

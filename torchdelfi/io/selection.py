@@ -11,6 +11,7 @@ from torchdelfi.io.table import Archive, Table
 USUAL_NAMES = {
     "theta": ("theta", "thetas", "params", "parameters"),
     "data": ("data", "x", "summary", "summaries", "simulations"),
+    "groups": ("groups", "group", "run", "runs"),
     "observed": ("observed", "observation", "obs", "x_o", "x_obs"),
 }
 _BOOKKEEPING = ("seed", "seeds", "id", "index")  # stored beside a simulation, and no part of it

@@ -54,6 +54,18 @@ def read_suite(theta: str, data: str | Mapping[str, str], names: Sequence[str]) 
     return parameters.numbers().astype(float), parts.get(None, parts)
 
 
+def read_groups(reference: str) -> np.ndarray:
+    """A number or a word for each row: the only column of a file, or the one that FILE:NAME picks."""
+    source = Reference.parse(reference)
+    with opened(source.path, [source.selector] if source.selector else ()) as whole:
+        content, steps = selection.narrowed(whole, source.steps)
+        table = selection.one_table(source.path, content, "groups", steps).without_spacers()
+    table = selection.column(source.path, table, ":".join(steps)) if steps else table
+    if table.values.size != len(table):
+        raise InputError(f"{source} has several columns; pick that of the groups, as in {source.path.name}:NAME")
+    return np.array(table.texts[0]) if table.texts else table.numbers().reshape(-1)
+
+
 def read_theta(source: Reference, names: Sequence[str]) -> Table:
     """One column for each of `names`. Named columns are matched in any order and letter case."""
     path = source.path

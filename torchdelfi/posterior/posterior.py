@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.display import as_html, as_text, rounded
+from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.tensors import in_chunks, log_mean_exp, quantile
 from torchdelfi.estimators.likelihood import Likelihood
@@ -19,7 +20,9 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
 
 _SURVEY = 4000  # samples on which errors and checks are evaluated
-_SUMMARY_SAMPLES = 20_000
+_COMPARED = 1000  # of those, at which every member of the fit is evaluated
+_SUMMARY_SAMPLES = 20_000  # give a mean to 0.01 sigma
+LEVELS = {"median": 0.5, "low_68": 0.16, "high_68": 0.84, "low_95": 0.025, "high_95": 0.975}
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,13 @@ class Estimate:
     def __str__(self) -> str:
         digits = 2 if self.error >= 0.01 else 3
         return f"{self.value:.{digits}f} ± {self.error:.{digits}f}"
+
+
+def sample_sizes(sample_shape: Any) -> tuple[list[int], int]:
+    """A checked shape, and its number of samples."""
+    sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
+    shape = [limits.count(size, "the number of samples", 0, limits.SAMPLES) for size in sizes]
+    return shape, limits.count(math.prod(shape), "the number of samples", 0, limits.SAMPLES)
 
 
 def target_of(likelihood: Likelihood, summaries: Tensor, prior: Prior, start: Any = None) -> Target:
@@ -58,6 +68,7 @@ class Posterior:
         summary: Tensor,
         seed: int,
         external: Callable[[Tensor], Tensor] | None = None,
+        near: Mixture | None = None,
     ) -> None:
         self.prior, self.names, self.summary = prior, prior.names, summary
         self.warnings: list[str] = []
@@ -67,26 +78,38 @@ class Posterior:
         own = target = target_of(likelihood, summary[None], prior)
         if external is not None:
             target = Target(prior, own.coordinates, lambda theta: own.log_likelihood(theta) + external(theta[0]))
-        self.sampler = Sampler.of(target, random)
+        self.sampler = Sampler.of(target, random, near)
         self.survey = own.coordinates.backward(self.sampler.equal(_SURVEY, random).z[0])
+        self._likelihood = likelihood
 
-        rows = summary.expand(_SURVEY, -1)
-        changes = likelihood.members(rows, self.survey) - likelihood.log_prob(rows, self.survey)
-        changes = changes.nan_to_num(-1e3).clamp_min(-1e3)
-        shifts = log_mean_exp(changes, 1)
-        self.member_divergence = float((shifts - changes.mean(1)).median())  # KL(this ‖ a member), in nats
-        moves = changes.softmax(1) @ self.survey - self.survey.mean(0)
-        self._mean_errors = likelihood.error_scale * moves.square().mean(0).sqrt()
-        fit_error = likelihood.error_scale * float(shifts.square().mean().sqrt())
-        error = math.hypot(self.sampler.error, fit_error, likelihood.shared_error)
-        self.log_evidence = Estimate(self.sampler.log_evidence, error)
+    @cached_property
+    def _changes(self) -> Tensor:
+        """Of the log-likelihood at some samples, from this fit to each equally good one: (members, samples)."""
+        theta = self.survey[:_COMPARED]
+        rows = self.summary.expand(len(theta), -1)
+        changes = self._likelihood.members(rows, theta) - self._likelihood.log_prob(rows, theta)
+        return changes.nan_to_num(-1e3).clamp_min(-1e3)
+
+    @property
+    def member_divergence(self) -> float:
+        """KL(this ‖ that of an equally good fit), in nats."""
+        return float((log_mean_exp(self._changes, 1) - self._changes.mean(1)).median())
+
+    @cached_property
+    def log_evidence(self) -> Estimate:
+        fit_error = self._likelihood.error_scale * float(log_mean_exp(self._changes, 1).square().mean().sqrt())
+        error = math.hypot(self.sampler.error, fit_error, self._likelihood.shared_error)
+        return Estimate(self.sampler.log_evidence, error)
+
+    @property
+    def _mean_errors(self) -> Tensor:
+        theta = self.survey[:_COMPARED]
+        moves = self._changes.softmax(1) @ theta - theta.mean(0)
+        return self._likelihood.error_scale * moves.square().mean(0).sqrt()
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
         """Equally weighted float64 samples of shape (*sample_shape, parameters). Each call gives new ones."""
-        sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
-        shape = [limits.count(size, "the number of samples", 0, limits.SAMPLES) for size in sizes]
-        size = limits.count(math.prod(shape), "the number of samples", 0, limits.SAMPLES)
-        random = self._random
+        (shape, size), random = sample_sizes(sample_shape), self._random
         if seed is not None:
             random = Random(limits.count(seed, "seed", 0, limits.SEED), self.summary.device)
         return self.sampler.sample(size, random).reshape(*shape, len(self.prior))
@@ -98,7 +121,7 @@ class Posterior:
         values = self.prior.log_prob(rows)
         inside = values.isfinite()
         if inside.any():
-            values[inside] += self.sampler.target.log_likelihood(rows[None, inside])[0] - self.log_evidence.value
+            values[inside] += self.sampler.target.log_likelihood(rows[None, inside])[0] - self.sampler.log_evidence
         return values.reshape(points.shape[:-1])
 
     def divergence(self, other: "Posterior") -> float:
@@ -114,9 +137,8 @@ class Posterior:
 
     def constraints(self) -> dict[str, dict[str, float]]:
         """For each parameter: mean, std, median, central 68% and 95% intervals, and the fit's error on the mean."""
-        columns = {"mean": self.chain.mean(0), "std": self.chain.std(0), "median": quantile(self.chain, 0.5)}
-        for name, level in (("low_68", 0.16), ("high_68", 0.84), ("low_95", 0.025), ("high_95", 0.975)):
-            columns[name] = quantile(self.chain, level)
+        columns = {"mean": self.chain.mean(0), "std": self.chain.std(0)}
+        columns |= {name: quantile(self.chain, level) for name, level in LEVELS.items()}
         columns["mean_error"] = self._mean_errors
         return {name: {key: float(value[i]) for key, value in columns.items()} for i, name in enumerate(self.names)}
 

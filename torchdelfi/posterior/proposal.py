@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.posterior.sampler import Sampler
+from torchdelfi.posterior.sampler import rough_mixture
 from torchdelfi.posterior.smc import Target
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
@@ -32,7 +32,7 @@ class Proposal:
     @classmethod
     def around(cls, target: Target, prior: Prior, random: Random) -> "Proposal":
         tempered = replace(target, log_likelihood=lambda theta: _POWER * target.log_likelihood(theta))
-        return cls(prior, target.coordinates, Sampler.of(tempered, random).mixture)
+        return cls(prior, target.coordinates, rough_mixture(tempered, random))
 
     def sample(self, sample_shape: Any, *, seed: int) -> Tensor:
         size, random = math.prod(sample_shape), Random(seed, self.mixture.means.device)

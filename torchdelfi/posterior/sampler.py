@@ -12,13 +12,56 @@ from torchdelfi.core.tensors import cholesky, covariance, identity, log_mean_exp
 from torchdelfi.posterior import smc
 from torchdelfi.posterior.smc import Particles, Target
 
-_PARTICLES = 3000
-_DRAWS = 20_000
+_PARTICLES, _ROUGH_PARTICLES = 1500, 800  # enough to find a mode that holds 1%, or for a proposal 2%
+_DRAWS, _ROUGH_DRAWS = 20_000, 4000  # the first gives the evidence to about 0.01
 _COMPONENTS = (2, 8, 24)
-_GOOD_SHARE = 0.6
-_FEWEST_EFFECTIVE = 400
+_GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
+_FEWEST_EFFECTIVE = 400  # with fewer, the tempered particles are the better samples
 _MOST_MOVES = 40
-_CHAINS = 20_000
+_LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
+_STUCK_SHARE = 0.005  # of the samples may repeat a draw of the pool
+_CHAINS = 20_000  # at once, which bounds the memory
+
+
+@dataclass(frozen=True, eq=False)
+class _Weighted:
+    """Draws from a mixture, with their importance weights."""
+
+    mixture: Mixture
+    pool: Particles
+    log_weights: Tensor
+
+    @classmethod
+    def of(cls, target: Target, mixture: Mixture, draws: int, random: Random) -> "_Weighted":
+        pool = target(mixture.sample(draws, random)[None])
+        return cls(mixture, pool, pool.log_density() - mixture.log_prob(pool.z[0]))
+
+    @property
+    def share(self) -> float:
+        return max(float(smc.effective_share(self.log_weights)), 1 / self.log_weights.shape[1])
+
+
+def _adapted(target: Target, points: Tensor, random: Random) -> _Weighted:
+    """The smallest mixture that fits the posterior well, from some of its points and then from its own draws."""
+    best = None
+    for components in _COMPONENTS:
+        more = () if best is None else best.pool.at(smc.resampled(best.log_weights, 2 * len(points), random)).z
+        tried = _Weighted.of(target, _fitted(torch.cat([points, *more]), components, random), _ROUGH_DRAWS, random)
+        best = tried if best is None or tried.share > best.share else best
+        if best.share > _GOOD_SHARE:
+            break
+    assert best is not None
+    return best
+
+
+def rough_mixture(target: Target, random: Random) -> Mixture:
+    """One that is close to a posterior, in unbounded coordinates, and has wider tails."""
+    return _adapted(target, smc.temper(target, 1, _particles(target, _ROUGH_PARTICLES), random)[0].z[0], random).mixture
+
+
+def _particles(target: Target, usual: int) -> int:
+    """More where there are so many parameters that their covariance would be noisy."""
+    return max(usual, usual * len(target.coordinates.low) // 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,26 +77,27 @@ class Sampler:
     healthy: bool
 
     @classmethod
-    def of(cls, target: Target, random: Random) -> "Sampler":
-        particles, tempered, stages = smc.temper(target, 1, _PARTICLES, random)
-        noise, best = 2 * math.sqrt(stages / _PARTICLES), None
-        for components in _COMPONENTS:
-            points = particles.z[0] if best is None else torch.cat([particles.z[0], best.equal(5000, random).z[0]])
-            mixture = _fitted(points, components, random)
-            pool = target(mixture.sample(_DRAWS, random)[None])
-            log_weights = pool.log_density() - mixture.log_prob(pool.z[0])
-            share = max(float(smc.effective_share(log_weights)), 1 / _DRAWS)
-            value, error = float(log_mean_exp(log_weights[0])), math.sqrt(max(1 / share - 1, 0) / _DRAWS)
-            healthy = stages < smc.MOST_STAGES and abs(value - float(tempered)) < 1 + 5 * noise
-            if best is None or share * _DRAWS > best.effective_size:
-                best = cls(target, mixture, pool, log_weights, value, error, share * _DRAWS, stages, healthy)
-            if share > _GOOD_SHARE:
-                break
-        assert best is not None
+    def of(cls, target: Target, random: Random, near: Mixture | None = None) -> "Sampler":
+        """A mixture that is `near` the posterior and covers it saves the search, where a rough result will do."""
+        if near is not None:
+            draws = _Weighted.of(target, near, 2 * _ROUGH_DRAWS, random)
+            if 2 * _ROUGH_DRAWS * draws.share >= _FEWEST_EFFECTIVE:
+                return cls._weighted(target, draws, 0, True)
+        size = _particles(target, _PARTICLES)
+        particles, tempered, stages = smc.temper(target, 1, size, random)
+        draws = _Weighted.of(target, _adapted(target, particles.z[0], random).mixture, _DRAWS, random)
+        noise, gap = 2 * math.sqrt(stages / size), abs(float(log_mean_exp(draws.log_weights[0]) - tempered))
+        best = cls._weighted(target, draws, stages, stages < smc.MOST_STAGES and gap < 1 + 5 * noise)
         if best.effective_size >= _FEWEST_EFFECTIVE:
             return best
         equal = torch.zeros_like(particles.log_prior)
         return cls(target, best.mixture, particles, equal, float(tempered), noise, best.effective_size, stages, False)
+
+    @classmethod
+    def _weighted(cls, target: Target, draws: _Weighted, stages: int, healthy: bool) -> "Sampler":
+        count, value = draws.log_weights.shape[1], float(log_mean_exp(draws.log_weights[0]))
+        error, effective = math.sqrt(max(1 / draws.share - 1, 0) / count), draws.share * count
+        return cls(target, draws.mixture, draws.pool, draws.log_weights, value, error, effective, stages, healthy)
 
     def equal(self, size: int, random: Random) -> Particles:
         """Equally weighted members of the pool, with repeats."""
@@ -72,9 +116,9 @@ class Sampler:
             old, new = (p.log_density() - self.mixture.log_prob(p.z[0]) for p in (particles, tried))
             particles, jumped = particles.after(tried, new - old, random)
             waiting &= ~jumped
-            if waiting.double().mean() < 0.005:
+            if waiting.double().mean() < _STUCK_SHARE:
                 break
-            if step >= 8:
+            if step >= _LOCAL_MOVES_FROM:
                 particles, _ = smc.evolved(self.target, particles, 1.0, random)
         return particles.z[0, :size]
 
@@ -84,4 +128,4 @@ def _fitted(points: Tensor, components: int, random: Random) -> Mixture:
     factor = cholesky(covariance(points) + 1e-28 * identity(size, points))
     em = EM(torch.linalg.solve_triangular(factor, (points - centre).T, upper=False).T, floor=1e-10, shrinkage=2.0)
     components = max(1, min(components, len(points) // (2 * size * (size + 3))))
-    return em.fit(em.start(components, random), 60, 3e-4).moved(factor, centre).with_tails()
+    return em.fit(em.start(components, random), 40, 1e-3).moved(factor, centre).with_tails()

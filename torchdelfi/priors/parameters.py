@@ -83,7 +83,7 @@ def departure(theta: Tensor, distribution: Any) -> int | None:
 
 
 def require_prior_draws(theta: Tensor, prior: Prior) -> None:
-    reason = "the GMM, and any nuisance, needs simulations drawn from the prior"
+    reason = "the GMM needs simulations drawn from the prior"
     slack = 1e-5 * prior.moments[1].diagonal().sqrt()
     outside = ((theta.cpu() < prior.low - slack) | (theta.cpu() > prior.high + slack)).any(1)
     if outside.any():

@@ -23,6 +23,8 @@ _READING = {
     "learned compression": "Estimated from fits to halves of the simulations. It cannot see what no feature holds.",
     "sampler": "Thousands of effective draws make the noise in the samples and the evidence negligible.",
     "rounds": "A last round that still moves the posterior means that another would too.",
+    "test set": "Points should follow the line within their bars. The gain is the mean of ln(posterior / prior) at "
+    "the truths, so of two choices of summary the one with more gain tells more.",
     "calibration": "Curves should stay near the band. A hump is a bias; an S shape is a wrong width.",
     "coverage": "The same test for all parameters at once, by distances to random points (TARP).",
     "halves": "Two halves differ by about four times the error of the whole.",
@@ -56,6 +58,8 @@ def render(title: str, model: Model, summary: dict[str, Any], triangle: bytes) -
         values, image = finding["values"], None
         if "levels" in values:
             image = _embedded(plots.png(plots.calibration_curves(values["levels"], values["band"])))
+        if "parameters" in values:
+            image = _embedded(plots.png(plots.recovery(values["parameters"], model.prior)))
         findings.append(finding | {"reading": _READING[finding["name"]], "image": image})
     curves = model.likelihood.curves
     rows = [

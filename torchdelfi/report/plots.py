@@ -167,6 +167,22 @@ def training_curves(curves: Mapping[str, Sequence[float]]) -> Figure:
     return figure
 
 
+def recovery(parameters: Mapping[str, Mapping[str, Any]], prior: Prior) -> Figure:
+    """Posterior means and standard deviations against the truths, with a panel for each parameter."""
+    names, labels = list(parameters)[:_MOST_PARAMETERS], _drawable(prior).labels
+    columns = min(3, len(names))
+    rows = -(-len(names) // columns)
+    figure = new_figure(2.8 * columns, 2.7 * rows)
+    style: dict[str, Any] = {"color": COLOURS[0], "ecolor": "#9ec9e2", "markersize": 2.5, "elinewidth": 0.6}
+    for place, name in enumerate(names):
+        own, axes = parameters[name], figure.add_subplot(rows, columns, place + 1)
+        axes.errorbar(own["truth"], own["mean"], own["std"], fmt="o", **style)
+        axes.plot(*[[min(own["truth"]), max(own["truth"])]] * 2, color="black", linewidth=1, zorder=3)
+        axes.set(xlabel=f"true ${labels[name]}$", ylabel="posterior mean" * (place % columns == 0))
+        axes.set_title(f"bias {own['bias']:+.2f} σ, scatter {own['rms']:.2f} σ", fontsize=9)
+    return figure
+
+
 def calibration_curves(levels: Mapping[str, Sequence[float]], band: float) -> Figure:
     """Each empirical distribution function less the uniform one."""
     figure = new_figure(7, 3)

@@ -16,17 +16,22 @@ _CHANCE = 1e-3  # that losses which ignore a nuisance seem to depend on it
 
 
 def announced(
-    model: Model, simulations: int, doubts: list[str], seconds: dict[str, float], collection: Collection | None = None
+    model: Model,
+    simulations: int,
+    doubts: list[str],
+    notes: list[str],
+    seconds: dict[str, float],
+    collection: Collection | None = None,
 ) -> Model:
-    """Warn of every doubt, at the user's line. Lost calls are no doubt in themselves, and become a note."""
+    """Warn at the user's line. The `notes`, and lost calls, are no doubt in themselves, and are recorded apart."""
     record, first_error = model.record, collection.first_error if collection else None
     doubts = [*doubts, *record.warnings, *failure_warnings(record.failures, record.simulations, first_error)]
-    notes, lost = [], 0
+    lost = 0
     if collection is not None and collection.lost:
         lost = sum(int(batch.lost.sum()) for batch in collection.lost)
-        notes = [f"{lost:,} of {simulations:,} simulations were lost, and are left out. {_named(collection)}"]
+        notes = [*notes, f"{lost:,} of {simulations:,} simulations were lost, and are left out. {_named(collection)}"]
         doubts += _tilted_nuisances(collection)
-    for text in (*doubts, *notes):
+    for text in (*doubts, *notes, *model.layout.omissions()):
         warnings.warn(text, DelfiWarning, stacklevel=3)
     record = replace(record, simulations=simulations, lost=lost, seconds=seconds)
     return replace(model, record=replace(record, warnings=tuple(doubts), notes=(*record.notes, *notes)))

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchdelfi.core import limits
 from torchdelfi.core.tensors import Device
-from torchdelfi.diagnostics.simulations import mismatches, shared_noise
+from torchdelfi.diagnostics.simulations import shared_noise
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.model import Model
 from torchdelfi.run import suite
@@ -41,6 +41,7 @@ def train(
     store: str | os.PathLike[str] | Store | None = None,
     timeout: float | None = None,
     takes: str | None = None,
+    cheap: tuple[Any, Any] | None = None,
 ) -> Model:
     """Run a simulator, and learn the likelihood from its output.
 
@@ -51,6 +52,7 @@ def train(
         prior: a dict from names to distributions, a distribution over a vector, a `Prior` or `Parameters`.
         simulations: the most simulations to run, those for compression included.
         observed: the data, in a simulation's form. Names are matched, and a flat vector of the right size will do.
+            A few values may be NaN, and are then left out of the simulations too.
         rounds: a number, or `Rounds`. Those after the first draw near the posterior of `observed`. The default is
             four with an observation, and without one a single round, whose model serves any observation.
         estimator: "mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble", or an object such as `GMM(12)`.
@@ -66,6 +68,8 @@ def train(
         timeout: the seconds after which a call is ended and counts as lost. With any value, `math.inf` too, calls run
             in another process even with one worker, so that a crash cannot end the run.
         takes: "numpy", "torch" or "dict", the form in which the simulator wants `theta`. By default it is found out.
+        cheap: `(theta, data)` of many simulations from an approximate simulator of the same data, as `fit` takes them.
+            The simulator's own correct them, and they are used only if that helps.
 
     Returns:
         The model, whose `posterior()` is that of `observed`.
@@ -79,6 +83,7 @@ def train(
     budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
     learner = Learner.of(prior, compressor, estimator, seed, device)
     adapter = Simulator(simulator, learner.parameters.whole.names, batched, learner.device, takes)
+    suite.take_cheap(cheap, learner)
     execution = Execution(workers, executor, timeout)
     schedule = as_rounds(rounds, budget, learner.estimator, observed is not None)
     intake = Intake(observed, learner.compression)
@@ -89,9 +94,9 @@ def train(
         collection = Collection(ledger, intake, learner.compression)
         model = drive(Loop(learner, collection, schedule, budget).steps(), adapter, execution, store)
     seconds = {"simulation": collection.seconds, "fit": time.perf_counter() - start - collection.seconds}
-    if batched and model.training is not None:
+    if batched and model.training is not None and model.training.refits:
         doubts += shared_noise(model.training, model.likelihood)
-    return announced(model, ledger.spent, doubts, seconds, collection)
+    return announced(model, ledger.spent, doubts, [], seconds, collection)
 
 
 def fit(
@@ -104,6 +109,8 @@ def fit(
     compressor: Any = "auto",
     seed: int = 0,
     device: Device = "cpu",
+    groups: Any = None,
+    cheap: tuple[Any, Any] | None = None,
 ) -> Model:
     """Learn the likelihood from simulations that were already run.
 
@@ -112,7 +119,9 @@ def fit(
             by name. They need not follow the prior, except for the GMM.
         data: what a simulator of `train` returns, with one more axis in front, or a list of simulations. One with NaN,
             or None, counts as failed. Rows of pandas tables are paired with those of `theta` by their labels.
-        prior, observed, estimator, compressor, seed, device: as in `train`.
+        groups: a label for each row of `theta`, the same for rows that share a costly run and so part of their noise.
+            By default they are found where rows repeat parameters and are seen to share noise.
+        prior, observed, estimator, compressor, seed, device, cheap: as in `train`.
 
     Returns:
         The model, which serves any observation.
@@ -128,7 +137,5 @@ def fit(
     start = time.perf_counter()
     learner = Learner.of(prior, compressor, estimator, seed, device)
     whole, simulations = suite.paired(theta, data, learner.parameters.whole, learner.device)
-    points = suite.inferred_part(whole, learner)
-    doubts = mismatches(points, learner.parameters.inferred)
-    model = learner.learn(*suite.reduced(points, simulations, observed, learner))
-    return announced(model, len(points), doubts, {"simulation": 0.0, "fit": time.perf_counter() - start})
+    model, doubts, notes = suite.fitted(whole, simulations, observed, groups, cheap, learner)
+    return announced(model, len(whole), doubts, notes, {"simulation": 0.0, "fit": time.perf_counter() - start})

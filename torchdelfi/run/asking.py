@@ -13,10 +13,13 @@ from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.core.tensors import CPU, Device
 from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.features.overview import Overview
+from torchdelfi.features.protocol import feature_rows
 from torchdelfi.model import Model
 from torchdelfi.run import suite as suites
 from torchdelfi.run.announcing import announced
 from torchdelfi.run.collection import Collection, Steps
+from torchdelfi.run.grouping import found_groups
 from torchdelfi.run.intake import Intake
 from torchdelfi.run.learning import Learner
 from torchdelfi.run.loop import Loop, Rounds, as_rounds
@@ -135,7 +138,7 @@ class Run:
             raise DelfiError(f"the run still waits for {len(pending):,} simulation(s); tell them, or give up on them")
         assert self._model is not None
         seconds = {"simulation": 0.0, "fit": self._seconds}
-        return announced(self._model, self._collection.ledger.spent, [], seconds, self._collection)
+        return announced(self._model, self._collection.ledger.spent, [], [], seconds, self._collection)
 
     def _telling(self) -> Telling:
         return Telling(self._store, self._observed, self._learner.compression)
@@ -169,12 +172,12 @@ class Run:
 
     def _adopt(self, suite: tuple[Any, Any], ledger: Ledger) -> int:
         """Store a suite as the first plan, and return its size."""
-        if not isinstance(suite, tuple | list) or len(suite) != 2:
-            raise InputError("suite must be a pair (theta, data)")
         if self._learner.compression.choice.wants_simulator:
             raise InputError("a score from simulations must come before all others, so it cannot follow a suite")
-        theta, data = suites.paired(suite[0], suite[1], self._learner.parameters.whole, CPU)
-        suites.inferred_part(theta, self._learner)
+        theta, data = suites.extra(suite, "suite", self._learner)
+        theta = theta.cpu()
+        if found_groups(theta, feature_rows(Overview(data.layout), data), self._learner.parameters.whole.names)[1]:
+            raise InputError("the rows of the suite repeat parameters and share their noise; give one of each run")
         if (first := ledger.upcoming()) is not None and first.purpose != "suite":
             raise InputError(f"the run in {self._store.path.parent} began without a suite; use a new folder")
         self._telling().require_fit(data, np.arange(len(data)))

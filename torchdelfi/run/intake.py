@@ -1,5 +1,6 @@
 """The layout of a run: learned from its first simulations, agreed with the observation, and held to from then on."""
 
+from contextlib import suppress
 from typing import Any
 
 from torch import Tensor
@@ -22,12 +23,14 @@ class Intake:
     def __init__(self, observed: Any, compression: Compression) -> None:
         self._given, self._compression = observed, compression
         self.layout: Layout | None = None
-        self.observed = None if observed is None else observation(observed, None)  # in its own layout, at first
+        self.observed = None if observed is None else observation(observed, None, may_lack=True)  # in its own layout
         self.agreed = False
         self._seen = 0
         self._example: Data | None = None
         own = self._own_layout = None if self.observed is None else self.observed.layout
-        if not isinstance(observed, Unread) and not (own and (own.names or own.parts[0].columns or own.parts[0].index)):
+        if not isinstance(observed, Unread) and not (
+            own and (own.names or own.parts[0].columns or own.parts[0].index or own.omissions())
+        ):
             compression.rehearse(self.observed)
 
     @property
@@ -46,7 +49,7 @@ class Intake:
         except InputError as error:
             raise SimulatorError(f"the simulator's output changed: {error}") from None
         self._seen += len(data)
-        if self._example is None and (sound := data.sound()).any():
+        if self._example is None and (sound := self._without_gaps(data).sound()).any():
             self._example = data[sound][:1]
         if not self.agreed:
             self.agree(store=store)
@@ -57,15 +60,23 @@ class Intake:
             return
         if self._own_layout is not None:
             try:
-                matched = observation(self._given, self.layout)
+                matched = observation(self._given, self.layout, may_lack=True)
             except InputError as error:
                 if not last_chance and self._may_yet_vary():
                     return
                 raise self._mismatch(error, store) from None
             self.layout = self.layout.named_after(self._own_layout)
-            self.observed = conformed(matched, self.layout, "the observation")
+            self.observed = conformed(matched, matched.layout.named_after(self._own_layout), "the observation")
         self.agreed = True
-        self._compression.begin(conformed(self._example, self.layout, "a simulation"), self.observed)
+        layout = self.layout if self.observed is None else self.observed.layout
+        self._compression.begin(conformed(self._example, layout, "a simulation"), self.observed)
+
+    def _without_gaps(self, data: Data) -> Data:
+        """A simulation has not failed if it lacks only what the observation lacks, as under a mask."""
+        if self._own_layout is not None and self._own_layout.omissions():
+            with suppress(InputError):
+                return conformed(data, observation(self._given, self.layout, may_lack=True).layout, "a simulation")
+        return data
 
     def _widened(self, data: Data, index: int) -> Layout:
         assert self.layout is not None
@@ -94,7 +105,7 @@ class Intake:
         if self._seen >= _EQUAL_LENGTHS or (a_few_values and not is_flexible):
             return False
         try:
-            observation(self._given, widened(self.layout, self._own_layout))
+            observation(self._given, widened(self.layout, self._own_layout), may_lack=True)
         except InputError:
             return self.layout.size == 0  # an empty catalogue has shown nothing yet
         return True

@@ -11,22 +11,27 @@ from torchdelfi import __version__
 from torchdelfi.compression.finishing import Compressed, finished, own_values
 from torchdelfi.compression.making import Compression
 from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import leaders, singles
 from torchdelfi.core.outliers import marked_rows
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.state import to_device
+from torchdelfi.core.state import alike, to_device
 from torchdelfi.core.tensors import Device, finite_rows, resolve_device
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.matching import conformed
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud
 from torchdelfi.diagnostics.simulations import flaws
 from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.estimators.fitting import fit_likelihood
-from torchdelfi.estimators.likelihood import Training
+from torchdelfi.estimators.gmm import GMM
+from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.features.by_part import ByPart, Statistics, columns_of
 from torchdelfi.features.protocol import Features
 from torchdelfi.model import Model, Record
 from torchdelfi.priors.parameters import Parameters, as_parameters
+from torchdelfi.run import cheap
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +41,21 @@ class Reduced:
     theta: Tensor  # the inferred parameters
     rows: Tensor
     round: Tensor  # 0 for draws from the prior
+    groups: Tensor  # the same number for rows that share their noise
     overview: Tensor  # of the raw data of the first simulations
     overview_features: Features | None  # which made it
     losses: Losses | None = None  # the calls that were cut short, and are not among these
 
 
 @dataclass(frozen=True, eq=False)
+class _Fitted:
+    compressed: Compressed
+    training: Training  # what the likelihood was fitted to
+    likelihood: Likelihood
+    tests: Training  # what `check` gets
+
+
+@dataclass(eq=False)
 class Learner:
     """What `train`, `fit` and `Run` share."""
 
@@ -50,6 +64,8 @@ class Learner:
     estimator: Estimator
     seed: int
     device: torch.device
+    cheap: tuple[Tensor, Data] | None = None  # the inferred parameters and the data of an approximate simulator
+    _of_the_cheap: _Fitted | None = None  # the same in every round
 
     @classmethod
     def of(cls, prior: Any, compressor: Any, estimator: str | Estimator, seed: int, device: Device) -> "Learner":
@@ -62,37 +78,85 @@ class Learner:
         return Random(derive(self.seed, *labels), self.device)
 
     @torch.no_grad()
-    def learn(self, simulations: Reduced, observed: Data | None, draft: bool = False) -> Model:
-        """A `draft` only aims the next round, so it is fitted in haste and is not examined."""
-        random, prior = self.random("fit", len(simulations.theta)), self.parameters.inferred
+    def learn(
+        self, simulations: Reduced, observed: Data | None, draft: bool = False, earlier: Model | None = None
+    ) -> Model:
+        """A `draft` only aims the next round, so it is fitted in haste and is not examined.
+
+        The fit may go on from the `earlier` round's.
+        """
+        random = self.random("fit", len(simulations.theta))
         observed = None if observed is None else self.compression.in_layout(observed)
         rows, stand_ins = self._without_stand_ins(simulations.rows, observed)
-        compressed = finished(self.compression, simulations.theta, rows, simulations.round, random)
-        compressor = compressed.compressor
-        has_gaps = simulations.losses is not None
-        training = Training(simulations.theta, compressed.summaries, simulations.round, has_gaps)[compressed.usable]
-        fisher = compressor.fisher and compressor.fisher.over(self.parameters)
-        likelihood = to_device(fit_likelihood(training, prior, self.estimator, fisher, random, draft), self.device)
+        fitted = self._fitted(replace(simulations, rows=rows), random, draft, earlier)
+        if self.cheap is not None:
+            fitted = self._helped(fitted, replace(simulations, rows=rows), random)
+        compressor, likelihood = fitted.compressed.compressor, to_device(fitted.likelihood, self.device)
 
-        cloud = SummaryCloud.of(training, likelihood.warp)
-        raw, statistics = (None, None) if draft else self._references(simulations, compressed, cloud)
-        doubts = () if draft else tuple(flaws(training, likelihood, stand_ins))
-        failures = int((~finite_rows(rows)).sum())
-        record = Record(self.seed, len(rows), _versions(), failures, notes=likelihood.notes, warnings=doubts)
+        cloud = SummaryCloud.of(fitted.training[leaders(fitted.training.groups)], likelihood.warp)
+        raw, statistics = (None, None) if draft else self._references(simulations, fitted.compressed, cloud)
+        doubts = () if draft else tuple(flaws(fitted.training, likelihood, stand_ins))
+        notes = (*likelihood.notes, *(compressor.layout.omissions() if compressor.layout else ()))
+        record = Record(
+            self.seed, len(rows), _versions(), int((~finite_rows(rows)).sum()), notes=notes, warnings=doubts
+        )
         model = Model(
-            prior,
+            self.parameters.inferred,
             compressor,
             self.estimator,
             likelihood,
-            fisher,
+            compressor.fisher and compressor.fisher.over(self.parameters),
             cloud,
             raw,
             record,
             statistics=statistics,
             losses=simulations.losses,
-            training=training,
+            training=fitted.tests,
         )
         return model if observed is None else model.observing(observed)
+
+    def _fitted(self, simulations: Reduced, random: Random, draft: bool, earlier: Model | None = None) -> _Fitted:
+        theta, rounds, groups = simulations.theta, simulations.round, simulations.groups
+        compressed = finished(self.compression, theta, simulations.rows, rounds, groups, random)
+        compressor = compressed.compressor
+        training = Training(theta, compressed.summaries, rounds, groups, simulations.losses is not None)
+        training, fisher = training[compressed.usable], compressor.fisher and compressor.fisher.over(self.parameters)
+        is_same = earlier is not None and alike(earlier.compressor.identity(), compressor.identity())
+        start = earlier.likelihood if earlier and is_same and self.cheap is None else None
+        likelihood = fit_likelihood(training, self.parameters.inferred, self.estimator, fisher, random, draft, start)
+        return _Fitted(compressed, training, likelihood, training)
+
+    def _helped(self, alone: _Fitted, costly: Reduced, random: Random) -> _Fitted:
+        """The fit to the corrected cheap simulations, unless that to the costly `alone` is better."""
+        prior, known = self.parameters.inferred, self.compression.known
+        taught = self._of_the_cheap = self._of_the_cheap or self._cheap_alone(costly)
+        compressed = cheap.costly_summaries(taught.compressed, len(known.stages), costly.rows)
+        unseen = Training(costly.theta, compressed.summaries, costly.round, costly.groups)
+        correction = cheap.corrected(taught.training, unseen, taught.likelihood, random)
+        likelihood = fit_likelihood(correction.stand_ins, prior, self.estimator, None, random)
+        helps, note = cheap.verdict(likelihood, correction, alone.training, prior, self.estimator, random)
+        if not helps:
+            return replace(alone, likelihood=replace(alone.likelihood, notes=(*alone.likelihood.notes, note)))
+        # Only the costly simulator says where simulations fail.
+        likelihood = replace(likelihood, success=alone.likelihood.success, notes=(note,), shared_error=correction.error)
+        return _Fitted(compressed, correction.stand_ins, likelihood, correction.tests)
+
+    def _cheap_alone(self, costly: Reduced) -> _Fitted:
+        assert self.cheap is not None and self.compression.known.layout is not None
+        (theta, data), known = self.cheap, self.compression.known
+        rows = known.summaries(conformed(data, self.compression.known.layout, "each cheap simulation"))
+        groups = singles(len(theta), self.device)
+        simulations = replace(costly, theta=theta, rows=rows, round=0 * groups, groups=groups, losses=None)
+        return self._fitted(simulations, self.random("cheap"), draft=True)
+
+    def take_cheap(self, theta: Tensor, data: Data) -> None:
+        if isinstance(self.estimator, GMM):
+            raise InputError("the GMM cannot use cheap simulations; use the MDN")
+        if data.sound().sum() < limits.FEWEST_SIMULATIONS or not (data.packed()[0].diff() != 0).any():
+            raise InputError(
+                f"cheap must have {limits.FEWEST_SIMULATIONS} or more simulations that are finite and vary"
+            )
+        self.cheap = theta, data
 
     def _without_stand_ins(self, rows: Tensor, observed: Data | None) -> tuple[Tensor, int]:
         """NaN where a simulation gave a value such as -999, and the number of those."""
@@ -105,7 +169,7 @@ class Learner:
         self, simulations: Reduced, compressed: Compressed, cloud: SummaryCloud
     ) -> tuple[RawReference | None, RawReference | None]:
         """What the summaries leave of the raw data, and of their statistics as maps and catalogues."""
-        rows = compressed.usable[: len(simulations.overview)].nonzero()[:, 0]
+        rows = (compressed.usable & leaders(simulations.groups))[: len(simulations.overview)].nonzero()[:, 0]
 
         def reference(values: Tensor, reader: Features | None) -> RawReference | None:
             found = RawReference.of(simulations.theta[rows], values, cloud.white(compressed.direct[rows]))

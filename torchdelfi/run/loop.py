@@ -7,12 +7,13 @@ import torch
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, StoreClash
+from torchdelfi.core.groups import singles
 from torchdelfi.core.state import to_device
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.model import Model
-from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.posterior.posterior import Posterior, target_of
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.run.collection import Collection, Steps
 from torchdelfi.run.learning import Learner, Reduced
@@ -73,7 +74,7 @@ def reduced(batches: list[Batch], collection: Collection) -> Reduced:
         tensors = [tensor[~lost[: len(tensor)]] for tensor in tensors]
         losses = Losses.of(theta.to(device), lost.to(device), rounds.to(device))
     theta, rows, rounds, overview = (tensor.to(device) for tensor in tensors)
-    return Reduced(theta, rows, rounds, overview, collection.reduction.reader, losses)
+    return Reduced(theta, rows, rounds, singles(len(theta), device), overview, collection.reduction.reader, losses)
 
 
 class Loop:
@@ -109,37 +110,39 @@ class Loop:
         return self._learn()
 
     def _several_rounds(self) -> Steps[Model]:
+        model: Model | None = None
         posterior: Posterior | None = None
         moves: list[float] = []
         while True:
             # The last two rounds are fitted in full, as the move between them says whether the posterior has settled.
             is_early = len(self._batches) < self._rounds.most - 1 and self._remaining > 0
-            model = self._learn(draft=is_early and not self._rounds.tolerance)
+            model = self._learn(is_early and not self._rounds.tolerance, model)
             assert model.observed_summary is not None
-            previous, posterior = (
-                posterior,
-                Posterior(model.prior, model.likelihood, model.observed_summary, self._learner.seed),
-            )
+            target = target_of(model.likelihood, model.observed_summary[None], model.prior)
+            proposal = Proposal.around(target, model.prior, self._learner.random("proposal", len(self._batches)))
+            arguments = model.prior, model.likelihood, model.observed_summary, self._learner.seed
+            previous, posterior = posterior, Posterior(*arguments, near=proposal.mixture)
             if previous is not None:
                 moves.append(posterior.divergence(previous))
             if not self._remaining or (moves and moves[-1] < self._rounds.tolerance):
                 return self._with_history(model, self._batches[-1].plan.proposal, moves)
-            plan = self._ledger.upcoming() or self._next_round(posterior)
+            plan = self._ledger.upcoming() or self._next_round(proposal)
             if plan.proposal is not None:
                 self._ledger.require("observation", self._collection.intake.observed_values())
             yield from self._gather(plan)
 
-    def _next_round(self, posterior: Posterior) -> Plan:
+    def _next_round(self, proposal: Proposal) -> Plan:
         number = len(self._batches)
-        size = math.ceil(self._remaining / max(1, self._rounds.most - number))
-        proposal = Proposal.around(posterior.sampler.target, posterior.prior, self._learner.random("proposal", number))
-        return self._ledger.plan_draws(size, number, proposal)
+        return self._ledger.plan_draws(
+            math.ceil(self._remaining / max(1, self._rounds.most - number)), number, proposal
+        )
 
     def _gather(self, plan: Plan) -> Steps[None]:
         self._batches.append((yield from self._collection.gather(plan, self._remaining)))
 
-    def _learn(self, draft: bool = False) -> Model:
-        return self._learner.learn(reduced(self._batches, self._collection), self._collection.intake.observed, draft)
+    def _learn(self, draft: bool = False, earlier: Model | None = None) -> Model:
+        simulations = reduced(self._batches, self._collection)
+        return self._learner.learn(simulations, self._collection.intake.observed, draft, earlier)
 
     def _with_history(self, model: Model, proposal: Proposal | None, moves: list[float]) -> Model:
         if proposal is not None:

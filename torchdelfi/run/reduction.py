@@ -112,7 +112,7 @@ class Reduction:
         if self.ready and not self._compression.awaits_score and self._ledger.keeps_summaries:
             known = self._compression.known
             is_ours = isinstance(known.features, ByPart) and not (known.stages or known.features.has_functions)
-            self._ledger.require("compressor", [] if is_ours else known.identity())
+            self._ledger.require("compressor", (replace(known, features=None) if is_ours else known).identity())
 
     def digest(self, sampled_below: int, raw_below: float) -> Digest | None:
         known = self._compression.known

@@ -1,5 +1,6 @@
 """Simulations that were already run: paired, checked against the prior, and reduced."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,26 @@ from torch import Tensor
 
 from torchdelfi.compression.making import PILOT
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import group_count, leaders, singles
 from torchdelfi.core.tensors import as_rows, finite_rows
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.labels import pairing
 from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import many_simulations, observation, simulation_labels
+from torchdelfi.diagnostics.reach import Reach
+from torchdelfi.diagnostics.simulations import mismatches
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import feature_rows
+from torchdelfi.model import Model
 from torchdelfi.priors.parameters import Parameters, require_prior_draws
 from torchdelfi.priors.prior import Prior
+from torchdelfi.run.grouping import as_groups, found_groups
 from torchdelfi.run.learning import Learner, Reduced
+from torchdelfi.run.nuisances import averaged, follow_their_prior, for_every_parameter
 from torchdelfi.run.request import RAW_SAMPLE
+
+_MOST_REPEATS = 20  # which bounds the memory of the raw check
 
 
 def paired(theta: Any, data: Any, prior: Prior, device: torch.device) -> tuple[Tensor, Data]:
@@ -36,35 +45,71 @@ def paired(theta: Any, data: Any, prior: Prior, device: torch.device) -> tuple[T
     return points, simulations if order is None else simulations[np.array(order)]
 
 
-def inferred_part(whole: Tensor, learner: Learner) -> Tensor:
-    """Once the fixed parameters and the nuisances are seen to be what the prior says."""
-    parameters: Parameters = learner.parameters
+def inferred_part(whole: Tensor, parameters: Parameters) -> Tensor:
+    """Once the fixed parameters are seen to be what the prior says."""
     for name, value in parameters.fixed.items():
         if not torch.allclose(whole[:, parameters.whole.index([name])], whole.new_tensor(value), atol=0):
             raise InputError(f"{name} is fixed at {value}, but the simulations have other values of it")
-    if parameters.nuisances is not None:
-        require_prior_draws(whole[:, parameters.whole.index(parameters.nuisances.names)], parameters.nuisances)
-    theta = parameters.inferred_part(whole).clone()
-    if isinstance(learner.estimator, GMM):
-        require_prior_draws(theta, parameters.inferred)
-    return theta
+    return parameters.inferred_part(whole).clone()
 
 
-def reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tuple[Reduced, Data | None]:
+def extra(pair: Any, what: str, learner: Learner) -> tuple[Tensor, Data]:
+    """The whole parameter vectors and the data of a suite that adds to other simulations."""
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"{what} must be a pair (theta, data) of simulations that were already run")
+    whole, data = paired(pair[0], pair[1], learner.parameters.whole, learner.device)
+    inferred_part(whole, learner.parameters)
+    if not follow_their_prior(whole, learner.parameters):
+        raise InputError(f"the nuisances of {what} were not drawn from their prior; infer them instead")
+    return whole, data
+
+
+def take_cheap(pair: Any, learner: Learner) -> None:
+    if pair is not None:
+        whole, data = extra(pair, "cheap", learner)
+        learner.take_cheap(learner.parameters.inferred_part(whole), data)
+
+
+def fitted(
+    whole: Tensor, data: Data, observed: Any, labels: Any, cheap: Any, learner: Learner
+) -> tuple[Model, list[str], list[str]]:
+    """The model of a suite, with the doubts about it and the notes of which the user should be warned."""
+    parameters, theta = learner.parameters, inferred_part(whole, learner.parameters)
+    groups = None if labels is None else as_groups(labels, len(whole), learner.device)
+    fitter = learner if follow_their_prior(whole, parameters) else for_every_parameter(learner)
+    take_cheap(cheap, fitter)
+    points = fitter.parameters.inferred_part(whole)
+    doubts, notes = mismatches(points, fitter.parameters.inferred)
+    simulations, matched = _reduced(points, data, observed, fitter)
+    if groups is None:
+        groups, found = found_groups(whole, simulations.overview, parameters.whole.names)
+        notes += found
+    if isinstance(fitter.estimator, GMM):
+        require_prior_draws(theta[leaders(groups)], parameters.inferred)
+    model = fitter.learn(replace(simulations, groups=groups), matched)
+    model = model if fitter is learner else averaged(model, theta, learner)
+    record = replace(model.record, groups=group_count(groups) * (group_count(groups) < len(groups)))
+    return replace(model, reach=Reach.of(theta, model.prior), record=record), doubts, notes
+
+
+def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tuple[Reduced, Data | None]:
     """The simulations after the known part of the compressor, and the observation in their layout."""
     compression = learner.compression
     if compression.choice.wants_simulator:
         raise InputError("a score from simulations needs the simulator; with pre-run ones, use td.ArrayScore")
     if observed is not None:
-        layout = data.layout.named_after(observation(observed, None).layout)
-        data, observed = conformed(data, layout, "the data"), observation(observed, layout)
+        layout = data.layout.named_after(observation(observed, None, may_lack=True).layout)
+        observed = observation(observed, layout, may_lack=True)
+        data = conformed(data, observed.layout, "the data")
     sound = np.flatnonzero(data.sound())
     if not len(sound):
         raise InputError("every simulation has NaN or infinity, so there is nothing to learn from")
     compression.begin(data[sound[:1]], observed)
     compression.settle(compression.features_for(data[sound[:PILOT]]))
     data = compression.in_layout(data)
-    reader = Overview(data.layout)
+    reader, groups = Overview(data.layout), singles(len(theta), theta.device)
     rows = compression.known.summaries(data) if compression.known.reduces else data.flat().to(learner.device)
-    overview = feature_rows(reader, data[:RAW_SAMPLE]).to(learner.device)
-    return Reduced(theta, rows, torch.zeros_like(theta[:, 0], dtype=torch.long), overview, reader), observed
+    # Rows that repeat a parameter may be one run, and the check on the raw data needs many runs.
+    count = RAW_SAMPLE * min(_MOST_REPEATS, len(theta) // min(len(column.unique()) for column in theta.T))
+    overview = feature_rows(reader, data[:count]).to(learner.device)
+    return Reduced(theta, rows, 0 * groups, groups, overview, reader), observed

@@ -74,7 +74,7 @@ class Telling:
         stored = next((shard.data for shard in self.store.shards() if shard.data is not None), None)
         groups = [data] if stored is None else [stored, data]
         layout = reduce(widened, [group.layout for group in groups])
-        own = None if self.observed is None or stored else observation(self.observed, None).layout
+        own = None if self.observed is None or stored else observation(self.observed, None, may_lack=True).layout
         for place, part in enumerate(layout.parts):
             if self.compression.takes_any_length(layout, place) and part.could_vary:
                 layout = layout if own is None else widened(layout, own)
@@ -83,7 +83,7 @@ class Telling:
         data = conformed(data, layout, f"the output of id {ids[0]}")
         if own is not None:
             try:
-                observation(self.observed, layout)
+                observation(self.observed, layout, may_lack=True)
             except InputError as error:
                 raise InputError(f"the outputs ({layout}) do not fit the observation: {error}{_hint(layout)}") from None
         return data

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiWarning, InputError
+from torchdelfi.core.groups import group_count, leaders, numbered
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.tensors import finite_rows
@@ -16,26 +17,45 @@ from torchdelfi.data.matching import conformed
 from torchdelfi.diagnostics.calibration import calibration_findings
 from torchdelfi.diagnostics.convergence import divergence_finding, tolerance
 from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.diagnostics.recovery import recovery_finding
 from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.model import Model
+from torchdelfi.posterior.many import Posteriors
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.priors.parameters import departure
+from torchdelfi.run.grouping import as_groups, found_groups
 from torchdelfi.run.suite import paired
 
-_OBSERVATIONS = 200
-_FEWEST = 20
-_WIDENING = 0.1
-_LOST = 0.5  # nats
+_OBSERVATIONS, _HELD_OUT_PARTS = 200, 5  # so many show a bias of 0.2 sigma; and at most a fifth are held out
+_MOST_NEW = 1000  # of a test set, which bounds the time
+_FEWEST = 20  # on which a test could show anything
+_WIDENING = 0.1  # of a constraint, which is about what other errors of a fit come to
+_LOST = 0.5  # nats; a linear search finds up to about half of this by chance
+_ANOTHER_CODE = "If these simulations come from another code, the two differ. If not:"
 
 
 @torch.no_grad()
-def check(model: Model, theta: Any = None, data: Any = None, *, seed: int = 0) -> list[Finding]:
+def check(model: Model, theta: Any = None, data: Any = None, *, groups: Any = None, seed: int = 0) -> list[Finding]:
     """Test calibration, convergence, compression and, if the model has an observation, its fit to that.
 
-    Calibration needs simulations that the likelihood has not seen. Give new ones as `theta` and `data`, drawn from
-    `model.proposal` if it has one and from its prior if not. Otherwise up to 200 of the model's own are set aside, and
-    a refit without them is tested; a loaded model does not have those.
+    Args:
+        model: from `train`, `fit` or `load`.
+        theta, data, groups: a test set that the model has not seen, as `fit` takes them; up to 1,000 are used. They
+            should follow `model.proposal` if it has one, and else its prior. Without them, up to 200 of the model's
+            own are set aside and a refit is tested; a loaded model does not have those.
+        seed: of the choice of those, and of the samplers.
+
+    Returns:
+        Findings, each with `.name`, `.passed` (None where it does not apply), `.message` and `.values`. That named
+        "test set" has the `gain`, its `gain_error`, the coverage, and each parameter's means beside the truths.
+
+    >>> import torchdelfi as td
+    >>> from scipy import stats
+    >>> model = td.train(lambda theta, rng: rng.normal(theta, 0.1), {"mu": stats.norm()}, 500)
+    >>> findings = {finding.name: finding for finding in check(model)}
+    >>> findings["calibration"].passed, round(findings["test set"].values["gain"])
+    (True, 2)
     """
     random = Random(derive(limits.count(seed, "seed", 0, limits.SEED), "check"), model.device)
     if (theta is None) != (data is None):
@@ -52,15 +72,20 @@ def check(model: Model, theta: Any = None, data: Any = None, *, seed: int = 0) -
                 warnings.simplefilter("ignore", DelfiWarning)
                 findings += model.posterior().findings
         advance(1)
-        findings += _calibration(model, None if theta is None else _new(model, theta, data), random)
+        findings += _on_held_out(model, None if theta is None else _new(model, theta, data, groups), random)
         advance(1)
         return [*findings, _halves(model, random), _compression(model)]
 
 
-def _new(model: Model, theta: Any, data: Any) -> Training:
+def _new(model: Model, theta: Any, data: Any, labels: Any) -> Training:
     points, simulations = paired(theta, data, model.prior, model.device)
     summaries = model.compressor.summaries(conformed(simulations, model.layout, "each simulation of the data"))
-    return Training(points, summaries, torch.zeros_like(points[:, 0]))
+    groups = (
+        found_groups(points, summaries, model.prior.names)[0]
+        if labels is None
+        else as_groups(labels, len(points), model.device)
+    )
+    return Training(points, summaries, 0 * groups, groups, refits=False)
 
 
 def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
@@ -68,22 +93,27 @@ def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
     return fit_likelihood(model.training[rows], model.prior, model.estimator, model.fisher, random)
 
 
-def _calibration(model: Model, new: Training | None, random: Random) -> list[Finding]:
-    source, pool = model.proposal or model.prior, new or model.training
+def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Finding]:
+    """One simulation of each held-out group is tested."""
+    source, pool = model.proposal or model.prior, model.training if new is None else new
     assert pool is not None
-    latest = (pool.round == pool.round.max()).nonzero()[:, 0]
-    held = latest[random.permutation(len(latest))][: len(pool) if new else min(_OBSERVATIONS, len(pool) // 5)]
+    latest = (leaders(pool.groups) & (pool.round == pool.round.max())).nonzero()[:, 0] if len(pool) else pool.round
+    most = min(_OBSERVATIONS, group_count(pool.groups) // _HELD_OUT_PARTS) if pool.refits else _MOST_NEW
+    held = latest[random.permutation(len(latest))][:most].sort().values
     tests = pool[held][finite_rows(pool.summary[held])]
-    reason = None
     if len(tests) < _FEWEST:
-        reason = f"only {len(tests)} simulations can be held out"
-    elif departure(pool.theta[latest], source) is not None:
-        reason = f"the simulations were not drawn from the {'last proposal' if model.proposal else 'prior'}"
-    if reason:
-        return [Finding(name, None, f"Does not apply: {reason}.") for name in ("calibration", "coverage")]
-    rest = torch.ones_like(pool.round, dtype=torch.bool).index_fill(0, held, False)
-    likelihood = model.likelihood if new else _refit(model, rest, random)
-    findings = calibration_findings(likelihood, model.prior, source, tests, random)
+        reason = f"Does not apply: only {len(tests)} simulations can be held out."
+        return [Finding(name, None, reason) for name in ("test set", "calibration", "coverage")]
+    likelihood = _refit(model, ~torch.isin(pool.groups, pool.groups[held]), random) if pool.refits else model.likelihood
+    follows = departure(pool.theta[latest], source) is None and bool(source.log_prob(tests.theta).isfinite().all())
+    posteriors = Posteriors(model.prior, likelihood, tests.summary, random.seed(), source if follows else None)
+    recovery = recovery_finding(posteriors, tests.theta, follows)
+    if not follows:
+        origin = "last proposal" if model.proposal else "prior"
+        reason = f"Does not apply: the simulations were not drawn from the {origin}."
+        return [recovery, *(Finding(name, None, reason) for name in ("calibration", "coverage"))]
+    advice = model.advice.density if new is None else f"{_ANOTHER_CODE} {model.advice.density}"
+    findings = [recovery, *calibration_findings(posteriors, tests, advice, random)]
     scope = " This tests the region of the last round." * (model.proposal is not None)
     return [replace(finding, message=finding.message + scope) for finding in findings]
 
@@ -91,18 +121,20 @@ def _calibration(model: Model, new: Training | None, random: Random) -> list[Fin
 def _halves(model: Model, random: Random) -> Finding:
     """Two halves differ by about four times the error of the whole."""
     training = model.training
-    if training is None:
-        return Finding("halves", None, "Does not apply: a checkpoint does not hold its simulations.")
+    if training is None or not training.refits:
+        return Finding("halves", None, "Does not apply: the simulations of the fit are not at hand.")
     summary = model.observed_summary
     if summary is None:
         summary = training.summary[finite_rows(training.summary)][0]
+    places = numbered(training.groups)
+    is_first = random.permutation(int(places.max()) + 1)[places] % 2 == 0
     try:
-        halves = [_refit(model, rows, random) for rows in random.permutation(len(training)).chunk(2)]
+        halves = [_refit(model, rows, random) for rows in (is_first, ~is_first)]
     except InputError as error:
-        return Finding("halves", False, f"Half of the simulations cannot be fitted ({error}). Run more of them.")
+        return Finding("halves", False, f"Half of the simulations cannot be fitted ({error}). {model.advice.density}")
     first, second = (Posterior(model.prior, half, summary, random.seed()) for half in halves)
-    nats = (first.divergence(second) + second.divergence(first)) / 2
-    return divergence_finding("halves", "fits to two halves of the simulations", nats, 4 * tolerance(len(model.prior)))
+    nats, limit = (first.divergence(second) + second.divergence(first)) / 2, 4 * tolerance(len(model.prior))
+    return divergence_finding("halves", "fits to two halves of the simulations", nats, limit, model.advice.density)
 
 
 def _compression(model: Model) -> Finding:

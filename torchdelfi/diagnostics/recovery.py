@@ -1,0 +1,46 @@
+"""Posterior means against the truths of a test set, with the coverage and the gain."""
+
+import math
+
+from scipy import stats
+from torch import Tensor
+
+from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.posterior.many import Posteriors
+
+_MOST_SHOWN = 200  # points in the plot
+_ALARM = 0.005  # the chance of a false one
+_LEAST_BIAS = 0.2  # sigma; a smaller one matters to no one, however many simulations show it
+_LEAST_SHORTFALL = 0.03  # of the 95% interval's coverage, likewise
+_WORST_GAIN = -20.0  # nats, so that one outlier does not decide the mean
+
+
+def recovery_finding(posteriors: Posteriors, truths: Tensor, from_the_prior: bool) -> Finding:
+    """Unless the truths are `from_the_prior`, its pull alone may move the means, and so there is no verdict."""
+    size, parameters, faults = len(truths), {}, []
+    gains = posteriors.gain(truths)
+    gains = gains[gains.isfinite()].clamp_min(_WORST_GAIN)
+    for (name, own), truth in zip(posteriors.constraints().items(), truths.T, strict=True):
+        z = (own["mean"] - truth) / own["std"]
+        figures = {"bias": float(z.mean()), "rms": float(z.square().mean().sqrt())}
+        for level in (68, 95):
+            within = (truth >= own[f"low_{level}"]) & (truth <= own[f"high_{level}"])
+            figures[f"within_{level}"] = float(within.double().mean())
+        alarm, held = _ALARM / (2 * truths.shape[1]), figures["within_95"]
+        if abs(figures["bias"]) > max(_LEAST_BIAS, stats.norm.isf(alarm / 2) / math.sqrt(size)):
+            faults.append(f"{name} is biased {'high' if z.mean() > 0 else 'low'} by {abs(z.mean()):.1f} sigma")
+        elif held < 0.95 - _LEAST_SHORTFALL and stats.binom.cdf(round(held * size), size, 0.95) < alarm:
+            faults.append(f"the 95% interval of {name} holds only {held:.0%} of the truths")
+        shown = {"truth": truth, "mean": own["mean"], "std": own["std"]}
+        parameters[name] = figures | {key: column[:_MOST_SHOWN].tolist() for key, column in shown.items()}
+    values = {
+        f"within_{level}": sum(own[f"within_{level}"] for own in parameters.values()) / len(parameters)
+        for level in (68, 95)
+    }
+    values |= {"gain": float(gains.mean()), "gain_error": float(gains.std()) / math.sqrt(max(1, len(gains)))}
+    message = (
+        f"On {size} simulations the gain is {values['gain']:.2f} ± {values['gain_error']:.2f} nats, and the 68% "
+        f"and 95% intervals hold {values['within_68']:.0%} and {values['within_95']:.0%} of the truths."
+    )
+    message += f" But {', and '.join(faults)}." * bool(faults)
+    return Finding("test set", not faults if from_the_prior else None, message, values | {"parameters": parameters})
