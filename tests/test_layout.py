@@ -9,7 +9,19 @@ from hatchling.builders.wheel import WheelBuilder
 
 STAGES = [
     *("core", "data", "priors", "io", "simulation", "features", "compression", "estimators", "posterior"),
-    *("diagnostics", "model", "run", "validation", "baselines", "problems", "report", "comparison", "cli"),
+    *(
+        "diagnostics",
+        "model",
+        "combination",
+        "cobaya",
+        "run",
+        "validation",
+        "baselines",
+        "problems",
+        "report",
+        "comparison",
+        "cli",
+    ),
 ]
 # A posterior loads the plotting code when it is asked for a plot.
 ALLOWED = {("posterior/posterior.py", "report")}

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchdelfi.core.errors import CheckpointError, DelfiError, DelfiWarning, InputError, SimulatorError, StoreError
 
 if TYPE_CHECKING:
+    from torchdelfi.combination import joint
     from torchdelfi.compression.score import GaussianScore, LikelihoodScore
     from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
     from torchdelfi.estimators.bayesian import BayesianMDN
@@ -62,6 +63,7 @@ __all__ = [
     "bayes_factor",
     "check",
     "fit",
+    "joint",
     "load",
     "problem",
     "train",
@@ -74,6 +76,7 @@ _MODULES = {
     "validation.evidence": ("bayes_factor",),
     "estimators.choose": ("BayesianMDN", "Ensemble", "Flow", "GMM", "MDN"),
     "run.api": ("Rounds", "Store", "fit", "train"),  # a store holds objects of every stage, and this module has all
+    "combination": ("joint",),
     "run.asking": ("Run",),
     "simulation.program": ("Program",),
     "features.kinds": ("Catalogue", "Map"),

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,8 @@ from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.advice import Advice
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.diagnostics.losses import Losses
-from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, predictive_finding
+from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, of_trials, predictive_finding
+from torchdelfi.diagnostics.neighbours import Neighbours
 from torchdelfi.diagnostics.reach import Reach, region_finding
 from torchdelfi.estimators import choose  # noqa: F401  (registers the estimators for loading)
 from torchdelfi.estimators.gmm import JointMixture
@@ -36,10 +37,14 @@ from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.io import checkpoint
 from torchdelfi.posterior.many import Posteriors
 from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.posterior.product import Factor
 from torchdelfi.posterior.proposal import Proposal
+from torchdelfi.priors.combining import united
 from torchdelfi.priors.parameters import as_parameters
 from torchdelfi.priors.prior import Prior
 from torchdelfi.simulation.forms import ArrayFunction
+
+MODEL = "model.safetensors"  # in a run folder
 
 
 @storable("record")
@@ -63,7 +68,13 @@ class Record:
 @storable("model")
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """What `train`, `fit` and `load` return."""
+    """What `train`, `fit` and `load` return. Printing it says what was chosen.
+
+    Attributes:
+        prior: of the inferred parameters.
+        compressor: call it on one simulation or on many, for their summaries. It has a `.description`.
+        proposal: the distribution of the last round, with `.sample` and `.log_prob`; None after a single round.
+    """
 
     prior: Prior
     compressor: Compressor
@@ -80,6 +91,7 @@ class Model:
     statistics: RawReference | None = None  # as `raw`, for the statistics of maps and catalogues
     losses: Losses | None = None
     reach: Reach | None = None  # of a pre-run suite
+    neighbours: Neighbours | None = None
     training: Training | None = field(default=None, metadata=TRANSIENT)
 
     @property
@@ -111,22 +123,34 @@ class Model:
         prior: Any = None,
         log_likelihood: Callable[..., Any] | None = None,
         seed: int | None = None,
+        independent: bool = False,
     ) -> Posterior:
         """The posterior of an observation, with the quick checks. It needs no new simulations.
 
         Args:
             observed: raw data in a simulation's form, by default those given in training. Names are matched, and a
                 flat vector of the right size will do.
-            prior: replaces the model's own, and must lie within it.
-            log_likelihood: an external one to multiply by, from theta of shape (rows, parameters) to (rows,).
+            prior: replaces the model's own for some or all parameters, and must lie within it.
+            log_likelihood: an external one to multiply by, from theta of shape (rows, parameters) to (rows,). If it
+                returns booleans, it is a constraint that holds where they are true.
             seed: of the sampler, by default that of training.
+            independent: whether `observed` has several trials of the experiment, with one more axis in front.
+
+        >>> import torchdelfi as td
+        >>> from scipy import stats
+        >>> model = td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 2000)
+        >>> round(model.posterior([[1.0], [1.5], [1.5]], independent=True).constraints()["mu"]["std"], 1)
+        0.5
         """
-        data, summary = self._observation(observed)
-        seed = self._seed(seed)
-        external = None if log_likelihood is None else _external(log_likelihood, self.device)
-        chosen = self.prior if prior is None else self._narrower(prior)
-        posterior = Posterior(chosen, self.likelihood, summary, seed, external)
+        data, summaries = self._observations(observed, "trial") if independent else self._observation(observed)
+        seed, external = self._seed(seed), None if log_likelihood is None else _external(log_likelihood, self.device)
+        factor = Factor(self.likelihood, torch.atleast_2d(summaries), self.prior.names, external)
+        posterior = Posterior(self.prior if prior is None else united([self.prior], prior), (factor,), seed)
+        posterior.model, posterior.data = self, data
         posterior.findings = self._findings(posterior, data, Random(derive(seed, "checks"), self.device))
+        if self.record.moves and summaries is self.observed_summary:
+            unlearned = self.compressor.unlearned
+            posterior.findings.append(convergence.rounds_finding(self.record.moves, posterior, unlearned, self.advice))
         doubts = [finding.message for finding in posterior.findings if finding.passed is False]
         posterior.warnings = [*doubts, *self.record.warnings]
         for doubt in doubts:
@@ -146,18 +170,26 @@ class Model:
         >>> model.posteriors([[-2.0], [0.0], [2.0]]).sample((100,)).shape
         torch.Size([3, 100, 1])
         """
-        data = conformed(many_simulations(observed, "the observations"), self.layout, "each observation")
+        chosen = self.prior if prior is None else united([self.prior], prior)
+        return Posteriors(chosen, self.likelihood, self._observations(observed, "observation")[1], self._seed(seed))
+
+    def _observations(self, observed: Any, what: str) -> tuple[Data, Tensor]:
+        data = conformed(many_simulations(observed, f"the {what}s"), self.layout, f"each {what}")
         summaries = self.compressor.summaries(data)
         if not finite_rows(summaries).all():
-            raise InputError(f"observation {int((~finite_rows(summaries)).nonzero()[0])} has NaN or infinity")
-        chosen = self.prior if prior is None else self._narrower(prior)
-        return Posteriors(chosen, self.likelihood, summaries, self._seed(seed))
+            raise InputError(f"{what} {int((~finite_rows(summaries)).nonzero()[0])} has NaN or infinity")
+        return data, summaries
 
     def _seed(self, seed: int | None) -> int:
         return limits.count(self.record.seed if seed is None else seed, "seed", 0, limits.SEED)
 
     def log_likelihood(self, theta: Any, observed: Any = None) -> Tensor:
-        """The learned ln P(summary | theta), differentiable in theta, for any leading shape."""
+        """The learned ln P(summary | theta), which is differentiable in theta.
+
+        Args:
+            theta: of shape (..., parameters), or a table or dict of them. The result has the leading shape.
+            observed: as in `posterior`.
+        """
         points = self.prior.check(theta, self.device)
         rows = points.reshape(-1, len(self.prior))
         summaries = self._observation(observed)[1].expand(len(rows), -1)
@@ -184,31 +216,24 @@ class Model:
     def _summary(self, data: Data) -> Tensor:
         return as_vector(self.compressor.summaries(data), "the observation's summary", None, self.device)
 
-    def _narrower(self, prior: Any) -> Prior:
-        names = self.prior.names
-        if isinstance(prior, Mapping) or getattr(prior, "names", ("theta_1",))[0] != "theta_1":
-            new = Prior(prior).ordered(names)
-        else:
-            new = Prior(prior, names)
-        slack = 1e-6 * self.prior.moments[1].diagonal().sqrt()
-        wider = (new.low < self.prior.low - slack) | (new.high > self.prior.high + slack)
-        if wider.any():
-            raise InputError(f"the new prior of {names[int(wider.nonzero()[0])]} reaches beyond the one in training")
-        return Prior(new, labels=self.prior.labels | new.labels)
-
     def _findings(self, posterior: Posterior, data: Data, random: Random) -> list[Finding]:
-        findings = [self.cloud.finding(posterior.summary), predictive_finding(posterior, self.likelihood, random)]
+        summaries = posterior.product.factors[0].summaries
+        findings = [of_trials([self.cloud.finding(own) for own in summaries])]
+        findings.append(predictive_finding(posterior.survey, summaries, self.likelihood, random))
         if references := [own for own in (self.raw, self.statistics) if own is not None]:
-            of_the_data = [own.finding(data, self.cloud.white(posterior.summary[None])) for own in references]
-            findings.append(min(of_the_data, key=lambda finding: (False, True, None).index(finding.passed)))
+
+            def of_the_data(trial: int) -> Finding:
+                white = self.cloud.white(summaries[trial, None])
+                each = [own.finding(data[trial : trial + 1], white) for own in references]
+                return min(each, key=lambda finding: (False, True, None).index(finding.passed))
+
+            findings.append(of_trials([of_the_data(trial) for trial in range(len(summaries))]))
         findings += [self.region_finding(posterior.survey)]
         findings += [convergence.members_finding(posterior, self.advice), convergence.sampler_finding(posterior)]
         if self.losses is not None:
             findings.append(self.losses.finding(posterior))
         if (unlearned := self.compressor.unlearned) is not None:
             findings.append(convergence.compressor_finding(unlearned, len(self.prior), self.advice))
-        if self.record.moves and posterior.summary is self.observed_summary:
-            findings.append(convergence.rounds_finding(self.record.moves, posterior, unlearned, self.advice))
         return findings
 
     def describe(self) -> list[tuple[str, str]]:
@@ -239,7 +264,10 @@ def _external(log_likelihood: Callable[..., Any], device: torch.device) -> Calla
     function = ArrayFunction(log_likelihood, device)
 
     def evaluate(theta: Tensor) -> Tensor:
-        values = as_tensor(function(theta.detach().cpu().numpy()), "the external log-likelihood", device)
+        result = function(theta.detach().cpu().numpy())
+        values = as_tensor(result, "the external log-likelihood", device)
+        if result.dtype == torch.bool if isinstance(result, Tensor) else np.asarray(result).dtype == bool:
+            values = values.log()
         if values.numel() != len(theta):
             raise InputError(
                 f"log_likelihood must give one value for each of {len(theta)} rows, got shape {tuple(values.shape)}"
@@ -249,14 +277,28 @@ def _external(log_likelihood: Callable[..., Any], device: torch.device) -> Calla
     return evaluate
 
 
-def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: Any = None, prior: Any = None) -> Model:
-    """Read a checkpoint.
+def checkpoint_path(path: Path) -> Path:
+    return path / MODEL if path.is_dir() else path
 
-    A checkpoint holds no code. A model that compresses with a function of yours needs it again as `compressor` for
-    new observations, and one whose prior has a distribution class of yours needs that `prior`.
+
+def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: Any = None, prior: Any = None) -> Model:
+    """Read a checkpoint. It holds no code.
+
+    Args:
+        path: the file, or a run folder.
+        device: as in `train`.
+        compressor: your function or network again, if the model compresses with one and is to take new observations.
+        prior: the prior again, if it has a distribution class of yours.
+
+    >>> import tempfile, torchdelfi as td
+    >>> from scipy import stats
+    >>> path = tempfile.mkdtemp() + "/model.safetensors"
+    >>> td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 100).save(path)
+    >>> load(path).prior.names
+    ('mu',)
     """
     resolved = resolve_device(device)
-    model = checkpoint.read(Path(path), "model", resolved)
+    model = checkpoint.read(checkpoint_path(Path(path)), "model", resolved)
     if not (isinstance(model, Model) and isinstance(model.compressor, Compressor)):
         raise CheckpointError(f"{path} is damaged: it does not hold a model")
     model = replace(model, compressor=to_device(model.compressor, resolved))

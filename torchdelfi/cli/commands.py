@@ -6,14 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from torchdelfi.cli import folder, resolve, terminal
-from torchdelfi.cli.config import SUPERNOVAE, Config, as_yaml
+from torchdelfi.cli.config import SUPERNOVAE, Config, as_yaml, load_prior
+from torchdelfi.combination import joint as combine
 from torchdelfi.core.errors import InputError, StoreClash, unknown
 from torchdelfi.core.tensors import resolve_device
 from torchdelfi.io import checkpoint
 from torchdelfi.io.atomic import write_atomically
+from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
-from torchdelfi.io.suite import read_groups, read_suite
-from torchdelfi.model import Model, load
+from torchdelfi.io.suite import read_groups, read_suite, read_trials
+from torchdelfi.model import MODEL, Model, checkpoint_path, load
+from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
 from torchdelfi.run.api import fit
@@ -24,6 +27,7 @@ from torchdelfi.validation.check import check as check_model
 from torchdelfi.validation.evidence import difference, require_comparable
 
 TRAINING = "training.safetensors"
+CHAIN = 20_000  # samples in a run folder
 
 
 def train(config: Config, out: Path, overwrite: bool) -> None:
@@ -31,21 +35,22 @@ def train(config: Config, out: Path, overwrite: bool) -> None:
     identity = folder.identity_of(config)
     changed = folder.claim(out, identity, overwrite)
     problem = None if config.theta else resolve.problem(config)
+    resolve.derived(config.derived, (problem.prior if problem else resolve.parameters(config)).inferred.names)
     model = _fit(config) if problem is None else _train(problem, config, out, overwrite, changed)
     write_run(model, problem, config, identity, out)
 
 
 def write_run(model: Model, problem: Problem | None, config: Config, identity: dict[str, Any], out: Path) -> None:
     start = time.perf_counter()
-    posterior = model.posterior()
-    summary = folder.summarise(model, posterior, identity, time.perf_counter() - start)
-    exact = problem.exact(problem.observed).sample((20_000,)) if problem and problem.exact else None
+    posterior = model.posterior().derived(**resolve.derived(config.derived, model.prior.names))
+    summary = folder.summarise(posterior, identity, time.perf_counter() - start)
+    exact = problem.exact(problem.observed).sample((CHAIN,)) if problem and problem.exact else None
     with folder.staged(out) as scratch:
-        model.save(scratch / resolve.MODEL)
+        model.save(scratch / MODEL)
         checkpoint.write(scratch / TRAINING, "training set", model.training)
         write_atomically(scratch / "config.yaml", as_yaml(config))
-        image = folder.write_posterior(scratch, posterior, posterior.chain, exact, problem.caveat if problem else None)
-        folder.write_report(scratch, out.resolve().name, model, summary, image)
+        image = folder.write_posterior(scratch, posterior, CHAIN, exact, problem.caveat if problem else None)
+        folder.write_report(scratch, out.resolve().name, posterior, summary, image)
     terminal.show_run(summary, out)
 
 
@@ -80,22 +85,64 @@ def _fit(config: Config) -> Model:
 
 
 def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, options: dict[str, Any]) -> None:
-    path = resolve.checkpoint_path(path)
-    code = {key: resolve.imported(options[key]) for key in ("compressor", "prior") if options[key]}
+    path = checkpoint_path(path)
+    code = {key: imported(options[key]) for key in ("compressor", "prior") if options[key]}
     model = load(path, options["device"], **code)
-    data = None if observed is None else ObservationFile(observed)
-    identity = {"checkpoint": folder.file_digest(path), "observed": observed and folder.observation_identity(observed)}
+    derived = resolve.derived(options["derived"], model.prior.names)
+    data: Any = None if observed is None else ObservationFile(observed)
+    identity: dict[str, Any] = {
+        "checkpoint": folder.file_digest(path),
+        "observed": observed and folder.observation_identity(observed),
+    }
     identity |= {"samples": options["samples"], "seed": options["seed"]}
-    if (out / resolve.MODEL).exists():
+    if options["independent"]:
+        if observed is None:
+            raise InputError("--independent needs --observed, with a row or a file for each trial")
+        data, identity["independent"] = read_trials(str(observed)), True
+    _claim_without_a_model(out, identity, overwrite)
+    start = time.perf_counter()
+    result = model.posterior(data, seed=options["seed"], independent=options["independent"]).derived(**derived)
+    _write_without_a_model(
+        result, folder.summarise(result, identity, time.perf_counter() - start), options["samples"], out
+    )
+
+
+def joint(runs: list[Path], prior: str | None, out: Path, overwrite: bool, options: dict[str, Any]) -> None:
+    if len(runs) < 2:
+        raise InputError("name two or more runs to combine")
+    names = [run.resolve().name.removesuffix(".safetensors") for run in runs]
+    if len(set(names)) < len(runs):
+        names = [f"{place + 1}: {run}" for place, run in enumerate(runs)]
+    models = {name: load(run, options["device"]) for name, run in zip(names, runs, strict=True)}
+    chosen: Any = None
+    if prior is not None:
+        is_run = checkpoint_path(Path(prior)).suffix == ".safetensors"
+        chosen = load(prior).prior if is_run else resolve.prior(load_prior(prior))
+    identity = {"checkpoint": [folder.file_digest(checkpoint_path(run)) for run in runs], "seed": options["seed"]}
+    identity["prior"] = prior and folder.file_digest(checkpoint_path(Path(prior)))
+    _claim_without_a_model(out, identity, overwrite)
+    start = time.perf_counter()
+    result = combine(models, prior=chosen, seed=options["seed"] or 0)
+    result.derived(**resolve.derived(options["derived"], result.names))
+    summary = folder.summarise(result, identity, time.perf_counter() - start) | {"experiments": list(map(str, runs))}
+    summary["notes"] = [f"{name}: {note}" for name, model in models.items() for note in model.record.notes]
+    if result.tension is not None:
+        summary["tension"] = asdict(result.tension)
+        summary["notes"].append(f"The tension between the experiments is {result.tension}.")
+    _write_without_a_model(result, summary, CHAIN, out)
+
+
+def _claim_without_a_model(out: Path, identity: dict[str, Any], overwrite: bool) -> None:
+    if (out / MODEL).exists():
         raise InputError(f"{out} holds a trained run; write this posterior to another --out")
     folder.claim(out, identity, overwrite)
-    start = time.perf_counter()
-    result = model.posterior(data, seed=options["seed"])
-    summary = folder.summarise(model, result, identity, time.perf_counter() - start)
-    samples = result.chain if options["samples"] == len(result.chain) else result.sample((options["samples"],))
+
+
+def _write_without_a_model(result: Posterior, summary: dict[str, Any], samples: int, out: Path) -> None:
+    caveat = "\n".join(summary["notes"]) if result.model else None
     with folder.staged(out) as scratch:
-        image = folder.write_posterior(scratch, result, samples, None, "\n".join(model.record.notes))
-        folder.write_report(scratch, out.resolve().name, model, summary, image)
+        image = folder.write_posterior(scratch, result, samples, None, caveat)
+        folder.write_report(scratch, out.resolve().name, result, summary, image)
     terminal.show_run(summary, out)
 
 
@@ -105,7 +152,7 @@ def check(run: Path, device: str, code: dict[str, str | None], theta: str | None
         raise InputError(f"{run} holds a posterior from a checkpoint; check the run that trained it")
     if (theta is None) != (not data):
         raise InputError("give both --theta and --data, or neither")
-    model = load(run / resolve.MODEL, device, **{key: own and resolve.imported(own) for key, own in code.items()})
+    model = load(run / MODEL, device, **{key: own and imported(own) for key, own in code.items()})
     files = dict(own.split("=", 1) for own in data) if len(data) > 1 and all("=" in own for own in data) else None
     if len(data) > 1 and files is None:
         raise InputError("for several parts, give --data PART=FILE for each")
@@ -116,16 +163,16 @@ def check(run: Path, device: str, code: dict[str, str | None], theta: str | None
     summary["diagnostics"] = [asdict(finding) for finding in findings]
     summary["warnings"] = [*(f.message for f in findings if f.passed is False), *model.record.warnings]
     with folder.staged(run) as scratch:
-        plot = run / "posterior.png"
-        image = plot.read_bytes() if plot.is_file() else plots.png(model.posterior().plot())
-        folder.write_report(scratch, run.resolve().name, model, summary, image)
+        plot, own = run / "posterior.png", model.posterior()
+        image = plot.read_bytes() if plot.is_file() else plots.png(own.plot())
+        folder.write_report(scratch, run.resolve().name, own, summary, image)
     terminal.show_findings(summary, run)
 
 
 def evidence(runs: list[Path]) -> None:
     if len(runs) < 2:
         raise InputError("name two or more runs to compare")
-    models = [load(resolve.checkpoint_path(run)) for run in runs]
+    models = [load(run) for run in runs]
     for run, model in zip(runs[1:], models[1:], strict=True):
         try:
             require_comparable(models[0], model)

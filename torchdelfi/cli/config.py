@@ -104,7 +104,9 @@ class Marginal(_Section):
     loguniform: tuple[FiniteFloat, FiniteFloat] | None = None
     normal: tuple[FiniteFloat, FiniteFloat] | None = None
     lognormal: tuple[FiniteFloat, FiniteFloat] | None = None
+    chain: str | None = None
     bounds: tuple[float, float] | None = None
+    periodic: bool | None = None
     label: Annotated[str, AfterValidator(_printable)] | None = None
 
     @model_validator(mode="before")
@@ -116,15 +118,21 @@ class Marginal(_Section):
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
-        if sum(family is not None for family in (self.uniform, self.loguniform, self.normal, self.lognormal)) != 1:
-            raise InputError("give one of uniform, loguniform, normal and lognormal")
+        if (
+            sum(
+                family is not None
+                for family in (self.uniform, self.loguniform, self.normal, self.lognormal, self.chain)
+            )
+            != 1
+        ):
+            raise InputError("give one of uniform, loguniform, normal, lognormal and chain")
         for low, high in filter(None, (self.uniform, self.loguniform, self.bounds)):
             if not low < high or (self.loguniform and low <= 0):
                 raise InputError(f"expected low < high, both positive for loguniform; got [{low}, {high}]")
         if (self.normal or self.lognormal or (0, 1))[1] <= 0:
             raise InputError("the standard deviation must be positive")
-        if self.bounds and not self.normal:
-            raise InputError("bounds go with normal only")
+        if self.bounds and not (self.normal or self.chain):
+            raise InputError("bounds go with normal only, or with a chain")
         return self
 
 
@@ -203,6 +211,7 @@ class Config(_Section):
     prior: dict[str, Marginal] | str | None = None
     fixed: dict[str, FiniteFloat] = {}
     nuisances: list[str] = []
+    derived: dict[str, str] = {}
     compressor: _Compressor | None = None
     estimator: Annotated[EstimatorConfig, BeforeValidator(lambda v: {"kind": v} if isinstance(v, str) else v)] = (
         EstimatorConfig(kind="mdn")
@@ -247,6 +256,10 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Make paths absolute, and replace a prior file by its content."""
 
     def anchor(key: str, value: Any) -> Any:
+        if key == "prior" and isinstance(value, dict):
+            return _with_absolute_chains(value, folder)
+        if key == "derived" and isinstance(value, dict):
+            return {name: str((folder / own).absolute()) if ".py:" in str(own) else own for name, own in value.items()}
         if key == "cheap" and isinstance(value, dict):
             return _anchored(value, folder)
         if key == "program" and isinstance(value, list | dict):
@@ -265,9 +278,24 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
             if value in KINDS:
                 return {"kind": value}
             raise unknown("compressor", value, (*COMPRESSORS, *KINDS, "FILE.py:FUNCTION", "RUN_DIR"))
-        return read_yaml(path) if key == "prior" and ".py:" not in value else str(path)
+        return (
+            _with_absolute_chains(read_yaml(path), path.parent) if key == "prior" and ".py:" not in value else str(path)
+        )
 
     return {key: anchor(key, value) for key, value in values.items()}
+
+
+def _with_absolute_chains(lines: dict[str, Any], folder: Path) -> dict[str, Any]:
+    def absolute(line: Any) -> Any:
+        has_chain = isinstance(line, dict) and isinstance(line.get("chain"), str)
+        return line | {"chain": str((folder / line["chain"]).absolute())} if has_chain else line
+
+    return {name: absolute(line) for name, line in lines.items()}
+
+
+def load_prior(reference: str) -> dict[str, Marginal] | str | None:
+    """From a YAML file with a line for each parameter, or FILE.py:NAME."""
+    return load_config(None, {"prior": reference, "observed": [0]}, needs_source=False).prior
 
 
 def _builtin_configs() -> dict[str, Path]:

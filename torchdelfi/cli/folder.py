@@ -22,13 +22,13 @@ from torchdelfi.io.chains import write_chain
 from torchdelfi.io.folders import files_with_numbers
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.unpacking import reading
-from torchdelfi.model import Model
+from torchdelfi.model import MODEL
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.report import page, plots
 from torchdelfi.simulation.store import Store
 
 SUMMARY = "summary.json"
-_RESULTS = (SUMMARY, "model.safetensors", "chain.txt")
+_RESULTS = (SUMMARY, MODEL, "chain.txt")
 _DIGEST_LENGTH = 16  # hexadecimal digits, as run folders have them
 
 
@@ -64,7 +64,7 @@ def identity_of(config: Config) -> dict[str, Any]:
         return value if digest is None else f"{Path(value).name} {digest}"
 
     settings = config.model_dump(
-        exclude={"device", "workers", "scheduler", "store", "timeout", "takes"}, exclude_defaults=True
+        exclude={"device", "workers", "scheduler", "store", "timeout", "takes", "derived"}, exclude_defaults=True
     )
     for key, value in settings.items():
         # The folder of a supernova release, or of a run whose compressor is reused, counts by its path.
@@ -159,38 +159,50 @@ def staged(folder: Path) -> Iterator[Path]:
         raise DelfiError(f"cannot write in {folder}: {error.strerror or error}") from error
 
 
-def summarise(model: Model, posterior: Posterior, identity: dict[str, Any], seconds: float) -> dict[str, Any]:
-    record, evidence = model.record, asdict(posterior.log_evidence)
-    if (marginal := model.likelihood.marginal_log_prob(posterior.summary)) is not None:
-        evidence["from_marginal_mixture"] = marginal
-    return {
+def summarise(posterior: Posterior, identity: dict[str, Any], seconds: float) -> dict[str, Any]:
+    summary = {
         "parameters": posterior.constraints(),
-        "log_evidence": evidence,
+        "log_evidence": asdict(posterior.log_evidence),
+        "warnings": posterior.warnings,
+        "notes": [],
+        "timings": {"posterior": seconds},
+        "diagnostics": [asdict(finding) for finding in posterior.findings],
+        "identity": identity,
+    }
+    if (model := posterior.model) is None:
+        return summary
+    record = model.record
+    if len(posterior.data) == 1 and (marginal := model.likelihood.marginal_log_prob(posterior.summary)) is not None:
+        summary["log_evidence"] = asdict(posterior.log_evidence) | {"from_marginal_mixture": marginal}
+    return summary | {
         "simulations": record.simulations,
         "failures": record.failures,
         "lost": record.lost,
         "rounds": record.rounds,
         "compressor": model.compressor.description,
         "estimator": model.likelihood.description,
-        "warnings": posterior.warnings,
         "notes": list(record.notes),
         "timings": record.seconds | {"posterior": seconds},
-        "diagnostics": [asdict(finding) for finding in posterior.findings],
-        "identity": identity,
     }
 
 
 def write_posterior(
-    folder: Path, posterior: Posterior, samples: Tensor, exact: Tensor | None, caveat: str | None
+    folder: Path, posterior: Posterior, samples: int, exact: Tensor | None, caveat: str | None
 ) -> bytes:
-    """Write the chain and the triangle plot, and return the plot."""
-    write_chain(folder, samples, posterior.log_prob(samples), posterior.prior)
-    sets = {"torchdelfi": posterior.chain} | ({} if exact is None else {plots.EXACT: exact})
-    image = plots.png(plots.triangle(sets, posterior.prior, caveat))
+    """Write a chain of so many samples and the triangle plot, and return the plot."""
+    count = len(posterior.prior)
+    chain = posterior.chain if samples == len(posterior.chain) else posterior.with_derived(posterior.sample((samples,)))
+    write_chain(folder, chain, posterior.log_prob(chain[:, :count]), posterior.columns(), chain.shape[1] - count)
+    sets, shown = posterior.plotted()
+    sets |= {} if exact is None else {plots.EXACT: posterior.for_display(exact)[0]}
+    image = plots.png(plots.triangle(sets, shown, caveat))
     write_atomically(folder / "posterior.png", image)
     return image
 
 
-def write_report(folder: Path, title: str, model: Model, summary: dict[str, Any], image: bytes) -> None:
-    write_atomically(folder / "report.html", page.render(title, model, summary, image))
+def write_report(folder: Path, title: str, posterior: Posterior, summary: dict[str, Any], image: bytes) -> None:
+    provenance = [("experiment", name) for name in summary.get("experiments", ())]
+    if (model := posterior.model) is not None:
+        provenance = [*model.describe(), ("seed", str(model.record.seed)), *model.record.versions.items()]
+    write_atomically(folder / "report.html", page.render(title, posterior, summary, image, provenance))
     write_json(folder / SUMMARY, summary)

@@ -33,6 +33,7 @@ Scheduler = Annotated[str | None, Option(help="A Dask scheduler to simulate on."
 Data = Annotated[str | None, Option(help="The folder of a supernova release.", metavar="DIR")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different finished run. Its simulations are kept.")]
 CustomCompressor = Annotated[str | None, Option(help="Your compressor again.", metavar="FILE.py:FUNCTION")]
+Derived = Annotated[list[str] | None, Option(help="A derived parameter; may be repeated.", metavar="NAME=FORMULA")]
 CustomPrior = Annotated[str | None, Option(help="The prior again, if it has a class of yours.", metavar="FILE.py:NAME")]
 
 
@@ -142,14 +143,37 @@ def posterior(
     out: Out = None,
     compressor: CustomCompressor = None,
     prior: CustomPrior = None,
+    independent: Annotated[bool, Option("--independent", help="The rows of the observed file are trials.")] = False,
+    derived: Derived = None,
     seed: Seed = None,
     device: Device = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write the posterior of an observation from a checkpoint, with no simulator."""
-    options = {"samples": _count(samples, "--samples", 1, limits.SAMPLES), "seed": seed, "device": device or "auto"}
-    options |= {"compressor": compressor, "prior": prior}
+    options: dict[str, Any] = {
+        "samples": _count(samples, "--samples", 1, limits.SAMPLES),
+        "seed": seed,
+        "device": device or "auto",
+    }
+    options |= {"compressor": compressor, "prior": prior, "independent": independent, "derived": _definitions(derived)}
     _commands().posterior(checkpoint, observed, out or Path("runs/posterior"), overwrite, options)
+
+
+@app.command()
+def joint(
+    runs: Annotated[list[Path], Argument(help="Run folders or model files.", metavar="RUN RUN...")],
+    prior: Annotated[
+        str | None, Option(help="Where theirs differ: a YAML file, or the run whose prior to use.", metavar="FILE")
+    ] = None,
+    derived: Derived = None,
+    out: Out = None,
+    seed: Seed = None,
+    device: Device = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Multiply independent experiments, and measure the tension between them."""
+    options = {"seed": seed, "device": device or "auto", "derived": _definitions(derived)}
+    _commands().joint(runs, prior, out or Path("runs/joint"), overwrite, options)
 
 
 @app.command()
@@ -203,6 +227,12 @@ def init(folder: Annotated[Path, Argument(metavar="DIR")]) -> None:
     for file in files:
         write_atomically(folder / file.name, file.read_bytes())
     terminal.say(f"Wrote {', '.join(file.name for file in files)}. Next: torchdelfi train {folder / 'config.yaml'}")
+
+
+def _definitions(texts: list[str] | None) -> dict[str, str]:
+    if wrong := [text for text in texts or () if "=" not in text]:
+        raise InputError(f"--derived must be NAME=FORMULA, got {wrong[0]!r}")
+    return {name.strip(): formula for name, _, formula in (text.partition("=") for text in texts or ())}
 
 
 def _name(problem: str) -> str:

@@ -36,6 +36,7 @@ def ask(config: Config, out: Path, overwrite: bool) -> None:
     identity = folder.identity_of(config)
     folder.claim(out, identity, overwrite)
     problem = resolve.problem(config, runs=False)
+    resolve.derived(config.derived, problem.prior.inferred.names)
     try:
         pending = (run := _opened(config, problem, out)).ask()
     except StoreClash as clash:

@@ -1,78 +1,33 @@
 """From a config to the objects that it names."""
 
-import hashlib
-import importlib.util
 import math
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-import cloudpickle
 from scipy import stats
 
 from torchdelfi.cli.config import COMPRESSORS, Config, KindConfig, Marginal, ScoreConfig
+from torchdelfi.cli.expressions import function_of
 from torchdelfi.compression.simulated import SimulatedScore
-from torchdelfi.core.errors import DelfiError, InputError, unknown
+from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import observation
 from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.features.kinds import Catalogue, Map
 from torchdelfi.io.chains import typed_label
+from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.suite import read_suite
-from torchdelfi.model import load
+from torchdelfi.model import checkpoint_path, load
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior
 from torchdelfi.problems.builtin import problem as builtin_problem
 from torchdelfi.problems.problem import Problem
 from torchdelfi.run.loop import Rounds
 from torchdelfi.simulation.program import Program
-
-MODEL = "model.safetensors"
-
-
-def imported(reference: str) -> Any:
-    """The object that `FILE.py:NAME` names. The file may import its neighbours, and all travel to workers by value."""
-    file, _, name = reference.rpartition(":")
-    path = Path(file).absolute()
-    if path.suffix != ".py":
-        raise InputError(f"expected FILE.py:NAME, a file and the name of something in it; got {reference}")
-    if not path.is_file():
-        raise InputError(f"cannot import {path}: no such file")
-    key = f"{path.stem}_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:8]}".replace(".", "_")
-    if key not in sys.modules:
-        spec = importlib.util.spec_from_file_location(key, path)
-        assert spec is not None
-        sys.modules[key] = importlib.util.module_from_spec(spec)
-        sys.path.insert(0, str(path.parent))
-        try:
-            exec(compile(path.read_bytes(), path, "exec"), vars(sys.modules[key]))  # leaves no stale bytecode
-        except Exception as error:
-            del sys.modules[key]
-            raise InputError(f"cannot import {path}: {type(error).__name__}: {error}") from None
-        finally:  # from now on, a neighbour such as random.py must not hide a library from us or from a worker
-            sys.path.remove(str(path.parent))
-            sys.path.append(str(path.parent))
-        for module in list(sys.modules.values()):
-            if Path(getattr(module, "__dict__", {}).get("__file__") or "/").parent == path.parent:
-                _send_by_value(module, must=module is sys.modules[key])
-    members = {own: value for own, value in vars(sys.modules[key]).items() if not own.startswith("__")}
-    if name not in members:
-        raise InputError(f"{path}: {unknown('name', name, members)}")
-    return members[name]
-
-
-def _send_by_value(module: ModuleType, must: bool) -> None:
-    """A neighbour that holds something like a loaded library cannot travel, and workers import it themselves."""
-    cloudpickle.register_pickle_by_value(module)
-    if not must and any(
-        type(value).__module__.lstrip("_").startswith(("ctypes", "cffi")) for value in vars(module).values()
-    ):
-        cloudpickle.unregister_pickle_by_value(module)
 
 
 def _distribution(marginal: Marginal) -> Any:
@@ -87,15 +42,34 @@ def _distribution(marginal: Marginal) -> Any:
     return Prior.truncated_gaussian([mean], [[std**2]], [low], [high])
 
 
-def _prior(config: Config) -> Prior | None:
-    if not isinstance(config.prior, dict):
-        return None if config.prior is None else Prior(imported(config.prior))
-    labels = {name: typed_label(own.label) for name, own in config.prior.items() if own.label}
-    return Prior({name: _distribution(own) for name, own in config.prior.items()}, labels=labels)
+def prior(config: dict[str, Marginal] | str | None) -> Prior | None:
+    """Parameters that name one chain get their joint distribution in it."""
+    if not isinstance(config, dict):
+        return None if config is None else Prior(imported(config))
+    pieces: list[Any] = [{name: _distribution(own)} for name, own in config.items() if own.chain is None]
+    for chain in dict.fromkeys(own.chain for own in config.values() if own.chain):
+        names = [name for name, own in config.items() if own.chain == chain]
+        pieces.append(
+            Prior.from_samples(
+                chain, names, bounds={name: config[name].bounds for name in names if config[name].bounds}
+            )
+        )
+    whole = Prior(pieces).ordered(list(config))
+    labels = {name: typed_label(own.label) for name, own in config.items() if own.label}
+    return Prior(whole, labels=whole.labels | labels, periodic=[name for name, own in config.items() if own.periodic])
+
+
+def derived(definitions: Mapping[str, str], names: Sequence[str]) -> dict[str, Any]:
+    functions: dict[str, Any] = {}
+    for name, text in definitions.items():
+        if name in names:
+            raise InputError(f"the derived parameter {name} has the name of a parameter")
+        functions[name] = imported(text) if ".py:" in text else function_of(text, [*names, *functions])
+    return functions
 
 
 def parameters(config: Config) -> Parameters:
-    return Parameters(_prior(config), fixed=config.fixed, nuisances=config.nuisances)
+    return Parameters(prior(config.prior), fixed=config.fixed, nuisances=config.nuisances)
 
 
 def compressor(choice: Any) -> Any:
@@ -112,10 +86,6 @@ def compressor(choice: Any) -> Any:
     if choice is None or choice in COMPRESSORS:
         return choice or "auto"
     return imported(choice) if ".py:" in choice else load(checkpoint_path(Path(choice))).compressor
-
-
-def checkpoint_path(path: Path) -> Path:
-    return path / MODEL if path.is_dir() else path
 
 
 def observed(config: Config) -> Any:
@@ -137,7 +107,7 @@ def problem(config: Config, runs: bool = True) -> Problem:
         own = observed(config), compressor(config.compressor), config.batched
         return Problem(function, parameters(config), *own, takes=config.takes)
     options = config.model_dump(include={"data", "cosmology", "fixed", "nuisances"})
-    found = builtin_problem(config.problem, prior=_prior(config), **options)
+    found = builtin_problem(config.problem, prior=prior(config.prior), **options)
     if config.observed is not None:
         found = replace(found, observed=observation(observed(config), Layout.plain(len(found.observed))).simulation(0))
     return found if config.compressor is None else replace(found, compressor=compressor(config.compressor))

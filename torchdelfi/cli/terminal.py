@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from torchdelfi.core.display import rounded
+from torchdelfi.core.display import constraint_text, rounded
 
 _IN_ASCII = {"±": "+/-", "×": "x", "σ": "sigma", "χ": "chi", "²": "^2", "−": "-", "–": "-", "…": "...", "≈": "~"}
 _SPELL_OUT = "torchdelfi.spell_out"  # the name of our handler of encoding errors
@@ -60,12 +60,13 @@ def show_remarks(notes: Sequence[str], warnings: Sequence[str]) -> None:
 
 
 def show_run(summary: dict[str, Any], out: Path) -> None:
-    rows = [(name, rounded(values["mean"], values["std"])) for name, values in summary["parameters"].items()]
+    rows = [(name, constraint_text(values)) for name, values in summary["parameters"].items()]
     evidence = summary["log_evidence"]
     show_table(("parameter", "mean ± std"), [*rows, ("ln evidence", rounded(evidence["value"], evidence["error"]))])
-    say(f"Simulations: {summary['simulations']:,} in {summary['rounds']} round(s)")
-    say(f"Compressor: {summary['compressor']}")
-    say(f"Estimator: {summary['estimator']}")
+    if "simulations" in summary:
+        say(f"Simulations: {summary['simulations']:,} in {summary['rounds']} round(s)")
+        say(f"Compressor: {summary['compressor']}")
+        say(f"Estimator: {summary['estimator']}")
     show_remarks(summary["notes"], summary["warnings"])
     say(f"Wrote {out / 'posterior.png'} and {out / 'report.html'}")
 

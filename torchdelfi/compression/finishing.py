@@ -56,7 +56,14 @@ def finished(
     if not compression.learns(rows.shape[1]):
         return _without_redundant(Compressed(compression.known, torch.ones_like(sound), rows, rows), sound)
 
-    learned = _learned(compression, theta[sound], rows[sound], rounds[sound], groups[sound], random)
+    learned = _learned(
+        compression,
+        compression.setting.parameters.on_circles(theta[sound]),
+        rows[sound],
+        rounds[sound],
+        groups[sound],
+        random,
+    )
     direct, unseen = in_chunks(learned.compressor.rows, rows), sound.nonzero()[learned.unseen, 0]
     usable = torch.full_like(sound, len(unseen) == int(sound.sum()))
     usable[unseen] = usable[(~sound).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate

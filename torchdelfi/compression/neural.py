@@ -79,7 +79,7 @@ def neural_summaries(
     layers = networks.new_layers(x.shape[1], _HIDDEN, 2 * count, FOLDS, random)
     start = {"network": layers, "noise": (torch.zeros_like(layers[-1]),)}
     trained = networks.descend(start, score, {"network": 1.0}, Folds.of(groups[taught]), random)
-    neural = Neural(ridge.projection, input_scale, trained[0]["network"], output_scale, signed)
+    neural = Neural(ridge.projection, input_scale, trained["network"], output_scale, signed)
     outputs = neural.corrected(linear[~taught], features[~taught])
     values, squares = significant(outputs, targets[~taught], groups[~taught]).split(count)
     kept = torch.cat([values, squares & ~values])

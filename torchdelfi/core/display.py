@@ -2,7 +2,8 @@
 
 import html
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 
 
 def rounded(value: float, error: float) -> str:
@@ -18,6 +19,22 @@ def rounded(value: float, error: float) -> str:
         return f"({rounded(value / 10.0**exponent, error / 10.0**exponent)})e{exponent}"
     digits = max(0, 1 - math.floor(math.log10(error)))
     return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def plain_value(value: float, error: float) -> str:
+    """A value alone, to the digits that its error calls for."""
+    return re.sub(r" ± [\d.]+|[()]", "", rounded(value, error))
+
+
+def constraint_text(values: Mapping[str, float]) -> str:
+    """A mean with its width, and a limit if there is one.
+
+    >>> constraint_text({"mean": 0.051, "std": 0.042, "upper_95": 0.1321})
+    '0.051 ± 0.042, < 0.132 (95%)'
+    """
+    sides = (("upper_95", "<"), ("lower_95", ">"))
+    limits = [f"{sign} {plain_value(values[key], values['std'])} (95%)" for key, sign in sides if key in values]
+    return ", ".join([rounded(values["mean"], values["std"]), *limits])
 
 
 def as_text(title: str, rows: Sequence[tuple[str, str]]) -> str:

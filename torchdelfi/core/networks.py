@@ -146,10 +146,10 @@ class _Adam:
 @torch.no_grad()
 def descend(
     start: Weights, score: Score, sparsity: Mapping[str, float], folds: Folds, random: Random, steps: int = MOST_STEPS
-) -> tuple[Weights, list[float]]:
+) -> Weights:
     """Raise the log-likelihood, less a penalty of some `sparsity` on the networks that it names.
 
-    Returns the best running average of the weights, and the held-out curve. The rate drops once, when the held-out
+    Returns the running average of the weights that did best on held-out rows. The rate drops once, when that
     score stalls or the steps run short. A run that never beat its start ends at the first stall.
     """
     checked = folds.heldout[:, :: math.ceil(folds.heldout.shape[1] / _MOST_CHECKED)]
@@ -176,4 +176,4 @@ def descend(
             if has_dropped or record == curve[0]:
                 break
             stalled, has_dropped, adam.rate = 1, True, adam.rate / 4
-    return {name: tuple(own.clone() for own in layers) for name, layers in unpacked(best, start).items()}, curve
+    return {name: tuple(own.clone() for own in layers) for name, layers in unpacked(best, start).items()}

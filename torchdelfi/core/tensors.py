@@ -174,6 +174,14 @@ def leading_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return values[:count], axes[:, :count]
 
 
+def on_circles(theta: Tensor, periods: Tensor) -> Tensor:
+    """Each column that has a period becomes its cosine, and its sine is added at the end."""
+    if not (circles := periods > 0).any():
+        return theta
+    angles = 2 * math.pi * theta / periods.where(circles, 1.0)
+    return torch.cat([torch.where(circles, angles.cos(), theta), angles[:, circles].sin()], 1)
+
+
 def with_constant(rows: Tensor) -> Tensor:
     return torch.cat([rows.new_ones(len(rows), 1), rows], 1)
 

@@ -1,9 +1,10 @@
 """Whether an observation looks like the simulations, in its summaries and in the raw data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
+from scipy import stats
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
@@ -26,12 +27,13 @@ from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features
-from torchdelfi.posterior.posterior import Posterior
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
 _NEIGHBOUR = 3
 _FEWEST_RAW = 40
-_ALARM = 0.003
+_ALARM = 0.003  # the chance of a false one: three sigma
+_TRIALS_ALARM = 0.05  # likewise, for so many flagged trials
+_GROSS = 2.0  # times the limit of the distance, which chance does not explain in any number of trials
 
 
 @storable("summary_cloud")
@@ -73,11 +75,26 @@ class SummaryCloud:
         return Finding("extrapolation", distance <= self.far, message, {"distance": distance, "limit": self.far})
 
 
-def predictive_finding(posterior: Posterior, likelihood: Likelihood, random: Random) -> Finding:
-    """The posterior predictive p-value of the observed summaries' likelihood."""
-    theta = posterior.survey
-    observed = likelihood.log_prob(posterior.summary.expand(len(theta), -1), theta)
-    p = float((likelihood.log_prob(likelihood.sample(theta, random), theta) <= observed).double().mean())
+def of_trials(findings: list[Finding]) -> Finding:
+    """One finding for those of independent trials, of which a few are flagged by chance."""
+    flagged = [trial for trial, finding in enumerate(findings) if finding.passed is False]
+    if len(findings) == 1 or not flagged:
+        return findings[0]
+    first = findings[flagged[0]]
+    is_gross = any(own.values.get("distance", 0) > _GROSS * own.values.get("limit", math.inf) for own in findings)
+    if stats.binom.sf(len(flagged) - 1, len(findings), _ALARM) > _TRIALS_ALARM and not is_gross:
+        return replace(first, passed=True, message=f"{len(flagged)} of {len(findings)} trials stand out, as by chance.")
+    return replace(first, message=f"In {len(flagged)} of {len(findings)} trials, such as {flagged[0]}: {first.message}")
+
+
+def predictive_finding(theta: Tensor, summaries: Tensor, likelihood: Likelihood, random: Random) -> Finding:
+    """The p-value of the likelihood of some trials' summaries, among those that samples of their posterior predict."""
+    changes = [
+        likelihood.log_prob(likelihood.sample(theta, random), theta)
+        - likelihood.log_prob(own.expand(len(theta), -1), theta)
+        for own in summaries
+    ]
+    p = float((torch.stack(changes).sum(0) <= 0).double().mean())
     if p >= _ALARM:
         message = f"The model can reproduce the observed summaries (p = {p:.2f})."
     else:

@@ -1,7 +1,9 @@
 """Posterior means against the truths of a test set, with the coverage and the gain."""
 
 import math
+from typing import Any
 
+import torch
 from scipy import stats
 from torch import Tensor
 
@@ -17,10 +19,16 @@ _WORST_GAIN = -20.0  # nats, so that one outlier does not decide the mean
 
 def recovery_finding(posteriors: Posteriors, truths: Tensor, from_the_prior: bool) -> Finding:
     """Unless the truths are `from_the_prior`, its pull alone may move the means, and so there is no verdict."""
-    size, parameters, faults = len(truths), {}, []
+    size, parameters, faults = len(truths), dict[str, dict[str, Any]](), []
     gains = posteriors.gain(truths)
     gains = gains[gains.isfinite()].clamp_min(_WORST_GAIN)
-    for (name, own), truth in zip(posteriors.constraints().items(), truths.T, strict=True):
+    prior = posteriors.prior
+    for (name, own), truth, low, high in zip(
+        posteriors.constraints().items(), truths.T, prior.low, prior.high, strict=True
+    ):
+        turns = ((own["mean"] - truth) / (high - low)).round()
+        is_unwrapped = (own["low_95"] < low) | (own["high_95"] > high) | (name in prior.periodic)
+        truth = torch.where(is_unwrapped, truth + turns * (high - low), truth)
         z = (own["mean"] - truth) / own["std"]
         figures = {"bias": float(z.mean()), "rms": float(z.square().mean().sqrt())}
         for level in (68, 95):

@@ -46,12 +46,11 @@ class BayesianMDN:
         for part in ("shift", "scale", "gate")[: 2 + (self.components > 1)]:
             start[part] = frame.layers(part, _HIDDEN, self.components, 1, random)
         with pyro.get_param_store().scope(), seeded_globals(random.seed()), x.device, torch.enable_grad():
-            weights, curve = _infer(start, x, r, group_count(examples.groups), random)
-        curves = {"evidence lower bound": [value + float(frame.log_jacobian) for value in curve]}
-        return Fit(MixtureNetwork(frame, weights), f"Bayesian MDN: {self.components} component(s)", None, curves)
+            weights = _infer(start, x, r, group_count(examples.groups), random)
+        return Fit(MixtureNetwork(frame, weights), f"Bayesian MDN: {self.components} component(s)")
 
 
-def _infer(start: Weights, x: Tensor, r: Tensor, independent: int, random: Random) -> tuple[Weights, list[float]]:
+def _infer(start: Weights, x: Tensor, r: Tensor, independent: int, random: Random) -> Weights:
     import pyro
     from pyro import distributions as dist
 
@@ -75,9 +74,8 @@ def _infer(start: Weights, x: Tensor, r: Tensor, independent: int, random: Rando
     svi = pyro.infer.SVI(
         model, lambda rows: pyro.sample("weights", belief()), optimiser, pyro.infer.TraceMeanField_ELBO()
     )
-    bounds = []
     with progress("Fitting", _STEPS) as advance, pyro.validation_enabled(False):
         for _ in range(_STEPS):
-            bounds.append(-svi.step(random.permutation(len(x))[:_BATCH]) / independent)
+            svi.step(random.permutation(len(x))[:_BATCH])
             advance(1)
-    return unpacked(belief().sample((_MEMBERS,)), start), torch.tensor(bounds).reshape(-1, 25).mean(1).tolist()
+    return unpacked(belief().sample((_MEMBERS,)), start)

@@ -31,7 +31,12 @@ def best_coordinates(
 ) -> tuple[Warp, TrendFit]:
     """Try logarithms of the positive parameters and summaries that span decades, and keep the likeliest trend."""
     theta, summary = sound.theta, sound.summary
-    wide = (prior.low.to(theta.device) >= 0) & (theta.amin(0) > 0) & spans_decades(theta)
+    wide = (
+        (prior.low.to(theta.device) >= 0)
+        & (theta.amin(0) > 0)
+        & spans_decades(theta)
+        & (prior.periods.to(theta.device) == 0)
+    )
     nearly_positive = summary.amin(0) >= -(_NEGATIVE_SLACK * summary.amax(0)).clamp_max(_HALF_A_COUNT)
     knee = quantile(summary.abs(), 0.05).maximum(steps) * (nearly_positive & spans_decades(summary.abs()))
     logarithms = [torch.zeros_like(wide), wide] if wide.any() else [wide]
@@ -40,7 +45,12 @@ def best_coordinates(
     for logarithmic, warp in product(logarithms, warps):
         values, log_jacobian = warp(summary)
         fit = fit_trend(
-            theta, values, sound.groups, Inputs.of(theta, logarithmic), None if warp.knee.any() else fisher, random
+            theta,
+            values,
+            sound.groups,
+            Inputs.of(theta, logarithmic, prior.periods),
+            None if warp.knee.any() else fisher,
+            random,
         )
         options.append((float((fit.heldout + log_jacobian).mean()), warp, fit))
     return max(options, key=lambda option: option[0])[1:]

@@ -114,10 +114,10 @@ class Counts:
         return self.levels.low + self.levels.step * index
 
 
-def fit_counts(sound: Training, levels: Levels, inputs: Inputs, random: Random) -> Fit:
-    """Independent Gaussians first, then correlated mixtures if held-out simulations reward them."""
+def fit_counts(sound: Training, levels: Levels, inputs: Inputs, random: Random) -> tuple[Fit, Tensor]:
+    """Independent Gaussians, then correlated mixtures if those do better. Also gives the held-out scores."""
     x, index, size = 2 * inputs(sound.theta).float(), levels.index(sound.summary), sound.summary.shape[1]
-    folds, curves, penalty = Folds.of(sound.groups), {}, {"network": 1.0}
+    folds, penalty = Folds.of(sound.groups), {"network": 1.0}
 
     def score(weights: Weights, rows: Tensor) -> Tensor:
         return _log_mass(weights, levels, x[rows], index[rows]) - levels.step.log().sum()
@@ -128,14 +128,12 @@ def fit_counts(sound: Training, levels: Levels, inputs: Inputs, random: Random) 
     zeros = x.new_zeros(FOLDS, 1, size, 1)
     plain = zeros, zeros, zeros, x.new_zeros(FOLDS, size, size)
     start = {"network": networks.new_layers(x.shape[1], (32, 32), 2 * size, FOLDS, random)}
-    weights, curves["independent counts"] = networks.descend(
-        start, lambda own, rows: score(own | {"noise": plain}, rows), penalty, folds, random
-    )
+    weights = networks.descend(start, lambda own, rows: score(own | {"noise": plain}, rows), penalty, folds, random)
     weights, description = weights | {"noise": plain}, "MDN: a network for the chance of each discrete value"
     heldout = folds.scores(score, weights)
     split = zeros.expand(-1, -1, -1, 3)
     start = weights | {"noise": (split, split + x.new_tensor([-0.7, 0.0, 0.7]), split - 0.2, plain[-1])}
-    richer, curves["correlated counts"] = networks.descend(start, with_few_correlations, penalty, folds, random)
+    richer = networks.descend(start, with_few_correlations, penalty, folds, random)
     if networks.gains(better := folds.scores(score, richer), heldout, sound.groups):
         weights, heldout, description = richer, better, f"{description}, with correlations"
-    return Fit(Counts(levels, inputs, weights), description, heldout, curves, SHARED_DATA)
+    return Fit(Counts(levels, inputs, weights), description, SHARED_DATA), heldout

@@ -62,7 +62,6 @@ class Ensemble:
             counts = (scores + log_weights[:, None]).softmax(0).sum(1) + 1 / len(fits)
             log_weights = (counts / counts.sum()).log()
         parts = [f"{weight:.2f} × ({fit.description})" for weight, fit in zip(log_weights.exp(), fits, strict=True)]
-        curves = {f"{i + 1}: {name}": curve for i, fit in enumerate(fits) for name, curve in fit.curves.items()}
         scale = float(log_weights.exp() @ log_weights.new_tensor([fit.error_scale for fit in fits]))
         density = StackedDensity(tuple(fit.density for fit in fits), log_weights)
-        return Fit(density, "Ensemble: " + " + ".join(parts), None, curves, scale)
+        return Fit(density, "Ensemble: " + " + ".join(parts), scale)

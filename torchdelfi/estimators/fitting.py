@@ -95,7 +95,7 @@ def fit_likelihood(
     if training.has_gaps and isinstance(fit.density, JointMixture):
         fit = replace(fit, density=replace(fit.density, conditional=True))
     success, shared = _success(training, whole, fit.density, random), _shared_error(fit.density, whole.sound.groups)
-    return Likelihood(fit.density, warp, success, fit.description, fit.curves, tuple(notes), fit.error_scale, shared)
+    return Likelihood(fit.density, warp, success, fit.description, tuple(notes), fit.error_scale, shared)
 
 
 def partial_cover(theta: Tensor, prior: Prior) -> Ellipsoid | None:
@@ -136,8 +136,8 @@ def _discrete_fit(sound: Training, start: _Start, random: Random) -> Fit | None:
     levels = Levels.of(sound.summary, start.steps)
     if levels is None:
         return None
-    fit = fit_counts(sound, levels, start.trend.trend.inputs, random)
-    return fit if fit.heldout is not None and networks.gains(fit.heldout, start.heldout, sound.groups, 0.0) else None
+    fit, heldout = fit_counts(sound, levels, start.trend.trend.inputs, random)
+    return fit if networks.gains(heldout, start.heldout, sound.groups, 0.0) else None
 
 
 def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellipsoid] | None:
@@ -165,7 +165,8 @@ def _success(training: Training, start: _Start, density: Density, random: Random
         return None
     # A joint density already follows the successes, and needs only their number.
     is_joint = isinstance(density, JointMixture) and not density.conditional
-    inputs = None if is_joint else Inputs.of(training.theta, start.trend.trend.inputs.logarithmic)
+    known = start.trend.trend.inputs
+    inputs = None if is_joint else Inputs.of(training.theta, known.logarithmic, known.periods)
     return fit_success(training.theta, start.kept, training.groups, inputs, random)
 
 

@@ -112,28 +112,20 @@ class Flow:
         frame = Frame(trend, trend.whiten[0], trend.origin.new_zeros(len(trend.exponents), 0))
         x, r = frame(examples.summary, examples.theta)
         parts = examples.held_out(_PARTS, random)
-        states, curves = [], {}
+        states = []
         with progress("Fitting", _MEMBERS) as advance:
             for member in range(_MEMBERS):
                 transform = _transform(self.kind, r.shape[1], x.shape[1], random.seed(), x.device)
                 heldout, training = parts[member].nonzero()[:, 0], (~parts[member]).nonzero()[:, 0]
-                state, curve = _train(transform, x, r, heldout, training, random)
-                states.append(state)
-                curves[f"flow {member + 1}"] = [value + float(frame.log_jacobian) for value in curve]
+                states.append(_train(transform, x, r, heldout, training, random))
                 advance(1)
-        return Fit(
-            FlowDensity(frame, self.kind, tuple(states)),
-            f"Flow: {_MEMBERS} of kind {self.kind}",
-            None,
-            curves,
-            SHARED_DATA,
-        )
+        return Fit(FlowDensity(frame, self.kind, tuple(states)), f"Flow: {_MEMBERS} of kind {self.kind}", SHARED_DATA)
 
 
 @torch.enable_grad()
 def _train(
     transform: Any, x: Tensor, r: Tensor, heldout: Tensor, training: Tensor, random: Random
-) -> tuple[dict[str, Tensor], list[float]]:
+) -> dict[str, Tensor]:
     optimiser = torch.optim.AdamW(transform.parameters(), lr=3e-3, fused=True)
     schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(optimiser, "max", 0.4, 3, 1e-3, "abs")
     curve: list[float] = []
@@ -151,4 +143,4 @@ def _train(
         (-_log_prob(transform, x[rows], r[rows]).mean()).backward()
         torch.nn.utils.clip_grad_norm_(transform.parameters(), 2.0)
         optimiser.step()
-    return best, curve
+    return best

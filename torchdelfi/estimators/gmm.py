@@ -80,9 +80,7 @@ class GMM:
             raise InputError(f"a GMM of this size needs at least {needed} simulations, got {len(points)}")
         joint, places = BoundedFit(points, examples.prior, self.floor), numbered(examples.groups)
         with progress("Fitting", _MEMBERS + 2) as advance:
-            mixture, curve = (
-                joint.choose(examples.held_out(5, random)[0], random) if self.components is None else (None, [])
-            )
+            mixture = joint.choose(examples.held_out(5, random)[0], random) if self.components is None else None
             mixture = joint.fit(mixture or joint.em.start(self.components or 1, random))
             mixtures = [mixture]
             advance(1)
@@ -94,8 +92,7 @@ class GMM:
             marginal = alone.natural(alone.fit(alone.em.start(len(mixture.means), random)))
         density = JointMixture(examples.prior, tuple(map(joint.natural, mixtures)), marginal)
         how = "" if self.components else ", chosen on held-out simulations"
-        curves = {f"components {_COMPONENTS[: len(curve)]}": curve} if curve else {}
-        return Fit(density, f"GMM: {len(mixture.means)} components{how}", None, curves)
+        return Fit(density, f"GMM: {len(mixture.means)} components{how}")
 
 
 class BoundedFit:
@@ -121,8 +118,8 @@ class BoundedFit:
     def fit(self, start: Mixture) -> Mixture:
         return self.em.fit(start, _STEPS, _TOLERANCE)
 
-    def choose(self, held: Tensor, random: Random) -> tuple[Mixture, list[float]]:
-        """The mixture that best predicts the `held` rows, and the score of each size tried."""
+    def choose(self, held: Tensor, random: Random) -> Mixture:
+        """The mixture that best predicts the `held` rows."""
         points = self.em.points
         heldout, training = points[held], points[~held]
         em = EM(training, floor=self.em.floor, shrinkage=self.em.shrinkage, box=self._box)
@@ -132,7 +129,7 @@ class BoundedFit:
                 break
             mixtures.append(em.fit(em.start(count, random), _STEPS // 2, 5 * _TOLERANCE))
             scores.append(float(self.natural(mixtures[-1]).log_prob(heldout @ self.colour.T + self.centre).mean()))
-        return mixtures[scores.index(max(scores))], scores
+        return mixtures[scores.index(max(scores))]
 
     def natural(self, mixture: Mixture) -> Mixture:
         """A fitted mixture in the points' own units, with unit mass within the bounds."""

@@ -1,6 +1,6 @@
 """The learned likelihood, and the simulations from which it is fitted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -71,10 +71,14 @@ class Likelihood:
     warp: Warp
     success: Success | None
     description: str
-    curves: dict[str, list[float]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     error_scale: float = 1.0
     shared_error: float = 0.0  # of ln q: an allowance for the bias that all members have
+
+    @classmethod
+    def restore(cls, curves: Any = None, **fields: Any) -> "Likelihood":
+        """Format 1 kept the held-out scores along the fit, which nothing uses."""
+        return cls(**fields)
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
         values, log_jacobian = self.warp(summary)

@@ -45,22 +45,21 @@ class MDN:
         ladder = _Ladder(examples, random)
         varies = _varies(examples[leaders(examples.groups)], random)
         if varies and isinstance(examples.earlier, MixtureNetwork):
-            ladder.climb("the last round's networks", ladder.carried_over(examples.earlier))
+            ladder.climb(ladder.carried_over(examples.earlier))
         with progress("Fitting", len(_RUNGS)) as advance:
-            for rung, words in _RUNGS.items():
+            for rung in _RUNGS:
                 is_new = "gate" not in ladder.kept if rung == "mixture" else rung not in ladder.kept
                 if is_new and (varies or ladder.kept or rung == "mixture"):
-                    ladder.climb(words, ladder.extended(rung))
+                    ladder.climb(ladder.extended(rung))
                 advance(1)
-        kept, curves = [words for rung, words in _RUNGS.items() if rung in ladder.kept], ladder.curves
+        kept = [words for rung, words in _RUNGS.items() if rung in ladder.kept]
         trend = examples.start.trend
         description = f"MDN: a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
         if not kept:
-            return Fit(trend, description, examples.start.heldout, curves)
+            return Fit(trend, description)
         count = ladder.weights["mixture"][0].shape[1]
         description += f", then {', '.join(kept)}" + (f" ({count} components)" if count > 1 else "")
-        heldout = ladder.heldout + ladder.frame.log_jacobian - examples.start.optimism
-        return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, heldout, curves, SHARED_DATA)
+        return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, SHARED_DATA)
 
 
 def _varies(examples: Examples, random: Random) -> bool:
@@ -89,7 +88,6 @@ class _Ladder:
         self.random, self._steps = random, _DRAFT_STEPS if examples.draft else networks.MOST_STEPS
         self.frame = Frame.of(examples)
         self.x, self.r = self.frame(examples.summary, examples.theta)
-        self.curves: dict[str, list[float]] = {}
         self.folds = Folds.of(examples.groups)
         self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
         self.heldout = self.folds.scores(self.score, self.weights)
@@ -101,13 +99,12 @@ class _Ladder:
     def kept(self) -> set[str]:
         return {part for part in self.weights if part != "mixture" or self.weights[part][0].shape[1] > 1}
 
-    def climb(self, words: str, start: Weights | None) -> None:
+    def climb(self, start: Weights | None) -> None:
         """Train from a start, and keep the result if it predicts the held-out rows better."""
         if start is None:
             return
         sparsity = {part: _SPARSITY for part in start if part != "mixture"}
-        weights, curve = networks.descend(start, self.score, sparsity, self.folds, self.random, self._steps)
-        self.curves[words] = [value + float(self.frame.log_jacobian) for value in curve]
+        weights = networks.descend(start, self.score, sparsity, self.folds, self.random, self._steps)
         heldout = self.folds.scores(self.score, weights)
         if networks.gains(heldout, self.heldout, self.folds.groups):
             self.weights, self.heldout = weights, heldout
@@ -148,14 +145,12 @@ class _Ladder:
         factor = cholesky(self.frame.gaussian().covariances[0])
         fits = [EM(torch.linalg.solve(factor, points.T).T, shrinkage=size + 1.0) for points in u]
         best, record = None, self.heldout
-        curve = self.curves["1, 2, 4, ... components"] = [float(record.mean() + self.frame.log_jacobian)]
         for count in _COMPONENTS:
             if count * (size + 1) * 4 > rows.shape[1]:
                 break
             mixtures: list[Mixture] = [em.fit(em.start(count, self.random), 60, 3e-4) for em in fits]
             layers = network.mixture_layers([m.moved(factor, torch.zeros_like(factor[0])) for m in mixtures])
             heldout = self.folds.scores(self.score, self.weights | {"mixture": layers})
-            curve.append(float(heldout.mean() + self.frame.log_jacobian))
             if networks.gains(heldout, record, self.folds.groups, 2.0 if best is None else 0.0):
                 best, record = layers, heldout
             elif count > 2:

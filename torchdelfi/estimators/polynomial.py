@@ -43,16 +43,17 @@ class Selection:
     used: Tensor  # (outputs, terms)
 
 
-def select(x: Tensor, targets: Tensor, groups: Tensor) -> Selection:
+def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selection:
     """Choose terms by forward selection, growing the candidates around those that were chosen.
 
-    A chosen term brings all its divisors, so that the fit does not depend on where x is centred.
+    A chosen term brings all its divisors, so that the fit does not depend on where x is centred. Inputs beyond
+    the `parameters` are sines, whose squares would repeat those of their cosines.
     """
     x, targets, groups, size = thinned(x), thinned(targets), thinned(groups), x.shape[1]
     zero = (0,) * size
     terms = [zero, *(_raised(zero, i) for i in range(size)), *(_raised(zero, i, i) for i in range(size))]
     terms += [_raised(zero, *pair) for pair in combinations(range(size), 2)]
-    terms = terms[:_MOST_CANDIDATES]
+    terms = [term for term in terms if max(term[parameters:], default=0) < 2][:_MOST_CANDIDATES]
     residuals, seen = targets, set[Term]()
     for _ in range(_PASSES):
         columns = features(x, torch.tensor(terms, device=x.device))
@@ -63,7 +64,11 @@ def select(x: Tensor, targets: Tensor, groups: Tensor) -> Selection:
             break
         seen |= union
         grown = {_raised(t, *[i] * by) for t in union for i in range(size) for by in (1, 2) if by == 1 or t[i]}
-        others = {term for term in grown.union(terms) - union if sum(term) <= _DEGREE}
+        others = {
+            term
+            for term in grown.union(terms) - union
+            if sum(term) <= _DEGREE and max(term[parameters:], default=0) < 2
+        }
         terms = [*sorted(union), *sorted(others, key=lambda t: (size - t.count(0), sum(t), t))][:_MOST_CANDIDATES]
     kept = sorted(union)
     used = [[term in own for term in kept] for own in chosen]

@@ -1,6 +1,6 @@
 """What every estimator takes and gives."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 from torch import Tensor
@@ -55,8 +55,6 @@ class Examples:
 class Fit:
     density: Density
     description: str
-    heldout: Tensor | None = None  # each row's cross-validated log-likelihood, where the estimator has it
-    curves: dict[str, list[float]] = field(default_factory=dict)  # held-out log-likelihood along the fit
     error_scale: float = 1.0  # the fit's error over the scatter of its members
 
 

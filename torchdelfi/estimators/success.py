@@ -46,8 +46,8 @@ def fit_success(theta: Tensor, succeeded: Tensor, groups: Tensor, inputs: Inputs
         return logsigmoid(sign[rows] * (float(logit) + networks.forward(weights["logit"], x[rows])[..., 0]))
 
     folds = Folds.of(groups)
-    start = {"logit": networks.new_layers(theta.shape[1], _HIDDEN, 1, FOLDS, random)}
-    weights, _ = networks.descend(start, score, {"logit": _SPARSITY}, folds, random)
+    start = {"logit": networks.new_layers(x.shape[1], _HIDDEN, 1, FOLDS, random)}
+    weights = networks.descend(start, score, {"logit": _SPARSITY}, folds, random)
     if networks.gains(folds.scores(score, weights), folds.scores(score, start), groups):
         return Success(logit, inputs, weights["logit"])
     return Success(logit)

@@ -15,6 +15,7 @@ from torchdelfi.core.tensors import (
     identity,
     in_chunks,
     log_diagonal,
+    on_circles,
     spread,
     standard_normal_log_prob,
     whitening,
@@ -30,23 +31,23 @@ _LEAST_NOISE = 1e-9  # of a summary's spread, so that a noiseless simulator stil
 @storable("inputs")
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """Maps the simulated range of each parameter, or of its logarithm, to [-1, 1]."""
+    """Maps the simulated range of each parameter, or of its logarithm, to [-1, 1]. An angle gives two inputs."""
 
     logarithmic: Tensor
     centre: Tensor
     scale: Tensor
+    periods: Tensor | None = None
 
     @classmethod
-    def of(cls, theta: Tensor, logarithmic: Tensor | None = None) -> "Inputs":
-        if logarithmic is None:
-            logarithmic = torch.zeros_like(theta[0], dtype=torch.bool)
-        low, high = cls(logarithmic, torch.zeros_like(theta[0]), torch.ones_like(theta[0]))(theta).aminmax(dim=0)
-        return cls(logarithmic, (low + high) / 2, torch.where(high > low, (high - low) / 2, 1.0))
+    def of(cls, theta: Tensor, logarithmic: Tensor, periods: Tensor | None) -> "Inputs":
+        periods = periods.to(theta) if periods is not None and periods.any() else None
+        low, high = cls(logarithmic, theta.new_zeros(()), theta.new_ones(()), periods)(theta).aminmax(dim=0)
+        return cls(logarithmic, (low + high) / 2, torch.where(high > low, (high - low) / 2, 1.0), periods)
 
     def __call__(self, theta: Tensor) -> Tensor:
         if self.logarithmic.any():
             theta = torch.where(self.logarithmic, theta.clamp_min(1e-300).log(), theta)
-        return (theta - self.centre) / self.scale
+        return ((theta if self.periods is None else on_circles(theta, self.periods)) - self.centre) / self.scale
 
 
 @storable("trend")
@@ -116,14 +117,16 @@ def fit_trend(
     x, origin, scale = inputs(theta), summary.mean(0), spread(summary)
     y = (summary - origin) / scale
     start = x.new_zeros(1 + x.shape[1], y.shape[1])
-    if fisher is not None and not inputs.logarithmic.any():
+    if fisher is not None and not inputs.logarithmic.any() and inputs.periods is None:
         start = torch.cat([fisher.mean(inputs.centre[None]) - origin, (fisher.slope * inputs.scale).T]) / scale
     targets = y - with_constant(x) @ start
-    fit = _Regression(x, targets, groups, identity(y.shape[1], y))
+    fit = _Regression(x, theta.shape[1], targets, groups, identity(y.shape[1], y))
     if y.shape[1] > 1:
         whiten = whitening(fit.covariance)
         signal = (targets - fit.residuals) @ whiten.T
-        rotated = _Regression(x, targets, groups, torch.linalg.eigh(signal.T @ signal).eigenvectors.T @ whiten)
+        rotated = _Regression(
+            x, theta.shape[1], targets, groups, torch.linalg.eigh(signal.T @ signal).eigenvectors.T @ whiten
+        )
         fit = min(fit, rotated, key=lambda regression: regression.cost)
 
     anchors = [torch.diag(fit.covariance.diagonal())]
@@ -149,9 +152,9 @@ def fit_trend(
 class _Regression:
     """Sparse regression of the combinations `frame · targets`, reported for the targets themselves."""
 
-    def __init__(self, x: Tensor, targets: Tensor, groups: Tensor, frame: Tensor) -> None:
+    def __init__(self, x: Tensor, parameters: int, targets: Tensor, groups: Tensor, frame: Tensor) -> None:
         framed, self._back = targets @ frame.T, torch.linalg.inv(frame)
-        selection = polynomial.select(x, framed, groups)
+        selection = polynomial.select(x, parameters, framed, groups)
         self._fit, self._x, self._selection = polynomial.LeastSquares(x, selection, framed), x, selection
         self.exponents, self._groups, coefficients = selection.exponents, groups, self._fit.coefficients
         # Rows that share their noise pull the fit together, and count as fewer.

@@ -86,12 +86,17 @@ def quiet() -> Iterator[None]:
         logging.root.handlers[:] = handlers
 
 
+def _marked(prior: Prior, derived: int) -> list[str]:
+    return [name + "*" * (place >= len(prior) - derived) for place, name in enumerate(chain_names(prior))]
+
+
 def _ranges(prior: Prior) -> dict[str, list[float | None]]:
     edges = zip(chain_names(prior), prior.low.tolist(), prior.high.tolist(), strict=True)
     return {name: [edge if math.isfinite(edge) else None for edge in pair] for name, *pair in edges}
 
 
-def as_getdist(samples: Tensor, prior: Prior, counts: Tensor | None = None) -> Any:
+def as_getdist(samples: Tensor, prior: Prior, counts: Tensor | None = None, derived: int = 0) -> Any:
+    """The last so many columns are `derived`."""
     with quiet():
         from getdist import MCSamples
 
@@ -99,7 +104,7 @@ def as_getdist(samples: Tensor, prior: Prior, counts: Tensor | None = None) -> A
         return MCSamples(
             samples=samples.cpu().numpy().copy(),
             weights=None if counts is None else counts.double().cpu().numpy(),
-            names=chain_names(prior),
+            names=_marked(prior, derived),
             labels=labels,
             ranges=_ranges(prior),
             sampler="uncorrelated",
@@ -111,12 +116,12 @@ def _for_paramnames(latex: str) -> str:
     return re.sub(r"\\?#", "♯", latex).replace(r"\!", "").replace("!", "ǃ")
 
 
-def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Prior) -> None:
-    """chain.txt has the weight, minus the log-posterior, and the parameters."""
+def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Prior, derived: int) -> None:
+    """chain.txt has the weight, minus the log-posterior, and the parameters, the last so many of them `derived`."""
     text = io.StringIO()
     np.savetxt(text, np.column_stack([np.ones(len(samples)), -log_probs.cpu().numpy(), samples.cpu().numpy()]), "%.17g")
     write_atomically(folder / "chain.txt", text.getvalue())
-    names = zip(chain_names(prior), prior.names, strict=True)
+    names = zip(_marked(prior, derived), prior.names, strict=True)
     labels = {safe: _for_paramnames(label(prior, name)) for safe, name in names}
     write_atomically(folder / "chain.paramnames", "".join(f"{safe}\t{text}\n" for safe, text in labels.items()))
     lines = (" ".join([name, *("N" if e is None else repr(e) for e in pair)]) for name, pair in _ranges(prior).items())

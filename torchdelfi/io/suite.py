@@ -54,6 +54,15 @@ def read_suite(theta: str, data: str | Mapping[str, str], names: Sequence[str]) 
     return parameters.numbers().astype(float), parts.get(None, parts)
 
 
+def read_trials(reference: str) -> Any:
+    """Several observations: the rows of a file, or the files of a folder."""
+    source = Reference.parse(reference)
+    if source.path.is_dir():
+        return folders.read_simulations(list(folders.numbered_files(source.path).values()), source.steps, ())
+    table = read_data(source).without_spacers()
+    return Labelled(table.numbers(), table.columns)
+
+
 def read_groups(reference: str) -> np.ndarray:
     """A number or a word for each row: the only column of a file, or the one that FILE:NAME picks."""
     source = Reference.parse(reference)

@@ -14,9 +14,10 @@ from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.tensors import cholesky, identity, log_diagonal, log_mean_exp, standard_normal_log_prob
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior import smc
-from torchdelfi.posterior.posterior import LEVELS, sample_sizes, target_of
+from torchdelfi.posterior.posterior import sample_sizes, target_of
 from torchdelfi.posterior.sampler import Sampler
 from torchdelfi.posterior.smc import Particles, Target
+from torchdelfi.posterior.summary import intervals, unwrapped
 from torchdelfi.priors.prior import Prior
 
 _AT_ONCE = 50  # observations, which bounds the memory
@@ -182,7 +183,5 @@ class Posteriors:
 
     def constraints(self) -> dict[str, dict[str, Tensor]]:
         """For each parameter: mean, std, median and central 68% and 95% intervals, each of shape (observations,)."""
-        ordered = self._chains.mT.sort(2).values
-        columns = {"mean": ordered.mean(2), "std": ordered.std(2)}
-        columns |= {name: ordered[..., round(level * (_DRAWS - 1))] for name, level in LEVELS.items()}
+        columns = intervals(unwrapped(self._chains, self.prior))
         return {name: {key: value[:, i] for key, value in columns.items()} for i, name in enumerate(self.names)}

@@ -6,23 +6,30 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from torchdelfi.core import limits
-from torchdelfi.core.display import as_html, as_text, rounded
+from torchdelfi.core.display import as_html, as_text, constraint_text
+from torchdelfi.core.errors import InputError
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import in_chunks, log_mean_exp, quantile
+from torchdelfi.core.tensors import CPU, as_tensor, in_chunks, log_mean_exp
 from torchdelfi.estimators.likelihood import Likelihood
+from torchdelfi.posterior import summary
+from torchdelfi.posterior.product import Factor, Product
 from torchdelfi.posterior.sampler import Sampler
 from torchdelfi.posterior.smc import Target, effective_share
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.simulation.forms import ArrayFunction
 
 _SURVEY = 4000  # samples on which errors and checks are evaluated
 _COMPARED = 1000  # of those, at which every member of the fit is evaluated
 _SUMMARY_SAMPLES = 20_000  # give a mean to 0.01 sigma
-LEVELS = {"median": 0.5, "low_68": 0.16, "high_68": 0.84, "low_95": 0.025, "high_95": 0.975}
+_LOWEST = -1e3  # a change of the log-density, which stands for zero
+_EVIDENCE_NOISE, _GOOD_OVERLAP = 0.1, 0.5  # a smaller mismatch of two posteriors that overlap so well is the sampler's
 
 
 @dataclass(frozen=True)
@@ -53,42 +60,171 @@ def target_of(likelihood: Likelihood, summaries: Tensor, prior: Prior, start: An
 
 
 class Posterior:
-    """What `Model.posterior` returns.
+    """What `Model.posterior` and `joint` return.
 
     Attributes:
+        names: of the parameters, followed by any derived ones.
         log_evidence: ln P(summary), with `.value` and an `.error` that includes the uncertainty of the fit.
         warnings: reasons not to trust the result, in plain words.
         findings: the quick checks behind those warnings, passed or not.
+
+    >>> import torchdelfi as td
+    >>> from scipy import stats
+    >>> model = td.train(lambda theta, rng: rng.normal(theta, 0.1), {"x": stats.uniform(0, 4)}, 500)
+    >>> posterior = model.posterior([2.0]).derived(square=lambda p: p["x"] ** 2)
+    >>> posterior.sample((10,)).shape, round(posterior.constraints()["square"]["mean"])
+    (torch.Size([10, 1]), 4)
     """
 
-    def __init__(
-        self,
-        prior: Prior,
-        likelihood: Likelihood,
-        summary: Tensor,
-        seed: int,
-        external: Callable[[Tensor], Tensor] | None = None,
-        near: Mixture | None = None,
-    ) -> None:
-        self.prior, self.names, self.summary = prior, prior.names, summary
+    def __init__(self, prior: Prior, factors: tuple[Factor, ...], seed: int, near: Mixture | None = None) -> None:
+        self.prior, self.names, self.product = prior, prior.names, Product(factors, prior.names)
+        self.summary = factors[0].summaries[0]
         self.warnings: list[str] = []
         self.findings: list[Any] = []
-        self._seed, self._random = seed, Random(derive(seed, "samples"), summary.device)
-        random = Random(derive(seed, "sampler"), summary.device)
-        own = target = target_of(likelihood, summary[None], prior)
-        if external is not None:
-            target = Target(prior, own.coordinates, lambda theta: own.log_likelihood(theta) + external(theta[0]))
+        self.model: Any = None  # which gave it, if one did
+        self.data: Any = None  # that it was given, in that model's layout
+        self._derived: dict[str, ArrayFunction] = {}
+        self._seed, self._random = seed, Random(derive(seed, "samples"), self.summary.device)
+        random, coordinates = (
+            Random(derive(seed, "sampler"), self.summary.device),
+            Unbounded.of(prior, self.summary.device),
+        )
+        target = Target(prior, coordinates, lambda theta: self.product.log_prob(theta[0])[None])
         self.sampler = Sampler.of(target, random, near)
-        self.survey = own.coordinates.backward(self.sampler.equal(_SURVEY, random).z[0])
-        self._likelihood = likelihood
+        self.survey = coordinates.backward(self.sampler.equal(_SURVEY, random).z[0])
+
+    @classmethod
+    def of(
+        cls, prior: Prior, likelihood: Likelihood, observed: Tensor, seed: int, near: Mixture | None = None
+    ) -> "Posterior":
+        """Of one observation's summaries."""
+        return cls(prior, (Factor(likelihood, observed[None], prior.names),), seed, near)
+
+    def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
+        """Equally weighted float64 samples of shape (*sample_shape, parameters), without derived ones.
+
+        Each call gives new ones, unless it has a `seed`.
+        """
+        (shape, size), random = sample_sizes(sample_shape), self._random
+        if seed is not None:
+            random = Random(limits.count(seed, "seed", 0, limits.SEED), self.summary.device)
+        return self.sampler.sample(size, random).reshape(*shape, len(self.prior))
+
+    def log_prob(self, theta: Any) -> Tensor:
+        """The normalised log density at theta of shape (..., parameters); -inf outside the prior."""
+        points = self.prior.check(theta, self.summary.device)
+        rows = points.reshape(-1, len(self.prior))
+        values = self.prior.log_prob(rows)
+        inside = values.isfinite()
+        if inside.any():
+            values[inside] += self.product.log_prob(rows[inside]) - self.sampler.log_evidence
+        return values.reshape(points.shape[:-1])
+
+    def derived(self, **functions: Callable[[Any], Any]) -> "Posterior":
+        """Add parameters to `names`, `chain`, `constraints` and the plots, and return this posterior.
+
+        Args:
+            functions: by name. Each takes a dict with a column of samples for every parameter, and for every derived
+                one before it, and returns a column.
+        """
+        for name, function in functions.items():
+            if name in self.prior.names or not callable(function):
+                raise InputError(f"the derived parameter {name} needs a function, and a name that no parameter has")
+            earlier = [*self.prior.names, *(own for own in self._derived if own != name)]
+            before = self._derived
+            self._derived = {own: before[own] for own in earlier[len(self.prior) :]}
+            self._derived[name] = ArrayFunction(function, CPU, earlier, "dict")
+            try:
+                self.with_derived(self.survey)
+            except InputError:
+                self._derived = before
+                raise
+        self.names = (*self.prior.names, *self._derived)
+        return self
+
+    def with_derived(self, samples: Tensor) -> Tensor:
+        for name, function in self._derived.items():
+            try:
+                column = as_tensor(function(samples.cpu().numpy()), f"the derived parameter {name}", samples.device)
+            except KeyError as error:
+                raise InputError(f"the derived parameter {name} needs {error}, which is no parameter") from None
+            if column.numel() != len(samples) or not column.isfinite().all():
+                raise InputError(f"the derived parameter {name} must have one finite value for each sample")
+            samples = torch.cat([samples, column.reshape(-1, 1)], 1)
+        return samples
+
+    @cached_property
+    def _samples(self) -> Tensor:
+        return self.sample((_SUMMARY_SAMPLES,), seed=derive(self._seed, "chain"))
+
+    @property
+    def chain(self) -> Tensor:
+        """The samples behind `constraints` and the plots, with a column for each of `names`."""
+        return self.with_derived(self._samples)
+
+    @cached_property
+    def most_probable(self) -> Tensor:
+        """The parameters at which the density peaks, of shape (parameters,)."""
+        return summary.most_probable(self.sampler.target, self.prior, self.survey)
+
+    def constraints(self) -> dict[str, dict[str, float]]:
+        """By name: `mean`, `std`, `median`, `most_probable`, `low_68` to `high_95`, and the fit's `mean_error`.
+
+        Where the posterior runs into one bound there are also `upper_68` and `upper_95`, or `lower_68` and `lower_95`.
+        The interval of a periodic parameter may reach past the end of its range.
+        """
+        chain, shown = self.for_display(self._samples)
+        columns = summary.intervals(chain) | {"most_probable": self.with_derived(self.most_probable[None])[0]}
+        moves = self._changes.softmax(1) @ (near := self.for_display(self.survey[:_COMPARED])[0]) - near.mean(0)
+        columns["mean_error"] = self.product.error_scale * moves.square().mean(0).sqrt()
+        return {
+            name: {key: float(value[i]) for key, value in columns.items()}
+            | summary.one_sided_limits(chain[:, i], float(shown.low[i]), float(shown.high[i]))
+            for i, name in enumerate(self.names)
+        }
+
+    def for_display(self, samples: Tensor) -> tuple[Tensor, Prior]:
+        """Samples with angles in one piece and with the derived parameters, and a prior that names and bounds them."""
+        moved = summary.unwrapped(samples, self.prior)
+        free = [
+            name
+            for i, name in enumerate(self.prior.names)
+            if name in self.prior.periodic or not moved[:, i].equal(samples[:, i])
+        ]
+        return torch.cat([moved, self.with_derived(samples)[:, len(self.prior) :]], 1), self.columns(free)
+
+    def columns(self, unbounded: list[str] | None = None) -> Prior:
+        """A prior that serves only to give the names, labels and bounds of the chain's columns."""
+        if not unbounded:
+            return Prior([self.prior, dict.fromkeys(self._derived, Normal(0.0, 1.0))]) if self._derived else self.prior
+        whole = self.columns()
+        low, high, at = whole.low.clone(), whole.high.clone(), whole.index(unbounded)
+        low[at], high[at] = -math.inf, math.inf
+        mean, scatter = whole.moments
+        box = Prior.truncated_gaussian(mean, torch.diag(scatter.diagonal()), low, high, names=whole.names)
+        return Prior(box, labels=whole.labels)
+
+    def to_getdist(self) -> Any:
+        """The chain as a `getdist.MCSamples`, with labels and bounds."""
+        from torchdelfi.io.chains import as_getdist
+
+        return as_getdist(self.chain, self.columns(), derived=len(self._derived))
+
+    def plot(self) -> Any:
+        """The triangle plot, as a matplotlib figure."""
+        from torchdelfi.report.plots import triangle
+
+        return triangle(*self.plotted())
+
+    def plotted(self) -> tuple[dict[str, Tensor], Prior]:
+        """The sets of samples in the triangle plot, and the prior that names their columns."""
+        chain, shown = self.for_display(self._samples)
+        return {"torchdelfi": chain}, shown
 
     @cached_property
     def _changes(self) -> Tensor:
         """Of the log-likelihood at some samples, from this fit to each equally good one: (members, samples)."""
-        theta = self.survey[:_COMPARED]
-        rows = self.summary.expand(len(theta), -1)
-        changes = self._likelihood.members(rows, theta) - self._likelihood.log_prob(rows, theta)
-        return changes.nan_to_num(-1e3).clamp_min(-1e3)
+        return self.product.changes(self.survey[:_COMPARED]).nan_to_num(_LOWEST).clamp_min(_LOWEST)
 
     @property
     def member_divergence(self) -> float:
@@ -97,65 +233,18 @@ class Posterior:
 
     @cached_property
     def log_evidence(self) -> Estimate:
-        fit_error = self._likelihood.error_scale * float(log_mean_exp(self._changes, 1).square().mean().sqrt())
-        error = math.hypot(self.sampler.error, fit_error, self._likelihood.shared_error)
-        return Estimate(self.sampler.log_evidence, error)
-
-    @property
-    def _mean_errors(self) -> Tensor:
-        theta = self.survey[:_COMPARED]
-        moves = self._changes.softmax(1) @ theta - theta.mean(0)
-        return self._likelihood.error_scale * moves.square().mean(0).sqrt()
-
-    def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Equally weighted float64 samples of shape (*sample_shape, parameters). Each call gives new ones."""
-        (shape, size), random = sample_sizes(sample_shape), self._random
-        if seed is not None:
-            random = Random(limits.count(seed, "seed", 0, limits.SEED), self.summary.device)
-        return self.sampler.sample(size, random).reshape(*shape, len(self.prior))
-
-    def log_prob(self, theta: Any) -> Tensor:
-        """The normalised log density; -inf outside the prior."""
-        points = self.prior.check(theta, self.summary.device)
-        rows = points.reshape(-1, len(self.prior))
-        values = self.prior.log_prob(rows)
-        inside = values.isfinite()
-        if inside.any():
-            values[inside] += self.sampler.target.log_likelihood(rows[None, inside])[0] - self.sampler.log_evidence
-        return values.reshape(points.shape[:-1])
+        fit_error = self.product.error_scale * float(log_mean_exp(self._changes, 1).square().mean().sqrt())
+        return Estimate(self.sampler.log_evidence, math.hypot(self.sampler.error, fit_error, self.product.shared_error))
 
     def divergence(self, other: "Posterior") -> float:
         """KL(this ‖ other) in nats."""
-        changes = (other.log_prob(self.survey) - self.log_prob(self.survey)).clamp_min(-1e3)
-        noise = float(log_mean_exp(changes))  # of the two evidences, where the posteriors overlap well
-        return max(0.0, noise * (abs(noise) < 0.1 and float(effective_share(changes)) > 0.5) - float(changes.mean()))
-
-    @cached_property
-    def chain(self) -> Tensor:
-        """The samples behind `constraints` and the plots."""
-        return self.sample((_SUMMARY_SAMPLES,), seed=derive(self._seed, "chain"))
-
-    def constraints(self) -> dict[str, dict[str, float]]:
-        """For each parameter: mean, std, median, central 68% and 95% intervals, and the fit's error on the mean."""
-        columns = {"mean": self.chain.mean(0), "std": self.chain.std(0)}
-        columns |= {name: quantile(self.chain, level) for name, level in LEVELS.items()}
-        columns["mean_error"] = self._mean_errors
-        return {name: {key: float(value[i]) for key, value in columns.items()} for i, name in enumerate(self.names)}
-
-    def to_getdist(self) -> Any:
-        """The samples as a `getdist.MCSamples`, with labels and bounds."""
-        from torchdelfi.io.chains import as_getdist
-
-        return as_getdist(self.chain, self.prior)
-
-    def plot(self) -> Any:
-        """The triangle plot, as a matplotlib figure."""
-        from torchdelfi.report.plots import triangle
-
-        return triangle({"posterior": self.chain}, self.prior)
+        changes = (other.log_prob(self.survey) - self.log_prob(self.survey)).clamp_min(_LOWEST)
+        noise = float(log_mean_exp(changes))
+        is_noise = abs(noise) < _EVIDENCE_NOISE and float(effective_share(changes)) > _GOOD_OVERLAP
+        return max(0.0, noise * is_noise - float(changes.mean()))
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [(name, rounded(values["mean"], values["std"])) for name, values in self.constraints().items()]
+        rows = [(name, constraint_text(values)) for name, values in self.constraints().items()]
         return [*rows, ("ln evidence", str(self.log_evidence)), *(("warning", text) for text in self.warnings)]
 
     def __repr__(self) -> str:

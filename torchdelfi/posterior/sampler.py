@@ -19,7 +19,7 @@ _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more componen
 _FEWEST_EFFECTIVE = 400  # with fewer, the tempered particles are the better samples
 _MOST_MOVES = 40
 _LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
-_STUCK_SHARE = 0.005  # of the samples may repeat a draw of the pool
+_STUCK_SHARE = 0.04  # of the samples may still be draws of the pool, few of which are twins
 _CHAINS = 20_000  # at once, which bounds the memory
 
 

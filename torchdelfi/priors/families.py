@@ -26,6 +26,11 @@ NEW_SCIPY_CLASSES: dict[str, Callable[[Any], tuple[str, Any, Any]]] = {
     "Uniform": lambda own: ("uniform", own.a, own.b - own.a),
     "Logistic": lambda own: ("logistic", 0, 1),
 }
+_FOR_WHOLE_NUMBERS = (
+    "For a whole number, give a continuous prior and round it in the simulator, or train a model for each value and "
+    "compare their evidences"
+)
+_FOR_A_SIMPLEX = "For shares that sum to one, give each a Gamma prior and divide by their sum in the simulator"
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 _REDUNDANT = {"self", "validate_args", "cache_size", "probs", "covariance_matrix", "precision_matrix"}
 
@@ -84,6 +89,9 @@ def _support(distribution: Any) -> tuple[Tensor, Tensor]:
         low, high = _support(distribution.component_distribution)
         return low.amin(len(distribution.batch_shape)), high.amax(len(distribution.batch_shape))
     shape = distribution.batch_shape + distribution.event_shape
+    if isinstance(distribution, dist.VonMises):  # its density repeats along the whole line, which is its stated support
+        turn = torch.full(shape, math.pi, dtype=torch.float64, device=CPU)
+        return -turn, turn
     if type(distribution) is dist.TransformedDistribution and all(
         transform.domain.event_dim == 0 for transform in distribution.transforms
     ):
@@ -100,7 +108,10 @@ def _support(distribution: Any) -> tuple[Tensor, Tensor]:
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     if getattr(support, "is_discrete", False) or support is dist.constraints.simplex:
-        raise InputError(f"a prior must have a density over real vectors; {type(distribution).__name__} has none")
+        advice = _FOR_A_SIMPLEX if support is dist.constraints.simplex else _FOR_WHOLE_NUMBERS
+        raise InputError(
+            f"a prior must have a density over real vectors; {type(distribution).__name__} has none. {advice}"
+        )
     low, high = (
         torch.as_tensor(getattr(support, name, default), dtype=torch.float64, device=CPU).expand(shape)
         for name, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
@@ -151,13 +162,18 @@ class SciPyBlock:
         return getattr(family, method)(*first, *self.args, **self.keywords)
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        low, high = torch.from_numpy(np.array(self._call("support"), float))[:, None]
+        edges = (-math.pi, math.pi) if is_circular(self) else self._call("support")
+        low, high = torch.from_numpy(np.array(edges, float))[:, None]
         return low, high
 
     def log_prob(self, theta: Tensor) -> Tensor:
         return torch.from_numpy(self._call("logpdf", theta[:, 0].detach().cpu().numpy())).to(theta.device)
 
     def draw(self, size: int) -> Tensor:
+        """By quantiles, unless SciPy would have to search for each of those."""
+        family = getattr(stats, self.name)
+        if isinstance(family, stats.rv_continuous) and type(family)._ppf is stats.rv_continuous._ppf:
+            return torch.from_numpy(family.rvs(*self.args, size=(size, 1), **self.keywords))
         return torch.from_numpy(self._call("ppf", np.random.random((size, 1))))
 
 
@@ -198,15 +214,30 @@ class CustomBlock:
         return distribution.sample((size,)).reshape(size, -1).to(CPU, torch.float64)
 
 
+def is_circular(block: object) -> bool:
+    name = block.recipe.name if isinstance(block, TorchBlock) else block.name if isinstance(block, SciPyBlock) else ""
+    return name.lower() == "vonmises"
+
+
+def require_continuous(distribution: Any) -> None:
+    """Of SciPy's distributions, old and new."""
+    ancestors = {cls.__name__ for cls in type(distribution).__mro__}
+    if ancestors & {"rv_discrete_frozen", "DiscreteDistribution", "dirichlet_frozen"}:
+        advice = _FOR_A_SIMPLEX if "dirichlet_frozen" in ancestors else _FOR_WHOLE_NUMBERS
+        raise InputError(f"a prior must be continuous, with a density over real vectors. {advice}")
+
+
 def from_scipy(frozen: Any) -> SciPyBlock | CustomBlock:
     family = getattr(frozen, "dist", None)
     low, high = (np.array(edge, float).reshape(-1) for edge in frozen.support())
-    if isinstance(family, stats.rv_discrete) or len(low) != 1 or not low < high:
+    if len(low) != 1 or not low < high:
         raise InputError("a SciPy prior must be continuous, scalar and have valid arguments")
     if type(frozen).__module__.startswith("scipy.") and type(frozen).__name__ in NEW_SCIPY_CLASSES:
         name, *arguments = NEW_SCIPY_CLASSES[type(frozen).__name__](frozen)
         return SciPyBlock(name, tuple(map(float, arguments)), {})
     name = str(getattr(family, "name", ""))
+    if name == "vonmises" and not np.allclose(frozen.pdf([0.0, 1.0]), frozen.pdf([2 * np.pi, 1 + 2 * np.pi])):
+        raise InputError("a von Mises prior must be in radians, with scale=1")
     if family is not None and type(family) is type(getattr(stats, name, None)):
         return SciPyBlock(name, tuple(map(float, frozen.args)), {k: float(v) for k, v in frozen.kwds.items()})
     return CustomBlock(type(family or frozen).__name__, torch.from_numpy(low), torch.from_numpy(high), frozen)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import derive
-from torchdelfi.core.tensors import CPU, as_vector
+from torchdelfi.core.tensors import CPU, as_vector, on_circles
 from torchdelfi.priors.prior import Prior, as_prior
 
 _BLOCK = 1000
@@ -55,6 +55,10 @@ class Parameters:
             drawn = draw_sequence(self.nuisances, derive(seed, "nuisances"), start, len(theta))
             varied[:, self.varied.index(self.nuisances.names)] = drawn.to(theta.device)
         return self.complete(varied)
+
+    def on_circles(self, theta: Tensor) -> Tensor:
+        """Values of the inferred parameters as coordinates without a seam."""
+        return on_circles(theta, self.inferred.periods.to(theta))
 
     def inferred_part(self, whole: Tensor) -> Tensor:
         return whole[..., self.whole.index(self.inferred.names)]

@@ -16,8 +16,17 @@ from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import alike, storable
 from torchdelfi.core.tensors import CPU, as_tensor, as_vector, covariance, quantile
 from torchdelfi.data.labelled import named_columns
-from torchdelfi.priors.families import NEW_SCIPY_CLASSES, CustomBlock, TorchBlock, from_scipy, from_torch
+from torchdelfi.priors.families import (
+    NEW_SCIPY_CLASSES,
+    CustomBlock,
+    TorchBlock,
+    from_scipy,
+    from_torch,
+    is_circular,
+    require_continuous,
+)
 from torchdelfi.priors.gaussian import GaussianBlock
+from torchdelfi.priors.samples import Chain
 
 
 class Block(Protocol):
@@ -37,8 +46,12 @@ Placed = tuple[Sequence[int], Block]  # a block and the parameters that it cover
 class Prior(dist.Distribution):
     """A normalised distribution over a vector of named parameters.
 
-    `distribution` is a torch or Pyro distribution over a vector, or a dict from names to scalar torch
-    or SciPy distributions. `labels` maps names to LaTeX for plots, without dollar signs.
+    Args:
+        distribution: a dict from names to scalar torch or SciPy distributions; a torch or Pyro distribution over a
+            vector; another `Prior`; or a list of independent ones of these, such as `[from_a_chain, {"bias": ...}]`.
+        names: of the parameters, in place of the distribution's own.
+        labels: LaTeX for plots, by name and without dollar signs.
+        periodic: the names of parameters whose two bounds are one point, as those of an angle are.
 
     >>> prior = Prior({"a": dist.Uniform(0.0, 2.0), "b": dist.Normal(0.0, 1.0)})
     >>> prior.names, prior.sample((5,)).shape
@@ -50,21 +63,33 @@ class Prior(dist.Distribution):
     arg_constraints: dict[str, Any] = {}
 
     def __init__(
-        self, distribution: Any, names: Sequence[str] | None = None, labels: Mapping[str, str] | None = None
+        self,
+        distribution: Any,
+        names: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        *,
+        periodic: Sequence[str] = (),
     ) -> None:
         blocks: list[Placed]
+        if isinstance(distribution, list) and distribution:
+            distribution = _side_by_side([Prior(own) for own in distribution if not isinstance(own, Mapping) or own])
         if isinstance(distribution, Prior):
             blocks, own_names = list(distribution._blocks), distribution.names
             labels = labels or (distribution.labels if names is None else None)
+            circles = distribution.index(distribution.periodic)
         elif isinstance(distribution, Mapping):
             own_names = tuple(distribution)
             blocks = [((i,), _scalar(name, value)) for i, (name, value) in enumerate(distribution.items())]
+            circles = [i for i, own in enumerate(distribution.values()) if isinstance(own, Prior) and own.periodic]
         else:
-            blocks = _blocks(distribution)
+            blocks, circles = _blocks(distribution), []
             own_names = tuple(f"theta_{i + 1}" for i in range(sum(len(at) for at, _ in blocks)))
-        self._assemble(blocks, own_names if names is None else names, labels or {})
+        names, periodic = own_names if names is None else names, [periodic] if isinstance(periodic, str) else periodic
+        self._assemble(blocks, names, labels or {}, [*periodic, *(names[i] for i in circles if i < len(names))])
 
-    def _assemble(self, blocks: Sequence[Placed], names: Sequence[str], labels: Mapping[str, str]) -> None:
+    def _assemble(
+        self, blocks: Sequence[Placed], names: Sequence[str], labels: Mapping[str, str], periodic: Sequence[str]
+    ) -> None:
         size = limits.count(sum(len(at) for at, _ in blocks), "the number of parameters", 1, limits.PARAMETERS)
         if len(names) != size or len(set(names)) != size or not all(isinstance(n, str) and n for n in names):
             raise InputError(f"the prior needs {size} different names, got {list(names)}")
@@ -75,22 +100,65 @@ class Prior(dist.Distribution):
         self.low, self.high = torch.empty(2, size, dtype=torch.float64, device=CPU)
         for at, block in self._blocks:
             self.low[at], self.high[at] = block.bounds()
+        circles = {*self.index(periodic), *(i for at, block in self._blocks if is_circular(block) for i in at)}
+        self.periodic = tuple(self.names[i] for i in sorted(circles))
+        self.periods = torch.zeros_like(self.low)  # zero for a parameter that has none
+        self.periods[sorted(circles)] = (self.high - self.low)[sorted(circles)]
+        if not self.periods.isfinite().all():
+            raise InputError(f"a periodic parameter needs two bounds, and one of {', '.join(self.periodic)} lacks one")
         super().__init__(event_shape=torch.Size([size]), validate_args=False)
 
     def stored(self) -> dict[str, Any]:
-        return {"blocks": self._blocks, "names": self.names, "labels": self.labels}
+        return {"blocks": self._blocks, "names": self.names, "labels": self.labels, "periodic": self.periodic}
 
     @classmethod
-    def restore(cls, blocks: Sequence[Placed], names: Sequence[str], labels: Mapping[str, str]) -> "Prior":
+    def restore(
+        cls, blocks: Sequence[Placed], names: Sequence[str], labels: Mapping[str, str], periodic: Sequence[str] = ()
+    ) -> "Prior":
         prior = cls.__new__(cls)
-        prior._assemble(blocks, names, labels)
+        prior._assemble(blocks, names, labels, periodic)
         return prior
+
+    @classmethod
+    def from_samples(
+        cls,
+        samples: Any,
+        names: Sequence[str] | None = None,
+        *,
+        weights: Any = None,
+        bounds: Mapping[str, Any] | None = None,
+    ) -> "Prior":
+        """An earlier result as a prior: a normalised Gaussian mixture within its bounds, which a checkpoint can hold.
+
+        Args:
+            samples: a `Posterior`; a GetDist chain, as an `MCSamples` or the root of its files; a run folder; a table;
+                or an array of shape (samples, parameters).
+            names: the columns of an array; of anything else, the parameters to keep. By default all but derived ones.
+            weights: one for each sample, in place of a chain's own.
+            bounds: `(low, high)` by name, with None for no bound, in place of those that a posterior or a chain has.
+
+        >>> samples = dist.Beta(2.0, 5.0).sample((2000, 1))
+        >>> Prior.from_samples(samples, ["share"], bounds={"share": (0, 1)})
+        Prior(share in [0, 1])
+        """
+        chain = Chain.of(samples, names)
+        block = chain.block(weights, bounds or {})
+        return cls.restore([(range(len(chain.names)), block)], chain.names, chain.labels, chain.periodic)
 
     @classmethod
     def truncated_gaussian(
         cls, mean: Any, covariance: Any, low: Any = None, high: Any = None, *, names: Sequence[str] | None = None
     ) -> "Prior":
-        """A Gaussian cut to the box from `low` to `high`, whose entries may be infinite."""
+        """A Gaussian cut to a box, and normalised there.
+
+        Args:
+            mean, covariance: before the cut, of shapes (parameters,) and (parameters, parameters).
+            low, high: the bounds, of shape (parameters,), whose entries may be infinite.
+            names: of the parameters.
+
+        >>> Prior.truncated_gaussian([0.3, -1], [[0.01, -0.02], [-0.02, 0.25]], [0, -3], [1, 0], names=["m", "w"])
+        Prior(m in [0, 1], w in [-3, 0])
+        """
         blocks = _gaussian_blocks(mean, covariance, low, high)
         size = sum(len(at) for at, _ in blocks)
         return cls.restore(blocks, names or [f"theta_{i + 1}" for i in range(size)], {})
@@ -148,7 +216,15 @@ class Prior(dist.Distribution):
         tensor = as_tensor(self.by_name(theta, "theta"), "theta", device)
         if tensor.shape[-1:] != (len(self),):
             raise InputError(f"theta must have {len(self)} values in its last axis, got shape {tuple(tensor.shape)}")
-        return tensor
+        return self.wrapped(tensor)
+
+    def wrapped(self, theta: Tensor) -> Tensor:
+        """With each periodic parameter within its bounds."""
+        if not self.periodic:
+            return theta
+        low, high, periods = (own.to(theta) for own in (self.low, self.high, self.periods))
+        outside = (periods > 0) & ((theta < low) | (theta > high))
+        return theta - periods * ((theta.detach() - low) / periods).floor().where(outside, 0.0)
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -179,7 +255,7 @@ class Prior(dist.Distribution):
         if sorted(names) != sorted(self.names):
             raise InputError(f"the prior must be over {list(names)}, got one over {list(self.names)}")
         blocks = [([names.index(self.names[i]) for i in at], block) for at, block in self._blocks]
-        return self.restore(blocks, names, self.labels)
+        return self.restore(blocks, names, self.labels, self.periodic)
 
     @property
     def lacks_code(self) -> bool:
@@ -200,7 +276,7 @@ class Prior(dist.Distribution):
                     )
                 block = cast(Block, again)
             blocks.append((at, block))
-        return self.restore(blocks, self.names, self.labels)
+        return self.restore(blocks, self.names, self.labels, self.periodic)
 
     def marginal(self, names: Sequence[str]) -> "Prior":
         """The prior of some parameters, which must be independent of the others."""
@@ -230,7 +306,22 @@ class Prior(dist.Distribution):
         kept = sorted(i for at, _ in blocks for i in at)
         names = [self.names[i] for i in kept]
         labels = {name: label for name, label in self.labels.items() if name in names}
-        return self.restore([([kept.index(i) for i in at], block) for at, block in blocks], names, labels)
+        periodic = [name for name in self.periodic if name in names]
+        return self.restore([([kept.index(i) for i in at], block) for at, block in blocks], names, labels, periodic)
+
+    def independent_parts(self) -> list["Prior"]:
+        return [self._of([placed]) for placed in self._blocks]
+
+
+def _side_by_side(priors: Sequence[Prior]) -> Prior:
+    names, blocks = list[str](), list[Placed]()
+    for prior in priors:
+        if twice := [name for name in prior.names if name in names]:
+            raise InputError(f"{twice[0]} has two priors in the list")
+        blocks += [([len(names) + i for i in at], block) for at, block in prior._blocks]
+        names += prior.names
+    labels = {name: label for prior in priors for name, label in prior.labels.items()}
+    return Prior.restore(blocks, names, labels, [name for prior in priors for name in prior.periodic])
 
 
 def box_constraint(lows: Tensor, highs: Tensor) -> dist.constraints.Constraint:
@@ -264,6 +355,7 @@ def _scalar(name: str, distribution: Any) -> Block:
 def _blocks(distribution: Any) -> list[Placed]:
     if isinstance(distribution, Prior):
         return list(distribution._blocks)
+    require_continuous(distribution)
     if not isinstance(distribution, dist.Distribution):
         if hasattr(distribution, "logpdf") and callable(getattr(distribution, "support", None)):
             return [([0], from_scipy(distribution))]

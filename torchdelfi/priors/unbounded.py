@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import LOG_2PI
-from torchdelfi.priors.prior import Prior
+
+if TYPE_CHECKING:
+    from torchdelfi.priors.prior import Prior
 
 
 @storable("unbounded")
@@ -22,9 +25,12 @@ class Unbounded:
     scale: Tensor  # negative for a parameter bounded above only
 
     @classmethod
-    def of(cls, prior: Prior, device: torch.device) -> "Unbounded":
-        low, high, (mean, covariance) = prior.low, prior.high, prior.moments
-        below, above, std = low.isfinite(), high.isfinite(), covariance.diagonal().sqrt()
+    def of(cls, prior: "Prior", device: torch.device) -> "Unbounded":
+        return cls.between(prior.low, prior.high, prior.moments[0], prior.moments[1].diagonal().sqrt(), device)
+
+    @classmethod
+    def between(cls, low: Tensor, high: Tensor, mean: Tensor, std: Tensor, device: torch.device) -> "Unbounded":
+        below, above = low.isfinite(), high.isfinite()
         origin = torch.where(below, low, torch.where(above, high, mean))
         scale = torch.where(below & above, high - low, torch.where(above, -std, std))
         return cls(*(tensor.to(device) for tensor in (low, high, origin, scale)))

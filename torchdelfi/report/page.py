@@ -7,10 +7,10 @@ from typing import Any
 
 import jinja2
 
-from torchdelfi.core.display import rounded
+from torchdelfi.core.display import constraint_text, plain_value
 from torchdelfi.io.chains import label
-from torchdelfi.model import Model
-from torchdelfi.posterior.posterior import Estimate
+from torchdelfi.posterior.posterior import Estimate, Posterior
+from torchdelfi.priors.prior import Prior
 from torchdelfi.report import plots
 
 _READING = {
@@ -27,6 +27,7 @@ _READING = {
     "the truths, so of two choices of summary the one with more gain tells more.",
     "calibration": "Curves should stay near the band. A hump is a bias; an S shape is a wrong width.",
     "coverage": "The same test for all parameters at once, by distances to random points (TARP).",
+    "tension": "Below 2 sigma the experiments agree. A positive ln R says the same, but grows with the prior's width.",
     "halves": "Two halves differ by about four times the error of the whole.",
     "compression": "Lost information widens the posterior, but does not bias it.",
 }
@@ -36,49 +37,52 @@ def _embedded(image: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(image).decode()
 
 
-def _latex(model: Model, summary: dict[str, Any]) -> str:
+def _latex(columns: Prior, summary: dict[str, Any]) -> str:
     rows = []
     for name, values in summary["parameters"].items():
-        value = re.sub(r"e(-?\d+)$", r" \\times 10^{\1}", rounded(values["mean"], values["std"])).replace("±", r"\pm")
-        rows.append(f"${label(model.prior, name)}$ & ${value}$ \\\\")
+        text = constraint_text(values).replace("±", r"\pm").replace("(95%)", r"\ (95\%)").replace(", ", r",\ ")
+        text = re.sub(r"e(-?\d+)", r" \\times 10^{\1}", text)
+        rows.append(f"${label(columns, name)}$ & ${text}$ \\\\")
     return "\n".join(
         [r"\begin{tabular}{lc}", r"Parameter & Mean and standard deviation \\", r"\hline", *rows, r"\end{tabular}"]
     )
 
 
-def _interval(values: dict[str, float], level: int) -> str:
-    ends = (rounded(values[f"{end}_{level}"], values["std"]) for end in ("low", "high"))
-    return " to ".join(re.sub(r" ± [\d.]+|[()]", "", end) for end in ends)
+def _row(name: str, values: dict[str, float]) -> list[str]:
+    """Runs of format 1 have no most probable point."""
+    text = {key: plain_value(value, values["std"]) for key, value in values.items()}
+    intervals = [f"{text[f'low_{level}']} to {text[f'high_{level}']}" for level in (68, 95)]
+    return [name, constraint_text(values), text.get("most_probable", "–"), *intervals]
 
 
-def render(title: str, model: Model, summary: dict[str, Any], triangle: bytes) -> str:
+def _with_plot(finding: dict[str, Any], prior: Prior) -> dict[str, Any]:
+    values, figure = finding["values"], None
+    if "levels" in values:
+        figure = plots.calibration_curves(values["levels"], values["band"])
+    if "parameters" in values:
+        figure = plots.recovery(values["parameters"], prior)
+    return finding | {"reading": _READING[finding["name"]], "image": figure and _embedded(plots.png(figure))}
+
+
+def render(
+    title: str, posterior: Posterior, summary: dict[str, Any], triangle: bytes, provenance: list[tuple[str, str]]
+) -> str:
     """`summary` is the content of summary.json, and `triangle` a PNG."""
-    findings = []
-    for finding in summary["diagnostics"]:
-        values, image = finding["values"], None
-        if "levels" in values:
-            image = _embedded(plots.png(plots.calibration_curves(values["levels"], values["band"])))
-        if "parameters" in values:
-            image = _embedded(plots.png(plots.recovery(values["parameters"], model.prior)))
-        findings.append(finding | {"reading": _READING[finding["name"]], "image": image})
-    curves = model.likelihood.curves
-    rows = [
-        (name, rounded(values["mean"], values["std"]), _interval(values, 68), _interval(values, 95))
-        for name, values in summary["parameters"].items()
-    ]
-    provenance = [*model.describe(), ("seed", str(model.record.seed)), *model.record.versions.items()]
-    provenance += [(f"seconds: {stage}", f"{seconds:.1f}") for stage, seconds in summary["timings"].items()]
+    neighbours, among = posterior.model and posterior.model.neighbours, None
+    if neighbours is not None and len(neighbours.theta) > 1:
+        among = _embedded(plots.png(plots.among_simulations(*neighbours.beside(posterior))))
+    timings = [(f"seconds: {stage}", f"{seconds:.1f}") for stage, seconds in summary["timings"].items()]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string((Path(__file__).parent / "page.html").read_text("utf-8")).render(
         title=title,
         warnings=summary["warnings"],
         notes=summary["notes"],
-        checked=any(finding["name"] == "calibration" for finding in findings),
-        rows=rows,
+        checked=posterior.model is None or any(own["name"] == "calibration" for own in summary["diagnostics"]),
+        rows=[_row(name, values) for name, values in summary["parameters"].items()],
         evidence=Estimate(summary["log_evidence"]["value"], summary["log_evidence"]["error"]),
-        latex=_latex(model, summary),
+        latex=_latex(posterior.prior, summary),
         triangle=_embedded(triangle),
-        findings=findings,
-        curves=_embedded(plots.png(plots.training_curves(curves))) if curves else None,
-        provenance=provenance,
+        among=among,
+        findings=[_with_plot(finding, posterior.prior) for finding in summary["diagnostics"]],
+        provenance=provenance + timings,
     )

@@ -24,7 +24,9 @@ from torchdelfi.priors.prior import Prior
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#777777")
 EXACT = "exact"
-_MOST_PARAMETERS = 12
+_MOST_PARAMETERS = 12  # in one figure, beyond which no panel can be read
+_MOST_MARKED = 100  # values that each get a large dot
+_DECADES = 100  # a ratio of values that calls for a logarithmic axis
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -152,18 +154,24 @@ def accuracy(results: Sequence[Mapping[str, Any]], caption: str | None) -> Figur
     return figure
 
 
-def training_curves(curves: Mapping[str, Sequence[float]]) -> Figure:
-    figure = new_figure(7, 3.2)
-    axes, start = figure.subplots(), 0
-    for i, (name, curve) in enumerate(curves.items()):
-        axes.plot(start + np.arange(len(curve)), curve, ".-", color=COLOURS[i % len(COLOURS)], label=plain(name))
-        start += len(curve)
-    values = np.concatenate([np.asarray(curve) for curve in curves.values()])
-    low, high = max(values.min(), np.median(values) - 10), values.max()
-    axes.set(xlabel="checks, one fit after another", ylabel="held-out log-likelihood")
-    axes.locator_params("x", integer=True)
-    axes.set_ylim(low - 0.02 - 0.05 * (high - low), high + 0.02 + 0.05 * (high - low))
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+def among_simulations(observed: Tensor, simulated: Tensor) -> Figure:
+    """The values of an observation over those of some simulations, and its distance from their mean."""
+    values, others = observed.numpy(), simulated.numpy()
+    figure = new_figure(8, 4.6)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    mean, std = others.mean(0), others.std(0, ddof=1)
+    std, is_short = np.where(std > 0, std, np.inf), len(values) <= _MOST_MARKED
+    for axes, rows, own in ((top, others, values), (bottom, (others - mean) / std, (values - mean) / std)):
+        lines = axes.plot(rows.T, color="#9ec9e2", linewidth=0.6, marker="." * (len(values) < 3) or None)
+        (line,) = axes.plot(own, ".", color="black", markersize=6 if is_short else 2)
+    if values.min() > 0 and others.min() > 0 and values.max() > _DECADES * values.min():
+        top.set_yscale("log")
+    top.set(ylabel="value")
+    bottom.set(xlabel="place in the data", ylabel="from their mean (σ)")
+    bottom.locator_params("x", integer=True)
+    figure.legend(
+        [line, lines[0]], ["observed", f"{len(others)} simulations"], loc="outside upper right", ncols=2, frameon=False
+    )
     return figure
 
 

@@ -21,6 +21,7 @@ from torchdelfi.data.dataset import Data
 from torchdelfi.data.matching import conformed
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud
+from torchdelfi.diagnostics.neighbours import Neighbours
 from torchdelfi.diagnostics.simulations import flaws
 from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.estimators.fitting import fit_likelihood
@@ -45,6 +46,7 @@ class Reduced:
     overview: Tensor  # of the raw data of the first simulations
     overview_features: Features | None  # which made it
     losses: Losses | None = None  # the calls that were cut short, and are not among these
+    latest: tuple[Tensor, Tensor] | None = None  # the parameters and the overview of some from the last round
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,8 @@ class Learner:
             losses=simulations.losses,
             training=fitted.tests,
         )
-        return model if observed is None else model.observing(observed)
+        model = model if observed is None else model.observing(observed)
+        return model if draft else replace(model, neighbours=_neighbours(simulations, model))
 
     def _fitted(self, simulations: Reduced, random: Random, draft: bool, earlier: Model | None = None) -> _Fitted:
         theta, rounds, groups = simulations.theta, simulations.round, simulations.groups
@@ -185,6 +188,18 @@ class Learner:
             return raw, None
         columns = columns_of(group for group in known.features.groups if not group.is_values)
         return raw, reference(simulations.rows[rows][:, columns], Statistics.of(known.features)) if columns else None
+
+
+def _neighbours(simulations: Reduced, model: Model) -> Neighbours | None:
+    theta, values = simulations.theta[: len(simulations.overview)], simulations.overview
+    if simulations.latest is not None and simulations.latest[1].shape[1] == values.shape[1]:
+        theta, values = torch.cat([theta, simulations.latest[0]]), torch.cat([values, simulations.latest[1]])
+    fit = None if model.observed is None else model.log_likelihood(theta)
+    return (
+        None
+        if simulations.overview_features is None
+        else Neighbours.of(theta, values, simulations.overview_features, fit)
+    )
 
 
 def _versions() -> dict[str, str]:

@@ -67,14 +67,18 @@ def reduced(batches: list[Batch], collection: Collection) -> Reduced:
     Lost ones are left out. That selects on theta alone, which does not change the likelihood.
     """
     device, lost = collection.compression.setting.device, torch.cat([batch.lost for batch in batches])
-    theta = collection.ledger.parameters.inferred_part(torch.cat([batch.plan.theta for batch in batches]))
+    parameters = collection.ledger.parameters
+    theta = parameters.inferred_part(torch.cat([batch.plan.theta for batch in batches]))
     rounds = torch.cat([torch.full_like(batch.plan.seeds, batch.plan.round) for batch in batches])
     tensors, losses = [theta, joined_rows([batch.reduced for batch in batches]), rounds, batches[0].overview], None
     if lost.any():
         tensors = [tensor[~lost[: len(tensor)]] for tensor in tensors]
         losses = Losses.of(theta.to(device), lost.to(device), rounds.to(device))
     theta, rows, rounds, overview = (tensor.to(device) for tensor in tensors)
-    return Reduced(theta, rows, rounds, singles(len(theta), device), overview, collection.reduction.reader, losses)
+    last = batches[-1]
+    latest = parameters.inferred_part(last.plan.theta[: len(last.overview)]).to(device), last.overview.to(device)
+    own = Reduced(theta, rows, rounds, singles(len(theta), device), overview, collection.reduction.reader, losses)
+    return replace(own, latest=latest) if last.plan.round > 0 else own
 
 
 class Loop:
@@ -121,7 +125,7 @@ class Loop:
             target = target_of(model.likelihood, model.observed_summary[None], model.prior)
             proposal = Proposal.around(target, model.prior, self._learner.random("proposal", len(self._batches)))
             arguments = model.prior, model.likelihood, model.observed_summary, self._learner.seed
-            previous, posterior = posterior, Posterior(*arguments, near=proposal.mixture)
+            previous, posterior = posterior, Posterior.of(*arguments, near=proposal.mixture)
             if previous is not None:
                 moves.append(posterior.divergence(previous))
             if not self._remaining or (moves and moves[-1] < self._rounds.tolerance):

@@ -19,6 +19,7 @@ from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.store import Plan, Shard
 
 RAW_SAMPLE = 600  # so many draws from the prior are enough to test an observation's raw data against
+_SAMPLED = {"prior": RAW_SAMPLE, "suite": RAW_SAMPLE, "proposal": 50}  # the last are shown beside the observation
 FIRST_BATCH = 32  # if so many calls fail before any succeeds, the simulator is broken rather than unlucky
 _FIRST_LOSSES = 10  # and so many lost ones are enough, as each may have taken the whole time limit
 _FLUSH_SECONDS = 1.0  # the most work that a killed run loses
@@ -31,7 +32,7 @@ class Batch:
 
     plan: Plan
     reduced: Tensor  # by as much of the compressor as is known
-    overview: Tensor  # of the raw data of the first rows, if they are from the prior
+    overview: Tensor  # of the raw data of the first rows
     lost: Tensor  # a mask of those that were cut short, which have NaN too
     causes: dict[int, str]  # of those, by the index of each call
 
@@ -44,7 +45,7 @@ class Request:
         self.missing = np.ones(len(plan.theta), bool)
         self.first_error: str | None = None
         self._lost, self._causes = np.zeros(len(plan.theta), bool), dict[int, str]()
-        self._sampled = min(len(plan.theta), RAW_SAMPLE) if plan.purpose in ("prior", "suite") else 0
+        self._sampled = min(len(plan.theta), _SAMPLED.get(plan.purpose, 0))
         self._reduced, self._overview = Rows(len(plan.theta)), Rows(self._sampled)
         # The index below which the store keeps raw data.
         self._raw_below: float = plan.start + max(self._sampled, PILOT * (plan.start == 0))

@@ -42,7 +42,7 @@ def paired(theta: Any, data: Any, prior: Prior, device: torch.device) -> tuple[T
     if not finite_rows(points).all():
         raise InputError(f"theta has NaN or infinity in row {int((~finite_rows(points)).nonzero()[0])}")
     order = pairing(simulation_labels(theta), simulation_labels(data))
-    return points, simulations if order is None else simulations[np.array(order)]
+    return prior.wrapped(points), simulations if order is None else simulations[np.array(order)]
 
 
 def inferred_part(whole: Tensor, parameters: Parameters) -> Tensor:

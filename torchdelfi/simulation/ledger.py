@@ -11,6 +11,7 @@ from torchdelfi.core.errors import StoreClash
 from torchdelfi.core.seeding import derive, simulation_seeds
 from torchdelfi.core.state import alike, to_device
 from torchdelfi.core.tensors import CPU
+from torchdelfi.priors.combining import DENSITY_TOLERANCE, PROBES, same_support
 from torchdelfi.priors.parameters import Parameters, departure, draw_sequence
 from torchdelfi.priors.prior import Prior
 from torchdelfi.simulation.store import Plan, Store
@@ -30,8 +31,6 @@ _TERMS = {
     "score_design": "design of the score",
     "suite": "pre-run suite",
 }
-_PROBES = 32  # points at which two priors are compared
-_DENSITY_TOLERANCE = 1e-3  # of the logarithm: SciPy integrates the mass of a truncated Gaussian by Monte Carlo
 
 
 class Ledger:
@@ -68,7 +67,7 @@ class Ledger:
             return
         prior = Prior(self.parameters.whole, self.parameters.whole.names)
         known = self.remember("prior", prior)
-        if known.names != prior.names or not alike(*([own.low.atan(), own.high.atan()] for own in (known, prior))):
+        if not same_support(known, prior):
             raise self._clash("prior")
         if "prior_density" not in self.store.facts():
             if known.lacks_code:  # only its draws are left of it
@@ -77,10 +76,10 @@ class Ledger:
                 if drawn and departure(torch.cat(drawn)[:, prior.index(varied.names)], varied) is not None:
                     raise self._clash("prior")
                 known = prior
-            points = known.sample((_PROBES,), seed=0)
+            points = known.sample((PROBES,), seed=0)
             self.remember("prior_density", (points, known.log_prob(points)))
         points, values = self.store.facts()["prior_density"]
-        if not torch.allclose(prior.log_prob(points), values, 0.0, _DENSITY_TOLERANCE):
+        if not torch.allclose(prior.log_prob(points), values, 0.0, DENSITY_TOLERANCE):
             raise self._clash("prior")
 
     def note_budget(self, budget: int) -> None:

@@ -132,7 +132,7 @@ def _halves(model: Model, random: Random) -> Finding:
         halves = [_refit(model, rows, random) for rows in (is_first, ~is_first)]
     except InputError as error:
         return Finding("halves", False, f"Half of the simulations cannot be fitted ({error}). {model.advice.density}")
-    first, second = (Posterior(model.prior, half, summary, random.seed()) for half in halves)
+    first, second = (Posterior.of(model.prior, half, summary, random.seed()) for half in halves)
     nats, limit = (first.divergence(second) + second.divergence(first)) / 2, 4 * tolerance(len(model.prior))
     return divergence_finding("halves", "fits to two halves of the simulations", nats, limit, model.advice.density)
 

@@ -1,0 +1,34 @@
+"""Some raw simulations that a model keeps, to show beside an observation."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import finite_rows
+from torchdelfi.features.protocol import Features
+from torchdelfi.posterior.posterior import Posterior
+
+_MOST_KEPT, _MOST_VALUES = 300, 60_000  # simulations, and values in all, which adds 240 kB to a checkpoint
+_SHOWN = 20
+
+
+@storable("neighbours")
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    theta: Tensor
+    values: Tensor
+    overview: Features  # which made those values of the raw data
+
+    @classmethod
+    def of(cls, theta: Tensor, values: Tensor, overview: Features, fit: Tensor | None) -> "Neighbours":
+        """Those that `fit` the model's own observation best, if it has one."""
+        rows = finite_rows(values).nonzero()[:, 0]
+        rows = rows if fit is None else rows[fit[rows].argsort(descending=True)]
+        rows = rows[: min(_MOST_KEPT, _MOST_VALUES // values.shape[1])]
+        return cls(theta[rows], values[rows].float(), overview)
+
+    def beside(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
+        """The overview of its observation, and those of the kept simulations at which it is highest."""
+        nearest = posterior.log_prob(self.theta).argsort(descending=True)[:_SHOWN]
+        return self.overview(posterior.data[:1])[0], self.values[nearest].double().cpu()

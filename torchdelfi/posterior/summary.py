@@ -1,0 +1,83 @@
+"""Samples as the numbers that a paper quotes."""
+
+import math
+
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from torchdelfi.core.tensors import cholesky, covariance, identity
+from torchdelfi.posterior.smc import Target
+from torchdelfi.priors.prior import Prior
+
+LEVELS = {"median": 0.5, "low_68": 0.16, "high_68": 0.84, "low_95": 0.025, "high_95": 0.975}
+_EDGE_DENSITY = math.exp(-2)  # of the peak's: a Gaussian's at two sigma, so the bound cuts into the 95% interval
+_BIN = 0.25  # standard deviations, over which the density at a bound is measured
+_STEP = 0.02  # standard deviations, for a gradient; networks are in single precision, which rules out less
+_FULL_TURN = 1e-3  # a range this close to 2 pi is taken for an angle's
+_MUCH_NARROWER = 0.7  # on the circle, for such a parameter to be summarised there unasked
+
+
+def unwrapped(samples: Tensor, prior: Prior) -> Tensor:
+    """Samples (..., samples, parameters) in which each angle lies within half a turn of its circular mean.
+
+    A parameter whose range is 2 pi counts as an angle if its samples gather at both ends.
+    """
+    low, period = prior.low.to(samples), (prior.high - prior.low).to(samples)
+    declared = torch.tensor([name in prior.periodic for name in prior.names], device=samples.device)
+    if not (maybe := declared | ((period / (2 * math.pi) - 1).abs() < _FULL_TURN)).any():
+        return samples
+    angles = 2 * math.pi * (samples - low) / period
+    turn = torch.atan2(angles.sin().mean(-2, keepdim=True), angles.cos().mean(-2, keepdim=True)) / (2 * math.pi)
+    centre = low + period * turn.remainder(1.0)
+    moved = samples - period * ((samples - centre) / period).round()
+    is_narrower = moved.std(-2, keepdim=True) < _MUCH_NARROWER * samples.std(-2, keepdim=True)
+    return torch.where(declared | (maybe & is_narrower), moved, samples)
+
+
+def intervals(samples: Tensor) -> dict[str, Tensor]:
+    """The mean, the standard deviation and the `LEVELS` of samples (..., samples, parameters)."""
+    ordered = samples.mT.sort(-1).values
+    levels = {name: ordered[..., round(level * (ordered.shape[-1] - 1))] for name, level in LEVELS.items()}
+    return {"mean": ordered.mean(-1), "std": ordered.std(-1)} | levels
+
+
+def one_sided_limits(values: Tensor, low: float, high: float) -> dict[str, float]:
+    """Upper limits if some samples run into their lower bound alone, and the reverse."""
+    width = _BIN * float(values.std())
+    if not width > 0 or values.min() < low or values.max() > high:
+        return {}
+    peak = ((values - values.min()) / width).long().bincount().max()
+    at_low, at_high = (bool((gaps < width).sum() > _EDGE_DENSITY * peak) for gaps in (values - low, high - values))
+    if at_low == at_high:
+        return {}
+    side, levels = ("upper", (0.68, 0.95)) if at_low else ("lower", (0.32, 0.05))
+    return {f"{side}_{name}": float(values.quantile(level)) for name, level in zip((68, 95), levels, strict=True)}
+
+
+def most_probable(target: Target, prior: Prior, samples: Tensor) -> Tensor:
+    """The peak of the density over the parameters themselves, climbed to from the best of some samples."""
+    low, high, count = prior.low.to(samples), prior.high.to(samples), len(prior)
+
+    def log_density(theta: Tensor) -> Tensor:
+        return prior.log_prob(theta) + target.log_likelihood(theta[None])[0]
+
+    values = log_density(samples)
+    start = samples[values.argmax()]
+    # Conditional widths, of the best mode's own samples, since a posterior may be a thin ridge or have several modes.
+    near = samples[((samples - start) / samples.std(0)).norm(dim=1).argsort()[: len(samples) // 4]]
+    scale = torch.cholesky_inverse(cholesky(covariance(near))).diagonal().rsqrt()
+    steps = _STEP * scale * identity(count, samples)
+
+    def cost(point: object) -> tuple[float, object]:
+        theta = (start + scale * samples.new_tensor(point)).clamp(low, high)
+        above, below = (theta + steps).minimum(high), (theta - steps).maximum(low)
+        found = log_density(torch.cat([theta[None], above, below])).nan_to_num(-1e10, 1e10, -1e10)
+        slope = (found[1 : count + 1] - found[count + 1 :]) / (above - below).diagonal() * scale
+        return -float(found[0]), -slope.cpu().numpy()
+
+    bounds = torch.stack([(low - start) / scale, (high - start) / scale], 1).tolist()
+    result = minimize(
+        cost, [0.0] * count, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": 200, "gtol": 1e-3}
+    )
+    return (start + scale * samples.new_tensor(result.x)).clamp(low, high) if -result.fun > values.max() else start

@@ -1,0 +1,75 @@
+"""Comparing priors, and putting them together by the names of their parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.core.state import alike
+from torchdelfi.priors.prior import Prior
+
+PROBES = 32  # points at which two priors are compared
+DENSITY_TOLERANCE = 1e-3  # of the logarithm: SciPy integrates the mass of a truncated Gaussian by Monte Carlo
+
+
+def same_support(first: Prior, second: Prior) -> bool:
+    return first.names == second.names and alike(*([own.low.atan(), own.high.atan()] for own in (first, second)))
+
+
+def agree(first: Prior, second: Prior) -> bool:
+    """Whether two are the same distribution over the same names, however they were written."""
+    if sorted(first.names) != sorted(second.names) or not same_support(first, second := second.ordered(first.names)):
+        return False
+    points = first.sample((PROBES,), seed=0)
+    return torch.allclose(first.log_prob(points), second.log_prob(points), 0.0, DENSITY_TOLERANCE)
+
+
+def named(prior: Any, names: Sequence[str]) -> Prior:
+    """A user's prior for some of `names`; or, if it has none of its own, for all in their order."""
+    is_named = isinstance(prior, Mapping | list) or getattr(prior, "names", ("theta_1",))[0] != "theta_1"
+    own = Prior(prior) if is_named else Prior(prior, names)
+    for name in own.names:
+        if name not in names:
+            raise unknown("parameter", name, names)
+    return own
+
+
+def require_within(new: Prior, trained: Prior) -> None:
+    """For the parameters that they share."""
+    shared = [name for name in trained.names if name in new.names]
+    ours, theirs = new.index(shared), trained.index(shared)
+    slack = 1e-6 * (trained.high - trained.low)[theirs].nan_to_num(posinf=0.0)
+    wider = (new.low[ours] < trained.low[theirs] - slack) | (new.high[ours] > trained.high[theirs] + slack)
+    if wider.any():
+        name, at = shared[place := int(wider.nonzero()[0])], theirs[place]
+        raise InputError(
+            f"the new prior of {name} reaches beyond the one in training; bound it to "
+            f"[{trained.low[at]:g}, {trained.high[at]:g}]"
+        )
+
+
+def united(priors: Sequence[Prior], given: Any = None) -> Prior:
+    """One prior over all their parameters, in which each counts once. What is `given` replaces theirs."""
+    names = list(dict.fromkeys(name for prior in priors for name in prior.names))
+    pieces = [] if given is None else [named(given, names)]
+    replaced = set(pieces[0].names) if pieces else set()
+    for prior in priors:
+        for new in pieces[: given is not None]:
+            require_within(new, prior)
+        for piece in prior.independent_parts():
+            if replaced & set(piece.names) and not replaced >= set(piece.names):
+                raise InputError(f"a prior ties {', '.join(piece.names)} together, so a new one must have them all")
+            twins = [own for own in pieces[given is not None :] if set(own.names) & set(piece.names)]
+            if twins and not agree(twins[0], piece):
+                clash = ", ".join(name for name in piece.names if name in twins[0].names)
+                raise InputError(f"the priors of {clash} differ; give the one to use as `prior`")
+            pieces += [piece] * (not twins and not replaced >= set(piece.names))
+    whole = Prior(pieces).ordered(names)
+    labels = {name: label for prior in (*reversed(priors), whole) for name, label in prior.labels.items()}
+    periodic = [name for prior in priors for name in prior.periodic if _same_range(whole, prior, name)]
+    return Prior(whole, labels=labels, periodic=periodic)
+
+
+def _same_range(first: Prior, second: Prior, name: str) -> bool:
+    return alike(*([own.low[own.index([name])], own.high[own.index([name])]] for own in (first, second)))
