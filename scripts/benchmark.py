@@ -14,7 +14,8 @@ from torchdelfi.io.atomic import write_atomically, write_json
 
 # Each suite is the function of its name in a module of benchmarks/.
 _MODULES = {
-    "accuracy": ("jla", "mocks", "sbibm", "estimators", "supernovae"),
+    "accuracy": ("jla", "mocks", "estimators", "supernovae"),
+    "records": ("sbibm", "rounds", "thirty"),
     "trust": ("evidence", "bayes", "alarms"),
     "shapes": ("shapes", "verdicts", "coverage", "embeddings"),
     "suites": ("camels", "groups", "cheap"),

@@ -1,6 +1,5 @@
 """Accuracy against exact posteriors."""
 
-import statistics
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,7 +9,6 @@ import numpy as np
 import torch
 
 from benchmarks.bench import Bench, Row, timed
-from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.diagnostics import measures
 from torchdelfi.estimators.choose import ESTIMATORS
@@ -70,29 +68,6 @@ def mocks(bench: Bench) -> list[Row]:
 
     levels = {"median": np.median, "90th percentile": partial(np.quantile, q=0.9)}
     return [row | {"case": name} for name, over in levels.items() for row in bench.rows("mock", measure, 40, over)]
-
-
-def _sbibm_run(bench: Bench, task: str, simulations: int, index: int) -> Row:
-    folder = (
-        next((bench.data or Path()).glob(f"**/{task}/files/num_observation_{index + 1}"), None) if bench.data else None
-    )
-    if folder is None:
-        raise InputError("this suite needs --data, the unpacked wheel from `pip download --no-deps sbibm==1.1.0`")
-    files = ("observation.csv", "reference_posterior_samples.csv.bz2")
-    observed, reference = (np.loadtxt(folder / name, delimiter=",", skiprows=1) for name in files)
-    train = partial(replace(problem(task), observed=observed).train, simulations, seed=index)
-    samples, seconds = timed(lambda: train().posterior().sample((_SAMPLES,)))
-    return {"C2ST": measures.c2st(samples, torch.from_numpy(reference), sbibm=True), "seconds": seconds}
-
-
-def sbibm(bench: Bench) -> list[Row]:
-    """The mean over observations 1 to 3, each with its own seed."""
-    return [
-        row
-        for size in (1000, 10_000)
-        for task in ("two_moons", "slcp", "gaussian_linear_uniform")
-        for row in bench.rows(f"{task}, {size:,}", partial(_sbibm_run, bench, task, size), 3, statistics.mean)
-    ]
 
 
 def _estimator_run(name: str, seed: int) -> Row:

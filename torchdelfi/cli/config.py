@@ -139,11 +139,14 @@ class Marginal(_Section):
 class EstimatorConfig(_Section):
     kind: Annotated[str, _among("estimator", ESTIMATORS)]
     components: Annotated[int, _count(1, limits.COMPONENTS)] | None = None
+    hidden: list[Annotated[int, _count(1, limits.WIDTH)]] | None = None
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
-        if self.components is not None and self.kind not in ("gmm", "bayesian_mdn"):
-            raise InputError("components go with gmm and bayesian_mdn only; the others choose their own")
+        if self.components is not None and self.kind not in ("mdn", "gmm", "bayesian_mdn"):
+            raise InputError("components go with mdn, gmm and bayesian_mdn only")
+        if self.hidden is not None and self.kind != "mdn":
+            raise InputError("hidden goes with mdn only")
         return self
 
 

@@ -116,8 +116,7 @@ def problem(config: Config, runs: bool = True) -> Problem:
 def learning_options(config: Config) -> dict[str, Any]:
     """The arguments that `train` and `fit` share."""
     estimator: Any = as_estimator(config.estimator.kind)
-    if config.estimator.components is not None:
-        estimator = replace(estimator, components=config.estimator.components)
+    estimator = replace(estimator, **config.estimator.model_dump(exclude={"kind"}, exclude_none=True))
     return {"estimator": estimator, "seed": config.seed, "device": config.device}
 
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchdelfi.compression import user_network
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.compression.learned import Learned, halved, learn, teaching_half
+from torchdelfi.compression.learned import Learned, Lesson, Selection, halved, learn, teaching_half
 from torchdelfi.compression.making import PILOT, Compression
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
@@ -32,6 +32,7 @@ class Compressed:
     usable: Tensor  # a mask of the rows that an estimator may use
     summaries: Tensor  # for an estimator: a learned one comes from a fit that did not see its row
     direct: Tensor  # as the compressor gives them, and so a function of the data alone
+    selection: Selection | None = None  # of the features, for the next round
 
 
 def own_values(compression: Compression, rows: Tensor) -> Tensor:
@@ -43,9 +44,16 @@ def own_values(compression: Compression, rows: Tensor) -> Tensor:
 
 
 def finished(
-    compression: Compression, theta: Tensor, rows: Tensor, rounds: Tensor, groups: Tensor, random: Random
+    compression: Compression,
+    theta: Tensor,
+    rows: Tensor,
+    rounds: Tensor,
+    groups: Tensor,
+    random: Random,
+    draft: bool = False,
+    earlier: Selection | None = None,
 ) -> Compressed:
-    """`rows` have been through the known part of the compressor."""
+    """`rows` have been through the known part of the compressor. A `draft` only aims the next round."""
     sound = finite_rows(rows)
     limits.count(int(sound.sum()), "the number of sound simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
     wild = wild_rows(theta[sound], own_values(compression, rows)[sound])
@@ -56,48 +64,41 @@ def finished(
     if not compression.learns(rows.shape[1]):
         return _without_redundant(Compressed(compression.known, torch.ones_like(sound), rows, rows), sound)
 
-    learned = _learned(
-        compression,
-        compression.setting.parameters.on_circles(theta[sound]),
-        rows[sound],
-        rounds[sound],
-        groups[sound],
-        random,
-    )
+    points = compression.setting.parameters.on_circles(theta[sound])
+    lesson = Lesson(points, rows[sound], rounds[sound], groups[sound], compression.matched, draft, earlier)
+    learned = _learned(compression, lesson, random)
     direct, unseen = in_chunks(learned.compressor.rows, rows), sound.nonzero()[learned.unseen, 0]
     usable = torch.full_like(sound, len(unseen) == int(sound.sum()))
     usable[unseen] = usable[(~sound).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
     # The learned part says which of our features it kept, so those need no words of their own.
     known = replace(compression.known, description="") if compression.choice.function is None else compression.known
     compressor = known.then(to_device(learned.compressor, rows.device))
-    return _without_redundant(
-        Compressed(compressor, usable, direct.index_copy(0, unseen, learned.summaries), direct), sound
-    )
+    summaries = direct.index_copy(0, unseen, learned.summaries)
+    return _without_redundant(Compressed(compressor, usable, summaries, direct, learned.selection), sound)
 
 
-def _learned(
-    compression: Compression, theta: Tensor, rows: Tensor, rounds: Tensor, groups: Tensor, random: Random
-) -> Learned:
+def _learned(compression: Compression, lesson: Lesson, random: Random) -> Learned:
     method, function, known = compression.choice.method, compression.choice.function, compression.known
-    layout = known.layout if function is None else function.output_layout
+    layout, rows = known.layout if function is None else function.output_layout, lesson.rows
     assert layout is not None
     if isinstance(method, nn.Module):
-        taught = teaching_half(groups)
-        network, head, summaries = user_network.trained(method, layout, theta, rows, groups, taught, random)
+        taught = teaching_half(lesson.groups)
+        network, head, summaries = user_network.trained(
+            method, layout, lesson.theta, rows, lesson.groups, taught, random
+        )
         words = f"the network {network.name}, {halved(taught)}"
         return Learned(Compressor(words, (network, head), device=rows.device), (~taught).nonzero()[:, 0], summaries)
 
     assert isinstance(method, str)
     if isinstance(known.features, ByPart):
-        return learn(method, theta, rows, rounds, groups, known.features.groups, compression.matched, random)
+        return learn(method, lesson, known.features.groups, random)
     if function is None or method == "linear":
-        columns = (Group("the data as a vector", VALUES, 0, rows.shape[1]),)
-        return learn(method, theta, rows, rounds, groups, columns, compression.matched, random)
+        return learn(method, lesson, (Group("the data as a vector", VALUES, 0, rows.shape[1]),), random)
     # What the user's function returns may itself be a series or a map.
     reading = _reading(rows, layout)
     assert isinstance(reading.features, ByPart)
-    matched = [reading(group) for group in compression.matched]
-    learned = learn(method, theta, reading(rows), rounds, groups, reading.features.groups, matched, random)
+    lesson = replace(lesson, rows=reading(rows), matched=[reading(group) for group in lesson.matched])
+    learned = learn(method, lesson, reading.features.groups, random)
     return replace(learned, compressor=replace(learned.compressor, stages=(reading, *learned.compressor.stages)))
 
 
@@ -113,7 +114,7 @@ def _without_redundant(result: Compressed, sound: Tensor) -> Compressed:
         dropped = f", without {int((~kept).sum())} constant or redundant column(s)"
         compressor = replace(compressor.keeping(kept), description=compressor.description + dropped)
     summaries, direct = (rows[:, kept].where(finite[:, None], torch.nan) for rows in (result.summaries, result.direct))
-    return Compressed(compressor, result.usable, summaries, direct)
+    return replace(result, compressor=compressor, summaries=summaries, direct=direct)
 
 
 def _independent(rows: Tensor) -> Tensor:

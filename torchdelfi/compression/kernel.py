@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdelfi.core.descent import minimised
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
     identity,
@@ -79,7 +80,6 @@ def smooth_metric(points: Tensor) -> Tensor:
     return identity(points.shape[1], points) / (2 * math.sqrt(points.shape[1]))
 
 
-@torch.enable_grad()
 def fitted_metric(points: Tensor, features: Tensor, quick: bool = False) -> Tensor | None:
     """The metric with the greatest marginal likelihood for the leading directions of some features.
 
@@ -112,11 +112,5 @@ def fitted_metric(points: Tensor, features: Tensor, quick: bool = False) -> Tens
     losses = {own: float(loss(*start(*own))) for own in _STARTS} if outputs.shape[1] else {}
     if not losses or min(losses.values()) > float(loss(*start(1.0, 1e6))) - _EVIDENCE:
         return None
-    values = [value.requires_grad_() for value in start(*min(losses, key=losses.__getitem__))]
-    optimiser = torch.optim.Adam(values, betas=(0.8, 0.95))
-    for step in range(0 if quick else _FIT_STEPS):
-        optimiser.param_groups[0]["lr"] = _FIT_RATE * (1 - step / _FIT_STEPS)
-        optimiser.zero_grad()
-        loss(*values).backward()
-        optimiser.step()
-    return metric(*values[:2]).detach()
+    best = start(*min(losses, key=losses.__getitem__))
+    return metric(*minimised(loss, best, 0 if quick else _FIT_STEPS, _FIT_RATE)[:2])

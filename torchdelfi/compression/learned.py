@@ -1,8 +1,7 @@
 """The default compressor: the score of a learned mean and covariance, on the features that earn their place."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,23 +14,52 @@ from torchdelfi.compression.kernel import Basis, fitted_metric
 from torchdelfi.compression.learned_score import CrossFit, iterated_score, linear_score
 from torchdelfi.compression.neural import neural_summaries
 from torchdelfi.compression.pieces import Piece, Pieces, described, in_order
+from torchdelfi.compression.screening import telling_columns
 from torchdelfi.core.groups import group_count, leaders, numbered
 from torchdelfi.core.region import last_round
 from torchdelfi.core.seeding import Random
 from torchdelfi.features.by_part import Group
+from torchdelfi.features.transforms import Picked
 
-_FOLDS = 10  # a fold's fit then has nearly the error of the whole, which is the one that an observation meets
+SHORT = 10  # an estimator copes with this many values, or twice the parameters, so such data stay as they are
+_SCREENING_LOSS = 0.5  # nats that statistics may add, as they also read the scatter of the telling values themselves
+_GROWTH = 2.5  # of the number of simulations, after which features are chosen anew: in the third of equal rounds
+_DRAFT_FOLDS = 4
+_FOLDS = 8  # a fold's fit then has nearly the error of the whole, which is the one that an observation meets
 _FOLDS_OF_MANY, _MANY = 5, 4000  # with so many simulations that error is small either way
 _REACH = 1.5  # in radii of the last round: the simulations that count as near the posterior
 _ROWS_A_PARAMETER = 12  # fewer near the posterior cannot judge summaries, so all simulations do
-_SMALL_REGION = 0.03  # of the prior: a score for a region smaller than this needs guards against distant parameters
 _ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
 # The nats across the prior by which each simulation's best fit must beat one linear score. The estimator undoes some of
 # a linear score's distortion itself, and near a posterior its summaries are the closer to Gaussian.
 _MARGIN_ACROSS_THE_PRIOR, _MARGIN_IN_ROUNDS = 1.0, 1.5
+_LOCAL_SLACK = 0.1  # nats by which it may seem worse near the posterior, which is the noise of that comparison
+_SMALL_REGION = 0.03  # of the prior: a score for a region smaller than this needs guards against distant parameters
 _ERRATIC = 2.0  # nats for each parameter, so errors that are seven times as large
 _NETWORK_FEWEST, _NETWORK_WIDEST = 2000, 1000  # simulations and features for which a network is worth a trial
 _NETWORK_GAIN = 0.25  # nats, to be worth half of the simulations
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The outcome of a contest, which later rounds may keep."""
+
+    kept: tuple[Piece, ...]
+    values: tuple[Piece, ...]  # the data's own, in their best form
+    simulations: int
+    is_local: bool  # whether it was judged near a posterior
+    iterated: tuple[Piece, ...] = ()  # those with which each simulation's best fit has beaten one linear score
+
+    def refitted(self, contest: Contest, draft: bool) -> "Selection | None":
+        """None if it is time to choose anew."""
+        if len(contest.theta) >= _GROWTH * self.simulations or not (draft or self.is_local):
+            return None
+        pieces = {own: own.refitted(contest.rows, contest.theta) for own in (*self.kept, *self.values, *self.iterated)}
+        again = {own: piece for own, piece in pieces.items() if piece is not None}
+        if len(again) < len(pieces):
+            return None
+        kept, values, iterated = (tuple(map(again.__getitem__, own)) for own in (self.kept, self.values, self.iterated))
+        return replace(self, kept=kept, values=values, iterated=iterated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +67,20 @@ class Learned:
     compressor: Compressor
     unseen: Tensor  # the indices of the rows that an estimator may use
     summaries: Tensor  # of those rows, each from a fit that did not see it
+    selection: Selection | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """Sound simulations to learn from, and how."""
+
+    theta: Tensor
+    rows: Tensor
+    rounds: Tensor
+    groups: Tensor
+    matched: list[Tensor]  # further rows, in sets that each shared a seed
+    draft: bool
+    earlier: Selection | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,44 +89,46 @@ class _Score:
 
     pieces: tuple[Piece, ...]
     basis: Basis | None = None
-    guarded: bool = False
 
-    def fitted(self, simulations: Simulations, folds: int) -> CrossFit:
+    def fitted(self, simulations: Simulations, folds: int, guarded: bool = False) -> CrossFit:
         if self.basis is not None:
             return iterated_score(simulations, self.basis, folds)
-        return linear_score(simulations, folds, self.guarded and not simulations.judged.all())
+        return linear_score(simulations, folds, guarded)
 
-    def across_the_prior(self, contest: Contest, from_prior: Tensor) -> float:
+    def precisions(self, contest: Contest, from_prior: Tensor) -> tuple[float, float]:
+        """What it tells across the prior, and near the posterior."""
         own = contest.simulations(self.pieces, contest.tried, self.basis)
         rows, summaries = from_prior[contest.tried], self.fitted(own, TRIAL_FOLDS).summaries
         everywhere, near = (
             robust_precision(own.points[part], summaries[part], own.groups[part]) for part in (rows, own.judged)
         )
-        # Best fits that are far worse across the prior than near the posterior come from a mean that misses it.
-        is_erratic = self.basis is not None and near - everywhere > _ERRATIC * own.points.shape[1]
-        return -math.inf if is_erratic else everywhere
+        return everywhere, near
 
 
-def learn(
-    kind: str,
-    theta: Tensor,
-    rows: Tensor,
-    rounds: Tensor,
-    groups: Tensor,
-    columns: Sequence[Group],
-    matched: list[Tensor],
-    random: Random,
-) -> Learned:
-    """`kind` is "auto", "linear" or "neural". `columns` describes those of `rows`, which are all sound."""
-    contest = Contest(theta, rows, _near_the_posterior(theta, rounds), groups, matched)
+def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -> Learned:
+    """`kind` is "auto", "linear" or "neural". `columns` describes those of the rows."""
+    theta, groups = lesson.theta, lesson.groups
+    contest = Contest(theta, lesson.rows, _near_the_posterior(theta, lesson.rounds), groups, lesson.matched)
     if kind == "linear":
-        return _learned_score(_Score(tuple(map(Piece, columns))), contest)
-    worths, values = contest.entrants(columns)
-    kept = contest.winners(worths)
-    inputs = in_order(list(dict.fromkeys([*kept, *values])))
+        return _learned_score(_Score(tuple(map(Piece, columns))), contest, lesson.draft)
+    if kind == "auto" and (screened := _screened(contest, columns)) is not None:
+        return screened
+    selection = earlier = lesson.earlier and lesson.earlier.refitted(contest, lesson.draft)
+    if selection is None:
+        worths, values = contest.entrants(columns)
+        selection = Selection(contest.winners(worths), tuple(values), len(theta), not contest.judged.all())
+    inputs = in_order(list(dict.fromkeys([*selection.kept, *selection.values])))
     if kind == "neural":
         return _learned_network(inputs, contest, random)
-    learned = _learned_score(_best_score(kept, values, contest, rounds == 0), contest)
+    if earlier and earlier.iterated and (metric := _metric(earlier.iterated, contest)) is not None:
+        score = _Score(earlier.iterated, Basis.of(contest.points, metric, _ROUGH_FUNCTIONS))
+    elif earlier and earlier.is_local:
+        score = _Score(earlier.kept)
+    else:
+        score = _best_score(selection.kept, selection.values, contest, lesson.rounds == 0)
+    selection = replace(selection, iterated=score.pieces if score.basis else ())
+    guarded = bool(contest.judged[lesson.rounds == 0].double().mean() < _SMALL_REGION)
+    learned = replace(_learned_score(score, contest, lesson.draft, guarded), selection=selection)
     if group_count(groups) < _NETWORK_FEWEST or sum(piece.group.width for piece in inputs) > _NETWORK_WIDEST:
         return learned
     network = _learned_network(inputs, contest, random)
@@ -93,6 +137,29 @@ def learn(
     own = groups[network.unseen][judged]
     gain = robust_precision(points, network.summaries[judged], own) - robust_precision(points, summaries, own)
     return network if gain > _NETWORK_GAIN else learned
+
+
+def _screened(contest: Contest, columns: Sequence[Group]) -> Learned | None:
+    """A few of the data's values as they stand, if nothing else tells anything. Then nothing is lost."""
+    values, alone = [Piece(group) for group in columns if group.is_values], leaders(contest.groups)
+    if not values:
+        return None
+    rows = Pieces(tuple(values))(contest.rows)
+    mask = telling_columns(contest.theta[alone], rows[alone], most_uncompressed(contest.theta.shape[1]))
+    if mask is None:
+        return None
+    own = zip(values, mask.split([piece.group.width for piece in values]), strict=True)
+    pieces = [Piece(piece.group, (Picked(kept),)) for piece, kept in own if kept.any()]
+    statistics = [Piece(group) for group in columns if not group.is_values]
+    if statistics and contest.worth([*pieces, *statistics]) > contest.worth(pieces) + _SCREENING_LOSS:
+        return None
+    words = f"{described(pieces)}: {int(mask.sum())} of {len(mask):,}, as the others show no sign of the parameters"
+    compressor = Compressor(words, (Pieces(tuple(pieces)),), device=rows.device)
+    return Learned(compressor, torch.arange(len(rows), device=rows.device), rows[:, mask])
+
+
+def most_uncompressed(parameters: int) -> int:
+    return max(SHORT, 2 * parameters)
 
 
 def _near_the_posterior(theta: Tensor, rounds: Tensor) -> Tensor:
@@ -104,24 +171,27 @@ def _near_the_posterior(theta: Tensor, rounds: Tensor) -> Tensor:
     return torch.ones_like(rounds, dtype=torch.bool)
 
 
-def _best_score(kept: tuple[Piece, ...], values: list[Piece], contest: Contest, from_prior: Tensor) -> _Score:
+def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Contest, from_prior: Tensor) -> _Score:
     """The linear score, unless the mean curves so much that it would confuse distant parameters.
 
     The contest was between linear scores, which may miss the signal in a curve's own values, or prefer statistics that
     merely straighten it. So the values get a trial of their own.
     """
+    best = _Score(kept)
     curved = [piece for piece in values if _metric((piece,), contest, quick=True) is not None]
     sources = {piece.group.source for piece in curved}
     sets = [kept, in_order([*curved, *(piece for piece in kept if piece.group.source not in sources)])]
-    best = _Score(kept, guarded=bool(contest.judged[from_prior].double().mean() < _SMALL_REGION))
     margin = _MARGIN_ACROSS_THE_PRIOR if contest.judged.all() else _MARGIN_IN_ROUNDS
-    record = _Score(kept).across_the_prior(contest, from_prior) + margin
+    record, linear_near = best.precisions(contest, from_prior)
+    record += margin
     for pieces in dict.fromkeys(sets):
         if (metric := _metric(pieces, contest)) is not None:
             candidate = _Score(pieces, Basis.of(contest.points, metric, _ROUGH_FUNCTIONS))
-            worth = candidate.across_the_prior(contest, from_prior)
-            if worth > record:
-                best, record = candidate, worth
+            everywhere, near = candidate.precisions(contest, from_prior)
+            # Best fits that are far worse across the prior than near the posterior come from a mean that misses it.
+            is_erratic = near - everywhere > _ERRATIC * contest.points.shape[1]
+            if everywhere > record and near > linear_near - _LOCAL_SLACK and not is_erratic:
+                best, record = candidate, everywhere
     return best
 
 
@@ -133,19 +203,19 @@ def _metric(pieces: tuple[Piece, ...], contest: Contest, quick: bool = False) ->
     return fitted_metric(own.points, (own.features - design.centre) / noise.where(noise > 0, torch.inf), quick)
 
 
-def _learned_score(score: _Score, contest: Contest) -> Learned:
+def _learned_score(score: _Score, contest: Contest, draft: bool, guarded: bool = False) -> Learned:
     simulations = contest.simulations(score.pieces, basis=score.basis)
-    folds = _FOLDS if len(simulations) < _MANY else _FOLDS_OF_MANY
-    fit, device = score.fitted(simulations, folds), contest.points.device
+    folds = _DRAFT_FOLDS if draft else _FOLDS if len(simulations) < _MANY else _FOLDS_OF_MANY
+    fit, device = score.fitted(simulations, folds, guarded), contest.points.device
     stages: tuple[Stage, ...] = (Pieces(score.pieces), *fit.stages)
-    unlearned = _unlearned(score, simulations, fit, folds)
+    unlearned = None if draft else _unlearned(score, simulations, fit, folds, guarded)
     compressor = Compressor(_words(score, simulations, fit), stages, unlearned=unlearned, device=device)
     return Learned(compressor, torch.arange(len(simulations), device=device), fit.summaries)
 
 
-def _unlearned(score: _Score, simulations: Simulations, fit: CrossFit, folds: int) -> float:
+def _unlearned(score: _Score, simulations: Simulations, fit: CrossFit, folds: int, guarded: bool) -> float:
     """What a fit loses falls as one over its simulations, so fits to halves show what the whole still loses."""
-    judged, halves = simulations.judged, score.fitted(simulations, 2)
+    judged, halves = simulations.judged, score.fitted(simulations, 2, guarded)
     points, groups = simulations.points[judged], simulations.groups[judged]
     of_most, of_half = (robust_precision(points, own.summaries[judged], groups) for own in (fit, halves))
     return max(0.0, (of_most - of_half) / (2 - folds / (folds - 1)))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchdelfi.compression.choose import LEARNED, Choice
 from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.learned import most_uncompressed
 from torchdelfi.compression.score import GaussianScore, LikelihoodScore, Setting
 from torchdelfi.compression.simulated import ScoreDesign, SimulatedScore
 from torchdelfi.compression.user_network import untrained
@@ -29,7 +30,6 @@ from torchdelfi.features.protocol import feature_rows
 from torchdelfi.priors.parameters import Parameters
 
 PILOT = 32  # the first simulations, which show what kind of data there are
-SHORT = 10  # an estimator copes with this many values, or twice the parameters, so such data stay as they are
 _LONG = 100  # from so many values on, the learned mean gains from simulations with matched seeds
 _SPARE_MATCHED = 8  # simulations under each seed beyond one for each parameter, to show curvature too
 _MATCHED_SHARE = 0.1  # the most of the budget that they may take
@@ -122,7 +122,7 @@ class Compression:
         method, features = self.choice.method, self.known.features
         # However few our own statistics are, they repeat each other and have spikes, which no estimator should meet.
         has_statistics = isinstance(features, ByPart) and not all(group.is_values for group in features.groups)
-        is_short = width <= max(SHORT, 2 * len(self.setting.parameters.inferred)) and not has_statistics
+        is_short = width <= most_uncompressed(len(self.setting.parameters.inferred)) and not has_statistics
         return isinstance(method, nn.Module) or (method in LEARNED and not (method == "auto" and is_short))
 
     def _build(self, observed: Tensor | None) -> None:

@@ -39,6 +39,16 @@ class Piece:
         transforms = (Logarithms.of(self(rows)), Clipping.of(self(rows), theta)) if self.group.is_values else ()
         return [Piece(self.group, (transform,)) for transform in transforms if transform]
 
+    def refitted(self, rows: Tensor, theta: Tensor) -> "Piece | None":
+        """With transforms of the same kinds, if those still apply to other rows."""
+        kinds, plain = list(map(type, self.transforms)), Piece(self.group)
+        forms = [plain, *plain.variants(rows, theta)] if kinds else [plain]
+        for form in (own for own in forms if list(map(type, own.transforms)) == kinds[: len(own.transforms)]):
+            for piece in [form] if len(form.transforms) == len(kinds) else form.noise_levels(rows, theta):
+                if list(map(type, piece.transforms)) == kinds:
+                    return piece
+        return None
+
     def noise_levels(self, rows: Tensor, theta: Tensor) -> list["Piece"]:
         """Features that read the size of the noise in the data's values, where the parameters set it."""
         if not self.group.is_values:

@@ -11,6 +11,7 @@ SUMMARIES = 200
 ROUNDS = 100
 WORKERS = 1024
 COMPONENTS = 200
+LAYERS, WIDTH = 16, 1024
 SEED = 2**63 - 1
 RAW_VALUES = 2_000_000_000  # simulations times data values, held in memory at once
 FEWEST_SIMULATIONS = 20

@@ -126,10 +126,8 @@ class _Adam:
     def step(self, score: Score, rows: Tensor, penalties: Mapping[str, float]) -> None:
         leaves = [leaf for layers in self._leaves.values() for leaf in layers]
         with torch.enable_grad():
-            values = score(self._leaves, rows)
-            found = torch.autograd.grad(
-                values, leaves, torch.full_like(values, -1 / rows.shape[1]), materialize_grads=True
-            )
+            loss = score(self._leaves, rows).sum() * (-1 / rows.shape[1])
+            found = torch.autograd.grad(loss, leaves, materialize_grads=True)
         gradient = torch.cat([own.flatten(1) for own in found], 1, out=self._gradient)
         for name, strength in penalties.items():
             _add_sparsity(self._gradients[name], self.weights[name], strength)

@@ -9,7 +9,7 @@ from torchdelfi.core import limits
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import covariance, quantile, whitening
 
-_CORE_SHARE = 0.85  # of a round: leaves out its draws from the prior, and the widest of its tails
+_CORE_SHARE = 0.65  # of a round, which set its shape: leaves out its draws from the prior, its tails and lesser modes
 _TRIMMINGS = 6  # after which the core no longer changes
 
 

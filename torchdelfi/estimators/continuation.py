@@ -26,7 +26,8 @@ class Continued:
 
     @classmethod
     def of(cls, inner: Density, region: Ellipsoid, theta: Tensor, summary: Tensor) -> "Continued":
-        white = (theta - region.centre) @ region.whiten.T
+        inside = region.radii(theta) <= 1
+        white, summary = (theta[inside] - region.centre) @ region.whiten.T, summary[inside]
         return cls(inner, region, region.whiten.T @ regress(with_constant(white), summary)[0][1:])
 
     def _at_the_edge(self, summary: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdelfi.core.descent import minimised
 from torchdelfi.core.tensors import cholesky, identity, log_diagonal
 
 _LENGTHS = (2.0, 0.7)  # of the curved parts, in standard deviations of theta: one bend across the prior, and several
@@ -48,28 +49,24 @@ class Discrepancy:
     weights: Tensor  # (summaries, rows)
 
     @classmethod
-    @torch.enable_grad()
     def of(cls, place: Place, residuals: Tensor) -> "Discrepancy":
         """`residuals` are the costly summaries less the cheap mean."""
         kernels, targets = place.kernels(place), residuals.T[..., None]
-        log_amounts = (
-            (residuals.square().mean(0) / len(kernels)).log()[:, None].repeat(1, len(kernels)).requires_grad_()
-        )
-        log_noise = torch.zeros_like(residuals[0]).requires_grad_()
 
-        def factor() -> Tensor:
+        def factor(log_amounts: Tensor, log_noise: Tensor) -> Tensor:
             signal = torch.einsum("sk,kij->sij", log_amounts.exp() + _LEAST_VARIANCE, kernels)
             return cholesky(signal + torch.diag_embed(log_noise.exp()[:, None] * place.variances.T))
 
-        optimiser = torch.optim.Adam([log_amounts, log_noise], betas=(0.8, 0.95))
-        for step in range(_STEPS):
-            optimiser.param_groups[0]["lr"] = _RATE * (1 - step / _STEPS)
-            optimiser.zero_grad()
-            squares = torch.linalg.solve_triangular(own := factor(), targets, upper=False).square().sum()
-            (0.5 * squares + log_diagonal(own).sum() + 0.5 * (log_noise / _NOISE_WIDTH).square().sum()).backward()
-            optimiser.step()
-        precision, amounts = torch.cholesky_inverse(factor().detach()), log_amounts.detach().exp() + _LEAST_VARIANCE
-        return cls(place, amounts, (log_noise.detach() / 2).exp(), precision, (precision @ targets)[..., 0])
+        def loss(log_amounts: Tensor, log_noise: Tensor) -> Tensor:
+            squares = torch.linalg.solve_triangular(
+                own := factor(log_amounts, log_noise), targets, upper=False
+            ).square()
+            return 0.5 * squares.sum() + log_diagonal(own).sum() + 0.5 * (log_noise / _NOISE_WIDTH).square().sum()
+
+        even = (residuals.square().mean(0) / len(kernels)).log()[:, None].repeat(1, len(kernels))
+        log_amounts, log_noise = minimised(loss, [even, torch.zeros_like(residuals[0])], _STEPS, _RATE)
+        precision, amounts = torch.cholesky_inverse(factor(log_amounts, log_noise)), log_amounts.exp() + _LEAST_VARIANCE
+        return cls(place, amounts, (log_noise / 2).exp(), precision, (precision @ targets)[..., 0])
 
     def at(self, place: Place) -> tuple[Tensor, Tensor]:
         """Its mean and its standard deviation, each of shape (rows, summaries)."""

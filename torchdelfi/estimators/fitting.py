@@ -78,14 +78,14 @@ def fit_likelihood(
         start, region = _focused(whole, prior, random) or (whole, None)
         sound, warp = start.sound, start.warp
         examples = Examples(sound.theta, warp(sound.summary)[0], sound.groups, prior, start.trend, draft)
-        if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0) and region is None:
-            examples = replace(examples, earlier=earlier.density)
+        if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0) and start is whole:
+            examples = replace(examples, earlier=getattr(earlier.density, "inner", earlier.density))
         fit = estimator.fit(examples, random)
-        if region is not None:
+        if start is not whole:
             fit = replace(
                 fit, description=f"{fit.description}, fitted to {len(sound):,} simulations near the posterior"
             )
-        elif not isinstance(estimator, GMM):
+        if region is None and not isinstance(estimator, GMM):
             region = partial_cover(sound.theta, prior)
         if region is not None:
             fit = replace(fit, density=Continued.of(fit.density, region, examples.theta, examples.summary))
@@ -141,7 +141,7 @@ def _discrete_fit(sound: Training, start: _Start, random: Random) -> Fit | None:
 
 
 def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellipsoid] | None:
-    """The simulations around the last round, if that is a small part of the prior and their own trend is the better.
+    """The region of the last round if that is a small part of the prior, and its own simulations if they fit it better.
 
     A selection on theta leaves q(summary | theta) unbiased. The earlier rounds have ruled out the rest of the prior,
     where a fit would be so much wider that it could put as much of the posterior there as there is within.
@@ -157,7 +157,7 @@ def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellip
     local = _Start(
         inside, sound[inside], whole.steps, *best_coordinates(sound[inside], whole.steps, prior, None, random)
     )
-    return (local, region) if networks.gains(local.heldout, whole.heldout[inside], local.sound.groups) else None
+    return local if networks.gains(local.heldout, whole.heldout[inside], local.sound.groups) else whole, region
 
 
 def _success(training: Training, start: _Start, density: Density, random: Random) -> Success | None:

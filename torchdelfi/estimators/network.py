@@ -9,6 +9,7 @@ gives the dependence of π_k, m_k and s_k on x. Any of the three may be absent.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -32,9 +33,13 @@ from torchdelfi.estimators.protocol import SHARED_DATA, Examples
 from torchdelfi.estimators.trend import Trend
 
 _BAND = 12  # correlations vary with theta only between summaries this close, which bounds the network's size
-_SLICE = 20_000
-_INPUT_GAIN = 2.0
-_TERM_GAIN = 0.3
+_SLICE = 20_000  # rows whose terms are held at once
+_INPUT_GAIN = 2.0  # gives inputs that are uniform on [-1, 1] a variance near one
+_INPUT_REACH = 1.5  # beyond this, where the simulations end at one, a network sees no further change
+_TERM_GAIN = 0.3  # the trend's terms move more slowly than the rest, as they are already fitted
+_FARTHEST = 1e9  # residual, whose square single precision still holds
+_LOG_SCALE_LIMIT = 15.0  # likewise
+_MILD_CORRELATION = 0.1  # the least eigenvalue of the summaries' correlations at which they keep their own axes
 
 
 def pairs(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -60,7 +65,7 @@ def standardised(weights: Weights, x: Tensor, r: Tensor) -> tuple[Tensor, Tensor
         return r, 0.0
     size = r.shape[-1]
     log_scale, lower = networks.forward(weights["scale"], x).tensor_split([size], -1)
-    log_scale = log_scale.clamp(-15.0, 15.0)
+    log_scale = log_scale.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)
     u, (row, column), eye = r * log_scale.exp(), pairs(size, r.device), identity(size, r)
     return u + (lower * (u @ eye[:, column])) @ eye[row], log_scale.sum(-1)
 
@@ -73,7 +78,11 @@ def _components(weights: Weights, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Te
     if "gate" in weights:
         gate = networks.forward(weights["gate"], x).mT.contiguous().unflatten(1, (count, -1))
         logit, offset, log_scale = gate.split([1, size, size], 2)
-        logits, offsets, log_scales = logits + logit[:, :, 0], offsets + offset, log_scales + log_scale.clamp(-15, 15)
+        logits, offsets, log_scales = (
+            logits + logit[:, :, 0],
+            offsets + offset,
+            log_scales + log_scale.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT),
+        )
     return logits.log_softmax(1), offsets, log_scales, lower.tril(-1) + identity(size, lower)
 
 
@@ -101,7 +110,7 @@ class Frame:
         trend = examples.start.trend
         covariance = inverse(trend.whiten[0].T @ trend.whiten[0])
         std = covariance.diagonal().sqrt()
-        mild = torch.linalg.eigvalsh(covariance / std.outer(std))[0] > 0.1
+        mild = torch.linalg.eigvalsh(covariance / std.outer(std))[0] > _MILD_CORRELATION
         terms = trend.terms(thinned(examples.theta))
         basis = whitening(terms.T @ terms / len(terms)).T[:, trend.exponents.sum(1) > 1]
         return cls(trend, torch.diag(1 / std) if mild else trend.whiten[0], basis)
@@ -112,9 +121,12 @@ class Frame:
             xs, rs = zip(*map(self, summary.split(_SLICE), theta.split(_SLICE)), strict=True)
             return torch.cat(xs), torch.cat(rs)
         terms = self.trend.terms(theta)
-        x = torch.cat([_INPUT_GAIN * self.trend.inputs(theta).clamp(-1.5, 1.5), _TERM_GAIN * terms @ self.basis], 1)
+        x = torch.cat([self.inputs(theta), _TERM_GAIN * terms @ self.basis], 1)
         r = x[:, :0] if summary is None else (summary - self.trend.mean(terms)) @ self.matrix.T
-        return x.float(), r.clamp(-1e9, 1e9).float()
+        return x.float(), r.clamp(-_FARTHEST, _FARTHEST).float()
+
+    def inputs(self, theta: Tensor) -> Tensor:
+        return _INPUT_GAIN * self.trend.inputs(theta).clamp(-_INPUT_REACH, _INPUT_REACH)
 
     def layers(self, part: str, hidden: tuple[int, ...], components: int, members: int, random: Random) -> Layers:
         """A new network. That of the mean can also refit the trend's terms, now under the right noise."""
@@ -149,15 +161,32 @@ class MixtureNetwork:
     frame: Frame
     weights: Weights
 
+    @cached_property
+    def _without_terms(self) -> tuple[Weights, Tensor]:
+        """The weights without the mean's share of the trend's terms, and that share as each member's own polynomial.
+
+        That is far quicker than to make the terms orthonormal for every row.
+        """
+        trend, count = self.frame.trend, len(self.weights["mixture"][0])
+        coefficients = (trend.coefficients[0] @ self.frame.matrix.T).expand(count, -1, -1)
+        if "shift" not in self.weights:
+            return self.weights, coefficients[:1]
+        (skip, *rest), size = self.weights["shift"], len(trend.inputs.centre)
+        more = _TERM_GAIN * self.frame.basis @ skip[:, size:].double()
+        return self.weights | {"shift": (skip[:, :size], *rest)}, coefficients + more
+
     def _log_probs(self, summary: Tensor, theta: Tensor, nudge: Tensor | None = None) -> Tensor:
         """`nudge` has shape (rows, members, summaries)."""
-        count = len(self.weights["mixture"][0])
+        (weights, coefficients), trend = self._without_terms, self.frame.trend
+        count, side_by_side = len(weights["mixture"][0]), coefficients.transpose(0, 1).flatten(1)
 
-        def evaluate(x: Tensor, r: Tensor, nudge: Tensor | None = None) -> Tensor:
-            moved = None if nudge is None else nudge.transpose(0, 1).float()
-            return residual_log_prob(self.weights, x.expand(count, -1, -1), r.expand(count, -1, -1), moved).T
+        def evaluate(summary: Tensor, theta: Tensor, nudge: Tensor | None = None) -> Tensor:
+            means = (trend.terms(theta) @ side_by_side).unflatten(1, (len(coefficients), -1)).transpose(0, 1)
+            r = ((summary - trend.origin) @ self.frame.matrix.T - means).clamp(-_FARTHEST, _FARTHEST).float()
+            x, moved = self.frame.inputs(theta).float(), None if nudge is None else nudge.transpose(0, 1).float()
+            return residual_log_prob(weights, x.expand(count, -1, -1), r.expand(count, -1, -1), moved).T
 
-        values = in_chunks(evaluate, *self.frame(summary, theta), *(() if nudge is None else (nudge,)), size=1024)
+        values = in_chunks(evaluate, summary, theta, *(() if nudge is None else (nudge,)), size=1024)
         return values.T.double() + self.frame.log_jacobian
 
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
@@ -188,6 +217,9 @@ class MixtureNetwork:
             log_scale, lower = networks.forward(self.weights["scale"], x)[member, rows].tensor_split([size], -1)
             triangle = identity(size, r).repeat(len(theta), 1, 1)
             triangle[:, *pairs(size, r.device)] = lower
-            r = torch.linalg.solve_triangular(triangle, r, upper=False) / log_scale.clamp(-15, 15).exp()[..., None]
+            r = (
+                torch.linalg.solve_triangular(triangle, r, upper=False)
+                / log_scale.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT).exp()[..., None]
+            )
         shift = networks.forward(self.weights["shift"], x)[member, rows] if "shift" in self.weights else 0.0
         return self.frame.summary(r[..., 0] + shift, theta)

@@ -14,11 +14,14 @@ from torchdelfi.core.tensors import inverse, thinned
 
 Term = tuple[int, ...]  # the exponent of each input
 
-_DEGREE = 10
-_MOST_CANDIDATES = 600
-_PASSES = 6
-_SLICE = 10_000
-_ROWS_A_TERM = 4
+_DEGREE = 10  # beyond which a network does better
+_LOW_DEGREES = (1, 2)
+_MOST_CANDIDATES = 600  # in one pass: all quadratic terms of 33 parameters
+_PASSES = 6  # each may raise the degree by two
+_SLICE = 10_000  # rows whose terms are held at once
+_ROWS_A_TERM = 4  # with fewer, the fit's own error would be a quarter of the noise
+_MOST_PICKS = 200  # for one output
+_FIRST_SHARE = 0.6  # of its cost that a term must gain to be picked; pruning then asks for all of it
 
 
 def features(x: Tensor, exponents: Tensor) -> Tensor:
@@ -72,7 +75,24 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selec
         terms = [*sorted(union), *sorted(others, key=lambda t: (size - t.count(0), sum(t), t))][:_MOST_CANDIDATES]
     kept = sorted(union)
     used = [[term in own for term in kept] for own in chosen]
-    return Selection(torch.tensor(kept, device=x.device), torch.tensor(used, device=x.device))
+    return _pruned(Selection(torch.tensor(kept, device=x.device), torch.tensor(used, device=x.device)), x, targets)
+
+
+def _pruned(selection: Selection, x: Tensor, targets: Tensor) -> Selection:
+    """Each output is cut to a low degree if that predicts left-out rows better, by their mean absolute error.
+
+    Where the noise has heavy tails, one term of a high degree may be chosen by chance, and bring dozens of divisors.
+    """
+    degrees = selection.exponents.sum(1)
+    if degrees.max() <= _LOW_DEGREES[-1]:
+        return selection
+    options, errors = [*(selection.used & (degrees <= own) for own in _LOW_DEGREES), selection.used], []
+    for used in options:
+        fit = LeastSquares(x, Selection(selection.exponents, used), targets)
+        errors.append((fit.residuals / (1 - fit.leverage())).abs().mean(0))
+    used = torch.stack(options).take_along_dim(torch.stack(errors).argmin(0)[None, :, None], 0)[0]
+    needed = used.any(0) | (degrees == 0)
+    return Selection(selection.exponents[needed], used[:, needed])
 
 
 def _raised(term: Term, *inputs: int) -> Term:
@@ -107,11 +127,11 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
     left, overlap, length = total.clone(), projected.clone(), torch.ones_like(projected)
     active, basis = torch.ones_like(total, dtype=torch.bool), gram.new_zeros(len(total), 0, size)
     picks: list[list[int]] = [[] for _ in total]
-    for step in range(min(size, rows // _ROWS_A_TERM, 200)):
+    for step in range(min(size, rows // _ROWS_A_TERM, _MOST_PICKS)):
         gain = torch.where(length > 1e-9, overlap.square() / length, 0.0)
         best = (gain / cost).argmax(1, keepdim=True)
         noise = torch.maximum(left - gain.gather(1, best)[:, 0], floor) / (rows - step - 1)
-        active &= (gain / cost).gather(1, best)[:, 0] > 0.6 * noise
+        active &= (gain / cost).gather(1, best)[:, 0] > _FIRST_SHARE * noise
         if not active.any():
             break
         norm = length.gather(1, best).clamp_min(1e-9).sqrt()

@@ -24,6 +24,7 @@ from torchdelfi.core.tensors import (
 from torchdelfi.estimators import polynomial
 
 _MEMBERS = 24  # draws of the fit's error, which give its size to about 15%
+_ERROR_COLUMNS = 48  # give the variance of that error to 20%, at a small cost for each evaluation
 _MOST_UNCERTAIN = 3.0  # in variances of the noise; a corner with no simulations must not come to fit any observation
 _LEAST_NOISE = 1e-9  # of a summary's spread, so that a noiseless simulator still has a density
 
@@ -142,7 +143,9 @@ def fit_trend(
     merged = y.new_zeros(1 + _MEMBERS, len(exponents), y.shape[1])
     merged.index_add_(1, place, torch.cat([coefficients, start.expand(1 + _MEMBERS, -1, -1)], 1))
     errors = ((merged[1:] - merged[0]) @ whitening(covariance).T).transpose(0, 1).flatten(1)
-    uncertainty = torch.linalg.qr(errors.T, mode="r").R.T / math.sqrt(errors.shape[1])
+    if errors.shape[1] > _ERROR_COLUMNS:  # random combinations of the columns have the same mean square
+        errors = errors @ random.normal(errors.shape[1], _ERROR_COLUMNS) / math.sqrt(errors.shape[1])
+    uncertainty = errors / math.sqrt(errors.shape[1])
     trend = Trend(inputs, exponents, origin, merged * scale, whitening(covariances) / scale, uncertainty)
     size = y.shape[1]
     optimism = (fit.leverage / (1 - fit.leverage)).sum(1) + kept * size * (size + 1) / (2 * fit.independent)

@@ -67,3 +67,13 @@ class Squares:
 
     def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
         return rows.square()
+
+
+@storable("picked")
+@dataclass(frozen=True, eq=False)
+class Picked:
+    kept: Tensor  # a mask of the columns
+    words: ClassVar[str] = "some of {}"
+
+    def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
+        return rows[:, self.kept]

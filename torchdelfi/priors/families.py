@@ -5,6 +5,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch import distributions as dist
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import TRANSIENT, storable
-from torchdelfi.core.tensors import CPU
+from torchdelfi.core.tensors import CPU, standard_normal_log_prob
 
 _LIBRARIES = ("torch.distributions", "pyro.distributions")
 # The classes of SciPy 1.15, as a family of the old kind with its location and scale.
@@ -166,7 +167,16 @@ class SciPyBlock:
         low, high = torch.from_numpy(np.array(edges, float))[:, None]
         return low, high
 
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        return float(self._call("mean")), float(self._call("std"))
+
     def log_prob(self, theta: Tensor) -> Tensor:
+        """The two commonest families are written out, as SciPy's overhead would outweigh the likelihood."""
+        if self.name == "uniform":
+            return torch.full_like(theta[:, 0], -math.log(12**0.5 * self._moments[1]))
+        if self.name == "norm":
+            return standard_normal_log_prob((theta - self._moments[0]) / self._moments[1]) - math.log(self._moments[1])
         return torch.from_numpy(self._call("logpdf", theta[:, 0].detach().cpu().numpy())).to(theta.device)
 
     def draw(self, size: int) -> Tensor:

@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdelfi.compression.making import SHORT, Compression
+from torchdelfi.compression.learned import SHORT
+from torchdelfi.compression.making import Compression
 from torchdelfi.core.errors import DelfiError, InputError, SimulatorError, StoreClash
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdelfi import __version__
 from torchdelfi.compression.finishing import Compressed, finished, own_values
+from torchdelfi.compression.learned import Selection
 from torchdelfi.compression.making import Compression
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
@@ -68,6 +69,7 @@ class Learner:
     device: torch.device
     cheap: tuple[Tensor, Data] | None = None  # the inferred parameters and the data of an approximate simulator
     _of_the_cheap: _Fitted | None = None  # the same in every round
+    _selection: Selection | None = None  # the last round's
 
     @classmethod
     def of(cls, prior: Any, compressor: Any, estimator: str | Estimator, seed: int, device: Device) -> "Learner":
@@ -91,6 +93,7 @@ class Learner:
         observed = None if observed is None else self.compression.in_layout(observed)
         rows, stand_ins = self._without_stand_ins(simulations.rows, observed)
         fitted = self._fitted(replace(simulations, rows=rows), random, draft, earlier)
+        self._selection = fitted.compressed.selection
         if self.cheap is not None:
             fitted = self._helped(fitted, replace(simulations, rows=rows), random)
         compressor, likelihood = fitted.compressed.compressor, to_device(fitted.likelihood, self.device)
@@ -120,7 +123,16 @@ class Learner:
 
     def _fitted(self, simulations: Reduced, random: Random, draft: bool, earlier: Model | None = None) -> _Fitted:
         theta, rounds, groups = simulations.theta, simulations.round, simulations.groups
-        compressed = finished(self.compression, theta, simulations.rows, rounds, groups, random)
+        compressed = finished(
+            self.compression,
+            theta,
+            simulations.rows,
+            rounds,
+            groups,
+            random,
+            draft,
+            self._selection if earlier else None,
+        )
         compressor = compressed.compressor
         training = Training(theta, compressed.summaries, rounds, groups, simulations.losses is not None)
         training, fisher = training[compressed.usable], compressor.fisher and compressor.fisher.over(self.parameters)
@@ -150,7 +162,7 @@ class Learner:
         rows = known.summaries(conformed(data, self.compression.known.layout, "each cheap simulation"))
         groups = singles(len(theta), self.device)
         simulations = replace(costly, theta=theta, rows=rows, round=0 * groups, groups=groups, losses=None)
-        return self._fitted(simulations, self.random("cheap"), draft=True)
+        return self._fitted(simulations, self.random("cheap"), draft=False)
 
     def take_cheap(self, theta: Tensor, data: Data) -> None:
         if isinstance(self.estimator, GMM):

@@ -116,6 +116,7 @@ class Loop:
     def _several_rounds(self) -> Steps[Model]:
         model: Model | None = None
         posterior: Posterior | None = None
+        proposal: Proposal | None = None
         moves: list[float] = []
         while True:
             # The last two rounds are fitted in full, as the move between them says whether the posterior has settled.
@@ -123,7 +124,8 @@ class Loop:
             model = self._learn(is_early and not self._rounds.tolerance, model)
             assert model.observed_summary is not None
             target = target_of(model.likelihood, model.observed_summary[None], model.prior)
-            proposal = Proposal.around(target, model.prior, self._learner.random("proposal", len(self._batches)))
+            if self._remaining or proposal is None:  # after the last round, its own proposal covers the posterior
+                proposal = Proposal.around(target, model.prior, self._learner.random("proposal", len(self._batches)))
             arguments = model.prior, model.likelihood, model.observed_summary, self._learner.seed
             previous, posterior = posterior, Posterior.of(*arguments, near=proposal.mixture)
             if previous is not None:

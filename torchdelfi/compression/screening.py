@@ -1,0 +1,48 @@
+"""Finding a few telling values among many idle ones, by ranks, which heavy tails cannot mislead."""
+
+import math
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchdelfi.core.tensors import thinned, with_constant, z_scores
+
+_FALSE_ALARM = 0.01  # the chance that any idle column passes for a telling one
+_LEFT_OVER = 4.0  # standard errors by which the others may together exceed pure noise, whose sum is skewed
+_LEAST_IDLE = 0.5  # the share of the columns, without which nothing is gained
+_MOST_ROWS = 3000
+
+
+def _normal_scores(rows: Tensor) -> Tensor:
+    ranks = stats.rankdata(rows.cpu().numpy(), axis=0)
+    return z_scores(torch.special.ndtri(rows.new_tensor(ranks) / (len(rows) + 1)))
+
+
+def _explained(columns: Tensor, terms: Tensor) -> Tensor:
+    """Each column's chi-square along each of some terms, made orthogonal in their order."""
+    return (torch.linalg.qr(with_constant(terms)).Q[:, 1:].T @ z_scores(columns)).square()
+
+
+def telling_columns(theta: Tensor, values: Tensor, most: int) -> Tensor | None:
+    """A mask of at most so many columns whose level or scatter follows theta, if the others show no sign of mattering.
+
+    Those must be idle together too, and unrelated to the telling ones, whose noise they could otherwise cancel.
+    """
+    x, z = _normal_scores(thinned(theta, _MOST_ROWS)), _normal_scores(thinned(values, _MOST_ROWS))
+    terms, width = torch.cat([x, x.square()], 1), values.shape[1]
+    if len(z) < 5 * terms.shape[1]:
+        return None
+    each = torch.cat([_explained(z, terms), _explained(z.abs(), terms)])
+    alone = each.amax(0) > stats.chi2.isf(_FALSE_ALARM / (2 * each.numel()), 1)
+    telling = alone | (each.sum(0) > stats.chi2.isf(_FALSE_ALARM / (2 * width), len(each)))
+    if not 0 < telling.sum() <= min(most, (1 - _LEAST_IDLE) * width):
+        return None
+    idle = z[:, ~telling]
+    others = _explained(idle, torch.cat([x, z[:, telling]], 1))
+    # Idle columns that are correlated with each other make the sum of their chi-squares scatter more.
+    correlations = (idle.T @ idle if idle.shape[1] < len(idle) else idle @ idle.T) / len(idle)
+    scatter = math.sqrt(
+        2 * len(others) * max(idle.shape[1], float(correlations.square().sum()) - idle.shape[1] ** 2 / len(idle))
+    )
+    return telling if others.sum() - others.numel() < _LEFT_OVER * scatter else None
