@@ -15,6 +15,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def no_call_is_late(monkeypatch):
+    """Whether a call has run too long to be tried in another form must not depend on the machine's load."""
+    monkeypatch.setattr("torchdelfi.simulation.forms._EARLY_SECONDS", 60.0)
+
+
 @pytest.fixture(scope="session")
 def jla():
     return td.problem("jla")

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import yaml
 from cases import OBSERVED, ROOT, draws, exact
+from scipy.optimize import curve_fit
 
 import torchdelfi as td
 from torchdelfi.cli import config
-from torchdelfi.compression.choose import NAMES
 from torchdelfi.estimators.choose import ESTIMATORS
 from torchdelfi.problems.supernovae.releases import RELEASES
 from torchdelfi.problems.tasks import TASKS
@@ -60,6 +60,17 @@ def test_a_new_project_runs_repeats_and_is_never_overwritten(cli):
     assert summary("runs/mine")["simulations"] == 200
     assert len(td.Store("runs/mine/simulations.1").read()["theta"]) == 1000
     assert "different compressors" in cli("evidence", "runs/mine", "again", status=2)
+
+
+@pytest.mark.parametrize("kind", ["program", "suite"])
+def test_the_other_starting_projects_find_the_parameters_of_their_observation(kind, cli):
+    cli("init", "mine", "--kind", kind)
+    assert "Warning" not in cli("train", "mine/config.yaml", "--simulations", 400, "--rounds", 1)
+    times, observed = np.linspace(0, 3, 30), np.loadtxt("mine/observed.txt")
+    best, covariance = curve_fit(lambda t, a, r: a * np.exp(-r * t), times, observed, [2, 1], np.full(30, 0.2), True)
+    found = np.array([(own["mean"], own["std"]) for own in summary("runs/mine")["parameters"].values()])
+    np.testing.assert_allclose(found[:, 1], covariance.diagonal() ** 0.5, rtol=0.3)
+    assert (np.abs(found[:, 0] - best) < 0.7 * found[:, 1]).all()
 
 
 def write_files(names=("a", "b")):
@@ -128,9 +139,10 @@ def test_help_and_config_errors_do_not_import_torch(arguments):
     assert b"typer" in result.stderr and not re.search(rb"\| +torch$", result.stderr, re.M)
 
 
-def test_the_schema_and_the_package_know_the_same_names():
-    known = config.ESTIMATORS, config.COMPRESSORS, config.SUPERNOVAE, config.TASKS
-    assert known == tuple(map(tuple, (ESTIMATORS, NAMES, RELEASES, TASKS)))
+def test_each_name_stands_for_what_it_says():
+    assert [task.simulator.__name__ for task in TASKS.values()] == list(TASKS)
+    assert [release.title[:3].lower() for release in RELEASES.values()] == [name[:3] for name in RELEASES]
+    assert ESTIMATORS["spline"] == td.Flow("spline") and ESTIMATORS["bayesian_mdn"] == td.BayesianMDN()
     for path in (ROOT / "configs").iterdir():
         assert config.load_config(path.stem, {}) == config.load_config(str(path), {})
 

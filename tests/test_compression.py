@@ -71,7 +71,7 @@ def test_compression_from_simulations_keeps_the_information(compressor, tmp_path
     model = td.train(counted, PRIOR, 3000, observed=OBSERVED, rounds=1, compressor=compressor, batched=True)
     assert len(calls) == model.record.simulations == 3000
     assert len(model.observed_summary) == 2
-    assert_moments(model.posterior(), *EXACT, shift=0.6)
+    assert_moments(model.posterior(), *EXACT, shift=0.35)
     model.save(tmp_path / "model")
     torch.testing.assert_close(td.load(tmp_path / "model").compressor(OBSERVED), model.observed_summary)
 
@@ -83,7 +83,10 @@ def test_information_in_the_variance_is_kept(compressor):
     model = td.train(
         lambda theta, rng: rng.normal(theta[:, :1], theta[:, 1:], (len(theta), 12)), prior, 3000, **options
     )
-    assert model.posterior().constraints()["sigma"]["std"] < 0.7 * prior["sigma"].std()
+    mu, sigma = np.meshgrid(np.linspace(-3, 3, 301), np.linspace(0.5, 2, 301))
+    log_density = stats.norm.logpdf(observed[:, None, None], mu, sigma).sum(0) + stats.norm.logpdf(mu)
+    exact = np.array([grid_moments(own.ravel(), log_density.ravel()) for own in (mu, sigma)]).T
+    assert_moments(model.posterior(), *exact, shift=0.5, width=0.25)
 
 
 def test_the_score_from_arrays():
@@ -144,7 +147,19 @@ def test_a_function_as_the_first_step_gets_the_simulators_shape():
         return np.arcsinh(image).ravel()
 
     options = {"observed": np.sinh(OBSERVED).reshape(6, 10), "rounds": 1, "compressor": (flattened, "score")}
-    assert_moments(td.train(images, PRIOR, 2000, **options).posterior(), *EXACT, shift=0.6)
+    assert_moments(td.train(images, PRIOR, 2000, **options).posterior(), *EXACT, shift=0.45)
+
+
+def test_a_few_telling_values_are_found_among_heavy_tailed_idle_ones():
+    rng = np.random.default_rng(0)
+    theta, data = rng.normal(size=(400, 2)), 30 * rng.standard_t(1, (400, 60)) * rng.standard_t(2, (400, 1))
+    data[:, 7], data[:, 41] = rng.normal(theta[:, 0], 0.5), rng.normal(0, np.exp(theta[:, 1]))
+    model = td.fit(theta, data, PRIOR)
+    assert "2 of 60" in model.compressor.description and model.compressor(data[0]).tolist() == data[0, [7, 41]].tolist()
+    # Values that are each too faint to stand out are not idle together.
+    faint = rng.normal(size=(400, 60)) + 0.1 * theta[:, 1:]
+    faint[:, 7] = data[:, 7]
+    assert "of 60" not in td.fit(theta, faint, PRIOR).compressor.description
 
 
 def test_short_data_stay_uncompressed(model):
@@ -158,7 +173,7 @@ def test_an_outlier_does_not_pull_the_learned_summary(tmp_path):
     observed[7] = 12.0
     grid = np.linspace(0, 1, 2001)
     exact = grid_moments(grid, noise.logpdf(observed[:, None] - grid).sum(0))
-    assert_moments(td.load(tmp_path / "model").posterior(observed), *exact, shift=1.0, width=0.3)
+    assert_moments(td.load(tmp_path / "model").posterior(observed), *exact, shift=0.6, width=0.2)
 
 
 def test_rounds_add_summaries_that_are_learned_near_the_posterior(tmp_path):
@@ -172,7 +187,7 @@ def test_rounds_add_summaries_that_are_learned_near_the_posterior(tmp_path):
     model.save(tmp_path / "model")
     assert torch.equal(td.load(tmp_path / "model").compressor(observed + 0.1), model.compressor(observed + 0.1))
     assert "near the posterior" in model.compressor.description
-    assert_moments(model.posterior(), *exact, shift=0.8, width=0.2)
+    assert_moments(model.posterior(), *exact, shift=0.4, width=0.15)
 
 
 def test_rounds_add_no_summary_to_a_map_that_keeps_everything():
@@ -194,7 +209,7 @@ def test_the_size_of_the_noise_is_read_beside_a_larger_signal(tmp_path):
     (slope,), (squares,) = np.linalg.lstsq(x[:, None], observed)[:2]
     noise = np.sqrt(squares / len(x))
     exact = np.array([slope, np.log(noise)]), np.array([noise / np.linalg.norm(x), (2 * len(x)) ** -0.5])
-    assert_moments(td.load(tmp_path / "model").posterior(observed), *exact, shift=1.0, width=0.3)
+    assert_moments(td.load(tmp_path / "model").posterior(observed), *exact, shift=0.6, width=0.2)
 
 
 def test_correlations_between_neighbouring_values_are_read(tmp_path):

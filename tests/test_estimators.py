@@ -7,6 +7,7 @@ from sklearn.mixture import GaussianMixture
 
 import torchdelfi as td
 from torchdelfi.core.mixture import EM, Mixture
+from torchdelfi.core.networks import Folds
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU
 from torchdelfi.estimators.choose import ESTIMATORS
@@ -32,6 +33,53 @@ def test_the_contract(name, tmp_path, device):
     above, below = (loaded.log_likelihood(theta.detach() + theta.new_tensor([h, 0]), OBSERVED) for h in (0.01, -0.01))
     assert float(torch.autograd.grad(value, theta)[0][0, 0]) == pytest.approx(float(above - below) / 0.02, abs=0.05)
     assert_density_matches_its_draws(loaded.likelihood, theta.detach())
+
+
+def forked(theta, rng):
+    """Two narrow branches, whose distance and width follow theta, and whose mean is always zero."""
+    return rng.normal(rng.choice([-1, 1], theta.shape) * (1 + theta), 0.1 + 0.15 * theta)
+
+
+@pytest.mark.parametrize(
+    "estimator", [td.MDN(), td.Flow("spline"), td.BayesianMDN(2), td.Ensemble([td.Flow(), td.MDN()])]
+)
+def test_a_density_that_the_polynomial_start_cannot_describe(estimator):
+    rng = np.random.default_rng(0)
+    theta, new = rng.random((2, 1000, 1))
+    model = td.fit(theta, forked(theta, rng), {"a": stats.uniform()}, estimator=estimator)
+    data = forked(new, rng)
+    truth = np.logaddexp(*(stats.norm.logpdf(data, side * (1 + new), 0.1 + 0.15 * new) for side in (-1, 1))) - np.log(2)
+    assert truth.mean() - stats.norm.logpdf(data, 0, data.std()).mean() > 1.4  # what the start alone loses
+    assert truth.mean() - model.likelihood.log_prob(*map(torch.from_numpy, (data, new))).mean() < 0.15
+
+
+def test_an_affine_flow_learns_noise_that_is_curved_and_varies():
+    def simulate(theta):
+        first = rng.normal(0, np.exp(theta))
+        return np.hstack([first, rng.normal(np.sin(2 * first), 0.2)])
+
+    rng = np.random.default_rng(0)
+    theta, new = rng.uniform(-1, 0.5, (2, 1500, 1))
+    model, data = td.fit(theta, simulate(theta), {"a": stats.uniform(-1, 1.5)}, estimator="flow"), simulate(new)
+    truth = (
+        stats.norm.logpdf(data, np.c_[0 * new, np.sin(2 * data[:, 0])], np.c_[np.exp(new), 0.2 + 0 * new]).sum(1).mean()
+    )
+    assert truth - stats.multivariate_normal(cov=np.cov(data.T)).logpdf(data).mean() > 1.0
+    assert truth - model.likelihood.log_prob(*map(torch.from_numpy, (data, new))).mean() < 0.2
+
+
+def test_the_mdn_has_the_sizes_that_it_is_given(tmp_path):
+    theta = (rng := np.random.default_rng(0)).random((400, 1))
+    td.fit(theta, forked(theta, rng), {"a": stats.uniform()}, estimator=td.MDN(2, [7, 5, 6])).save(tmp_path / "model")
+    weights = td.load(tmp_path / "model").likelihood.density.weights
+    assert weights["mixture"][0].shape[1] == 2 and [own.shape[2] for own in weights["shift"][1:-2:2]] == [7, 5, 6]
+    with pytest.raises(td.InputError, match="hidden must list"):
+        td.MDN(hidden=64)
+
+
+def test_a_later_round_goes_on_from_networks_that_never_saw_its_held_out_rows():
+    earlier, later = Folds.of(torch.arange(300)), Folds.of(torch.arange(600))
+    assert not any(torch.isin(held, seen).any() for held, seen in zip(later.heldout, earlier.training, strict=True))
 
 
 def assert_density_matches_its_draws(likelihood, theta):
@@ -99,7 +147,7 @@ def test_em_on_many_points_loses_nothing_to_single_precision(width):
 
 
 def test_the_number_of_components_is_chosen(blobs):
-    mixture, _ = BoundedFit(blobs, None, 1e-6).choose(Random(0, CPU))
+    mixture = BoundedFit(blobs, None, 1e-6).choose(torch.arange(len(blobs)) % 5 == 0, Random(0, CPU))
     assert len(mixture.means) in (3, 4)
 
 

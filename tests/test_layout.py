@@ -65,7 +65,7 @@ main.main(["train", "jla_marginal", "--simulations", "200", "--rounds", "1"])
 """
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     assert (tmp_path / "runs" / "jla_marginal" / "report.html").exists()
-    assert (tmp_path / "site" / "torchdelfi" / "cli" / "template" / "config.yaml").exists()
+    assert (tmp_path / "site" / "torchdelfi" / "cli" / "template" / "program" / "simulate.awk").exists()
     assert not list((tmp_path / "site").rglob("*benchmark*"))
 
 

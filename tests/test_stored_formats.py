@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,12 @@ def test_a_checkpoint_gives_its_values_also_when_saved_again(name, tmp_path):
     assert flagged(model.posterior(other).findings) & of_the_data == set(values["flagged"]) & of_the_data
 
 
+def without_widening(density):
+    if hasattr(density, "inner"):
+        return replace(density, inner=without_widening(density.inner))
+    return replace(density, uncertainty=None) if hasattr(density, "uncertainty") else density
+
+
 @pytest.mark.parametrize("name", VALUES["stores"])
 def test_a_store_resumes_and_reruns_nothing(name, tmp_path):
     (options, held), values = released.stores()[name], VALUES["stores"][name]
@@ -42,8 +49,10 @@ def test_a_store_resumes_and_reruns_nothing(name, tmp_path):
         assert simulator.calls == expected_calls
         if name == "matched_seeds_interrupted":  # its compressor is learned anew, and by today's method
             assert_moments(model.posterior(), *exact(options["observed"], released.LONG, 1.0), shift=0.6, width=0.25)
-        else:
-            np.testing.assert_allclose(model.log_likelihood(values["theta"]), values["log_likelihood"], atol=0.05)
+        else:  # the release did not widen a likelihood by the error of its fit
+            plain = replace(model.likelihood, density=without_widening(model.likelihood.density))
+            found = replace(model, likelihood=plain).log_likelihood(values["theta"])
+            np.testing.assert_allclose(found, values["log_likelihood"], atol=0.05)
 
 
 def test_a_run_folder_is_checked_resumed_and_extended(cli):

@@ -27,7 +27,11 @@ def test_every_method_is_near_the_closed_form_within_its_budget(tmp_path, monkey
     mean, std, _ = exact()
     for result in results:
         assert result["simulations"] == 400, result
-        assert (abs(result["mean"] - mean) < 1.2 * std).all() and (result["std"] < 2.5 * std).all(), result
+        # The prior itself is off by 1.9 sigma, and three times too wide. ABC accepts a fifth of these draws.
+        shift, narrowest, widest = (0.9, 1.0, 2.0) if "abc" in result["method"] else (0.5, 0.75, 1.8)
+        widest = 1.2 if result["method"] in ("mdn", "mdn_rounds", "gmm") else widest
+        assert (abs(result["mean"] - mean) < shift * std).all(), result
+        assert (narrowest * std < result["std"]).all() and (result["std"] < widest * std).all(), result
     assert len(calls) == 400 + 400 + 300 + 400  # the shared draws, our rounds, SNPE's later rounds and SMC-ABC
     assert "no exact posterior" in notes[-1]
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
@@ -66,15 +70,18 @@ def test_the_paper_in_quick_mode(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 7
     evidences = json.loads((tmp_path / "numbers.json").read_text())["log_evidence"]
     for value, error in evidences.values():
-        assert abs(value - 7.26) < 0.3 + 3 * (error or 0)
+        assert abs(value - 7.26) < 0.4 and (error or 0) < 0.5
 
 
 def test_a_benchmark_writes_its_table(tmp_path):
     with pytest.raises(SystemExit, match="0"):
         run(benchmark.app, ["speed", "--only", "noise", "--seeds", "1", "--out", str(tmp_path)])
     (row,) = json.loads((tmp_path / "speed.json").read_text())
-    assert row["speed-up"] == pytest.approx(row["peer (s)"] / row["ours (s)"])
-    assert row["case"] in (tmp_path / "speed.md").read_text()
+    written = (tmp_path / "speed.md").read_text()
+    assert row["case"] in written and "speed-up" in written
+    with pytest.raises(SystemExit, match="0"):  # a time could not repeat, unless it was kept
+        run(benchmark.app, ["speed", "--only", "noise", "--seeds", "1", "--out", str(tmp_path)])
+    assert json.loads((tmp_path / "speed.json").read_text()) == [row]
 
 
 def test_sbi_gets_the_failed_simulations_too_and_the_comparison_says_so(tmp_path):

@@ -35,7 +35,7 @@ from torchdelfi.simulation.store import Store
 
 METHODS = ("mdn_rounds", "mdn", "gmm", "snpe", "npe", "nle", "smc_abc", "rejection_abc")
 COLUMNS = ("method", "simulations", "shift", "width", "C2ST", "seconds")
-_SAMPLES = 10_000
+_SAMPLES = 10_000  # of each method, as in sbibm
 _FEW_DRAWS = 200  # enough to see which summaries are constant or redundant
 
 Result = dict[str, Any]

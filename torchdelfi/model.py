@@ -196,7 +196,7 @@ class Model:
         return in_chunks(self.likelihood.log_prob, summaries, rows).reshape(points.shape[:-1])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file, whole or not at all. It holds no code and no pickle."""
+        """Write one safetensors file to `path`, whole or not at all. It holds no code and no pickle."""
         checkpoint.write(Path(path), "model", self)
 
     def _observation(self, observed: Any) -> tuple[Data, Tensor]:

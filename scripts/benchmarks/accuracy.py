@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from benchmarks.bench import Bench, Row, timed
+from torchdelfi.core.names import COSMOLOGIES
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.diagnostics import measures
 from torchdelfi.estimators.choose import ESTIMATORS
@@ -17,7 +18,6 @@ from torchdelfi.model import load
 from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.problem import Problem
 from torchdelfi.problems.supernovae.model import LINEAR
-from torchdelfi.problems.supernovae.priors import COSMOLOGIES
 
 _SAMPLES = 10_000
 _MOMENT_SAMPLES = 50_000

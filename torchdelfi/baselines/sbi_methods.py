@@ -21,8 +21,8 @@ from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.tensors import CPU, cholesky, finite_rows, regress, spread, whitening, with_constant, z_scores
 from torchdelfi.priors.prior import Prior, box_constraint
 
-_SNPE_ROUNDS = 4
-_SAMPLING_SECONDS = 120.0
+_SNPE_ROUNDS = 4  # as many as ours
+_SAMPLING_SECONDS = 120.0  # a flow that leaks outside the prior could be sampled for ever
 _ACCEPTED = 100  # this and the SMC settings follow Lueckmann et al. (2021)
 _FAILED = 1e15  # the distance of a failed simulation
 

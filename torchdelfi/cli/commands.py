@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from torchdelfi.cli import folder, resolve, terminal
-from torchdelfi.cli.config import SUPERNOVAE, Config, as_yaml, load_prior
+from torchdelfi.cli.config import Config, as_yaml, load_prior
 from torchdelfi.combination import joint as combine
 from torchdelfi.core.errors import InputError, StoreClash, unknown
+from torchdelfi.core.names import SUPERNOVAE
 from torchdelfi.core.tensors import resolve_device
 from torchdelfi.io import checkpoint
 from torchdelfi.io.atomic import write_atomically

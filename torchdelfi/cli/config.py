@@ -21,13 +21,9 @@ from pydantic import (
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.core.names import COMPRESSORS, COSMOLOGIES, ESTIMATORS, KINDS, SUPERNOVAE, TAKES, TASKS
 from torchdelfi.io.yaml_file import read_yaml
 
-SUPERNOVAE = ("jla", "pantheon_plus", "des", "union3")
-TASKS = ("two_moons", "slcp", "gaussian_linear_uniform", "damped_wave")
-ESTIMATORS = ("mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble")
-COMPRESSORS = ("auto", "none", "score", "linear", "neural")
-KINDS = ("map", "catalogue")
 _PACKAGE = Path(__file__).parents[1]
 _PATH_KEYS = ("simulator", "theta", "data", "groups", "observed", "prior", "compressor")
 _CONTROL_CATEGORIES = ("Cc", "Zl", "Zp")  # of Unicode; in double quotes, YAML makes such characters of \n, \b and \L
@@ -201,11 +197,11 @@ _Compressor = Annotated[
 
 class Config(_Section):
     problem: Annotated[str, _among("problem", SUPERNOVAE + TASKS)] | None = None
-    cosmology: Annotated[str, _among("cosmology", ("lcdm", "wcdm", "w0wacdm"))] | None = None
+    cosmology: Annotated[str, _among("cosmology", tuple(COSMOLOGIES))] | None = None
     simulator: str | None = None
     program: ProgramConfig | None = None
     batched: bool | int = False
-    takes: Literal["numpy", "torch", "dict"] | None = None
+    takes: Annotated[str, _among("value of takes", TAKES)] | None = None
     theta: str | None = None
     data: str | dict[str, str] | None = None
     groups: str | None = None

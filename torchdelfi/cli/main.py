@@ -12,10 +12,11 @@ from typer import Argument, Option
 
 from torchdelfi import __version__
 from torchdelfi.cli import terminal
-from torchdelfi.cli.config import COMPRESSORS, ESTIMATORS, KINDS, load_config
+from torchdelfi.cli.config import load_config
+from torchdelfi.cli.starting import PROJECTS, write_project
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, DelfiWarning, InputError
-from torchdelfi.io.atomic import write_atomically
+from torchdelfi.core.names import COMPRESSORS, ESTIMATORS, KINDS
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -219,14 +220,12 @@ def evidence(run_dirs: list[Path]) -> None:
 
 
 @app.command()
-def init(folder: Annotated[Path, Argument(metavar="DIR")]) -> None:
-    """Write a small project to start from."""
-    files = sorted((Path(__file__).parent / "template").glob("*.*"))
-    if taken := [file.name for file in files if (folder / file.name).exists()]:
-        raise InputError(f"{folder} already has {', '.join(taken)}; nothing was written")
-    for file in files:
-        write_atomically(folder / file.name, file.read_bytes())
-    terminal.say(f"Wrote {', '.join(file.name for file in files)}. Next: torchdelfi train {folder / 'config.yaml'}")
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR")],
+    kind: Annotated[str, Option(help=f"What you have: {', '.join(PROJECTS)} (pre-run).")] = "function",
+) -> None:
+    """Write a small project to start from, which runs as it stands."""
+    terminal.say(f"Wrote {', '.join(write_project(folder, kind))}. Next: torchdelfi train {folder / 'config.yaml'}")
 
 
 def _definitions(texts: list[str] | None) -> dict[str, str]:

@@ -9,10 +9,11 @@ from typing import Any
 
 from scipy import stats
 
-from torchdelfi.cli.config import COMPRESSORS, Config, KindConfig, Marginal, ScoreConfig
+from torchdelfi.cli.config import Config, KindConfig, Marginal, ScoreConfig
 from torchdelfi.cli.expressions import function_of
 from torchdelfi.compression.simulated import SimulatedScore
 from torchdelfi.core.errors import DelfiError, InputError
+from torchdelfi.core.names import COMPRESSORS
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import observation
 from torchdelfi.estimators.choose import as_estimator

@@ -13,11 +13,11 @@ from torchdelfi.compression.score import GaussianScore, LikelihoodScore
 from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
 from torchdelfi.compression.user_network import UserNetwork, is_trainable
 from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.core.names import COMPRESSORS
 from torchdelfi.features.by_part import ByPart, Declared, declarations
 from torchdelfi.features.function import UserFunction
 from torchdelfi.features.kinds import Catalogue, Map
 
-NAMES = ("auto", "none", "score", "linear", "neural")
 LEARNED = ("auto", "linear", "neural")
 
 Method = str | Compressor | GaussianScore | LikelihoodScore | SimulatedScore | ArrayScore | nn.Module
@@ -41,12 +41,12 @@ class Choice:
         method = "none" if method is None else method
         if not isinstance(method, Method) or (isinstance(method, nn.Module) and not is_trainable(method)):
             raise InputError(
-                f"compressor must be one of {', '.join(NAMES)}, td.Map, td.Catalogue, a function, a dict of those, a "
-                "torch module, a pair (function, compressor), a score object or another model's compressor; got "
-                f"{type(method).__name__}"
+                f"compressor must be one of {', '.join(COMPRESSORS)}, td.Map, td.Catalogue, a function, a dict of "
+                "those, a torch module, a pair (function, compressor), a score object or another model's compressor; "
+                f"got {type(method).__name__}"
             )
-        if isinstance(method, str) and method not in NAMES:
-            raise unknown("compressor", method, NAMES)
+        if isinstance(method, str) and method not in COMPRESSORS:
+            raise unknown("compressor", method, COMPRESSORS)
         method = SimulatedScore() if method == "score" else method
         if first is None:
             return cls(method)

@@ -13,7 +13,7 @@ from torchdelfi.compression.learned_score import linear_score
 from torchdelfi.compression.pieces import Piece, in_order
 from torchdelfi.features.by_part import Group
 
-TRIAL_FOLDS = 3
+TRIAL_FOLDS = 3  # few, as a contest takes dozens of fits
 _MOST_TRIED = 1500  # simulations on which a choice is made; more would rarely change it
 _SMOOTH_FUNCTIONS = 80  # enough for all cubic terms of six parameters
 _LEAST_GAIN = 0.015  # nats, about the noise in a comparison of two sets of features

@@ -14,7 +14,7 @@ from torchdelfi.compression.noise import LocalWhitening, SharedModes
 from torchdelfi.compression.shrinkage import denoised, signal_shares
 from torchdelfi.core.tensors import identity, leading_axes, principal_axes, whitening, with_constant
 
-_MOST_CURVED = 60
+_MOST_CURVED = 60  # directions; a narrow line that moves across its data needs some tens
 _EDGE_MARGIN = 1.1  # over the largest variance that noise alone gives a direction
 _EDGE_SCATTER = 4.0  # and in units of the noise, as that limit is far from sharp for few features
 _LEAST_MOVE = 1e-4  # in units of the noise: a direction in which matched simulations differ by less is rounding

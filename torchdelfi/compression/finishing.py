@@ -11,7 +11,7 @@ from torchdelfi.compression.learned import Learned, Lesson, Selection, halved, l
 from torchdelfi.compression.making import PILOT, Compression
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.outliers import wild_rows
+from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import finite_rows, in_chunks, z_scores
@@ -20,6 +20,7 @@ from torchdelfi.data.layout import Layout
 from torchdelfi.features.by_part import ByPart, Group, columns_of
 from torchdelfi.features.protocol import VALUES
 
+_MOST_OUTLIERS = 0.1  # as a share of the rows
 _ROUNDING = 1e-14  # a column that varies by less than this share of its size is constant
 _DETERMINED = 1e-12  # a column with less of its variance left than this follows from the earlier ones
 
@@ -56,9 +57,9 @@ def finished(
     """`rows` have been through the known part of the compressor. A `draft` only aims the next round."""
     sound = finite_rows(rows)
     limits.count(int(sound.sum()), "the number of sound simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-    wild = wild_rows(theta[sound], own_values(compression, rows)[sound])
+    is_outlier = outlying_rows(theta[sound], own_values(compression, rows)[sound])
     # Where many rows have a far value, those are the tails of the noise.
-    sound[sound.clone()] = ~wild | (10 * wild.sum() > len(wild))
+    sound[sound.clone()] = ~is_outlier | (is_outlier.double().mean() > _MOST_OUTLIERS)
     if not (rows[sound] != rows[sound][0]).any():
         raise InputError("every simulation gave the same output, so there is nothing to learn from")
     if not compression.learns(rows.shape[1]):

@@ -10,7 +10,7 @@ _SIGNIFICANT = 2.5  # standard errors of a correlation
 _FARTHEST = 6.0  # standard deviations at which a summary is clipped, so that one outlier does not decide a fit
 _ROWS_A_TERM = 10  # with fewer, a quadratic fit is worse than a linear one
 _FREEDOM = 4.0  # of the Student distribution, whose tails allow for simulations that are far less telling than others
-_STUDENT_STEPS = 8
+_STUDENT_STEPS = 8  # of reweighting, after which the scatter no longer changes
 
 
 def significant(summaries: Tensor, targets: Tensor, groups: Tensor) -> Tensor:

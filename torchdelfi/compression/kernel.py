@@ -23,7 +23,7 @@ _FIT_ROWS, _FIT_OUTPUTS, _FIT_STEPS = 350, 24, 45  # enough to find lengths with
 _FIT_RATE = 0.2  # of Adam, in the logarithm of a length
 _STARTS = ((0.3, 0.3), (0.3, 5.0), (1.0, 0.3), (1.0, 5.0), (3.0, 0.3), (3.0, 5.0))  # (1 / length, noise over signal)
 _EVIDENCE = 5.0  # nats by which the best start must beat pure noise
-_JITTER = 1e-6
+_JITTER = 1e-6  # keeps the kernel positive definite without noise
 _TILT_WIDTH = 1.0  # the prior width of the metric's off-diagonal entries
 
 

@@ -24,7 +24,7 @@ from torchdelfi.features.transforms import Picked
 SHORT = 10  # an estimator copes with this many values, or twice the parameters, so such data stay as they are
 _SCREENING_LOSS = 0.5  # nats that statistics may add, as they also read the scatter of the telling values themselves
 _GROWTH = 2.5  # of the number of simulations, after which features are chosen anew: in the third of equal rounds
-_DRAFT_FOLDS = 4
+_DRAFT_FOLDS = 4  # a draft may be a little too wide
 _FOLDS = 8  # a fold's fit then has nearly the error of the whole, which is the one that an observation meets
 _FOLDS_OF_MANY, _MANY = 5, 4000  # with so many simulations that error is small either way
 _REACH = 1.5  # in radii of the last round: the simulations that count as near the posterior

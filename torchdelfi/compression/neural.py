@@ -19,7 +19,7 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import spread
 from torchdelfi.features.transforms import Standardised
 
-_HIDDEN = (48, 48)
+_HIDDEN = (48, 48)  # small enough for a few thousand simulations
 _FARTHEST = 8.0  # standard deviations at which an input is clipped
 _NOISE_RATE = 3.0  # the log-precisions move so much faster than the weights, as they have far to go
 

@@ -14,13 +14,13 @@ from torch import Tensor
 from torchdelfi.core.tensors import identity, leading_axes
 
 _BLOCK = 128  # a feature may follow those before it in its block of so many, and those of the block before
-_MOST_NEIGHBOURS = 32
+_MOST_NEIGHBOURS = 32  # of one feature, which bounds the time
 _ROWS_A_NEIGHBOUR = 8  # fewer simulations for each coefficient would add more noise than they remove
 # The chi-square that a neighbour must gain, over the logarithm of the candidates; the best of noise gains about 2.
 # Most features of long data have no neighbour at all, while one that has a first is likely to have more.
 _FIRST_GAIN, _FURTHER_GAIN = 3.5, 1.7
 _DETERMINED = 1e-9  # a feature with less of its variance left than this repeats others, and gets no weight
-_MOST_MODES = 24
+_MOST_MODES = 24  # likewise; further ones only cost a little information
 _EDGE_MARGIN = 1.05  # the largest eigenvalue of pure noise passes its limit by about this factor
 
 

@@ -23,8 +23,8 @@ from torchdelfi.features.function import UserFunction
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.simulation.inspection import code_digest
 
-_MOST_STEPS = 60
-_CURVATURE_DRAWS = 200
+_MOST_STEPS = 60  # of Fisher scoring, which usually settles within ten
+_CURVATURE_DRAWS = 200  # from the prior, enough to find a few directions
 _CURVATURE_SIGNAL = 0.3  # a direction is kept if the prior moves the data along it by this many sigma
 
 
@@ -141,11 +141,17 @@ def derivatives(function: Callable[[Tensor], Any], theta: Tensor, what: str) -> 
 
 @dataclass(frozen=True, eq=False)
 class GaussianScore:
-    """The score of a Gaussian likelihood, whose `mean` is a torch function of the whole parameter vector.
+    """The score of an approximate Gaussian likelihood, which costs no simulations. Pass it as `compressor=`.
 
-    `covariance` is a matrix, a vector of variances, or a torch function that gives either. With no `fiducial`,
-    Fisher scoring finds one from the observation. `curvature` adds a summary for each further direction along which
-    the mean moves over the prior, which keeps the information that one score loses on a curved degeneracy.
+    Args:
+        mean: a torch function from the whole parameter vector, of shape (parameters,), to the expected data.
+        covariance: a matrix of shape (values, values), a vector of variances, or a torch function that gives either.
+        fiducial: the parameters at which the score is taken. By default Fisher scoring finds them from the observation.
+        curvature: whether to add a summary for each further direction along which the mean moves over the prior, which
+            keeps the information that one score loses on a curved degeneracy.
+
+    >>> times = torch.linspace(0, 1, 50)
+    >>> score = GaussianScore(lambda theta: theta[0] + theta[1] * times, covariance=torch.full((50,), 0.1**2))
     """
 
     mean: Callable[[Tensor], Tensor]
@@ -225,9 +231,15 @@ def _span(columns: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodScore:
-    """The score of any approximate `log_likelihood(theta, data)` that torch can differentiate twice.
+    """The score of any approximate likelihood. Pass it as `compressor=`, with an observation.
 
-    Its negative Hessian at the observation stands in for the Fisher matrix, so it needs an observation.
+    Its negative Hessian at the observation stands in for the Fisher matrix.
+
+    Args:
+        log_likelihood: a function of theta, of shape (parameters,), and flat data, that torch can differentiate twice.
+        fiducial: as in `GaussianScore`.
+
+    >>> score = LikelihoodScore(lambda theta, counts: torch.distributions.Poisson(theta[0]).log_prob(counts).sum())
     """
 
     log_likelihood: Callable[[Tensor, Tensor], Tensor]

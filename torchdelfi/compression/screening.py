@@ -11,7 +11,7 @@ from torchdelfi.core.tensors import thinned, with_constant, z_scores
 _FALSE_ALARM = 0.01  # the chance that any idle column passes for a telling one
 _LEFT_OVER = 4.0  # standard errors by which the others may together exceed pure noise, whose sum is skewed
 _LEAST_IDLE = 0.5  # the share of the columns, without which nothing is gained
-_MOST_ROWS = 3000
+_MOST_ROWS = 3000  # with more, even a negligible dependence would show
 
 
 def _normal_scores(rows: Tensor) -> Tensor:

@@ -13,11 +13,11 @@ from torchdelfi.compression.score import Score, Setting, gaussian_score
 from torchdelfi.compression.wanted import Wanted, Wants
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.outliers import wild_rows
+from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.tensors import as_vector, covariance, finite_rows, principal_axes, spread
 
-_FOLDS = 5
-_FEWEST = 10
+_FOLDS = 5  # of the cross-validated eigenvalues
+_FEWEST = 10  # simulations for a covariance: two in each fold
 _SEARCH = (0.15, 0.15, 0.7)  # shares of the simulations at successive fiducial points
 
 
@@ -54,7 +54,7 @@ def _score(fiducial: Tensor, data: Tensor, minus: Tensor, plus: Tensor, steps: T
     data = data[finite_rows(data)]
     if len(data) < _FEWEST:
         raise InputError(f"the score needs {_FEWEST} sound simulations at the fiducial point, got {len(data)}")
-    data = data[~wild_rows(torch.arange(len(data), device=data.device).double()[:, None], data)]
+    data = data[~outlying_rows(torch.arange(len(data), device=data.device).double()[:, None], data)]
     slopes, covariance_slopes = [], []
     for index, (below, above, step) in enumerate(zip(minus, plus, steps, strict=True)):
         sound = finite_rows(below - above)
@@ -69,11 +69,19 @@ def _score(fiducial: Tensor, data: Tensor, minus: Tensor, plus: Tensor, steps: T
 
 @dataclass(frozen=True, eq=False)
 class SimulatedScore:
-    """The score from `simulations` calls of the budget (half by default), with matched seeds for the derivatives.
+    """The Gaussian score from simulations at one point, with matched seeds for its derivatives.
 
-    With no `fiducial`, two steps of Fisher scoring move it from the prior's centre towards the observation.
-    `step` is in prior standard deviations. `covariance_term` adds the information in the parameter dependence of the
-    covariance, and needs many more simulations than data values.
+    Pass it as `compressor=`.
+
+    Args:
+        fiducial: that point, of shape (parameters,). By default two steps of Fisher scoring move it from the prior's
+            centre towards the observation.
+        simulations: its share of the budget; by default half.
+        covariance_term: whether to add the information in how the covariance depends on the parameters, which needs
+            many more simulations than data values.
+        step: of the finite differences, in standard deviations of the prior.
+
+    >>> score = SimulatedScore(fiducial=[0.3, 0.8], simulations=400)
     """
 
     fiducial: Any = None
@@ -140,10 +148,18 @@ class ScoreDesign(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ArrayScore:
-    """The score from simulations that were already run.
+    """The Gaussian score from simulations that were already run at one point and around it. Pass it as `compressor=`.
 
-    `data` has one row for each simulation at `fiducial`. `minus[i]` and `plus[i]` have the rows run with the i-th
-    varied parameter lowered and raised by `steps[i]`, with matching seeds in matching rows.
+    Args:
+        fiducial: that point, of shape (parameters,).
+        data: the simulations there, of shape (simulations, ...).
+        minus: of shape (varied parameters, pairs, ...): those run with each parameter lowered by its step.
+        plus: likewise for each raised, with the same seed in the same row.
+        steps: of shape (varied parameters,).
+        covariance_term: as in `SimulatedScore`.
+
+    >>> noise = torch.randn(100, 20)
+    >>> score = ArrayScore([0.0], noise, minus=noise[None, :5] - 0.1, plus=noise[None, :5] + 0.1, steps=[0.1])
     """
 
     fiducial: Any

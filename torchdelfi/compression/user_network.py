@@ -22,11 +22,11 @@ from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.core.tensors import in_chunks, spread
 from torchdelfi.data.layout import Layout
 
-_BATCH = 32
-_RATE, _WEIGHT_DECAY = 2e-3, 0.05
+_BATCH = 32  # small, as there are few simulations and each may be large
+_RATE, _WEIGHT_DECAY = 2e-3, 0.05  # the usual ones for AdamW on small networks
 _HELD_OUT = 6  # one in so many of the network's simulations decides when to stop
 _MOST_STEPS, _CHECK_EVERY, _PATIENCE = 4000, 25, 8  # the patience is in checks; the rate drops twice before the end
-_MOST_CHECKED = 500
+_MOST_CHECKED = 500  # held-out rows, which bounds the cost of a check
 _USUAL_SIZES = (0.03, 30.0)  # a network is initialised for inputs of about one, and trains badly beyond these
 _FREEDOM = 4.0  # of the Student loss, under which a few wild simulations do not steer the training
 _SAME_OUTPUT = 1e-3  # in standard units: single precision rounds differently on another machine

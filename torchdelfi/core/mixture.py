@@ -22,7 +22,7 @@ from torchdelfi.core.tensors import (
     with_constant,
 )
 
-_CACHED_FEATURES = 50_000_000
+_CACHED_FEATURES = 50_000_000  # 400 MB
 _SLICE = 5000  # rows whose features stay in the processor's cache between the two products of a step
 # Many points take float32, unless a component is so narrow, by its inverse width, that rounding would show.
 _SINGLE_FROM, _SINGLE_UP_TO = 10_000, 20.0

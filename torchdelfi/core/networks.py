@@ -17,12 +17,12 @@ Layers = tuple[Tensor, ...]  # a linear skip, then each layer's matrix and bias
 Weights = dict[str, Layers]
 Score = Callable[[Weights, Tensor], Tensor]  # the log-likelihood of rows (members, batch)
 
-FOLDS = 5
-MOST_STEPS = 4000
+FOLDS = 5  # each member sees four fifths, and five cost little more than one
+MOST_STEPS = 4000  # seldom reached below 10,000 simulations
 _BATCHES = 64, 256  # the least and the most rows in a step; below the first, a step costs no less
 _RATE = 1e-2  # of Adam. It is high, and the running average of the weights takes out the noise
-_MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.99
-_AVERAGED_STEPS = 30
+_MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.99  # the second is short, as runs are
+_AVERAGED_STEPS = 30  # about the time between two checks
 _CHECK_EVERY = 20  # steps; a check costs about as much as one or two
 _PATIENCE = 4  # checks without progress
 _PROGRESS = 4e-3  # nats for each row; less would not move a posterior
@@ -143,7 +143,12 @@ class _Adam:
 
 @torch.no_grad()
 def descend(
-    start: Weights, score: Score, sparsity: Mapping[str, float], folds: Folds, random: Random, steps: int = MOST_STEPS
+    start: Weights,
+    score: Score,
+    sparsity: Mapping[str, float],
+    folds: Folds,
+    random: Random,
+    steps: int = MOST_STEPS
 ) -> Weights:
     """Raise the log-likelihood, less a penalty of some `sparsity` on the networks that it names.
 

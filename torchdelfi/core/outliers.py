@@ -6,22 +6,23 @@ from torch import Tensor
 from torchdelfi.core.tensors import finite_rows, in_chunks, quantile, thinned, z_scores
 
 _FAR = 40.0  # upper quartiles of the deviation: about 46 sigma of a Gaussian
-_NEIGHBOURS = 12
-_REPEATS = 5
+_MOST_SAMPLED = 4000  # rows, which give a quartile to a few percent
+_NEIGHBOURS = 12  # whose median a few outliers among them cannot move
+_REPEATS = 5  # of one value, which chance does not give in single precision
 
 
-def wild_rows(theta: Tensor, values: Tensor) -> Tensor:
+def outlying_rows(theta: Tensor, values: Tensor) -> Tensor:
     """Rows that are far from the bulk in some column, and also far from the rows with the nearest parameters.
 
     The second condition spares a region of the prior in which the output is simply large.
     """
     if not values.shape[1]:
         return torch.zeros_like(theta[:, 0], dtype=torch.bool)
-    sample = values[:: 1 + len(values) // 4000]
+    sample = values[:: 1 + len(values) // _MOST_SAMPLED]
     centre = sample.median(0).values
     scale = quantile((sample - centre).abs(), 0.75)
     limit = torch.where(scale > 0, _FAR * scale, torch.inf)
-    wild = in_chunks(lambda rows: ((rows - centre).abs() > limit).any(1), values)
+    is_far = in_chunks(lambda rows: ((rows - centre).abs() > limit).any(1), values)
     x = z_scores(theta)
 
     def confirmed(suspects: Tensor) -> Tensor:
@@ -29,10 +30,10 @@ def wild_rows(theta: Tensor, values: Tensor) -> Tensor:
         local = (values[near] - centre).abs().median(1).values
         return ((values[suspects] - centre).abs() > torch.maximum(limit, _FAR * local)).any(1)
 
-    if wild.any():
-        suspects = wild.nonzero()[:, 0]
-        wild[suspects] = in_chunks(confirmed, suspects, size=64)
-    return wild
+    if is_far.any():
+        suspects = is_far.nonzero()[:, 0]
+        is_far[suspects] = in_chunks(confirmed, suspects, size=64)
+    return is_far
 
 
 def marked_rows(rows: Tensor, observed: Tensor | None) -> Tensor:
@@ -46,18 +47,18 @@ def marked_rows(rows: Tensor, observed: Tensor | None) -> Tensor:
     marked = torch.zeros(len(rows), dtype=torch.bool, device=rows.device)
     if len(sample) <= _REPEATS or not rows.shape[1]:
         return marked
-    mark = sample.mode(0).values
-    counts, rest = (sample == mark).sum(0), sample.where(sample != mark, torch.nan)
+    commonest = sample.mode(0).values
+    counts, rest = (sample == commonest).sum(0), sample.where(sample != commonest, torch.nan)
     distinct = (rest.sort(0).values.diff(dim=0) > 0).sum(0)
-    lone = (counts > _REPEATS) & (distinct > (0.5 * (len(sample) - counts)).clamp_min(_REPEATS))
-    if not lone.any():
+    repeats_alone = (counts > _REPEATS) & (distinct > (0.5 * (len(sample) - counts)).clamp_min(_REPEATS))
+    if not repeats_alone.any():
         return marked
-    lone &= counts > _REPEATS * (rest == rest.mode(0).values).sum(0)
+    repeats_alone &= counts > _REPEATS * (rest == rest.mode(0).values).sum(0)
     if observed is not None:
-        lone &= observed.float() != mark
+        repeats_alone &= observed.float() != commonest
     low, high = rest.nanquantile(rest.new_tensor([0.0, 1.0]), 0)
-    far = lone & ((mark < 2 * low - high) | (mark > 2 * high - low))
-    marked = (rows[:, far].float() == mark[far]).any(1)
-    if (lone | (counts == len(sample))).all() and (rest.frac().nansum(0) != 0).any():
-        marked |= (rows.float() == mark).all(1)
+    far = repeats_alone & ((commonest < 2 * low - high) | (commonest > 2 * high - low))
+    marked = (rows[:, far].float() == commonest[far]).any(1)
+    if (repeats_alone | (counts == len(sample))).all() and (rest.frac().nansum(0) != 0).any():
+        marked |= (rows.float() == commonest).all(1)
     return marked

@@ -174,6 +174,11 @@ def leading_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return values[:count], axes[:, :count]
 
 
+def soft_logarithm(rows: Tensor, knee: Tensor) -> Tensor:
+    """asinh(value / knee) in the columns whose knee is positive: a logarithm that allows zero and below."""
+    return torch.where(knee > 0, torch.asinh(rows / knee.where(knee > 0, 1.0)), rows)
+
+
 def on_circles(theta: Tensor, periods: Tensor) -> Tensor:
     """Each column that has a period becomes its cosine, and its sine is added at the end."""
     if not (circles := periods > 0).any():

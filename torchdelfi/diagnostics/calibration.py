@@ -13,7 +13,7 @@ from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.estimators.likelihood import Training
 from torchdelfi.posterior.many import Posteriors
 
-_SAMPLES = 100
+_SAMPLES = 100  # of each posterior, which place a truth to 1%
 _RANKS_ALARM, _COVERAGE_ALARM = 0.01, 0.005  # the chances of a false alarm
 
 

@@ -7,10 +7,12 @@ from torchdelfi.diagnostics.advice import Advice
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.posterior.posterior import Posterior
 
+_HALF_A_SIGMA, _A_FIFTH_OF_A_SIGMA = 0.5**2 / 2, 0.2**2 / 2  # what such shifts cost, in nats
+
 
 def tolerance(parameters: int) -> float:
     """The divergence in nats that counts as settled: about half a sigma in one direction, or a fifth in each."""
-    return max(0.125, 0.02 * parameters)
+    return max(_HALF_A_SIGMA, _A_FIFTH_OF_A_SIGMA * parameters)
 
 
 def sampler_finding(posterior: Posterior) -> Finding:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchdelfi.compression.ridge import Ridge
-from torchdelfi.core.outliers import wild_rows
+from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
@@ -29,8 +29,11 @@ from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
-_NEIGHBOUR = 3
-_FEWEST_RAW = 40
+_NEIGHBOUR = 3  # the third nearest, so that one stray simulation vouches for nothing
+_FEWEST_RAW = 40  # simulations, whose extremes stand for the null distribution
+_LONELIEST, _FAR_MARGIN = 0.995, 2.0  # an observation is far at twice the distance that nearly no simulation has
+# It must pass the simulations' extremes by this factor, and by more where they are few, or where it is too quiet.
+_MARGIN, _MARGIN_OF_FEW, _QUIET_MARGIN = 1.1, 30.0, 0.2
 _ALARM = 0.003  # the chance of a false one: three sigma
 _TRIALS_ALARM = 0.05  # likewise, for so many flagged trials
 _GROSS = 2.0  # times the limit of the distance, which chance does not explain in any number of trials
@@ -50,15 +53,15 @@ class SummaryCloud:
     @classmethod
     def of(cls, training: Training, warp: Warp) -> "SummaryCloud":
         sound = training[finite_rows(training.summary)]
-        sound = sound[~wild_rows(sound.theta, sound.summary)]
+        sound = sound[~outlying_rows(sound.theta, sound.summary)]
         broad, later = (warp(sound.summary[rows])[0] for rows in (sound.round == 0, sound.round > 0))
         rows = torch.cat([broad[:: 1 + len(broad) // _KEPT], later[:: 1 + len(later) // _KEPT]])
         centre, whiten = rows.mean(0), whitening(covariance(rows))
         points = (rows - centre) @ whiten.T
         distances = torch.cdist(points, points)
         step = distances.where(distances > 1e-6, torch.inf).amin(1).median()  # counts repeat, and lie a step apart
-        far = max(float(quantile(distances.kthvalue(_NEIGHBOUR + 1).values, 0.995)), float(step))
-        return cls(warp, centre, whiten, points.float(), 2 * far)
+        far = max(float(quantile(distances.kthvalue(_NEIGHBOUR + 1).values, _LONELIEST)), float(step))
+        return cls(warp, centre, whiten, points.float(), _FAR_MARGIN * far)
 
     def white(self, summary: Tensor) -> Tensor:
         return (self.warp(summary)[0] - self.centre) @ self.whiten.T
@@ -127,7 +130,7 @@ class RawReference:
         sound = finite_rows(data) & finite_rows(white)
         if sound.sum() < max(_FEWEST_RAW, 3 * white.shape[1]):
             return None
-        sound[sound.clone()] = ~wild_rows(theta[sound], data[sound])
+        sound[sound.clone()] = ~outlying_rows(theta[sound], data[sound])
         theta, data, white = theta[sound], data[sound], white[sound]
         quadratic = 4 * (white.shape[1] + 1) * (white.shape[1] + 2) <= len(data)
         features = quadratic_features(white, quadratic)
@@ -153,13 +156,13 @@ class RawReference:
         residual = (data - unit @ self.coefficients) / (1 + unit.square().sum()).sqrt()
         scatter, peak = values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1])[0]
         middle, (low, high) = self.null.median(0).values, self.null.aminmax(dim=0)
-        margin = 1.1 + 30 / len(self.null)  # with few simulations, their extremes are easily passed
+        margin = _MARGIN + _MARGIN_OF_FEW / len(self.null)
         problem = None
         if (values > middle + margin * (high - middle)).any():
             problem = (
                 f"they scatter {math.sqrt(scatter / middle[0]):.2f} times as much, with a {peak:.1f} sigma feature"
             )
-        elif scatter < middle[0] * (low[0] / middle[0]) ** (margin + 0.2):
+        elif scatter < middle[0] * (low[0] / middle[0]) ** (margin + _QUIET_MARGIN):
             problem = f"they scatter only {math.sqrt(scatter / middle[0]):.2f} times as much"
         message = "What compression leaves out of the observed data looks like the simulations' noise."
         if problem:
@@ -175,8 +178,8 @@ class RawReference:
 def _lost(theta: Tensor, data: Tensor, features: Tensor) -> float:
     """Remove what the summaries explain, as fitted on other rows, and regress the rest of theta on that of the data."""
     both = torch.cat([z_scores(theta), data - data.mean(0)], 1)
-    left = both[1::2] - features[1::2] @ regress(features[::2], both[::2])[0]
-    theta, data = left.tensor_split([theta.shape[1]], 1)
+    unexplained = both[1::2] - features[1::2] @ regress(features[::2], both[::2])[0]
+    theta, data = unexplained.tensor_split([theta.shape[1]], 1)
     return Ridge(data, theta).information if data.std(0).max() > 0.01 and len(data) > 3 * theta.shape[1] else 0.0
 
 

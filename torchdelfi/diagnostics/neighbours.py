@@ -10,7 +10,7 @@ from torchdelfi.features.protocol import Features
 from torchdelfi.posterior.posterior import Posterior
 
 _MOST_KEPT, _MOST_VALUES = 300, 60_000  # simulations, and values in all, which adds 240 kB to a checkpoint
-_SHOWN = 20
+_SHOWN = 20  # enough to see their scatter
 
 
 @storable("neighbours")

@@ -13,7 +13,7 @@ from torchdelfi.estimators.fitting import partial_cover
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.prior import Prior
 
-_DRAWS = 4000
+_DRAWS = 4000  # enough to place the thinnest of these shares
 _THIN_PRIOR, _THIN_ROUND = 0.002, 0.02  # the share of the draws, at the lowest density, that counts as outside
 _MOST_OUTSIDE_ROUNDS = 0.3  # of a posterior; the earlier rounds have left some simulations out there
 _MOST_OUTSIDE_A_SUITE = 0.1  # beyond which its 68% interval rests on no simulation

@@ -15,7 +15,7 @@ from torchdelfi.estimators.fitting import COVERED
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.priors.prior import Prior
 
-_MOST_ROWS = 4000
+_MOST_ROWS = 4000  # give a share or a correlation to under 2%
 _SIGNIFICANT = 4.0  # standard errors; the rows were fitted, so chance alone gives up to about 3
 _RANK_DRAWS = 15  # from the likelihood, among which a simulation is ranked
 _SHARED = 0.25  # a correlation between neighbours; a misfit that all rows of one round have gives less

@@ -16,19 +16,25 @@ from torchdelfi.estimators import network
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import Examples, Fit
 
-_HIDDEN = (24,)
-_MEMBERS = 16
-_STEPS = 2000
-_BATCH = 512
+_HIDDEN = (24,)  # one narrow layer, as each weight costs evidence
+_MEMBERS = 16  # draws of the weights, over which the likelihood is averaged
+_STEPS = 2000  # over which the rate falls twentyfold
+_BATCH = 512  # large, as the draws of the weights are noise enough
 
 
 @storable("bayesian_mdn")
 @dataclass(frozen=True)
 class BayesianMDN:
-    """An MDN with Gaussian priors and a mean-field posterior on its weights (Papamakarios and Murray 2016).
+    """An MDN with a mean-field posterior on its weights (Papamakarios and Murray 2016). Pass it as `estimator=`.
 
     It holds no simulation out: the prior's width for each layer is fitted with the rest, and guards against
     over-fitting. The likelihood is the average over draws of the weights.
+
+    Args:
+        components: the number of Gaussians in the mixture.
+
+    >>> BayesianMDN(components=3)
+    BayesianMDN(components=3)
     """
 
     components: int = 1

@@ -1,5 +1,6 @@
 """Estimators by name."""
 
+from torchdelfi.core import names
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.estimators import fitting  # noqa: F401  (registers the densities for loading)
 from torchdelfi.estimators.bayesian import BayesianMDN
@@ -9,14 +10,8 @@ from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Estimator
 
-ESTIMATORS: dict[str, Estimator] = {
-    "mdn": MDN(),
-    "gmm": GMM(),
-    "flow": Flow(),
-    "spline": Flow("spline"),
-    "bayesian_mdn": BayesianMDN(),
-    "ensemble": Ensemble(),
-}
+_DEFAULTS: tuple[Estimator, ...] = MDN(), GMM(), Flow("maf"), Flow("spline"), BayesianMDN(), Ensemble()
+ESTIMATORS = dict(zip(names.ESTIMATORS, _DEFAULTS, strict=True))
 
 
 def as_estimator(estimator: str | Estimator) -> Estimator:

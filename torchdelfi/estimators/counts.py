@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from torchdelfi.core import networks
-from torchdelfi.core.networks import FOLDS, Folds, Weights
+from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks, log_mean_exp, spread
@@ -19,7 +19,7 @@ from torchdelfi.estimators.likelihood import Training
 from torchdelfi.estimators.protocol import SHARED_DATA, Fit
 from torchdelfi.estimators.trend import Inputs
 
-_MOST_LEVELS = 300
+_MOST_LEVELS = 300  # with more, a smooth density does as well
 _COMMON = 0.08  # the share of the simulations that a value must have
 _OPEN = 1e3  # the latent edge of an end level
 
@@ -114,10 +114,22 @@ class Counts:
         return self.levels.low + self.levels.step * index
 
 
+def _for_each(layers: Layers, summaries: int) -> Layers:
+    """From a network with one mean and one width to a network that gives them to every summary."""
+    skip, *hidden, matrix, bias = layers
+    skip, matrix, bias = (own.repeat_interleave(summaries, -1) for own in (skip, matrix, bias))
+    return (skip, *hidden, matrix, bias)
+
+
 def fit_counts(sound: Training, levels: Levels, inputs: Inputs, random: Random) -> tuple[Fit, Tensor]:
-    """Independent Gaussians, then correlated mixtures if those do better. Also gives the held-out scores."""
+    """Independent Gaussians, then correlated mixtures if those do better. Also gives the held-out scores.
+
+    Summaries are often repeats of one measurement. One curve for all then has far less noise, so that is tried too.
+    """
     x, index, size = 2 * inputs(sound.theta).float(), levels.index(sound.summary), sound.summary.shape[1]
     folds, penalty = Folds.of(sound.groups), {"network": 1.0}
+    zeros = x.new_zeros(FOLDS, 1, size, 1)
+    plain = zeros, zeros, zeros, x.new_zeros(FOLDS, size, size)
 
     def score(weights: Weights, rows: Tensor) -> Tensor:
         return _log_mass(weights, levels, x[rows], index[rows]) - levels.step.log().sum()
@@ -125,12 +137,17 @@ def fit_counts(sound: Training, levels: Levels, inputs: Inputs, random: Random) 
     def with_few_correlations(weights: Weights, rows: Tensor) -> Tensor:
         return score(weights, rows) - weights["noise"][-1].abs().sum((1, 2))[:, None] / len(x)
 
-    zeros = x.new_zeros(FOLDS, 1, size, 1)
-    plain = zeros, zeros, zeros, x.new_zeros(FOLDS, size, size)
-    start = {"network": networks.new_layers(x.shape[1], (32, 32), 2 * size, FOLDS, random)}
-    weights = networks.descend(start, lambda own, rows: score(own | {"noise": plain}, rows), penalty, folds, random)
-    weights, description = weights | {"noise": plain}, "MDN: a network for the chance of each discrete value"
-    heldout = folds.scores(score, weights)
+    def independent(curves: int) -> tuple[Weights, Tensor]:
+        def whole(weights: Weights) -> Weights:
+            return {"network": _for_each(weights["network"], size // curves), "noise": plain}
+
+        start = {"network": networks.new_layers(x.shape[1], (32, 32), 2 * curves, FOLDS, random)}
+        weights = whole(networks.descend(start, lambda own, rows: score(whole(own), rows), penalty, folds, random))
+        return weights, folds.scores(score, weights)
+
+    (weights, heldout), description = independent(size), "MDN: a network for the chance of each discrete value"
+    if size > 1 and not networks.gains(heldout, (pooled := independent(1))[1], sound.groups, 0.0):
+        (weights, heldout), description = pooled, f"{description}, the same for all summaries"
     split = zeros.expand(-1, -1, -1, 3)
     start = weights | {"noise": (split, split + x.new_tensor([-0.7, 0.0, 0.7]), split - 0.2, plain[-1])}
     richer = networks.descend(start, with_few_correlations, penalty, folds, random)

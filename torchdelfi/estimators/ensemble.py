@@ -44,7 +44,15 @@ class StackedDensity:
 @storable("ensemble")
 @dataclass(frozen=True)
 class Ensemble:
-    """A weighted average of estimators. The weights maximise the likelihood of a sixth that none was fitted to."""
+    """A weighted average of estimators. Pass it as `estimator=`.
+
+    The weights maximise the likelihood of a sixth of the simulations, which none was fitted to.
+
+    Args:
+        estimators: `MDN`, `BayesianMDN` or `Flow` objects.
+
+    >>> ensemble = Ensemble([MDN(), Flow("spline")])
+    """
 
     estimators: Sequence[Estimator] = (MDN(), Flow("maf"), Flow("spline"))
 

@@ -9,7 +9,7 @@ from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core import limits, networks
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import group_count
-from torchdelfi.core.outliers import wild_rows
+from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.region import Ellipsoid, last_round
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import finite_rows, quantile
@@ -121,10 +121,10 @@ def _start(training: Training, prior: Prior, fisher: Linearisation | None, rando
     summary[finite] += steps * (random.uniform(int(finite.sum()), len(steps)) - 0.5)
     training, kept = replace(training, summary=summary), finite.clone()
 
-    kept[finite] = ~wild_rows(training.theta[finite], summary[finite])
+    kept[finite] = ~outlying_rows(training.theta[finite], summary[finite])
     for remaining in reversed(range(_OUTLIER_PASSES)):
         warp, trend = best_coordinates(training[kept], steps, prior, fisher, random)
-        outliers = wild_rows(training.theta[kept], trend.residuals)
+        outliers = outlying_rows(training.theta[kept], trend.residuals)
         if not outliers.any() or not remaining:
             break
         kept[kept.clone()] = ~outliers

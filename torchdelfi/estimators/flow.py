@@ -18,14 +18,14 @@ from torchdelfi.estimators.network import Frame
 from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
 
 _KINDS = ("maf", "spline")
-_MEMBERS = 3
+_MEMBERS = 3  # the fewest whose scatter says anything
 _PARTS = 6  # each flow stops early on one of them
-_LAYERS = 3
-_HIDDEN = 48
-_BATCH = 256
-_CHECK_EVERY = 25
-_PATIENCE = 8
-_MOST_STEPS = 4000
+_LAYERS = 3  # few, as the trend has done most of the work
+_HIDDEN = 48  # about the width of sbi's flows
+_BATCH = 256  # a step costs hardly less with fewer
+_CHECK_EVERY = 25  # steps
+_PATIENCE = 8  # checks, within which the rate drops twice
+_MOST_STEPS = 4000  # seldom reached
 
 
 def _transform(kind: str, summaries: int, parameters: int, seed: int, device: torch.device) -> Any:
@@ -96,9 +96,15 @@ class FlowDensity:
 @storable("flow")
 @dataclass(frozen=True)
 class Flow:
-    """q(summary | theta) as masked autoregressive flows (`"maf"`) or rational-quadratic splines (`"spline"`).
+    """q(summary | theta) as normalising flows from nflows. Pass it as `estimator=`.
 
     Three flows are averaged, each stopped early on its own sixth of the simulations.
+
+    Args:
+        kind: "maf" for masked autoregressive flows, or "spline" for rational-quadratic splines.
+
+    >>> Flow("spline")
+    Flow(kind='spline')
     """
 
     kind: str = "maf"

@@ -16,10 +16,10 @@ from torchdelfi.core.tensors import cholesky, covariance
 from torchdelfi.estimators.protocol import Examples, Fit
 from torchdelfi.priors.prior import Prior
 
-_COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
-_MEMBERS = 8
-_STEPS = 400
-_TOLERANCE = 2e-5
+_COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # tried in turn, around the paper's 12
+_MEMBERS = 8  # bootstrap refits, which give an error to a quarter
+_STEPS = 400  # of EM at most, which converges slowly where components overlap
+_TOLERANCE = 2e-5  # nats a step; ten times this leaves widths a few percent off
 
 
 @storable("joint_mixture")
@@ -58,10 +58,16 @@ class JointMixture:
 @storable("gmm")
 @dataclass(frozen=True)
 class GMM:
-    """The estimator of Alsing, Wandelt and Feeney (2018). It needs simulations drawn from the prior.
+    """The joint Gaussian mixture of Alsing, Wandelt and Feeney (2018). Pass it as `estimator=`.
 
-    With no `components`, their number is chosen on held-out simulations. `floor` is added to the diagonal of each
-    covariance, in coordinates where the simulations have unit covariance.
+    It needs simulations drawn from the prior.
+
+    Args:
+        components: the number of Gaussians. By default it is chosen on held-out simulations.
+        floor: added to the diagonal of each covariance, in coordinates where the simulations have unit covariance.
+
+    >>> GMM(12)
+    GMM(components=12, floor=1e-06)
     """
 
     components: int | None = None

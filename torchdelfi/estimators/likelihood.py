@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdelfi.core.groups import singles
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import log_mean_exp
+from torchdelfi.core.tensors import log_mean_exp, soft_logarithm
 from torchdelfi.estimators.continuation import cycled
 from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.protocol import Density
@@ -45,7 +45,7 @@ class Training:
 @storable("warp")
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """asinh(summary / knee) where the knee is positive: a logarithm that allows zero."""
+    """Soft logarithms of the summaries whose knee is positive, as a change of variables."""
 
     knee: Tensor
 
@@ -54,9 +54,7 @@ class Warp:
         warped = self.knee > 0
         if not warped.any():
             return summary, 0.0
-        knee = torch.where(warped, self.knee, 1.0)
-        log_jacobian = -torch.hypot(summary, knee)[:, warped].log().sum(1)
-        return torch.where(warped, torch.asinh(summary / knee), summary), log_jacobian
+        return soft_logarithm(summary, self.knee), -torch.hypot(summary[:, warped], self.knee[warped]).log().sum(1)
 
     def inverse(self, values: Tensor) -> Tensor:
         return torch.where(self.knee > 0, self.knee * values.sinh(), values)

@@ -23,7 +23,7 @@ from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
 _SPLIT_INTO = 3  # components, if a single Gaussian is to get a network for the mixture
 _SPLIT_OFFSET = 0.3  # in widths of that Gaussian: enough for the copies to part
 _SPARSITY = 1.0  # nats for each unit of the weights' length, in the whole log-likelihood
-_DRAFT_STEPS = 400
+_DRAFT_STEPS = 400  # enough to aim a round
 _EM_ROWS, _EM_STEPS, _EM_TOLERANCE = 8000, 30, 1e-3  # it need only give a start, which descent then refines
 _ROWS_A_NUMBER = 4  # for each weight and mean of a component
 _RUNGS = {

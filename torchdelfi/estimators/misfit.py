@@ -12,8 +12,8 @@ from torchdelfi.estimators.protocol import Examples
 
 _FARTHEST = 8.0  # standard deviations at which a residual is clipped
 _WAVES, _WAVENUMBER = 48, 2.0  # random cosines of the parameters, with about a period across the prior
-_ROWS_A_FUNCTION = 4
-_FALSE_ALARM = 0.01
+_ROWS_A_FUNCTION = 4  # with fewer, the chi-square approximation fails
+_FALSE_ALARM = 0.01  # which costs only the time of a needless fit
 _LEAST_SHARE = 2e-3  # of a moment's variance; explaining less would gain nothing, however sure it is
 
 

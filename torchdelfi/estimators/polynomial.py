@@ -15,7 +15,7 @@ from torchdelfi.core.tensors import inverse, thinned
 Term = tuple[int, ...]  # the exponent of each input
 
 _DEGREE = 10  # beyond which a network does better
-_LOW_DEGREES = (1, 2)
+_LOW_DEGREES = (1, 2)  # to which an output may be cut back
 _MOST_CANDIDATES = 600  # in one pass: all quadratic terms of 33 parameters
 _PASSES = 6  # each may raise the degree by two
 _SLICE = 10_000  # rows whose terms are held at once
@@ -124,13 +124,13 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
     cost = 2 * math.log(size + 4) * (variances / squares.mean(0)[:, None]).clamp_min(1.0)
     total = targets.square().sum(0)
     floor = 1e-13 * total + 1e-20
-    left, overlap, length = total.clone(), projected.clone(), torch.ones_like(projected)
+    unexplained, overlap, length = total.clone(), projected.clone(), torch.ones_like(projected)
     active, basis = torch.ones_like(total, dtype=torch.bool), gram.new_zeros(len(total), 0, size)
     picks: list[list[int]] = [[] for _ in total]
     for step in range(min(size, rows // _ROWS_A_TERM, _MOST_PICKS)):
         gain = torch.where(length > 1e-9, overlap.square() / length, 0.0)
         best = (gain / cost).argmax(1, keepdim=True)
-        noise = torch.maximum(left - gain.gather(1, best)[:, 0], floor) / (rows - step - 1)
+        noise = torch.maximum(unexplained - gain.gather(1, best)[:, 0], floor) / (rows - step - 1)
         active &= (gain / cost).gather(1, best)[:, 0] > _FIRST_SHARE * noise
         if not active.any():
             break
@@ -138,12 +138,16 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
         direction = (gram[best[:, 0]] - (basis.take_along_dim(best[:, None], 2).mT @ basis)[:, 0]) / norm
         direction, amount = direction * active[:, None], overlap.gather(1, best) / norm * active[:, None]
         basis = torch.cat([basis, direction[:, None]], 1)
-        left, overlap, length = left - amount[:, 0] ** 2, overlap - amount * direction, length - direction**2
+        unexplained, overlap, length = (
+            unexplained - amount[:, 0] ** 2,
+            overlap - amount * direction,
+            length - direction**2,
+        )
         for output in active.nonzero()[:, 0].tolist():
             picks[output].append(int(best[output]))
     coefficients = torch.zeros_like(projected)
     for output, own in enumerate(picks):
-        noise = torch.maximum(left, floor)[output] / (rows - len(own))
+        noise = torch.maximum(unexplained, floor)[output] / (rows - len(own))
         while own:
             spread = inverse(gram[own][:, own])
             fitted = spread @ projected[output, own]

@@ -13,7 +13,7 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.trend import Inputs
 
-_HIDDEN = (32, 32)
+_HIDDEN = (32, 32)  # as for the density
 _SPARSITY = 0.1  # a tenth of the usual, as the edge of a region that fails is often sharp
 
 

@@ -17,12 +17,12 @@ from torch import Tensor
 from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable, to_device
-from torchdelfi.core.tensors import CPU, with_constant
+from torchdelfi.core.tensors import CPU, soft_logarithm, with_constant
 from torchdelfi.features.field import normal_scores
 from torchdelfi.features.protocol import Groups
 
 _MOST_EXAMINED = 2000  # objects of each example catalogue: plenty to place the cells
-_MOST_CELLS = 5
+_MOST_CELLS = 5  # more add features faster than information
 _MOST_FEATURES = 150  # for one set of columns, which a thousand simulations can still weigh
 _OBJECTS_A_MOMENT = 4  # of a usual catalogue; with fewer, a cell is often empty and its moments are far from Gaussian
 _SMALLEST_CELL = 1e-3  # as a variance in standard units, so that a column of flags has cells of some width
@@ -114,8 +114,9 @@ def _compression(column: np.ndarray) -> tuple[float, float]:
 
 
 def _compressed(table: np.ndarray, origin: np.ndarray, knee: np.ndarray) -> np.ndarray:
-    values = table.copy()
-    values[:, knee > 0] = np.arcsinh((table[:, knee > 0] - origin[knee > 0]) / knee[knee > 0])
+    """Only the columns that need it, as a catalogue may have millions of values."""
+    values, wide = table.copy(), knee > 0
+    values[:, wide] = soft_logarithm(torch.from_numpy(table[:, wide] - origin[wide]), torch.from_numpy(knee[wide]))
     return values
 
 

@@ -12,7 +12,8 @@ from torchdelfi.core.tensors import quantile, regress, spread, thinned, with_con
 _QUARTILE = 0.6745  # of a Gaussian, in sigma
 _CLIP = 1.5  # sigma
 _FAR, _FAR_SHARE = 5.0, 0.002  # noise is heavy-tailed if more than this share lies beyond this many sigma
-_STEPS = 25
+_ABOVE_NOISE = 1.5  # times the largest singular value that noise alone would give
+_STEPS = 25  # of the Huber fit, which has settled by then
 
 
 @storable("clipping")
@@ -39,7 +40,7 @@ class Clipping:
             values = fitted + (data - fitted).clamp(-_CLIP * scale, _CLIP * scale)
         centre = fitted.mean(0)
         _, strengths, axes = torch.linalg.svd((fitted - centre) / scale, full_matrices=False)
-        real = strengths > 1.5 * (data.shape[1] ** 0.5 + features.shape[1] ** 0.5)  # more than noise would give
+        real = strengths > _ABOVE_NOISE * (data.shape[1] ** 0.5 + features.shape[1] ** 0.5)
         heavy = ((data - fitted).abs() > _FAR * scale).double().mean() > _FAR_SHARE
         return cls(centre, scale, axes[real].T) if heavy and 0 < 3 * real.sum() <= data.shape[1] else None
 

@@ -20,7 +20,7 @@ _SEAMLESS = 1.5  # a periodic map jumps no more across its edges than within; th
 _LARGEST_COHERENCE = 1 - 1e-9  # so that a repeated channel has a finite atanh
 _NO_POWER = 1e-14  # of a map's total: what is left of an empty band after rounding
 _FILL_WIDTH, _FILL_FADE = 1.0, 1e-3  # in pixels; and the weight of the neighbours at which the fill is halved
-_TINY = 1e-300
+_TINY = 1e-300  # keeps the logarithm of an empty band finite
 
 
 @storable("field")

@@ -13,7 +13,7 @@ from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout, Part
 
 _MOST_COLUMNS = 2000  # longer data are averaged in bins, which bounds the check's memory
-_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)  # the centre, the width and the tails
 
 
 @storable("overview")

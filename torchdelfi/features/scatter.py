@@ -10,6 +10,7 @@ from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.core.tensors import principal_axes, quadratic_features, regress, z_scores
 
 _LEAST_SHARE = 0.2  # of the variance of the log scatter that the parameters must explain
+_ABOVE_NOISE = 1.5  # times the largest singular value that noise alone would give
 
 
 @storable("scatter")
@@ -33,16 +34,16 @@ class Scatter:
             amounts = (unit / noise).T @ z
             centre = features.mean(0) @ (axes / values.sqrt()) @ amounts
             _, strengths, directions = torch.linalg.svd(amounts - (unit / noise).sum(0).outer(centre), False)
-            real = strengths > 1.5 * (z.shape[1] ** 0.5 + len(values) ** 0.5)  # more than noise would give
+            real = strengths > _ABOVE_NOISE * (z.shape[1] ** 0.5 + len(values) ** 0.5)
             if 2 * real.sum() > z.shape[1]:
                 return None
             share = real.sum() / len(values)
             scatter = cls(centre, directions[real].T, (share * unit.square().sum(1, keepdim=True)).clamp_max(0.9))
             logarithm = scatter._size(z, fitted=True).log()
-            left = regress(features, logarithm)[1]
-            if not left.var() < (1 - _LEAST_SHARE) * logarithm.var():
+            residuals = regress(features, logarithm)[1]
+            if not residuals.var() < (1 - _LEAST_SHARE) * logarithm.var():
                 return None
-            noise = (logarithm - left).exp()
+            noise = (logarithm - residuals).exp()
         return scatter
 
     def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
@@ -51,6 +52,9 @@ class Scatter:
 
     def _size(self, z: Tensor, fitted: bool) -> Tensor:
         """The fit has reduced the scatter of its own rows, by their leverage."""
-        left = z - self.centre
-        size = left.addmm_(left @ self.basis, self.basis.T, alpha=-1).norm(dim=1, keepdim=True) / z.shape[1] ** 0.5
+        residuals = z - self.centre
+        size = (
+            residuals.addmm_(residuals @ self.basis, self.basis.T, alpha=-1).norm(dim=1, keepdim=True)
+            / z.shape[1] ** 0.5
+        )
         return (size / (1 - self.leverage) if fitted and self.leverage is not None else size) + 1e-6

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import quantile, spread, thinned, with_constant, z_scores
+from torchdelfi.core.tensors import quantile, soft_logarithm, spread, thinned, with_constant, z_scores
 
 _LEAST_NOISE = 1e-4  # of a column's spread, so that a noiseless column does not swamp the others
 _WIDE = 3.0  # a positive column is worth a logarithm if its 95th percentile is so many times its 5th
@@ -42,7 +42,7 @@ class Standardised:
 @storable("logarithms")
 @dataclass(frozen=True, eq=False)
 class Logarithms:
-    """asinh(value / knee) in the columns whose knee is positive: a logarithm that allows zero."""
+    """Soft ones, in the columns whose knee is positive."""
 
     knee: Tensor
     words: ClassVar[str] = "the logarithms of {}"
@@ -55,7 +55,7 @@ class Logarithms:
         return cls(is_wide * torch.where(low > 0, low / 10, high / 100)) if is_wide.any() else None
 
     def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
-        return torch.where(self.knee > 0, torch.asinh(rows / self.knee), rows)
+        return soft_logarithm(rows, self.knee)
 
 
 @storable("squares")

@@ -116,7 +116,7 @@ def _for_paramnames(latex: str) -> str:
     return re.sub(r"\\?#", "♯", latex).replace(r"\!", "").replace("!", "ǃ")
 
 
-def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Prior, derived: int) -> None:
+def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Prior, derived: int = 0) -> None:
     """chain.txt has the weight, minus the log-posterior, and the parameters, the last so many of them `derived`."""
     text = io.StringIO()
     np.savetxt(text, np.column_stack([np.ones(len(samples)), -log_probs.cpu().numpy(), samples.cpu().numpy()]), "%.17g")

@@ -19,7 +19,7 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     rb"BZh\d1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
-_CHUNK_BYTES = 2**20
+_CHUNK_BYTES = 2**20  # unpacked between two checks of the limit
 _BYTES_PER_VALUE = 8  # most values become doubles
 _LONGEST_REASON = 160  # characters of another library's message
 

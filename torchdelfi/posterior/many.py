@@ -23,10 +23,10 @@ from torchdelfi.priors.prior import Prior
 _AT_ONCE = 50  # observations, which bounds the memory
 _PARTICLES, _PARTICLES_A_PARAMETER = 200, 25  # enough for a first covariance, and for a mode that holds a tenth
 _TRIAL_DRAWS, _DRAWS = 1000, 4000  # the second gives a mean to about 0.02 sigma
-_COMPONENTS, _EM_STEPS = 5, 8
+_COMPONENTS, _EM_STEPS = 5, 8  # enough for a curved ridge or two modes; the weights mend the rest
 _GOOD_SHARE = 0.45  # of effective draws, for which one Gaussian will do
 _FEWEST_EFFECTIVE = 500  # an observation with fewer gets the sampler of a single posterior
-_TAIL_SHARE, _TAIL_WIDTH = 0.15, 1.7
+_TAIL_SHARE, _TAIL_WIDTH = 0.15, 1.7  # keep the weights bounded where a posterior has heavier tails
 
 
 @dataclass(frozen=True, eq=False)

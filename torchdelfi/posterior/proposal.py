@@ -16,7 +16,7 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
 
 _POWER = 0.6  # of the likelihood: widens a Gaussian posterior by 1.3, and favours minor modes
-_PRIOR_SHARE = 0.05
+_PRIOR_SHARE = 0.05  # of each later round
 
 
 @storable("proposal")

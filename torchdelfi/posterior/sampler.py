@@ -14,10 +14,10 @@ from torchdelfi.posterior.smc import Particles, Target
 
 _PARTICLES, _ROUGH_PARTICLES = 1500, 800  # enough to find a mode that holds 1%, or for a proposal 2%
 _DRAWS, _ROUGH_DRAWS = 20_000, 4000  # the first gives the evidence to about 0.01
-_COMPONENTS = (2, 8, 24)
+_COMPONENTS = (2, 8, 24)  # for a near Gaussian, a curved ridge, and several modes
 _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
 _FEWEST_EFFECTIVE = 400  # with fewer, the tempered particles are the better samples
-_MOST_MOVES = 40
+_MOST_MOVES = 40  # bounds the time where the mixture fits badly
 _LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
 _STUCK_SHARE = 0.04  # of the samples may still be draws of the pool, few of which are twins
 _CHAINS = 20_000  # at once, which bounds the memory

@@ -16,8 +16,14 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import cholesky, identity, log_mean_exp
 from torchdelfi.priors.unbounded import Unbounded
 
-MOST_STAGES = 150
+MOST_STAGES = 150  # bounds the time; each gains about a nat
 _KEPT = 0.5  # the effective share of the particles that each stage keeps
+_SMALLEST_STEP, _BISECTIONS = 90, 12  # the power's step is sought down to exp(-90) of what is left, to within 2%
+_WIDENING = 1.1  # of the Gaussian fit, so that its draws cover the particles' tails
+_SLOWEST = 0.1  # the share of a batch's posteriors that need not have moved enough
+# A tenth of the steps hop between modes. The others reach from the length that is best for a Gaussian down to a
+# fiftieth of it, for thin ridges.
+_HOPS, _BEST_LENGTH, _SHORTEST = 0.1, 1.7, 0.02
 
 
 class Distribution(Protocol):
@@ -96,8 +102,8 @@ def temper(target: Target, batch: int, size: int, random: Random) -> tuple[Parti
 def _largest_step(log_likelihood: Tensor, most: Tensor) -> Tensor:
     wanted = _KEPT * log_likelihood.isfinite().double().mean(1, keepdim=True)
     log_likelihood = log_likelihood - log_likelihood.amax(1, keepdim=True)
-    low, high = most.clamp_min(1e-300).log() - 90, most.clamp_min(1e-300).log()
-    for _ in range(12):
+    low, high = most.clamp_min(1e-300).log() - _SMALLEST_STEP, most.clamp_min(1e-300).log()
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         enough = effective_share(middle.exp() * log_likelihood)[:, None] > wanted
         low, high = torch.where(enough, middle, low), torch.where(enough, high, middle)
@@ -109,7 +115,7 @@ def moved(target: Target, particles: Particles, power: Tensor | float, random: R
     batch, size, count = particles.z.shape
     mean = particles.z.mean(1, keepdim=True)
     covariance = (particles.z - mean).mT @ (particles.z - mean) / size
-    factor = 1.1 * cholesky(covariance + 1e-28 * identity(count, mean))
+    factor = _WIDENING * cholesky(covariance + 1e-28 * identity(count, mean))
     made = mean.new_zeros(batch)
     for _ in range(round(jumps * (4 + count))):
         noise = random.normal(batch, size, count)
@@ -121,7 +127,7 @@ def moved(target: Target, particles: Particles, power: Tensor | float, random: R
         )
         particles, stepped = evolved(target, particles, power, random)
         made += jumped.double().mean(1) + stepped.double().mean(1) / (1 + count)
-        if made.quantile(0.1) > jumps:
+        if made.quantile(_SLOWEST) > jumps:
             break
     return particles
 
@@ -131,6 +137,6 @@ def evolved(target: Target, particles: Particles, power: Tensor | float, random:
     batch, size, count = particles.z.shape
     first, second = (particles.z[:, random.permutation(size)] for _ in range(2))
     level = random.uniform(batch, size, 1)
-    length = torch.where(level > 0.9, 1.0, 1.7 / math.sqrt(count) * 0.02 ** (level * level))
+    length = torch.where(level > 1 - _HOPS, 1.0, _BEST_LENGTH / math.sqrt(count) * _SHORTEST ** (level * level))
     tried = target(particles.z + length * (first - second))
     return particles.after(tried, tried.log_density(power) - particles.log_density(power), random)

@@ -12,7 +12,7 @@ from torchdelfi.core.seeding import derive
 from torchdelfi.core.tensors import CPU, as_vector, on_circles
 from torchdelfi.priors.prior import Prior, as_prior
 
-_BLOCK = 1000
+_BLOCK = 1000  # draws under one seed; changing it would change every run
 
 
 class Parameters:
@@ -21,6 +21,11 @@ class Parameters:
     The simulator still gets the whole vector. A nuisance is drawn from its prior in each simulation and
     is never fitted; it must be independent of the inferred parameters. Fixing a parameter conditions
     the prior on its value.
+
+    Args:
+        prior: over the whole vector, in any form that `Prior` takes.
+        fixed: a value for some parameters, by name.
+        nuisances: the names of those to average over.
 
     >>> from torch.distributions import Normal
     >>> prior = {name: Normal(0.0, 1.0) for name in "abc"}

@@ -182,7 +182,7 @@ class Prior(dist.Distribution):
         return [self.names.index(name) for name in names]
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Float64 draws on the CPU. With no seed they follow torch's global generator."""
+        """Float64 draws on the CPU, of shape (*sample_shape, parameters). With no `seed` they follow torch's."""
         size = limits.count(math.prod(sample_shape), "the number of samples", 0, limits.SAMPLES)
         theta = torch.empty(size, len(self), dtype=torch.float64, device=CPU)
         if size:
@@ -192,7 +192,7 @@ class Prior(dist.Distribution):
         return theta.reshape(*sample_shape, len(self))
 
     def log_prob(self, value: Any) -> Tensor:
-        """The log density, on the device of `value`; -inf outside the bounds."""
+        """The log density at `value`, of shape (..., parameters), on its device; -inf outside the bounds."""
         theta = self.check(value)
         rows = theta.reshape(-1, len(self))
         low, high = self.low.to(rows.device), self.high.to(rows.device)

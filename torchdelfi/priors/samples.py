@@ -19,7 +19,7 @@ from torchdelfi.core.tensors import CPU, as_rows, as_vector, covariance, finite_
 from torchdelfi.data.labelled import column_names, named_columns
 from torchdelfi.priors.unbounded import Unbounded
 
-_COMPONENTS = (1, 2, 4, 8, 16)
+_COMPONENTS = (1, 2, 4, 8, 16)  # doubled while that helps
 _MOST_FITTED = 20_000  # samples, which give a mean to 0.01 sigma
 _ROWS_A_PARAMETER = 20  # effective samples, with which a covariance costs a few hundredths of a nat
 _LEAST_GAIN = 0.003  # nats on held-out samples, for which the components are doubled

@@ -29,8 +29,17 @@ def problem(
 ) -> Problem:
     """A supernova sample ("jla", "pantheon_plus", "des", "union3") or a benchmark task.
 
-    `data` is the folder of the sample's release. `cosmology` is "lcdm", "wcdm" (the default) or "w0wacdm", all flat.
-    `prior` replaces the problem's own, and must name the same parameters.
+    Args:
+        name: one of those, or "two_moons", "slcp", "gaussian_linear_uniform" or "damped_wave".
+        data: the folder of the sample's release. Only JLA is bundled.
+        cosmology: "lcdm", "wcdm" (the default) or "w0wacdm", all flat.
+        prior: replaces the problem's own, and must name the same parameters.
+        fixed: as in `Parameters`.
+        nuisances: as in `Parameters`.
+
+    Returns:
+        An object with `.train(simulations, ...)`, which takes the options of `train`; `.simulator`, `.prior`,
+            `.observed` and `.compressor`; and for supernovae `.exact(observed)`, the posterior by quadrature.
 
     >>> problem("jla").prior.inferred.names
     ('omega_m', 'w0', 'M_B', 'alpha', 'beta', 'delta_M')

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from torchdelfi.core import names
 from torchdelfi.priors.prior import Prior
 
 
@@ -55,9 +56,5 @@ class Task:
         return self.simulator(self.prior().sample((1,), seed=seed).numpy(), np.random.default_rng(seed))[0]
 
 
-TASKS = {
-    "two_moons": Task(two_moons, 2, 1.0),
-    "slcp": Task(slcp, 5, 3.0),
-    "gaussian_linear_uniform": Task(gaussian_linear_uniform, 10, 1.0),
-    "damped_wave": Task(damped_wave, 6, 1.0),
-}
+_ALL = Task(two_moons, 2, 1.0), Task(slcp, 5, 3.0), Task(gaussian_linear_uniform, 10, 1.0), Task(damped_wave, 6, 1.0)
+TASKS = dict(zip(names.TASKS, _ALL, strict=True))

@@ -23,7 +23,7 @@ _DRAWS = 200  # from the cheap likelihood at each point, which give its mean to 
 _MOST_COSTLY = 400  # the latest so many teach the correction, whose time grows as their cube
 _MOST_CHEAP = 20_000  # beyond which the correction's error is far larger than the fit's
 _TESTS = 60  # costly simulations on which the two likelihoods are compared
-_FOLDS = 5
+_FOLDS = 5  # of the fit to the costly ones alone
 _HANDICAP = 0.15  # nats that a fit to four fifths of few simulations is worse than one to them all
 _WORST_GAIN = -10.0  # nats, so that one outlier does not decide
 

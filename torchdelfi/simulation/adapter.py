@@ -20,7 +20,7 @@ from torchdelfi.simulation.forms import SEED_ARGUMENTS, ArrayFunction
 from torchdelfi.simulation.inspection import arguments_of, code_digest, generators_of, uses_pyro
 from torchdelfi.simulation.program import Program
 
-BATCH_SIZE = 100
+BATCH_SIZE = 100  # rows; a round of the default budget then still takes a few calls
 
 
 class Simulator:

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.core.names import TAKES
 from torchdelfi.core.tensors import CPU
 from torchdelfi.simulation.calls import Lost
 from torchdelfi.simulation.inspection import arguments_of, prefers_tensors
 
-TAKES = ("numpy", "torch", "dict")
 SEED_ARGUMENTS = ("seed", "rng")
 # A function that rejects a type does so in its first lines. One that has run for longer has done work worth keeping.
 _EARLY_SECONDS = 0.1

@@ -20,7 +20,7 @@ DigestSource = Callable[[], bytes | None]
 
 _QUEUED_SECONDS = 0.2  # of quick calls wait at each worker, so that it never idles while results are saved
 _MOST_QUEUED_VALUES = 2000  # of theta, so that a message fits the socket's buffer even if the worker has hung
-_MOST_QUEUED_CALLS = 64
+_MOST_QUEUED_CALLS = 64  # by which a message costs next to nothing for each
 _POLL_SECONDS = 0.1  # how soon a death or a passed time limit is noticed
 
 

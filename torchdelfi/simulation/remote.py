@@ -23,8 +23,8 @@ from torchdelfi.simulation.pool import DigestSource, Pool
 from torchdelfi.simulation.worker import digested
 
 _TASK_SECONDS = 0.1  # quick calls are grouped into tasks of about this length
-_MOST_CALLS_IN_A_TASK = 64
-_FEWEST_SLOTS, _GUESSED_SLOTS = 16, 256
+_MOST_CALLS_IN_A_TASK = 64  # bounds what is run again if a worker dies
+_FEWEST_SLOTS, _GUESSED_SLOTS = 16, 256  # keep a cluster busy that has yet to start, or to grow
 _PATIENCE_SECONDS = 5.0  # for which a cluster may have no workers before the user is told
 _FROM_OUTSIDE = ("was ended by SIGKILL", "was ended by SIGTERM")  # as when a queue cancels a job, so worth a second try
 

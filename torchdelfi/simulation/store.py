@@ -101,6 +101,13 @@ class Store:
     Args:
         path: the folder, which is made if need be.
         raw: whether to keep the simulator's whole output.
+
+    >>> import tempfile, torchdelfi as td
+    >>> from scipy import stats
+    >>> store = Store(tempfile.mkdtemp())
+    >>> model = td.train(lambda theta, rng: rng.normal(theta, 1, 3), {"mu": stats.norm()}, 50, store=store)
+    >>> store.read()["data"].shape
+    torch.Size([50, 3])
     """
 
     def __init__(self, path: str | os.PathLike[str], *, raw: bool = True) -> None:

@@ -103,7 +103,7 @@ def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Fin
     tests = pool[held][finite_rows(pool.summary[held])]
     if len(tests) < _FEWEST:
         reason = f"Does not apply: only {len(tests)} simulations can be held out."
-        return [Finding(name, None, reason) for name in ("test set", "calibration", "coverage")]
+        return [Finding(name, None, reason) for name in ("calibration", "coverage", "test set")]
     likelihood = _refit(model, ~torch.isin(pool.groups, pool.groups[held]), random) if pool.refits else model.likelihood
     follows = departure(pool.theta[latest], source) is None and bool(source.log_prob(tests.theta).isfinite().all())
     posteriors = Posteriors(model.prior, likelihood, tests.summary, random.seed(), source if follows else None)
@@ -111,9 +111,9 @@ def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Fin
     if not follows:
         origin = "last proposal" if model.proposal else "prior"
         reason = f"Does not apply: the simulations were not drawn from the {origin}."
-        return [recovery, *(Finding(name, None, reason) for name in ("calibration", "coverage"))]
+        return [*(Finding(name, None, reason) for name in ("calibration", "coverage")), recovery]
     advice = model.advice.density if new is None else f"{_ANOTHER_CODE} {model.advice.density}"
-    findings = [recovery, *calibration_findings(posteriors, tests, advice, random)]
+    findings = [*calibration_findings(posteriors, tests, advice, random), recovery]
     scope = " This tests the region of the last round." * (model.proposal is not None)
     return [replace(finding, message=finding.message + scope) for finding in findings]
 

@@ -27,6 +27,19 @@ def difference(first: Estimate, second: Estimate) -> Estimate:
 
 
 def bayes_factor(first: Model, second: Model) -> Estimate:
-    """ln B, positive where the observation favours `first`."""
+    """ln B, with `.value` and `.error`, which is positive where the observation favours `first`.
+
+    Args:
+        first: a model with an observation.
+        second: one with the same observation, trained with `compressor=first.compressor` or the reverse.
+
+    >>> import torchdelfi as td
+    >>> from scipy import stats
+    >>> def model(width):
+    ...     prior = {"mu": stats.norm(0, width)}
+    ...     return td.train(lambda theta, rng: rng.normal(theta), prior, 1000, observed=[0.0], rounds=1)
+    >>> round(bayes_factor(model(0.1), model(7.0)).value)
+    2
+    """
     require_comparable(first, second)
     return difference(first.posterior().log_evidence, second.posterior().log_evidence)

@@ -1,41 +1,40 @@
 """The tables and matrices that supernova releases are made of."""
 
-import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.io import delimited
 from torchdelfi.io.archives import check_zip
 from torchdelfi.io.extras import imported
-from torchdelfi.io.text import number, read_lines, read_text
+from torchdelfi.io.text import read_text
 from torchdelfi.io.unpacking import reading
+
+_SNANA_KEYS = re.compile(r"^[ \t]*(VARNAMES|SN):[ \t]*", re.MULTILINE | re.IGNORECASE)
+_ASYMMETRY = 1e-3  # of the largest entry, which rounding does not explain
 
 
 def read_columns(path: Path, wanted: Sequence[str], optional: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """Named columns of a whitespace, CSV or SNANA table, whose header may sit behind `#`."""
-    header: list[str] = []
-    rows: list[list[float]] = []
-    width = None
-    for line, text in read_lines(path):
-        fields = text.lstrip("#").replace('"', "").replace(",", " ").lower().split()
-        fields = fields[1:] if fields[:1] in (["varnames:"], ["sn:"]) else fields
-        if not header and {name.lower() for name in wanted} <= set(fields):
-            header, names = fields, [*wanted, *(name for name in optional if name.lower() in fields)]
-            places = [header.index(name.lower()) for name in names]
-        elif header and not text.startswith("#"):
-            width = width or len(fields)
-            # Union3's header has one name more than its rows have values.
-            if len(fields) != width or width not in (len(header), len(header) - 1) or width <= max(places):
-                raise InputError(f"{path}, line {line}: {len(fields)} values under a header of {len(header)} names")
-            values = [number(fields[place]) for place in places]
-            rows.append([math.nan if value is None else value for value in values])
-            if not np.isfinite(rows[-1]).all():
-                raise InputError(f"{path}, line {line}: {names[np.isfinite(rows[-1]).argmin()]} is not a finite number")
-    if not rows:
+    lines, needed = _SNANA_KEYS.sub("", read_text(path)).splitlines(), {name.lower() for name in wanted}
+    words = (line.lstrip("#").replace('"', "").replace(",", " ").lower().split() for line in lines)
+    start, header = next(((place + 1, own) for place, own in enumerate(words) if needed <= set(own)), (0, []))
+    if not header:
         raise InputError(f"{path} has no table with the columns {', '.join(wanted)}")
-    return dict(zip(names, np.array(rows).T, strict=True))
+    table = delimited.parse(path, "\n".join([""] * start + lines[start:])).without_spacers()
+    names = [*wanted, *(name for name in optional if name.lower() in header)]
+    places, width = [header.index(name.lower()) for name in names], table.values.shape[1]
+    # Union3's header has one name more than its rows have values.
+    if width not in (len(header), len(header) - 1) or width <= max(places):
+        raise InputError(f"{path} has {width} values in a row, under a header of {len(header)} names")
+    values = table.with_columns(places).numbers()
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        raise InputError(f"{path}, row {row + 1}: {names[column]} is not a finite number")
+    return dict(zip(names, values.T.copy(), strict=True))
 
 
 def read_matrix(path: Path, size: int) -> np.ndarray:
@@ -78,7 +77,10 @@ def read_image(path: Path) -> np.ndarray:
 
 def checked(covariance: np.ndarray, path: Path) -> np.ndarray:
     """Symmetrised, as releases round their entries, and refused unless it is a covariance."""
-    if not np.isfinite(covariance).all() or np.abs(covariance - covariance.T).max() > 1e-3 * np.abs(covariance).max():
+    if (
+        not np.isfinite(covariance).all()
+        or np.abs(covariance - covariance.T).max() > _ASYMMETRY * np.abs(covariance).max()
+    ):
         raise InputError(f"{path} does not give a finite, symmetric covariance")
     symmetric = (covariance + covariance.T) / 2
     try:

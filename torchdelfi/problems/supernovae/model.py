@@ -18,7 +18,7 @@ from torchdelfi.problems.supernovae.catalogue import Catalogue
 
 HUBBLE_DISTANCE = 299792.458 / 70.0  # Mpc
 LINEAR = ("M_B", "alpha", "beta", "delta_M")
-_NODES = 40
+_NODES = 40  # give a distance to rounding for any redshift that is allowed
 
 
 class SupernovaModel:

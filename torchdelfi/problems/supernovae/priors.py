@@ -6,13 +6,13 @@ import numpy as np
 from scipy import stats
 
 from torchdelfi.core.errors import unknown
+from torchdelfi.core.names import COSMOLOGIES
 from torchdelfi.priors.prior import Prior
 from torchdelfi.problems.supernovae.catalogue import Catalogue
 
-COSMOLOGIES = {"lcdm": ("omega_m",), "wcdm": ("omega_m", "w0"), "w0wacdm": ("omega_m", "w0", "wa")}
 _LABELS = {"omega_m": r"\Omega_\mathrm{m}", "w0": "w_0", "wa": "w_a", "M_B": "M_B", "delta_M": r"\delta M"}
 _FLAT = {"omega_m": (0.01, 0.99), "w0": (-2.5, 0.0), "wa": (-8.0, 3.0)}
-_OFFSET_WIDTH = 0.5
+_OFFSET_WIDTH = 0.5  # in magnitudes, far wider than any sample leaves it
 # Mean, width and bounds. All but wa are those of Alsing, Wandelt and Feeney (2018).
 _JLA = {
     "omega_m": (0.3, 0.4, 0.0, 0.6),

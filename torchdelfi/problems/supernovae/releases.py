@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.names import SUPERNOVAE
 from torchdelfi.io.text import read_lines
 from torchdelfi.problems.supernovae import jla
 from torchdelfi.problems.supernovae.catalogue import Catalogue
 from torchdelfi.problems.supernovae.files import checked, read_columns, read_image, read_matrix, read_packed_inverse
 
-_DEPTH = 4
+_DEPTH = 4  # levels of folders, as deep as the releases keep their tables
 _NEAREST = 0.01  # below this redshift, peculiar velocities dominate Pantheon+
 _JLA_KEYS = {"v0": "mag", "va": "stretch", "vb": "colour", "v0a": "mag_stretch", "v0b": "mag_colour"}
 _JLA_KEYS["vab"] = "stretch_colour"
@@ -79,16 +80,13 @@ class Release:
     source: str
 
 
-RELEASES = {
-    "jla": Release("JLA", ("jla_lcparams.txt",), _jla, "supernovae.in2p3.fr/sdss_snls_jla"),
-    "pantheon_plus": Release(
-        "Pantheon+", ("Pantheon*SH0ES.dat",), _pantheon_plus, "github.com/PantheonPlusSH0ES/DataRelease"
-    ),
-    "des": Release("DES 5-year", ("DES*_HD.csv",), _des, "github.com/des-science/DES-SN5YR"),
-    "union3": Release(
-        "Union3", ("*lcparam_full.txt", "mu_mat_union3_*.fits"), _union3, "github.com/rubind/union3_release"
-    ),
-}
+_ALL = (
+    Release("JLA", ("jla_lcparams.txt",), _jla, "supernovae.in2p3.fr/sdss_snls_jla"),
+    Release("Pantheon+", ("Pantheon*SH0ES.dat",), _pantheon_plus, "github.com/PantheonPlusSH0ES/DataRelease"),
+    Release("DES 5-year", ("DES*_HD.csv",), _des, "github.com/des-science/DES-SN5YR"),
+    Release("Union3", ("*lcparam_full.txt", "mu_mat_union3_*.fits"), _union3, "github.com/rubind/union3_release"),
+)
+RELEASES = dict(zip(SUPERNOVAE, _ALL, strict=True))
 
 
 def read_catalogue(name: str, folder: Path | None) -> Catalogue:

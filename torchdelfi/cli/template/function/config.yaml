@@ -3,7 +3,7 @@
 simulator: simulator.py:simulate
 observed: observed.txt  # text, .npy, .npz or HDF5
 
-prior:  # uniform, loguniform, normal or lognormal
+prior:  # uniform and loguniform take two bounds; normal and lognormal a mean and a width
   amplitude: {uniform: [0.5, 4], label: A}
   rate: {normal: [1, 0.5], bounds: [0, 3], label: '\lambda'}
 
