@@ -143,12 +143,7 @@ class _Adam:
 
 @torch.no_grad()
 def descend(
-    start: Weights,
-    score: Score,
-    sparsity: Mapping[str, float],
-    folds: Folds,
-    random: Random,
-    steps: int = MOST_STEPS
+    start: Weights, score: Score, sparsity: Mapping[str, float], folds: Folds, random: Random, steps: int = MOST_STEPS
 ) -> Weights:
     """Raise the log-likelihood, less a penalty of some `sparsity` on the networks that it names.
 
