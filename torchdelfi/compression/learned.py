@@ -33,7 +33,7 @@ _ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
 # The nats across the prior by which each simulation's best fit must beat one linear score. The estimator undoes some of
 # a linear score's distortion itself, and near a posterior its summaries are the closer to Gaussian.
 _MARGIN_ACROSS_THE_PRIOR, _MARGIN_IN_ROUNDS = 1.0, 1.5
-_LOCAL_SLACK = 0.1  # nats by which it may seem worse near the posterior, which is the noise of that comparison
+_LOCAL_SLACK = 0.3  # nats by which it may seem worse near the posterior, which is what that comparison scatters by
 _SMALL_REGION = 0.03  # of the prior: a score for a region smaller than this needs guards against distant parameters
 _ERRATIC = 2.0  # nats for each parameter, so errors that are seven times as large
 _NETWORK_FEWEST, _NETWORK_WIDEST = 2000, 1000  # simulations and features for which a network is worth a trial

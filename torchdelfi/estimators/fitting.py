@@ -31,6 +31,9 @@ _OUTLIER_PASSES = 4  # an outlier can hide a lesser one, but seldom more than a 
 _FOCUS_RADIUS = 2.0  # in radii of the last round, so that the posterior stays well inside
 _FOCUS_SHARE = 0.91  # of the last round, which has 5% from the prior, so that no mode of note is left outside
 _SMALL_REGION = 0.2  # a region with more of the prior than this gains nothing from a fit of its own
+# The nats a simulation by which a trend of that region alone must beat that of all. Networks mend a smaller misfit, and
+# the distant simulations then fix the weak dependences that the near ones barely show.
+_FOCUS_GAIN = 1.5
 _ROWS_A_SUMMARY = 4  # the fewest for a fit of its own
 _REACH = 0.998  # the share of the simulations that count as the region that they cover
 _PRIOR_DRAWS = 1000  # to tell how much of the prior a region holds
@@ -75,7 +78,7 @@ def fit_likelihood(
     if isinstance(estimator, MDN) and (fit := _discrete_fit(training[whole.kept], whole, random)):
         warp = Warp(0 * start.warp.knee)
     else:
-        start, region = _focused(whole, prior, random) or (whole, None)
+        start, region = _focused(whole, prior, draft, random) or (whole, None)
         sound, warp = start.sound, start.warp
         examples = Examples(sound.theta, warp(sound.summary)[0], sound.groups, prior, start.trend, draft)
         if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0) and start is whole:
@@ -140,7 +143,7 @@ def _discrete_fit(sound: Training, start: _Start, random: Random) -> Fit | None:
     return fit if networks.gains(heldout, start.heldout, sound.groups, 0.0) else None
 
 
-def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellipsoid] | None:
+def _focused(whole: _Start, prior: Prior, draft: bool, random: Random) -> tuple[_Start, Ellipsoid] | None:
     """The region of the last round if that is a small part of the prior, and its own simulations if they fit it better.
 
     A selection on theta leaves q(summary | theta) unbiased. The earlier rounds have ruled out the rest of the prior,
@@ -157,7 +160,8 @@ def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellip
     local = _Start(
         inside, sound[inside], whole.steps, *best_coordinates(sound[inside], whole.steps, prior, None, random)
     )
-    return local if networks.gains(local.heldout, whole.heldout[inside], local.sound.groups) else whole, region
+    needed = whole.heldout[inside] + (0.0 if draft else _FOCUS_GAIN)  # a draft takes the quicker fit
+    return local if networks.gains(local.heldout, needed, local.sound.groups) else whole, region
 
 
 def _success(training: Training, start: _Start, density: Density, random: Random) -> Success | None:
