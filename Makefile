@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slurm lint install checkpoints
+.PHONY: run test test-slurm lint docs install checkpoints
 
 run: install
 	$(BIN)/torchdelfi train jla --out runs/jla
@@ -16,6 +16,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/mkdocs build
 
 checkpoints: install
 	$(BIN)/torchdelfi train jla --out runs/jla_mdn --overwrite

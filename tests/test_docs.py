@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import ROOT
+from scipy import special, stats
 
 import torchdelfi as td
 from torchdelfi.cli.config import Config
@@ -28,9 +29,10 @@ def run(page, cli):
 
 
 @pytest.mark.filterwarnings("error::torchdelfi.DelfiWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if p.stem != "selection"], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_examples_run_without_warnings_and_the_links_resolve(page, cli):
-    run(page, cli)
+    if page.stem not in ("selection", "publishing", "combining"):  # which have tests of their own
+        run(page, cli)
     for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
         name, _, anchor = link.partition("#")
         target = page.parent / name if name else page
@@ -47,8 +49,32 @@ def test_selection_biases_the_gaussian_likelihood_and_not_ours(cli):
     assert np.trapezoid(names["gaussian"] * (names["grid"] < 0.3), names["grid"]) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::torchdelfi.DelfiWarning")
+def test_the_missing_background_is_flagged_and_a_nuisance_cures_it(cli):
+    names = run(ROOT / "docs" / "publishing.md", cli)
+    first, cured = (names[name].constraints()["rate"] for name in ("first", "cured"))
+    assert abs(first["mean"] - 1.5) > 5 * first["std"] and "raw data do not look like" in names["first"].warnings[0]
+    assert abs(cured["mean"] - 1.5) < 2 * cured["std"] and names["cured"].warnings == []
+
+
+@pytest.mark.filterwarnings("error::torchdelfi.DelfiWarning")
+def test_supernovae_and_bao_give_the_exact_joint_posterior_here_and_in_cobaya(cli, jla):
+    names = run(ROOT / "docs" / "combining.md", cli)
+    cosmology = jla.exact(jla.observed).sample((60_000,), seed=0)[:, :2].numpy()
+    theta = np.c_[cosmology, np.random.default_rng(0).normal(1, 0.03, len(cosmology))]
+    expected = np.log([names["distances"](*point) for point in theta])
+    jla_prior = stats.multivariate_normal([0.3, -0.75], [[0.4**2, -0.24], [-0.24, 0.75**2]])
+    weights = special.softmax(stats.norm.logpdf(names["observed"], expected, 0.02).sum(1) - jla_prior.logpdf(cosmology))
+    mean, std = weights @ theta, np.cov(theta.T, aweights=weights).diagonal() ** 0.5
+    print(mean, std)
+    ours, chain = names["both"].chain[:, :3].numpy(), names["chain"]
+    for centre, width in ((ours.mean(0), ours.std(0)), (chain.mean(), chain.cov().diagonal() ** 0.5)):
+        assert np.abs((centre - mean) / std).max() < 0.15 and np.abs(width / std - 1).max() < 0.1
+
+
 def test_the_reference_has_every_public_name_and_key():
     text = (ROOT / "docs" / "reference.md").read_text()
     for name in (*td.__all__, *Config.model_fields):
         assert re.search(rf"`{name}[`(]", text), name
+    assert set(re.findall(r"^::: torchdelfi\.(\w+)", (ROOT / "docs" / "python.md").read_text(), re.M)) == {*td.__all__}
     assert all(getattr(td, name) for name in td.__all__)
