@@ -46,6 +46,7 @@ def test_selection_biases_the_gaussian_likelihood_and_not_ours(cli):
     names = run(ROOT / "docs" / "selection.md", cli)
     ours = names["posterior"].constraints()["omega_m"]
     assert abs(ours["mean"] - 0.3) < 2.5 * ours["std"] < 0.08
+    assert names["findings"]["test set"].passed
     assert np.trapezoid(names["gaussian"] * (names["grid"] < 0.3), names["grid"]) < 1e-3
 
 
@@ -66,7 +67,6 @@ def test_supernovae_and_bao_give_the_exact_joint_posterior_here_and_in_cobaya(cl
     jla_prior = stats.multivariate_normal([0.3, -0.75], [[0.4**2, -0.24], [-0.24, 0.75**2]])
     weights = special.softmax(stats.norm.logpdf(names["observed"], expected, 0.02).sum(1) - jla_prior.logpdf(cosmology))
     mean, std = weights @ theta, np.cov(theta.T, aweights=weights).diagonal() ** 0.5
-    print(mean, std)
     ours, chain = names["both"].chain[:, :3].numpy(), names["chain"]
     for centre, width in ((ours.mean(0), ours.std(0)), (chain.mean(), chain.cov().diagonal() ** 0.5)):
         assert np.abs((centre - mean) / std).max() < 0.15 and np.abs(width / std - 1).max() < 0.1

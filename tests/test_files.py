@@ -166,7 +166,7 @@ def test_a_masked_value_is_a_failure(form):
         pd.DataFrame({"n": pd.array(counts.tolist(), "Int64")}).to_parquet("data")
     else:
         Table({"n": counts}).write("data", format=form)
-    assert np.flatnonzero(~suite("data")[1].sound()).tolist() == [4]
+    assert np.flatnonzero(~suite("data")[1].successful()).tolist() == [4]
 
 
 def test_the_index_that_pandas_stores_in_parquet_pairs_the_rows():
@@ -453,7 +453,7 @@ def test_an_odd_file_in_a_folder_is_named(name, text, message):
 def test_a_file_of_nan_is_a_failed_simulation():
     write_folder(write_row, numbers=range(1, COUNT + 1))
     Path("runs/sim_1.txt").write_text("nan")
-    assert np.flatnonzero(~suite("runs")[1].sound()).tolist() == [0]
+    assert np.flatnonzero(~suite("runs")[1].successful()).tolist() == [0]
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])

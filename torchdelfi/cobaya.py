@@ -48,7 +48,9 @@ class Likelihood(CobayaLikelihood):
         if self.checkpoint is None:
             raise InputError("give `checkpoint`, a model's file or a run folder")
         code = {
-            key: imported(own) for key, own in (("compressor", self.compressor), ("prior", self.training_prior)) if own
+            key: imported(reference)
+            for key, reference in (("compressor", self.compressor), ("prior", self.training_prior))
+            if reference
         }
         model = load(self.checkpoint, **code)
         renamed, ours = self.rename or {}, model.prior.names

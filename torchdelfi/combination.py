@@ -53,14 +53,16 @@ class JointPosterior(Posterior):
     """
 
     def __init__(self, prior: Prior, parts: Mapping[str, Posterior], seed: int) -> None:
-        super().__init__(prior, tuple(factor for own in parts.values() for factor in own.product.factors), seed)
-        self.experiments = {name: Posterior(prior, own.product.factors, seed) for name, own in parts.items()}
-        repeats = sum(len(own.prior) for own in parts.values()) - len(prior)
+        super().__init__(prior, tuple(factor for part in parts.values() for factor in part.product.factors), seed)
+        self.experiments = {name: Posterior(prior, part.product.factors, seed) for name, part in parts.items()}
+        repeats = sum(len(part.prior) for part in parts.values()) - len(prior)
         self.tension = _tension(self, list(self.experiments.values()), repeats) if repeats else None
 
     def plotted(self) -> tuple[dict[str, Tensor], Prior]:
         sets, shown = super().plotted()
-        each = {name: self.for_display(own.sample((_PLOTTED,), seed=0))[0] for name, own in self.experiments.items()}
+        each = {
+            name: self.for_display(alone.sample((_PLOTTED,), seed=0))[0] for name, alone in self.experiments.items()
+        }
         return {"joint": sets["torchdelfi"]} | each, shown
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -73,15 +75,18 @@ def _tension(whole: Posterior, parts: Sequence[Posterior], most_dimensions: int)
         values = posterior.sampler.pool.log_likelihood[0].where(weights > 0, 0.0)
         return torch.stack([weights @ values, 2 * weights @ (values - weights @ values).square()])
 
-    suspiciousness, fewer = (moments(whole) - torch.stack([moments(own) for own in parts]).sum(0)).tolist()
+    suspiciousness, fewer = (moments(whole) - torch.stack([moments(part) for part in parts]).sum(0)).tolist()
     dimensions = min(max(-fewer, _FEWEST_DIMENSIONS), most_dimensions)
     chi_square = max(0.0, dimensions - 2 * suspiciousness)
     p_value = float(stats.chi2.sf(chi_square, dimensions))
     sigma = float(stats.norm.isf(p_value / 2)) if p_value > 0 else math.sqrt(chi_square)
-    evidences = [own.log_evidence for own in parts]
-    error = math.hypot(whole.log_evidence.error, *(own.error for own in evidences))
+    evidences = [part.log_evidence for part in parts]
+    error = math.hypot(whole.log_evidence.error, *(evidence.error for evidence in evidences))
     return Tension(
-        sigma, p_value, Estimate(whole.log_evidence.value - sum(own.value for own in evidences), error), dimensions
+        sigma,
+        p_value,
+        Estimate(whole.log_evidence.value - sum(evidence.value for evidence in evidences), error),
+        dimensions,
     )
 
 
@@ -98,28 +103,29 @@ def joint(experiments: Sequence[Any] | Mapping[str, Any], *, prior: Any = None, 
     Returns:
         A `Posterior` that also has `.tension` and `.experiments`. Its evidence is that of all summaries together.
 
-    >>> import torchdelfi as td
-    >>> def experiment(seen, seed):
-    ...     prior = {"mu": stats.norm()}
-    ...     return td.train(lambda mu, rng: rng.normal(mu), prior, 500, observed=[seen], rounds=1, seed=seed)
-    >>> round(joint([experiment(1.0, 0), experiment(2.0, 1)]).constraints()["mu"]["mean"])
-    1
+    Examples:
+        >>> import torchdelfi as td
+        >>> def experiment(seen, seed):
+        ...     prior = {"mu": stats.norm()}
+        ...     return td.train(lambda mu, rng: rng.normal(mu), prior, 500, observed=[seen], rounds=1, seed=seed)
+        >>> round(joint([experiment(1.0, 0), experiment(2.0, 1)]).constraints()["mu"]["mean"])
+        1
     """
     if isinstance(experiments, Model | Posterior) or len(experiments) < 2:
         raise InputError("give a list of two or more models or posteriors")
     named = (
         experiments
         if isinstance(experiments, Mapping)
-        else {f"experiment {i + 1}": own for i, own in enumerate(experiments)}
+        else {f"experiment {i + 1}": experiment for i, experiment in enumerate(experiments)}
     )
-    parts = {str(name): _as_posterior(own, str(name)) for name, own in named.items()}
+    parts = {str(name): _as_posterior(experiment, str(name)) for name, experiment in named.items()}
     _require_distinct(parts)
     result = JointPosterior(
-        united([own.prior for own in parts.values()], prior), parts, limits.count(seed, "seed", 0, limits.SEED)
+        united([part.prior for part in parts.values()], prior), parts, limits.count(seed, "seed", 0, limits.SEED)
     )
     result.findings = _findings(result, parts)
     doubts = [finding.message for finding in result.findings if finding.passed is False]
-    inherited = [f"{name}: {text}" for name, own in parts.items() for text in _lasting_warnings(own)]
+    inherited = [f"{name}: {text}" for name, part in parts.items() for text in _lasting_warnings(part)]
     result.warnings = [*doubts, *inherited]
     for text in result.warnings:
         warnings.warn(text, DelfiWarning, stacklevel=2)
@@ -139,11 +145,11 @@ def _as_posterior(experiment: Any, name: str) -> Posterior:
 
 def _require_distinct(parts: Mapping[str, Posterior]) -> None:
     named = list(parts.items())
-    for place, (name, own) in enumerate(named):
+    for place, (name, later) in enumerate(named):
         for other, earlier in named[:place]:
-            values = [each.data.packed()[0] for each in (own, earlier)]
+            values = [each.data.packed()[0] for each in (later, earlier)]
             # One number may well be measured twice.
-            if alike(*values) and (len(values[0]) > 1 or alike(own.model.cloud, earlier.model.cloud)):
+            if alike(*values) and (len(values[0]) > 1 or alike(later.model.cloud, earlier.model.cloud)):
                 raise InputError(f"{other} and {name} have the same observation, which would count twice")
 
 
@@ -156,8 +162,8 @@ def _lasting_warnings(posterior: Posterior) -> list[str]:
 def _findings(result: JointPosterior, parts: Mapping[str, Posterior]) -> list[Finding]:
     findings = [convergence.sampler_finding(result)]
     findings.append(convergence.members_finding(result, next(iter(parts.values())).model.advice))
-    for name, own in parts.items():
-        found = own.model.region_finding(result.survey[:, result.prior.index(own.prior.names)])
+    for name, part in parts.items():
+        found = part.model.region_finding(result.survey[:, result.prior.index(part.prior.names)])
         message = f"The joint posterior lies where {name} was simulated."
         if not found.passed:
             message = (

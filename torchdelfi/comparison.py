@@ -154,11 +154,11 @@ class Comparison:
 
     def _attempt(self, method: str, budget: int, compressor: Compressor) -> Result:
         """`seconds` is the time of fitting and sampling, without that of the simulator."""
-        parameters, own = self.problem.prior, self._collection(method, compressor, None)
+        parameters, collection = self.problem.prior, self._collection(method, compressor, None)
         observed = compressor.summaries(observation(self.problem.observed, compressor.layout))[0]
 
         def simulate(theta: Tensor) -> Tensor:
-            return self._driven(own.at(theta))
+            return self._driven(collection.at(theta))
 
         if method != "mdn_rounds":
             draws = self._prior_draws(budget, compressor)
@@ -180,8 +180,8 @@ class Comparison:
                 baselines = Baselines(parameters.inferred, simulate, theta, summary, observed, noise, self.seed)
                 sample = getattr(baselines, method)()
             samples = sample(self.samples)
-        calls = own.ledger.spent if method == "smc_abc" else budget
-        seconds = time.perf_counter() - start - simulating - own.seconds
+        calls = collection.ledger.spent if method == "smc_abc" else budget
+        seconds = time.perf_counter() - start - simulating - collection.seconds
         return {"simulations": calls, "seconds": seconds, "samples": samples}
 
     def _measure(self, results: list[Result], samples: dict[tuple[str, int], Tensor]) -> str:
@@ -215,7 +215,7 @@ class Comparison:
         budgets = sorted({budget for _, budget in samples})
         exact = {plots.EXACT: self._exact.sample((self.samples,))} if self._exact else {}
         for budget in budgets:
-            sets = {method: rows for (method, own), rows in samples.items() if own == budget}
+            sets = {method: rows for (method, spent), rows in samples.items() if spent == budget}
             first = dict([next(iter(sets.items()))])
             rough = {method: sets.pop(method) for method in list(sets)[1:] if method.endswith("abc")}
             for name, group in (("posteriors", sets), ("abc", rough and first | rough)):

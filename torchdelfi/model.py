@@ -74,6 +74,13 @@ class Model:
         prior: of the inferred parameters.
         compressor: call it on one simulation or on many, for their summaries. It has a `.description`.
         proposal: the distribution of the last round, with `.sample` and `.log_prob`; None after a single round.
+
+    Examples:
+        >>> import torchdelfi as td
+        >>> from scipy import stats
+        >>> model = td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 500)
+        >>> model.compressor.description, model.log_likelihood([[0.0], [1.0]], observed=[0.5]).shape
+        ('no compression', torch.Size([2]))
     """
 
     prior: Prior
@@ -136,11 +143,12 @@ class Model:
             seed: of the sampler, by default that of training.
             independent: whether `observed` has several trials of the experiment, with one more axis in front.
 
-        >>> import torchdelfi as td
-        >>> from scipy import stats
-        >>> model = td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 2000)
-        >>> round(model.posterior([[1.0], [1.5], [1.5]], independent=True).constraints()["mu"]["std"], 1)
-        0.5
+        Examples:
+            >>> import torchdelfi as td
+            >>> from scipy import stats
+            >>> model = td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 2000)
+            >>> round(model.posterior([[1.0], [1.5], [1.5]], independent=True).constraints()["mu"]["std"], 1)
+            0.5
         """
         data, summaries = self._observations(observed, "trial") if independent else self._observation(observed)
         seed, external = self._seed(seed), None if log_likelihood is None else _external(log_likelihood, self.device)
@@ -164,11 +172,12 @@ class Model:
             observed: raw data with one more axis in front, or a list of observations, as `fit` takes simulations.
             prior, seed: as in `posterior`.
 
-        >>> import torchdelfi as td
-        >>> from scipy import stats
-        >>> model = td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 500)
-        >>> model.posteriors([[-2.0], [0.0], [2.0]]).sample((100,)).shape
-        torch.Size([3, 100, 1])
+        Examples:
+            >>> import torchdelfi as td
+            >>> from scipy import stats
+            >>> model = td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 500)
+            >>> model.posteriors([[-2.0], [0.0], [2.0]]).sample((100,)).shape
+            torch.Size([3, 100, 1])
         """
         chosen = self.prior if prior is None else united([self.prior], prior)
         return Posteriors(chosen, self.likelihood, self._observations(observed, "observation")[1], self._seed(seed))
@@ -203,9 +212,9 @@ class Model:
         """The data in the layout, and their summaries. The model's own need no code of the user's."""
         if self.observed is not None and self.observed_summary is not None:
             lengths = torch.from_numpy(np.array(self.observed_lengths, np.int64).reshape(-1, 1))
-            own = Data.restore(self.layout, self.observed, lengths)
-            data = own if observed is None else observation(observed, self.layout)
-            if all(np.array_equal(given[0], kept[0]) for given, kept in zip(data.parts, own.parts, strict=True)):
+            stored = Data.restore(self.layout, self.observed, lengths)
+            data = stored if observed is None else observation(observed, self.layout)
+            if all(np.array_equal(given[0], kept[0]) for given, kept in zip(data.parts, stored.parts, strict=True)):
                 return data, self.observed_summary
         elif observed is None:
             raise InputError("this model was trained without an observation, so it needs one")
@@ -218,13 +227,13 @@ class Model:
 
     def _findings(self, posterior: Posterior, data: Data, random: Random) -> list[Finding]:
         summaries = posterior.product.factors[0].summaries
-        findings = [of_trials([self.cloud.finding(own) for own in summaries])]
+        findings = [of_trials([self.cloud.finding(summary) for summary in summaries])]
         findings.append(predictive_finding(posterior.survey, summaries, self.likelihood, random))
-        if references := [own for own in (self.raw, self.statistics) if own is not None]:
+        if references := [reference for reference in (self.raw, self.statistics) if reference is not None]:
 
             def of_the_data(trial: int) -> Finding:
                 white = self.cloud.white(summaries[trial, None])
-                each = [own.finding(data[trial : trial + 1], white) for own in references]
+                each = [reference.finding(data[trial : trial + 1], white) for reference in references]
                 return min(each, key=lambda finding: (False, True, None).index(finding.passed))
 
             findings.append(of_trials([of_the_data(trial) for trial in range(len(summaries))]))
@@ -290,12 +299,13 @@ def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: An
         compressor: your function or network again, if the model compresses with one and is to take new observations.
         prior: the prior again, if it has a distribution class of yours.
 
-    >>> import tempfile, torchdelfi as td
-    >>> from scipy import stats
-    >>> path = tempfile.mkdtemp() + "/model.safetensors"
-    >>> td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 100).save(path)
-    >>> load(path).prior.names
-    ('mu',)
+    Examples:
+        >>> import tempfile, torchdelfi as td
+        >>> from scipy import stats
+        >>> path = tempfile.mkdtemp() + "/model.safetensors"
+        >>> td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 100).save(path)
+        >>> load(path).prior.names
+        ('mu',)
     """
     resolved = resolve_device(device)
     model = checkpoint.read(checkpoint_path(Path(path)), "model", resolved)
@@ -305,9 +315,9 @@ def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: An
     if compressor is not None:
         model = replace(model, compressor=supplied(model.compressor, compressor))
     if prior is not None:
-        own = model.prior.supplied(as_parameters(prior).inferred)
+        restored = model.prior.supplied(as_parameters(prior).inferred)
         density = model.likelihood.density
-        density = replace(density, prior=own) if isinstance(density, JointMixture) else density
-        proposal = model.proposal and replace(model.proposal, prior=own)
-        model = replace(model, prior=own, proposal=proposal, likelihood=replace(model.likelihood, density=density))
+        density = replace(density, prior=restored) if isinstance(density, JointMixture) else density
+        proposal = model.proposal and replace(model.proposal, prior=restored)
+        model = replace(model, prior=restored, proposal=proposal, likelihood=replace(model.likelihood, density=density))
     return model

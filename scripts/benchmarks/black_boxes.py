@@ -50,7 +50,9 @@ class _Grid:
 
     def __init__(self, *sides: int) -> None:
         self.sides, self.axes = sides, tuple(range(-len(sides), 0))
-        k = 8 * np.sqrt(sum(np.square(own) for own in np.meshgrid(*map(np.fft.fftfreq, sides), indexing="ij")))
+        k = 8 * np.sqrt(
+            sum(np.square(frequencies) for frequencies in np.meshgrid(*map(np.fft.fftfreq, sides), indexing="ij"))
+        )
         self.k = np.where(k > 0, k, k[k > 0].min())
         self.radii, self._shell, self.modes = np.unique(self.k.round(9), return_inverse=True, return_counts=True)
 
@@ -141,8 +143,8 @@ def masked_map() -> BlackBox:
 
     def likelihood_of(data: Array) -> LogLikelihood:
         factors = list(map(factor, lengths))
-        squares = [np.square(np.linalg.solve(own, data[seen])).sum() for own in factors]
-        volumes = [np.log(own.diagonal()).sum() for own in factors]
+        squares = [np.square(np.linalg.solve(factor, data[seen])).sum() for factor in factors]
+        volumes = [np.log(factor.diagonal()).sum() for factor in factors]
         return lambda theta: (
             -0.5 * np.interp(theta[:, 1], lengths, squares) / theta[:, 0] ** 2
             - np.interp(theta[:, 1], lengths, volumes)
@@ -154,7 +156,7 @@ def masked_map() -> BlackBox:
 
 def poisson_image() -> BlackBox:
     """Photon counts of a source at an unknown place, over a background."""
-    y, x = (own.ravel() for own in np.mgrid[:16, :16])
+    y, x = (pixels.ravel() for pixels in np.mgrid[:16, :16])
 
     def rate(theta: Array) -> Array:
         peak, across, down = theta.T[..., None]
@@ -163,7 +165,7 @@ def poisson_image() -> BlackBox:
     return BlackBox(
         {"peak": (3.0, 10.0), "x": (4.0, 12.0), "y": (4.0, 12.0)},
         lambda theta, rng: rng.poisson(rate(theta)).reshape(16, 16),
-        lambda data: lambda theta: (special.xlogy(data.ravel(), own := rate(theta)) - own).sum(1),
+        lambda data: lambda theta: (special.xlogy(data.ravel(), expected := rate(theta)) - expected).sum(1),
         "map",
     )
 

@@ -33,7 +33,7 @@ def _published(data: Path | None, task: str, number: int) -> tuple[Array, Array]
     if folder is None:
         raise InputError("this suite needs --data, the unpacked wheel from `pip download --no-deps sbibm==1.1.0`")
     files = (f"observation{suffix}.csv", "reference_posterior_samples.csv.bz2")
-    observed, reference = (np.loadtxt(folder / own, delimiter=",", skiprows=1) for own in files)
+    observed, reference = (np.loadtxt(folder / file, delimiter=",", skiprows=1) for file in files)
     return observed, reference
 
 
@@ -135,4 +135,4 @@ def _thirty(are_nuisances: bool, seed: int) -> Row:
 
 def thirty(bench: Bench) -> list[Row]:
     cases = {"all 30 inferred": False, "25 as nuisances": True}
-    return [row for case, own in cases.items() for row in bench.rows(case, partial(_thirty, own))]
+    return [row for case, are_nuisances in cases.items() for row in bench.rows(case, partial(_thirty, are_nuisances))]

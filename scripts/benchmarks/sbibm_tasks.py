@@ -88,7 +88,7 @@ def _slcp_distractors(theta: Array, rng: Generator) -> Array:
 
 
 def _problem(simulator: Any, prior: Prior | list[Any]) -> Problem:
-    named = prior if isinstance(prior, Prior) else {f"theta_{i + 1}": own for i, own in enumerate(prior)}
+    named = prior if isinstance(prior, Prior) else {f"theta_{i + 1}": marginal for i, marginal in enumerate(prior)}
     return Problem(simulator, Parameters(named), batched=True)
 
 
@@ -105,6 +105,8 @@ SBIBM = {
     "slcp": _built_in("slcp"),
     "bernoulli_glm": _problem(partial(_glm, False), _glm_prior()),
     "bernoulli_glm_raw": _problem(partial(_glm, True), _glm_prior()),
-    "lotka_volterra": _problem(_lotka_volterra, [stats.lognorm(0.5, scale=np.exp(own)) for own in (-0.125, -3) * 2]),
+    "lotka_volterra": _problem(
+        _lotka_volterra, [stats.lognorm(0.5, scale=np.exp(log_median)) for log_median in (-0.125, -3) * 2]
+    ),
     "slcp_distractors": _problem(_slcp_distractors, TASKS["slcp"].prior()),
 }

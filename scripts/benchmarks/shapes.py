@@ -57,8 +57,8 @@ def verdicts(bench: Bench) -> list[Row]:
     runs = [run for simulations in _BUDGETS for name in BLACK_BOXES for run in _runs(bench, name, simulations)]
     rows = []
     for case, low, high in (("under 0.2", 0.0, 0.2), ("0.2 to 1", 0.2, 1.0), ("over 1", 1.0, np.inf)):
-        own = [run["warned"] for run in runs if low <= run["lost"] < high]
-        rows.append({"nats lost": case, "runs": len(own), "with a warning": sum(own)})
+        warned = [run["warned"] for run in runs if low <= run["lost"] < high]
+        rows.append({"nats lost": case, "runs": len(warned), "with a warning": sum(warned)})
     return rows
 
 
@@ -86,7 +86,7 @@ def _embedded(box: BlackBox, data: list[Any]) -> tuple[Tensor, torch.nn.Module]:
     from sbi.neural_nets import embedding_nets as nets
 
     if box.shape == "catalogue":
-        x = torch.nn.utils.rnn.pad_sequence([torch.from_numpy(own) for own in data], True, torch.nan)
+        x = torch.nn.utils.rnn.pad_sequence([torch.from_numpy(catalogue) for catalogue in data], True, torch.nan)
         objects = torch.from_numpy(np.concatenate(data))
         each = nets.FCEmbedding(x.shape[2], 20)
         return ((x - objects.mean(0)) / objects.std(0)).float(), nets.PermutationInvariantEmbedding(each, 20, "mean")
@@ -117,10 +117,10 @@ def _sbi_run(box: BlackBox, observations: int, seed: int) -> Row:
         )
         method.append_simulations(theta.float(), x[:_SIMULATIONS], exclude_invalid_x=False).train()
         posterior = method.build_posterior()
-        samples = [posterior.sample((_SAMPLES,), x=own[None], show_progress_bars=False) for own in x[_SIMULATIONS:]]
+        samples = [posterior.sample((_SAMPLES,), x=seen[None], show_progress_bars=False) for seen in x[_SIMULATIONS:]]
     return {
         "lost": statistics.median(
-            nats_lost(ours.double(), box.exact(own)) for ours, own in zip(samples, observed, strict=True)
+            nats_lost(ours.double(), box.exact(seen)) for ours, seen in zip(samples, observed, strict=True)
         )
     }
 

@@ -87,7 +87,7 @@ def _truncated_fit(seed: int) -> Row:
     theirs = Mixture(*map(torch.tensor, (np.log(peer.amp), peer.mean, peer.covar)))
     log_mass = np.log(inside(theirs.sample(200_000, Random(seed, CPU)).numpy()).mean())
     mixture, seconds = timed(ours)
-    scores = (own.log_prob(heldout).mean() for own in (mixture, theirs.moved(torch.diag(scale), centre)))
+    scores = (density.log_prob(heldout).mean() for density in (mixture, theirs.moved(torch.diag(scale), centre)))
     return _row(
         seconds, peer_seconds, **{"our score": float(next(scores)), "peer's score": float(next(scores) - log_mass)}
     )

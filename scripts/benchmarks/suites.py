@@ -32,7 +32,8 @@ def read_camels(folder: Path | None, code: str, snapshots: tuple[int, ...]) -> t
         raise InputError("this suite needs --data, a folder with the files that docs/pre-run.md names")
     theta = np.loadtxt(folder / f"CosmoAstroSeed_{code}_L25n256_LH.txt", usecols=range(1, 7))
     return theta, {
-        f"snapshot {own}": np.load(folder / f"Pk_galaxies_{code}_LH_{own}_kmax=20.0.npy") for own in snapshots
+        f"snapshot {snapshot}": np.load(folder / f"Pk_galaxies_{code}_LH_{snapshot}_kmax=20.0.npy")
+        for snapshot in snapshots
     }
 
 
@@ -51,13 +52,20 @@ def _scores(gains: Array, samples: Array, truths: Array) -> Row:
 
 def _ours(folder: Path | None, snapshots: tuple[int, ...], tested: str, seed: int) -> Row:
     (theta, data), (truths, tests) = (read_camels(folder, code, snapshots) for code in ("IllustrisTNG", tested))
-    model = _quiet_fit(theta[:_FITTED], {key: own[:_FITTED] for key, own in data.items()}, CAMELS_PRIOR, seed=seed)
-    truths, tests = truths[_FITTED:], {key: own[_FITTED:] for key, own in tests.items()}
+    model = _quiet_fit(
+        theta[:_FITTED], {key: spectra[:_FITTED] for key, spectra in data.items()}, CAMELS_PRIOR, seed=seed
+    )
+    truths, tests = truths[_FITTED:], {key: spectra[_FITTED:] for key, spectra in tests.items()}
     posteriors, seconds = timed(lambda: model.posteriors(tests))
     row = _scores(posteriors.gain(truths).numpy(), posteriors.sample((2000,)).numpy(), truths)
     with warnings.catch_warnings(action="ignore"):
-        singles = [model.posterior({key: own[row] for key, own in tests.items()}) for row in range(0, len(truths), 2)]
-    return row | {"warned": np.mean([bool(own.warnings) for own in singles]), "seconds each": seconds / len(truths)}
+        singles = [
+            model.posterior({key: spectra[row] for key, spectra in tests.items()}) for row in range(0, len(truths), 2)
+        ]
+    return row | {
+        "warned": np.mean([bool(single.warnings) for single in singles]),
+        "seconds each": seconds / len(truths),
+    }
 
 
 def _sbi(folder: Path | None, seed: int) -> Row:
@@ -79,7 +87,7 @@ def _sbi(folder: Path | None, seed: int) -> Row:
         method.append_simulations(points[:_FITTED], x[:_FITTED]).train()
         posterior = method.build_posterior()
         gains, seconds = timed(
-            lambda: [float(posterior.log_prob(own, x=seen) - prior.log_prob(own)) for own, seen in tests]
+            lambda: [float(posterior.log_prob(truth, x=seen) - prior.log_prob(truth)) for truth, seen in tests]
         )
         samples = torch.stack([posterior.sample((2000,), x=seen, show_progress_bars=False) for _, seen in tests])
     return _scores(np.array(gains), samples.numpy(), points[_FITTED:].numpy()) | {"seconds each": seconds / len(tests)}
@@ -139,9 +147,9 @@ def _two_fidelities(kind: str, costly: int, seed: int) -> Row:
 
     suite, tests = drawn(_RINGING.simulator, costly), drawn(_RINGING.simulator, 200)
     model = _quiet_fit(*suite, _RINGING.prior, cheap=_CHEAP[kind] and drawn(_CHEAP[kind], 3000))
-    observed = [_RINGING.observation(5 * seed + own) for own in range(5)]
+    observed = [_RINGING.observation(5 * seed + number) for number in range(5)]
     samples = model.posteriors(observed).sample((4000,))
-    lost = [nats_lost(ours, _RINGING.exact(own, 4000)) for ours, own in zip(samples, observed, strict=True)]
+    lost = [nats_lost(ours, _RINGING.exact(seen, 4000)) for ours, seen in zip(samples, observed, strict=True)]
     return {"lost": float(np.median(lost)), "rms error in sigma": _rms_error(model, *tests)}
 
 

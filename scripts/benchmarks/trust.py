@@ -79,7 +79,9 @@ def alarms(bench: Bench) -> list[Row]:
         model = _mock_jla(seed).train(1000, rounds=rounds, seed=seed)
         findings, seconds = timed(partial(check, model, seed=seed))
         flags = {"by the quick checks": model.posterior().findings, "by all checks": findings}
-        return {name: float(any(f.passed is False for f in own)) for name, own in flags.items()} | {"seconds": seconds}
+        return {name: float(any(f.passed is False for f in checked)) for name, checked in flags.items()} | {
+            "seconds": seconds
+        }
 
     cases = {"JLA, 1,000 from the prior": 1, "JLA, 1,000 in 4 rounds": 4}
     return [row for case, n in cases.items() for row in bench.rows(case, partial(measure, n), _RUNS, statistics.mean)]

@@ -46,9 +46,9 @@ def convergence(budgets: Sequence[int], errors: Mapping[str, Tensor], prior: Pri
     figure = new_figure(9, 5.5)
     grid = figure.subplots(2, len(errors), sharex=True, sharey="row")
     for column, (title, values) in zip(grid.T, errors.items(), strict=True):
-        for axes, own in zip(column, values.unbind(1), strict=True):
+        for axes, curves in zip(column, values.unbind(1), strict=True):
             axes.axhspan(-0.05, 0.05, color="#e5e5e5")
-            for name, curve, colour in zip(prior.names, own.T, COLOURS, strict=False):
+            for name, curve, colour in zip(prior.names, curves.T, COLOURS, strict=False):
                 axes.plot(budgets, curve, ".-", color=colour, linewidth=1, label=f"${label(prior, name)}$")
         column[0].set_title(title)
         column[1].set(xlabel="simulations", xscale="log")

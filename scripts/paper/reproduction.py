@@ -146,10 +146,12 @@ class Paper:
         scores = numbers["log_likelihood"] = [self.cache(f"scores {k}", partial(self._scores, k)) for k in counts]
         save("2_components", figures.components(np.array(scores), sizes.components))
         errors = {
-            name: torch.stack([self.cache(f"errors {name} {n}", partial(self._errors, n, own)) for n in sizes.budgets])
-            for name, own in (("GMM", gmm), ("MDN", "mdn"))
+            name: torch.stack(
+                [self.cache(f"errors {name} {n}", partial(self._errors, n, method)) for n in sizes.budgets]
+            )
+            for name, method in (("GMM", gmm), ("MDN", "mdn"))
         }
-        numbers["errors"] = {"simulations": sizes.budgets} | {name: own.tolist() for name, own in errors.items()}
+        numbers["errors"] = {"simulations": sizes.budgets} | {name: error.tolist() for name, error in errors.items()}
         save("3_convergence", figures.convergence(sizes.budgets, errors, self.prior))
         density = self.gmm.likelihood.density
         assert isinstance(density, JointMixture)
@@ -188,7 +190,7 @@ class Paper:
             for name, theirs, ours in zip(self.prior.names, _PAPER_FIDUCIAL, fisher.fiducial.tolist(), strict=True)
         ]
         rows.append(("components", "12 of 1 to 18", f"best held-out likelihood at {scores[:, 1].argmax() + 1}"))
-        met = [n for n, own in zip(self.sizes.budgets, worst, strict=True) if own.max() <= 0.05]
+        met = [n for n, error in zip(self.sizes.budgets, worst, strict=True) if error.max() <= 0.05]
         settled = f"first at {met[0]:,}" if met else "not reached"
         if relapses := [f"{n:,}" for n in self.sizes.budgets if met and n > met[0] and n not in met]:
             settled += f"; missed again at {', '.join(relapses)}"

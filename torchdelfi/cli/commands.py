@@ -153,8 +153,8 @@ def check(run: Path, device: str, code: dict[str, str | None], theta: str | None
         raise InputError(f"{run} holds a posterior from a checkpoint; check the run that trained it")
     if (theta is None) != (not data):
         raise InputError("give both --theta and --data, or neither")
-    model = load(run / MODEL, device, **{key: own and imported(own) for key, own in code.items()})
-    files = dict(own.split("=", 1) for own in data) if len(data) > 1 and all("=" in own for own in data) else None
+    model = load(run / MODEL, device, **{key: reference and imported(reference) for key, reference in code.items()})
+    files = dict(text.split("=", 1) for text in data) if len(data) > 1 and all("=" in text for text in data) else None
     if len(data) > 1 and files is None:
         raise InputError("for several parts, give --data PART=FILE for each")
     tests = () if theta is None else read_suite(theta, files or data[0], model.prior.names)
@@ -164,9 +164,9 @@ def check(run: Path, device: str, code: dict[str, str | None], theta: str | None
     summary["diagnostics"] = [asdict(finding) for finding in findings]
     summary["warnings"] = [*(f.message for f in findings if f.passed is False), *model.record.warnings]
     with folder.staged(run) as scratch:
-        plot, own = run / "posterior.png", model.posterior()
-        image = plot.read_bytes() if plot.is_file() else plots.png(own.plot())
-        folder.write_report(scratch, run.resolve().name, own, summary, image)
+        plot, result = run / "posterior.png", model.posterior()
+        image = plot.read_bytes() if plot.is_file() else plots.png(result.plot())
+        folder.write_report(scratch, run.resolve().name, result, summary, image)
     terminal.show_findings(summary, run)
 
 
@@ -182,14 +182,14 @@ def evidence(runs: list[Path]) -> None:
     posteriors = [model.posterior() for model in models]
     first = posteriors[0].log_evidence
     rows = [
-        (str(run), str(own.log_evidence), str(difference(own.log_evidence, first)) if i else "0")
-        for i, (run, own) in enumerate(zip(runs, posteriors, strict=True))
+        (str(run), str(result.log_evidence), str(difference(result.log_evidence, first)) if i else "0")
+        for i, (run, result) in enumerate(zip(runs, posteriors, strict=True))
     ]
     terminal.show_table(("run", "ln evidence", "ln B over the first"), rows)
     terminal.say("A positive ln B favours that run. Below 1 it is inconclusive; above 5 it is strong.")
     terminal.show_remarks(
         list(dict.fromkeys(note for model in models for note in model.record.notes)),
-        [f"{run}: {text}" for run, own in zip(runs, posteriors, strict=True) for text in own.warnings],
+        [f"{run}: {text}" for run, result in zip(runs, posteriors, strict=True) for text in result.warnings],
     )
 
 

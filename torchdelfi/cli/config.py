@@ -113,7 +113,7 @@ class Marginal(_Section):
         return values
 
     @model_validator(mode="after")
-    def _sound(self) -> Self:
+    def _consistent(self) -> Self:
         if (
             sum(
                 family is not None
@@ -138,7 +138,7 @@ class EstimatorConfig(_Section):
     hidden: list[Annotated[int, _count(1, limits.WIDTH)]] | None = None
 
     @model_validator(mode="after")
-    def _sound(self) -> Self:
+    def _consistent(self) -> Self:
         if self.components is not None and self.kind not in ("mdn", "gmm", "bayesian_mdn"):
             raise InputError("components go with mdn, gmm and bayesian_mdn only")
         if self.hidden is not None and self.kind != "mdn":
@@ -171,7 +171,7 @@ class KindConfig(_Section):
     axes: int | list[int] | None = None
 
     @model_validator(mode="after")
-    def _sound(self) -> Self:
+    def _consistent(self) -> Self:
         if self.axes is not None and self.kind != "map":
             raise InputError("axes go with a map only")
         return self
@@ -226,7 +226,7 @@ class Config(_Section):
     store: Literal["raw", "summaries"] | None = None
 
     @model_validator(mode="after")
-    def _sound(self, info: pydantic.ValidationInfo) -> Self:
+    def _consistent(self, info: pydantic.ValidationInfo) -> Self:
         sources = sum(source is not None for source in (self.problem, self.simulator, self.program, self.theta))
         if sources > 1 or (sources == 0 and (info.context or {}).get("needs_source", True)):
             raise InputError(
@@ -258,7 +258,10 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
         if key == "prior" and isinstance(value, dict):
             return _with_absolute_chains(value, folder)
         if key == "derived" and isinstance(value, dict):
-            return {name: str((folder / own).absolute()) if ".py:" in str(own) else own for name, own in value.items()}
+            return {
+                name: str((folder / entry).absolute()) if ".py:" in str(entry) else entry
+                for name, entry in value.items()
+            }
         if key == "cheap" and isinstance(value, dict):
             return _anchored(value, folder)
         if key == "program" and isinstance(value, list | dict):
@@ -330,8 +333,8 @@ def load_config(problem: str | None, options: dict[str, Any], needs_source: bool
 def _explained(error: pydantic.ValidationError) -> str:
     """The most specific complaint, as a union type gives one for each of its members."""
     first = error.errors()[0]["loc"][:1]
-    own = [e for e in error.errors() if e["loc"][:1] == first]
-    worst = max(own, key=lambda e: (e["type"] == "value_error", len(e["loc"])))
+    of_the_first_key = [e for e in error.errors() if e["loc"][:1] == first]
+    worst = max(of_the_first_key, key=lambda e: (e["type"] == "value_error", len(e["loc"])))
     place = ".".join(str(p) for p in worst["loc"] if "[" not in str(p) and p not in ("str", "int", "bool"))
     reason = worst["msg"].removeprefix("Value error, ")
     if worst["type"] != "value_error":

@@ -65,7 +65,7 @@ def tell(out: Path, results: str | None, give_up: bool) -> None:
             run.tell(*read_results(results, problem.prior.whole.names))
     if give_up:
         run.give_up()
-    terminal.show_remarks([], [str(own.message) for own in caught if own.category is DelfiWarning])
+    terminal.show_remarks([], [str(warning.message) for warning in caught if warning.category is DelfiWarning])
     status(out)
 
 
@@ -91,7 +91,7 @@ def _counted(store: Store, plan: Plan, causes: dict[str, list[str]]) -> Counter[
     """Also adds the calls that went wrong to `causes`."""
     counts = Counter(planned=len(plan.theta), pending=len(plan.theta))
     for shard in store.shards(plan):
-        done = _sound_count(shard)
+        done = _success_count(shard)
         counts.update({"done": done, "lost" if shard.lost else "failed": len(shard.index) - done})
         counts["pending"] -= len(shard.index)
         for call, error in shard.errors.items():
@@ -100,9 +100,9 @@ def _counted(store: Store, plan: Plan, causes: dict[str, list[str]]) -> Counter[
     return counts
 
 
-def _sound_count(shard: Shard) -> int:
+def _success_count(shard: Shard) -> int:
     if shard.data is not None:
-        return int(shard.data.sound().sum())
+        return int(shard.data.successful().sum())
     return 0 if shard.summary is None else int(finite_rows(shard.summary).sum())
 
 

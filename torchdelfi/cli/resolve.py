@@ -47,17 +47,19 @@ def prior(config: dict[str, Marginal] | str | None) -> Prior | None:
     """Parameters that name one chain get their joint distribution in it."""
     if not isinstance(config, dict):
         return None if config is None else Prior(imported(config))
-    pieces: list[Any] = [{name: _distribution(own)} for name, own in config.items() if own.chain is None]
-    for chain in dict.fromkeys(own.chain for own in config.values() if own.chain):
-        names = [name for name, own in config.items() if own.chain == chain]
+    pieces: list[Any] = [{name: _distribution(marginal)} for name, marginal in config.items() if marginal.chain is None]
+    for chain in dict.fromkeys(marginal.chain for marginal in config.values() if marginal.chain):
+        names = [name for name, marginal in config.items() if marginal.chain == chain]
         pieces.append(
             Prior.from_samples(
                 chain, names, bounds={name: config[name].bounds for name in names if config[name].bounds}
             )
         )
     whole = Prior(pieces).ordered(list(config))
-    labels = {name: typed_label(own.label) for name, own in config.items() if own.label}
-    return Prior(whole, labels=whole.labels | labels, periodic=[name for name, own in config.items() if own.periodic])
+    labels = {name: typed_label(marginal.label) for name, marginal in config.items() if marginal.label}
+    return Prior(
+        whole, labels=whole.labels | labels, periodic=[name for name, marginal in config.items() if marginal.periodic]
+    )
 
 
 def derived(definitions: Mapping[str, str], names: Sequence[str]) -> dict[str, Any]:
@@ -77,7 +79,7 @@ def compressor(choice: Any) -> Any:
     if isinstance(choice, tuple):
         return tuple(map(compressor, choice))
     if isinstance(choice, dict):
-        return {name: compressor(own) for name, own in choice.items()}
+        return {name: compressor(of_the_part) for name, of_the_part in choice.items()}
     if isinstance(choice, KindConfig):
         return (
             Catalogue() if choice.kind == "catalogue" else Map(**choice.model_dump(include={"axes"}, exclude_none=True))
@@ -105,8 +107,8 @@ def problem(config: Config, runs: bool = True) -> Problem:
     """Unless we are the one who `runs` it, the simulator is not loaded, and there need be none."""
     if config.problem is None:
         function: Any = simulator(config) if runs else None
-        own = observed(config), compressor(config.compressor), config.batched
-        return Problem(function, parameters(config), *own, takes=config.takes)
+        settings = observed(config), compressor(config.compressor), config.batched
+        return Problem(function, parameters(config), *settings, takes=config.takes)
     options = config.model_dump(include={"data", "cosmology", "fixed", "nuisances"})
     found = builtin_problem(config.problem, prior=prior(config.prior), **options)
     if config.observed is not None:

@@ -36,7 +36,9 @@ class BestFit:
     def __call__(self, rows: Tensor) -> Tensor:
         means = self._mean(self.starts)
         cost = 0.5 * (means.square().sum(1) + self.starts.square().sum(1))
-        return in_chunks(lambda own: self._climb(own, self.starts[(cost - own @ means.T).argmin(1)]), rows, size=1024)
+        return in_chunks(
+            lambda chunk: self._climb(chunk, self.starts[(cost - chunk @ means.T).argmin(1)]), rows, size=1024
+        )
 
     def _mean(self, points: Tensor) -> Tensor:
         return with_constant(points) @ self.linear + self.kernel(points) @ self.on_bumps

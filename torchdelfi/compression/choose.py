@@ -53,7 +53,9 @@ class Choice:
         if isinstance(first, Mapping):
             if any(map(is_trainable, first.values())):
                 raise InputError("a network is trained only as the whole compressor; it then gets a dict of the parts")
-            kinds: Any = {name: _declared(own, f"the compressor of {name!r}") for name, own in first.items()}
+            kinds: Any = {
+                name: _declared(of_the_part, f"the compressor of {name!r}") for name, of_the_part in first.items()
+            }
         elif isinstance(kinds := _declared(first, "the compressor"), UserFunction):
             return cls(method, function=kinds)
         if isinstance(method, nn.Module) or method not in (*LEARNED, "none"):

@@ -93,9 +93,9 @@ class RowFunction:
 
     def __call__(self, rows: Tensor) -> Tensor:
         output = feature_rows(self.function or UserFunction(self.name, self.code), self._data(rows)).to(rows.device)
-        sound = finite_rows(rows).nonzero()[:, 0]
-        if self.probe is None and len(sound):
-            self.probe = rows[sound[0]].clone(), output[sound[0]].clone()
+        successful = finite_rows(rows).nonzero()[:, 0]
+        if self.probe is None and len(successful):
+            self.probe = rows[successful[0]].clone(), output[successful[0]].clone()
         return output.expand(-1, len(self.probe[1])) if self.probe else output
 
     def _data(self, rows: Tensor) -> Data:
@@ -145,12 +145,12 @@ class Compressor:
     def rows(self, features: Tensor) -> Tensor:
         """The stages alone."""
         rows = features.to(self.device)
-        sound = rows.sum(1).isfinite()
-        if not sound.any() and rows.shape[1] == 1:  # failures alone, of a width that is not known
+        successful = rows.sum(1).isfinite()
+        if not successful.any() and rows.shape[1] == 1:  # failures alone, of a width that is not known
             return rows
         for stage in self.stages:
             rows = stage(rows)
-        return torch.where((sound & finite_rows(rows))[:, None], rows, torch.nan)
+        return torch.where((successful & finite_rows(rows))[:, None], rows, torch.nan)
 
     @property
     def reduces(self) -> bool:

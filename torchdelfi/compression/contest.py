@@ -22,7 +22,7 @@ _PRIOR_SHARE = 0.1  # after rounds, the weight of what the summaries tell across
 
 
 class Contest:
-    """Some sound simulations, to which any set of pieces can be fitted."""
+    """Some successful simulations, to which any set of pieces can be fitted."""
 
     def __init__(self, theta: Tensor, rows: Tensor, judged: Tensor, groups: Tensor, matched: list[Tensor]) -> None:
         """`judged` marks the rows where the summaries matter most. Each set of `matched` rows shared a seed."""
@@ -47,10 +47,10 @@ class Contest:
         ).weighted()
 
     def worth(self, pieces: Sequence[Piece]) -> float:
-        own = self.simulations(in_order(pieces), self.tried)
-        summaries = linear_score(own, TRIAL_FOLDS).summaries
-        near = information(own.points[own.judged], summaries[own.judged], own.groups[own.judged])
-        return near + _PRIOR_SHARE * (information(own.points, summaries, own.groups) - near)
+        trial = self.simulations(in_order(pieces), self.tried)
+        summaries = linear_score(trial, TRIAL_FOLDS).summaries
+        near = information(trial.points[trial.judged], summaries[trial.judged], trial.groups[trial.judged])
+        return near + _PRIOR_SHARE * (information(trial.points, summaries, trial.groups) - near)
 
     def entrants(self, groups: Sequence[Group]) -> tuple[dict[Piece, float], list[Piece]]:
         """What each piece is worth alone, and those of them that are the data's values in their best form."""
@@ -58,10 +58,10 @@ class Contest:
         for piece in map(Piece, groups):
             if not (piece(self.rows) != piece(self.rows[:1])).any():
                 continue
-            options = {own: self.worth([own]) for own in (piece, *piece.variants(self.rows, self.theta))}
-            best = max(options, key=lambda own: options[own] - _LEAST_GAIN * len(own.transforms))
+            options = {form: self.worth([form]) for form in (piece, *piece.variants(self.rows, self.theta))}
+            best = max(options, key=lambda form: options[form] - _LEAST_GAIN * len(form.transforms))
             worths[best] = options[best]
-            worths |= {own: self.worth([own]) for own in best.noise_levels(self.rows, self.theta)}
+            worths |= {level: self.worth([level]) for level in best.noise_levels(self.rows, self.theta)}
             values += [best] * piece.group.is_values
         return worths, values
 

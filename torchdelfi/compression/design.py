@@ -38,17 +38,17 @@ class Simulations:
 
     def weighted(self) -> "Simulations":
         """With less weight for those that are far noisier than the judged ones, or that the mean misfits."""
-        own = replace(self, weights=torch.ones_like(self.weights))
+        weighted = replace(self, weights=torch.ones_like(self.weights))
         for _ in range(2):  # the first fit is still pulled by the rows that it then finds
-            design = Design(own)
+            design = Design(weighted)
             residuals = design.residuals()[0]
             noise = design.noise(residuals)
-            variance = (residuals / noise.where(noise > 0, torch.inf)).square().mean(1) / own.weights
+            variance = (residuals / noise.where(noise > 0, torch.inf)).square().mean(1) / weighted.weights
             usual = variance[self.judged].median() * (_NOISY_ROW + _ROW_SCATTER / residuals.shape[1])
             if not usual > 0 or variance.max() <= usual:
                 break
-            own = replace(own, weights=(usual / variance).clamp(_LEAST_WEIGHT, 1.0))
-        return own
+            weighted = replace(weighted, weights=(usual / variance).clamp(_LEAST_WEIGHT, 1.0))
+        return weighted
 
 
 class Design:

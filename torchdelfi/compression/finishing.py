@@ -55,27 +55,31 @@ def finished(
     earlier: Selection | None = None,
 ) -> Compressed:
     """`rows` have been through the known part of the compressor. A `draft` only aims the next round."""
-    sound = finite_rows(rows)
-    limits.count(int(sound.sum()), "the number of sound simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-    is_outlier = outlying_rows(theta[sound], own_values(compression, rows)[sound])
+    successful = finite_rows(rows)
+    limits.count(
+        int(successful.sum()), "the number of successful simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS
+    )
+    is_outlier = outlying_rows(theta[successful], own_values(compression, rows)[successful])
     # Where many rows have a far value, those are the tails of the noise.
-    sound[sound.clone()] = ~is_outlier | (is_outlier.double().mean() > _MOST_OUTLIERS)
-    if not (rows[sound] != rows[sound][0]).any():
+    successful[successful.clone()] = ~is_outlier | (is_outlier.double().mean() > _MOST_OUTLIERS)
+    if not (rows[successful] != rows[successful][0]).any():
         raise InputError("every simulation gave the same output, so there is nothing to learn from")
     if not compression.learns(rows.shape[1]):
-        return _without_redundant(Compressed(compression.known, torch.ones_like(sound), rows, rows), sound)
+        return _without_redundant(Compressed(compression.known, torch.ones_like(successful), rows, rows), successful)
 
-    points = compression.setting.parameters.on_circles(theta[sound])
-    lesson = Lesson(points, rows[sound], rounds[sound], groups[sound], compression.matched, draft, earlier)
+    points = compression.setting.parameters.on_circles(theta[successful])
+    lesson = Lesson(
+        points, rows[successful], rounds[successful], groups[successful], compression.matched, draft, earlier
+    )
     learned = _learned(compression, lesson, random)
-    direct, unseen = in_chunks(learned.compressor.rows, rows), sound.nonzero()[learned.unseen, 0]
-    usable = torch.full_like(sound, len(unseen) == int(sound.sum()))
-    usable[unseen] = usable[(~sound).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
+    direct, unseen = in_chunks(learned.compressor.rows, rows), successful.nonzero()[learned.unseen, 0]
+    usable = torch.full_like(successful, len(unseen) == int(successful.sum()))
+    usable[unseen] = usable[(~successful).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
     # The learned part says which of our features it kept, so those need no words of their own.
     known = replace(compression.known, description="") if compression.choice.function is None else compression.known
     compressor = known.then(to_device(learned.compressor, rows.device))
     summaries = direct.index_copy(0, unseen, learned.summaries)
-    return _without_redundant(Compressed(compressor, usable, summaries, direct, learned.selection), sound)
+    return _without_redundant(Compressed(compressor, usable, summaries, direct, learned.selection), successful)
 
 
 def _learned(compression: Compression, lesson: Lesson, random: Random) -> Learned:
@@ -107,10 +111,10 @@ def _reading(rows: Tensor, layout: Layout) -> Compressor:
     return Compressor("", features=ByPart.of(Data.of_rows(rows[:PILOT], layout)), layout=layout, device=rows.device)
 
 
-def _without_redundant(result: Compressed, sound: Tensor) -> Compressed:
+def _without_redundant(result: Compressed, successful: Tensor) -> Compressed:
     """A constant summary, or one that others determine, would make every covariance singular."""
     finite = finite_rows(result.summaries)
-    kept, compressor = _independent(result.summaries[sound & result.usable & finite]), result.compressor
+    kept, compressor = _independent(result.summaries[successful & result.usable & finite]), result.compressor
     if not kept.all():
         dropped = f", without {int((~kept).sum())} constant or redundant column(s)"
         compressor = replace(compressor.keeping(kept), description=compressor.description + dropped)

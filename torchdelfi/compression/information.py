@@ -31,7 +31,7 @@ def gain(points: Tensor, summaries: Tensor, extra: Tensor, groups: Tensor) -> fl
     """The nats that one more summary adds, as one more term."""
     terms, white = _regression(points, summaries)
     more = torch.cat([terms, z_scores(extra[:, None]).clamp(-_FARTHEST, _FARTHEST)], 1)
-    before, after = (log_diagonal(cholesky(covariance(regress(own, white, groups)[1]))) for own in (terms, more))
+    before, after = (log_diagonal(cholesky(covariance(regress(inputs, white, groups)[1]))) for inputs in (terms, more))
     return float(before - after)
 
 

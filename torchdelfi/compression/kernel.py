@@ -109,7 +109,7 @@ def fitted_metric(points: Tensor, features: Tensor, quick: bool = False) -> Tens
             points.new_tensor(math.log(noise)),
         ]
 
-    losses = {own: float(loss(*start(*own))) for own in _STARTS} if outputs.shape[1] else {}
+    losses = {guess: float(loss(*start(*guess))) for guess in _STARTS} if outputs.shape[1] else {}
     if not losses or min(losses.values()) > float(loss(*start(1.0, 1e6))) - _EVIDENCE:
         return None
     best = start(*min(losses, key=losses.__getitem__))

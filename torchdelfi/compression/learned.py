@@ -54,11 +54,13 @@ class Selection:
         """None if it is time to choose anew."""
         if len(contest.theta) >= _GROWTH * self.simulations or not (draft or self.is_local):
             return None
-        pieces = {own: own.refitted(contest.rows, contest.theta) for own in (*self.kept, *self.values, *self.iterated)}
-        again = {own: piece for own, piece in pieces.items() if piece is not None}
+        pieces = {old: old.refitted(contest.rows, contest.theta) for old in (*self.kept, *self.values, *self.iterated)}
+        again = {old: piece for old, piece in pieces.items() if piece is not None}
         if len(again) < len(pieces):
             return None
-        kept, values, iterated = (tuple(map(again.__getitem__, own)) for own in (self.kept, self.values, self.iterated))
+        kept, values, iterated = (
+            tuple(map(again.__getitem__, chosen)) for chosen in (self.kept, self.values, self.iterated)
+        )
         return replace(self, kept=kept, values=values, iterated=iterated)
 
 
@@ -97,10 +99,10 @@ class _Score:
 
     def precisions(self, contest: Contest, from_prior: Tensor) -> tuple[float, float]:
         """What it tells across the prior, and near the posterior."""
-        own = contest.simulations(self.pieces, contest.tried, self.basis)
-        rows, summaries = from_prior[contest.tried], self.fitted(own, TRIAL_FOLDS).summaries
+        trial = contest.simulations(self.pieces, contest.tried, self.basis)
+        rows, summaries = from_prior[contest.tried], self.fitted(trial, TRIAL_FOLDS).summaries
         everywhere, near = (
-            robust_precision(own.points[part], summaries[part], own.groups[part]) for part in (rows, own.judged)
+            robust_precision(trial.points[part], summaries[part], trial.groups[part]) for part in (rows, trial.judged)
         )
         return everywhere, near
 
@@ -134,8 +136,10 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     network = _learned_network(inputs, contest, random)
     judged = contest.judged[network.unseen]
     points, summaries = contest.points[network.unseen][judged], learned.summaries[network.unseen][judged]
-    own = groups[network.unseen][judged]
-    gain = robust_precision(points, network.summaries[judged], own) - robust_precision(points, summaries, own)
+    judged_groups = groups[network.unseen][judged]
+    gain = robust_precision(points, network.summaries[judged], judged_groups) - robust_precision(
+        points, summaries, judged_groups
+    )
     return network if gain > _NETWORK_GAIN else learned
 
 
@@ -148,8 +152,8 @@ def _screened(contest: Contest, columns: Sequence[Group]) -> Learned | None:
     mask = telling_columns(contest.theta[alone], rows[alone], most_uncompressed(contest.theta.shape[1]))
     if mask is None:
         return None
-    own = zip(values, mask.split([piece.group.width for piece in values]), strict=True)
-    pieces = [Piece(piece.group, (Picked(kept),)) for piece, kept in own if kept.any()]
+    masks = zip(values, mask.split([piece.group.width for piece in values]), strict=True)
+    pieces = [Piece(piece.group, (Picked(kept),)) for piece, kept in masks if kept.any()]
     statistics = [Piece(group) for group in columns if not group.is_values]
     if statistics and contest.worth([*pieces, *statistics]) > contest.worth(pieces) + _SCREENING_LOSS:
         return None
@@ -196,11 +200,11 @@ def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Conte
 
 
 def _metric(pieces: tuple[Piece, ...], contest: Contest, quick: bool = False) -> Tensor | None:
-    own = contest.simulations(pieces, contest.tried)
-    own = own[leaders(own.groups)]
-    design = Design(own)
+    trial = contest.simulations(pieces, contest.tried)
+    trial = trial[leaders(trial.groups)]
+    design = Design(trial)
     noise = design.noise(design.residuals()[0])
-    return fitted_metric(own.points, (own.features - design.centre) / noise.where(noise > 0, torch.inf), quick)
+    return fitted_metric(trial.points, (trial.features - design.centre) / noise.where(noise > 0, torch.inf), quick)
 
 
 def _learned_score(score: _Score, contest: Contest, draft: bool, guarded: bool = False) -> Learned:
@@ -217,7 +221,7 @@ def _unlearned(score: _Score, simulations: Simulations, fit: CrossFit, folds: in
     """What a fit loses falls as one over its simulations, so fits to halves show what the whole still loses."""
     judged, halves = simulations.judged, score.fitted(simulations, 2, guarded)
     points, groups = simulations.points[judged], simulations.groups[judged]
-    of_most, of_half = (robust_precision(points, own.summaries[judged], groups) for own in (fit, halves))
+    of_most, of_half = (robust_precision(points, cross_fit.summaries[judged], groups) for cross_fit in (fit, halves))
     return max(0.0, (of_most - of_half) / (2 - folds / (folds - 1)))
 
 

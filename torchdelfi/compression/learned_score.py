@@ -37,7 +37,9 @@ def linear_score(simulations: Simulations, folds: int, guarded: bool = False) ->
     Distant parameters can have the same score. If `guarded`, further summaries tell those apart.
     """
     whole, judged = Emulator.of(simulations), simulations.judged
-    points, functions = (thinned(own[judged], _MOST_ALIGNED) for own in (simulations.points, simulations.functions))
+    points, functions = (
+        thinned(inputs[judged], _MOST_ALIGNED) for inputs in (simulations.points, simulations.functions)
+    )
     means = whole.mean(points, functions)
     directions, of_the_score = _directions(points, means - means.mean(0))
     target = means @ directions
@@ -47,12 +49,12 @@ def linear_score(simulations: Simulations, folds: int, guarded: bool = False) ->
 
         Where the signal is weaker than the noise, the mixing tends to a rotation, which leaves the noise white.
         """
-        own = fold.mean(points, functions)
-        centred = own - own.mean(0)
-        overlap, gram = centred.T @ target / len(own), centred.T @ centred / len(own)
+        fold_means = fold.mean(points, functions)
+        centred = fold_means - fold_means.mean(0)
+        overlap, gram = centred.T @ target / len(fold_means), centred.T @ centred / len(fold_means)
         left, _, right = torch.linalg.svd(overlap / target.std(0).clamp_min(1e-100), full_matrices=False)
         mixing = torch.linalg.solve(gram + identity(len(gram), gram), overlap + left @ right)
-        return _projection(fold, mixing)(features) - own.mean(0) @ mixing + target.mean(0)
+        return _projection(fold, mixing)(features) - fold_means.mean(0) @ mixing + target.mean(0)
 
     summaries = _cross_fitted(simulations, folds, aligned)
     kept = significant(

@@ -76,7 +76,7 @@ class Compression:
             self._build(None if observed is None else observed.flat()[0])
 
     def begin(self, example: Data, observed: Data | None) -> None:
-        """Build, or try out, all that needs only the layout, which a sound `example` and the observation are in."""
+        """Build, or try out, all that needs only the layout, which the finite `example` and the observation are in."""
         choice, layout = self.choice, example.layout
         if self._reused and self._reused.layout:
             conformed(example, self._reused.layout, "a simulation, for the compressor of another model,")
@@ -106,7 +106,7 @@ class Compression:
         return layout.size is None or (choice.method != "linear" and self.learns(layout.size))
 
     def features_for(self, pilot: Data) -> ByPart | None:
-        """Those that suit some sound simulations, unless the user has chosen another way to read them."""
+        """Those that suit some successful simulations, unless the user has chosen another way to read them."""
         return ByPart.of(pilot, self.choice.kinds) if self._reads_by_part(pilot.layout) else None
 
     def settle(self, features: ByPart | None) -> None:

@@ -51,8 +51,8 @@ class LocalWhitening:
     def weights(self, directions: Tensor) -> Tensor:
         """The weights on the features that give their white components along some directions (features, any)."""
         weights = torch.zeros_like(directions)
-        for (first, matrix), own in zip(self.blocks, directions.split(_BLOCK), strict=True):
-            weights[first : first + len(matrix)] += matrix @ own
+        for (first, matrix), block in zip(self.blocks, directions.split(_BLOCK), strict=True):
+            weights[first : first + len(matrix)] += matrix @ block
         return weights * self.scale[:, None]
 
 

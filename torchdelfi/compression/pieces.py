@@ -43,7 +43,11 @@ class Piece:
         """With transforms of the same kinds, if those still apply to other rows."""
         kinds, plain = list(map(type, self.transforms)), Piece(self.group)
         forms = [plain, *plain.variants(rows, theta)] if kinds else [plain]
-        for form in (own for own in forms if list(map(type, own.transforms)) == kinds[: len(own.transforms)]):
+        for form in (
+            candidate
+            for candidate in forms
+            if list(map(type, candidate.transforms)) == kinds[: len(candidate.transforms)]
+        ):
             for piece in [form] if len(form.transforms) == len(kinds) else form.noise_levels(rows, theta):
                 if list(map(type, piece.transforms)) == kinds:
                     return piece

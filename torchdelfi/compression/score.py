@@ -150,8 +150,9 @@ class GaussianScore:
         curvature: whether to add a summary for each further direction along which the mean moves over the prior, which
             keeps the information that one score loses on a curved degeneracy.
 
-    >>> times = torch.linspace(0, 1, 50)
-    >>> score = GaussianScore(lambda theta: theta[0] + theta[1] * times, covariance=torch.full((50,), 0.1**2))
+    Examples:
+        >>> times = torch.linspace(0, 1, 50)
+        >>> score = GaussianScore(lambda theta: theta[0] + theta[1] * times, covariance=torch.full((50,), 0.1**2))
     """
 
     mean: Callable[[Tensor], Tensor]
@@ -239,7 +240,8 @@ class LikelihoodScore:
         log_likelihood: a function of theta, of shape (parameters,), and flat data, that torch can differentiate twice.
         fiducial: as in `GaussianScore`.
 
-    >>> score = LikelihoodScore(lambda theta, counts: torch.distributions.Poisson(theta[0]).log_prob(counts).sum())
+    Examples:
+        >>> score = LikelihoodScore(lambda theta, counts: torch.distributions.Poisson(theta[0]).log_prob(counts).sum())
     """
 
     log_likelihood: Callable[[Tensor, Tensor], Tensor]

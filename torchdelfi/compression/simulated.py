@@ -53,16 +53,16 @@ def _score(fiducial: Tensor, data: Tensor, minus: Tensor, plus: Tensor, steps: T
     """`minus` and `plus` have shape (parameters, pairs, data), and the two of a pair share their seed."""
     data = data[finite_rows(data)]
     if len(data) < _FEWEST:
-        raise InputError(f"the score needs {_FEWEST} sound simulations at the fiducial point, got {len(data)}")
+        raise InputError(f"the score needs {_FEWEST} successful simulations at the fiducial point, got {len(data)}")
     data = data[~outlying_rows(torch.arange(len(data), device=data.device).double()[:, None], data)]
     slopes, covariance_slopes = [], []
     for index, (below, above, step) in enumerate(zip(minus, plus, steps, strict=True)):
-        sound = finite_rows(below - above)
-        if sound.sum() < 1 + covariance_term:
+        successful = finite_rows(below - above)
+        if successful.sum() < 1 + covariance_term:
             raise InputError(f"too few of the simulations that step parameter {index + 1} succeeded")
-        slopes.append((above - below)[sound].mean(0) / (2 * step))
+        slopes.append((above - below)[successful].mean(0) / (2 * step))
         if covariance_term:
-            covariance_slopes.append((covariance(above[sound]) - covariance(below[sound])) / (2 * step))
+            covariance_slopes.append((covariance(above[successful]) - covariance(below[successful])) / (2 * step))
     stacked = torch.stack(covariance_slopes) if covariance_term else None
     return gaussian_score(fiducial, data.mean(0), torch.stack(slopes, 1), shrunk_inverse(data), stacked)
 
@@ -81,7 +81,8 @@ class SimulatedScore:
             many more simulations than data values.
         step: of the finite differences, in standard deviations of the prior.
 
-    >>> score = SimulatedScore(fiducial=[0.3, 0.8], simulations=400)
+    Examples:
+        >>> score = SimulatedScore(fiducial=[0.3, 0.8], simulations=400)
     """
 
     fiducial: Any = None
@@ -158,8 +159,9 @@ class ArrayScore:
         steps: of shape (varied parameters,).
         covariance_term: as in `SimulatedScore`.
 
-    >>> noise = torch.randn(100, 20)
-    >>> score = ArrayScore([0.0], noise, minus=noise[None, :5] - 0.1, plus=noise[None, :5] + 0.1, steps=[0.1])
+    Examples:
+        >>> noise = torch.randn(100, 20)
+        >>> score = ArrayScore([0.0], noise, minus=noise[None, :5] - 0.1, plus=noise[None, :5] + 0.1, steps=[0.1])
     """
 
     fiducial: Any

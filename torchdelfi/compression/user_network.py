@@ -75,7 +75,7 @@ class UserNetwork:
                 raise ValueError(f"it returned {len(result)} rows for {len(rows)} simulations")
             return result.reshape(len(rows), -1)
         each = ({name: values[row] for name, values in inputs.items()} for row in range(len(rows)))
-        return torch.stack([self.module(own.get(None, own)).flatten() for own in each])
+        return torch.stack([self.module(parts.get(None, parts)).flatten() for parts in each])
 
     def supplied(self, module: Any) -> "UserNetwork":
         if not isinstance(module, nn.Module):
@@ -100,8 +100,8 @@ def untrained(module: nn.Module, layout: Layout, rows: Tensor) -> UserNetwork:
         )
     zeros, errors = rows.new_zeros(len(layout.parts)), []
     for batched in (True, False):
-        own = copy.deepcopy(module).to(rows.device)
-        network = UserNetwork(type(module).__name__, layout, zeros, zeros + 1, batched, {}, module=own)
+        trainee = copy.deepcopy(module).to(rows.device)
+        network = UserNetwork(type(module).__name__, layout, zeros, zeros + 1, batched, {}, module=trainee)
         try:
             with seeded_globals(0):  # a lazy module draws its weights now
                 network(rows[:1].expand(3, -1))
@@ -124,7 +124,7 @@ def trained(
     """
     targets, candidates = standard_coordinates(theta), [untrained(module, layout, rows)]
     parts = rows[taught][:_MOST_CHECKED].split([part.size for part in layout.parts], 1)
-    means, widths = (torch.stack([own(part) for part in parts]) for own in (torch.mean, torch.std))
+    means, widths = (torch.stack([moment(part) for part in parts]) for moment in (torch.mean, torch.std))
     if ((widths < _USUAL_SIZES[0]) | (means.abs() + widths > _USUAL_SIZES[1])).any():
         candidates.append(replace(untrained(module, layout, rows), offsets=means, scales=widths.where(widths > 0, 1.0)))
     with seeded_globals(random.seed()):
@@ -138,7 +138,7 @@ def trained(
 
     assert network.module is not None
     state = network.module.state_dict()
-    weights = {name: own.float() if own.dtype == torch.bfloat16 else own for name, own in state.items()}
+    weights = {name: weight.float() if weight.dtype == torch.bfloat16 else weight for name, weight in state.items()}
     network = replace(network, weights=weights, example=(rows[:1].clone(), network(rows[:1])))
     summaries = head(network(rows[~taught]))
     kept = significant(summaries, targets[~taught], groups[~taught])
@@ -167,8 +167,8 @@ def _descend(
         return (log_width + (_FREEDOM + 1) / 2 * (z.square() / _FREEDOM).log1p()).sum(1).mean()
 
     weights = [weight for weight in module.parameters() if weight.requires_grad]
-    own: dict[str, Any] = {"params": [matrix, offset, log_width], "lr": 5 * _RATE, "weight_decay": 0.0}
-    optimiser = torch.optim.AdamW([{"params": weights}, own], lr=_RATE, weight_decay=_WEIGHT_DECAY)
+    head_settings: dict[str, Any] = {"params": [matrix, offset, log_width], "lr": 5 * _RATE, "weight_decay": 0.0}
+    optimiser = torch.optim.AdamW([{"params": weights}, head_settings], lr=_RATE, weight_decay=_WEIGHT_DECAY)
     record, best, stalled, drops = math.inf, copy.deepcopy((module.state_dict(), centre, matrix, offset)), 0, 0
     with progress("Training the network", None):
         for _ in range(_MOST_STEPS // _CHECK_EVERY):

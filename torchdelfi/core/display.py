@@ -9,8 +9,9 @@ from collections.abc import Mapping, Sequence
 def rounded(value: float, error: float) -> str:
     """A value with two significant digits of its error.
 
-    >>> rounded(-19.0402, 0.0235), rounded(2.1e-9, 3.3e-11)
-    ('-19.040 ± 0.024', '(2.100 ± 0.033)e-9')
+    Examples:
+        >>> rounded(-19.0402, 0.0235), rounded(2.1e-9, 3.3e-11)
+        ('-19.040 ± 0.024', '(2.100 ± 0.033)e-9')
     """
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:g} ± {error:g}"
@@ -29,8 +30,9 @@ def plain_value(value: float, error: float) -> str:
 def constraint_text(values: Mapping[str, float]) -> str:
     """A mean with its width, and a limit if there is one.
 
-    >>> constraint_text({"mean": 0.051, "std": 0.042, "upper_95": 0.1321})
-    '0.051 ± 0.042, < 0.132 (95%)'
+    Examples:
+        >>> constraint_text({"mean": 0.051, "std": 0.042, "upper_95": 0.1321})
+        '0.051 ± 0.042, < 0.132 (95%)'
     """
     sides = (("upper_95", "<"), ("lower_95", ">"))
     limits = [f"{sign} {plain_value(values[key], values['std'])} (95%)" for key, sign in sides if key in values]

@@ -5,7 +5,16 @@ from difflib import get_close_matches
 
 
 class DelfiError(Exception):
-    """Base of every error that torchdelfi raises on purpose."""
+    """Base of every error that torchdelfi raises on purpose.
+
+    Examples:
+        >>> import torchdelfi as td
+        >>> try:
+        ...     td.load("no_such_file")
+        ... except DelfiError as error:
+        ...     print(type(error).__name__)
+        CheckpointError
+    """
 
 
 class InputError(DelfiError, ValueError):
@@ -29,7 +38,13 @@ class StoreClash(StoreError):
 
 
 class DelfiWarning(UserWarning):
-    """A result was produced, and there is a reason not to trust it."""
+    """A result was produced, and there is a reason not to trust it.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=DelfiWarning):
+        ...     pass  # an analysis here stops at the first doubt
+    """
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

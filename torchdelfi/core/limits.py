@@ -28,8 +28,9 @@ YAML_REPEATS = 100_000  # values that the aliases of one YAML file may repeat
 def count(value: object, what: str, least: int, most: int) -> int:
     """Check that `value` is a whole number in range.
 
-    >>> count(1e4, "simulations", 1, SIMULATIONS)
-    10000
+    Examples:
+        >>> count(1e4, "simulations", 1, SIMULATIONS)
+        10000
     """
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
         raise InputError(f"{what} must be a whole number, got {value!r}")

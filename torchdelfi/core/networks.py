@@ -59,7 +59,7 @@ def forward(layers: Layers, x: Tensor) -> Tensor:
 def unpacked(vector: Tensor, like: Weights) -> Weights:
     """Views of flat weights, of shape (members, all), as layers."""
     parts = iter(vector.split([tensor[0].numel() for layers in like.values() for tensor in layers], 1))
-    return {name: tuple(next(parts).unflatten(1, own.shape[1:]) for own in layers) for name, layers in like.items()}
+    return {name: tuple(next(parts).unflatten(1, layer.shape[1:]) for layer in layers) for name, layers in like.items()}
 
 
 def packed(weights: Weights) -> Tensor:
@@ -96,7 +96,11 @@ class Folds:
             places = torch.arange(max(map(len, parts)), device=groups.device)
             return torch.stack([part[places % len(part)] for part in parts])
 
-        return cls(padded([fold != own for own in range(FOLDS)]), padded([fold == own for own in range(FOLDS)]), groups)
+        return cls(
+            padded([fold != number for number in range(FOLDS)]),
+            padded([fold == number for number in range(FOLDS)]),
+            groups,
+        )
 
     @torch.no_grad()
     def scores(self, score: Score, weights: Weights) -> Tensor:
@@ -121,14 +125,14 @@ class _Adam:
         self.weights, self.average = unpacked(self.flat, start), self.flat.clone()
         self._gradient, self._mean, self._squares = (torch.zeros_like(self.flat) for _ in range(3))
         self._gradients = unpacked(self._gradient, start)
-        self._leaves = {name: tuple(own.detach().requires_grad_() for own in self.weights[name]) for name in start}
+        self._leaves = {name: tuple(layer.detach().requires_grad_() for layer in self.weights[name]) for name in start}
 
     def step(self, score: Score, rows: Tensor, penalties: Mapping[str, float]) -> None:
         leaves = [leaf for layers in self._leaves.values() for leaf in layers]
         with torch.enable_grad():
             loss = score(self._leaves, rows).sum() * (-1 / rows.shape[1])
             found = torch.autograd.grad(loss, leaves, materialize_grads=True)
-        gradient = torch.cat([own.flatten(1) for own in found], 1, out=self._gradient)
+        gradient = torch.cat([piece.flatten(1) for piece in found], 1, out=self._gradient)
         for name, strength in penalties.items():
             _add_sparsity(self._gradients[name], self.weights[name], strength)
         length = torch.linalg.vector_norm(gradient.nan_to_num_(0.0, 0.0, 0.0), dim=1, keepdim=True)
@@ -174,4 +178,4 @@ def descend(
             if has_dropped or record == curve[0]:
                 break
             stalled, has_dropped, adam.rate = 1, True, adam.rate / 4
-    return {name: tuple(own.clone() for own in layers) for name, layers in unpacked(best, start).items()}
+    return {name: tuple(layer.clone() for layer in layers) for name, layers in unpacked(best, start).items()}

@@ -80,19 +80,19 @@ def seeded(generators: Sequence[Any], seed: int) -> Iterator[None]:
     """Give each of a user's `GENERATORS` its own stream, and put them back afterwards."""
     with _GLOBAL_GENERATORS, ExitStack() as stack:
         for position, generator in enumerate(generators):
-            own = derive(seed, "generator", position)
+            generator_seed = derive(seed, "generator", position)
             if isinstance(generator, torch.Generator):
                 stack.callback(generator.set_state, generator.get_state())
-                generator.manual_seed(own)
+                generator.manual_seed(generator_seed)
             elif isinstance(generator, np.random.RandomState):
                 stack.callback(generator.set_state, generator.get_state(legacy=False))
-                generator.seed([own % 2**32, own >> 32])
+                generator.seed([generator_seed % 2**32, generator_seed >> 32])
             elif isinstance(generator, np.random.Generator):
                 stack.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
-                generator.bit_generator.state = type(generator.bit_generator)(own).state
+                generator.bit_generator.state = type(generator.bit_generator)(generator_seed).state
             elif not isinstance(generator, random.SystemRandom):
                 stack.callback(generator.setstate, generator.getstate())
-                generator.seed(own)
+                generator.seed(generator_seed)
         yield
 
 

@@ -30,7 +30,7 @@ class Data:
         """The inverse of `flat`."""
         columns = np.split(rows.detach().cpu().numpy(), np.cumsum([part.size for part in layout.parts])[:-1], 1)
         pairs = zip(layout.parts, columns, strict=True)
-        return cls(layout, tuple(_from_reals(own, part).reshape(len(rows), *part.shape) for part, own in pairs))
+        return cls(layout, tuple(_from_reals(reals, part).reshape(len(rows), *part.shape) for part, reals in pairs))
 
     @classmethod
     def failures(cls, layout: Layout, count: int) -> "Data":
@@ -65,7 +65,9 @@ class Data:
         return Data(self.layout, tuple(map(chosen, self.parts)))
 
     def copy(self) -> "Data":
-        parts = ([own.copy() for own in part] if isinstance(part, list) else part.copy() for part in self.parts)
+        parts = (
+            [catalogue.copy() for catalogue in part] if isinstance(part, list) else part.copy() for part in self.parts
+        )
         return Data(self.layout, tuple(parts))
 
     def part(self, place: int) -> "Data":
@@ -77,17 +79,19 @@ class Data:
 
     @property
     def value_count(self) -> int:
-        return sum(sum(own.size for own in part) if isinstance(part, list) else part.size for part in self.parts)
+        return sum(
+            sum(catalogue.size for catalogue in part) if isinstance(part, list) else part.size for part in self.parts
+        )
 
-    def sound(self) -> np.ndarray:
+    def successful(self) -> np.ndarray:
         """Which simulations are finite throughout."""
-        sound = np.ones(len(self), bool)
+        successful = np.ones(len(self), bool)
         for values in self.parts:
             if isinstance(values, list):
-                sound &= np.array([np.isfinite(own).all() for own in values], bool)
+                successful &= np.array([np.isfinite(catalogue).all() for catalogue in values], bool)
             else:
-                sound &= np.isfinite(values).all(tuple(range(1, values.ndim)))
-        return sound
+                successful &= np.isfinite(values).all(tuple(range(1, values.ndim)))
+        return successful
 
     def flat(self) -> Tensor:
         """Float64 rows with the parts side by side, which may share this memory. No length may vary."""
@@ -99,15 +103,15 @@ class Data:
     def simulation(self, row: int) -> Any:
         """A copy of one simulation, in the form in which the simulator returned it."""
         values = {
-            part.name: restored(Labelled(np.asarray(own[row]), part.columns, part.index, part.form))
-            for part, own in zip(self.layout.parts, self.parts, strict=True)
+            part.name: restored(Labelled(np.asarray(values[row]), part.columns, part.index, part.form))
+            for part, values in zip(self.layout.parts, self.parts, strict=True)
         }
         return values.get(None, values)
 
     def packed(self) -> tuple[Tensor, Tensor]:
         """All values, part after part, and the lengths of the parts that vary, of shape (those parts, simulations)."""
         pieces = [piece for values in self.parts for piece in (values if isinstance(values, list) else [values])]
-        lengths = [[len(own) for own in values] for values in self.parts if isinstance(values, list)]
+        lengths = [[len(catalogue) for catalogue in values] for values in self.parts if isinstance(values, list)]
         values = np.concatenate([_as_reals(piece).reshape(-1) for piece in pieces])
         return torch.from_numpy(values), torch.from_numpy(np.array(lengths, np.int64).reshape(-1, len(self)))
 
@@ -117,11 +121,11 @@ class Data:
         remaining, varying, count = values.cpu().numpy(), iter(lengths.cpu().numpy()), lengths.shape[1]
         parts: list[Values] = []
         for part in layout.parts:
-            own = next(varying) if part.varies else None
-            shape = (count, *part.shape) if own is None else (int(own.sum()), *part.shape[1:])
+            part_lengths = next(varying) if part.varies else None
+            shape = (count, *part.shape) if part_lengths is None else (int(part_lengths.sum()), *part.shape[1:])
             piece, remaining = np.split(remaining, [math.prod(shape) * (1 + part.complex)])
             array = _from_reals(piece, part).reshape(shape)
-            parts.append(array if own is None else np.split(array, own.cumsum()[:-1]))
+            parts.append(array if part_lengths is None else np.split(array, part_lengths.cumsum()[:-1]))
         return cls(layout, tuple(parts))
 
     def stored(self) -> dict[str, Any]:

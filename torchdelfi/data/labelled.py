@@ -70,15 +70,15 @@ def named_columns(value: Any, names: Sequence[str], what: str, positional: bool 
 
     None if the value has no names, and so goes by position. With `positional`, so does one that has none of these.
     """
-    own = list(value) if isinstance(value, Mapping) else column_names(value)
-    is_row = own is None and _library(value) == "pandas" and hasattr(value, "index")
+    labels = list(value) if isinstance(value, Mapping) else column_names(value)
+    is_row = labels is None and _library(value) == "pandas" and hasattr(value, "index")
     if is_row and not (len(names) == 1 and names[0] not in value.index):  # else it is the one parameter's column
-        own = list(value.index)
-    if own is None or all(isinstance(label, int | np.integer) for label in own):
+        labels = list(value.index)
+    if labels is None or all(isinstance(label, int | np.integer) for label in labels):
         return None
-    if positional and not set(own) & set(names):
+    if positional and not set(labels) & set(names):
         return None
-    keys = [own[place] for place in places([as_label(label) for label in own], names, what)]
+    keys = [labels[place] for place in places([as_label(label) for label in labels], names, what)]
     columns = [labelled(value[key], f"{key} in {what}").values for key in keys]
     if len({column.shape for column in columns}) > 1:
         raise InputError(f"the parameters in {what} must have one shape, got {[column.shape for column in columns]}")
@@ -157,9 +157,9 @@ def _table(table: Any, what: str) -> Labelled:
     return Labelled(values, labels, form=Form(container, dtypes, fields))
 
 
-def restored(own: Labelled) -> Any:
+def restored(item: Labelled) -> Any:
     """A copy of the values in their form: the inverse of `labelled`."""
-    values, form = own.values, own.form
+    values, form = item.values, item.form
     if form.fields:
         dtypes = _exact_types(values, form)
         dtype = np.dtype([(name, kind, shape) for (name, shape), kind in zip(form.fields, dtypes, strict=True)])
@@ -170,7 +170,7 @@ def restored(own: Labelled) -> Any:
 
         return Table(table)
     if form.container == "pandas":
-        return _as_pandas(own)
+        return _as_pandas(item)
     array = _cast(values, form.dtypes[0] if form.dtypes else "<f8")
     return torch.from_numpy(array) if form.container == "tensor" else array[()]
 
@@ -192,16 +192,16 @@ def _exact_types(values: np.ndarray, form: Form) -> list[str]:
     return [_cast(field, dtype).dtype.str for field, dtype in zip(fields, form.dtypes, strict=True)]
 
 
-def _as_pandas(own: Labelled) -> Any:
+def _as_pandas(item: Labelled) -> Any:
     import pandas
 
     def axis(labels: Sequence[Label] | None) -> list[Label] | None:
         return None if labels is None or are_positions(labels) else list(labels)
 
-    dtypes = own.form.dtypes
-    if own.values.ndim == 1:
-        values = _cast(own.values, dtypes[0]) if len(set(dtypes)) == 1 else own.values.copy()
-        return pandas.Series(values, axis(own.columns or own.index))
-    dtypes = dtypes * own.values.shape[1] if len(dtypes) == 1 else dtypes
-    columns = {place: _cast(own.values[:, place], dtype) for place, dtype in enumerate(dtypes)}
-    return pandas.DataFrame(columns, axis(own.index)).set_axis(axis(own.columns) or list(columns), axis="columns")
+    dtypes = item.form.dtypes
+    if item.values.ndim == 1:
+        values = _cast(item.values, dtypes[0]) if len(set(dtypes)) == 1 else item.values.copy()
+        return pandas.Series(values, axis(item.columns or item.index))
+    dtypes = dtypes * item.values.shape[1] if len(dtypes) == 1 else dtypes
+    columns = {place: _cast(item.values[:, place], dtype) for place, dtype in enumerate(dtypes)}
+    return pandas.DataFrame(columns, axis(item.index)).set_axis(axis(item.columns) or list(columns), axis="columns")

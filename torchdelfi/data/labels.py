@@ -22,8 +22,9 @@ def as_label(value: object) -> Label:
 def spelling(label: Label) -> str:
     """What two ways of writing one name have in common.
 
-    >>> spelling("0.010") == spelling(0.01), spelling("Omega_M") == spelling("omega_m")
-    (True, True)
+    Examples:
+        >>> spelling("0.010") == spelling(0.01), spelling("Omega_M") == spelling("omega_m")
+        (True, True)
     """
     text = str(label).strip().lower()
     try:
@@ -39,25 +40,26 @@ def are_positions(labels: Sequence[Label]) -> bool:
 
 def same_set(first: Sequence[Label], second: Sequence[Label]) -> bool:
     """Whether both have the same names, each once."""
-    own = set(map(spelling, first))
-    return len(own) == len(first) == len(second) and own == set(map(spelling, second))
+    spellings = set(map(spelling, first))
+    return len(spellings) == len(first) == len(second) and spellings == set(map(spelling, second))
 
 
 def shown(labels: Sequence[Label]) -> str:
     return ", ".join(str(label)[:40] for label in labels[:_MOST_SHOWN]) + ", ..." * (len(labels) > _MOST_SHOWN)
 
 
-def places(own: Sequence[Label], wanted: Sequence[Label], what: str, kind: str = "column") -> list[int]:
+def places(given: Sequence[Label], wanted: Sequence[Label], what: str, kind: str = "column") -> list[int]:
     """Where each wanted name stands among `own`. The exact name wins over another spelling, and others are left out.
 
-    >>> places(["B", "seed", "a"], ["a", "b"], "theta")
-    [2, 0]
+    Examples:
+        >>> places(["B", "seed", "a"], ["a", "b"], "theta")
+        [2, 0]
     """
-    if tuple(own) == tuple(wanted):
-        return list(range(len(own)))
+    if tuple(given) == tuple(wanted):
+        return list(range(len(given)))
     exact: dict[Label, list[int]] = {}
     loose: dict[str, list[int]] = {}
-    for place, label in enumerate(own):
+    for place, label in enumerate(given):
         exact.setdefault(label, []).append(place)
         loose.setdefault(spelling(label), []).append(place)
     found = [exact.get(name) or loose.get(spelling(name), []) for name in wanted]
@@ -65,8 +67,8 @@ def places(own: Sequence[Label], wanted: Sequence[Label], what: str, kind: str =
     for name, options in zip(wanted, found, strict=True):
         if len(options) != 1 or options[0] in taken:
             used = {place for others in found for place in others}
-            unused = [label for place, label in enumerate(own) if place not in used]
-            detail = f"it has {shown(unused)} instead" if unused and not options else f"it has {shown(own)}"
+            unused = [label for place, label in enumerate(given) if place not in used]
+            detail = f"it has {shown(unused)} instead" if unused and not options else f"it has {shown(given)}"
             raise InputError(f"{what} must have one {kind} named {name!r}; {detail}")
         taken.add(options[0])
     return [options[0] for options in found]
@@ -83,19 +85,20 @@ def pairing(theta_rows: Sequence[Label] | None, data_rows: Sequence[Label] | Non
 
     Labels pair by their text, or else by the number in them, so that LH_7 finds sim_7.
 
-    >>> pairing(["LH_0", "LH_1", "LH_2"], ["sim_2", "sim_0", "sim_1"])
-    [1, 2, 0]
+    Examples:
+        >>> pairing(["LH_0", "LH_1", "LH_2"], ["sim_2", "sim_0", "sim_1"])
+        [1, 2, 0]
     """
     if theta_rows is None or data_rows is None or tuple(theta_rows) == tuple(data_rows):
         return None
     if same_set(theta_rows, data_rows):
         return places(data_rows, theta_rows, "the data", "row")
-    wanted, own = ([str(row_number(label)) for label in rows] for rows in (theta_rows, data_rows))
-    if same_set(wanted, own):
-        return places(own, wanted, "the data", "row")
-    if wanted == own or are_positions(theta_rows) or are_positions(data_rows):
+    wanted, given = ([str(row_number(label)) for label in rows] for rows in (theta_rows, data_rows))
+    if same_set(wanted, given):
+        return places(given, wanted, "the data", "row")
+    if wanted == given or are_positions(theta_rows) or are_positions(data_rows):
         return None
-    known = set(own)
+    known = set(given)
     lacking = [label for label, number in zip(theta_rows, wanted, strict=True) if number not in known]
     cause = f"the data have no row for {shown(lacking)}" if lacking else "some repeat, or are in the data alone"
     raise InputError(f"the rows of theta and of the data have labels that do not pair up: {cause}")

@@ -82,7 +82,7 @@ class Layout:
         """The part here that stands for a part of another layout."""
         if len(self.parts) == 1 and None in (part.name, self.parts[0].name):
             return self.parts[0]
-        return next((own for own in self.parts if same_set([str(own.name)], [str(part.name)])), None)
+        return next((candidate for candidate in self.parts if same_set([str(candidate.name)], [str(part.name)])), None)
 
     def named_after(self, other: "Layout") -> "Layout":
         """With the column names that this layout lacks and another of the same shapes has, such as an observation's."""

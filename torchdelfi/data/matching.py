@@ -20,13 +20,13 @@ def conformed(data: Data, layout: Layout, what: str) -> Data:
     if data.layout == layout:
         return data
     parts = []
-    for wanted, (own, values) in zip(layout.parts, _paired(data, layout, what), strict=True):
+    for wanted, (given, values) in zip(layout.parts, _paired(data, layout, what), strict=True):
         label = what if wanted.name is None else f"the part {wanted.name!r} of {what}"
-        if own.varies:  # each simulation has its own shape
-            each = [_arranged(one[None], replace(own, shape=one.shape), wanted, label)[0] for one in values]
+        if given.varies:  # each simulation has its own shape
+            each = [_arranged(one[None], replace(given, shape=one.shape), wanted, label)[0] for one in values]
             parts.append(each if wanted.varies else np.stack(each))
         else:
-            stacked = _arranged(np.asarray(values), own, wanted, label)
+            stacked = _arranged(np.asarray(values), given, wanted, label)
             parts.append(list(stacked) if wanted.varies else stacked)
     return Data(layout, tuple(parts))
 
@@ -62,7 +62,7 @@ def omitting(observed: Data) -> Layout:
         return replace(part, omitted=(*part.omitted, *zip(gaps.tolist(), constants.tolist(), strict=True)))
 
     return Layout(
-        tuple(without_gaps(part, own[0]) for part, own in zip(observed.layout.parts, observed.parts, strict=True))
+        tuple(without_gaps(part, values[0]) for part, values in zip(observed.layout.parts, observed.parts, strict=True))
     )
 
 
@@ -81,21 +81,21 @@ def _paired(data: Data, layout: Layout, what: str) -> list[tuple[Part, Values]]:
         return [_as_table(given, layout.parts[0], what)]
     if not wanted:
         return given
-    ((own, values),) = given
-    if own.has_names and (len(wanted) > 1 or not layout.parts[0].has_names and wanted[0] in (own.columns or ())):
-        column = replace(own, shape=own.shape[:-1], columns=None)
-        return [(column, _column(values, place)) for place in places(own.columns or (), wanted, what)]
+    ((part, values),) = given
+    if part.has_names and (len(wanted) > 1 or not layout.parts[0].has_names and wanted[0] in (part.columns or ())):
+        column = replace(part, shape=part.shape[:-1], columns=None)
+        return [(column, _column(values, place)) for place in places(part.columns or (), wanted, what)]
     if len(wanted) == 1:
         return given
-    if not own.varies and own.size == layout.size and max(own.shape, default=1) == own.size:
+    if not part.varies and part.size == layout.size and max(part.shape, default=1) == part.size:
         split = Data.of_rows(data.flat(), layout)
         return list(zip(layout.parts, split.parts, strict=True))
     flat = f", or {layout.size:,} values in a row" if layout.size else ""
-    raise InputError(f"{what} must be a dict with the parts {shown(wanted)}{flat}; got shape {own.shape_text()}")
+    raise InputError(f"{what} must be a dict with the parts {shown(wanted)}{flat}; got shape {part.shape_text()}")
 
 
 def _column(values: Values, place: int) -> Values:
-    return [own[..., place] for own in values] if isinstance(values, list) else values[..., place]
+    return [catalogue[..., place] for catalogue in values] if isinstance(values, list) else values[..., place]
 
 
 def _as_table(given: list[tuple[Part, Values]], wanted: Part, what: str) -> tuple[Part, Values]:
@@ -108,25 +108,29 @@ def _as_table(given: list[tuple[Part, Values]], wanted: Part, what: str) -> tupl
     columns = [given[place] for place in places(names, wanted.columns or (), what)]
     if any(part.varies or part.shape != columns[0][0].shape for part, _ in columns):
         raise InputError(f"the columns of {what} must have one length")
-    values = np.stack([own for _, own in columns], -1)
+    values = np.stack([column for _, column in columns], -1)
     return Part(None, values.shape[1:], wanted.columns, complex=values.dtype.kind == "c"), values
 
 
-def _arranged(values: np.ndarray, own: Part, wanted: Part, what: str) -> np.ndarray:
+def _arranged(values: np.ndarray, given: Part, wanted: Part, what: str) -> np.ndarray:
     """One part of some simulations, which `own` describes, in the order and shape of `wanted`."""
-    if own.complex and not wanted.complex:
+    if given.complex and not wanted.complex:
         raise InputError(f"{what} has complex values, but the simulations are real")
     values = values.astype(complex, copy=False) if wanted.complex else values
-    if len(wanted.shape) == 1 and own.shape[1:] == (1,) and len(wanted.columns or ()) != 1:
+    if len(wanted.shape) == 1 and given.shape[1:] == (1,) and len(wanted.columns or ()) != 1:
         # A single column: the labels of its rows are the names of its values.
-        values, own = values[..., 0], replace(own, shape=own.shape[:1], columns=own.index, index=None)
-    labels = own.columns if len(own.shape) == 1 and own.columns else own.index
+        values, given = values[..., 0], replace(given, shape=given.shape[:1], columns=given.index, index=None)
+    labels = given.columns if len(given.shape) == 1 and given.columns else given.index
     if wanted.index and labels and same_set(labels, wanted.index):
         values = values[:, places(labels, wanted.index, what, "row")]
-    elif _are_text(wanted.index) and _are_text(labels) and len(own.shape) == len(wanted.shape):
+    elif _are_text(wanted.index) and _are_text(labels) and len(given.shape) == len(wanted.shape):
         values = values[:, places(labels or (), wanted.index or (), what, "row")]
-    if own.columns and wanted.columns and (own.has_names and wanted.has_names or same_set(own.columns, wanted.columns)):
-        values = values[..., places(own.columns, wanted.columns, what)]
+    if (
+        given.columns
+        and wanted.columns
+        and (given.has_names and wanted.has_names or same_set(given.columns, wanted.columns))
+    ):
+        values = values[..., places(given.columns, wanted.columns, what)]
     shape = _shape(values.shape[1:], wanted, what)
     if wanted.omitted:
         values = values.reshape(len(values), -1).copy()
@@ -162,8 +166,9 @@ def _shape(shape: tuple[int, ...], wanted: Part, what: str) -> tuple[int, ...]:
 def _regroups(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
     """Whether one shape is the other with neighbouring axes merged, so that each value has one possible place.
 
-    >>> _regroups((60,), (30, 2)), _regroups((1, 30, 2), (30, 2)), _regroups((2, 30), (30, 2))
-    (True, True, False)
+    Examples:
+        >>> _regroups((60,), (30, 2)), _regroups((1, 30, 2), (30, 2)), _regroups((2, 30), (30, 2))
+        (True, True, False)
     """
     ours, theirs = ({1, *accumulate(shape, mul)} for shape in (first, second))
     return math.prod(first) == math.prod(second) and (ours <= theirs or theirs <= ours)

@@ -32,14 +32,14 @@ def one_simulation(value: Any, what: str, *, observed: bool = False) -> Data:
     """
     parts, values = [], []
     for name, item in _items(value, what):
-        own = labelled(item, what if name is None else f"the part {name!r} of {what}")
-        columns, index = own.columns, own.index
-        if not observed and own.values.ndim == 1 and columns and not isinstance(columns[0], str):
+        array = labelled(item, what if name is None else f"the part {name!r} of {what}")
+        columns, index = array.columns, array.index
+        if not observed and array.values.ndim == 1 and columns and not isinstance(columns[0], str):
             columns, index = None, columns
         if not observed and index and isinstance(index[0], int):
             index = None
-        parts.append(Part(name, own.values.shape, columns, index, own.values.dtype.kind == "c", form=own.form))
-        values.append(own.values[None])
+        parts.append(Part(name, array.values.shape, columns, index, array.values.dtype.kind == "c", form=array.form))
+        values.append(array.values[None])
     return Data(Layout(tuple(parts)), tuple(values))
 
 
@@ -120,13 +120,13 @@ def _many(value: Any, what: str) -> Data:
     value = list(value) if holds_objects and np.iterable(value) else value
     if isinstance(value, list | tuple) and not _stacks(value):
         return _from_list(value, what)
-    own = labelled(value, what)
-    if own.values.ndim == 0 or len(own.values) == 0:
-        raise InputError(f"{what} must have one row for each simulation, got shape {own.values.shape}")
-    columns = own.columns if own.values.ndim > 1 else None
-    form = own.form if own.values.ndim > 1 else replace(own.form, container="array")
-    part = Part(None, own.values.shape[1:], columns, complex=own.values.dtype.kind == "c", form=form)
-    return Data(Layout((part,)), (own.values,))
+    array = labelled(value, what)
+    if array.values.ndim == 0 or len(array.values) == 0:
+        raise InputError(f"{what} must have one row for each simulation, got shape {array.values.shape}")
+    columns = array.columns if array.values.ndim > 1 else None
+    form = array.form if array.values.ndim > 1 else replace(array.form, container="array")
+    part = Part(None, array.values.shape[1:], columns, complex=array.values.dtype.kind == "c", form=form)
+    return Data(Layout((part,)), (array.values,))
 
 
 def _stacks(items: Sequence[Any]) -> bool:
@@ -145,13 +145,17 @@ def _stacks(items: Sequence[Any]) -> bool:
 
 def _from_list(items: Sequence[Any], what: str) -> Data:
     read = [None if item is None else one_simulation(item, f"simulation {i} of {what}") for i, item in enumerate(items)]
-    return gathered([None if own is None or is_blank(own) else own for own in read], [1] * len(read), what)
+    return gathered(
+        [None if simulation is None or is_blank(simulation) else simulation for simulation in read],
+        [1] * len(read),
+        what,
+    )
 
 
 def is_blank(data: Data) -> bool:
     """Whether there is nothing but NaN, which marks a failure whatever its shape."""
-    arrays = (own for part in data.parts for own in (part if isinstance(part, list) else [part]))
-    return data.value_count > 0 and not any(np.isfinite(own).any() for own in arrays)
+    arrays = (array for part in data.parts for array in (part if isinstance(part, list) else [part]))
+    return data.value_count > 0 and not any(np.isfinite(array).any() for array in arrays)
 
 
 def gathered(groups: Sequence[Data | None], counts: Sequence[int], what: str, layout: Layout | None = None) -> Data:

@@ -41,7 +41,9 @@ def calibration_findings(posteriors: Posteriors, tests: Training, advice: str, r
         return ((counts + random.uniform(*counts.shape)) / (_SAMPLES + 1)).cpu().numpy()
 
     findings = _ranks_finding(levels(torch.cat(counts, 1)), posteriors.names), _coverage_finding(levels(covered))
-    return [own if own.passed else replace(own, message=f"{own.message} {advice}") for own in findings]
+    return [
+        finding if finding.passed else replace(finding, message=f"{finding.message} {advice}") for finding in findings
+    ]
 
 
 def _band(size: int) -> float:

@@ -34,7 +34,10 @@ def divergence_finding(name: str, between: str, nats: float, limit: float, advic
 
 def members_finding(posterior: Posterior, advice: Advice) -> Finding:
     """The likelihood is widened by the fit's error, so that error may reach twice the usual limit."""
-    limit, trials = 2 * tolerance(len(posterior.prior)), max(len(own.summaries) for own in posterior.product.factors)
+    limit, trials = (
+        2 * tolerance(len(posterior.prior)),
+        max(len(factor.summaries) for factor in posterior.product.factors),
+    )
     if trials > 1:  # that widening does not grow with them, and they bring out the error that all members share
         nats = posterior.product.error_scale**2 * posterior.member_divergence
         cause = f"The fit's error adds up over the {trials} trials, while the posterior narrows. {advice.density}"

@@ -52,9 +52,9 @@ class SummaryCloud:
 
     @classmethod
     def of(cls, training: Training, warp: Warp) -> "SummaryCloud":
-        sound = training[finite_rows(training.summary)]
-        sound = sound[~outlying_rows(sound.theta, sound.summary)]
-        broad, later = (warp(sound.summary[rows])[0] for rows in (sound.round == 0, sound.round > 0))
+        successful = training[finite_rows(training.summary)]
+        successful = successful[~outlying_rows(successful.theta, successful.summary)]
+        broad, later = (warp(successful.summary[rows])[0] for rows in (successful.round == 0, successful.round > 0))
         rows = torch.cat([broad[:: 1 + len(broad) // _KEPT], later[:: 1 + len(later) // _KEPT]])
         centre, whiten = rows.mean(0), whitening(covariance(rows))
         points = (rows - centre) @ whiten.T
@@ -84,7 +84,9 @@ def of_trials(findings: list[Finding]) -> Finding:
     if len(findings) == 1 or not flagged:
         return findings[0]
     first = findings[flagged[0]]
-    is_gross = any(own.values.get("distance", 0) > _GROSS * own.values.get("limit", math.inf) for own in findings)
+    is_gross = any(
+        finding.values.get("distance", 0) > _GROSS * finding.values.get("limit", math.inf) for finding in findings
+    )
     if stats.binom.sf(len(flagged) - 1, len(findings), _ALARM) > _TRIALS_ALARM and not is_gross:
         return replace(first, passed=True, message=f"{len(flagged)} of {len(findings)} trials stand out, as by chance.")
     return replace(first, message=f"In {len(flagged)} of {len(findings)} trials, such as {flagged[0]}: {first.message}")
@@ -94,8 +96,8 @@ def predictive_finding(theta: Tensor, summaries: Tensor, likelihood: Likelihood,
     """The p-value of the likelihood of some trials' summaries, among those that samples of their posterior predict."""
     changes = [
         likelihood.log_prob(likelihood.sample(theta, random), theta)
-        - likelihood.log_prob(own.expand(len(theta), -1), theta)
-        for own in summaries
+        - likelihood.log_prob(summary.expand(len(theta), -1), theta)
+        for summary in summaries
     ]
     p = float((torch.stack(changes).sum(0) <= 0).double().mean())
     if p >= _ALARM:
@@ -127,11 +129,11 @@ class RawReference:
 
     @classmethod
     def of(cls, theta: Tensor, data: Tensor, white: Tensor) -> "RawReference | None":
-        sound = finite_rows(data) & finite_rows(white)
-        if sound.sum() < max(_FEWEST_RAW, 3 * white.shape[1]):
+        successful = finite_rows(data) & finite_rows(white)
+        if successful.sum() < max(_FEWEST_RAW, 3 * white.shape[1]):
             return None
-        sound[sound.clone()] = ~outlying_rows(theta[sound], data[sound])
-        theta, data, white = theta[sound], data[sound], white[sound]
+        successful[successful.clone()] = ~outlying_rows(theta[successful], data[successful])
+        theta, data, white = theta[successful], data[successful], white[successful]
         quadratic = 4 * (white.shape[1] + 1) * (white.shape[1] + 2) <= len(data)
         features = quadratic_features(white, quadratic)
         values, axes = principal_axes(features)

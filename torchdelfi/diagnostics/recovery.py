@@ -23,26 +23,26 @@ def recovery_finding(posteriors: Posteriors, truths: Tensor, from_the_prior: boo
     gains = posteriors.gain(truths)
     gains = gains[gains.isfinite()].clamp_min(_WORST_GAIN)
     prior = posteriors.prior
-    for (name, own), truth, low, high in zip(
+    for (name, constraint), truth, low, high in zip(
         posteriors.constraints().items(), truths.T, prior.low, prior.high, strict=True
     ):
-        turns = ((own["mean"] - truth) / (high - low)).round()
-        is_unwrapped = (own["low_95"] < low) | (own["high_95"] > high) | (name in prior.periodic)
+        turns = ((constraint["mean"] - truth) / (high - low)).round()
+        is_unwrapped = (constraint["low_95"] < low) | (constraint["high_95"] > high) | (name in prior.periodic)
         truth = torch.where(is_unwrapped, truth + turns * (high - low), truth)
-        z = (own["mean"] - truth) / own["std"]
+        z = (constraint["mean"] - truth) / constraint["std"]
         figures = {"bias": float(z.mean()), "rms": float(z.square().mean().sqrt())}
         for level in (68, 95):
-            within = (truth >= own[f"low_{level}"]) & (truth <= own[f"high_{level}"])
+            within = (truth >= constraint[f"low_{level}"]) & (truth <= constraint[f"high_{level}"])
             figures[f"within_{level}"] = float(within.double().mean())
         alarm, held = _ALARM / (2 * truths.shape[1]), figures["within_95"]
         if abs(figures["bias"]) > max(_LEAST_BIAS, stats.norm.isf(alarm / 2) / math.sqrt(size)):
             faults.append(f"{name} is biased {'high' if z.mean() > 0 else 'low'} by {abs(z.mean()):.1f} sigma")
         elif held < 0.95 - _LEAST_SHORTFALL and stats.binom.cdf(round(held * size), size, 0.95) < alarm:
             faults.append(f"the 95% interval of {name} holds only {held:.0%} of the truths")
-        shown = {"truth": truth, "mean": own["mean"], "std": own["std"]}
+        shown = {"truth": truth, "mean": constraint["mean"], "std": constraint["std"]}
         parameters[name] = figures | {key: column[:_MOST_SHOWN].tolist() for key, column in shown.items()}
     values = {
-        f"within_{level}": sum(own[f"within_{level}"] for own in parameters.values()) / len(parameters)
+        f"within_{level}": sum(recovered[f"within_{level}"] for recovered in parameters.values()) / len(parameters)
         for level in (68, 95)
     }
     values |= {"gain": float(gains.mean()), "gain_error": float(gains.std()) / math.sqrt(max(1, len(gains)))}

@@ -46,13 +46,13 @@ def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[s
     """`marked` simulations had a stand-in for failure."""
     if marked:
         yield f"{marked:,} simulations repeat one value exactly, which is taken as a stand-in for failure."
-    random, sound = (
+    random, successful = (
         Random(0, training.theta.device),
         (finite_rows(training.summary) & leaders(training.groups)).nonzero()[:, 0],
     )
-    rows = training[sound[random.permutation(len(sound))[:_MOST_ROWS]]]
-    own, other = (likelihood.log_prob(rows.summary, theta) for theta in (rows.theta, rows.theta.roll(1, 0)))
-    gain = (own - other).nan_to_num(0.0).clamp(-2.0, 2.0)
+    rows = training[successful[random.permutation(len(successful))[:_MOST_ROWS]]]
+    matched, other = (likelihood.log_prob(rows.summary, theta) for theta in (rows.theta, rows.theta.roll(1, 0)))
+    gain = (matched - other).nan_to_num(0.0).clamp(-2.0, 2.0)
     if gain.mean() <= _SIGNIFICANT * gain.std() / math.sqrt(len(rows)):
         yield (
             "The summaries show no clear dependence on any parameter, so the posterior is close to the prior. Check "

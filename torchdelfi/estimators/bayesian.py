@@ -33,8 +33,9 @@ class BayesianMDN:
     Args:
         components: the number of Gaussians in the mixture.
 
-    >>> BayesianMDN(components=3)
-    BayesianMDN(components=3)
+    Examples:
+        >>> BayesianMDN(components=3)
+        BayesianMDN(components=3)
     """
 
     components: int = 1

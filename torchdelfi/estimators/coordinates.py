@@ -27,10 +27,10 @@ def lattice_steps(summary: Tensor) -> Tensor:
 
 
 def best_coordinates(
-    sound: Training, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
+    successful: Training, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
 ) -> tuple[Warp, TrendFit]:
     """Try logarithms of the positive parameters and summaries that span decades, and keep the likeliest trend."""
-    theta, summary = sound.theta, sound.summary
+    theta, summary = successful.theta, successful.summary
     wide = (
         (prior.low.to(theta.device) >= 0)
         & (theta.amin(0) > 0)
@@ -47,7 +47,7 @@ def best_coordinates(
         fit = fit_trend(
             theta,
             values,
-            sound.groups,
+            successful.groups,
             Inputs.of(theta, logarithmic, prior.periods),
             None if warp.knee.any() else fisher,
             random,

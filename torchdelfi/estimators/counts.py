@@ -117,17 +117,17 @@ class Counts:
 def _for_each(layers: Layers, summaries: int) -> Layers:
     """From a network with one mean and one width to a network that gives them to every summary."""
     skip, *hidden, matrix, bias = layers
-    skip, matrix, bias = (own.repeat_interleave(summaries, -1) for own in (skip, matrix, bias))
+    skip, matrix, bias = (weight.repeat_interleave(summaries, -1) for weight in (skip, matrix, bias))
     return (skip, *hidden, matrix, bias)
 
 
-def fit_counts(sound: Training, levels: Levels, inputs: Inputs, random: Random) -> tuple[Fit, Tensor]:
+def fit_counts(successful: Training, levels: Levels, inputs: Inputs, random: Random) -> tuple[Fit, Tensor]:
     """Independent Gaussians, then correlated mixtures if those do better. Also gives the held-out scores.
 
     Summaries are often repeats of one measurement. One curve for all then has far less noise, so that is tried too.
     """
-    x, index, size = 2 * inputs(sound.theta).float(), levels.index(sound.summary), sound.summary.shape[1]
-    folds, penalty = Folds.of(sound.groups), {"network": 1.0}
+    x, index, size = 2 * inputs(successful.theta).float(), levels.index(successful.summary), successful.summary.shape[1]
+    folds, penalty = Folds.of(successful.groups), {"network": 1.0}
     zeros = x.new_zeros(FOLDS, 1, size, 1)
     plain = zeros, zeros, zeros, x.new_zeros(FOLDS, size, size)
 
@@ -142,15 +142,17 @@ def fit_counts(sound: Training, levels: Levels, inputs: Inputs, random: Random) 
             return {"network": _for_each(weights["network"], size // curves), "noise": plain}
 
         start = {"network": networks.new_layers(x.shape[1], (32, 32), 2 * curves, FOLDS, random)}
-        weights = whole(networks.descend(start, lambda own, rows: score(whole(own), rows), penalty, folds, random))
+        weights = whole(
+            networks.descend(start, lambda trained, rows: score(whole(trained), rows), penalty, folds, random)
+        )
         return weights, folds.scores(score, weights)
 
     (weights, heldout), description = independent(size), "MDN: a network for the chance of each discrete value"
-    if size > 1 and not networks.gains(heldout, (pooled := independent(1))[1], sound.groups, 0.0):
+    if size > 1 and not networks.gains(heldout, (pooled := independent(1))[1], successful.groups, 0.0):
         (weights, heldout), description = pooled, f"{description}, the same for all summaries"
     split = zeros.expand(-1, -1, -1, 3)
     start = weights | {"noise": (split, split + x.new_tensor([-0.7, 0.0, 0.7]), split - 0.2, plain[-1])}
     richer = networks.descend(start, with_few_correlations, penalty, folds, random)
-    if networks.gains(better := folds.scores(score, richer), heldout, sound.groups):
+    if networks.gains(better := folds.scores(score, richer), heldout, successful.groups):
         weights, heldout, description = richer, better, f"{description}, with correlations"
     return Fit(Counts(levels, inputs, weights), description, SHARED_DATA), heldout

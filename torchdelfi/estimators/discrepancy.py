@@ -31,9 +31,11 @@ class Place:
     def kernels(self, other: "Place") -> Tensor:
         squares = torch.cdist(self.points, other.points).square() / self.points.shape[1] ** 0.5
         linear = [
-            own @ theirs.T / own.shape[1] for own, theirs in ((self.points, other.points), (self.means, other.means))
+            ours @ theirs.T / ours.shape[1] for ours, theirs in ((self.points, other.points), (self.means, other.means))
         ]
-        return torch.stack([torch.ones_like(squares), *linear, *((-0.5 * squares / own**2).exp() for own in _LENGTHS)])
+        return torch.stack(
+            [torch.ones_like(squares), *linear, *((-0.5 * squares / length**2).exp() for length in _LENGTHS)]
+        )
 
     def diagonals(self) -> Tensor:
         ones = torch.ones_like(self.points[:, 0])
@@ -59,9 +61,9 @@ class Discrepancy:
 
         def loss(log_amounts: Tensor, log_noise: Tensor) -> Tensor:
             squares = torch.linalg.solve_triangular(
-                own := factor(log_amounts, log_noise), targets, upper=False
+                triangle := factor(log_amounts, log_noise), targets, upper=False
             ).square()
-            return 0.5 * squares.sum() + log_diagonal(own).sum() + 0.5 * (log_noise / _NOISE_WIDTH).square().sum()
+            return 0.5 * squares.sum() + log_diagonal(triangle).sum() + 0.5 * (log_noise / _NOISE_WIDTH).square().sum()
 
         even = (residuals.square().mean(0) / len(kernels)).log()[:, None].repeat(1, len(kernels))
         log_amounts, log_noise = minimised(loss, [even, torch.zeros_like(residuals[0])], _STEPS, _RATE)

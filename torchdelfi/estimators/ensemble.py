@@ -32,8 +32,8 @@ class StackedDensity:
         """Each density's own members, in numbers that follow its weight."""
         parts = []
         for density, weight in zip(self.densities, self.log_weights.exp().tolist(), strict=True):
-            own = density.members(summary, theta)
-            parts.append(own[torch.arange(round(weight * _MEMBERS), device=own.device) % len(own)])
+            members = density.members(summary, theta)
+            parts.append(members[torch.arange(round(weight * _MEMBERS), device=members.device) % len(members)])
         return torch.cat(parts)
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:
@@ -51,7 +51,8 @@ class Ensemble:
     Args:
         estimators: `MDN`, `BayesianMDN` or `Flow` objects.
 
-    >>> ensemble = Ensemble([MDN(), Flow("spline")])
+    Examples:
+        >>> ensemble = Ensemble([MDN(), Flow("spline")])
     """
 
     estimators: Sequence[Estimator] = (MDN(), Flow("maf"), Flow("spline"))

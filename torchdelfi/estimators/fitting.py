@@ -45,7 +45,7 @@ class _Start:
     """The simulations that can be fitted, in the coordinates in which a Gaussian trend fits them best."""
 
     kept: Tensor  # a mask of those that neither failed nor lie far from all others
-    sound: Training  # those, with discrete values spread over their steps
+    successful: Training  # those, with discrete values spread over their steps
     steps: Tensor
     warp: Warp
     trend: TrendFit
@@ -53,7 +53,7 @@ class _Start:
     @property
     def heldout(self) -> Tensor:
         """The trend's log-likelihood of each summary itself."""
-        return self.trend.heldout + self.warp(self.sound.summary)[1]
+        return self.trend.heldout + self.warp(self.successful.summary)[1]
 
 
 @torch.no_grad()
@@ -66,30 +66,30 @@ def fit_likelihood(
     draft: bool = False,
     earlier: Likelihood | None = None,
 ) -> Likelihood:
-    """The density of the summaries of the sound simulations, times the chance that a simulation is sound.
+    """The density of the summaries of the successful simulations, times the chance that a simulation is successful.
 
     An `earlier` likelihood, of the same summaries and some of these simulations, is a place to start from.
     """
     start = whole = _start(training, prior, fisher, random)
     notes = []
-    if outliers := int(finite_rows(training.summary).sum()) - len(whole.sound):
+    if outliers := int(finite_rows(training.summary).sum()) - len(whole.successful):
         notes.append(f"{outliers} simulations lay far from all others, and count as failures.")
 
     if isinstance(estimator, MDN) and (fit := _discrete_fit(training[whole.kept], whole, random)):
         warp = Warp(0 * start.warp.knee)
     else:
         start, region = _focused(whole, prior, draft, random) or (whole, None)
-        sound, warp = start.sound, start.warp
-        examples = Examples(sound.theta, warp(sound.summary)[0], sound.groups, prior, start.trend, draft)
+        successful, warp = start.successful, start.warp
+        examples = Examples(successful.theta, warp(successful.summary)[0], successful.groups, prior, start.trend, draft)
         if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0) and start is whole:
             examples = replace(examples, earlier=getattr(earlier.density, "inner", earlier.density))
         fit = estimator.fit(examples, random)
         if start is not whole:
             fit = replace(
-                fit, description=f"{fit.description}, fitted to {len(sound):,} simulations near the posterior"
+                fit, description=f"{fit.description}, fitted to {len(successful):,} simulations near the posterior"
             )
         if region is None and not isinstance(estimator, GMM):
-            region = partial_cover(sound.theta, prior)
+            region = partial_cover(successful.theta, prior)
         if region is not None:
             fit = replace(fit, density=Continued.of(fit.density, region, examples.theta, examples.summary))
         if discrete := int((start.steps > 0).sum()):
@@ -97,7 +97,10 @@ def fit_likelihood(
 
     if training.has_gaps and isinstance(fit.density, JointMixture):
         fit = replace(fit, density=replace(fit.density, conditional=True))
-    success, shared = _success(training, whole, fit.density, random), _shared_error(fit.density, whole.sound.groups)
+    success, shared = (
+        _success(training, whole, fit.density, random),
+        _shared_error(fit.density, whole.successful.groups),
+    )
     return Likelihood(fit.density, warp, success, fit.description, tuple(notes), fit.error_scale, shared)
 
 
@@ -134,13 +137,13 @@ def _start(training: Training, prior: Prior, fisher: Linearisation | None, rando
     return _Start(kept, training[kept], steps, warp, trend)
 
 
-def _discrete_fit(sound: Training, start: _Start, random: Random) -> Fit | None:
+def _discrete_fit(successful: Training, start: _Start, random: Random) -> Fit | None:
     """The chance of each value, if the summaries take few values and that beats the smooth trend."""
-    levels = Levels.of(sound.summary, start.steps)
+    levels = Levels.of(successful.summary, start.steps)
     if levels is None:
         return None
-    fit, heldout = fit_counts(sound, levels, start.trend.trend.inputs, random)
-    return fit if networks.gains(heldout, start.heldout, sound.groups, 0.0) else None
+    fit, heldout = fit_counts(successful, levels, start.trend.trend.inputs, random)
+    return fit if networks.gains(heldout, start.heldout, successful.groups, 0.0) else None
 
 
 def _focused(whole: _Start, prior: Prior, draft: bool, random: Random) -> tuple[_Start, Ellipsoid] | None:
@@ -149,19 +152,19 @@ def _focused(whole: _Start, prior: Prior, draft: bool, random: Random) -> tuple[
     A selection on theta leaves q(summary | theta) unbiased. The earlier rounds have ruled out the rest of the prior,
     where a fit would be so much wider that it could put as much of the posterior there as there is within.
     """
-    sound = whole.sound
-    if (core := last_round(sound.theta, sound.round)) is None:
+    successful = whole.successful
+    if (core := last_round(successful.theta, successful.round)) is None:
         return None
-    latest = core.radii(sound.theta[sound.round == sound.round.max()])
+    latest = core.radii(successful.theta[successful.round == successful.round.max()])
     region = core.scaled(max(_FOCUS_RADIUS, float(quantile(latest, _FOCUS_SHARE))))
-    inside = region.radii(sound.theta) <= 1
-    if _share_of_prior(region, prior) > _SMALL_REGION or inside.sum() < _ROWS_A_SUMMARY * sound.summary.shape[1]:
+    inside = region.radii(successful.theta) <= 1
+    if _share_of_prior(region, prior) > _SMALL_REGION or inside.sum() < _ROWS_A_SUMMARY * successful.summary.shape[1]:
         return None
     local = _Start(
-        inside, sound[inside], whole.steps, *best_coordinates(sound[inside], whole.steps, prior, None, random)
+        inside, successful[inside], whole.steps, *best_coordinates(successful[inside], whole.steps, prior, None, random)
     )
     needed = whole.heldout[inside] + (0.0 if draft else _FOCUS_GAIN)  # a draft takes the quicker fit
-    return local if networks.gains(local.heldout, needed, local.sound.groups) else whole, region
+    return local if networks.gains(local.heldout, needed, local.successful.groups) else whole, region
 
 
 def _success(training: Training, start: _Start, density: Density, random: Random) -> Success | None:

@@ -103,8 +103,9 @@ class Flow:
     Args:
         kind: "maf" for masked autoregressive flows, or "spline" for rational-quadratic splines.
 
-    >>> Flow("spline")
-    Flow(kind='spline')
+    Examples:
+        >>> Flow("spline")
+        Flow(kind='spline')
     """
 
     kind: str = "maf"

@@ -66,8 +66,9 @@ class GMM:
         components: the number of Gaussians. By default it is chosen on held-out simulations.
         floor: added to the diagonal of each covariance, in coordinates where the simulations have unit covariance.
 
-    >>> GMM(12)
-    GMM(components=12, floor=1e-06)
+    Examples:
+        >>> GMM(12)
+        GMM(components=12, floor=1e-06)
     """
 
     components: int | None = None

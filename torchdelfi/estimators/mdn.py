@@ -47,8 +47,9 @@ class MDN:
         components: the most Gaussians in the mixture.
         hidden: the width of each hidden layer of each network.
 
-    >>> MDN(components=4, hidden=[64, 64, 64])
-    MDN(components=4, hidden=(64, 64, 64))
+    Examples:
+        >>> MDN(components=4, hidden=[64, 64, 64])
+        MDN(components=4, hidden=(64, 64, 64))
     """
 
     components: int = 16
@@ -133,7 +134,7 @@ class _Ladder:
             weights["mixture"] = mixture
         elif rung == "gate" and self.components == 1:
             copies = min(_SPLIT_INTO, self._sizes.components)
-            logits, offsets, log_scales, lower = (own.repeat_interleave(copies, 1) for own in weights["mixture"])
+            logits, offsets, log_scales, lower = (layer.repeat_interleave(copies, 1) for layer in weights["mixture"])
             offsets = offsets + _SPLIT_OFFSET * self._random.normal(*offsets.shape).float() / log_scales.exp()
             weights["mixture"] = (logits, offsets, log_scales, lower)
         count = weights["mixture"][0].shape[1]
@@ -153,7 +154,9 @@ class _Ladder:
             if count * (size + 1) * _ROWS_A_NUMBER > rows.shape[1]:
                 break
             mixtures = [em.fit(em.start(count, self._random), _EM_STEPS, _EM_TOLERANCE) for em in fits]
-            layers = network.mixture_layers([own.moved(factor, torch.zeros_like(factor[0])) for own in mixtures])
+            layers = network.mixture_layers(
+                [mixture.moved(factor, torch.zeros_like(factor[0])) for mixture in mixtures]
+            )
             heldout = self._folds.scores(self._score, self.weights | {"mixture": layers})
             # The first mixture must be clearly better than none, and a larger one only better.
             if networks.gains(heldout, record, self._folds.groups, 2.0 if best is None else 0.0):

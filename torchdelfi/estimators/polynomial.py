@@ -74,7 +74,7 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selec
         }
         terms = [*sorted(union), *sorted(others, key=lambda t: (size - t.count(0), sum(t), t))][:_MOST_CANDIDATES]
     kept = sorted(union)
-    used = [[term in own for term in kept] for own in chosen]
+    used = [[term in of_the_output for term in kept] for of_the_output in chosen]
     return _pruned(Selection(torch.tensor(kept, device=x.device), torch.tensor(used, device=x.device)), x, targets)
 
 
@@ -86,7 +86,7 @@ def _pruned(selection: Selection, x: Tensor, targets: Tensor) -> Selection:
     degrees = selection.exponents.sum(1)
     if degrees.max() <= _LOW_DEGREES[-1]:
         return selection
-    options, errors = [*(selection.used & (degrees <= own) for own in _LOW_DEGREES), selection.used], []
+    options, errors = [*(selection.used & (degrees <= degree) for degree in _LOW_DEGREES), selection.used], []
     for used in options:
         fit = LeastSquares(x, Selection(selection.exponents, used), targets)
         errors.append((fit.residuals / (1 - fit.leverage())).abs().mean(0))
@@ -120,7 +120,7 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
     squares = residuals.square() + 1e-300
     variances = squares.T @ columns.square()
     if group_count(groups) < rows:
-        variances = torch.stack([sums(own[:, None] * columns, groups).square().sum(0) for own in residuals.T])
+        variances = torch.stack([sums(residual[:, None] * columns, groups).square().sum(0) for residual in residuals.T])
     cost = 2 * math.log(size + 4) * (variances / squares.mean(0)[:, None]).clamp_min(1.0)
     total = targets.square().sum(0)
     floor = 1e-13 * total + 1e-20
@@ -146,16 +146,16 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
         for output in active.nonzero()[:, 0].tolist():
             picks[output].append(int(best[output]))
     coefficients = torch.zeros_like(projected)
-    for output, own in enumerate(picks):
-        noise = torch.maximum(unexplained, floor)[output] / (rows - len(own))
-        while own:
-            spread = inverse(gram[own][:, own])
-            fitted = spread @ projected[output, own]
-            worth = fitted.square() / spread.diagonal() / cost[output, own]
+    for output, picked in enumerate(picks):
+        noise = torch.maximum(unexplained, floor)[output] / (rows - len(picked))
+        while picked:
+            spread = inverse(gram[picked][:, picked])
+            fitted = spread @ projected[output, picked]
+            worth = fitted.square() / spread.diagonal() / cost[output, picked]
             if worth.min() > noise:
-                coefficients[output, own] = fitted
+                coefficients[output, picked] = fitted
                 break
-            own.pop(int(worth.argmin()))
+            picked.pop(int(worth.argmin()))
     return picks, targets - columns @ coefficients.T
 
 
@@ -170,7 +170,7 @@ class LeastSquares:
         gram = sum(columns.T @ columns for columns, _ in self._slices(targets))
         assert isinstance(gram, Tensor)
         gram = gram + torch.diag(1e-13 * gram.diagonal() + 1e-100)
-        self._inverses = [torch.linalg.inv(gram[own][:, own]) for own in selection.used]
+        self._inverses = [torch.linalg.inv(gram[used][:, used]) for used in selection.used]
         self.coefficients, self.residuals = x.new_zeros(selection.used.shape[::-1]), targets.clone()
         for _ in range(2):  # the second pass removes the rounding of the first
             step = self._solved(
@@ -183,8 +183,8 @@ class LeastSquares:
     def leverage(self) -> Tensor:
         leverage = torch.zeros_like(self.residuals)
         for columns, rows in self._slices(leverage):
-            for output, (own, spread) in enumerate(zip(self._selection.used, self._inverses, strict=True)):
-                rows[:, output] = ((columns[:, own] @ spread) * columns[:, own]).sum(1).clamp(0.0, 0.99)
+            for output, (used, spread) in enumerate(zip(self._selection.used, self._inverses, strict=True)):
+                rows[:, output] = ((columns[:, used] @ spread) * columns[:, used]).sum(1).clamp(0.0, 0.99)
         return leverage
 
     def _slices(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -194,8 +194,8 @@ class LeastSquares:
     def _solved(self, projected: Tensor) -> Tensor:
         """From the terms' products with some targets, of shape (..., terms, outputs), to their coefficients."""
         solved = torch.zeros_like(projected)
-        for output, (own, spread) in enumerate(zip(self._selection.used, self._inverses, strict=True)):
-            solved[..., own, output] = projected[..., own, output] @ spread
+        for output, (used, spread) in enumerate(zip(self._selection.used, self._inverses, strict=True)):
+            solved[..., used, output] = projected[..., used, output] @ spread
         return solved
 
     def errors(self, residuals: Tensor, groups: Tensor, draws: int, random: Random) -> Tensor:
@@ -203,7 +203,7 @@ class LeastSquares:
         projected = self.coefficients.new_zeros(draws, *self.coefficients.shape)
         places = numbered(groups)
         signs = random.normal(draws, int(places.max()) + 1, 1).float()
-        for (columns, rows), own in zip(self._slices(residuals), places.split(_SLICE), strict=True):
+        for (columns, rows), sliced_places in zip(self._slices(residuals), places.split(_SLICE), strict=True):
             for total, of_groups in zip(projected, signs, strict=True):
-                total += columns.T @ (of_groups[own] * rows)
+                total += columns.T @ (of_groups[sliced_places] * rows)
         return self._solved(projected)

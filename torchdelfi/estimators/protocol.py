@@ -48,7 +48,7 @@ class Examples:
         """Masks that deal whole groups into so many parts."""
         places = numbered(self.groups)
         part = random.permutation(int(places.max()) + 1)[places] % parts
-        return [part == own for own in range(parts)]
+        return [part == number for number in range(parts)]
 
 
 @dataclass(frozen=True, eq=False)

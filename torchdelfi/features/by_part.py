@@ -74,15 +74,17 @@ class ByPart:
 
     @classmethod
     def of(cls, examples: Data, declared: Declared | Mapping[Any, Declared] = None) -> "ByPart":
-        """From a few sound simulations."""
+        """From a few successful simulations."""
         said, readings = declarations(examples.layout, declared), []
-        for own in _read_together(examples, said):
-            choice = said[own[0]]
+        for together in _read_together(examples, said):
+            choice = said[together[0]]
             readers = (
-                [choice] if isinstance(choice, UserFunction) else readers_for(_side_by_side(examples, own), choice)
+                [choice] if isinstance(choice, UserFunction) else readers_for(_side_by_side(examples, together), choice)
             )
-            length = len(examples.parts[own[0]][0]) if len(readers) > 1 else None
-            readings += [Reading(own, reader, None if isinstance(reader, Objects) else length) for reader in readers]
+            length = len(examples.parts[together[0]][0]) if len(readers) > 1 else None
+            readings += [
+                Reading(together, reader, None if isinstance(reader, Objects) else length) for reader in readers
+            ]
         return cls.reading(readings, examples[:1])
 
     @classmethod
@@ -137,7 +139,7 @@ class Statistics:
 
     @classmethod
     def of(cls, features: ByPart) -> "Statistics":
-        return cls(tuple(own for own in features.readings if not isinstance(own.reader, UserFunction)))
+        return cls(tuple(reading for reading in features.readings if not isinstance(reading.reader, UserFunction)))
 
     def __call__(self, data: Data) -> Tensor:
         groups = [values for reading in self.readings for words, values in reading(data).items() if words != VALUES]
@@ -167,17 +169,17 @@ def _read_together(examples: Data, said: list[Declared]) -> list[tuple[int, ...]
         lengths = tuple(map(len, values)) if is_column else ()
         # Lists that are equal in only a few examples, or only ever empty, may be so by chance.
         together.setdefault(lengths if len(set(lengths)) > 2 else place, []).append(place)
-    return [tuple(own) for own in together.values()]
+    return [tuple(places) for places in together.values()]
 
 
-def _side_by_side(data: Data, own: tuple[int, ...]) -> Data:
-    if len(own) == 1:
-        return data.part(own[0])
-    names = tuple(str(data.layout.parts[place].name) for place in own)
+def _side_by_side(data: Data, places: tuple[int, ...]) -> Data:
+    if len(places) == 1:
+        return data.part(places[0])
+    names = tuple(str(data.layout.parts[place].name) for place in places)
     try:
-        tables = [np.column_stack(columns) for columns in zip(*(data.parts[place] for place in own), strict=True)]
+        tables = [np.column_stack(columns) for columns in zip(*(data.parts[place] for place in places), strict=True)]
     except ValueError:
         raise InputError(
             f"{', '.join(names)} were the columns of one catalogue, so they must have one length"
         ) from None
-    return Data(Layout((Part(None, (0, len(own)), names, varies=True),)), (tables,))
+    return Data(Layout((Part(None, (0, len(places)), names, varies=True),)), (tables,))

@@ -68,24 +68,28 @@ class Objects:
 
     @classmethod
     def of(cls, examples: Sequence[np.ndarray], names: Sequence[object] | None) -> "Objects":
-        tables = [_table(own[:: 1 + len(own) // _MOST_EXAMINED]) for own in examples]
+        tables = [_table(example[:: 1 + len(example) // _MOST_EXAMINED]) for example in examples]
         pooled = np.concatenate(tables)
         pooled = pooled if len(pooled) else np.zeros((1, pooled.shape[1]))
         origin, knee = np.array([_compression(column) for column in pooled.T]).T
         values = _compressed(pooled, origin, knee)
         scale = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1.0)
         labels = names if names and len(names) == pooled.shape[1] else [f"column {i}" for i in range(pooled.shape[1])]
-        tensors = [torch.from_numpy(own.copy()) for own in (origin, knee, values.mean(0), scale)]
+        tensors = [torch.from_numpy(array.copy()) for array in (origin, knee, values.mean(0), scale)]
         plain = cls(tensors[0], tensors[1], tensors[2], tensors[3], tuple(map(str, labels)))
-        points, usual = plain._standard(pooled), float(np.median([len(own) for own in examples]))
-        return replace(plain, cells=tuple(_cells(points, own, usual) for own in _related_columns(tables, pooled)))
+        points, usual = plain._standard(pooled), float(np.median([len(example) for example in examples]))
+        return replace(
+            plain, cells=tuple(_cells(points, columns, usual) for columns in _related_columns(tables, pooled))
+        )
 
     def _standard(self, table: np.ndarray) -> Tensor:
-        origin, knee, centre, scale = (own.cpu().numpy() for own in (self.origin, self.knee, self.centre, self.scale))
+        origin, knee, centre, scale = (
+            tensor.cpu().numpy() for tensor in (self.origin, self.knee, self.centre, self.scale)
+        )
         return torch.from_numpy((_compressed(table, origin, knee) - centre) / scale)
 
     def __call__(self, values: Sequence[np.ndarray]) -> Groups:
-        rows = [self._of_one(self._standard(_table(own))) for own in values]
+        rows = [self._of_one(self._standard(_table(catalogue))) for catalogue in values]
         return {words: np.stack([row[words] for row in rows]) for words in rows[0]}
 
     def _of_one(self, objects: Tensor) -> dict[str, np.ndarray]:
@@ -137,7 +141,7 @@ def _related_columns(tables: list[np.ndarray], pooled: np.ndarray) -> list[tuple
     steady, varying = stats.chi2.sf(z.sum(0) ** 2 / len(z), 1), stats.chi2.sf(np.square(z).sum(0), len(z))
     related = (np.minimum(steady, varying) < _DEPENDENT).reshape(3, count, 3, count).any((0, 2))
     groups, group = connected_components(related)
-    sets = [tuple(np.flatnonzero(group == own).tolist()) for own in range(groups)]
+    sets = [tuple(np.flatnonzero(group == number).tolist()) for number in range(groups)]
     return [columns for columns in sets if np.ptp(pooled[:, columns], axis=0).any()]
 
 

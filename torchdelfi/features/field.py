@@ -173,5 +173,5 @@ def _wavelet_moments(scores: np.ndarray, coefficients: np.ndarray, modes: Modes)
         power = np.square(wave)
         variance = power.mean(-1) + _TINY
         sums = power * wave / np.sqrt(variance)[..., None], power * level, power * extremity
-        moments += [*(own.mean(-1) / variance for own in sums), np.abs(wave).mean(-1) / np.sqrt(variance)]
+        moments += [*(total.mean(-1) / variance for total in sums), np.abs(wave).mean(-1) / np.sqrt(variance)]
     return np.stack(moments, -1)

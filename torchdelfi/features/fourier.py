@@ -47,12 +47,12 @@ def modes_of(sides: tuple[int, ...], periodic: bool) -> Modes:
     else:
         along = [np.arange(side) / (2 * side) for side in sides]
     components = [grid.ravel() for grid in np.meshgrid(*along, indexing="ij")]
-    frequency = np.sqrt(sum(np.square(own) for own in components))
+    frequency = np.sqrt(sum(np.square(component) for component in components))
     # The transform of real values lists one of each pair of mirrored modes.
     counts = np.where(periodic & (components[-1] > 0) & (components[-1] < 0.5), 2.0, 1.0) * (frequency > 0)
 
-    cosines = [own / np.where(frequency > 0, frequency, 1.0) for own in components]
-    quadrupoles = [np.square(own) for own in cosines[1:]]
+    cosines = [component / np.where(frequency > 0, frequency, 1.0) for component in components]
+    quadrupoles = [np.square(cosine) for cosine in cosines[1:]]
     quadrupoles += [first * second for first, second in combinations(cosines, 2) if periodic]
     return Modes(sides, periodic, _bands(frequency, counts), _octaves(frequency, min(sides)), tuple(quadrupoles))
 

@@ -30,7 +30,8 @@ class Map:
         axes: how many axes are space or time: 1 for a series, 2 for a map, 3 for a cube. They are the last ones, as
             in (channels, height, width), unless the last is short, as in (height, width, 3). A tuple lists them.
 
-    >>> compressor = {"shear": Map(axes=2), "light_curve": Map(axes=1)}
+    Examples:
+        >>> compressor = {"shear": Map(axes=2), "light_curve": Map(axes=1)}
     """
 
     axes: int | tuple[int, ...] = 2
@@ -60,7 +61,8 @@ class Catalogue:
 
     The data have shape (objects,) or (objects, columns), or are a table. The number of objects may vary.
 
-    >>> compressor = {"clusters": Catalogue()}
+    Examples:
+        >>> compressor = {"clusters": Catalogue()}
     """
 
 
@@ -75,7 +77,7 @@ class Vector:
 
 
 def readers_for(examples: Data, declared: Map | Catalogue | None) -> list[Reader]:
-    """For some sound simulations of one part. Where they leave its kind open, there is a reader for each."""
+    """For some successful simulations of one part. Where they leave its kind open, there is a reader for each."""
     (part,), (values,) = examples.layout.parts, examples.parts
     if isinstance(declared, Map):
         return [Field.of(np.asarray(values), declared.spatial_axes(part))]

@@ -32,12 +32,16 @@ class Overview:
 def _of_part(data: Data, part: Part) -> Tensor:
     (values,) = data.parts
     if part.varies:
-        return torch.from_numpy(np.stack([_of_catalogue(np.abs(own) if part.complex else own) for own in values]))
+        return torch.from_numpy(
+            np.stack([_of_catalogue(np.abs(catalogue) if part.complex else catalogue) for catalogue in values])
+        )
     if not data.layout.varies:
         return data.flat()
     # The length began to vary after the first simulations. Those of another length are left out of the check.
     blank = Data.failures(Layout((part,)), 1).parts[0][0]
-    return Data(Layout((part,)), (np.stack([own if own.shape == part.shape else blank for own in values]),)).flat()
+    return Data(
+        Layout((part,)), (np.stack([array if array.shape == part.shape else blank for array in values]),)
+    ).flat()
 
 
 def _of_catalogue(objects: np.ndarray) -> np.ndarray:

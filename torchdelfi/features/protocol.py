@@ -20,7 +20,7 @@ class Reader(Protocol):
     def kind(self) -> str: ...
 
     def __call__(self, values: Any) -> Groups:
-        """`values` has an array for each of some sound simulations."""
+        """`values` has an array for each of some successful simulations."""
 
 
 class Features(Protocol):
@@ -30,17 +30,17 @@ class Features(Protocol):
     def description(self) -> str: ...
 
     def __call__(self, data: Data) -> Tensor:
-        """Float64 rows on the CPU, one for each of some sound simulations."""
+        """Float64 rows on the CPU, one for each of some successful simulations."""
 
 
 def feature_rows(features: Features | None, data: Data) -> Tensor:
     """With no features, the values themselves. A failed simulation gets NaN, in one column if all have failed."""
     if features is None:
         return data.flat()
-    sound = data.sound()
-    if sound.all():
+    successful = data.successful()
+    if successful.all():
         return features(data)
-    values = features(data[sound]) if sound.any() else torch.empty(0, 1, dtype=torch.float64, device=CPU)
+    values = features(data[successful]) if successful.any() else torch.empty(0, 1, dtype=torch.float64, device=CPU)
     rows = values.new_full((len(data), values.shape[1]), torch.nan)
-    rows[torch.from_numpy(sound)] = values
+    rows[torch.from_numpy(successful)] = values
     return rows

@@ -36,10 +36,11 @@ def chain_names(prior: Prior) -> list[str]:
 def label(prior: Prior, name: str) -> str:
     r"""A parameter's LaTeX: its own label, a Greek letter with a subscript, or else the name as plain text.
 
-    >>> from torch.distributions import Normal
-    >>> prior = Prior({"sigma_8": Normal(0.0, 1.0), "$x": Normal(0.0, 1.0)})
-    >>> print(*(label(prior, name) for name in prior.names))
-    \sigma_{\mathrm{8}} \mathrm{\$x}
+    Examples:
+        >>> from torch.distributions import Normal
+        >>> prior = Prior({"sigma_8": Normal(0.0, 1.0), "$x": Normal(0.0, 1.0)})
+        >>> print(*(label(prior, name) for name in prior.names))
+        \sigma_{\mathrm{8}} \mathrm{\$x}
     """
     if name in prior.labels:
         return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", prior.labels[name])  # it must stay on one line
@@ -53,8 +54,9 @@ def label(prior: Prior, name: str) -> str:
 def typed_label(text: str) -> str:
     r"""The LaTeX that shows a label as it was typed: as mathematics, as words, or as words around $...$.
 
-    >>> print(typed_label(r"\Omega_m"), typed_label("Matter density"), typed_label("$H_0$ [km/s/Mpc]"))
-    \Omega_m \text{Matter density} H_0\text{ [km/s/Mpc]}
+    Examples:
+        >>> print(typed_label(r"\Omega_m"), typed_label("Matter density"), typed_label("$H_0$ [km/s/Mpc]"))
+        \Omega_m \text{Matter density} H_0\text{ [km/s/Mpc]}
     """
     pieces = _DOLLAR.split(text)
     if text.startswith("$") and "$" not in text.strip("$"):

@@ -65,7 +65,9 @@ def read_parquet(path: Path) -> Table:
         check_shape(path, [sum(chunk.num_values for chunk in chunks)], path.stat().st_size)
         check_expansion(path, sum(chunk.total_uncompressed_size for chunk in chunks), path.stat().st_size)
         arrow = file.read()
-    table = from_columns(path, [(name, _from_arrow(own)) for name, own in zip(arrow.column_names, arrow, strict=True)])
+    table = from_columns(
+        path, [(name, _from_arrow(column)) for name, column in zip(arrow.column_names, arrow, strict=True)]
+    )
 
     # pandas stores its index as columns, or as the description of a range.
     stored = (arrow.schema.pandas_metadata or {}).get("index_columns", [])

@@ -38,8 +38,9 @@ def commonest_width(rows: Sequence[str], delimiter: str | None) -> int:
 def find_delimiter(rows: Sequence[str]) -> str | None:
     """The delimiter of some lines from the end of a table.
 
-    >>> find_delimiter(["0,5;1,5"]), find_delimiter(["0.5,my run"]), find_delimiter(["0,5 1,5"])
-    (';', ',', None)
+    Examples:
+        >>> find_delimiter(["0,5;1,5"]), find_delimiter(["0.5,my run"]), find_delimiter(["0,5 1,5"])
+        (';', ',', None)
     """
     for delimiter in DELIMITERS:
         if commonest_width(rows, delimiter) == 1 or any(map(_is_several_numbers, split(rows[-1], delimiter))):

@@ -57,7 +57,12 @@ def _counters(folder: Path, files: Sequence[Path]) -> Sequence[int]:
     options = list(dict.fromkeys(zip(*rows, strict=True)))
     varying = [numbers for numbers in options if len(set(numbers)) > 1] or options[-1:]
     if len(varying) > 1:
-        varying = [own for own in varying if sorted(own) in (list(range(len(own))), list(range(1, len(own) + 1)))]
+        varying = [
+            numbers_at_a_place
+            for numbers_at_a_place in varying
+            if sorted(numbers_at_a_place)
+            in (list(range(len(numbers_at_a_place))), list(range(1, len(numbers_at_a_place) + 1)))
+        ]
     if len(varying) != 1:
         raise InputError(f"{folder}: several numbers vary in names like {files[0].name}; leave the simulation's alone")
     return varying[0]
@@ -73,8 +78,8 @@ def read_simulations(
         raise InputError(f"the files in {files[0].parent} hold no numbers")
     for path, parts in zip(files, read, strict=True):
         if parts and parts.keys() != example[1].keys():
-            own, usual = (shown([name or "one array" for name in names]) for names in (parts, example[1]))
-            raise InputError(f"{path} holds {own}, but {example[0].name} holds {usual}")
+            these, usual = (shown([name or "one array" for name in names]) for names in (parts, example[1]))
+            raise InputError(f"{path} holds {these}, but {example[0].name} holds {usual}")
     columns = {name: _settled(files, [parts.get(name) for parts in read]) for name in example[1]}
     if None in columns:
         return list(columns[None])
@@ -106,14 +111,16 @@ def _settled(files: Sequence[Path], tables: Sequence[Table | None]) -> list[Labe
     present = [table for table in tables if table is not None]
     several_rows = [table for table in present if len(table) > 1 and not _has_failed(table)]
     if several_rows and all(map(has_counter, several_rows)):
-        tables = [as_index(own, [0]) if own is not None and own.values.shape[1:] > (1,) else own for own in tables]
+        tables = [
+            as_index(table, [0]) if table is not None and table.values.shape[1:] > (1,) else table for table in tables
+        ]
         present = [table for table in tables if table is not None]
-    sound = [table for table in present if len(table) and not _has_failed(table)] or present
-    nothing = sound[0].with_rows(slice(0))
+    successful = [table for table in present if len(table) and not _has_failed(table)] or present
+    nothing = successful[0].with_rows(slice(0))
     filled = [nothing if table is None or len(table) == 0 else table for table in tables]
     varies = _check_shapes(files, filled)
-    is_row = not varies and all(table.values.shape[:-1] == (1,) for table in sound)
-    is_column = all(table.values.shape[1:] == (1,) for table in sound)
+    is_row = not varies and all(table.values.shape[:-1] == (1,) for table in successful)
+    is_column = all(table.values.shape[1:] == (1,) for table in successful)
 
     def simulation(table: Table) -> Labelled:
         values = table.numbers()

@@ -49,7 +49,7 @@ class _Candidate(NamedTuple):
 def find_header(path: Path, above: Sequence[Line], body: Body, wanted: Sequence[Label]) -> tuple[str, ...] | None:
     """A name for each field of a row, or for each that is used; None if nothing above the table names its columns."""
     sought = {spelling(name) for name in wanted}
-    best = max((own for line in above for own in _candidates(line, body, sought)), default=None)
+    best = max((candidate for line in above for candidate in _candidates(line, body, sought)), default=None)
     listed = _listed_names(above, body)
     if listed and (best is None or not best.fits or best.matches <= len(sought & set(map(spelling, listed)))):
         return listed
@@ -104,8 +104,9 @@ def _could_be_names(names: Sequence[str], delimiter: str | None, body: Body) -> 
 def _is_prose(words: Sequence[str]) -> bool:
     """Whether words read as a title. When in doubt they are names, which are then matched or refused.
 
-    >>> _is_prose("Latin hypercube design".split()), _is_prose("mass radius spin".split())
-    (True, False)
+    Examples:
+        >>> _is_prose("Latin hypercube design".split()), _is_prose("mass radius spin".split())
+        (True, False)
     """
     if not words or not all(re.fullmatch(r"[^\W\d_]+[.,:]?|[\d.,:/-]+", word) for word in words):
         return False

@@ -37,7 +37,7 @@ def imported(reference: str) -> Any:
         for module in list(sys.modules.values()):
             if Path(getattr(module, "__dict__", {}).get("__file__") or "/").parent == path.parent:
                 _send_by_value(module, must=module is sys.modules[key])
-    members = {own: value for own, value in vars(sys.modules[key]).items() if not own.startswith("__")}
+    members = {member: value for member, value in vars(sys.modules[key]).items() if not member.startswith("__")}
     if name not in members:
         raise InputError(f"{path}: {unknown('name', name, members)}")
     return members[name]

@@ -57,8 +57,9 @@ def without_suffix(label: Label) -> Label:
 def numbering(labels: Sequence[Label] | None) -> list[int] | None:
     """The numbers of labels that differ in one whole number and in nothing else.
 
-    >>> numbering(["LH_2", "LH_10"]), numbering([3, 1]), numbering(["LH_1", "CV_2"]), numbering([1, 1])
-    ([2, 10], [3, 1], None, None)
+    Examples:
+        >>> numbering(["LH_2", "LH_10"]), numbering([3, 1]), numbering(["LH_1", "CV_2"]), numbering([1, 1])
+        ([2, 10], [3, 1], None, None)
     """
     matches = [re.fullmatch(r"(|.*\D)(\d{1,18})(\D*)", str(without_suffix(label))) for label in labels or ()]
     found = [match for match in matches if match is not None]
@@ -146,4 +147,4 @@ def _is_evenly_spaced(row: np.ndarray) -> bool:
     """In the values or in their logarithms."""
     with np.errstate(all="ignore"):
         steps = (np.diff(row), np.diff(np.log(row)))
-        return len(row) > 2 and any(np.allclose(own, own[0], _SPACING_TOLERANCE, 0) for own in steps)
+        return len(row) > 2 and any(np.allclose(step, step[0], _SPACING_TOLERANCE, 0) for step in steps)

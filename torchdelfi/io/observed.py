@@ -37,10 +37,10 @@ class ObservationFile:
             if not isinstance(value, str | Path):
                 parts[name] = labelled(value, f"the part {name!r} of the observation")
                 continue
-            own = _read(Reference.parse(value), _part_alone(layout, name), name)
-            if not isinstance(own, Labelled):
-                raise InputError(f"{value} holds the arrays {shown(list(own))}; name the one for {name}, as FILE:NAME")
-            parts[name] = own
+            read = _read(Reference.parse(value), _part_alone(layout, name), name)
+            if not isinstance(read, Labelled):
+                raise InputError(f"{value} holds the arrays {shown(list(read))}; name the one for {name}, as FILE:NAME")
+            parts[name] = read
         return parts
 
     def __str__(self) -> str:
@@ -99,9 +99,9 @@ def _from_archive(source: Reference, archive: Archive, steps: Sequence[str], lay
         others = selection.without_parameters(archive)
         arrays = {name: read() for name, read in others.items()} if len(others) > 1 else None
     if arrays is not None:
-        parts = {name: _from_table(source, own, steps, _part_alone(layout, name)) for name, own in arrays.items()}
+        parts = {name: _from_table(source, array, steps, _part_alone(layout, name)) for name, array in arrays.items()}
         if layout is not None and layout.names is None and len(layout.parts[0].shape) == 1:  # one value for each column
-            return {name: Labelled(own.values.squeeze()) for name, own in parts.items()}
+            return {name: Labelled(part.values.squeeze()) for name, part in parts.items()}
         return parts
     is_simulated = is_row or (not is_named and selection.usual_keys(archive, "data"))
     table = selection.one_table(source.path, archive, "data" if is_simulated else "observed", steps)
@@ -114,13 +114,13 @@ def _from_table(source: Reference, table: Table, steps: Sequence[str], layout: L
     if row is not None:
         suite = _as_suite(source, table, part, name)
         suite = selection.unwrapped(suite) if name is None else selection.column(source.path, suite, name)
-        own = suite.with_rows([_row_place(source, suite, row)])
-        return Labelled(np.atleast_1d(own.numbers()[0]), own.columns)
+        selected = suite.with_rows([_row_place(source, suite, row)])
+        return Labelled(np.atleast_1d(selected.numbers()[0]), selected.columns)
 
     readings = list(_readings(table.without_spacers(), part, name))
     if name is not None:
-        readings = [selection.column(source.path, own, name) for own in readings]
-    table = next((own for own in readings if _fits(own, layout)), readings[0])
+        readings = [selection.column(source.path, reading, name) for reading in readings]
+    table = next((reading for reading in readings if _fits(reading, layout)), readings[0])
     table = selection.unwrapped(_without_unused_text(table, layout))
     _check_is_one_observation(source, table, part)
     return _shaped(source, table, part)

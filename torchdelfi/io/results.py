@@ -26,8 +26,8 @@ def pending_table(ids: np.ndarray, seeds: np.ndarray, theta: np.ndarray, names: 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*_OWN_COLUMNS, *names])
-    for own, seed, point in zip(ids, seeds, theta, strict=True):
-        writer.writerow([own, seed, *(np.format_float_positional(value, trim="0") for value in point)])
+    for number, seed, point in zip(ids, seeds, theta, strict=True):
+        writer.writerow([number, seed, *(np.format_float_positional(value, trim="0") for value in point)])
     return text.getvalue()
 
 

@@ -64,9 +64,9 @@ def one_table(path: Path, content: Table | Archive, role: str, steps: Sequence[s
 def named_arrays(path: Path, archive: Archive, names: Sequence[Label]) -> dict[Label, Table] | None:
     """An array for each name, if the archive has them all."""
     keys = list(archive)
-    for own in (keys, [last_name(key) for key in keys]):
-        if names and set(map(spelling, names)) <= set(map(spelling, own)):
-            found = places(own, names, str(path), "array")
+    for spellings in (keys, [last_name(key) for key in keys]):
+        if names and set(map(spelling, names)) <= set(map(spelling, spellings)):
+            found = places(spellings, names, str(path), "array")
             return {name: archive[keys[place]]() for name, place in zip(names, found, strict=True)}
     return None
 

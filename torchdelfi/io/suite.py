@@ -32,8 +32,14 @@ def read_suite(theta: str, data: str | Mapping[str, str], names: Sequence[str]) 
     parameters = read_theta(source, names)
     files = data if isinstance(data, Mapping) else {None: data}
     references = {name: Reference.parse(file) for name, file in files.items()}
-    tables = {name: read_data(own, source, names) for name, own in references.items() if not own.path.is_dir()}
-    parameters = _without_other_rows(parameters, {str(references[name]): own for name, own in tables.items()}, theta)
+    tables = {
+        name: read_data(reference, source, names)
+        for name, reference in references.items()
+        if not reference.path.is_dir()
+    }
+    parameters = _without_other_rows(
+        parameters, {str(references[name]): table for name, table in tables.items()}, theta
+    )
 
     parts: dict[Any, Any] = {}
     labels, labelled_by = parameters.index, str(source)

@@ -92,8 +92,8 @@ def from_array(path: Path, array: Any) -> Table:
         return from_columns(path, [(name, values[name]) for name in values.dtype.names])
     if not values.dtype.names and values.dtype.kind not in NUMBER_KINDS:
         raise InputError(f"{path} must hold numbers, got the type {values.dtype}")
-    own = labelled(values, str(path))
-    return Table(np.require(own.values, requirements=["C", "W", "E"]), own.columns)
+    numbers = labelled(values, str(path))
+    return Table(np.require(numbers.values, requirements=["C", "W", "E"]), numbers.columns)
 
 
 def from_columns(path: Path, columns: Sequence[tuple[str, np.ndarray]]) -> Table:

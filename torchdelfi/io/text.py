@@ -61,8 +61,9 @@ def read_lines(path: Path) -> list[Line]:
 def number(field: str) -> float | None:
     """A field's value, or None if it is not a number. A missing value is NaN.
 
-    >>> number("1.0D-03"), number("2,5"), number("x")
-    (0.001, 2.5, None)
+    Examples:
+        >>> number("1.0D-03"), number("2,5"), number("x")
+        (0.001, 2.5, None)
     """
     text = field.strip().lower().replace("−", "-").replace(",", ".")
     if text in _MISSING:

@@ -43,9 +43,11 @@ class _Mixtures:
         size, centre = points.shape[2], points.mean(1, keepdim=True)
         whole = ((points - centre).mT @ (points - centre) / points.shape[1] + 1e-28 * identity(size, points))[:, None]
         means = centre if components == 1 else points[:, :components]
-        own = cls(torch.zeros_like(means[..., 0]).log_softmax(1), means, cholesky(whole).expand(-1, components, -1, -1))
+        mixtures = cls(
+            torch.zeros_like(means[..., 0]).log_softmax(1), means, cholesky(whole).expand(-1, components, -1, -1)
+        )
         for _ in range(_EM_STEPS * (components > 1)):
-            shares = own._terms(points, tails=False).softmax(1)
+            shares = mixtures._terms(points, tails=False).softmax(1)
             counts = shares.sum(2, keepdim=True) + 1e-9
             means = shares @ points / counts
             offsets = points[:, None] - means[:, :, None]
@@ -53,8 +55,8 @@ class _Mixtures:
             # A few imaginary points of the average shape keep a small component from collapsing.
             average = scatter.sum(1, keepdim=True) / points.shape[1] + 1e-6 * whole
             factors = cholesky((scatter + 2 * size * average) / (counts[..., None] + 2 * size))
-            own = cls(counts[..., 0].log().log_softmax(1), means, factors)
-        return own
+            mixtures = cls(counts[..., 0].log().log_softmax(1), means, factors)
+        return mixtures
 
     def _terms(self, points: Tensor, tails: bool) -> Tensor:
         size = points.shape[2]
@@ -108,7 +110,7 @@ class _Chunk:
         particles = self.equal(size, random)
         for _ in range(2 * (size > _DRAWS)):
             tried = self.target(self.mixtures.sample(size, random))
-            old, new = (own.log_density() - self.mixtures.log_prob(own.z) for own in (particles, tried))
+            old, new = (draws.log_density() - self.mixtures.log_prob(draws.z) for draws in (particles, tried))
             particles = particles.after(tried, new - old, random)[0]
         return self.target.coordinates.backward(particles.z)
 
@@ -119,13 +121,21 @@ class Posteriors:
     Attributes:
         names: of the parameters.
         log_evidence: ln P(summary) of each observation, of shape (observations,).
+
+    Examples:
+        >>> import torchdelfi as td
+        >>> from scipy import stats
+        >>> model = td.train(lambda theta, rng: rng.normal(theta, 0.1), {"mu": stats.norm()}, 500)
+        >>> posteriors = model.posteriors([[-1.0], [1.0]])
+        >>> posteriors.constraints()["mu"]["mean"].round().tolist(), posteriors.gain([[-1.0], [1.0]]).shape
+        ([-1.0, 1.0], torch.Size([2]))
     """
 
     def __init__(self, prior: Prior, likelihood: Likelihood, summaries: Tensor, seed: int, source: Any = None) -> None:
         """A `source` stands in for the prior within its bounds."""
         self.prior, self.names, self._seed = prior, prior.names, seed
         self._source, self._target = source or prior, target_of(likelihood, summaries, prior, source)
-        self._random, random = (Random(derive(seed, own), summaries.device) for own in ("samples", "sampler"))
+        self._random, random = (Random(derive(seed, purpose), summaries.device) for purpose in ("samples", "sampler"))
         self._chunks = [
             _Chunk.of(target_of(likelihood, rows, prior, source), len(rows), random)
             for rows in summaries.split(_AT_ONCE)
@@ -144,7 +154,7 @@ class Posteriors:
         return f"Posteriors of {', '.join(self.names)} for {len(self):,} observations"
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Equally weighted samples of shape (observations, *sample_shape, parameters)."""
+        """Equally weighted samples of shape (observations, *sample_shape, parameters); new, or from a `seed`."""
         shape, size = sample_sizes(sample_shape)
         limits.count(size * len(self), "the number of samples", 0, limits.SAMPLES)
         random = (
@@ -167,7 +177,7 @@ class Posteriors:
         return values.where(log_prior.isfinite(), -math.inf).reshape(points.shape[:-1])
 
     def gain(self, theta: Any) -> Tensor:
-        """ln(posterior / prior) at each observation's true parameters. Its mean says what the data tell, in nats."""
+        """ln(posterior / prior) at the true `theta`, of shape (observations, parameters). Its mean is the gain."""
         points = self._for_each(theta)
         return self.log_prob(points) - self._source.log_prob(points)
 

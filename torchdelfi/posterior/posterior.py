@@ -68,12 +68,13 @@ class Posterior:
         warnings: reasons not to trust the result, in plain words.
         findings: the quick checks behind those warnings, passed or not.
 
-    >>> import torchdelfi as td
-    >>> from scipy import stats
-    >>> model = td.train(lambda theta, rng: rng.normal(theta, 0.1), {"x": stats.uniform(0, 4)}, 500)
-    >>> posterior = model.posterior([2.0]).derived(square=lambda p: p["x"] ** 2)
-    >>> posterior.sample((10,)).shape, round(posterior.constraints()["square"]["mean"])
-    (torch.Size([10, 1]), 4)
+    Examples:
+        >>> import torchdelfi as td
+        >>> from scipy import stats
+        >>> model = td.train(lambda theta, rng: rng.normal(theta, 0.1), {"x": stats.uniform(0, 4)}, 500)
+        >>> posterior = model.posterior([2.0]).derived(square=lambda p: p["x"] ** 2)
+        >>> posterior.sample((10,)).shape, round(posterior.constraints()["square"]["mean"])
+        (torch.Size([10, 1]), 4)
     """
 
     def __init__(self, prior: Prior, factors: tuple[Factor, ...], seed: int, near: Mixture | None = None) -> None:
@@ -130,9 +131,9 @@ class Posterior:
         for name, function in functions.items():
             if name in self.prior.names or not callable(function):
                 raise InputError(f"the derived parameter {name} needs a function, and a name that no parameter has")
-            earlier = [*self.prior.names, *(own for own in self._derived if own != name)]
+            earlier = [*self.prior.names, *(other for other in self._derived if other != name)]
             before = self._derived
-            self._derived = {own: before[own] for own in earlier[len(self.prior) :]}
+            self._derived = {other: before[other] for other in earlier[len(self.prior) :]}
             self._derived[name] = ArrayFunction(function, CPU, earlier, "dict")
             try:
                 self.with_derived(self.survey)

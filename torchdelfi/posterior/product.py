@@ -32,7 +32,10 @@ class Factor:
         """From this fit to each equally good one: (members, rows). Every trial meets the same error."""
         rows = [summary.expand(len(theta), -1) for summary in self.summaries]
         return torch.stack(
-            [self.likelihood.members(own, theta) - self.likelihood.log_prob(own, theta) for own in rows]
+            [
+                self.likelihood.members(summaries, theta) - self.likelihood.log_prob(summaries, theta)
+                for summaries in rows
+            ]
         ).sum(0)
 
 
@@ -52,7 +55,7 @@ class Product:
         each = [factor.changes(self.own(factor, theta)) for factor in self.factors]
         count = max(map(len, each))
         # Models with one seed drew their members alike, but their errors are independent.
-        return torch.stack([cycled(own, count).roll(place, 0) for place, own in enumerate(each)]).sum(0)
+        return torch.stack([cycled(changes, count).roll(place, 0) for place, changes in enumerate(each)]).sum(0)
 
     @property
     def error_scale(self) -> float:

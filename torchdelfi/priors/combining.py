@@ -14,7 +14,7 @@ DENSITY_TOLERANCE = 1e-3  # of the logarithm: SciPy integrates the mass of a tru
 
 
 def same_support(first: Prior, second: Prior) -> bool:
-    return first.names == second.names and alike(*([own.low.atan(), own.high.atan()] for own in (first, second)))
+    return first.names == second.names and alike(*([prior.low.atan(), prior.high.atan()] for prior in (first, second)))
 
 
 def agree(first: Prior, second: Prior) -> bool:
@@ -28,11 +28,11 @@ def agree(first: Prior, second: Prior) -> bool:
 def named(prior: Any, names: Sequence[str]) -> Prior:
     """A user's prior for some of `names`; or, if it has none of its own, for all in their order."""
     is_named = isinstance(prior, Mapping | list) or getattr(prior, "names", ("theta_1",))[0] != "theta_1"
-    own = Prior(prior) if is_named else Prior(prior, names)
-    for name in own.names:
+    named = Prior(prior) if is_named else Prior(prior, names)
+    for name in named.names:
         if name not in names:
             raise unknown("parameter", name, names)
-    return own
+    return named
 
 
 def require_within(new: Prior, trained: Prior) -> None:
@@ -60,7 +60,7 @@ def united(priors: Sequence[Prior], given: Any = None) -> Prior:
         for piece in prior.independent_parts():
             if replaced & set(piece.names) and not replaced >= set(piece.names):
                 raise InputError(f"a prior ties {', '.join(piece.names)} together, so a new one must have them all")
-            twins = [own for own in pieces[given is not None :] if set(own.names) & set(piece.names)]
+            twins = [other for other in pieces[given is not None :] if set(other.names) & set(piece.names)]
             if twins and not agree(twins[0], piece):
                 clash = ", ".join(name for name in piece.names if name in twins[0].names)
                 raise InputError(f"the priors of {clash} differ; give the one to use as `prior`")
@@ -72,4 +72,4 @@ def united(priors: Sequence[Prior], given: Any = None) -> Prior:
 
 
 def _same_range(first: Prior, second: Prior, name: str) -> bool:
-    return alike(*([own.low[own.index([name])], own.high[own.index([name])]] for own in (first, second)))
+    return alike(*([prior.low[prior.index([name])], prior.high[prior.index([name])]] for prior in (first, second)))

@@ -22,10 +22,10 @@ from torchdelfi.core.tensors import CPU, standard_normal_log_prob
 _LIBRARIES = ("torch.distributions", "pyro.distributions")
 # The classes of SciPy 1.15, as a family of the old kind with its location and scale.
 NEW_SCIPY_CLASSES: dict[str, Callable[[Any], tuple[str, Any, Any]]] = {
-    "Normal": lambda own: ("norm", own.mu, own.sigma),
-    "StandardNormal": lambda own: ("norm", 0, 1),
-    "Uniform": lambda own: ("uniform", own.a, own.b - own.a),
-    "Logistic": lambda own: ("logistic", 0, 1),
+    "Normal": lambda given: ("norm", given.mu, given.sigma),
+    "StandardNormal": lambda _: ("norm", 0, 1),
+    "Uniform": lambda given: ("uniform", given.a, given.b - given.a),
+    "Logistic": lambda _: ("logistic", 0, 1),
 }
 _FOR_WHOLE_NUMBERS = (
     "For a whole number, give a continuous prior and round it in the simulator, or train a model for each value and "

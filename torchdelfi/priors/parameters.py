@@ -27,10 +27,11 @@ class Parameters:
         fixed: a value for some parameters, by name.
         nuisances: the names of those to average over.
 
-    >>> from torch.distributions import Normal
-    >>> prior = {name: Normal(0.0, 1.0) for name in "abc"}
-    >>> Parameters(prior, fixed={"a": 1.0}, nuisances=["c"]).inferred.names
-    ('b',)
+    Examples:
+        >>> from torch.distributions import Normal
+        >>> prior = {name: Normal(0.0, 1.0) for name in "abc"}
+        >>> Parameters(prior, fixed={"a": 1.0}, nuisances=["c"]).inferred.names
+        ('b',)
     """
 
     def __init__(self, prior: Any, *, fixed: Mapping[str, float] | None = None, nuisances: Sequence[str] = ()) -> None:

@@ -53,11 +53,12 @@ class Prior(dist.Distribution):
         labels: LaTeX for plots, by name and without dollar signs.
         periodic: the names of parameters whose two bounds are one point, as those of an angle are.
 
-    >>> prior = Prior({"a": dist.Uniform(0.0, 2.0), "b": dist.Normal(0.0, 1.0)})
-    >>> prior.names, prior.sample((5,)).shape
-    (('a', 'b'), torch.Size([5, 2]))
-    >>> float(prior.log_prob([3.0, 0.0]))
-    -inf
+    Examples:
+        >>> prior = Prior({"a": dist.Uniform(0.0, 2.0), "b": dist.Normal(0.0, 1.0)})
+        >>> prior.names, prior.sample((5,)).shape
+        (('a', 'b'), torch.Size([5, 2]))
+        >>> float(prior.log_prob([3.0, 0.0]))
+        -inf
     """
 
     arg_constraints: dict[str, Any] = {}
@@ -72,7 +73,9 @@ class Prior(dist.Distribution):
     ) -> None:
         blocks: list[Placed]
         if isinstance(distribution, list) and distribution:
-            distribution = _side_by_side([Prior(own) for own in distribution if not isinstance(own, Mapping) or own])
+            distribution = _side_by_side(
+                [Prior(piece) for piece in distribution if not isinstance(piece, Mapping) or piece]
+            )
         if isinstance(distribution, Prior):
             blocks, own_names = list(distribution._blocks), distribution.names
             labels = labels or (distribution.labels if names is None else None)
@@ -80,7 +83,11 @@ class Prior(dist.Distribution):
         elif isinstance(distribution, Mapping):
             own_names = tuple(distribution)
             blocks = [((i,), _scalar(name, value)) for i, (name, value) in enumerate(distribution.items())]
-            circles = [i for i, own in enumerate(distribution.values()) if isinstance(own, Prior) and own.periodic]
+            circles = [
+                i
+                for i, marginal in enumerate(distribution.values())
+                if isinstance(marginal, Prior) and marginal.periodic
+            ]
         else:
             blocks, circles = _blocks(distribution), []
             own_names = tuple(f"theta_{i + 1}" for i in range(sum(len(at) for at, _ in blocks)))
@@ -137,9 +144,10 @@ class Prior(dist.Distribution):
             weights: one for each sample, in place of a chain's own.
             bounds: `(low, high)` by name, with None for no bound, in place of those that a posterior or a chain has.
 
-        >>> samples = dist.Beta(2.0, 5.0).sample((2000, 1))
-        >>> Prior.from_samples(samples, ["share"], bounds={"share": (0, 1)})
-        Prior(share in [0, 1])
+        Examples:
+            >>> samples = dist.Beta(2.0, 5.0).sample((2000, 1))
+            >>> Prior.from_samples(samples, ["share"], bounds={"share": (0, 1)})
+            Prior(share in [0, 1])
         """
         chain = Chain.of(samples, names)
         block = chain.block(weights, bounds or {})
@@ -156,8 +164,9 @@ class Prior(dist.Distribution):
             low, high: the bounds, of shape (parameters,), whose entries may be infinite.
             names: of the parameters.
 
-        >>> Prior.truncated_gaussian([0.3, -1], [[0.01, -0.02], [-0.02, 0.25]], [0, -3], [1, 0], names=["m", "w"])
-        Prior(m in [0, 1], w in [-3, 0])
+        Examples:
+            >>> Prior.truncated_gaussian([0.3, -1], [[0.01, -0.02], [-0.02, 0.25]], [0, -3], [1, 0], names=["m", "w"])
+            Prior(m in [0, 1], w in [-3, 0])
         """
         blocks = _gaussian_blocks(mean, covariance, low, high)
         size = sum(len(at) for at, _ in blocks)
@@ -222,7 +231,7 @@ class Prior(dist.Distribution):
         """With each periodic parameter within its bounds."""
         if not self.periodic:
             return theta
-        low, high, periods = (own.to(theta) for own in (self.low, self.high, self.periods))
+        low, high, periods = (values.to(theta) for values in (self.low, self.high, self.periods))
         outside = (periods > 0) & ((theta < low) | (theta > high))
         return theta - periods * ((theta.detach() - low) / periods).floor().where(outside, 0.0)
 
@@ -248,7 +257,7 @@ class Prior(dist.Distribution):
         """Whether a parameter is Gaussian, unbounded and independent of the others."""
         at = self.index([name])
         unbounded = bool(self.low[at].isinf() & self.high[at].isinf())
-        return unbounded and any(own == at and isinstance(block, GaussianBlock) for own, block in self._blocks)
+        return unbounded and any(places == at and isinstance(block, GaussianBlock) for places, block in self._blocks)
 
     def ordered(self, names: Sequence[str]) -> "Prior":
         """The same prior with its parameters in the order of `names`."""
@@ -264,11 +273,11 @@ class Prior(dist.Distribution):
 
     def supplied(self, original: "Prior") -> "Prior":
         """This loaded prior, with the code of its custom distributions taken from the original."""
-        own = {tuple(original.names[i] for i in at): block for at, block in original._blocks}
+        originals = {tuple(original.names[i] for i in at): block for at, block in original._blocks}
         blocks = []
         for at, block in self._blocks:
             if isinstance(block, CustomBlock):
-                again = own.get(tuple(self.names[i] for i in at))
+                again = originals.get(tuple(self.names[i] for i in at))
                 is_stored_now = again is not None and not isinstance(again, CustomBlock)  # as SciPy's Normal is
                 if not (alike(again, block) or (is_stored_now and block.name in NEW_SCIPY_CLASSES)):
                     raise InputError(

@@ -59,14 +59,18 @@ class Chain:
         if isinstance(source, str | os.PathLike):
             source = _read_getdist(Path(source))
         if hasattr(source, "getParamNames"):
-            own = source.getParamNames().names
-            bounds = {each.name: (source.ranges.getLower(each.name), source.ranges.getUpper(each.name)) for each in own}
+            parameters = source.getParamNames().names
+            bounds = {
+                each.name: (source.ranges.getLower(each.name), source.ranges.getUpper(each.name)) for each in parameters
+            }
             samples, weights = (
                 torch.from_numpy(np.array(values, float)) for values in (source.samples, source.weights)
             )
-            whole = cls(samples, tuple(bounds), weights, bounds, {each.name: each.label for each in own if each.label})
+            whole = cls(
+                samples, tuple(bounds), weights, bounds, {each.name: each.label for each in parameters if each.label}
+            )
             whole = replace(whole, periodic=tuple(getattr(source.ranges, "periodic", ())))
-            return whole._picked(names or [each.name for each in own if not each.isDerived])
+            return whole._picked(names or [each.name for each in parameters if not each.isDerived])
         if hasattr(source, "chain") and hasattr(source, "prior"):
             prior = source.prior
             bounds = dict(zip(prior.names, zip(prior.low.tolist(), prior.high.tolist(), strict=True), strict=True))
@@ -127,7 +131,7 @@ class Chain:
         self._picked(list(given))
         pairs = [({**self.bounds, **given}).get(name, (None, None)) for name in self.names]
         edges = [
-            [far if own is None else own for own, far in zip(pair, (-math.inf, math.inf), strict=True)]
+            [far if bound is None else bound for bound, far in zip(pair, (-math.inf, math.inf), strict=True)]
             for pair in pairs
         ]
         low, high = self.samples.new_tensor(edges).T.contiguous()

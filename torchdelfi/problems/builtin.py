@@ -41,13 +41,14 @@ def problem(
         An object with `.train(simulations, ...)`, which takes the options of `train`; `.simulator`, `.prior`,
             `.observed` and `.compressor`; and for supernovae `.exact(observed)`, the posterior by quadrature.
 
-    >>> problem("jla").prior.inferred.names
-    ('omega_m', 'w0', 'M_B', 'alpha', 'beta', 'delta_M')
+    Examples:
+        >>> problem("jla").prior.inferred.names
+        ('omega_m', 'w0', 'M_B', 'alpha', 'beta', 'delta_M')
     """
 
     def parameters(default: Prior) -> Parameters:
-        own = default if prior is None else Prior(Prior(prior).ordered(default.names), labels=default.labels)
-        return Parameters(own, fixed=fixed, nuisances=nuisances)
+        chosen = default if prior is None else Prior(Prior(prior).ordered(default.names), labels=default.labels)
+        return Parameters(chosen, fixed=fixed, nuisances=nuisances)
 
     if name in TASKS:
         if data is not None or cosmology is not None:

@@ -25,8 +25,13 @@ class Problem:
 
     def train(self, simulations: int = 1000, **options: Any) -> Model:
         """`td.train` on this problem, with any of its other options."""
-        own = {"observed": self.observed, "compressor": self.compressor, "batched": self.batched, "takes": self.takes}
-        return self.with_caveat(train(self.simulator, self.prior, simulations, **(own | options)))
+        defaults = {
+            "observed": self.observed,
+            "compressor": self.compressor,
+            "batched": self.batched,
+            "takes": self.takes,
+        }
+        return self.with_caveat(train(self.simulator, self.prior, simulations, **(defaults | options)))
 
     def with_caveat(self, model: Model) -> Model:
         notes = (self.caveat, *model.record.notes) if self.caveat else model.record.notes

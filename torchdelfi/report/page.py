@@ -77,7 +77,7 @@ def render(
         title=title,
         warnings=summary["warnings"],
         notes=summary["notes"],
-        checked=posterior.model is None or any(own["name"] == "calibration" for own in summary["diagnostics"]),
+        checked=posterior.model is None or any(finding["name"] == "calibration" for finding in summary["diagnostics"]),
         rows=[_row(name, values) for name, values in summary["parameters"].items()],
         evidence=Estimate(summary["log_evidence"]["value"], summary["log_evidence"]["error"]),
         latex=_latex(posterior.prior, summary),

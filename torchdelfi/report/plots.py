@@ -102,7 +102,9 @@ def _in_decades(samples: Mapping[str, Tensor], prior: Prior) -> tuple[Mapping[st
     def shown(values: Tensor) -> Tensor:
         return torch.where(wide, values.cpu().log10(), values.cpu())
 
-    labels = {name: r"\log_{10} " * int(own) + label(prior, name) for name, own in zip(prior.names, wide, strict=True)}
+    labels = {
+        name: r"\log_{10} " * int(is_wide) + label(prior, name) for name, is_wide in zip(prior.names, wide, strict=True)
+    }
     moments = shown(first).mean(0), torch.diag(shown(first).var(0))
     bounded = Prior.truncated_gaussian(*moments, shown(prior.low), shown(prior.high), names=prior.names)
     return {name: shown(rows) for name, rows in samples.items()}, Prior(bounded, labels=labels)
@@ -161,9 +163,9 @@ def among_simulations(observed: Tensor, simulated: Tensor) -> Figure:
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 2))
     mean, std = others.mean(0), others.std(0, ddof=1)
     std, is_short = np.where(std > 0, std, np.inf), len(values) <= _MOST_MARKED
-    for axes, rows, own in ((top, others, values), (bottom, (others - mean) / std, (values - mean) / std)):
+    for axes, rows, observation in ((top, others, values), (bottom, (others - mean) / std, (values - mean) / std)):
         lines = axes.plot(rows.T, color="#9ec9e2", linewidth=0.6, marker="." * (len(values) < 3) or None)
-        (line,) = axes.plot(own, ".", color="black", markersize=6 if is_short else 2)
+        (line,) = axes.plot(observation, ".", color="black", markersize=6 if is_short else 2)
     if values.min() > 0 and others.min() > 0 and values.max() > _DECADES * values.min():
         top.set_yscale("log")
     top.set(ylabel="value")
@@ -183,11 +185,11 @@ def recovery(parameters: Mapping[str, Mapping[str, Any]], prior: Prior) -> Figur
     figure = new_figure(2.8 * columns, 2.7 * rows)
     style: dict[str, Any] = {"color": COLOURS[0], "ecolor": "#9ec9e2", "markersize": 2.5, "elinewidth": 0.6}
     for place, name in enumerate(names):
-        own, axes = parameters[name], figure.add_subplot(rows, columns, place + 1)
-        axes.errorbar(own["truth"], own["mean"], own["std"], fmt="o", **style)
-        axes.plot(*[[min(own["truth"]), max(own["truth"])]] * 2, color="black", linewidth=1, zorder=3)
+        recovered, axes = parameters[name], figure.add_subplot(rows, columns, place + 1)
+        axes.errorbar(recovered["truth"], recovered["mean"], recovered["std"], fmt="o", **style)
+        axes.plot(*[[min(recovered["truth"]), max(recovered["truth"])]] * 2, color="black", linewidth=1, zorder=3)
         axes.set(xlabel=f"true ${labels[name]}$", ylabel="posterior mean" * (place % columns == 0))
-        axes.set_title(f"bias {own['bias']:+.2f} σ, scatter {own['rms']:.2f} σ", fontsize=9)
+        axes.set_title(f"bias {recovered['bias']:+.2f} σ, scatter {recovered['rms']:.2f} σ", fontsize=9)
     return figure
 
 

@@ -74,10 +74,11 @@ def train(
     Returns:
         The model, whose `posterior()` is that of `observed`.
 
-    >>> from torch.distributions import Normal
-    >>> model = train(lambda theta, rng: theta + rng.normal(size=1), {"mu": Normal(0.0, 1.0)}, 500)
-    >>> round(float(model.posterior([2.0]).sample((4000,)).mean()))
-    1
+    Examples:
+        >>> from torch.distributions import Normal
+        >>> model = train(lambda theta, rng: theta + rng.normal(size=1), {"mu": Normal(0.0, 1.0)}, 500)
+        >>> round(float(model.posterior([2.0]).sample((4000,)).mean()))
+        1
     """
     start = time.perf_counter()
     budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
@@ -126,13 +127,14 @@ def fit(
     Returns:
         The model, which serves any observation.
 
-    >>> import numpy as np
-    >>> from scipy import stats
-    >>> rng = np.random.default_rng(0)
-    >>> mu = rng.normal(size=500)
-    >>> model = fit({"mu": mu}, {"x": rng.normal(mu), "y": rng.normal(-mu)}, {"mu": stats.norm()})
-    >>> round(model.posterior({"y": -1.5, "x": 1.5}).constraints()["mu"]["mean"])
-    1
+    Examples:
+        >>> import numpy as np
+        >>> from scipy import stats
+        >>> rng = np.random.default_rng(0)
+        >>> mu = rng.normal(size=500)
+        >>> model = fit({"mu": mu}, {"x": rng.normal(mu), "y": rng.normal(-mu)}, {"mu": stats.norm()})
+        >>> round(model.posterior({"y": -1.5, "x": 1.5}).constraints()["mu"]["mean"])
+        1
     """
     start = time.perf_counter()
     learner = Learner.of(prior, compressor, estimator, seed, device)

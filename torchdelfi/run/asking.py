@@ -60,14 +60,15 @@ class Run:
         prior, simulations, observed, rounds, estimator, compressor, seed, device: as in `train`.
         suite: `(theta, data)` as in `fit`, to serve as the first round. They are not charged to `simulations`.
 
-    >>> import tempfile
-    >>> from scipy import stats
-    >>> run = Run(tempfile.mkdtemp(), {"mu": stats.norm()}, simulations=200, observed=[2.0], rounds=2)
-    >>> while (batch := run.ask()) is not None:
-    ...     outputs = [np.random.default_rng(seed).normal(theta) for theta, seed in zip(batch.theta, batch.seeds)]
-    ...     run.tell(batch.ids, outputs)
-    >>> round(run.model().posterior().constraints()["mu"]["mean"])
-    1
+    Examples:
+        >>> import tempfile
+        >>> from scipy import stats
+        >>> run = Run(tempfile.mkdtemp(), {"mu": stats.norm()}, simulations=200, observed=[2.0], rounds=2)
+        >>> while (batch := run.ask()) is not None:
+        ...     outputs = [np.random.default_rng(seed).normal(theta) for theta, seed in zip(batch.theta, batch.seeds)]
+        ...     run.tell(batch.ids, outputs)
+        >>> round(run.model().posterior().constraints()["mu"]["mean"])
+        1
     """
 
     def __init__(
@@ -128,7 +129,7 @@ class Run:
                 self._restart()
 
     def give_up(self, ids: Any = None) -> None:
-        """Count some missing simulations as lost, by default all, so that the run goes on. They can still be told."""
+        """Count the missing `ids` as lost, by default all, so that the run goes on. They can still be told."""
         with self._store.locked(_PATIENCE_SECONDS):
             self._telling().give_up(ids)
 

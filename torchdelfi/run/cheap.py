@@ -59,7 +59,7 @@ def corrected(cheap: Training, costly: Training, likelihood: Likelihood, random:
     noise = (discrepancy.noise * residuals + error * random.normal(*error.shape))[:count] @ discrepancy.colour.T
     moved = shift + torch.cat([noise, discrepancy.surprises])
     summaries = likelihood.warp.inverse(means + torch.linalg.solve_triangular(whiten, moved.T, upper=False).T)
-    bias, left = ((own.square() / variances)[count:].sum(1).median().sqrt() for own in (shift, error))
+    bias, left = ((offset.square() / variances)[count:].sum(1).median().sqrt() for offset in (shift, error))
     tests = replace(costly, summary=summaries[count:], refits=False)
     return Corrected(replace(cheap, summary=summaries[:count]), tests, float(bias), float(left))
 
@@ -82,9 +82,9 @@ def verdict(
     without, is_test = torch.zeros_like(with_cheap), leaders(alone.groups)
     folds = min(_FOLDS, math.ceil(_FOLDS * len(tests) / group_count(alone.groups)))
     for fold in range(folds):
-        own = (numbered(tests.groups) % folds == fold).nonzero()[:, 0]
-        rest = alone[~torch.isin(alone.groups, tests.groups[own])]
-        held = alone[is_test][(alone.groups[is_test] == tests.groups[own, None]).long().argmax(1)]
+        in_fold = (numbered(tests.groups) % folds == fold).nonzero()[:, 0]
+        rest = alone[~torch.isin(alone.groups, tests.groups[in_fold])]
+        held = alone[is_test][(alone.groups[is_test] == tests.groups[in_fold, None]).long().argmax(1)]
         try:
             likelihood = fit_likelihood(
                 rest if group_count(rest.groups) >= limits.FEWEST_SIMULATIONS else alone,
@@ -96,7 +96,7 @@ def verdict(
             )
         except InputError:
             continue
-        without[own] = (
+        without[in_fold] = (
             Posteriors(prior, likelihood, held.summary, random.seed()).gain(held.theta).clamp_min(_WORST_GAIN)
         )
     change = with_cheap - without

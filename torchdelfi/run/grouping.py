@@ -46,9 +46,11 @@ def found_groups(theta: Tensor, rows: Tensor, names: tuple[str, ...]) -> tuple[T
     `rows` has raw data of the first simulations.
     """
     by_column = [numbered(column) for column in theta.T]
-    candidates = [own for own in by_column if _REPEATS * group_count(own) <= len(own) and own.any()]
-    sound = finite_rows(rows).nonzero()[:, 0]
-    if not candidates or len(sound) < 2 * limits.FEWEST_SIMULATIONS:
+    candidates = [
+        grouping for grouping in by_column if _REPEATS * group_count(grouping) <= len(grouping) and grouping.any()
+    ]
+    successful = finite_rows(rows).nonzero()[:, 0]
+    if not candidates or len(successful) < 2 * limits.FEWEST_SIMULATIONS:
         return singles(len(theta), theta.device), []
     # Rounded values may repeat by chance, and then only several columns together tell the runs apart.
     candidates.sort(key=group_count)
@@ -56,12 +58,13 @@ def found_groups(theta: Tensor, rows: Tensor, names: tuple[str, ...]) -> tuple[T
         torch.stack(candidates[:count], 1).unique(dim=0, return_inverse=True)[1]
         for count in range(2, len(candidates) + 1)
     ]
-    x, values = z_scores(theta[sound]), thinned(rows[sound].T, _MOST_COLUMNS).T
+    x, values = z_scores(theta[successful]), thinned(rows[successful].T, _MOST_COLUMNS).T
     features = quadratic_features(x, group_count(candidates[-1]) > (x.shape[1] + 2) ** 2)
     residuals = z_scores(regress(features, z_scores(values))[1]).clamp(-_FARTHEST, _FARTHEST)
-    correlations = [_shared_noise(residuals, own[sound]) for own in candidates]
+    correlations = [_shared_noise(residuals, grouping[successful]) for grouping in candidates]
     excess = [
-        own * (len(theta) / group_count(groups) - 1) for own, groups in zip(correlations, candidates, strict=True)
+        correlation * (len(theta) / group_count(groups) - 1)
+        for correlation, groups in zip(correlations, candidates, strict=True)
     ]
     best = int(np.argmax(excess))
     if correlations[best] < _LEAST_CORRELATION:
@@ -69,8 +72,8 @@ def found_groups(theta: Tensor, rows: Tensor, names: tuple[str, ...]) -> tuple[T
     groups, count = candidates[best], group_count(candidates[best])
     shared = [
         name
-        for name, own in zip(names, by_column, strict=True)
-        if own.any() and group_count(groups * len(own) + own) == count
+        for name, grouping in zip(names, by_column, strict=True)
+        if grouping.any() and group_count(groups * len(grouping) + grouping) == count
     ]
     return _shuffled(groups), [
         f"The {len(theta):,} rows were taken as {count:,} groups, as they repeat {', '.join(shared)} and seem to share "

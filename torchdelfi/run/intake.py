@@ -28,9 +28,15 @@ class Intake:
         self.agreed = False
         self._seen = 0
         self._example: Data | None = None
-        own = self._own_layout = None if self.observed is None else self.observed.layout
+        observed_layout = self._own_layout = None if self.observed is None else self.observed.layout
         if not isinstance(observed, Unread) and not (
-            own and (own.names or own.parts[0].columns or own.parts[0].index or own.omissions())
+            observed_layout
+            and (
+                observed_layout.names
+                or observed_layout.parts[0].columns
+                or observed_layout.parts[0].index
+                or observed_layout.omissions()
+            )
         ):
             compression.rehearse(self.observed)
 
@@ -50,8 +56,8 @@ class Intake:
         except InputError as error:
             raise SimulatorError(f"the simulator's output changed: {error}") from None
         self._seen += len(data)
-        if self._example is None and (sound := self._without_gaps(data).sound()).any():
-            self._example = data[sound][:1]
+        if self._example is None and (successful := self._without_gaps(data).successful()).any():
+            self._example = data[successful][:1]
         if not self.agreed:
             self.agree(store=store)
 
@@ -87,8 +93,8 @@ class Intake:
         for place, (old, new) in enumerate(zip(self.layout.parts, wide.parts, strict=True)):
             fixed = self._seen >= _EQUAL_LENGTHS and not self._compression.takes_any_length(self.layout, place)
             if new.varies and not old.varies and fixed:
-                own = data.layout.counterpart(old) or old
-                now, before = (part.size if len(old.shape) == 1 else part.shape_text() for part in (own, old))
+                given = data.layout.counterpart(old) or old
+                now, before = (part.size if len(old.shape) == 1 else part.shape_text() for part in (given, old))
                 raise SimulatorError(
                     f"the data length changed: simulation {index} returned {now} values"
                     f"{f' in {old.name!r}' * (old.name is not None)}, but earlier ones have {before}. If it is a "
@@ -113,10 +119,12 @@ class Intake:
 
     def _mismatch(self, error: InputError, store: object | None) -> DelfiError:
         assert self.layout is not None and self._own_layout is not None
-        size, own = self.layout.size, self._own_layout.size
+        size, observed_size = self.layout.size, self._own_layout.size
         are_vectors = all(len(each.parts[0].shape) < 2 and not each.names for each in (self.layout, self._own_layout))
-        if are_vectors and size not in (own, None):
+        if are_vectors and size not in (observed_size, None):
             if store is not None:
-                return StoreClash(f"the store {store} has data of length {size}, but the observation has {own} values")
-            return InputError(f"the observation has {own} values, but the simulator returns {size}")
+                return StoreClash(
+                    f"the store {store} has data of length {size}, but the observation has {observed_size} values"
+                )
+            return InputError(f"the observation has {observed_size} values, but the simulator returns {size}")
         return error if store is None else StoreClash(f"the store {store} holds other data: {error}")

@@ -167,7 +167,7 @@ class Learner:
     def take_cheap(self, theta: Tensor, data: Data) -> None:
         if isinstance(self.estimator, GMM):
             raise InputError("the GMM cannot use cheap simulations; use the MDN")
-        if data.sound().sum() < limits.FEWEST_SIMULATIONS or not (data.packed()[0].diff() != 0).any():
+        if data.successful().sum() < limits.FEWEST_SIMULATIONS or not (data.packed()[0].diff() != 0).any():
             raise InputError(
                 f"cheap must have {limits.FEWEST_SIMULATIONS} or more simulations that are finite and vary"
             )
@@ -176,8 +176,8 @@ class Learner:
     def _without_stand_ins(self, rows: Tensor, observed: Data | None) -> tuple[Tensor, int]:
         """NaN where a simulation gave a value such as -999, and the number of those."""
         compression = self.compression
-        own = None if observed is None else own_values(compression, compression.known.summaries(observed))[0]
-        marked = marked_rows(own_values(compression, rows), own)
+        seen = None if observed is None else own_values(compression, compression.known.summaries(observed))[0]
+        marked = marked_rows(own_values(compression, rows), seen)
         return rows.masked_fill(marked[:, None], torch.nan) if marked.any() else rows, int(marked.sum())
 
     def _references(

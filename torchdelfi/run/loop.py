@@ -33,8 +33,9 @@ class Rounds:
         most: the most rounds. Each gets an equal share of the simulations.
         tolerance: stop once a round moves the posterior by fewer nats than this.
 
-    >>> Rounds(10, tolerance=0.05)
-    Rounds(most=10, tolerance=0.05)
+    Examples:
+        >>> Rounds(10, tolerance=0.05)
+        Rounds(most=10, tolerance=0.05)
     """
 
     most: int
@@ -77,8 +78,10 @@ def reduced(batches: list[Batch], collection: Collection) -> Reduced:
     theta, rows, rounds, overview = (tensor.to(device) for tensor in tensors)
     last = batches[-1]
     latest = parameters.inferred_part(last.plan.theta[: len(last.overview)]).to(device), last.overview.to(device)
-    own = Reduced(theta, rows, rounds, singles(len(theta), device), overview, collection.reduction.reader, losses)
-    return replace(own, latest=latest) if last.plan.round > 0 else own
+    simulations = Reduced(
+        theta, rows, rounds, singles(len(theta), device), overview, collection.reduction.reader, losses
+    )
+    return replace(simulations, latest=latest) if last.plan.round > 0 else simulations
 
 
 class Loop:

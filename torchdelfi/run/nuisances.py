@@ -25,13 +25,18 @@ def follow_their_prior(whole: Tensor, parameters: Parameters) -> bool:
     """Whether the nuisances can be left to average themselves out."""
     if parameters.nuisances is None:
         return True
-    own, others = whole[:, parameters.whole.index(parameters.nuisances.names)], parameters.inferred_part(whole)
+    nuisances, others = whole[:, parameters.whole.index(parameters.nuisances.names)], parameters.inferred_part(whole)
     # Rows of one run repeat its parameters, which are then one draw.
-    distinct = leaders(numbered(own[:, 0])) & leaders(numbered(others[:, 0]))
-    own, others = (own[distinct], others[distinct]) if distinct.sum() >= limits.FEWEST_SIMULATIONS else (own, others)
-    if not parameters.nuisances.log_prob(own).isfinite().all() or departure(own, parameters.nuisances) is not None:
+    distinct = leaders(numbered(nuisances[:, 0])) & leaders(numbered(others[:, 0]))
+    nuisances, others = (
+        (nuisances[distinct], others[distinct]) if distinct.sum() >= limits.FEWEST_SIMULATIONS else (nuisances, others)
+    )
+    if (
+        not parameters.nuisances.log_prob(nuisances).isfinite().all()
+        or departure(nuisances, parameters.nuisances) is not None
+    ):
         return False
-    pairs = [stats.kendalltau(first, second).pvalue for first in own.T.cpu() for second in others.T.cpu()]
+    pairs = [stats.kendalltau(first, second).pvalue for first in nuisances.T.cpu() for second in others.T.cpu()]
     return not min(pairs) < _CHANCE / len(pairs)
 
 

@@ -97,12 +97,12 @@ class Reduction:
             self.bind_store()
 
     def _pilot(self, shards: list[Shard], end: int) -> Data:
-        """The sound simulations before `end`, in order; if there are none, the earliest that there are."""
+        """The successful simulations before `end`, in order; if there are none, the earliest that there are."""
         held = [(shard.index.numpy(), self._matched(shard.data)) for shard in shards if shard.data is not None]
         rows = sorted(
             (int(index[row]), place, row)
             for place, (index, data) in enumerate(held)
-            for row in np.flatnonzero(data.sound())[:PILOT]
+            for row in np.flatnonzero(data.successful())[:PILOT]
         )
         rows = [row for row in rows if row[0] < end] or rows[:PILOT]
         return Data.joined([held[place][1][row : row + 1] for _, place, row in rows])

@@ -125,8 +125,8 @@ class Request:
             summary = self._reduction.reduced(features, rows)
             for outcome in outcomes:
                 if outcome.digest[1] is not None:
-                    own = torch.from_numpy(outcome.call.index - self.plan.start)
-                    self._overview.fill(own, torch.from_numpy(outcome.digest[1]))
+                    places = torch.from_numpy(outcome.call.index - self.plan.start)
+                    self._overview.fill(places, torch.from_numpy(outcome.digest[1]))
         elif store and not keeps_raw and shard.data is not None:
             summary = self._reduction.reduced(self._reduction.features(shard.data), rows)
         if store and summary is not None and not keeps_raw:

@@ -101,11 +101,11 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
         layout = data.layout.named_after(observation(observed, None, may_lack=True).layout)
         observed = observation(observed, layout, may_lack=True)
         data = conformed(data, observed.layout, "the data")
-    sound = np.flatnonzero(data.sound())
-    if not len(sound):
+    successful = np.flatnonzero(data.successful())
+    if not len(successful):
         raise InputError("every simulation has NaN or infinity, so there is nothing to learn from")
-    compression.begin(data[sound[:1]], observed)
-    compression.settle(compression.features_for(data[sound[:PILOT]]))
+    compression.begin(data[successful[:1]], observed)
+    compression.settle(compression.features_for(data[successful[:PILOT]]))
     data = compression.in_layout(data)
     reader, groups = Overview(data.layout), singles(len(theta), theta.device)
     rows = compression.known.summaries(data) if compression.known.reduces else data.flat().to(learner.device)

@@ -39,16 +39,16 @@ class Telling:
         revived, differing = False, []
         for plan in plans:
             shards = list(self.store.shards(plan))
-            earlier = {own: (shard, row) for shard in shards for row, own in enumerate(shard.index.tolist())}
+            earlier = {number: (shard, row) for shard in shards for row, number in enumerate(shard.index.tolist())}
             fresh: dict[int, int] = {}
             for row in np.flatnonzero(_within(plan, ids)).tolist():
-                shard, place = earlier.get(own := int(ids[row]), (None, 0))
+                shard, place = earlier.get(number := int(ids[row]), (None, 0))
                 if shard is None or shard.lost:
                     revived |= shard is not None
-                    first, place = data, fresh.setdefault(own, row)
+                    first, place = data, fresh.setdefault(number, row)
                 else:
                     first = shard.data
-                differing += [own] * (not _agree(first and first[place : place + 1], data and data[row : row + 1]))
+                differing += [number] * (not _agree(first and first[place : place + 1], data and data[row : row + 1]))
             if fresh:
                 rows = np.array([row for _, row in sorted(fresh.items())])
                 self.store.add_shard(plan, replace(_without_data(plan, ids[rows]), data=data and data[rows]))
@@ -60,7 +60,7 @@ class Telling:
     def give_up(self, ids: Any) -> None:
         chosen, plans = (None, self.store.plans()) if ids is None else self._planned(ids)
         for plan in plans:
-            done = [own for shard in self.store.shards(plan) for own in shard.index.tolist()]
+            done = [number for shard in self.store.shards(plan) for number in shard.index.tolist()]
             missing = np.setdiff1d(plan.start + np.arange(len(plan.theta)), done)
             missing = missing if chosen is None else np.intersect1d(missing, chosen)
             if len(missing) == len(plan.theta) and not any(self.store.shards()):
@@ -74,14 +74,16 @@ class Telling:
         stored = next((shard.data for shard in self.store.shards() if shard.data is not None), None)
         groups = [data] if stored is None else [stored, data]
         layout = reduce(widened, [group.layout for group in groups])
-        own = None if self.observed is None or stored else observation(self.observed, None, may_lack=True).layout
+        observed_layout = (
+            None if self.observed is None or stored else observation(self.observed, None, may_lack=True).layout
+        )
         for place, part in enumerate(layout.parts):
             if self.compression.takes_any_length(layout, place) and part.could_vary:
-                layout = layout if own is None else widened(layout, own)
+                layout = layout if observed_layout is None else widened(layout, observed_layout)
             elif part.varies and not (stored and stored.layout.parts[place].varies):
                 _require_a_catalogue([conformed(group, layout, "an output") for group in groups], place, ids)
         data = conformed(data, layout, f"the output of id {ids[0]}")
-        if own is not None:
+        if observed_layout is not None:
             try:
                 observation(self.observed, layout, may_lack=True)
             except InputError as error:
@@ -112,7 +114,7 @@ def _without_data(plan: Plan, ids: np.ndarray) -> Shard:
 def _read(outputs: Any, count: int) -> Data | None:
     """None if they have all failed."""
     is_list = isinstance(outputs, list | tuple)
-    if is_list and all(own is None or is_blank(one_simulation(own, "an output")) for own in outputs):
+    if is_list and all(output is None or is_blank(one_simulation(output, "an output")) for output in outputs):
         data, told = None, len(outputs)
     else:
         read = many_simulations(outputs, "the outputs")
@@ -123,7 +125,7 @@ def _read(outputs: Any, count: int) -> Data | None:
 
 
 def _agree(first: Data | None, second: Data | None) -> bool:
-    values = [own.packed()[0].double() if own and own.sound().all() else None for own in (first, second)]
+    values = [told.packed()[0].double() if told and told.successful().all() else None for told in (first, second)]
     if values[0] is None or values[1] is None:
         return values[0] is values[1]
     return values[0].shape == values[1].shape and torch.allclose(values[0], values[1], _SAME_OUTPUT, 0.0)
@@ -131,13 +133,15 @@ def _agree(first: Data | None, second: Data | None) -> bool:
 
 def _require_a_catalogue(groups: list[Data], place: int, ids: np.ndarray) -> None:
     """Refuse lengths that look like one length and some mistakes. The last group is the new one."""
-    lengths = [[len(own) for own in group.parts[place]] for group in groups]
+    lengths = [[len(catalogue) for catalogue in group.parts[place]] for group in groups]
     counts = Counter(
-        n for group, own in zip(groups, lengths, strict=True) for n in np.array(own)[group.sound()].tolist()
+        n
+        for group, group_lengths in zip(groups, lengths, strict=True)
+        for n in np.array(group_lengths)[group.successful()].tolist()
     )
     usual, count = counts.most_common(1)[0]
     if len(counts) > 1 and (len(counts) < _FEWEST_LENGTHS or 2 * count > counts.total()):
-        row = next((row for row in np.flatnonzero(groups[-1].sound()) if lengths[-1][row] != usual), 0)
+        row = next((row for row in np.flatnonzero(groups[-1].successful()) if lengths[-1][row] != usual), 0)
         raise InputError(
             f"the output of id {ids[row]} has the length {lengths[-1][row]}, but others have {usual}; nothing was kept"
             + _hint(groups[-1].layout)

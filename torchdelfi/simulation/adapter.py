@@ -43,7 +43,7 @@ class Simulator:
             self.batch_size = BATCH_SIZE if batched else 1
         else:
             self.batch_size = limits.count(batched, "the batch size", 1, limits.SIMULATIONS)
-        self._seeded_by = [own.name for own in arguments_of(function) if own.name in SEED_ARGUMENTS]
+        self._seeded_by = [argument.name for argument in arguments_of(function) if argument.name in SEED_ARGUMENTS]
         self._uses_pyro = uses_pyro(function)
         if isinstance(function, Program):
             if batched:

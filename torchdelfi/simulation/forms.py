@@ -46,7 +46,9 @@ def _forms(function: Callable[..., Any], device: torch.device, takes: str | None
     """The likeliest first. A function with constants on the CPU rejects tensors from a GPU, and then gets those too."""
     if takes not in (None, *TAKES):
         raise unknown("value of takes", takes, TAKES)
-    tensors = [_Form(dtype, own) for own in dict.fromkeys([device, CPU]) for dtype in (torch.float64, torch.float32)]
+    tensors = [
+        _Form(dtype, place) for place in dict.fromkeys([device, CPU]) for dtype in (torch.float64, torch.float32)
+    ]
     if takes in ("numpy", "torch"):
         return tensors if takes == "torch" else [_Form(None)]
     vectors = [*tensors, _Form(None)] if prefers_tensors(function) else [_Form(None), *tensors]
@@ -115,21 +117,27 @@ def _may_reject(error: Exception) -> bool:
 def _keywords_for_theta(function: Callable[..., Any], names: Sequence[str]) -> str | tuple[str, ...]:
     """The names of the parameters if it takes them singly; that of the vector if a seed stands before it; or none."""
     everything = arguments_of(function)
-    arguments = [own for own in everything if own.name not in SEED_ARGUMENTS and own.kind not in _VARIADIC]
+    arguments = [
+        argument for argument in everything if argument.name not in SEED_ARGUMENTS and argument.kind not in _VARIADIC
+    ]
     if not names:
         return ()
-    matched = [own.name for own in arguments if own.name in names]
-    takes_any = any(own.kind is own.VAR_KEYWORD for own in everything)
-    takes_a_vector = any(own.kind is own.VAR_POSITIONAL for own in everything) or len(matched) < len(arguments[:1])
+    matched = [argument.name for argument in arguments if argument.name in names]
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in everything)
+    takes_a_vector = any(argument.kind is argument.VAR_POSITIONAL for argument in everything) or len(matched) < len(
+        arguments[:1]
+    )
     # A single parameter comes as a vector of length one, whatever the argument is called.
     is_named = len(matched) == len(names) > 1 or (takes_any and not takes_a_vector and len(names) > len(matched))
     is_named = is_named and not (takes_any and matched == ["theta"])
-    supplied = matched if is_named else [own.name for own in arguments[:1]]
+    supplied = matched if is_named else [argument.name for argument in arguments[:1]]
     is_partly_named = len(matched) > 1 or (len(arguments) > 1 and matched == supplied != ["theta"] and len(names) > 1)
     if not is_named and is_partly_named:
         lacking = ", ".join(name for name in names if name not in matched)
         raise InputError(f"the simulator takes {', '.join(matched)} by name, but has no argument for {lacking}")
-    if unfilled := [own.name for own in arguments if own.name not in supplied and own.default is own.empty]:
+    if unfilled := [
+        argument.name for argument in arguments if argument.name not in supplied and argument.default is argument.empty
+    ]:
         raise InputError(
             f"the simulator's argument {unfilled[0]!r} gets no value. It may take one vector, or {', '.join(names)} by "
             "name, and its randomness as `rng` (a NumPy generator) or `seed` (an integer)"

@@ -77,12 +77,12 @@ def code_digest(function: Any) -> str:
             return [parts(item, depth - 1) for item in value]
         if depth and isinstance(value, partial):
             return parts((value.func, *value.args, *value.keywords.values()), depth)
-        own = _python_function(value) if depth and callable(value) else None
-        if not hasattr(own, "__code__") or getattr(own, "__module__", None) != module:
+        inner = _python_function(value) if depth and callable(value) else None
+        if not hasattr(inner, "__code__") or getattr(inner, "__module__", None) != module:
             return None
         attributes = getattr(getattr(value, "__self__", value), "__dict__", {}).values()
-        used = (*_mentions(value), *(getattr(own, "__defaults__", None) or ()), *attributes)
-        return [parts(own.__code__, depth), sorted(repr(p) for p in parts(used, depth) if p is not None)]  # type: ignore[union-attr]
+        used = (*_mentions(value), *(getattr(inner, "__defaults__", None) or ()), *attributes)
+        return [parts(inner.__code__, depth), sorted(repr(p) for p in parts(used, depth) if p is not None)]  # type: ignore[union-attr]
 
     return hashlib.sha256(repr(parts(function, 4)).encode()).hexdigest()[:16]
 
@@ -141,7 +141,7 @@ def _held(value: Any) -> list[Any]:
         names.update(code.co_names)
         codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
     held = [*_by_name(value.__globals__, names), *_mentions(value), *(value.__defaults__ or ())]
-    modules = [own for own in held if isinstance(own, ModuleType) and _library(own) not in _LIBRARIES]
+    modules = [value for value in held if isinstance(value, ModuleType) and _library(value) not in _LIBRARIES]
     return held + [member for module in modules for member in _by_name(vars(module), names)]
 
 

@@ -40,8 +40,9 @@ class Program:
             `{output}`, the data are its standard output. Any format of the command line will do.
         folder: what relative paths in `command` and `template` start from; by default the current folder.
 
-    >>> Program(["echo", "{mu}", "{seed}"])({"mu": 0.5}, seed=3).values
-    array([0.5, 3. ])
+    Examples:
+        >>> Program(["echo", "{mu}", "{seed}"])({"mu": 0.5}, seed=3).values
+        array([0.5, 3. ])
     """
 
     def __init__(
@@ -99,7 +100,7 @@ class Program:
 
     def __call__(self, parameters: Mapping[str, float], seed: int = 0) -> Any:
         with tempfile.TemporaryDirectory(prefix="torchdelfi-", ignore_cleanup_errors=True) as name:
-            scratch, printed, errors = (Path(name) / own for own in ("scratch", "standard output", "errors"))
+            scratch, printed, errors = (Path(name) / entry for entry in ("scratch", "standard output", "errors"))
             scratch.mkdir()
             output = scratch / (self._output or "output").partition(":")[0]
             values = {**parameters, "seed": seed, "output": output, "template": scratch / self._template_name}
@@ -136,9 +137,9 @@ class Program:
 
 def fatal_signal(status: int) -> str | None:
     """The signal that ended a process with this exit status, or the command of a shell."""
-    for own in signal.Signals:
-        if status == -own or (status == _SHELL_OFFSET + own and own.name in _FATAL_SIGNALS):
-            return own.name
+    for known in signal.Signals:
+        if status == -known or (status == _SHELL_OFFSET + known and known.name in _FATAL_SIGNALS):
+            return known.name
     return None
 
 

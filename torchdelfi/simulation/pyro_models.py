@@ -13,7 +13,7 @@ from torchdelfi.simulation.inspection import arguments_of, uses_pyro
 
 def samples_its_parameters(function: Callable[..., Any]) -> bool:
     """Whether a function has no argument for them. A Pyro model may have optional ones for its data."""
-    arguments = [own for own in arguments_of(function) if own.name not in SEED_ARGUMENTS]
+    arguments = [argument for argument in arguments_of(function) if argument.name not in SEED_ARGUMENTS]
     if not arguments:
         return True
     return uses_pyro(function) and arguments[0].default is not arguments[0].empty and arguments[0].name != "theta"
@@ -46,7 +46,11 @@ def run_model(model: Callable[..., Any], names: tuple[str, ...], theta: Tensor, 
 
 def _data_sites(model: Callable[..., Any], sites: list[Any]) -> list[Any]:
     """Those that are observed, or are named after an argument that is None; if there are none, the last."""
-    absent = [own.name for own in arguments_of(model) if own.default is None and own.name not in SEED_ARGUMENTS]
+    absent = [
+        argument.name
+        for argument in arguments_of(model)
+        if argument.default is None and argument.name not in SEED_ARGUMENTS
+    ]
     data = [site for site in sites if site["infer"].get("was_observed") or site["name"] in absent]
     if not sites or (not data and len(absent) > 1 and len(sites) > 1):
         raise SimulatorError(

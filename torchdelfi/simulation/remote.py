@@ -65,7 +65,7 @@ def _place() -> tuple[str, int]:
 
 
 def _close_pools(key: str) -> None:
-    for thread in [thread for thread, (own, _) in list(_POOLS.items()) if own == key]:
+    for thread in [thread for thread, (pool_key, _) in list(_POOLS.items()) if pool_key == key]:
         _POOLS.pop(thread)[1].close()
 
 
@@ -86,8 +86,8 @@ def _task(
     if thread not in _POOLS:
         _POOLS[thread] = simulator.key, Pool(function, 1, timeout or math.inf, prefers_copies=True)
 
-    def run(own: list[Call]) -> list[Outcome]:
-        stream = _POOLS[thread][1].outcomes(own, lambda: digest.packed() if digest else b"")
+    def run(group: list[Call]) -> list[Outcome]:
+        stream = _POOLS[thread][1].outcomes(group, lambda: digest.packed() if digest else b"")
         return [outcome for outcomes in stream for outcome in outcomes]
 
     outcomes = [
@@ -119,9 +119,9 @@ class Remote:
                     self._digest = self._ship(_Parcel(payload=packed))
                 slots = self._slots(exact=packed is None)
                 while waiting and len(running) < 3 * slots:
-                    own = [waiting.popleft() for _ in range(max(1, min(group, len(waiting) // (2 * slots))))]
+                    taken = [waiting.popleft() for _ in range(max(1, min(group, len(waiting) // (2 * slots))))]
                     parcels = self._simulator, self._digest if packed else None
-                    running.add(self._submit(_task, *parcels, own, self._timeout, _place()))
+                    running.add(self._submit(_task, *parcels, taken, self._timeout, _place()))
                 finished, running = wait(running, timeout=1, return_when=FIRST_COMPLETED)
                 broken = [future for future in finished if future.cancelled() or future.exception()]
                 for future in finished.difference(broken):

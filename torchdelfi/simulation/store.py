@@ -55,7 +55,7 @@ class Shard:
     def __getitem__(self, rows: Tensor) -> "Shard":
         index = self.index[rows]
         data, summary = self.data and self.data[rows.numpy()], None if self.summary is None else self.summary[rows]
-        errors = {str(own): self.errors[str(own)] for own in index.tolist() if str(own) in self.errors}
+        errors = {str(number): self.errors[str(number)] for number in index.tolist() if str(number) in self.errors}
         return Shard(index, self.theta[rows], self.seed[rows], self.round, data, summary, errors, self.lost)
 
     @property
@@ -65,11 +65,13 @@ class Shard:
 
     @classmethod
     def merged(cls, shards: list["Shard"]) -> "Shard":
-        index, theta, seed = (torch.cat([getattr(own, name) for own in shards]) for name in ("index", "theta", "seed"))
-        first, counts = shards[0], [len(own.index) for own in shards]
-        data = first.data and gathered([own.data for own in shards], counts, "the store")
+        index, theta, seed = (
+            torch.cat([getattr(shard, name) for shard in shards]) for name in ("index", "theta", "seed")
+        )
+        first, counts = shards[0], [len(shard.index) for shard in shards]
+        data = first.data and gathered([shard.data for shard in shards], counts, "the store")
         summary = None if first.summary is None else _summaries(shards)
-        errors = {key: error for own in shards for key, error in own.errors.items()}
+        errors = {key: error for shard in shards for key, error in shard.errors.items()}
         whole = cls(index, theta, seed, first.round, data, summary, errors, first.lost)
         return whole[torch.from_numpy(np.unique(index.numpy(), return_index=True)[1])]
 
@@ -102,12 +104,13 @@ class Store:
         path: the folder, which is made if need be.
         raw: whether to keep the simulator's whole output.
 
-    >>> import tempfile, torchdelfi as td
-    >>> from scipy import stats
-    >>> store = Store(tempfile.mkdtemp())
-    >>> model = td.train(lambda theta, rng: rng.normal(theta, 1, 3), {"mu": stats.norm()}, 50, store=store)
-    >>> store.read()["data"].shape
-    torch.Size([50, 3])
+    Examples:
+        >>> import tempfile, torchdelfi as td
+        >>> from scipy import stats
+        >>> store = Store(tempfile.mkdtemp())
+        >>> model = td.train(lambda theta, rng: rng.normal(theta, 1, 3), {"mu": stats.norm()}, 50, store=store)
+        >>> store.read()["data"].shape
+        torch.Size([50, 3])
     """
 
     def __init__(self, path: str | os.PathLike[str], *, raw: bool = True) -> None:
@@ -129,7 +132,9 @@ class Store:
         columns = {name: torch.cat([getattr(s, name) for s in shards]) for name in ("index", "theta", "seed")}
         columns["round"] = torch.cat([torch.full_like(shard.index, shard.round) for shard in shards])
         if any(shard.lost for shard in shards):
-            columns["lost"] = torch.cat([torch.full_like(own.index, own.lost, dtype=torch.bool) for own in shards])
+            columns["lost"] = torch.cat(
+                [torch.full_like(shard.index, shard.lost, dtype=torch.bool) for shard in shards]
+            )
         if any(shard.summary is not None for shard in shards):
             columns["summary"] = _summaries(shards)
         order = columns["index"].argsort()
@@ -138,7 +143,9 @@ class Store:
             layout, counts = reduce(widened, layouts), [len(shard.index) for shard in shards]
             data = gathered([shard.data for shard in shards], counts, str(self.path), layout)[order.numpy()]
             if layout.names or layout.varies:
-                rows["data"] = [data.simulation(row) if sound else None for row, sound in enumerate(data.sound())]
+                rows["data"] = [
+                    data.simulation(row) if successful else None for row, successful in enumerate(data.successful())
+                ]
             else:
                 rows["data"] = data.flat()
         return rows
@@ -201,7 +208,7 @@ class Store:
         """Each simulation comes once, though a merge that was cut off leaves two copies. Lost ones come last."""
         seen, read = set[int](), set[Path]()
         # The list is made again, as a run may merge shards while another process reads them.
-        while paths := sorted(set(self._shard_paths(plan)) - read, key=lambda own: (_is_lost(own), own)):
+        while paths := sorted(set(self._shard_paths(plan)) - read, key=lambda file: (_is_lost(file), file)):
             read.update(paths)
             for path in paths:
                 try:
@@ -210,7 +217,7 @@ class Store:
                     if path.exists():
                         raise
                     continue
-                fresh = torch.tensor([own not in seen for own in shard.index.tolist()], device=CPU)
+                fresh = torch.tensor([number not in seen for number in shard.index.tolist()], device=CPU)
                 seen.update(shard.index.tolist())
                 if fresh.any():
                     yield shard if fresh.all() else shard[fresh]

@@ -117,8 +117,8 @@ class Worker:
         """With all that it has started: its group, and any descendant that has left the group."""
         if self.status() is None:
             with suppress(psutil.Error):
-                own = psutil.Process(self.pid)
-                for process in [*own.children(recursive=True), own]:
+                leader = psutil.Process(self.pid)
+                for process in [*leader.children(recursive=True), leader]:
                     with suppress(psutil.Error):
                         process.kill()
         with suppress(ProcessLookupError, PermissionError):

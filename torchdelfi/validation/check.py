@@ -50,12 +50,13 @@ def check(model: Model, theta: Any = None, data: Any = None, *, groups: Any = No
         Findings, each with `.name`, `.passed` (None where it does not apply), `.message` and `.values`. That named
         "test set" has the `gain`, its `gain_error`, the coverage, and each parameter's means beside the truths.
 
-    >>> import torchdelfi as td
-    >>> from scipy import stats
-    >>> model = td.train(lambda theta, rng: rng.normal(theta, 0.1), {"mu": stats.norm()}, 500)
-    >>> findings = {finding.name: finding for finding in check(model)}
-    >>> findings["calibration"].passed, round(findings["test set"].values["gain"])
-    (True, 2)
+    Examples:
+        >>> import torchdelfi as td
+        >>> from scipy import stats
+        >>> model = td.train(lambda theta, rng: rng.normal(theta, 0.1), {"mu": stats.norm()}, 500)
+        >>> findings = {finding.name: finding for finding in check(model)}
+        >>> findings["calibration"].passed, round(findings["test set"].values["gain"])
+        (True, 2)
     """
     random = Random(derive(limits.count(seed, "seed", 0, limits.SEED), "check"), model.device)
     if (theta is None) != (data is None):

@@ -33,13 +33,14 @@ def bayes_factor(first: Model, second: Model) -> Estimate:
         first: a model with an observation.
         second: one with the same observation, trained with `compressor=first.compressor` or the reverse.
 
-    >>> import torchdelfi as td
-    >>> from scipy import stats
-    >>> def model(width):
-    ...     prior = {"mu": stats.norm(0, width)}
-    ...     return td.train(lambda theta, rng: rng.normal(theta), prior, 1000, observed=[0.0], rounds=1)
-    >>> round(bayes_factor(model(0.1), model(7.0)).value)
-    2
+    Examples:
+        >>> import torchdelfi as td
+        >>> from scipy import stats
+        >>> def model(width):
+        ...     prior = {"mu": stats.norm(0, width)}
+        ...     return td.train(lambda theta, rng: rng.normal(theta), prior, 1000, observed=[0.0], rounds=1)
+        >>> round(bayes_factor(model(0.1), model(7.0)).value)
+        2
     """
     require_comparable(first, second)
     return difference(first.posterior().log_evidence, second.posterior().log_evidence)

@@ -21,7 +21,9 @@ def read_columns(path: Path, wanted: Sequence[str], optional: Sequence[str] = ()
     """Named columns of a whitespace, CSV or SNANA table, whose header may sit behind `#`."""
     lines, needed = _SNANA_KEYS.sub("", read_text(path)).splitlines(), {name.lower() for name in wanted}
     words = (line.lstrip("#").replace('"', "").replace(",", " ").lower().split() for line in lines)
-    start, header = next(((place + 1, own) for place, own in enumerate(words) if needed <= set(own)), (0, []))
+    start, header = next(
+        ((place + 1, line_words) for place, line_words in enumerate(words) if needed <= set(line_words)), (0, [])
+    )
     if not header:
         raise InputError(f"{path} has no table with the columns {', '.join(wanted)}")
     table = delimited.parse(path, "\n".join([""] * start + lines[start:])).without_spacers()

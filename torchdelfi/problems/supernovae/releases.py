@@ -112,7 +112,7 @@ def _find(release: Release, folder: Path) -> Path:
     others: set[str] = set()
     for depth in range(_DEPTH):
         files = sorted(folder.glob("*/" * depth + "*"))
-        found = {own: _matching(files, own.tables) for own in RELEASES.values()}
+        found = {candidate: _matching(files, candidate.tables) for candidate in RELEASES.values()}
         tables = found[release]
         if len(tables) > 1:
             raise InputError(
@@ -120,6 +120,6 @@ def _find(release: Release, folder: Path) -> Path:
             )
         if tables:
             return tables[0]
-        others |= {other.title for other, own in found.items() if own}
+        others |= {other.title for other, matches in found.items() if matches}
     hint = f", but holds {' and '.join(sorted(others))}" if others else ""
     raise InputError(f"{folder} has no {release.title} table {' or '.join(release.tables)}{hint}")
