@@ -1,6 +1,7 @@
 """Runs whose simulations the user does."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -140,6 +141,9 @@ def test_the_commands_take_a_suite_refuse_mistakes_and_give_up(cli):
     cli("ask", "config.yaml", "--out", "run")
     Path("rows.csv").write_text("id,x,y,z\n100,0.5,-0.5,0\n7,1,2,3\n")
     assert "never asked for" in cli("tell", "run", "rows.csv", status=2)
+    Path("100.txt").write_text("1 2 3")
+    os.utime("100.txt", (1e9, 1e9))
+    assert "another run's" in cli("tell", "run", "100.txt", status=2)
     Path("rows.csv").write_text("id,x,y,z\n100,0.5,-0.5,0\n")
     assert "was given up on" in cli("tell", "run", "rows.csv", "--give-up")
     assert "39 of 140 simulations were lost" in cli("ask", "config.yaml", "--out", "run")

@@ -55,6 +55,12 @@ def test_priors_that_differ_are_refused_unless_one_is_given(model):
     assert_moments(both, *exact(np.append(OBSERVED, [0.1, 0.9]), WHOLE))
 
 
+@pytest.mark.parametrize(("names", "message"), [("Ab", "a and A were taken as two"), ("cd", "share no parameter")])
+def test_one_parameter_under_two_names_is_flagged(model, names, message):
+    with pytest.warns(td.DelfiWarning, match=message):
+        td.joint([model, second([0.1, 0.9], dict.fromkeys(names, stats.norm()))])
+
+
 def test_a_joint_posterior_outside_the_rounds_of_one_model_is_flagged():
     focused = td.train(linear, PRIOR, 300, observed=OBSERVED, rounds=2)
     far = td.train(lambda theta, rng: rng.normal(theta, 0.05), {"a": stats.norm()}, 200, observed=[-1.2], rounds=1)
@@ -137,10 +143,11 @@ def test_joint_trials_derived_and_a_chain_from_the_command_line(cli, model):
     assert width == pytest.approx(exact(np.tile(OBSERVED, 4), np.tile(MATRIX, (4, 1)))[1][0], rel=0.1)
     assert "among simulations" in Path("runs/posterior/report.html").read_text()
 
-    Path("sim.py").write_text("def f(theta, rng): return rng.normal(theta, 5)")
+    Path("sim.py").write_text("def f(theta, rng): return rng.normal(theta[:3], 5)")
     Path("config.yaml").write_text(
-        "simulator: sim.py:f\nobserved: [0, 0, 0]\nsimulations: 300\nrounds: 1\nderived: {twice: 2 * c}\n"
-        "prior: {c: {chain: runs/joint}, phi: {uniform: [0, 1], periodic: true}, a: {chain: runs/joint}}"
+        "simulator: sim.py:f\nobserved: [0, 0, 0]\nsimulations: 300\nrounds: 1\nderived: {twice: two * c}\n"
+        "prior: {c: {chain: runs/joint}, phi: {uniform: [0, 1], periodic: true}, a: {chain: runs/joint},\n"
+        "  two: {uniform: [1, 3]}}\nfixed: {two: 2}"
     )
     assert "twice" in cli("train", "config.yaml", "--out", "later")
     prior = td.load("later").prior

@@ -1,5 +1,7 @@
 """What users ask of any posterior, and angles."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -20,6 +22,7 @@ def test_a_derived_parameter_is_in_the_constraints_the_chain_and_the_plot(model)
     assert posterior.to_getdist().getParamNames().numDerived() == 2 and len(posterior.plot().axes) == 10
     for wrong, message in (
         ({"a": abs}, "no parameter has"),
+        ({"x": lambda p: math.exp(p["a"])}, "whole columns"),
         ({"x": lambda p: p["c"]}, "needs 'c'"),
         ({"x": lambda p: np.log(p["b"])}, "finite"),
     ):
@@ -69,6 +72,8 @@ def test_an_angle_near_zero_is_summarised_on_the_circle(simulator, declared, tmp
     assert found["mean"] == pytest.approx(0.1, abs=0.05) and found["std"] == pytest.approx(0.2, rel=0.15)
     assert found["low_95"] < 0 <= posterior.sample((500,)).min() and "upper_95" not in found
     assert posterior.plot().axes[0].get_xlim()[1] < 1.5
+    degrees = posterior.derived(degrees=lambda p: p["phi"] * 180 / np.pi).constraints()["degrees"]
+    assert degrees["std"] == pytest.approx(np.degrees(0.2), rel=0.15)
     if declared:
         assert posterior.log_prob([-0.1]) == pytest.approx(float(posterior.log_prob([2 * np.pi - 0.1])))
         assert model.log_likelihood([1e-9]) == pytest.approx(float(model.log_likelihood([2 * np.pi - 1e-9])), abs=1e-5)

@@ -194,3 +194,10 @@ def test_groups_cheap_and_a_test_set_from_the_command_line(cli):
     page = Path("run/report.html").read_text()
     assert "80 from 40 independent runs" in page and "left-out costly" in page and "The plot for test set" in page
     assert any("gain" in own["values"] for own in json.loads(Path("run/summary.json").read_text())["diagnostics"])
+
+
+def test_a_test_set_that_was_fitted_is_flagged_and_one_at_the_same_points_is_not():
+    theta, data = draws(200)
+    model = td.fit(theta, data, PRIOR)
+    assert "test set" in flagged(td.check(model, theta, data))
+    assert "test set" not in flagged(td.check(model, theta, linear(np.asarray(theta), np.random.default_rng(5))))

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.state import alike
+from torchdelfi.data.labels import spelling
 from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.model import Model
@@ -159,6 +161,17 @@ def _lasting_warnings(posterior: Posterior) -> list[str]:
     return [text for text in posterior.warnings if text not in moot]
 
 
+def _confusion(result: JointPosterior) -> str | None:
+    """Signs that one parameter has two names."""
+    for first, second in combinations(result.prior.names, 2):
+        together = any({first, second} <= set(factor.names) for factor in result.product.factors)
+        if spelling(first) == spelling(second) and not together:
+            return f"{first} and {second} were taken as two parameters. If they are one, train with one name for it."
+    if result.tension is None:
+        return f"The experiments share no parameter among {', '.join(result.names)}, so none constrains another."
+    return None
+
+
 def _findings(result: JointPosterior, parts: Mapping[str, Posterior]) -> list[Finding]:
     findings = [convergence.sampler_finding(result)]
     findings.append(convergence.members_finding(result, next(iter(parts.values())).model.advice))
@@ -171,6 +184,8 @@ def _findings(result: JointPosterior, parts: Mapping[str, Posterior]) -> list[Fi
                 "its likelihood there is an extrapolation. Train it on a prior around the joint posterior."
             )
         findings.append(replace(found, message=message))
+    if confusion := _confusion(result):
+        findings.append(Finding("names", False, confusion))
     if (tension := result.tension) is not None:
         advice = " Their combination means little until that is understood." * (tension.sigma > _TENSION)
         values = {"sigma": tension.sigma, "p_value": tension.p_value, "log_ratio": tension.log_ratio.value}

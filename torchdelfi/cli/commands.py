@@ -36,14 +36,16 @@ def train(config: Config, out: Path, overwrite: bool) -> None:
     identity = folder.identity_of(config)
     changed = folder.claim(out, identity, overwrite)
     problem = None if config.theta else resolve.problem(config)
-    resolve.derived(config.derived, (problem.prior if problem else resolve.parameters(config)).inferred.names)
+    resolve.derived(
+        config.derived, (problem.prior if problem else resolve.parameters(config)).inferred.names, config.fixed
+    )
     model = _fit(config) if problem is None else _train(problem, config, out, overwrite, changed)
     write_run(model, problem, config, identity, out)
 
 
 def write_run(model: Model, problem: Problem | None, config: Config, identity: dict[str, Any], out: Path) -> None:
     start = time.perf_counter()
-    posterior = model.posterior().derived(**resolve.derived(config.derived, model.prior.names))
+    posterior = model.posterior().derived(**resolve.derived(config.derived, model.prior.names, config.fixed))
     summary = folder.summarise(posterior, identity, time.perf_counter() - start)
     exact = problem.exact(problem.observed).sample((CHAIN,)) if problem and problem.exact else None
     with folder.staged(out) as scratch:

@@ -22,14 +22,18 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan", "arctan", "abs")}
 
 
-def function_of(text: str, names: Sequence[str]) -> Callable[[Mapping[str, Any]], Any]:
+def function_of(text: str, names: Sequence[str], fixed: Mapping[str, float]) -> Callable[[Mapping[str, Any]], Any]:
     """It is tried out at once, so that a mistake shows before anything is simulated."""
     try:
-        function = partial(_value, ast.parse(text.strip(), mode="eval").body)
+        function = partial(_formula, ast.parse(text.strip(), mode="eval").body, fixed)
         function(dict.fromkeys(names, np.ones(1)))
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise InputError(f"cannot read the derived parameter {text[:80]!r}: {error}") from None
     return function
+
+
+def _formula(node: ast.AST, fixed: Mapping[str, float], columns: Mapping[str, Any]) -> Any:
+    return _value(node, {**fixed, **columns})
 
 
 def _value(node: ast.AST, columns: Mapping[str, Any]) -> Any:

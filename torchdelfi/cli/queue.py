@@ -4,12 +4,15 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
+
 from torchdelfi.cli import commands, folder, resolve, terminal
 from torchdelfi.cli.config import Config, as_yaml, load_config
 from torchdelfi.core.errors import DelfiWarning, InputError, StoreClash
 from torchdelfi.core.tensors import finite_rows
+from torchdelfi.data.labels import shown
 from torchdelfi.io.atomic import write_atomically
-from torchdelfi.io.results import pending_table, read_results
+from torchdelfi.io.results import pending_table, read_results, written_at
 from torchdelfi.io.suite import read_suite
 from torchdelfi.problems.problem import Problem
 from torchdelfi.run.asking import SIMULATIONS, Run
@@ -19,6 +22,7 @@ from torchdelfi.simulation.store import Plan, Shard, Store
 PENDING = "pending.csv"
 _COUNTS = ("planned", "done", "failed", "lost", "pending")
 _MOST_LISTED = 20  # calls with one cause
+_CLOCK_SLACK = 5.0  # seconds by which two machines, or a coarse file system, may disagree
 
 
 def _opened(config: Config, problem: Problem, out: Path) -> Run:
@@ -36,7 +40,7 @@ def ask(config: Config, out: Path, overwrite: bool) -> None:
     identity = folder.identity_of(config)
     folder.claim(out, identity, overwrite)
     problem = resolve.problem(config, runs=False)
-    resolve.derived(config.derived, problem.prior.inferred.names)
+    resolve.derived(config.derived, problem.prior.inferred.names, config.fixed)
     try:
         pending = (run := _opened(config, problem, out)).ask()
     except StoreClash as clash:
@@ -62,11 +66,25 @@ def tell(out: Path, results: str | None, give_up: bool) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DelfiWarning)
         if results is not None:
-            run.tell(*read_results(results, problem.prior.whole.names))
+            ids, outputs = read_results(results, problem.prior.whole.names)
+            _refuse_stale(ids, written_at(results), Store(out / SIMULATIONS))
+            run.tell(ids, outputs)
     if give_up:
         run.give_up()
     terminal.show_remarks([], [str(warning.message) for warning in caught if warning.category is DelfiWarning])
     status(out)
+
+
+def _refuse_stale(ids: np.ndarray, times: np.ndarray, store: Store) -> None:
+    """Every run counts its ids from zero, so the files of an earlier one would pass for this one's."""
+    for plan in store.plans():
+        stale = plan.holds(ids) & (times < store.planned_at(plan) - _CLOCK_SLACK)
+        if stale.any():
+            raise InputError(
+                f"the results of the ids {shown(ids[stale].astype(int).tolist())} were written before this run "
+                "asked for them, so they seem to be another run's; nothing was kept. Remove them, or if they are "
+                "right, `touch` them"
+            )
 
 
 def status(out: Path) -> None:

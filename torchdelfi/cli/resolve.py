@@ -62,12 +62,14 @@ def prior(config: dict[str, Marginal] | str | None) -> Prior | None:
     )
 
 
-def derived(definitions: Mapping[str, str], names: Sequence[str]) -> dict[str, Any]:
+def derived(
+    definitions: Mapping[str, str], names: Sequence[str], fixed: Mapping[str, float] | None = None
+) -> dict[str, Any]:
     functions: dict[str, Any] = {}
     for name, text in definitions.items():
         if name in names:
             raise InputError(f"the derived parameter {name} has the name of a parameter")
-        functions[name] = imported(text) if ".py:" in text else function_of(text, [*names, *functions])
+        functions[name] = imported(text) if ".py:" in text else function_of(text, [*names, *functions], fixed or {})
     return functions
 
 

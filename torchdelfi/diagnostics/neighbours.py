@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import finite_rows
-from torchdelfi.features.protocol import Features
+from torchdelfi.data.dataset import Data
+from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.posterior.posterior import Posterior
 
 _MOST_KEPT, _MOST_VALUES = 300, 60_000  # simulations, and values in all, which adds 240 kB to a checkpoint
@@ -27,6 +29,16 @@ class Neighbours:
         rows = rows if fit is None else rows[fit[rows].argsort(descending=True)]
         rows = rows[: min(_MOST_KEPT, _MOST_VALUES // values.shape[1])]
         return cls(theta[rows], values[rows].float(), overview)
+
+    def are_among(self, theta: Tensor, data: Data) -> bool:
+        """Whether some simulations repeat these, in their data too: another code may well run at the same points."""
+        rows, kept = (
+            torch.isin(first[:, 0], second[:, 0]) for first, second in ((theta, self.theta), (self.theta, theta))
+        )
+        if not rows.any():
+            return False
+        given = feature_rows(self.overview, data[rows.nonzero()[:_MOST_KEPT, 0].cpu().numpy()]).float()
+        return any(bool((given == values).all(1).any()) for values in self.values[kept].cpu())
 
     def beside(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
         """The overview of its observation, and those of the kept simulations at which it is highest."""

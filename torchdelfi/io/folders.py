@@ -57,12 +57,8 @@ def _counters(folder: Path, files: Sequence[Path]) -> Sequence[int]:
     options = list(dict.fromkeys(zip(*rows, strict=True)))
     varying = [numbers for numbers in options if len(set(numbers)) > 1] or options[-1:]
     if len(varying) > 1:
-        varying = [
-            numbers_at_a_place
-            for numbers_at_a_place in varying
-            if sorted(numbers_at_a_place)
-            in (list(range(len(numbers_at_a_place))), list(range(1, len(numbers_at_a_place) + 1)))
-        ]
+        countings = list(range(len(files))), list(range(1, len(files) + 1))
+        varying = [numbers for numbers in varying if sorted(numbers) in countings]
     if len(varying) != 1:
         raise InputError(f"{folder}: several numbers vary in names like {files[0].name}; leave the simulation's alone")
     return varying[0]

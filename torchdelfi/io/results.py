@@ -59,6 +59,14 @@ def read_results(reference: str, names: Sequence[str]) -> tuple[np.ndarray, Any]
         return next(iter(ids.values())).numbers().reshape(-1), data
 
 
+def written_at(reference: str) -> np.ndarray:
+    """When each of the results that `read_results` gives was last changed; one time if they share a file."""
+    path = Reference.parse(reference).path
+    return np.array(
+        [file.stat().st_mtime for file in (folders.numbered_files(path).values() if path.is_dir() else [path])]
+    )
+
+
 def _from_table(source: Reference, table: Table, names: Sequence[str]) -> tuple[np.ndarray, Labelled]:
     columns = [spelling(name) for name in table.columns or ()]
     if "id" not in columns:

@@ -149,6 +149,11 @@ class Posterior:
                 column = as_tensor(function(samples.cpu().numpy()), f"the derived parameter {name}", samples.device)
             except KeyError as error:
                 raise InputError(f"the derived parameter {name} needs {error}, which is no parameter") from None
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"the derived parameter {name} gets whole columns of samples, so it needs NumPy's functions and "
+                    f"not those of math. It raised: {error}"
+                ) from error
             if column.numel() != len(samples) or not column.isfinite().all():
                 raise InputError(f"the derived parameter {name} must have one finite value for each sample")
             samples = torch.cat([samples, column.reshape(-1, 1)], 1)
@@ -192,7 +197,7 @@ class Posterior:
             for i, name in enumerate(self.prior.names)
             if name in self.prior.periodic or not moved[:, i].equal(samples[:, i])
         ]
-        return torch.cat([moved, self.with_derived(samples)[:, len(self.prior) :]], 1), self.columns(free)
+        return self.with_derived(moved), self.columns(free)
 
     def columns(self, unbounded: list[str] | None = None) -> Prior:
         """A prior that serves only to give the names, labels and bounds of the chain's columns."""

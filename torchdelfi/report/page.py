@@ -28,6 +28,7 @@ _READING = {
     "calibration": "Curves should stay near the band. A hump is a bias; an S shape is a wrong width.",
     "coverage": "The same test for all parameters at once, by distances to random points (TARP).",
     "tension": "Below 2 sigma the experiments agree. A positive ln R says the same, but grows with the prior's width.",
+    "names": "Experiments are joined by the exact names of their parameters.",
     "halves": "Two halves differ by about four times the error of the whole.",
     "compression": "Lost information widens the posterior, but does not bias it.",
 }

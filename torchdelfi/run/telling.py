@@ -41,7 +41,7 @@ class Telling:
             shards = list(self.store.shards(plan))
             earlier = {number: (shard, row) for shard in shards for row, number in enumerate(shard.index.tolist())}
             fresh: dict[int, int] = {}
-            for row in np.flatnonzero(_within(plan, ids)).tolist():
+            for row in np.flatnonzero(plan.holds(ids)).tolist():
                 shard, place = earlier.get(number := int(ids[row]), (None, 0))
                 if shard is None or shard.lost:
                     revived |= shard is not None
@@ -96,14 +96,10 @@ class Telling:
         if given.ndim > 1 or given.dtype.kind not in "iuf" or (given % 1 != 0).any():
             raise InputError(f"ids must be the whole numbers that ask gave, got {shown(given.tolist())}")
         plans = [plan for plan in self.store.plans() if plan.purpose != "suite"]
-        asked = np.any([_within(plan, given) for plan in plans] or [np.zeros(len(given), bool)], 0)
+        asked = np.any([plan.holds(given) for plan in plans] or [np.zeros(len(given), bool)], 0)
         if not asked.all():
             raise InputError(f"the ids {shown(given[~asked].tolist())} were never asked for; nothing was kept")
-        return given.astype(np.int64), [plan for plan in plans if _within(plan, given).any()]
-
-
-def _within(plan: Plan, ids: np.ndarray) -> np.ndarray:
-    return (ids >= plan.start) & (ids < plan.start + len(plan.theta))
+        return given.astype(np.int64), [plan for plan in plans if plan.holds(given).any()]
 
 
 def _without_data(plan: Plan, ids: np.ndarray) -> Shard:
@@ -143,8 +139,8 @@ def _require_a_catalogue(groups: list[Data], place: int, ids: np.ndarray) -> Non
     if len(counts) > 1 and (len(counts) < _FEWEST_LENGTHS or 2 * count > counts.total()):
         row = next((row for row in np.flatnonzero(groups[-1].successful()) if lengths[-1][row] != usual), 0)
         raise InputError(
-            f"the output of id {ids[row]} has the length {lengths[-1][row]}, but others have {usual}; nothing was kept"
-            + _hint(groups[-1].layout)
+            f"the output of id {ids[row]} has the length {lengths[-1][row]}, but others have {usual}; nothing was "
+            "kept. If its job was cut short, leave it out" + _hint(groups[-1].layout)
         )
 
 

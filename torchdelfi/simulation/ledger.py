@@ -94,7 +94,8 @@ class Ledger:
             return []
         return [
             f"The simulator's code has changed since the store {self.store.path} was begun, and its old "
-            "simulations were reused. If its output has changed too, use a new store."
+            "simulations were reused. If its output has changed too, use a new store, or on the command line a new "
+            "--out."
         ]
 
     @property

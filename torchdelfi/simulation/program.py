@@ -23,6 +23,7 @@ _OWN_NAMES = ("seed", "output", "template")
 _KEPT_BYTES = 4000  # of the end of the error output, which is enough for a traceback
 _SHELL_OFFSET = 128  # a shell exits with this plus the number of the signal that ended its command
 _FATAL_SIGNALS = ("SIGSEGV", "SIGKILL", "SIGABRT", "SIGBUS", "SIGFPE", "SIGILL", "SIGTERM", "SIGXCPU")
+_NOT_FOUND = 127  # the status with which a shell says that it cannot find a command
 _LARGEST_HASHED = 2**27  # bytes; a larger file among the arguments is data, and counts by its size
 
 
@@ -116,7 +117,8 @@ class Program:
             if ended_by := fatal_signal(status):
                 raise Lost(f"was ended by {ended_by}.{said}")
             if status:
-                raise Failed(f"{Path(command[0]).name} exited with status {status}.{said}")
+                hint = " It runs in a scratch folder, so paths within it must be absolute." * (status == _NOT_FOUND)
+                raise Failed(f"{Path(command[0]).name} exited with status {status}.{hint}{said}")
             try:
                 return self._read(output if self._output or "output" in self._wanted else printed, list(parameters))
             except InputError as error:

@@ -37,6 +37,9 @@ class Plan:
     seeds: Tensor
     proposal: Any = None
 
+    def holds(self, ids: np.ndarray) -> np.ndarray:
+        return (ids >= self.start) & (ids < self.start + len(self.theta))
+
 
 @storable("shard")
 @dataclass(frozen=True, eq=False)
@@ -202,7 +205,13 @@ class Store:
         return [self._read(path, "plan") for path in sorted(self.path.glob("plan-*.safetensors"))]
 
     def add_plan(self, plan: Plan) -> None:
-        checkpoint.write(self.path / f"plan-{plan.start:09d}.safetensors", "plan", plan)
+        checkpoint.write(self._plan_path(plan), "plan", plan)
+
+    def planned_at(self, plan: Plan) -> float:
+        return self._plan_path(plan).stat().st_mtime
+
+    def _plan_path(self, plan: Plan) -> Path:
+        return self.path / f"plan-{plan.start:09d}.safetensors"
 
     def shards(self, plan: Plan | None = None) -> Iterator[Shard]:
         """Each simulation comes once, though a merge that was cut off leaves two copies. Lost ones come last."""

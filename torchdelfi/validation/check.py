@@ -73,20 +73,27 @@ def check(model: Model, theta: Any = None, data: Any = None, *, groups: Any = No
                 warnings.simplefilter("ignore", DelfiWarning)
                 findings += model.posterior().findings
         advance(1)
-        findings += _on_held_out(model, None if theta is None else _new(model, theta, data, groups), random)
+        findings += (
+            _on_held_out(model, None, random) if theta is None else _on_a_test_set(model, theta, data, groups, random)
+        )
         advance(1)
         return [*findings, _halves(model, random), _compression(model)]
 
 
-def _new(model: Model, theta: Any, data: Any, labels: Any) -> Training:
+def _on_a_test_set(model: Model, theta: Any, data: Any, labels: Any, random: Random) -> list[Finding]:
     points, simulations = paired(theta, data, model.prior, model.device)
-    summaries = model.compressor.summaries(conformed(simulations, model.layout, "each simulation of the data"))
+    simulations = conformed(simulations, model.layout, "each simulation of the data")
+    summaries = model.compressor.summaries(simulations)
     groups = (
         found_groups(points, summaries, model.prior.names)[0]
         if labels is None
         else as_groups(labels, len(points), model.device)
     )
-    return Training(points, summaries, 0 * groups, groups, refits=False)
+    *calibration, recovery = _on_held_out(model, Training(points, summaries, 0 * groups, groups, refits=False), random)
+    if model.neighbours is not None and model.neighbours.are_among(points, simulations):
+        doubt = "The model was fitted to some of these simulations, so they flatter it. Test on others."
+        recovery = replace(recovery, passed=False, message=f"{doubt} {recovery.message}")
+    return [*calibration, recovery]
 
 
 def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
