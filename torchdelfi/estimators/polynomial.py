@@ -46,6 +46,15 @@ class Selection:
     used: Tensor  # (outputs, terms)
 
 
+def linear_terms(x: Tensor) -> Tensor:
+    """The exponents of a constant, and of each input."""
+    return torch.eye(1 + x.shape[1], dtype=torch.long, device=x.device)[:, 1:]
+
+
+def plane(x: Tensor, targets: Tensor) -> Selection:
+    return Selection(linear_terms(x), x.new_ones(targets.shape[1], 1 + x.shape[1], dtype=torch.bool))
+
+
 def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selection:
     """Choose terms by forward selection, growing the candidates around those that were chosen.
 

@@ -108,12 +108,19 @@ class TrendFit:
 
 
 def fit_trend(
-    theta: Tensor, summary: Tensor, groups: Tensor, inputs: Inputs, fisher: Linearisation | None, random: Random
+    theta: Tensor,
+    summary: Tensor,
+    groups: Tensor,
+    inputs: Inputs,
+    fisher: Linearisation | None,
+    random: Random,
+    linear: bool = False,
 ) -> TrendFit:
     """Fit what the Fisher prediction, if there is one, leaves over.
 
     Terms are chosen in two frames: summary by summary, and in whitened directions ordered by how much signal they
     carry. The first suits summaries that each depend on few parameters, the second those that share one curvature.
+    A `linear` fit has every linear term, and no other.
     """
     x, origin, scale = inputs(theta), summary.mean(0), spread(summary)
     y = (summary - origin) / scale
@@ -121,8 +128,8 @@ def fit_trend(
     if fisher is not None and not inputs.logarithmic.any() and inputs.periods is None:
         start = torch.cat([fisher.mean(inputs.centre[None]) - origin, (fisher.slope * inputs.scale).T]) / scale
     targets = y - with_constant(x) @ start
-    fit = _Regression(x, theta.shape[1], targets, groups, identity(y.shape[1], y))
-    if y.shape[1] > 1:
+    fit = _Regression(x, theta.shape[1], targets, groups, identity(y.shape[1], y), linear)
+    if y.shape[1] > 1 and not linear:
         whiten = whitening(fit.covariance)
         signal = (targets - fit.residuals) @ whiten.T
         rotated = _Regression(
@@ -138,8 +145,7 @@ def fit_trend(
     factor = cholesky(covariance)
     covariances = torch.cat([covariance[None], factor @ torch.linalg.matrix_exp(noise + noise.mT) @ factor.T])
 
-    linear = identity(x.shape[1], x).long()
-    exponents, place = torch.cat([fit.exponents, 0 * linear[:1], linear]).unique(dim=0, return_inverse=True)
+    exponents, place = torch.cat([fit.exponents, polynomial.linear_terms(x)]).unique(dim=0, return_inverse=True)
     merged = y.new_zeros(1 + _MEMBERS, len(exponents), y.shape[1])
     merged.index_add_(1, place, torch.cat([coefficients, start.expand(1 + _MEMBERS, -1, -1)], 1))
     errors = ((merged[1:] - merged[0]) @ whitening(covariance).T).transpose(0, 1).flatten(1)
@@ -155,9 +161,11 @@ def fit_trend(
 class _Regression:
     """Sparse regression of the combinations `frame · targets`, reported for the targets themselves."""
 
-    def __init__(self, x: Tensor, parameters: int, targets: Tensor, groups: Tensor, frame: Tensor) -> None:
+    def __init__(
+        self, x: Tensor, parameters: int, targets: Tensor, groups: Tensor, frame: Tensor, linear: bool = False
+    ) -> None:
         framed, self._back = targets @ frame.T, torch.linalg.inv(frame)
-        selection = polynomial.select(x, parameters, framed, groups)
+        selection = polynomial.plane(x, framed) if linear else polynomial.select(x, parameters, framed, groups)
         self._fit, self._x, self._selection = polynomial.LeastSquares(x, selection, framed), x, selection
         self.exponents, self._groups, coefficients = selection.exponents, groups, self._fit.coefficients
         # Rows that share their noise pull the fit together, and count as fewer.
