@@ -32,7 +32,7 @@ def _run(box: BlackBox, simulations: int, seed: int) -> Row:
 
 
 def _runs(bench: Bench, name: str, simulations: int) -> list[Row]:
-    """The suites `shapes` and `verdicts` share these."""
+    """The suites `shapes`, `budgets` and `verdicts` share these."""
     shared = Bench(Cache(bench.cache.folder.with_name("shapes")), bench.seeds, only=bench.only)
     return shared.runs(f"{name}, {simulations:,}", partial(_run, BLACK_BOXES[name], simulations))
 
@@ -50,6 +50,14 @@ def shapes(bench: Bench) -> list[Row]:
                     "seconds": statistics.median(seconds),
                 }
             )
+    return rows
+
+
+def budgets(bench: Bench) -> list[Row]:
+    rows = []
+    for simulations in _BUDGETS:
+        lost = [run["lost"] for name in BLACK_BOXES for run in _runs(bench, name, simulations)]
+        rows.append({"simulations": simulations, "lost": np.median(lost), "90th percentile": np.quantile(lost, 0.9)})
     return rows
 
 
