@@ -39,7 +39,7 @@ def test_the_examples_run_without_warnings_and_the_links_resolve(page, cli):
         assert target.exists(), link
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], link
 
 
 def test_selection_biases_the_gaussian_likelihood_and_not_ours(cli):
