@@ -12,6 +12,7 @@ from torchdelfi.baselines.sbi_methods import Baselines
 from torchdelfi.cli.main import run
 from torchdelfi.comparison import METHODS, Comparison
 from torchdelfi.problems.problem import Problem
+from torchdelfi.report import plots
 
 
 def test_every_method_is_near_the_closed_form_within_its_budget(tmp_path, monkeypatch):
@@ -43,6 +44,7 @@ def test_a_failing_baseline_loses_nothing_and_finished_ones_are_not_rerun(cli, m
 
     arguments = "compare", "jla", "--methods", "mdn,rejection-abc", "--simulations", "200,400"
     monkeypatch.setattr("torchdelfi.comparison.measures.c2st", lambda a, b: float((a.mean() - b.mean()).abs()))
+    monkeypatch.setattr(plots, "triangle", lambda *_: plots.new_figure(1, 1))  # slow, and drawn in the test above
     with monkeypatch.context() as patch:
         patch.setattr(Baselines, "rejection_abc", broken)
         assert "rejection_abc failed: RuntimeError: it broke" in cli(*arguments)
