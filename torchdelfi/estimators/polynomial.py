@@ -34,9 +34,9 @@ def features(x: Tensor, exponents: Tensor) -> Tensor:
     degrees, inputs = exponents.topk(max(1, int((exponents > 0).sum(1).max())), dim=1)
     degrees = torch.where((exponents.sum(1, keepdim=True) == 1) & (degrees == 1), len(powers), degrees)
     places = degrees * x.shape[1] + inputs
-    columns = table[places[:, 0]]
+    columns = table.index_select(0, places[:, 0])
     for place in places.T[1:]:
-        columns = columns * table[place]
+        columns *= table.index_select(0, place)
     return columns.T
 
 
