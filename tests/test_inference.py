@@ -112,6 +112,19 @@ def test_rounds_focus_and_keep_the_evidence(in_rounds):
     assert posterior.log_evidence.value == pytest.approx(exact()[2], abs=0.15)
 
 
+def test_rounds_keep_the_long_tail_of_a_curved_posterior():
+    """Given the data, a is a unit Gaussian and b is about its square."""
+
+    def simulator(theta, rng):
+        a, b = theta.T
+        return rng.normal(np.c_[a, b - a**2], [1.0, 0.2])
+
+    prior = {"a": stats.uniform(-10, 20), "b": stats.uniform(-20, 60)}
+    model = td.train(simulator, prior, 4000, observed=[0.0, 0.0], batched=True, rounds=2)
+    a = model.posterior().sample((20_000,))[:, 0].numpy()
+    assert (abs(a) > 2.5).mean() == pytest.approx(2 * stats.norm.sf(2.5), rel=0.4)
+
+
 def test_a_model_from_rounds_warns_outside_its_region(in_rounds):
     with pytest.warns(td.DelfiWarning, match="outside the region"):
         assert "valid region" in flagged(in_rounds.posterior(MATRIX @ [-1.5, 1.5]).findings)

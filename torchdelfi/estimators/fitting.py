@@ -91,6 +91,8 @@ def fit_likelihood(
         fitted = plane.simulations if plane else len(successful)
         if fitted < len(whole.successful):
             fit = replace(fit, description=f"{fit.description}, fitted to {fitted:,} simulations near the posterior")
+        if fit.density is whole.trend.trend and not draft:
+            region = None  # one polynomial describes the distant simulations too, so a long, curved tail may follow it
         if region is None and not isinstance(estimator, GMM):
             region = partial_cover(successful.theta, prior)
         if region is not None:
