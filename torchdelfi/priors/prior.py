@@ -3,10 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 from torch import distributions as dist
 
@@ -14,32 +13,12 @@ from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import alike, storable
-from torchdelfi.core.tensors import CPU, as_tensor, as_vector, covariance, quantile
+from torchdelfi.core.tensors import CPU, as_tensor, covariance, quantile
 from torchdelfi.data.labelled import named_columns
-from torchdelfi.priors.families import (
-    NEW_SCIPY_CLASSES,
-    CustomBlock,
-    TorchBlock,
-    from_scipy,
-    from_torch,
-    is_circular,
-    require_continuous,
-)
+from torchdelfi.priors.blocks import Block, Placed, blocks_of, default_names, gaussian_blocks, parameter_count
+from torchdelfi.priors.families import NEW_SCIPY_CLASSES, CustomBlock, is_circular
 from torchdelfi.priors.gaussian import GaussianBlock
 from torchdelfi.priors.samples import Chain
-
-
-class Block(Protocol):
-    def bounds(self) -> tuple[Tensor, Tensor]: ...
-
-    def log_prob(self, theta: Tensor) -> Tensor:
-        """The log density of rows that lie within the bounds."""
-
-    def draw(self, size: int) -> Tensor:
-        """Rows on the CPU, from the global generators."""
-
-
-Placed = tuple[Sequence[int], Block]  # a block and the parameters that it covers
 
 
 @storable("prior")
@@ -89,15 +68,15 @@ class Prior(dist.Distribution):
                 if isinstance(marginal, Prior) and marginal.periodic
             ]
         else:
-            blocks, circles = _blocks(distribution), []
-            own_names = tuple(f"theta_{i + 1}" for i in range(sum(len(at) for at, _ in blocks)))
+            blocks, circles = blocks_of(distribution), []
+            own_names = default_names(parameter_count(blocks))
         names, periodic = own_names if names is None else names, [periodic] if isinstance(periodic, str) else periodic
         self._assemble(blocks, names, labels or {}, [*periodic, *(names[i] for i in circles if i < len(names))])
 
     def _assemble(
         self, blocks: Sequence[Placed], names: Sequence[str], labels: Mapping[str, str], periodic: Sequence[str]
     ) -> None:
-        size = limits.count(sum(len(at) for at, _ in blocks), "the number of parameters", 1, limits.PARAMETERS)
+        size = limits.count(parameter_count(blocks), "the number of parameters", 1, limits.PARAMETERS)
         if len(names) != size or len(set(names)) != size or not all(isinstance(n, str) and n for n in names):
             raise InputError(f"the prior needs {size} different names, got {list(names)}")
         self.names = tuple(names)
@@ -168,9 +147,8 @@ class Prior(dist.Distribution):
             >>> Prior.truncated_gaussian([0.3, -1], [[0.01, -0.02], [-0.02, 0.25]], [0, -3], [1, 0], names=["m", "w"])
             Prior(m in [0, 1], w in [-3, 0])
         """
-        blocks = _gaussian_blocks(mean, covariance, low, high)
-        size = sum(len(at) for at, _ in blocks)
-        return cls.restore(blocks, names or [f"theta_{i + 1}" for i in range(size)], {})
+        blocks = gaussian_blocks(mean, covariance, low, high)
+        return cls.restore(blocks, names or default_names(parameter_count(blocks)), {})
 
     def __len__(self) -> int:
         return len(self.names)
@@ -216,7 +194,7 @@ class Prior(dist.Distribution):
         """A table, a row or a dict as an array in the order of the parameters. What has no names stays as it is."""
         if isinstance(theta, Tensor):
             return theta
-        unnamed = self.names == tuple(f"theta_{i + 1}" for i in range(len(self)))
+        unnamed = self.names == default_names(len(self))
         named = named_columns(theta, self.names, what, positional=unnamed)
         return theta if named is None else named.values
 
@@ -354,51 +332,8 @@ def _scalar(name: str, distribution: Any) -> Block:
             f"the prior of {name!r} must be a distribution, such as torch.distributions.Uniform(low, high); "
             f"got {distribution!r}"
         )
-    blocks = _blocks(distribution)
-    size = sum(len(at) for at, _ in blocks)
+    blocks = distribution._blocks if isinstance(distribution, Prior) else blocks_of(distribution)
+    size = parameter_count(blocks)
     if size != 1:
         raise InputError(f"the prior of {name!r} must be over one number, got one over {size}")
     return blocks[0][1]
-
-
-def _blocks(distribution: Any) -> list[Placed]:
-    if isinstance(distribution, Prior):
-        return list(distribution._blocks)
-    require_continuous(distribution)
-    if not isinstance(distribution, dist.Distribution):
-        if hasattr(distribution, "logpdf") and callable(getattr(distribution, "support", None)):
-            return [([0], from_scipy(distribution))]
-        if type(distribution).__name__ == "multivariate_normal_frozen":
-            return _gaussian_blocks(distribution.mean, distribution.cov)
-        raise InputError(
-            "a prior must be a td.Prior, a torch or Pyro distribution, or a dict from names to scalar torch "
-            f"or SciPy distributions; got {type(distribution).__name__}"
-        )
-    placed: list[Placed] = []
-    for block in from_torch(distribution):
-        start = sum(len(at) for at, _ in placed)
-        parts: list[Placed] = [(range(len(block.bounds()[0])), block)]
-        if isinstance(block, TorchBlock):
-            built = block.recipe.build(CPU)
-            if isinstance(built, dist.Normal):
-                parts = _gaussian_blocks(built.loc, built.scale.square())
-            elif isinstance(built, dist.MultivariateNormal) and not built.batch_shape:
-                parts = _gaussian_blocks(built.loc, built.covariance_matrix)
-        placed += [([start + i for i in at], part) for at, part in parts]
-    return placed
-
-
-def _gaussian_blocks(mean: Any, covariance: Any, low: Any = None, high: Any = None) -> list[Placed]:
-    """A truncated Gaussian, split into its independent groups."""
-    mean = as_vector(mean, "the prior mean", None, CPU)
-    size = len(mean)
-    matrix = as_vector(covariance, "the prior covariance", size * size, CPU).reshape(size, size)
-    if not torch.allclose(matrix, matrix.T, atol=0) or torch.linalg.cholesky_ex(matrix).info:
-        raise InputError("the prior covariance must be symmetric and positive definite")
-    low = as_tensor([-math.inf] * size if low is None else low, "low", CPU).reshape(-1)
-    high = as_tensor([math.inf] * size if high is None else high, "high", CPU).reshape(-1)
-    if len(low) != size or len(high) != size or not (low < high).all():
-        raise InputError(f"the prior needs {size} bounds with low < high, got {low.tolist()} and {high.tolist()}")
-    count, group = connected_components(matrix.numpy() != 0)
-    groups = [[i for i in range(size) if group[i] == g] for g in range(count)]
-    return [(at, GaussianBlock.cut(mean[at], matrix[at][:, at], low[at], high[at])) for at in groups]

@@ -17,6 +17,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import CPU, as_rows, as_vector, covariance, finite_rows
 from torchdelfi.data.labelled import column_names, named_columns
+from torchdelfi.priors.blocks import default_names
 from torchdelfi.priors.unbounded import Unbounded
 
 _COMPONENTS = (1, 2, 4, 8, 16)  # doubled while that helps
@@ -82,7 +83,7 @@ class Chain:
         samples = as_rows(source if named is None else named.values, "the samples", CPU)
         if names and len(names) != samples.shape[1]:
             raise InputError(f"there are {len(names)} names, but the samples have shape {tuple(samples.shape)}")
-        return cls(samples, tuple(map(str, names or [f"theta_{i + 1}" for i in range(samples.shape[1])])))
+        return cls(samples, tuple(map(str, names or default_names(samples.shape[1]))))
 
     def _picked(self, names: Sequence[str]) -> "Chain":
         for name in names:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from torchdelfi.core import names
+from torchdelfi.priors.blocks import default_names
 from torchdelfi.priors.prior import Prior
 
 
@@ -49,7 +50,7 @@ class Task:
     bound: float
 
     def prior(self) -> Prior:
-        return Prior({f"theta_{i + 1}": stats.uniform(-self.bound, 2 * self.bound) for i in range(self.size)})
+        return Prior({name: stats.uniform(-self.bound, 2 * self.bound) for name in default_names(self.size)})
 
     def observation(self, seed: int = 0) -> np.ndarray:
         """A simulation at a draw from the prior."""
