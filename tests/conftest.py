@@ -27,6 +27,12 @@ def jla():
 
 
 @pytest.fixture(scope="session")
+def jla_samples(jla):
+    """From the exact posterior. Their means have an error of 0.004 sigma."""
+    return jla.exact(jla.observed).sample((60_000,), seed=0).numpy()
+
+
+@pytest.fixture(scope="session")
 def jla_model(jla):
     return jla.train(2000, rounds=1)
 
@@ -34,6 +40,12 @@ def jla_model(jla):
 @pytest.fixture(scope="session")
 def model():
     return td.train(linear, PRIOR, 1000, observed=OBSERVED, rounds=1)
+
+
+@pytest.fixture
+def small_triangles(monkeypatch):
+    """Each panel takes a fifth of a second to draw. The tests of the command line draw whole triangles."""
+    monkeypatch.setattr("torchdelfi.report.plots._MOST_PARAMETERS", 2)
 
 
 @pytest.fixture(params=["cpu", "cuda"])

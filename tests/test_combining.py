@@ -178,8 +178,8 @@ def test_cobaya_gets_the_likelihood_by_name_and_zero_outside_the_prior(tmp_path,
 
 
 @pytest.mark.parametrize("second_width", [None, 0.05])
-def test_cobaya_s_mcmc_on_jla_gives_the_exact_posterior(jla, second_width):
-    prior, samples = jla.prior.whole, jla.exact(jla.observed).sample((200_000,)).numpy()
+def test_cobaya_s_mcmc_on_jla_gives_the_exact_posterior(jla, jla_samples, second_width):
+    prior, samples = jla.prior.whole, jla_samples
     likelihoods = {"torchdelfi.cobaya.Likelihood": {"checkpoint": str(ROOT / "checkpoints" / "jla_mdn.safetensors")}}
     weights = np.ones(len(samples))
     if second_width:

@@ -15,6 +15,8 @@ from torchdelfi.cli.config import Config
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
 
+pytestmark = pytest.mark.usefixtures("small_triangles")
+
 
 def run(page, cli):
     """Returns the names that the page's Python defines."""
@@ -59,9 +61,9 @@ def test_the_missing_background_is_flagged_and_a_nuisance_cures_it(cli):
 
 
 @pytest.mark.filterwarnings("error::torchdelfi.DelfiWarning")
-def test_supernovae_and_bao_give_the_exact_joint_posterior_here_and_in_cobaya(cli, jla):
+def test_supernovae_and_bao_give_the_exact_joint_posterior_here_and_in_cobaya(cli, jla_samples):
     names = run(ROOT / "docs" / "combining.md", cli)
-    cosmology = jla.exact(jla.observed).sample((60_000,), seed=0)[:, :2].numpy()
+    cosmology = jla_samples[:, :2]
     theta = np.c_[cosmology, np.random.default_rng(0).normal(1, 0.03, len(cosmology))]
     expected = np.log([names["distances"](*point) for point in theta])
     jla_prior = stats.multivariate_normal([0.3, -0.75], [[0.4**2, -0.24], [-0.24, 0.75**2]])

@@ -66,7 +66,7 @@ def test_rejection_abc_keeps_the_nearest_of_the_shared_simulations():
     torch.testing.assert_close(samples.std(0), nearest.std(0), atol=0.01, rtol=0)
 
 
-def test_the_paper_in_quick_mode(tmp_path):
+def test_the_paper_in_quick_mode(tmp_path, small_triangles):
     with pytest.raises(SystemExit, match="0"):
         run(reproduce_paper.app, ["--quick", "--out", str(tmp_path)])
     assert len(list(tmp_path.glob("*.png"))) == 7
