@@ -1,6 +1,7 @@
 """The forms in which a simulator takes its parameters."""
 
 import time
+import warnings
 
 import numpy as np
 import pyro
@@ -140,3 +141,14 @@ def test_one_noise_for_a_whole_batch_is_named():
     assert td.train(linear, PRIOR, 200, batched=10).record.warnings == ()
     with pytest.warns(td.DelfiWarning, match="share their noise"):
         td.train(lambda theta, rng: theta @ MATRIX.T + rng.normal(0, NOISE, 3), PRIOR, 200, batched=10)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_misfit_far_from_the_posterior_is_not_taken_for_shared_noise(shared):
+    def bowl(theta, rng):
+        return np.hstack([theta, 30 * np.abs(theta) ** 1.5]) + rng.normal(0, 0.01, (1 if shared else len(theta), 2))
+
+    with warnings.catch_warnings(action="ignore"):
+        model = td.train(bowl, {"x": stats.uniform(-3, 6)}, 200, observed=[0.2, 2.683], batched=5)
+    assert "near the posterior" in model.likelihood.description
+    assert any("share their noise" in warning for warning in model.record.warnings) == shared

@@ -11,6 +11,7 @@ from torchdelfi.core.groups import leaders
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import finite_rows, quantile, spread, z_scores
 from torchdelfi.diagnostics.reach import Reach
+from torchdelfi.estimators.continuation import Continued
 from torchdelfi.estimators.fitting import COVERED
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.priors.prior import Prior
@@ -68,8 +69,14 @@ def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[s
 
 
 def shared_noise(training: Training, likelihood: Likelihood) -> list[str]:
-    """Whether simulations that were run one after another have related noise, as those of one batch may have."""
-    rows, random = training[finite_rows(training.summary).nonzero()[:_MOST_ROWS, 0]], Random(0, training.theta.device)
+    """Whether simulations that were run one after another have related noise, as those of one batch may have.
+
+    Beyond the region of the fit all of a round's simulations may miss on the same side, so those do not count.
+    """
+    counted = finite_rows(training.summary)
+    if isinstance(likelihood.density, Continued):
+        counted &= likelihood.density.region.radii(training.theta) <= 1
+    rows, random = training[counted.nonzero()[:_MOST_ROWS, 0]], Random(0, training.theta.device)
     draws = torch.stack([likelihood.sample(rows.theta, random) for _ in range(_RANK_DRAWS)])
     ranks = z_scores((draws < rows.summary).double().mean(0))
     correlation = float((ranks[1:] * ranks[:-1]).mean(0).max())
