@@ -31,6 +31,7 @@ class Contest:
         self.smooth = Basis.of(self.points, smooth_metric(self.points), _SMOOTH_FUNCTIONS)
         self.tried = slice(None, None, math.ceil(len(theta) / _MOST_TRIED))
         self._values: dict[Piece, Tensor] = {}
+        self._worths: dict[tuple[Piece, ...], float] = {}
 
     def simulations(
         self, pieces: Sequence[Piece], rows: slice = slice(None), basis: Basis | None = None
@@ -47,8 +48,13 @@ class Contest:
         ).weighted()
 
     def worth(self, pieces: Sequence[Piece]) -> float:
-        trial = self.simulations(in_order(pieces), self.tried)
-        summaries = linear_score(trial, TRIAL_FOLDS).summaries
+        if (ordered := in_order(pieces)) not in self._worths:
+            self._worths[ordered] = self._tried_out(ordered)
+        return self._worths[ordered]
+
+    def _tried_out(self, pieces: Sequence[Piece]) -> float:
+        trial = self.simulations(pieces, self.tried)
+        summaries = linear_score(trial, TRIAL_FOLDS, trial=True).summaries
         near = information(trial.points[trial.judged], summaries[trial.judged], trial.groups[trial.judged])
         return near + _PRIOR_SHARE * (information(trial.points, summaries, trial.groups) - near)
 

@@ -89,9 +89,11 @@ class Design:
     def noise(self, residuals: Tensor) -> Tensor:
         """Each feature's standard deviation among the judged simulations, or zero if it is constant throughout."""
         features, judged = self._simulations.features, self._simulations.judged
-        near = features[judged]
-        noise = residuals[judged].square().mean(0).sqrt()
+        near, squares = features[judged], residuals.square()
+        noise = (judged.to(squares) @ squares / len(near)).sqrt()
+        if (varies := near.amax(0) > near.amin(0)).all():
+            return noise.maximum(_LEAST_NOISE * spread(near))
         # A feature that is constant near the posterior, as a count of zero may be, keeps its noise elsewhere.
-        elsewhere = noise.maximum(residuals.square().mean(0).sqrt()).maximum(_LEAST_NOISE * spread(features))
-        noise = torch.where(near.amax(0) > near.amin(0), noise.maximum(_LEAST_NOISE * spread(near)), elsewhere)
+        elsewhere = noise.maximum(squares.mean(0).sqrt()).maximum(_LEAST_NOISE * spread(features))
+        noise = torch.where(varies, noise.maximum(_LEAST_NOISE * spread(near)), elsewhere)
         return noise * (features.amax(0) > features.amin(0))

@@ -55,7 +55,8 @@ class Emulator:
         bends, amounts = _curvature(curved, design.variances, size, known if guided else known[:, :0])
 
         slopes, bends = modes.restored(slopes.T), modes.restored(bends.T)
-        axes = _white_axes(torch.cat([slopes, bends]), _span(moves if guided else moves[:0], size), noise, freedom)
+        known = _span(moves if guided else moves[:0], size)
+        axes = _white_axes(torch.cat([slopes, bends]), known, noise, freedom, len(modes.widths))
         linear = torch.cat([modes.restored(linear[:1]), turn @ slopes]) @ axes
         coefficients = design.coefficients(error * linear, error * amounts @ (bends @ axes))
         return cls(design.centre, local.weights(axes), *coefficients, guided)
@@ -95,7 +96,7 @@ def _real_axes(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tens
     return axes[:, real], values[real].sqrt()
 
 
-def _white_axes(signal: Tensor, known: Tensor, noise: Tensor, freedom: float) -> Tensor:
+def _white_axes(signal: Tensor, known: Tensor, noise: Tensor, freedom: float, modes: int) -> Tensor:
     """Directions that span the rows of `signal`, and in which the `noise` has unit covariance.
 
     They include the known directions and the noise's other shared modes, whose values help to cancel the noise along
@@ -110,7 +111,8 @@ def _white_axes(signal: Tensor, known: Tensor, noise: Tensor, freedom: float) ->
     if known.shape[1]:
         values, beyond = principal_axes((known - axes @ (axes.T @ known)).T)
         axes = torch.cat([axes, beyond[:, values > _NEW_DIRECTION]], 1)
-    axes = torch.cat([axes, SharedModes.of(noise - noise @ axes @ axes.T, freedom).axes], 1)
+    if modes:  # the part of the noise beside the signal cannot have more than the whole has
+        axes = torch.cat([axes, SharedModes.of(noise - noise @ axes @ axes.T, freedom, modes).axes], 1)
     along = noise @ axes
     trust = min(1.0, freedom / (_ROWS_A_DIRECTION * axes.shape[1]))
     unit = identity(axes.shape[1], axes)

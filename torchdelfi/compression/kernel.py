@@ -45,8 +45,8 @@ class Kernel:
 
 
 def _bumps(points: Tensor, centres: Tensor) -> Tensor:
-    exponent = points @ centres.T - 0.5 * points.square().sum(1, keepdim=True) - 0.5 * centres.square().sum(1)
-    return exponent.clamp(-60.0, 0.0).exp()
+    exponent = torch.addmm(-0.5 * centres.square().sum(1), points, centres.T)
+    return exponent.sub_(0.5 * points.square().sum(1, keepdim=True)).clamp_(-60.0, 0.0).exp_()
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +94,29 @@ def fitted_metric(points: Tensor, features: Tensor, quick: bool = False) -> Tens
     def metric(log_rates: Tensor, tilt: Tensor) -> Tensor:
         return log_rates.exp()[:, None] * (identity(count, points) + tilt.tril(-1))
 
-    def loss(log_rates: Tensor, tilt: Tensor, log_noise: Tensor) -> Tensor:
+    def covariance(moved: Tensor, log_noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernel among some points, and its Cholesky factor with the noise added."""
+        bumps = _bumps(moved, moved)
+        return bumps, torch.linalg.cholesky(torch.addcmul(bumps, log_noise.exp() + _JITTER, unit))
+
+    def loss(log_rates: Tensor, tilt: Tensor, log_noise: Tensor) -> float:
         """Each direction has its own amplitude, at its likeliest value."""
-        moved = points @ metric(log_rates, tilt)
-        factor = torch.linalg.cholesky(_bumps(moved, moved) + (log_noise.exp() + _JITTER) * unit)
+        factor = covariance(points @ metric(log_rates, tilt), log_noise)[1]
         squares = torch.linalg.solve_triangular(factor, outputs, upper=False).square().mean(0)
-        misfit = outputs.shape[1] * log_diagonal(factor) + 0.5 * len(points) * squares.log().sum()
-        return misfit + 0.5 * (tilt / _TILT_WIDTH).square().sum()
+        return float(outputs.shape[1] * log_diagonal(factor) + 0.5 * len(points) * squares.log().sum())
+
+    def tangent(log_rates: Tensor, tilt: Tensor, log_noise: Tensor) -> Tensor:
+        """A function with the gradient of the loss and the tilt's prior. Autograd is slow through a Cholesky factor."""
+        moved = points @ metric(log_rates, tilt)
+        with torch.no_grad():
+            bumps, factor = covariance(moved, log_noise)
+            precision = torch.cholesky_inverse(factor).mT  # symmetric, and now stored by rows as the bumps are
+            solved = precision @ outputs
+            scaled = solved / (solved * outputs).mean(0)
+            by_covariance = precision.addmm_(scaled, solved.T, beta=0.5 * outputs.shape[1], alpha=-0.5)
+            by_noise, pulls = by_covariance.trace(), by_covariance.mul_(bumps)
+            by_moved = 2 * (pulls @ moved - pulls.sum(1, keepdim=True) * moved)
+        return (by_moved * moved).sum() + by_noise * log_noise.exp() + 0.5 * (tilt / _TILT_WIDTH).square().sum()
 
     def start(rate: float, noise: float) -> list[Tensor]:
         return [
@@ -109,8 +125,8 @@ def fitted_metric(points: Tensor, features: Tensor, quick: bool = False) -> Tens
             points.new_tensor(math.log(noise)),
         ]
 
-    losses = {guess: float(loss(*start(*guess))) for guess in _STARTS} if outputs.shape[1] else {}
-    if not losses or min(losses.values()) > float(loss(*start(1.0, 1e6))) - _EVIDENCE:
+    losses = {guess: loss(*start(*guess)) for guess in _STARTS} if outputs.shape[1] else {}
+    if not losses or min(losses.values()) > loss(*start(1.0, 1e6)) - _EVIDENCE:
         return None
     best = start(*min(losses, key=losses.__getitem__))
-    return metric(*minimised(loss, best, 0 if quick else _FIT_STEPS, _FIT_RATE)[:2])
+    return metric(*minimised(tangent, best, 0 if quick else _FIT_STEPS, _FIT_RATE)[:2])

@@ -92,15 +92,15 @@ class _Score:
     pieces: tuple[Piece, ...]
     basis: Basis | None = None
 
-    def fitted(self, simulations: Simulations, folds: int, guarded: bool = False) -> CrossFit:
+    def fitted(self, simulations: Simulations, folds: int, guarded: bool = False, trial: bool = False) -> CrossFit:
         if self.basis is not None:
-            return iterated_score(simulations, self.basis, folds)
-        return linear_score(simulations, folds, guarded)
+            return iterated_score(simulations, self.basis, folds, trial)
+        return linear_score(simulations, folds, guarded, trial)
 
     def precisions(self, contest: Contest, from_prior: Tensor) -> tuple[float, float]:
         """What it tells across the prior, and near the posterior."""
         trial = contest.simulations(self.pieces, contest.tried, self.basis)
-        rows, summaries = from_prior[contest.tried], self.fitted(trial, TRIAL_FOLDS).summaries
+        rows, summaries = from_prior[contest.tried], self.fitted(trial, TRIAL_FOLDS, trial=True).summaries
         everywhere, near = (
             robust_precision(trial.points[part], summaries[part], trial.groups[part]) for part in (rows, trial.judged)
         )

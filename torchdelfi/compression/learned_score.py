@@ -31,12 +31,31 @@ class CrossFit:
     guided: bool
 
 
-def linear_score(simulations: Simulations, folds: int, guarded: bool = False) -> CrossFit:
+class _Fits:
+    """An emulator without each fold, and one of the whole. In a `trial` the first stands in for that, to save time."""
+
+    def __init__(self, simulations: Simulations, folds: int, trial: bool) -> None:
+        # The judged rows are dealt out first, so that every fold leaves enough of them.
+        places = numbered(simulations.groups)
+        turn = sums(simulations.judged.long(), places).clamp_max(1).argsort(stable=True).argsort()[places]
+        self._features, self._held_out = simulations.features, [turn % folds == number for number in range(folds)]
+        self._emulators = [Emulator.of(simulations[(~rows).nonzero()[:, 0]]) for rows in self._held_out]
+        self.whole = self._emulators[0] if trial else Emulator.of(simulations)
+
+    def summaries(self, summarise: Callable[[Emulator, Tensor], Tensor]) -> Tensor:
+        """Of each simulation, by the emulator that did not see it."""
+        held_out = [rows.nonzero()[:, 0] for rows in self._held_out]
+        pieces = [summarise(fit, self._features[rows]) for fit, rows in zip(self._emulators, held_out, strict=True)]
+        return torch.cat(pieces)[torch.cat(held_out).argsort()]
+
+
+def linear_score(simulations: Simulations, folds: int, guarded: bool = False, trial: bool = False) -> CrossFit:
     """The score, averaged over the judged simulations, and the directions in which the mean curves among those.
 
     Distant parameters can have the same score. If `guarded`, further summaries tell those apart.
     """
-    whole, judged = Emulator.of(simulations), simulations.judged
+    fits = _Fits(simulations, folds, trial)
+    whole, judged = fits.whole, simulations.judged
     points, functions = (
         thinned(inputs[judged], _MOST_ALIGNED) for inputs in (simulations.points, simulations.functions)
     )
@@ -56,7 +75,7 @@ def linear_score(simulations: Simulations, folds: int, guarded: bool = False) ->
         mixing = torch.linalg.solve(gram + identity(len(gram), gram), overlap + left @ right)
         return _projection(fold, mixing)(features) - fold_means.mean(0) @ mixing + target.mean(0)
 
-    summaries = _cross_fitted(simulations, folds, aligned)
+    summaries = fits.summaries(aligned)
     kept = significant(
         summaries, whole.mean(simulations.points, simulations.functions) @ directions, simulations.groups
     )
@@ -85,7 +104,7 @@ def _guards(features: Tensor, weights: Tensor, judged: Tensor, most: int) -> Ten
     return ((axes - weights @ (explained @ axes)) / width)[:, is_telling]
 
 
-def iterated_score(simulations: Simulations, basis: Basis, folds: int) -> CrossFit:
+def iterated_score(simulations: Simulations, basis: Basis, folds: int, trial: bool = False) -> CrossFit:
     """Fisher scoring from each simulation's own data, which ends at its best fit."""
     starts = starts_among(simulations.points)
 
@@ -97,21 +116,10 @@ def iterated_score(simulations: Simulations, basis: Basis, folds: int) -> CrossF
         projection, search = stages(fold)
         return search(projection(features))
 
-    whole, summaries = Emulator.of(simulations), _cross_fitted(simulations, folds, summarise)
+    fits = _Fits(simulations, folds, trial)
+    whole, summaries = fits.whole, fits.summaries(summarise)
     kept = significant(summaries, simulations.points, simulations.groups)
     return CrossFit((*stages(whole), Columns(kept)), summaries[:, kept], whole.guided)
-
-
-def _cross_fitted(simulations: Simulations, folds: int, summarise: Callable[[Emulator, Tensor], Tensor]) -> Tensor:
-    # The judged rows are dealt out first, so that every fold leaves enough of them.
-    places = numbered(simulations.groups)
-    turn = sums(simulations.judged.long(), places).clamp_max(1).argsort(stable=True).argsort()[places]
-    held_out = [(turn % folds == number).nonzero()[:, 0] for number in range(folds)]
-    pieces = []
-    for rows in held_out:
-        others = torch.ones_like(simulations.judged).index_fill(0, rows, False)
-        pieces.append(summarise(Emulator.of(simulations[others]), simulations.features[rows]))
-    return torch.cat(pieces)[torch.cat(held_out).argsort()]
 
 
 def _projection(emulator: Emulator, mixing: Tensor) -> Projection:

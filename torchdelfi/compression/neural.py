@@ -40,7 +40,7 @@ class Neural:
 
     def corrected(self, linear: Tensor, features: Tensor) -> Tensor:
         x = _network_inputs(linear, features, self.input_scale)
-        outputs = networks.forward(self.layers, x.expand(FOLDS, -1, -1))
+        outputs = networks.forward(self.layers, x.expand(FOLDS, -1, -1)).mT
         return torch.cat([linear, torch.zeros_like(linear)], 1) + self.output_scale * outputs.mean(0)
 
 
@@ -73,7 +73,7 @@ def neural_summaries(
 
     def score(weights: Weights, rows: Tensor) -> Tensor:
         log_precision = _NOISE_RATE * weights["noise"][0]
-        z = (y[rows] - networks.forward(weights["network"], x[rows])) * log_precision.exp()
+        z = (y[rows] - networks.forward(weights["network"], x[rows]).mT) * log_precision.exp()
         return (log_precision - 0.5 * z.square()) @ wanted
 
     layers = networks.new_layers(x.shape[1], _HIDDEN, 2 * count, FOLDS, random)

@@ -68,8 +68,8 @@ class SharedModes:
     widths: Tensor
 
     @classmethod
-    def of(cls, white: Tensor, freedom: float) -> "SharedModes":
-        values, axes = leading_axes(white, _MOST_MODES)
+    def of(cls, white: Tensor, freedom: float, most: int = _MOST_MODES) -> "SharedModes":
+        values, axes = leading_axes(white, most)
         values, ratio = values / len(white), float(white.any(0).sum()) / freedom
         real = values > _EDGE_MARGIN * (1 + math.sqrt(ratio)) ** 2
         middle = (values[real] + 1 - ratio) / 2
@@ -101,24 +101,28 @@ def _neighbours(covariance: Tensor, first: int, freedom: float) -> tuple[Tensor,
     place = torch.arange(len(covariance), device=covariance.device)
     earlier = place < place[first:, None]
     chance = (earlier.sum(1) + 1.0).log().clamp_min(1.0) / freedom
-    # For each feature: its covariance with every candidate, and the candidate's variance, given those chosen so far.
-    overlap, length = covariance[first:], covariance.diagonal().expand(len(earlier), -1)
-    unexplained, chosen = covariance.diagonal()[first:], place.new_empty(len(earlier), 0)
+    unexplained = covariance.diagonal()[first:].clone()
+    most = min(_MOST_NEIGHBOURS, int(freedom / _ROWS_A_NEIGHBOUR))
+    chosen = place.new_full((len(earlier), most), -1)
+    # For each feature that still chooses: its covariance with every candidate, and the candidate's variance, given
+    # those chosen so far. A later feature is no candidate, so it has no variance.
+    active, overlap, length = place[: len(earlier)], covariance[first:], covariance.diagonal() * earlier
     basis = covariance.new_zeros(len(earlier), 0, len(covariance))
-    active = unexplained > 0
-    for step in range(min(_MOST_NEIGHBOURS, int(freedom / _ROWS_A_NEIGHBOUR))):
-        gain, best = torch.where(earlier & (length > _DETERMINED), overlap.square() / length, 0.0).max(1, keepdim=True)
-        needed = (_FURTHER_GAIN if step else _FIRST_GAIN) * chance
-        active = active & (gain[:, 0] > -torch.expm1(-needed) * unexplained) & (unexplained > _DETERMINED)
-        if not active.any():
-            break
-        norm = length.gather(1, best).sqrt().where(active[:, None], torch.inf)
-        direction = (covariance[best[:, 0]] - (basis.take_along_dim(best[:, None], 2).mT @ basis)[:, 0]) / norm
-        amount = overlap.gather(1, best) / norm
-        unexplained = unexplained - amount[:, 0].square()
-        overlap, length = overlap - amount * direction, length - direction.square()
-        basis, chosen = (
-            torch.cat([basis, direction[:, None]], 1),
-            torch.cat([chosen, best.where(active[:, None], -1)], 1),
+    for step in range(most):
+        gain, best = (overlap.square() / torch.nn.functional.threshold(length, _DETERMINED, math.inf)).max(1)
+        left, needed = unexplained[active], (_FURTHER_GAIN if step else _FIRST_GAIN) * chance[active]
+        going = ((gain > -torch.expm1(-needed) * left) & (left > _DETERMINED)).nonzero()[:, 0]
+        if not len(going):
+            return chosen[:, :step], unexplained
+        active, best, overlap, length, basis = (
+            values.index_select(0, going) for values in (active, best[:, None], overlap, length, basis)
         )
+        norm = length.gather(1, best).sqrt()
+        shared = torch.bmm(basis.take_along_dim(best[:, None], 2).mT, basis)[:, 0]
+        direction, amount = (covariance[best[:, 0]] - shared) / norm, overlap.gather(1, best) / norm
+        unexplained[active] -= amount[:, 0].square()
+        chosen[active, step] = best[:, 0]
+        overlap.addcmul_(amount, direction, value=-1)
+        length.addcmul_(direction, direction, value=-1)
+        basis = torch.cat([basis, direction[:, None]], 1)
     return chosen, unexplained

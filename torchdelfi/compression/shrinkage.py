@@ -24,15 +24,14 @@ def denoised(loadings: Tensor, known: Tensor) -> tuple[Tensor, bool]:
 
 def _shrunk(loadings: Tensor) -> tuple[Tensor, Tensor]:
     """Also returns the expected squared error that remains."""
-    variances = 1 + loadings.new_tensor(_VARIANCES)[:, None, None]
-    log_likelihoods = -0.5 * (loadings.square() / variances + variances.log())
-    likelihoods = (log_likelihoods - log_likelihoods.amax(0)).clamp_min(-60).exp()
-    mixture = torch.ones_like(likelihoods[:, :1])
-    for _ in range(_EM_STEPS):
-        shares = mixture * likelihoods
-        shares = shares / shares.sum(0)
-        mixture = shares.mean(1, keepdim=True) + 1e-12
-    kept = (shares * (1 - 1 / variances)).sum(0)
+    variances = 1 + loadings.new_tensor(_VARIANCES)[:, None]
+    log_likelihoods = -0.5 * (loadings.T.contiguous().square()[:, None] / variances + variances.log())
+    likelihoods = (log_likelihoods - log_likelihoods.amax(1, keepdim=True)).clamp_min(-60).exp()
+    mixture = loadings.new_ones(loadings.shape[1], 1, len(variances))  # each column's weights
+    for _ in range(_EM_STEPS - 1):
+        shares = torch.bmm(torch.bmm(mixture, likelihoods).reciprocal_(), likelihoods.mT)
+        mixture = shares.mul_(mixture).add_(1e-12 * len(loadings))  # their sum does not matter
+    kept = (torch.bmm(mixture * (1 - 1 / variances.T), likelihoods) / torch.bmm(mixture, likelihoods))[:, 0].T
     return loadings * kept, kept.sum()
 
 

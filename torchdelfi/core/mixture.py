@@ -17,7 +17,7 @@ from torchdelfi.core.tensors import (
     identity,
     in_chunks,
     log_diagonal,
-    standard_normal_log_prob,
+    log_sum_exp,
     whitening,
     with_constant,
 )
@@ -42,13 +42,14 @@ class Mixture:
         return whitening(self.covariances)
 
     def component_log_probs(self, points: Tensor) -> Tensor:
-        """ln(weight × density), of shape (rows, K)."""
-        offsets = (self.whiten @ self.means[..., None])[..., 0]
-        z = (points @ self.whiten.flatten(0, 1).T).unflatten(1, offsets.shape) - offsets
-        return self.log_weights + log_diagonal(self.whiten) + standard_normal_log_prob(z)
+        """ln(weight × density), of shape (K, rows)."""
+        offsets, size = (self.whiten @ self.means[..., None]).flatten(0, 1), self.means.shape[1]
+        z = torch.addmm(offsets, self.whiten.flatten(0, 1), points.T, beta=-1).unflatten(0, self.means.shape)
+        heights = self.log_weights + log_diagonal(self.whiten) - 0.5 * size * LOG_2PI
+        return torch.add(heights[:, None], z.square().sum(1), alpha=-0.5)
 
     def log_prob(self, points: Tensor) -> Tensor:
-        return in_chunks(lambda rows: self.component_log_probs(rows).logsumexp(1), points)
+        return in_chunks(lambda rows: log_sum_exp(self.component_log_probs(rows), 0), points, size=1024)
 
     def sample(self, size: int, random: Random) -> Tensor:
         chosen = random.choice(self.log_weights, size)
@@ -64,7 +65,7 @@ class Mixture:
         cross = given.whiten @ self.covariances[:, columns][:, :, rest]
         z = torch.einsum("kij,nkj->nki", given.whiten, values[:, None] - given.means)
         means = others.means + torch.einsum("nki,kij->nkj", z, cross)
-        return given.component_log_probs(values).log_softmax(1), means, others.covariances - cross.mT @ cross
+        return given.component_log_probs(values).T.log_softmax(1), means, others.covariances - cross.mT @ cross
 
     def sample_given(self, columns: list[int], values: Tensor, random: Random) -> Tensor:
         log_weights, means, covariances = self.conditional(columns, values)

@@ -48,12 +48,15 @@ def new_layers(
 
 
 def forward(layers: Layers, x: Tensor) -> Tensor:
-    """From (members, rows, inputs) to (members, rows, outputs)."""
+    """From (members, rows, inputs) to (members, outputs, rows).
+
+    The rows come last because arithmetic along a short last axis is several times as slow.
+    """
     skip, *hidden, matrix, bias = layers
     h = x[..., : hidden[0].shape[1]]
     for weight, offset in zip(hidden[::2], hidden[1::2], strict=True):
         h = torch.nn.functional.hardswish(torch.baddbmm(offset, h, weight))
-    return torch.baddbmm(torch.baddbmm(bias, h, matrix), x[..., : skip.shape[1]], skip)
+    return torch.baddbmm(bias.mT, matrix.mT, h.mT).baddbmm_(skip.mT, x[..., : skip.shape[1]].mT)
 
 
 def unpacked(vector: Tensor, like: Weights) -> Weights:

@@ -1,5 +1,6 @@
 """Finding the simulations that went wrong without saying so."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,6 +47,9 @@ def marked_rows(rows: Tensor, observed: Tensor | None) -> Tensor:
     sample = sample[finite_rows(sample)].float()
     marked = torch.zeros(len(rows), dtype=torch.bool, device=rows.device)
     if len(sample) <= _REPEATS or not rows.shape[1]:
+        return marked
+    ordered = np.sort(sample.numpy(force=True), 0)
+    if not (ordered[_REPEATS:] == ordered[:-_REPEATS]).any():
         return marked
     commonest = sample.mode(0).values
     counts, rest = (sample == commonest).sum(0), sample.where(sample != commonest, torch.nan)

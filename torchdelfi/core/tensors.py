@@ -13,7 +13,13 @@ from torchdelfi.core.groups import group_count, numbered, sums
 
 CPU = torch.device("cpu")
 LOG_2PI = math.log(2 * math.pi)
+_NEGLIGIBLE = -40.0  # the logarithm of a share that double precision cannot add to one
 Device = str | torch.device
+_RECYCLED_BYTES = 30 * 2**20  # just under the most that glibc adapts to
+
+# glibc hands freed memory back to the system, unless the process has once freed a larger block. Asking for it again
+# takes as long as the arithmetic on it. This block is never touched, so it costs nothing.
+torch.empty(_RECYCLED_BYTES, dtype=torch.uint8, device=CPU)
 
 
 def resolve_device(device: Device) -> torch.device:
@@ -85,8 +91,8 @@ def covariance(rows: Tensor) -> Tensor:
 
 def spread(rows: Tensor) -> Tensor:
     """Each column's standard deviation, or one for a constant column."""
-    std = rows.std(0)
-    return torch.where(rows.amax(0) > rows.amin(0), std, 1.0)
+    variance = (rows - rows.mean(0)).square().sum(0) / (len(rows) - 1)  # many times as quick as torch's own
+    return torch.where(rows.amax(0) > rows.amin(0), variance.sqrt(), 1.0)
 
 
 def z_scores(rows: Tensor) -> Tensor:
@@ -95,7 +101,8 @@ def z_scores(rows: Tensor) -> Tensor:
 
 def quantile(rows: Tensor, level: float) -> Tensor:
     """Each column's quantile. Unlike `torch.quantile` it takes inputs of any size."""
-    return rows.kthvalue(max(1, round(level * len(rows))), dim=0).values
+    place = max(1, round(level * len(rows))) - 1
+    return rows.new_tensor(np.partition(rows.numpy(force=True), place, 0)[place])  # NumPy's is several times as quick
 
 
 def spans_decades(rows: Tensor) -> Tensor:
@@ -106,9 +113,12 @@ def spans_decades(rows: Tensor) -> Tensor:
 
 def cholesky(matrix: Tensor) -> Tensor:
     """A Cholesky factor, with the least relative jitter that a semidefinite matrix needs."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if not failed.any():
+        return factor
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     padding = torch.diag_embed(torch.where(diagonal > 0, diagonal, 1.0))
-    for jitter in (0.0, 1e-13, 1e-10, 1e-7, 1e-4):
+    for jitter in (1e-13, 1e-10, 1e-7, 1e-4):
         factor, failed = torch.linalg.cholesky_ex(matrix + jitter * padding)
         if not failed.any():
             return factor
@@ -133,6 +143,13 @@ def log_diagonal(triangle: Tensor) -> Tensor:
 
 def standard_normal_log_prob(z: Tensor) -> Tensor:
     return -0.5 * (z.square().sum(-1) + z.shape[-1] * LOG_2PI)
+
+
+def log_sum_exp(values: Tensor, dim: int) -> Tensor:
+    """For many terms that are negligible, where torch's own is slow: it lets them underflow."""
+    top = values.detach().amax(dim, keepdim=True)
+    shares = torch.nn.functional.threshold(values - top.nan_to_num(0.0, 0.0, 0.0), _NEGLIGIBLE, _NEGLIGIBLE).exp()
+    return shares.sum(dim).log() + top.squeeze(dim)
 
 
 def log_mean_exp(values: Tensor, dim: int = 0) -> Tensor:

@@ -65,7 +65,7 @@ class Levels:
 
 def _components(weights: Weights, levels: Levels, x: Tensor, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Log-weights, means and widths of shape (members, rows, summaries, K). A mean depends on the earlier summaries."""
-    mean, log_width = networks.forward(weights["network"], x).double().chunk(2, -1)
+    mean, log_width = networks.forward(weights["network"], x).mT.double().chunk(2, -1)
     logits, offsets, log_widths, lower = (tensor.double() for tensor in weights["noise"])
     expected = mean.maximum(levels.latent(0 * levels.low + 0.5)).minimum(levels.latent(levels.top + 0.5))
     mean = mean + (levels.latent(index + 0.5) - expected) @ lower.triu(1)

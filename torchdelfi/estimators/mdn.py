@@ -147,8 +147,8 @@ class _Ladder:
         """EM on each member's standardised residuals, with components doubled while that helps."""
         rows, most = self._folds.training[:, :_EM_ROWS], self._sizes.components
         noise = network.standardised(self.weights, self._inputs[rows], self._residuals[rows])[0].double()
-        size, factor = noise.shape[2], cholesky(self.frame.gaussian().covariances[0])
-        fits = [EM(torch.linalg.solve(factor, points.T).T, shrinkage=size + 1.0) for points in noise]
+        size, factor = noise.shape[1], cholesky(self.frame.gaussian().covariances[0])
+        fits = [EM(torch.linalg.solve(factor, points).T, shrinkage=size + 1.0) for points in noise]
         best, record = None, self._heldout
         for count in (min(2**power, most) for power in range(1, (most - 1).bit_length() + 1)):
             if count * (size + 1) * _ROWS_A_NUMBER > rows.shape[1]:

@@ -9,7 +9,7 @@ gives the dependence of π_k, m_k and s_k on x. Any of the three may be absent.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -20,12 +20,13 @@ from torchdelfi.core.networks import Layers, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
+    LOG_2PI,
     identity,
     in_chunks,
     inverse,
     log_diagonal,
     log_mean_exp,
-    standard_normal_log_prob,
+    log_sum_exp,
     thinned,
     whitening,
 )
@@ -58,16 +59,30 @@ def mixture_layers(mixtures: list[Mixture]) -> Layers:
 
 
 def standardised(weights: Weights, x: Tensor, r: Tensor) -> tuple[Tensor, Tensor | float]:
-    """u and ln |du/dr|, for arguments of shape (members, rows, ·)."""
+    """u, of shape (members, size, rows), and ln |du/dr|. The arguments have shape (members, rows, ·)."""
+    u = r.mT.contiguous()
     if "shift" in weights:
-        r = r - networks.forward(weights["shift"], x)
+        u = u - networks.forward(weights["shift"], x)
     if "scale" not in weights:
-        return r, 0.0
-    size = r.shape[-1]
-    log_scale, lower = networks.forward(weights["scale"], x).tensor_split([size], -1)
-    log_scale = log_scale.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)
-    u, (row, column), eye = r * log_scale.exp(), pairs(size, r.device), identity(size, r)
-    return u + (lower * (u @ eye[:, column])) @ eye[row], log_scale.sum(-1)
+        return u, 0.0
+    members, size, _ = u.shape
+    take, put = _pair_matrices(members, size, u.device)
+    log_scale, lower = networks.forward(weights["scale"], x).split([size, take.shape[1]], 1)
+    log_scale = _limited(log_scale)
+    u = u * log_scale.exp()
+    return torch.baddbmm(u, put, lower * torch.bmm(take, u)), log_scale.sum(1)
+
+
+@cache
+def _pair_matrices(members: int, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Those that take each pair's column from u, and add to its row. That is quicker than indexing."""
+    with torch.inference_mode(False):  # they outlive the call, and a later one may need gradients
+        (row, column), eye = pairs(size, device), torch.eye(size, dtype=torch.float32, device=device)
+        return eye[column].repeat(members, 1, 1), eye[:, row].repeat(members, 1, 1)
+
+
+def _limited(log_scale: Tensor) -> Tensor:
+    return torch.nn.functional.hardtanh(log_scale, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)  # its gradient beats clamp's
 
 
 def _components(weights: Weights, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -76,23 +91,22 @@ def _components(weights: Weights, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Te
     count, size = offsets.shape[1:]
     logits, offsets, log_scales = logits[..., None], offsets[..., None], log_scales[..., None]
     if "gate" in weights:
-        gate = networks.forward(weights["gate"], x).mT.contiguous().unflatten(1, (count, -1))
-        logit, offset, log_scale = gate.split([1, size, size], 2)
-        logits, offsets, log_scales = (
-            logits + logit[:, :, 0],
-            offsets + offset,
-            log_scales + log_scale.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT),
+        logit, offset, log_scale = (
+            networks.forward(weights["gate"], x).unflatten(1, (count, -1)).split([1, size, size], 2)
         )
+        logits, offsets, log_scales = logits + logit.squeeze(2), offsets + offset, log_scales + _limited(log_scale)
     return logits.log_softmax(1), offsets, log_scales, lower.tril(-1) + identity(size, lower)
 
 
 def residual_log_prob(weights: Weights, x: Tensor, r: Tensor, nudge: Tensor | None = None) -> Tensor:
+    """Of shape (members, rows). A `nudge` is added to u."""
     u, log_jacobian = standardised(weights, x, r)
     u = u if nudge is None else u + nudge
     log_weights, offsets, log_scales, unit = _components(weights, x)
-    z = ((unit.flatten(1, 2) @ u.mT).unflatten(1, unit.shape[1:3]) - offsets) * log_scales.exp()
-    terms = log_weights + log_scales.sum(2) + standard_normal_log_prob(z.mT)
-    return log_jacobian + (terms[:, 0] if terms.shape[1] == 1 else terms.logsumexp(1))
+    z = (torch.bmm(unit.flatten(1, 2), u).unflatten(1, unit.shape[1:3]) - offsets) * log_scales.exp()
+    terms = torch.addcmul(log_scales, z, z, value=-0.5).sum(2)
+    mixed = terms.squeeze(1) if terms.shape[1] == 1 else log_sum_exp(log_weights + terms, 1)
+    return mixed + (log_jacobian - 0.5 * u.shape[1] * LOG_2PI)
 
 
 @storable("frame")
@@ -178,13 +192,13 @@ class MixtureNetwork:
     def _log_probs(self, summary: Tensor, theta: Tensor, nudge: Tensor | None = None) -> Tensor:
         """`nudge` has shape (rows, members, summaries)."""
         (weights, coefficients), trend = self._without_terms, self.frame.trend
-        count, side_by_side = len(weights["mixture"][0]), coefficients.transpose(0, 1).flatten(1)
+        count, stacked = len(weights["mixture"][0]), coefficients.mT.flatten(0, 1)
 
         def evaluate(summary: Tensor, theta: Tensor, nudge: Tensor | None = None) -> Tensor:
-            means = (trend.terms(theta) @ side_by_side).unflatten(1, (len(coefficients), -1)).transpose(0, 1)
-            r = ((summary - trend.origin) @ self.frame.matrix.T - means).clamp(-_FARTHEST, _FARTHEST).float()
-            x, moved = self.frame.inputs(theta).float(), None if nudge is None else nudge.transpose(0, 1).float()
-            return residual_log_prob(weights, x.expand(count, -1, -1), r.expand(count, -1, -1), moved).T
+            means = (stacked @ trend.terms(theta).T).unflatten(0, (len(coefficients), -1))
+            r = (self.frame.matrix @ (summary - trend.origin).T - means).float().clamp_(-_FARTHEST, _FARTHEST)
+            x, moved = self.frame.inputs(theta).float(), None if nudge is None else nudge.permute(1, 2, 0).float()
+            return residual_log_prob(weights, x.expand(count, -1, -1), r.mT.expand(count, -1, -1), moved).T
 
         values = in_chunks(evaluate, summary, theta, *(() if nudge is None else (nudge,)), size=1024)
         return values.T.double() + self.frame.log_jacobian
@@ -214,12 +228,9 @@ class MixtureNetwork:
         z = own(offsets)[rows, chosen] + noise / own(log_scales)[rows, chosen].exp()
         r = torch.linalg.solve_triangular(unit[member, chosen], z[..., None], upper=False)
         if "scale" in self.weights:
-            log_scale, lower = networks.forward(self.weights["scale"], x)[member, rows].tensor_split([size], -1)
+            log_scale, lower = networks.forward(self.weights["scale"], x)[member, :, rows].tensor_split([size], -1)
             triangle = identity(size, r).repeat(len(theta), 1, 1)
             triangle[:, *pairs(size, r.device)] = lower
-            r = (
-                torch.linalg.solve_triangular(triangle, r, upper=False)
-                / log_scale.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT).exp()[..., None]
-            )
-        shift = networks.forward(self.weights["shift"], x)[member, rows] if "shift" in self.weights else 0.0
+            r = torch.linalg.solve_triangular(triangle, r, upper=False) / _limited(log_scale).exp()[..., None]
+        shift = networks.forward(self.weights["shift"], x)[member, :, rows] if "shift" in self.weights else 0.0
         return self.frame.summary(r[..., 0] + shift, theta)

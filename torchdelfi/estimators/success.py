@@ -31,7 +31,7 @@ class Success:
         if self.inputs is None:
             return logsigmoid(self.logit).expand(1, len(theta))
         x = 2 * self.inputs(theta).clamp(-1.0, 1.0).float()
-        logits = in_chunks(lambda rows: networks.forward(self.layers, rows.expand(FOLDS, -1, -1))[..., 0].T, x)
+        logits = in_chunks(lambda rows: networks.forward(self.layers, rows.expand(FOLDS, -1, -1))[:, 0].T, x)
         return logsigmoid(self.logit + logits.T.double())
 
 
@@ -43,7 +43,7 @@ def fit_success(theta: Tensor, succeeded: Tensor, groups: Tensor, inputs: Inputs
     x, sign = 2 * inputs(theta).float(), torch.where(succeeded, 1.0, -1.0).float()
 
     def score(weights: Weights, rows: Tensor) -> Tensor:
-        return logsigmoid(sign[rows] * (float(logit) + networks.forward(weights["logit"], x[rows])[..., 0]))
+        return logsigmoid(sign[rows] * (float(logit) + networks.forward(weights["logit"], x[rows])[:, 0]))
 
     folds = Folds.of(groups)
     start = {"logit": networks.new_layers(x.shape[1], _HIDDEN, 1, FOLDS, random)}

@@ -44,7 +44,7 @@ class Cells:
         mixture, size = self.mixture, len(self.columns) + 1
         sums = objects.new_zeros(len(mixture.means), size, size)
         for points in objects[:, self.columns].split(_SLICE):
-            shares, lifted = mixture.component_log_probs(points).T.softmax(0), with_constant(points)
+            shares, lifted = mixture.component_log_probs(points).softmax(0), with_constant(points)
             sums += (shares[:, None] * lifted.T) @ lifted
         centring = torch.zeros_like(sums)
         centring[:, 0, 0], centring[:, 1:, 1:] = 1.0, mixture.whiten

@@ -32,7 +32,7 @@ class Standardised:
     @classmethod
     def of(cls, data: Tensor, theta: Tensor) -> "Standardised":
         basis = torch.linalg.qr(with_constant(z_scores(theta))).Q
-        noise = torch.addmm(data, basis, basis.T @ data, alpha=-1).std(0)
+        noise = torch.addmm(data, basis, basis.T @ data, alpha=-1).square_().sum(0).div_(len(data) - 1).sqrt_()
         return cls(data.mean(0), torch.maximum(noise, _LEAST_NOISE * spread(data)))
 
     def __call__(self, rows: Tensor, fitted: bool = False) -> Tensor:
