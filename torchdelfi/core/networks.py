@@ -18,12 +18,13 @@ Weights = dict[str, Layers]
 Score = Callable[[Weights, Tensor], Tensor]  # the log-likelihood of rows (members, batch)
 
 FOLDS = 5  # each member sees four fifths, and five cost little more than one
-MOST_STEPS = 4000  # seldom reached below 10,000 simulations
-_BATCHES = 64, 256  # the least and the most rows in a step; below the first, a step costs no less
-_RATE = 1e-2  # of Adam. It is high, and the running average of the weights takes out the noise
-_MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.99  # the second is short, as runs are
-_AVERAGED_STEPS = 30  # about the time between two checks
-_CHECK_EVERY = 20  # steps; a check costs about as much as one or two
+MOST_CHECKS = 200  # seldom reached below 10,000 simulations
+_BATCHES = 128, 256  # the least and the most rows in a step; below the first, a step costs little less
+_STEPS = 10, 20  # the least and the most between two checks, each of which costs about as much as one or two
+_PASSES = 1.25  # over the training rows between two checks, where those limits allow it
+_STRIDE = 0.2  # Adam's rate times those steps. It is high, and the running average of the weights takes out the noise
+_MOMENTUM, _SQUARES_MOMENTUM = 0.85, 0.99  # both are short, as runs are
+_AVERAGED_STEPS = 25  # a little more than the time between two checks
 _PATIENCE = 4  # checks without progress
 _PROGRESS = 4e-3  # nats for each row; less would not move a posterior
 _MOST_CHECKED = 2000  # rows of each fold
@@ -123,8 +124,8 @@ def gains(new: Tensor, old: Tensor, groups: Tensor, sigmas: float = 2.0) -> bool
 class _Adam:
     """On weights that are views of one matrix, so that a step is a few operations however many layers there are."""
 
-    def __init__(self, start: Weights) -> None:
-        self.flat, self.rate, self._steps = packed(start), _RATE, 0
+    def __init__(self, start: Weights, rate: float) -> None:
+        self.flat, self.rate, self._steps = packed(start), rate, 0
         self.weights, self.average = unpacked(self.flat, start), self.flat.clone()
         self._gradient, self._mean, self._squares = (torch.zeros_like(self.flat) for _ in range(3))
         self._gradients = unpacked(self._gradient, start)
@@ -150,12 +151,12 @@ class _Adam:
 
 @torch.no_grad()
 def descend(
-    start: Weights, score: Score, sparsity: Mapping[str, float], folds: Folds, random: Random, steps: int = MOST_STEPS
+    start: Weights, score: Score, sparsity: Mapping[str, float], folds: Folds, random: Random, checks: int = MOST_CHECKS
 ) -> Weights:
     """Raise the log-likelihood, less a penalty of some `sparsity` on the networks that it names.
 
     Returns the running average of the weights that did best on held-out rows. The rate drops once, when that
-    score stalls or the steps run short. A run that never beat its start ends at the first stall.
+    score stalls or the `checks` run short. A run that never beat its start ends at the first stall.
     """
     checked = folds.heldout[:, :: math.ceil(folds.heldout.shape[1] / _MOST_CHECKED)]
 
@@ -163,21 +164,23 @@ def descend(
         values = score(unpacked(vector, start), checked)
         return float(values.nan_to_num(-1e30).clamp_min(values.nanmedian() - 50).mean())
 
-    adam, (members, size) = _Adam(start), folds.training.shape
+    members, size = folds.training.shape
     independent = size * group_count(folds.groups) / len(folds.groups)
     penalties = {name: strength / independent for name, strength in sparsity.items()}
     batch = min(max(size // 16, _BATCHES[0]), _BATCHES[1])
+    steps = min(max(round(_PASSES * size / batch), _STEPS[0]), _STEPS[1])
+    adam = _Adam(start, _STRIDE / steps)
     best, curve = adam.flat.clone(), [check(adam.flat)]
     record, stalled, has_dropped = curve[0], 0, False
-    for step in range(_CHECK_EVERY, steps + 1, _CHECK_EVERY):
-        for rows in folds.training.gather(1, random.integers(size, (members, _CHECK_EVERY * batch))).split(batch, 1):
+    while len(curve) <= checks:
+        for rows in folds.training.gather(1, random.integers(size, (members, steps * batch))).split(batch, 1):
             adam.step(score, rows, penalties)
         curve.append(check(adam.average))
         stalled = 0 if curve[-1] > record + _PROGRESS * min(1.0, 1000 / size) else stalled + 1
         record = record if stalled else curve[-1]
         if curve[-1] >= max(curve):
             best = adam.average.clone()
-        if stalled >= _PATIENCE + len(curve) // 16 or (step > 0.8 * steps and not has_dropped):
+        if stalled >= _PATIENCE + len(curve) // 16 or (len(curve) > 0.8 * checks and not has_dropped):
             if has_dropped or record == curve[0]:
                 break
             stalled, has_dropped, adam.rate = 1, True, adam.rate / 4

@@ -22,8 +22,10 @@ from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
 
 _SPLIT_INTO = 3  # components, if a single Gaussian is to get a network for the mixture
 _SPLIT_OFFSET = 0.3  # in widths of that Gaussian: enough for the copies to part
-_SPARSITY = 1.0  # nats for each unit of the weights' length, in the whole log-likelihood
-_DRAFT_STEPS = 400  # enough to aim a round
+# Nats for each unit of the weights' length, in the whole log-likelihood. The covariance has the most outputs, and few of
+# them vary. A strong penalty on the others would keep a network from ever finding a wave or a switch between modes.
+_SPARSITY = {"shift": 2.0, "scale": 20.0, "gate": 4.0}
+_DRAFT_CHECKS = 20  # enough to aim a round
 _EM_ROWS, _EM_STEPS, _EM_TOLERANCE = 8000, 30, 1e-3  # it need only give a start, which descent then refines
 _ROWS_A_NUMBER = 4  # for each weight and mean of a component
 _RUNGS = {
@@ -53,7 +55,7 @@ class MDN:
     """
 
     components: int = 16
-    hidden: Sequence[int] = (32, 32)
+    hidden: Sequence[int] = (24, 24)
 
     def __post_init__(self) -> None:
         if not isinstance(self.hidden, list | tuple) or not 0 < len(self.hidden) <= limits.LAYERS:
@@ -85,7 +87,7 @@ class _Ladder:
 
     def __init__(self, sizes: MDN, examples: Examples, random: Random) -> None:
         self._sizes, self._random = sizes, random
-        self._steps = _DRAFT_STEPS if examples.draft else networks.MOST_STEPS
+        self._checks = _DRAFT_CHECKS if examples.draft else networks.MOST_CHECKS
         self.frame, self._folds = Frame.of(examples), Folds.of(examples.groups)
         self._inputs, self._residuals = self.frame(examples.summary, examples.theta)
         self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
@@ -106,8 +108,8 @@ class _Ladder:
         """Train from a start, and keep the result if it predicts the held-out rows better."""
         if start is None:
             return
-        sparsity = {part: _SPARSITY for part in start if part != "mixture"}
-        weights = networks.descend(start, self._score, sparsity, self._folds, self._random, self._steps)
+        sparsity = {part: _SPARSITY[part] for part in start if part != "mixture"}
+        weights = networks.descend(start, self._score, sparsity, self._folds, self._random, self._checks)
         heldout = self._folds.scores(self._score, weights)
         if networks.gains(heldout, self._heldout, self._folds.groups):
             self.weights, self._heldout = weights, heldout

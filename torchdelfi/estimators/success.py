@@ -13,8 +13,8 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.trend import Inputs
 
-_HIDDEN = (32, 32)  # as for the density
-_SPARSITY = 0.1  # a tenth of the usual, as the edge of a region that fails is often sharp
+_HIDDEN = (32, 32)  # enough for a few edges
+_SPARSITY = 0.1  # slight, as the edge of a region that fails is often sharp
 
 
 @storable("success")
