@@ -5,11 +5,17 @@ import pytest
 import torch
 from scipy import special, stats
 
+import torchdelfi as td
 from torchdelfi.compression import shrinkage
 from torchdelfi.compression.kernel import fitted_metric
 from torchdelfi.compression.noise import LocalWhitening
 from torchdelfi.core.mixture import Mixture
-from torchdelfi.core.tensors import log_sum_exp
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import CPU, log_sum_exp
+from torchdelfi.estimators.carrying import carried_over
+from torchdelfi.estimators.network import Frame, MixtureNetwork
+from torchdelfi.estimators.protocol import Examples
+from torchdelfi.estimators.trend import Inputs, fit_trend
 
 
 def test_a_sum_of_exponentials_over_any_range():
@@ -56,3 +62,18 @@ def test_each_column_is_shrunk_under_its_own_mixture():
             shares = shares.mean(0) * stats.norm.pdf(column[:, None], 0, variances**0.5)
             shares /= shares.sum(1, keepdims=True)
         np.testing.assert_allclose(shrunk, column * (shares @ (1 - 1 / variances)), rtol=1e-6)
+
+
+def test_networks_keep_their_density_when_carried_to_the_next_round():
+    def examples(size, reach, seed):
+        rng = np.random.default_rng(seed)
+        theta = rng.uniform(0.5 - reach, 0.5 + reach, (size, 2))
+        theta, summary = map(torch.tensor, (theta, rng.normal(np.sin(3 * theta), 0.1 * np.exp(theta[:, ::-1]))))
+        inputs, groups = Inputs.of(theta, torch.zeros(2, dtype=torch.bool), None), torch.arange(size)
+        return Examples(theta, summary, groups, None, fit_trend(theta, summary, groups, inputs, None, Random(0, CPU)))
+
+    wide, narrow = examples(400, 1.5, 0), examples(200, 0.4, 1)
+    earlier, frame = td.MDN(components=1).fit(wide, Random(0, CPU)).density, Frame.of(narrow)
+    later = MixtureNetwork(frame, carried_over(earlier, frame, narrow.theta))
+    before, after = (density.log_prob(narrow.summary, narrow.theta) for density in (earlier, later))
+    assert (after - before).abs().mean() < 0.1

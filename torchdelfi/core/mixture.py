@@ -85,8 +85,8 @@ class Mixture:
 
 
 def _coloured(noise: Tensor, covariances: Tensor, chosen: Tensor) -> Tensor:
-    for component, factor in enumerate(cholesky(covariances)):
-        rows = chosen == component
+    members = chosen.argsort().split(chosen.bincount(minlength=len(covariances)).tolist())
+    for rows, factor in zip(members, cholesky(covariances), strict=True):
         noise[rows] = noise[rows] @ factor.T
     return noise
 

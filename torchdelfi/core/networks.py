@@ -18,15 +18,15 @@ Weights = dict[str, Layers]
 Score = Callable[[Weights, Tensor], Tensor]  # the log-likelihood of rows (members, batch)
 
 FOLDS = 5  # each member sees four fifths, and five cost little more than one
-MOST_CHECKS = 200  # seldom reached below 10,000 simulations
 _BATCHES = 128, 256  # the least and the most rows in a step; below the first, a step costs little less
 _STEPS = 10, 20  # the least and the most between two checks, each of which costs about as much as one or two
 _PASSES = 1.25  # over the training rows between two checks, where those limits allow it
 _STRIDE = 0.2  # Adam's rate times those steps. It is high, and the running average of the weights takes out the noise
 _MOMENTUM, _SQUARES_MOMENTUM = 0.85, 0.99  # both are short, as runs are
 _AVERAGED_STEPS = 25  # a little more than the time between two checks
+_WARMING_STEPS = 10  # over which the rate rises, as Adam's first steps would undo a good start
 _PATIENCE = 4  # checks without progress
-_PROGRESS = 4e-3  # nats for each row; less would not move a posterior
+_FALL = 0.02  # nats for each row; a score that falls by this twice running is past its peak
 _MOST_CHECKED = 2000  # rows of each fold
 _DECAY = 0.1  # on the squares of a network's inner weights, relative to the penalty on its inputs and outputs
 _LEAST_GAIN = 2e-3  # nats for each row
@@ -144,19 +144,33 @@ class _Adam:
         self._steps += 1
         self._mean.lerp_(gradient, 1 - _MOMENTUM)
         self._squares.mul_(_SQUARES_MOMENTUM).addcmul_(gradient, gradient, value=1 - _SQUARES_MOMENTUM)
-        size = self.rate * math.sqrt(1 - _SQUARES_MOMENTUM**self._steps) / (1 - _MOMENTUM**self._steps)
+        size = (
+            self.rate
+            * min(1.0, self._steps / _WARMING_STEPS)
+            * math.sqrt(1 - _SQUARES_MOMENTUM**self._steps)
+            / (1 - _MOMENTUM**self._steps)
+        )
         self.flat.addcdiv_(self._mean, self._squares.add(1e-16).sqrt_(), value=-size)
         self.average.lerp_(self.flat, max(1 / _AVERAGED_STEPS, 4 / (self._steps + 4)))
 
 
+@dataclass(frozen=True)
+class Effort:
+    checks: int = 200  # the most; seldom reached below 10,000 simulations
+    progress: float = 4e-3  # nats for each row, less than which would not move a posterior
+
+
+_FULL = Effort()
+
+
 @torch.no_grad()
 def descend(
-    start: Weights, score: Score, sparsity: Mapping[str, float], folds: Folds, random: Random, checks: int = MOST_CHECKS
+    start: Weights, score: Score, sparsity: Mapping[str, float], folds: Folds, random: Random, effort: Effort = _FULL
 ) -> Weights:
     """Raise the log-likelihood, less a penalty of some `sparsity` on the networks that it names.
 
     Returns the running average of the weights that did best on held-out rows. The rate drops once, when that
-    score stalls or the `checks` run short. A run that never beat its start ends at the first stall.
+    score stalls or the checks run short. A run that never beat its start ends at the first stall.
     """
     checked = folds.heldout[:, :: math.ceil(folds.heldout.shape[1] / _MOST_CHECKED)]
 
@@ -171,17 +185,19 @@ def descend(
     steps = min(max(round(_PASSES * size / batch), _STEPS[0]), _STEPS[1])
     adam = _Adam(start, _STRIDE / steps)
     best, curve = adam.flat.clone(), [check(adam.flat)]
-    record, stalled, has_dropped = curve[0], 0, False
-    while len(curve) <= checks:
+    record, stalled, has_dropped = -math.inf, 0, False
+    while len(curve) <= effort.checks:
         for rows in folds.training.gather(1, random.integers(size, (members, steps * batch))).split(batch, 1):
             adam.step(score, rows, penalties)
         curve.append(check(adam.average))
-        stalled = 0 if curve[-1] > record + _PROGRESS * min(1.0, 1000 / size) else stalled + 1
+        stalled = 0 if curve[-1] > record + effort.progress * min(1.0, 1000 / size) else stalled + 1
         record = record if stalled else curve[-1]
         if curve[-1] >= max(curve):
             best = adam.average.clone()
-        if stalled >= _PATIENCE + len(curve) // 16 or (len(curve) > 0.8 * checks and not has_dropped):
-            if has_dropped or record == curve[0]:
+        if stalled > 2 and curve[-1] < curve[-2] - _FALL < curve[-3] - 2 * _FALL < record - 2 * _FALL:
+            break
+        if stalled >= _PATIENCE + len(curve) // 16 or (len(curve) > 0.8 * effort.checks and not has_dropped):
+            if has_dropped or record <= curve[0]:
                 break
             stalled, has_dropped, adam.rate = 1, True, adam.rate / 4
     return {name: tuple(layer.clone() for layer in layers) for name, layers in unpacked(best, start).items()}

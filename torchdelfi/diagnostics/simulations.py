@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import finite_rows, quantile, spread, z_scores
+from torchdelfi.core.tensors import finite_rows, quadratic_features, quantile, regress, spread, z_scores
 from torchdelfi.diagnostics.reach import Reach
 from torchdelfi.estimators.continuation import Continued
 from torchdelfi.estimators.fitting import COVERED
@@ -20,6 +20,7 @@ _MOST_ROWS = 4000  # give a share or a correlation to under 2%
 _SIGNIFICANT = 4.0  # standard errors; the rows were fitted, so chance alone gives up to about 3
 _RANK_DRAWS = 15  # from the likelihood, among which a simulation is ranked
 _SHARED = 0.25  # a correlation between neighbours; a misfit that all rows of one round have gives less
+_ROWS_A_PAIR = 3  # of parameters, without which a fit of their products would be mostly noise
 _NEARLY_ALL = 0.95  # a suite may well be wider than the prior, but not twenty times
 _NOISELESS = 1e-6  # of a summary's spread
 
@@ -71,14 +72,16 @@ def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[s
 def shared_noise(training: Training, likelihood: Likelihood) -> list[str]:
     """Whether simulations that were run one after another have related noise, as those of one batch may have.
 
-    Beyond the region of the fit all of a round's simulations may miss on the same side, so those do not count.
+    A misfit can put all of a round's simulations on one side too. So those beyond the region of the fit do not count,
+    and what follows the parameters is taken out of the rest.
     """
     counted = finite_rows(training.summary)
     if isinstance(likelihood.density, Continued):
         counted &= likelihood.density.region.radii(training.theta) <= 1
     rows, random = training[counted.nonzero()[:_MOST_ROWS, 0]], Random(0, training.theta.device)
     draws = torch.stack([likelihood.sample(rows.theta, random) for _ in range(_RANK_DRAWS)])
-    ranks = z_scores((draws < rows.summary).double().mean(0))
+    terms = quadratic_features(z_scores(rows.theta), len(rows) > _ROWS_A_PAIR * (rows.theta.shape[1] + 1) ** 2)
+    ranks = z_scores(regress(terms, (draws < rows.summary).double().mean(0))[1])
     correlation = float((ranks[1:] * ranks[:-1]).mean(0).max())
     if correlation < max(_SHARED, _SIGNIFICANT / math.sqrt(len(rows))):
         return []

@@ -82,7 +82,7 @@ def fit_likelihood(
         start, region = _focused(whole, prior, draft, random) or (whole, None)
         successful, warp = start.successful, start.warp
         examples = Examples(successful.theta, warp(successful.summary)[0], successful.groups, prior, start.trend, draft)
-        if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0) and start is whole:
+        if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0):
             examples = replace(examples, earlier=getattr(earlier.density, "inner", earlier.density))
         fit = estimator.fit(examples, random)
         if fit.density is start.trend.trend:

@@ -1,7 +1,7 @@
 """The default estimator: a mixture density network that grows only as far as held-out simulations reward it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,22 +10,24 @@ from torchdelfi.core import limits, networks
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
 from torchdelfi.core.mixture import EM
-from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
+from torchdelfi.core.networks import FOLDS, Effort, Folds, Layers, Weights
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import cholesky
 from torchdelfi.estimators import network
+from torchdelfi.estimators.carrying import carried_over
 from torchdelfi.estimators.misfit import noise_varies
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
 
 _SPLIT_INTO = 3  # components, if a single Gaussian is to get a network for the mixture
 _SPLIT_OFFSET = 0.3  # in widths of that Gaussian: enough for the copies to part
-# Nats for each unit of the weights' length, in the whole log-likelihood. The covariance has the most outputs, and few of
-# them vary. A strong penalty on the others would keep a network from ever finding a wave or a switch between modes.
+# Nats for each unit of the weights' length, in the whole log-likelihood. The covariance has the most outputs, and few
+# of them vary. A strong penalty on the others would keep a network from finding a wave, or a switch between modes.
 _SPARSITY = {"shift": 2.0, "scale": 20.0, "gate": 4.0}
-_DRAFT_CHECKS = 20  # enough to aim a round
+_PROGRESS = 4e-3  # nats for each simulation and summary; less would not move a posterior
+_DRAFT_CHECKS = 15  # enough to aim a round
 _EM_ROWS, _EM_STEPS, _EM_TOLERANCE = 8000, 30, 1e-3  # it need only give a start, which descent then refines
 _ROWS_A_NUMBER = 4  # for each weight and mean of a component
 _RUNGS = {
@@ -67,7 +69,7 @@ class MDN:
     def fit(self, examples: Examples, random: Random) -> Fit:
         ladder, varies = _Ladder(self, examples, random), noise_varies(examples[leaders(examples.groups)], random)
         if varies and isinstance(examples.earlier, MixtureNetwork):
-            ladder.climb(ladder.carried_over(examples.earlier))
+            ladder.climb(carried_over(examples.earlier, ladder.frame, examples.theta))
         with progress("Fitting", len(_RUNGS)) as advance:
             for rung in _RUNGS:
                 is_new = "gate" not in ladder.kept if rung == "mixture" else rung not in ladder.kept
@@ -87,7 +89,8 @@ class _Ladder:
 
     def __init__(self, sizes: MDN, examples: Examples, random: Random) -> None:
         self._sizes, self._random = sizes, random
-        self._checks = _DRAFT_CHECKS if examples.draft else networks.MOST_CHECKS
+        effort = Effort(progress=_PROGRESS * examples.summary.shape[1])
+        self._effort = replace(effort, checks=_DRAFT_CHECKS) if examples.draft else effort
         self.frame, self._folds = Frame.of(examples), Folds.of(examples.groups)
         self._inputs, self._residuals = self.frame(examples.summary, examples.theta)
         self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
@@ -109,21 +112,10 @@ class _Ladder:
         if start is None:
             return
         sparsity = {part: _SPARSITY[part] for part in start if part != "mixture"}
-        weights = networks.descend(start, self._score, sparsity, self._folds, self._random, self._checks)
+        weights = networks.descend(start, self._score, sparsity, self._folds, self._random, self._effort)
         heldout = self._folds.scores(self._score, weights)
         if networks.gains(heldout, self._heldout, self._folds.groups):
             self.weights, self._heldout = weights, heldout
-
-    def carried_over(self, earlier: MixtureNetwork) -> Weights | None:
-        """Earlier weights, for the new trend. Its non-linear terms differ, so the mean's network forgets those."""
-        if "scale" not in earlier.weights and "gate" not in earlier.weights:
-            return None  # it would be as quick to start anew
-        weights, count = dict(earlier.weights), len(self.frame.trend.inputs.centre)
-        if "shift" in weights:
-            skip, *rest = weights["shift"]
-            terms = skip.new_zeros(FOLDS, self.frame.basis.shape[1], skip.shape[2])
-            weights["shift"] = (torch.cat([skip[:, :count], terms], 1), *rest)
-        return weights
 
     def extended(self, rung: str) -> Weights | None:
         """The weights with one more part. The mean may move again whenever anything else is added."""

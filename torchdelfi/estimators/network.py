@@ -35,7 +35,7 @@ from torchdelfi.estimators.trend import Trend
 
 _BAND = 12  # correlations vary with theta only between summaries this close, which bounds the network's size
 _SLICE = 20_000  # rows whose terms are held at once
-_INPUT_GAIN = 2.0  # gives inputs that are uniform on [-1, 1] a variance near one
+INPUT_GAIN = 2.0  # gives inputs that are uniform on [-1, 1] a variance near one
 _INPUT_REACH = 1.5  # beyond this, where the simulations end at one, a network sees no further change
 _TERM_GAIN = 0.3  # the trend's terms move more slowly than the rest, as they are already fitted
 _FARTHEST = 1e9  # residual, whose square single precision still holds
@@ -140,7 +140,7 @@ class Frame:
         return x.float(), r.clamp(-_FARTHEST, _FARTHEST).float()
 
     def inputs(self, theta: Tensor) -> Tensor:
-        return _INPUT_GAIN * self.trend.inputs(theta).clamp(-_INPUT_REACH, _INPUT_REACH)
+        return INPUT_GAIN * self.trend.inputs(theta).clamp(-_INPUT_REACH, _INPUT_REACH)
 
     def layers(self, part: str, hidden: tuple[int, ...], components: int, members: int, random: Random) -> Layers:
         """A new network. That of the mean can also refit the trend's terms, now under the right noise."""

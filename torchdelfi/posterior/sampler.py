@@ -15,8 +15,11 @@ from torchdelfi.posterior.smc import Particles, Target
 _PARTICLES, _ROUGH_PARTICLES = 1500, 800  # enough to find a mode that holds 1%, or for a proposal 2%
 _DRAWS, _ROUGH_DRAWS = 20_000, 4000  # the first gives the evidence to about 0.01
 _COMPONENTS = (2, 8, 24)  # for a near Gaussian, a curved ridge, and several modes
+_EM_STEPS, _EM_TOLERANCE = 40, 4e-3  # a fit that is a few hundredths of a nat short costs as many effective draws
+_ROUGH_JUMPS = 1.0  # of each particle at each stage, as a proposal need not weigh its modes well
 _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
 _FEWEST_EFFECTIVE = 400  # with fewer, the tempered particles are the better samples
+_FEWEST_TO_ADAPT = 40  # effective draws; fewer may all lie in one of several modes
 _MOST_MOVES = 40  # bounds the time where the mixture fits badly
 _LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
 _STUCK_SHARE = 0.04  # of the samples may still be draws of the pool, few of which are twins
@@ -40,12 +43,20 @@ class _Weighted:
     def share(self) -> float:
         return max(float(smc.effective_share(self.log_weights)), 1 / self.log_weights.shape[1])
 
+    @property
+    def effective(self) -> float:
+        return self.share * self.log_weights.shape[1]
+
+    def equal(self, size: int, random: Random) -> Tensor:
+        """Equally weighted draws, with repeats."""
+        return self.pool.at(smc.resampled(self.log_weights, size, random)).z[0]
+
 
 def _adapted(target: Target, points: Tensor, random: Random) -> _Weighted:
     """The smallest mixture that fits the posterior well, from some of its points and then from its own draws."""
     best = None
     for components in _COMPONENTS:
-        more = () if best is None else best.pool.at(smc.resampled(best.log_weights, 2 * len(points), random)).z
+        more = () if best is None else (best.equal(2 * len(points), random),)
         tried = _Weighted.of(target, _fitted(torch.cat([points, *more]), components, random), _ROUGH_DRAWS, random)
         best = tried if best is None or tried.share > best.share else best
         if best.share > _GOOD_SHARE:
@@ -54,9 +65,18 @@ def _adapted(target: Target, points: Tensor, random: Random) -> _Weighted:
     return best
 
 
+def _from_near(target: Target, near: Mixture, random: Random) -> _Weighted | None:
+    """Its draws, or those of a mixture fitted to them; None if too few are effective."""
+    draws = _Weighted.of(target, near, 2 * _ROUGH_DRAWS, random)
+    if _FEWEST_TO_ADAPT <= draws.effective < _FEWEST_EFFECTIVE:
+        draws = _adapted(target, draws.equal(_PARTICLES, random), random)
+    return draws if draws.effective >= _FEWEST_EFFECTIVE else None
+
+
 def rough_mixture(target: Target, random: Random) -> Mixture:
     """One that is close to a posterior, in unbounded coordinates, and has wider tails."""
-    return _adapted(target, smc.temper(target, 1, _particles(target, _ROUGH_PARTICLES), random)[0].z[0], random).mixture
+    particles = smc.temper(target, 1, _particles(target, _ROUGH_PARTICLES), random, _ROUGH_JUMPS)[0]
+    return _adapted(target, particles.z[0], random).mixture
 
 
 def _particles(target: Target, usual: int) -> int:
@@ -79,10 +99,8 @@ class Sampler:
     @classmethod
     def of(cls, target: Target, random: Random, near: Mixture | None = None) -> "Sampler":
         """A mixture that is `near` the posterior and covers it saves the search, where a rough result will do."""
-        if near is not None:
-            draws = _Weighted.of(target, near, 2 * _ROUGH_DRAWS, random)
-            if 2 * _ROUGH_DRAWS * draws.share >= _FEWEST_EFFECTIVE:
-                return cls._weighted(target, draws, 0, True)
+        if near is not None and (draws := _from_near(target, near, random)) is not None:
+            return cls._weighted(target, draws, 0, True)
         size = _particles(target, _PARTICLES)
         particles, tempered, stages = smc.temper(target, 1, size, random)
         draws = _Weighted.of(target, _adapted(target, particles.z[0], random).mixture, _DRAWS, random)
@@ -96,8 +114,8 @@ class Sampler:
     @classmethod
     def _weighted(cls, target: Target, draws: _Weighted, stages: int, healthy: bool) -> "Sampler":
         count, value = draws.log_weights.shape[1], float(log_mean_exp(draws.log_weights[0]))
-        error, effective = math.sqrt(max(1 / draws.share - 1, 0) / count), draws.share * count
-        return cls(target, draws.mixture, draws.pool, draws.log_weights, value, error, effective, stages, healthy)
+        error = math.sqrt(max(1 / draws.share - 1, 0) / count)
+        return cls(target, draws.mixture, draws.pool, draws.log_weights, value, error, draws.effective, stages, healthy)
 
     def equal(self, size: int, random: Random) -> Particles:
         """Equally weighted members of the pool, with repeats."""
@@ -128,4 +146,4 @@ def _fitted(points: Tensor, components: int, random: Random) -> Mixture:
     factor = cholesky(covariance(points) + 1e-28 * identity(size, points))
     em = EM(torch.linalg.solve_triangular(factor, (points - centre).T, upper=False).T, floor=1e-10, shrinkage=2.0)
     components = max(1, min(components, len(points) // (2 * size * (size + 3))))
-    return em.fit(em.start(components, random), 40, 1e-3).moved(factor, centre).with_tails()
+    return em.fit(em.start(components, random), _EM_STEPS, _EM_TOLERANCE).moved(factor, centre).with_tails()

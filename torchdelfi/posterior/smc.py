@@ -21,6 +21,8 @@ _KEPT = 0.5  # the effective share of the particles that each stage keeps
 _SMALLEST_STEP, _BISECTIONS = 90, 12  # the power's step is sought down to exp(-90) of what is left, to within 2%
 _WIDENING = 1.1  # of the Gaussian fit, so that its draws cover the particles' tails
 _SLOWEST = 0.1  # the share of a batch's posteriors that need not have moved enough
+_JUMPS = 1.5  # of the average particle at each stage, after which few still have a twin
+_FEWEST_JUMPS = 0.05  # where a smaller share of the Gaussian's draws is accepted, they are not worth their time
 # A tenth of the steps hop between modes. The others reach from the length that is best for a Gaussian down to a
 # fiftieth of it, for thin ridges.
 _HOPS, _BEST_LENGTH, _SHORTEST = 0.1, 1.7, 0.02
@@ -81,7 +83,9 @@ def resampled(log_weights: Tensor, size: int, random: Random) -> Tensor:
     return torch.searchsorted(totals, levels * totals[:, -1:]).clamp_max(log_weights.shape[1] - 1)
 
 
-def temper(target: Target, batch: int, size: int, random: Random) -> tuple[Particles, Tensor, int]:
+def temper(
+    target: Target, batch: int, size: int, random: Random, jumps: float = _JUMPS
+) -> tuple[Particles, Tensor, int]:
     """Equally weighted posterior particles, the log-evidences, and the number of stages taken."""
     theta = target.prior.sample((batch, size), seed=random.seed()).to(random.device)
     particles = target(target.coordinates.forward(theta))
@@ -93,7 +97,7 @@ def temper(target: Target, batch: int, size: int, random: Random) -> tuple[Parti
         log_weights = (step * particles.log_likelihood).nan_to_num(-math.inf, neginf=-math.inf)
         log_evidence += log_mean_exp(log_weights, 1)
         power = torch.where(step == 1 - power, 1.0, power + step)
-        particles = moved(target, particles.at(resampled(log_weights, size, random)), power, random)
+        particles = moved(target, particles.at(resampled(log_weights, size, random)), power, random, jumps)
         if (power == 1).all():
             break
     return particles, log_evidence, stage
@@ -110,23 +114,26 @@ def _largest_step(log_likelihood: Tensor, most: Tensor) -> Tensor:
     return torch.where((most == 0) | (effective_share(most * log_likelihood)[:, None] > wanted), most, low.exp())
 
 
-def moved(target: Target, particles: Particles, power: Tensor | float, random: Random, jumps: float = 1.5) -> Particles:
+def moved(target: Target, particles: Particles, power: Tensor | float, random: Random, jumps: float) -> Particles:
     """Alternate draws from a Gaussian fit with differential evolution, until the particles have made some jumps."""
     batch, size, count = particles.z.shape
     mean = particles.z.mean(1, keepdim=True)
     covariance = (particles.z - mean).mT @ (particles.z - mean) / size
     factor = _WIDENING * cholesky(covariance + 1e-28 * identity(count, mean))
-    made = mean.new_zeros(batch)
+    made, is_gaussian = mean.new_zeros(batch), True
     for _ in range(round(jumps * (4 + count))):
-        noise = random.normal(batch, size, count)
-        tried = target(mean + noise @ factor.mT)
-        white = torch.linalg.solve_triangular(factor, (particles.z - mean).mT, upper=False).mT
-        back = 0.5 * (noise.square().sum(2) - white.square().sum(2))
-        particles, jumped = particles.after(
-            tried, tried.log_density(power) - particles.log_density(power) + back, random
-        )
+        if is_gaussian:
+            noise = random.normal(batch, size, count)
+            tried = target(mean + noise @ factor.mT)
+            white = torch.linalg.solve_triangular(factor, (particles.z - mean).mT, upper=False).mT
+            back = 0.5 * (noise.square().sum(2) - white.square().sum(2))
+            particles, jumped = particles.after(
+                tried, tried.log_density(power) - particles.log_density(power) + back, random
+            )
+            made += jumped.double().mean(1)
+            is_gaussian = bool(jumped.double().mean() > _FEWEST_JUMPS)
         particles, stepped = evolved(target, particles, power, random)
-        made += jumped.double().mean(1) + stepped.double().mean(1) / (1 + count)
+        made += stepped.double().mean(1) / (1 + count)
         if made.quantile(_SLOWEST) > jumps:
             break
     return particles
