@@ -77,3 +77,10 @@ def test_networks_keep_their_density_when_carried_to_the_next_round():
     later = MixtureNetwork(frame, carried_over(earlier, frame, narrow.theta))
     before, after = (density.log_prob(narrow.summary, narrow.theta) for density in (earlier, later))
     assert (after - before).abs().mean() < 0.1
+
+
+def test_rounding_in_the_degrees_of_freedom_does_not_change_the_whitening():
+    values = torch.tensor(np.random.default_rng(0).normal(size=(40, 5))) * 2.0 ** -torch.arange(5)
+    noise = torch.cat([values, values.sum(1, keepdim=True)], 1)
+    whole, nearly = (LocalWhitening.of(noise, noise.std(0), freedom)(noise) for freedom in (40.0, 40 - 1e-13))
+    torch.testing.assert_close(whole, nearly)

@@ -102,7 +102,7 @@ def _neighbours(covariance: Tensor, first: int, freedom: float) -> tuple[Tensor,
     earlier = place < place[first:, None]
     chance = (earlier.sum(1) + 1.0).log().clamp_min(1.0) / freedom
     unexplained = covariance.diagonal()[first:].clone()
-    most = min(_MOST_NEIGHBOURS, int(freedom / _ROWS_A_NEIGHBOUR))
+    most = min(_MOST_NEIGHBOURS, round(freedom) // _ROWS_A_NEIGHBOUR)  # it is often whole, but for rounding errors
     chosen = place.new_full((len(earlier), most), -1)
     # For each feature that still chooses: its covariance with every candidate, and the candidate's variance, given
     # those chosen so far. A later feature is no candidate, so it has no variance.
