@@ -144,18 +144,22 @@ class _Adam:
         self._steps += 1
         self._mean.lerp_(gradient, 1 - _MOMENTUM)
         self._squares.mul_(_SQUARES_MOMENTUM).addcmul_(gradient, gradient, value=1 - _SQUARES_MOMENTUM)
-        size = (
-            self.rate
-            * min(1.0, self._steps / _WARMING_STEPS)
-            * math.sqrt(1 - _SQUARES_MOMENTUM**self._steps)
-            / (1 - _MOMENTUM**self._steps)
-        )
+        rate = self.rate * min(1.0, self._steps / _WARMING_STEPS)
+        size = rate * math.sqrt(1 - _SQUARES_MOMENTUM**self._steps) / (1 - _MOMENTUM**self._steps)
         self.flat.addcdiv_(self._mean, self._squares.add(1e-16).sqrt_(), value=-size)
         self.average.lerp_(self.flat, max(1 / _AVERAGED_STEPS, 4 / (self._steps + 4)))
 
 
+def _is_falling(curve: list[float], record: float) -> bool:
+    """Whether the last three held-out scores lie below the record, each clearly below the one before."""
+    first, second, third = curve[-3:]
+    return first < record and first - second > _FALL and second - third > _FALL
+
+
 @dataclass(frozen=True)
 class Effort:
+    """When a descent ends."""
+
     checks: int = 200  # the most; seldom reached below 10,000 simulations
     progress: float = 4e-3  # nats for each row, less than which would not move a posterior
 
@@ -170,7 +174,8 @@ def descend(
     """Raise the log-likelihood, less a penalty of some `sparsity` on the networks that it names.
 
     Returns the running average of the weights that did best on held-out rows. The rate drops once, when that
-    score stalls or the checks run short. A run that never beat its start ends at the first stall.
+    score stalls or the checks run short. A run that never beat its start ends at the first stall, and any run ends
+    once the score keeps falling.
     """
     checked = folds.heldout[:, :: math.ceil(folds.heldout.shape[1] / _MOST_CHECKED)]
 
@@ -194,7 +199,7 @@ def descend(
         record = record if stalled else curve[-1]
         if curve[-1] >= max(curve):
             best = adam.average.clone()
-        if stalled > 2 and curve[-1] < curve[-2] - _FALL < curve[-3] - 2 * _FALL < record - 2 * _FALL:
+        if stalled > 2 and _is_falling(curve, record):
             break
         if stalled >= _PATIENCE + len(curve) // 16 or (len(curve) > 0.8 * effort.checks and not has_dropped):
             if has_dropped or record <= curve[0]:
