@@ -147,6 +147,24 @@ def test_a_suite_that_is_far_from_linear_gets_each_simulations_best_fit(tmp_path
     assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.4
 
 
+def test_a_suite_that_curves_moderately_comes_near_the_fisher_forecast():
+    time, rng, noise = np.linspace(0, 1, 80), np.random.default_rng(1), 0.4
+    prior = {"amplitude": stats.uniform(1, 2), "frequency": stats.uniform(1.5, 2), "decay": stats.uniform(0.5, 2.5)}
+    theta = rng.uniform([1, 1.5, 0.5], [3, 3.5, 3], (400, 3))
+    truths = rng.uniform([1.5, 1.8, 1], [2.5, 3.2, 2.2], (40, 3))
+
+    def wave(points):
+        amplitude, frequency, decay = points.T[..., None]
+        return amplitude * np.exp(-decay * time) * np.sin(2 * np.pi * frequency * time)
+
+    model = td.fit(theta, rng.normal(wave(theta), noise), prior)
+    samples = model.posteriors(rng.normal(wave(truths), noise)).sample((2000,)).numpy()
+    slopes = np.stack([(wave(truths + step) - wave(truths)) / 1e-6 for step in 1e-6 * np.eye(3)], 1)
+    covariances = np.stack([np.cov(each.T) for each in samples])
+    lost = 0.5 * np.linalg.slogdet(covariances @ slopes @ slopes.transpose(0, 2, 1) / noise**2)[1]
+    assert 0 < np.median(lost) < 0.6  # one linear score loses 0.8
+
+
 def test_a_simulator_that_ignores_its_seed_is_served():
     matrix = np.random.default_rng(0).normal(size=(120, 2))
     noise = iter(np.random.default_rng(1).normal(0, 2, (400, 120)))

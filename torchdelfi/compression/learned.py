@@ -30,9 +30,10 @@ _FOLDS_OF_MANY, _MANY = 5, 4000  # with so many simulations that error is small 
 _REACH = 1.5  # in radii of the last round: the simulations that count as near the posterior
 _ROWS_A_PARAMETER = 12  # fewer near the posterior cannot judge summaries, so all simulations do
 _ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
-# The nats across the prior by which each simulation's best fit must beat one linear score. The estimator undoes some of
-# a linear score's distortion itself, and near a posterior its summaries are the closer to Gaussian.
-_MARGIN_ACROSS_THE_PRIOR, _MARGIN_IN_ROUNDS = 1.0, 1.5
+# The nats across the prior by which each simulation's best fit must beat one linear score. The estimator undoes about
+# half a nat of a linear score's distortion itself. Rounds ask for more, as near a posterior a linear score distorts
+# little and its summaries are the closer to Gaussian.
+_MARGIN_WITHOUT_ROUNDS, _MARGIN_BEFORE_FOCUS, _MARGIN_IN_FOCUS = 0.5, 1.0, 1.5
 _LOCAL_SLACK = 0.3  # nats by which it may seem worse near the posterior, which is what that comparison scatters by
 _SMALL_REGION = 0.03  # of the prior: a score for a region smaller than this needs guards against distant parameters
 _ERRATIC = 2.0  # nats for each parameter, so errors that are seven times as large
@@ -127,7 +128,7 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     elif earlier and earlier.is_local:
         score = _Score(earlier.kept)
     else:
-        score = _best_score(selection.kept, selection.values, contest, lesson.rounds == 0)
+        score = _best_score(selection.kept, selection.values, contest, lesson)
     selection = replace(selection, iterated=score.pieces if score.basis else ())
     guarded = bool(contest.judged[lesson.rounds == 0].double().mean() < _SMALL_REGION)
     learned = replace(_learned_score(score, contest, lesson.draft, guarded), selection=selection)
@@ -175,7 +176,7 @@ def _near_the_posterior(theta: Tensor, rounds: Tensor) -> Tensor:
     return torch.ones_like(rounds, dtype=torch.bool)
 
 
-def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Contest, from_prior: Tensor) -> _Score:
+def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Contest, lesson: Lesson) -> _Score:
     """The linear score, unless the mean curves so much that it would confuse distant parameters.
 
     The contest was between linear scores, which may miss the signal in a curve's own values, or prefer statistics that
@@ -185,9 +186,12 @@ def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Conte
     curved = [piece for piece in values if _metric((piece,), contest, quick=True) is not None]
     sources = {piece.group.source for piece in curved}
     sets = [kept, in_order([*curved, *(piece for piece in kept if piece.group.source not in sources)])]
-    margin = _MARGIN_ACROSS_THE_PRIOR if contest.judged.all() else _MARGIN_IN_ROUNDS
+    from_prior = lesson.rounds == 0
     record, linear_near = best.precisions(contest, from_prior)
-    record += margin
+    if from_prior.all() and not lesson.draft:
+        record += _MARGIN_WITHOUT_ROUNDS
+    else:
+        record += _MARGIN_BEFORE_FOCUS if contest.judged.all() else _MARGIN_IN_FOCUS
     for pieces in dict.fromkeys(sets):
         if (metric := _metric(pieces, contest)) is not None:
             candidate = _Score(pieces, Basis.of(contest.points, metric, _ROUGH_FUNCTIONS))
