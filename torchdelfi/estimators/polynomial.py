@@ -18,7 +18,7 @@ _DEGREE = 10  # beyond which a network does better
 _LOW_DEGREES = (1, 2)  # to which an output may be cut back
 _MOST_CANDIDATES = 600  # in one pass: all quadratic terms of 33 parameters
 _PASSES = 6  # each may raise the degree by two
-_SLICE = 10_000  # rows whose terms are held at once
+_SLICE = 2500  # rows whose terms are held at once; so few that they stay in the processor's cache
 _ROWS_A_TERM = 4  # with fewer, the fit's own error would be a quarter of the noise
 _MOST_PICKS = 200  # for one output
 _FIRST_SHARE = 0.6  # of its cost that a term must gain to be picked; pruning then asks for all of it
@@ -68,8 +68,7 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selec
     terms = [term for term in terms if max(term[parameters:], default=0) < 2][:_MOST_CANDIDATES]
     residuals, seen = targets, set[Term]()
     for _ in range(_PASSES):
-        columns = features(x, torch.tensor(terms, device=x.device))
-        picks, residuals = _forward(columns, targets, residuals, groups)
+        picks, residuals = _forward(_unit_columns(x, torch.tensor(terms, device=x.device)), targets, residuals, groups)
         chosen = [_with_divisors([terms[j] for j in row], len(x) // _ROWS_A_TERM) for row in picks]
         union = {zero}.union(*chosen)
         if union <= seen:
@@ -117,17 +116,25 @@ def _with_divisors(terms: list[Term], most: int) -> set[Term]:
     return kept
 
 
+def _unit_columns(x: Tensor, exponents: Tensor) -> Tensor:
+    """The features, each scaled to length one."""
+    columns = x.new_empty(len(exponents), len(x)).T
+    for rows, points in zip(columns.split(_SLICE), x.split(_SLICE), strict=True):
+        rows.copy_(features(points, exponents))
+    return columns.div_(columns.norm(dim=0).clamp_min(1e-100))
+
+
 def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor) -> tuple[list[list[int]], Tensor]:
-    """Greedy selection for all outputs at once, on the Gram matrix, and then pruning.
+    """Greedy selection for all outputs at once, on the Gram matrix of unit `columns`, and then pruning.
 
     A term must gain a chi-square of 2 ln(candidates), and more where `residuals` show that it rests on noisy rows,
     or on rows that share their noise.
     """
     rows, size = columns.shape
-    columns = columns / columns.norm(dim=0).clamp_min(1e-100)
     gram, projected = columns.T @ columns, targets.T @ columns
     squares = residuals.square() + 1e-300
-    variances = squares.T @ columns.square()
+    slices = zip(squares.split(_SLICE), columns.split(_SLICE), strict=True)
+    variances = torch.stack([weights.T @ values.square() for weights, values in slices]).sum(0)
     if group_count(groups) < rows:
         variances = torch.stack([sums(residual[:, None] * columns, groups).square().sum(0) for residual in residuals.T])
     cost = 2 * math.log(size + 4) * (variances / squares.mean(0)[:, None]).clamp_min(1.0)
@@ -193,7 +200,8 @@ class LeastSquares:
         leverage = torch.zeros_like(self.residuals)
         for columns, rows in self._slices(leverage):
             for output, (used, spread) in enumerate(zip(self._selection.used, self._inverses, strict=True)):
-                rows[:, output] = ((columns[:, used] @ spread) * columns[:, used]).sum(1).clamp(0.0, 0.99)
+                own = columns[:, used]
+                rows[:, output] = ((own @ spread) * own).sum(1).clamp(0.0, 0.99)
         return leverage
 
     def _slices(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
