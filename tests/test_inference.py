@@ -7,10 +7,9 @@ import pyro
 import pytest
 import torch
 from cases import MATRIX, NOISE, OBSERVED, PRIOR, assert_moments, draws, exact, flagged, linear
-from scipy import special, stats
+from scipy import stats
 
 import torchdelfi as td
-from torchdelfi.diagnostics.measures import nats_lost
 
 
 def with_torch(theta):
@@ -155,23 +154,3 @@ def test_bad_arguments_are_refused_before_the_budget_is_spent(options, message):
     with pytest.raises(td.InputError, match=message):
         td.train(lambda theta, rng: calls.append(1) or linear(theta, rng), PRIOR, **options)
     assert len(calls) <= 1
-
-
-def test_coupled_parameters_get_a_plane_near_the_posterior():
-    """A logistic regression, whose eight sufficient statistics each saturate in all eight parameters."""
-    rng = np.random.default_rng(0)
-    design = rng.normal(size=(120, 8))
-
-    def simulator(theta, rng):
-        return (rng.random((len(theta), 120)) < special.expit(theta @ design.T)) @ design
-
-    observed = simulator(np.full((1, 8), 0.4), rng)[0]
-    prior = {f"w{i}": stats.norm() for i in range(8)}
-    model = td.train(simulator, prior, 1000, observed=observed, batched=True)
-    posterior = model.posterior()
-    samples = posterior.chain.numpy()
-    wider = stats.multivariate_t(samples.mean(0), 1.5 * np.cov(samples.T), df=8, seed=0)
-    theta = wider.rvs(40_000)
-    log_posterior = theta @ observed - np.logaddexp(0, theta @ design.T).sum(1) - 0.5 * np.square(theta).sum(1)
-    truth = theta[rng.choice(len(theta), 5000, p=special.softmax(log_posterior - wider.logpdf(theta)))]
-    assert "linear mean" in str(model) and nats_lost(posterior.chain, torch.from_numpy(truth)) < 0.3

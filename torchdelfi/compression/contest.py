@@ -17,6 +17,9 @@ TRIAL_FOLDS = 3  # few, as a contest takes dozens of fits
 _MOST_TRIED = 1500  # simulations on which a choice is made; more would rarely change it
 _SMOOTH_FUNCTIONS = 80  # enough for all cubic terms of six parameters
 _LEAST_GAIN = 0.015  # nats, about the noise in a comparison of two sets of features
+# A piece also gains by merely straightening the summaries, which an estimator does itself. That false gain grows with
+# the square of the number of parameters, as the ways to bend do. The limit keeps a piece that tells of one among many.
+_GAIN_A_BEND, _MOST_NEEDED = 0.001, 0.1
 _WIDE = 30  # a group of more features that tells nothing alone is not tried beside others
 _PRIOR_SHARE = 0.1  # after rounds, the weight of what the summaries tell across the prior
 
@@ -75,9 +78,10 @@ class Contest:
         """Add the pieces from the best down while they gain, and then drop any that later ones have made needless."""
         first, *others = sorted(worths, key=worths.__getitem__, reverse=True)
         kept, record = [first], worths[first]
+        needed = min(max(_LEAST_GAIN, _GAIN_A_BEND * self.points.shape[1] ** 2), _MOST_NEEDED)
         for piece in others:
             is_idle = worths[piece] < _LEAST_GAIN and piece.group.width > _WIDE
-            if not is_idle and (worth := self.worth([*kept, piece])) > record + _LEAST_GAIN:
+            if not is_idle and (worth := self.worth([*kept, piece])) > record + needed:
                 kept, record = [*kept, piece], worth
         for piece in kept[:-1] if len(kept) > 2 else ():
             rest = [other for other in kept if other is not piece]

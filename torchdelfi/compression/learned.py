@@ -50,6 +50,7 @@ class Selection:
     simulations: int
     is_local: bool  # whether it was judged near a posterior
     iterated: tuple[Piece, ...] = ()  # those with which each simulation's best fit has beaten one linear score
+    pooled: bool = False  # whether the linear score is that of all simulations, not of those near the posterior
 
     def refitted(self, contest: Contest, draft: bool) -> "Selection | None":
         """None if it is time to choose anew."""
@@ -92,11 +93,12 @@ class _Score:
 
     pieces: tuple[Piece, ...]
     basis: Basis | None = None
+    pooled: bool = False
 
     def fitted(self, simulations: Simulations, folds: int, guarded: bool = False, trial: bool = False) -> CrossFit:
         if self.basis is not None:
             return iterated_score(simulations, self.basis, folds, trial)
-        return linear_score(simulations, folds, guarded, trial)
+        return linear_score(simulations, folds, guarded, trial, self.pooled)
 
     def precisions(self, contest: Contest, from_prior: Tensor) -> tuple[float, float]:
         """What it tells across the prior, and near the posterior."""
@@ -126,10 +128,10 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     if earlier and earlier.iterated and (metric := _metric(earlier.iterated, contest)) is not None:
         score = _Score(earlier.iterated, Basis.of(contest.points, metric, _ROUGH_FUNCTIONS))
     elif earlier and earlier.is_local:
-        score = _Score(earlier.kept)
+        score = _Score(earlier.kept, pooled=earlier.pooled)
     else:
         score = _best_score(selection.kept, selection.values, contest, lesson)
-    selection = replace(selection, iterated=score.pieces if score.basis else ())
+    selection = replace(selection, iterated=score.pieces if score.basis else (), pooled=score.pooled)
     guarded = bool(contest.judged[lesson.rounds == 0].double().mean() < _SMALL_REGION)
     learned = replace(_learned_score(score, contest, lesson.draft, guarded), selection=selection)
     if group_count(groups) < _NETWORK_FEWEST or sum(piece.group.width for piece in inputs) > _NETWORK_WIDEST:
@@ -179,6 +181,7 @@ def _near_the_posterior(theta: Tensor, rounds: Tensor) -> Tensor:
 def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Contest, lesson: Lesson) -> _Score:
     """The linear score, unless the mean curves so much that it would confuse distant parameters.
 
+    In rounds it is that of the simulations near the posterior, or of all if that tells more of the near ones.
     The contest was between linear scores, which may miss the signal in a curve's own values, or prefer statistics that
     merely straighten it. So the values get a trial of their own.
     """
@@ -188,6 +191,9 @@ def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Conte
     sets = [kept, in_order([*curved, *(piece for piece in kept if piece.group.source not in sources)])]
     from_prior = lesson.rounds == 0
     record, linear_near = best.precisions(contest, from_prior)
+    if not contest.judged.all():
+        pooled = _Score(kept, pooled=True)
+        best = pooled if pooled.precisions(contest, from_prior)[1] > linear_near else best
     if from_prior.all() and not lesson.draft:
         record += _MARGIN_WITHOUT_ROUNDS
     else:

@@ -4,7 +4,7 @@ Each simulation gets the summary of a fit that did not see it, so that the estim
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -49,15 +49,19 @@ class _Fits:
         return torch.cat(pieces)[torch.cat(held_out).argsort()]
 
 
-def linear_score(simulations: Simulations, folds: int, guarded: bool = False, trial: bool = False) -> CrossFit:
+def linear_score(
+    simulations: Simulations, folds: int, guarded: bool = False, trial: bool = False, pooled: bool = False
+) -> CrossFit:
     """The score, averaged over the judged simulations, and the directions in which the mean curves among those.
 
     Distant parameters can have the same score. If `guarded`, further summaries tell those apart.
+    If `pooled`, the slopes and the noise are averaged over all simulations. They are then less apt, but better known.
     """
-    fits = _Fits(simulations, folds, trial)
+    averaged = replace(simulations, judged=simulations.judged | pooled)
+    fits = _Fits(averaged, folds, trial)
     whole, judged = fits.whole, simulations.judged
     points, functions = (
-        thinned(inputs[judged], _MOST_ALIGNED) for inputs in (simulations.points, simulations.functions)
+        thinned(inputs[averaged.judged], _MOST_ALIGNED) for inputs in (simulations.points, simulations.functions)
     )
     means = whole.mean(points, functions)
     directions, of_the_score = _directions(points, means - means.mean(0))

@@ -59,7 +59,8 @@ class Piece:
             return []
         standard = Standardised.of(self(rows), theta)
         z = standard(self(rows))
-        transforms = Scatter.of(z, theta), Squares() if z.shape[1] <= _MOST_SQUARED else None
+        is_binary = ((z == z.amin(0)) | (z == z.amax(0))).all()  # then the squares only repeat the values
+        transforms = Scatter.of(z, theta), None if is_binary or z.shape[1] > _MOST_SQUARED else Squares()
         return [Piece(self.group, (*self.transforms, standard, transform)) for transform in transforms if transform]
 
 

@@ -21,7 +21,6 @@ from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
 from torchdelfi.estimators.success import Success, fit_success
-from torchdelfi.estimators.tangent import better_plane
 from torchdelfi.estimators.trend import Inputs, Trend, TrendFit
 from torchdelfi.priors.prior import Prior
 
@@ -72,7 +71,7 @@ def fit_likelihood(
     An `earlier` likelihood, of the same summaries and some of these simulations, is a place to start from.
     """
     start = whole = _start(training, prior, fisher, random)
-    notes, plane = [], None
+    notes = []
     if outliers := int(finite_rows(training.summary).sum()) - len(whole.successful):
         notes.append(f"{outliers} simulations lay far from all others, and count as failures.")
 
@@ -85,11 +84,7 @@ def fit_likelihood(
         if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0):
             examples = replace(examples, earlier=getattr(earlier.density, "inner", earlier.density))
         fit = estimator.fit(examples, random)
-        if fit.density is start.trend.trend:
-            plane = better_plane(replace(successful, summary=examples.summary), start.trend, random)
-            fit = Fit(plane.trend, "MDN: a Gaussian with a linear mean") if plane else fit
-        fitted = plane.simulations if plane else len(successful)
-        if fitted < len(whole.successful):
+        if (fitted := len(successful)) < len(whole.successful):
             fit = replace(fit, description=f"{fit.description}, fitted to {fitted:,} simulations near the posterior")
         if fit.density is whole.trend.trend and not draft:
             region = None  # one polynomial describes the distant simulations too, so a long, curved tail may follow it
@@ -103,7 +98,7 @@ def fit_likelihood(
     if training.has_gaps and isinstance(fit.density, JointMixture):
         fit = replace(fit, density=replace(fit.density, conditional=True))
     success = _success(training, whole, fit.density, random)
-    shared = plane.shortfall if plane else _shared_error(fit.density, whole.successful.groups)
+    shared = _shared_error(fit.density, whole.successful.groups)
     return Likelihood(fit.density, warp, success, fit.description, tuple(notes), fit.error_scale, shared)
 
 

@@ -17,6 +17,7 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import cholesky
 from torchdelfi.estimators import network
 from torchdelfi.estimators.carrying import carried_over
+from torchdelfi.estimators.exponential import fit_family, scatter_follows_slope
 from torchdelfi.estimators.misfit import noise_varies
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
@@ -26,7 +27,6 @@ _SPLIT_OFFSET = 0.3  # in widths of that Gaussian: enough for the copies to part
 # Nats for each unit of the weights' length, in the whole log-likelihood. The covariance has the most outputs, and few
 # of them vary. A strong penalty on the others would keep a network from finding a wave, or a switch between modes.
 _SPARSITY = {"shift": 2.0, "scale": 20.0, "gate": 4.0}
-_PROGRESS = 4e-3  # nats for each simulation and summary; less would not move a posterior
 _DRAFT_CHECKS = 15  # enough to aim a round
 _EM_ROWS, _EM_STEPS, _EM_TOLERANCE = 8000, 30, 1e-3  # it need only give a start, which descent then refines
 _ROWS_A_NUMBER = 4  # for each weight and mean of a component
@@ -45,7 +45,8 @@ class MDN:
 
     It starts from a Gaussian with a sparse polynomial mean. It then tries, in turn, a network for the mean, one for
     the covariance, more components, and a network for those, and keeps each that raises the cross-validated
-    likelihood significantly. The five cross-validation fits are averaged.
+    likelihood significantly. Where the noise grows with the slope of the mean, as that of counts does, it also tries
+    one network for both. The five cross-validation fits are averaged.
 
     Args:
         components: the most Gaussians in the mixture.
@@ -76,6 +77,10 @@ class MDN:
                 if is_new and (varies or ladder.kept or rung == "mixture"):
                     ladder.climb(ladder.extended(rung))
                 advance(1)
+        if scatter_follows_slope(examples):
+            family, heldout = fit_family(examples, random, _effort(examples))
+            if networks.gains(heldout, ladder.heldout, examples.groups):
+                return Fit(family, "MDN: a Gaussian with the mean and covariance of an exponential family", SHARED_DATA)
         trend, kept = examples.start.trend, [words for rung, words in _RUNGS.items() if rung in ladder.kept]
         description = f"MDN: a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
         if not kept:
@@ -84,13 +89,18 @@ class MDN:
         return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, SHARED_DATA)
 
 
+def _effort(examples: Examples) -> Effort:
+    """Each summary must show the usual progress."""
+    effort = Effort(progress=Effort.progress * examples.summary.shape[1])
+    return replace(effort, checks=_DRAFT_CHECKS) if examples.draft else effort
+
+
 class _Ladder:
     """The best networks so far, and the starting points of larger ones."""
 
     def __init__(self, sizes: MDN, examples: Examples, random: Random) -> None:
         self._sizes, self._random = sizes, random
-        effort = Effort(progress=_PROGRESS * examples.summary.shape[1])
-        self._effort = replace(effort, checks=_DRAFT_CHECKS) if examples.draft else effort
+        self._effort, self._optimism = _effort(examples), examples.start.optimism
         self.frame, self._folds = Frame.of(examples), Folds.of(examples.groups)
         self._inputs, self._residuals = self.frame(examples.summary, examples.theta)
         self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
@@ -103,6 +113,11 @@ class _Ladder:
     @property
     def kept(self) -> set[str]:
         return {part for part in self.weights if part != "mixture" or self.components > 1}
+
+    @property
+    def heldout(self) -> Tensor:
+        """Each summary's log-likelihood under the networks that did not see it, less what it owes to the trend."""
+        return self._heldout + self.frame.log_jacobian - self._optimism
 
     def _score(self, weights: Weights, rows: Tensor) -> Tensor:
         return network.residual_log_prob(weights, self._inputs[rows], self._residuals[rows])

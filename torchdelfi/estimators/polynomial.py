@@ -51,10 +51,6 @@ def linear_terms(x: Tensor) -> Tensor:
     return torch.eye(1 + x.shape[1], dtype=torch.long, device=x.device)[:, 1:]
 
 
-def plane(x: Tensor, targets: Tensor) -> Selection:
-    return Selection(linear_terms(x), x.new_ones(targets.shape[1], 1 + x.shape[1], dtype=torch.bool))
-
-
 def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selection:
     """Choose terms by forward selection, growing the candidates around those that were chosen.
 
@@ -133,10 +129,11 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
     rows, size = columns.shape
     gram, projected = columns.T @ columns, targets.T @ columns
     squares = residuals.square() + 1e-300
-    slices = zip(squares.split(_SLICE), columns.split(_SLICE), strict=True)
-    variances = torch.stack([weights.T @ values.square() for weights, values in slices]).sum(0)
     if group_count(groups) < rows:
         variances = torch.stack([sums(residual[:, None] * columns, groups).square().sum(0) for residual in residuals.T])
+    else:
+        slices = zip(squares.split(_SLICE), columns.split(_SLICE), strict=True)
+        variances = torch.stack([weights.T @ values.square() for weights, values in slices]).sum(0)
     cost = 2 * math.log(size + 4) * (variances / squares.mean(0)[:, None]).clamp_min(1.0)
     total = targets.square().sum(0)
     floor = 1e-13 * total + 1e-20

@@ -108,19 +108,12 @@ class TrendFit:
 
 
 def fit_trend(
-    theta: Tensor,
-    summary: Tensor,
-    groups: Tensor,
-    inputs: Inputs,
-    fisher: Linearisation | None,
-    random: Random,
-    linear: bool = False,
+    theta: Tensor, summary: Tensor, groups: Tensor, inputs: Inputs, fisher: Linearisation | None, random: Random
 ) -> TrendFit:
     """Fit what the Fisher prediction, if there is one, leaves over.
 
     Terms are chosen in two frames: summary by summary, and in whitened directions ordered by how much signal they
     carry. The first suits summaries that each depend on few parameters, the second those that share one curvature.
-    A `linear` fit has every linear term, and no other.
     """
     x, origin, scale = inputs(theta), summary.mean(0), spread(summary)
     y = (summary - origin) / scale
@@ -128,8 +121,8 @@ def fit_trend(
     if fisher is not None and not inputs.logarithmic.any() and inputs.periods is None:
         start = torch.cat([fisher.mean(inputs.centre[None]) - origin, (fisher.slope * inputs.scale).T]) / scale
     targets = y - with_constant(x) @ start
-    fit = _Regression(x, theta.shape[1], targets, groups, identity(y.shape[1], y), linear)
-    if y.shape[1] > 1 and not linear:
+    fit = _Regression(x, theta.shape[1], targets, groups, identity(y.shape[1], y))
+    if y.shape[1] > 1:
         whiten = whitening(fit.covariance)
         signal = (targets - fit.residuals) @ whiten.T
         rotated = _Regression(
@@ -161,11 +154,9 @@ def fit_trend(
 class _Regression:
     """Sparse regression of the combinations `frame · targets`, reported for the targets themselves."""
 
-    def __init__(
-        self, x: Tensor, parameters: int, targets: Tensor, groups: Tensor, frame: Tensor, linear: bool = False
-    ) -> None:
+    def __init__(self, x: Tensor, parameters: int, targets: Tensor, groups: Tensor, frame: Tensor) -> None:
         framed, self._back = targets @ frame.T, torch.linalg.inv(frame)
-        selection = polynomial.plane(x, framed) if linear else polynomial.select(x, parameters, framed, groups)
+        selection = polynomial.select(x, parameters, framed, groups)
         self._fit, self._x, self._selection = polynomial.LeastSquares(x, selection, framed), x, selection
         self.exponents, self._groups, coefficients = selection.exponents, groups, self._fit.coefficients
         # Rows that share their noise pull the fit together, and count as fewer.

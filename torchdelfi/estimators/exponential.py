@@ -1,0 +1,220 @@
+"""A Gaussian with the mean and the covariance of an exponential family, as sums of counts or of detections have.
+
+In such a family the summaries have the mean ∇A(η) and the covariance ∇²A(η), for one convex function A of the natural
+parameters η. Here η is linear in the scaled parameters, and A is a network with one layer of units:
+
+    A(η) = b·η + ½ ηᵀ Q η + Σ_k a_k softplus(v_k·η + c_k).
+
+Ten coupled parameters bend the mean in hundreds of ways, which a thousand simulations cannot fix one by one. With one
+function behind them all there are far fewer, and each simulation's scatter also tells how the mean bends.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core import networks
+from torchdelfi.core.groups import standard_error
+from torchdelfi.core.networks import FOLDS, Effort, Folds, Layers, Weights
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import (
+    LOG_2PI,
+    covariance,
+    identity,
+    in_chunks,
+    log_diagonal,
+    regress,
+    thinned,
+    whitening,
+    with_constant,
+)
+from torchdelfi.estimators import polynomial
+from torchdelfi.estimators.protocol import Examples
+from torchdelfi.estimators.trend import Inputs
+
+_FEWEST_TERMS = 60  # of the polynomial; a mean with fewer bends is one that plain networks learn well
+_MOST_SUMMARIES = 32  # each step factors a covariance for every row, which takes too long with more
+_MOST_TESTED = 2000  # rows, which show any tie that is worth a fit
+# Standard errors. Held-out scores alone are no safe judge: where the noise is constant, the family may predict distant
+# simulations better than the polynomial does, and yet give a worse posterior.
+_SIGNIFICANT = 2.0
+_DIFFERENCE = 1e-3  # the step of a slope, in scaled parameters
+
+_UNITS = 64  # from 40 to 100 do equally well with ten parameters
+_FIRST_INPUT = 1.3  # the spread of a new unit's input, over which its sigmoid bends but seldom saturates
+_USUAL_SLOPE = 0.2  # of a sigmoid over such inputs
+_FIRST_QUADRATIC, _FIRST_NOISE = 0.3, 0.2  # roots of their shares of the variance; the units start with the rest
+_LEAST_VARIANCE = 0.01  # of the trend's noise, which keeps each covariance regular in single precision
+_PACE, _UNIT_PACE = 2.0, 4.0  # of Adam's usual rate, as these weights have further to go than a plain network's
+_SHARPNESS_COST = 3.0  # nats in the whole log-likelihood for each unit of a_k |v_k|⁴, the size of A's fourth derivative
+
+
+class _Family(NamedTuple):
+    """Each member's weights, along the first axis."""
+
+    natural: Tensor  # (inputs, summaries), which gives η
+    offset: Tensor  # (1, summaries): b
+    quadratic: Tensor  # (summaries, summaries): Q
+    directions: Tensor  # (units, summaries): v
+    thresholds: Tensor  # (1, units): c
+    sizes: Tensor  # (1, units): a
+    noise: Tensor  # (summaries, summaries): a further covariance, for noise that tells nothing of the parameters
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The means (members, rows, summaries), and the covariances. `x` has shape (members, rows, inputs)."""
+        eta, scaled = x @ self.natural, self.directions * self.sizes.mT
+        active = torch.baddbmm(self.thresholds, eta, self.directions.mT).sigmoid()
+        means = self.offset + eta @ self.quadratic + (active - self.thresholds.sigmoid()) @ scaled
+        of_each_unit = (scaled[..., None] * self.directions[..., None, :]).flatten(2)
+        covariances = torch.baddbmm(
+            (self.quadratic + self.noise).flatten(1)[:, None], active * (1 - active), of_each_unit
+        )
+        return means, covariances.unflatten(2, self.noise.shape[1:])
+
+    def penalty(self) -> Tensor:
+        """Of shape (members, 1). It prefers units that bend gently, and near the middle of the simulations."""
+        sharpness = self.sizes * self.directions.square().sum(2).square()[:, None]
+        return (self.thresholds.square() + _SHARPNESS_COST * sharpness).sum(2)
+
+
+def _log_prob(residuals: Tensor, covariances: Tensor) -> Tensor:
+    factor = torch.linalg.cholesky_ex(covariances).L
+    z = torch.linalg.solve_triangular(factor, residuals[..., None], upper=False)[..., 0]
+    return -0.5 * (z.square().sum(-1) + z.shape[-1] * LOG_2PI) - log_diagonal(factor)
+
+
+def _tangent(residuals: Tensor, covariances: Tensor) -> Tensor:
+    """A function with the gradient of `_log_prob`. Autograd is slow through a Cholesky factor."""
+    with torch.no_grad():
+        factor = torch.linalg.cholesky_ex(covariances).L
+        whiten = torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
+        precision = whiten.mT @ whiten
+        pull = (precision * residuals[..., None, :]).sum(-1)
+        by_covariance = 0.5 * (pull[..., None] * pull[..., None, :] - precision)
+    return (by_covariance * covariances).sum((-1, -2)) - (pull * residuals).sum(-1)
+
+
+@storable("exponential_family")
+@dataclass(frozen=True, eq=False)
+class ExponentialFamily:
+    """The Gaussian with the average mean and covariance of several fits."""
+
+    inputs: Inputs
+    input_centre: Tensor
+    input_whiten: Tensor
+    centre: Tensor  # of the summaries
+    whiten: Tensor
+    layers: Layers  # the fields of a `_Family`
+
+    def white_inputs(self, theta: Tensor) -> Tensor:
+        return ((self.inputs(theta) - self.input_centre) @ self.input_whiten.T).float()
+
+    def white(self, summary: Tensor) -> Tensor:
+        return (summary - self.centre) @ self.whiten.T
+
+    def _moments(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return _Family(*self.layers).moments(self.white_inputs(theta).expand(len(self.layers[0]), -1, -1))
+
+    def _average(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        means, covariances = self._moments(theta)
+        return means.mean(0).double(), covariances.mean(0).double()
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        def evaluate(summary: Tensor, theta: Tensor) -> Tensor:
+            mean, spread = self._average(theta)
+            return _log_prob(self.white(summary) - mean, spread)
+
+        return in_chunks(evaluate, summary, theta, size=512) + log_diagonal(self.whiten)
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        def evaluate(summary: Tensor, theta: Tensor) -> Tensor:
+            means, covariances = self._moments(theta)
+            return _log_prob(self.white(summary) - means, covariances.double()).T
+
+        return in_chunks(evaluate, summary, theta, size=512).T + log_diagonal(self.whiten)
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        def draw(theta: Tensor, noise: Tensor) -> Tensor:
+            mean, spread = self._average(theta)
+            return mean + (torch.linalg.cholesky_ex(spread).L @ noise[..., None])[..., 0]
+
+        white = in_chunks(draw, theta, random.normal(len(theta), len(self.centre)), size=512)
+        return self.centre + torch.linalg.solve_triangular(self.whiten, white.T, upper=False).T
+
+
+def scatter_follows_slope(examples: Examples) -> bool:
+    """Whether the mean bends in many ways, and the noise is larger where it is steeper, as in an exponential family.
+
+    There the covariance is the local slope over the average one. So a residual's own parameters stretch it more than
+    those of another simulation do.
+    """
+    trend = examples.start.trend
+    if len(trend.exponents) < _FEWEST_TERMS or len(trend.origin) > _MOST_SUMMARIES:
+        return False
+    theta, residuals, groups = (
+        thinned(rows, _MOST_TESTED) for rows in (examples.theta, examples.start.residuals, examples.groups)
+    )
+    x, white = trend.inputs(theta), residuals @ trend.whiten[0].T
+
+    def mean(x: Tensor) -> Tensor:
+        return polynomial.features(x, trend.exponents) @ trend.coefficients[0] @ trend.whiten[0].T
+
+    steps = _DIFFERENCE * white @ torch.linalg.pinv(regress(with_constant(x), mean(x))[0][1:])
+    own, other = (((mean(at + steps) - mean(at)) * white).sum(1) for at in (x, x.roll(len(x) // 2, 0)))
+    return bool((own - other).mean() > _SIGNIFICANT * standard_error(own - other, groups))
+
+
+def fit_family(examples: Examples, random: Random, effort: Effort) -> tuple[ExponentialFamily, Tensor]:
+    """Also gives each simulation's log-likelihood under the member that did not see it."""
+    trend, folds = examples.start.trend, Folds.of(examples.groups)
+    inputs = trend.inputs(examples.theta)
+    frame = inputs.mean(0), whitening(covariance(inputs)), examples.summary.mean(0), trend.whiten[0]
+    unfitted = ExponentialFamily(trend.inputs, *frame, layers=())
+    x, white = unfitted.white_inputs(examples.theta), unfitted.white(examples.summary).float()
+    start = _Start(x.T @ white / len(x))
+
+    def score(weights: Weights, rows: Tensor) -> Tensor:
+        family = start.moved(weights["family"])
+        means, covariances = family.moments(x[rows])
+        if means.requires_grad:
+            return _tangent(white[rows] - means, covariances) - family.penalty() / len(x)
+        return _log_prob(white[rows] - means, covariances)
+
+    weights = networks.descend({"family": start.moves(random)}, score, {}, folds, random, effort)
+    fitted = ExponentialFamily(trend.inputs, *frame, layers=tuple(start.moved(weights["family"])))
+    return fitted, folds.scores(score, weights) + log_diagonal(fitted.whiten)
+
+
+class _Start:
+    """The family with the simulations' average slopes and noise, from which descent moves in steps of a like size."""
+
+    def __init__(self, slopes: Tensor) -> None:
+        self._slopes, self._size = slopes, slopes.shape[1]
+        self._reach = float(slopes.norm()) / self._size**0.5  # the spread of each natural parameter
+
+    def moves(self, random: Random) -> Layers:
+        """The first ones: none, but for units that point every way."""
+        size = self._size
+        directions = random.normal(FOLDS, _UNITS, size).float() / (_PACE * size**0.5)
+        thresholds = random.normal(FOLDS, 1, _UNITS).float() / (2 * _UNIT_PACE)
+        natural, offset, quadratic, sizes, noise = (
+            directions.new_zeros(FOLDS, *shape)
+            for shape in (self._slopes.shape, (1, size), (size, size), (1, _UNITS), (size, size))
+        )
+        return _Family(natural, offset, quadratic, directions, thresholds, sizes, noise)
+
+    def moved(self, layers: Layers) -> _Family:
+        moves, unit, length = _Family(*layers), identity(self._size, self._slopes), _FIRST_INPUT / self._reach
+        quadratic, noise = _FIRST_QUADRATIC * unit + _PACE * moves.quadratic, _FIRST_NOISE * unit + _PACE * moves.noise
+        return _Family(
+            natural=self._slopes + self._reach * moves.natural,
+            offset=_PACE * moves.offset,
+            quadratic=quadratic @ quadratic.mT,
+            directions=_PACE * length * moves.directions,
+            thresholds=_UNIT_PACE * moves.thresholds,
+            sizes=(_UNIT_PACE * moves.sizes).exp() * self._size / (_UNITS * _USUAL_SLOPE * length**2),
+            noise=noise @ noise.mT + _LEAST_VARIANCE * unit,
+        )
