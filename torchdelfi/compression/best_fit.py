@@ -11,7 +11,8 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import identity, in_chunks, with_constant
 
 _STARTS = 3000  # points from the best of which each search begins
-_STEPS = 8  # of Fisher scoring, which converges in two or three from so near a start
+_STEPS = 8  # the most of Fisher scoring, which usually converges in two or three from so near a start
+_SETTLED = 1e-6  # a step that changes the chi-square by less has moved a thousandth of a sigma
 
 
 def starts_among(points: Tensor) -> Tensor:
@@ -34,17 +35,21 @@ class BestFit:
     starts: Tensor
 
     def __call__(self, rows: Tensor) -> Tensor:
-        means = self._mean(self.starts)
+        return self.search(rows, self.kernel(self.starts))
+
+    def search(self, rows: Tensor, bumps: Tensor) -> Tensor:
+        """`bumps` are the kernel at the starts, which the fits to several folds share."""
+        means = self._mean(self.starts, bumps)
         cost = 0.5 * (means.square().sum(1) + self.starts.square().sum(1))
         return in_chunks(
             lambda chunk: self._climb(chunk, self.starts[(cost - chunk @ means.T).argmin(1)]), rows, size=1024
         )
 
-    def _mean(self, points: Tensor) -> Tensor:
-        return with_constant(points) @ self.linear + self.kernel(points) @ self.on_bumps
+    def _mean(self, points: Tensor, bumps: Tensor) -> Tensor:
+        return with_constant(points) @ self.linear + bumps @ self.on_bumps
 
     def _cost(self, rows: Tensor, points: Tensor) -> Tensor:
-        return (rows - self._mean(points)).square().sum(1) + points.square().sum(1)
+        return (rows - self._mean(points, self.kernel(points))).square().sum(1) + points.square().sum(1)
 
     def _step(self, rows: Tensor, points: Tensor, free: Tensor | None = None) -> Tensor:
         """(F + P)⁻¹ times the gradient of the log-posterior."""
@@ -63,14 +68,24 @@ class BestFit:
         """The search stays where there were simulations. A last free step keeps summaries off the edge."""
         low, high = self.starts.aminmax(dim=0)
         cost, rate = self._cost(rows, points), torch.ones_like(rows[:, :1])
+        moving = torch.arange(len(rows), device=rows.device)
         for _ in range(_STEPS):
-            step = self._step(rows, points)
-            blocked = ((points <= low) & (step < 0)) | ((points >= high) & (step > 0))
-            if (held := blocked.any(1)).any():
-                step[held] = self._step(rows[held], points[held], ~blocked[held])
-            tried = (points + rate * step).clamp(low, high)
-            better = (new_cost := self._cost(rows, tried)) <= cost
-            points, cost = torch.where(better[:, None], tried, points), torch.where(better, new_cost, cost)
+            own, here = rows[moving], points[moving]
+            tried = (here + rate * self._step_within(own, here, low, high)).clamp(low, high)
+            new_cost = self._cost(own, tried)
+            better, goes_on = new_cost <= cost, (new_cost - cost).abs() > _SETTLED
+            points = points.index_copy(0, moving, torch.where(better[:, None], tried, here))
             rate = torch.where(better[:, None], (2 * rate).clamp_max(1.0), rate / 3)
-        at_edge = ((points <= low) | (points >= high)).any(1, keepdim=True)
-        return points + at_edge * self._step(rows, points)
+            moving, rate, cost = moving[goes_on], rate[goes_on], torch.where(better, new_cost, cost)[goes_on]
+            if not len(moving):
+                break
+        at_edge = ((points <= low) | (points >= high)).any(1).nonzero()[:, 0]
+        return points.index_add(0, at_edge, self._step(rows[at_edge], points[at_edge]))
+
+    def _step_within(self, rows: Tensor, points: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """A parameter that lies at an edge, and would cross it, stays."""
+        step = self._step(rows, points)
+        blocked = ((points <= low) & (step < 0)) | ((points >= high) & (step > 0))
+        if (held := blocked.any(1)).any():
+            step[held] = self._step(rows[held], points[held], ~blocked[held])
+        return step

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdelfi.compression.design import Simulations
-from torchdelfi.compression.information import information
+from torchdelfi.compression.information import gain, information
 from torchdelfi.compression.kernel import Basis, smooth_metric, standard_coordinates
 from torchdelfi.compression.learned_score import linear_score
 from torchdelfi.compression.pieces import Piece, in_order
@@ -20,8 +21,16 @@ _LEAST_GAIN = 0.015  # nats, about the noise in a comparison of two sets of feat
 # A piece also gains by merely straightening the summaries, which an estimator does itself. That false gain grows with
 # the square of the number of parameters, as the ways to bend do. The limit keeps a piece that tells of one among many.
 _GAIN_A_BEND, _MOST_NEEDED = 0.001, 0.1
-_WIDE = 30  # a group of more features that tells nothing alone is not tried beside others
+# A piece may also help by cancelling the noise of others, which only a trial of them all shows. That is slow beyond
+# so many features, where it must first be seen to tell something new by itself.
+_WIDE = 100
+_FEW_VALUES = 30  # of the data's own are always tried, as they may well record the noise of the rest
 _PRIOR_SHARE = 0.1  # after rounds, the weight of what the summaries tell across the prior
+
+
+class _Trial(NamedTuple):
+    worth: float
+    summaries: Tensor  # of the rows that were tried, each from a fit that did not see it
 
 
 class Contest:
@@ -34,7 +43,7 @@ class Contest:
         self.smooth = Basis.of(self.points, smooth_metric(self.points), _SMOOTH_FUNCTIONS)
         self.tried = slice(None, None, math.ceil(len(theta) / _MOST_TRIED))
         self._values: dict[Piece, Tensor] = {}
-        self._worths: dict[tuple[Piece, ...], float] = {}
+        self._trials: dict[tuple[Piece, ...], _Trial] = {}
 
     def simulations(
         self, pieces: Sequence[Piece], rows: slice = slice(None), basis: Basis | None = None
@@ -51,15 +60,26 @@ class Contest:
         ).weighted()
 
     def worth(self, pieces: Sequence[Piece]) -> float:
-        if (ordered := in_order(pieces)) not in self._worths:
-            self._worths[ordered] = self._tried_out(ordered)
-        return self._worths[ordered]
+        return self._trial(pieces).worth
 
-    def _tried_out(self, pieces: Sequence[Piece]) -> float:
+    def _trial(self, pieces: Sequence[Piece]) -> _Trial:
+        if (ordered := in_order(pieces)) not in self._trials:
+            self._trials[ordered] = self._tried_out(ordered)
+        return self._trials[ordered]
+
+    def _tried_out(self, pieces: Sequence[Piece]) -> _Trial:
         trial = self.simulations(pieces, self.tried)
         summaries = linear_score(trial, TRIAL_FOLDS, trial=True).summaries
         near = information(trial.points[trial.judged], summaries[trial.judged], trial.groups[trial.judged])
-        return near + _PRIOR_SHARE * (information(trial.points, summaries, trial.groups) - near)
+        return _Trial(near + _PRIOR_SHARE * (information(trial.points, summaries, trial.groups) - near), summaries)
+
+    def _may_help(self, piece: Piece, kept: Sequence[Piece]) -> bool:
+        is_few = piece.group.is_values and piece.group.width <= _FEW_VALUES
+        if is_few or sum(self._values[each].shape[1] for each in (piece, *kept)) <= _WIDE:
+            return True
+        judged = self.judged[self.tried]
+        old, new = (self._trial(pieces).summaries[judged] for pieces in (kept, [piece]))
+        return gain(self.points[self.tried][judged], old, new, self.groups[self.tried][judged]) > _LEAST_GAIN
 
     def entrants(self, groups: Sequence[Group]) -> tuple[dict[Piece, float], list[Piece]]:
         """What each piece is worth alone, and those of them that are the data's values in their best form."""
@@ -80,8 +100,7 @@ class Contest:
         kept, record = [first], worths[first]
         needed = min(max(_LEAST_GAIN, _GAIN_A_BEND * self.points.shape[1] ** 2), _MOST_NEEDED)
         for piece in others:
-            is_idle = worths[piece] < _LEAST_GAIN and piece.group.width > _WIDE
-            if not is_idle and (worth := self.worth([*kept, piece])) > record + needed:
+            if self._may_help(piece, kept) and (worth := self.worth([*kept, piece])) > record + needed:
                 kept, record = [*kept, piece], worth
         for piece in kept[:-1] if len(kept) > 2 else ():
             rest = [other for other in kept if other is not piece]

@@ -116,9 +116,10 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     contest = Contest(theta, lesson.rows, _near_the_posterior(theta, lesson.rounds), groups, lesson.matched)
     if kind == "linear":
         return _learned_score(_Score(tuple(map(Piece, columns))), contest, lesson.draft)
-    if kind == "auto" and (screened := _screened(contest, columns)) is not None:
-        return screened
     selection = earlier = lesson.earlier and lesson.earlier.refitted(contest, lesson.draft)
+    is_settled = earlier is not None and not lesson.draft
+    if kind == "auto" and not is_settled and (screened := _screened(contest, columns)) is not None:
+        return screened
     if selection is None:
         worths, values = contest.entrants(columns)
         selection = Selection(contest.winners(worths), tuple(values), len(theta), not contest.judged.all())
@@ -229,7 +230,7 @@ def _learned_score(score: _Score, contest: Contest, draft: bool, guarded: bool =
 
 def _unlearned(score: _Score, simulations: Simulations, fit: CrossFit, folds: int, guarded: bool) -> float:
     """What a fit loses falls as one over its simulations, so fits to halves show what the whole still loses."""
-    judged, halves = simulations.judged, score.fitted(simulations, 2, guarded)
+    judged, halves = simulations.judged, score.fitted(simulations, 2, guarded, trial=True)
     points, groups = simulations.points[judged], simulations.groups[judged]
     of_most, of_half = (robust_precision(points, cross_fit.summaries[judged], groups) for cross_fit in (fit, halves))
     return max(0.0, (of_most - of_half) / (2 - folds / (folds - 1)))

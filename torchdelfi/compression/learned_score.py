@@ -111,14 +111,15 @@ def _guards(features: Tensor, weights: Tensor, judged: Tensor, most: int) -> Ten
 def iterated_score(simulations: Simulations, basis: Basis, folds: int, trial: bool = False) -> CrossFit:
     """Fisher scoring from each simulation's own data, which ends at its best fit."""
     starts = starts_among(simulations.points)
+    bumps = basis.kernel(starts)
 
-    def stages(emulator: Emulator) -> tuple[Stage, Stage]:
-        search = BestFit(basis.kernel, emulator.linear, basis.mixing @ emulator.curved, starts)
-        return _projection(emulator, identity(emulator.weights.shape[1], starts)), search
+    def stages(emulator: Emulator) -> tuple[Stage, BestFit]:
+        best_fit = BestFit(basis.kernel, emulator.linear, basis.mixing @ emulator.curved, starts)
+        return _projection(emulator, identity(emulator.weights.shape[1], starts)), best_fit
 
     def summarise(fold: Emulator, features: Tensor) -> Tensor:
-        projection, search = stages(fold)
-        return search(projection(features))
+        projection, best_fit = stages(fold)
+        return best_fit.search(projection(features), bumps)
 
     fits = _Fits(simulations, folds, trial)
     whole, summaries = fits.whole, fits.summaries(summarise)
@@ -141,7 +142,7 @@ def _worth_keeping(real: Tensor, of_the_score: int, points: Tensor, summaries: T
         more = kept.clone()
         more[column] = real[column]
         if not kept.any() or (
-            real[column] and gain(points, summaries[:, kept], summaries[:, column], groups) > _CURVATURE_GAIN
+            real[column] and gain(points, summaries[:, kept], summaries[:, [column]], groups) > _CURVATURE_GAIN
         ):
             kept = more
     return kept
