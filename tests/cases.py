@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 from torch.distributions import Normal
 
 ROOT = Path(__file__).parents[1]
@@ -38,3 +38,11 @@ def assert_moments(posterior, mean, std, *_, shift=0.25, width=0.12):
 
 def flagged(findings):
     return {finding.name for finding in findings if finding.passed is False}
+
+
+DESIGN, TRUTH = np.random.default_rng(0).normal(size=(120, 8)), np.full((1, 8), 0.4)
+
+
+def detections(theta, rng):
+    """The yes-or-no answers of a logistic regression on `DESIGN`, for a batch."""
+    return (rng.random((len(theta), len(DESIGN))) < special.expit(theta @ DESIGN.T)).astype(float)

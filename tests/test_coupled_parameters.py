@@ -3,26 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from cases import DESIGN, TRUTH, detections
 from scipy import special, stats
 
 import torchdelfi as td
-from torchdelfi.compression.contest import Contest
-from torchdelfi.compression.learned_score import linear_score
-from torchdelfi.compression.pieces import Piece
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU
 from torchdelfi.diagnostics.measures import nats_lost
 from torchdelfi.estimators.exponential import _tangent
-from torchdelfi.features.by_part import Group
-from torchdelfi.features.protocol import VALUES
 
-DESIGN = np.random.default_rng(0).normal(size=(120, 8))
 PRIOR = {f"w{i}": stats.norm() for i in range(8)}
-TRUTH = np.full((1, 8), 0.4)
-
-
-def detections(theta, rng):
-    return (rng.random((len(theta), len(DESIGN))) < special.expit(theta @ DESIGN.T)).astype(float)
 
 
 def lost(posterior, log_likelihood):
@@ -84,33 +74,3 @@ def test_a_mean_that_bends_under_constant_noise_keeps_its_curves():
     model = td.train(lambda theta, rng: rng.normal(mean(theta), 6), PRIOR, 1000, observed=observed, batched=True)
     assert "exponential family" not in str(model)
     assert lost(model.posterior(), lambda theta: stats.norm.logpdf(observed, mean(theta), 6).sum(1)) < 0.3
-
-
-def test_a_pooled_score_keeps_more_information_where_few_simulations_are_near():
-    rng = np.random.default_rng(0)
-    theta = np.vstack([rng.normal(TRUTH, 0.3, (300, 8)), rng.normal(TRUTH, 0.7, (700, 8))])
-    rows, groups = torch.from_numpy(detections(theta, rng)), torch.arange(1000)
-    simulations = Contest(torch.from_numpy(theta), rows, groups < 300, groups, []).simulations(
-        [Piece(Group("the data", VALUES, 0, 120))]
-    )
-    chance = special.expit(DESIGN @ TRUTH[0])
-    variances = np.diag(chance * (1 - chance))
-
-    def information(pooled):
-        """Half the log-determinant of the summaries' exact Fisher matrix, plus the prior's precision."""
-        projection = linear_score(simulations, 2, pooled=pooled).stages[0]
-        weights = (projection(torch.eye(120).double()) - projection(torch.zeros(1, 120).double())).numpy()
-        slopes = weights.T @ variances @ DESIGN
-        fisher = slopes.T @ np.linalg.solve(weights.T @ variances @ weights, slopes)
-        return 0.5 * np.linalg.slogdet(fisher + np.eye(8))[1]
-
-    whole = 0.5 * np.linalg.slogdet(DESIGN.T @ variances @ DESIGN + np.eye(8))[1]
-    assert whole - 0.3 < information(True) and information(False) < information(True)
-
-
-def test_yes_or_no_values_offer_no_squares():
-    rng = np.random.default_rng(0)
-    theta, piece = torch.from_numpy(rng.normal(size=(200, 8))), Piece(Group("the data", VALUES, 0, 120))
-    binary = torch.from_numpy(detections(theta.numpy(), rng))
-    for rows, has_squares in ((binary, False), (binary + binary.roll(1, 0), True)):
-        assert any("squares" in level.words for level in piece.noise_levels(rows, theta)) == has_squares

@@ -9,14 +9,13 @@ from torch import Tensor
 
 from torchdelfi.compression.design import Simulations
 from torchdelfi.compression.information import gain, information
-from torchdelfi.compression.kernel import Basis, smooth_metric, standard_coordinates
+from torchdelfi.compression.kernel import Basis, smooth_basis, standard_coordinates
 from torchdelfi.compression.learned_score import linear_score
 from torchdelfi.compression.pieces import Piece, in_order
 from torchdelfi.features.by_part import Group
 
 TRIAL_FOLDS = 3  # few, as a contest takes dozens of fits
 _MOST_TRIED = 1500  # simulations on which a choice is made; more would rarely change it
-_SMOOTH_FUNCTIONS = 80  # enough for all cubic terms of six parameters
 _LEAST_GAIN = 0.015  # nats, about the noise in a comparison of two sets of features
 # A piece also gains by merely straightening the summaries, which an estimator does itself. That false gain grows with
 # the square of the number of parameters, as the ways to bend do. The limit keeps a piece that tells of one among many.
@@ -40,7 +39,7 @@ class Contest:
         """`judged` marks the rows where the summaries matter most. Each set of `matched` rows shared a seed."""
         self.theta, self.rows, self.judged, self.groups, self._matched = theta, rows, judged, groups, matched
         self.points = standard_coordinates(theta)
-        self.smooth = Basis.of(self.points, smooth_metric(self.points), _SMOOTH_FUNCTIONS)
+        self.smooth = smooth_basis(self.points)
         self.tried = slice(None, None, math.ceil(len(theta) / _MOST_TRIED))
         self._values: dict[Piece, Tensor] = {}
         self._trials: dict[tuple[Piece, ...], _Trial] = {}

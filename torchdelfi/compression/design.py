@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchdelfi.compression.kernel import smooth_basis
 from torchdelfi.core.groups import group_count, inflation
-from torchdelfi.core.tensors import principal_axes, spread, with_constant
+from torchdelfi.core.tensors import covariance, principal_axes, spread, whitening, with_constant
 
 _ROWS_A_FUNCTION = 4  # the fit whose residuals give the covariance leaves three quarters of the degrees of freedom
 _LEAST_NOISE = 1e-5  # of a feature's spread, so that one without noise does not swamp the arithmetic
@@ -35,6 +36,12 @@ class Simulations:
         by_row = self.points, self.functions, self.features, self.judged, self.weights, self.groups
         points, functions, features, judged, weights, groups = (values[rows] for values in by_row)
         return Simulations(points, functions, features, judged, weights, groups, self.moves)
+
+    def near(self) -> "Simulations":
+        """The judged ones alone, in coordinates and with smooth functions that fit their own range."""
+        near = self[self.judged.nonzero()[:, 0]]
+        points = (near.points - near.points.mean(0)) @ whitening(covariance(near.points)).T
+        return replace(near, points=points, functions=smooth_basis(points).values).weighted()
 
     def weighted(self) -> "Simulations":
         """With less weight for those that are far noisier than the judged ones, or that the mean misfits."""

@@ -19,6 +19,7 @@ from torchdelfi.core.tensors import (
 )
 
 _RESOLVED = 1e-7  # centres are added until the kernel is known to this share of its size everywhere
+_SMOOTH_FUNCTIONS = 80  # enough for all cubic terms of six parameters
 _FIT_ROWS, _FIT_OUTPUTS, _FIT_STEPS = 350, 24, 45  # enough to find lengths within tens of percent, in half a second
 _FIT_RATE = 0.2  # of Adam, in the logarithm of a length
 _STARTS = ((0.3, 0.3), (0.3, 5.0), (1.0, 0.3), (1.0, 5.0), (3.0, 0.3), (3.0, 5.0))  # (1 / length, noise over signal)
@@ -75,9 +76,9 @@ class Basis:
         return cls(kernel, mixing, kernel(points) @ mixing)
 
 
-def smooth_metric(points: Tensor) -> Tensor:
+def smooth_basis(points: Tensor) -> Basis:
     """Bumps wider than the simulations' range, whose leading functions are the polynomials of low degree."""
-    return identity(points.shape[1], points) / (2 * math.sqrt(points.shape[1]))
+    return Basis.of(points, identity(points.shape[1], points) / (2 * math.sqrt(points.shape[1])), _SMOOTH_FUNCTIONS)
 
 
 def fitted_metric(points: Tensor, features: Tensor, quick: bool = False) -> Tensor | None:

@@ -11,7 +11,7 @@ from torchdelfi.compression.contest import TRIAL_FOLDS, Contest
 from torchdelfi.compression.design import Design, Simulations
 from torchdelfi.compression.information import robust_precision
 from torchdelfi.compression.kernel import Basis, fitted_metric
-from torchdelfi.compression.learned_score import CrossFit, iterated_score, linear_score
+from torchdelfi.compression.learned_score import CrossFit, Scope, iterated_score, linear_score
 from torchdelfi.compression.neural import neural_summaries
 from torchdelfi.compression.pieces import Piece, Pieces, described, in_order
 from torchdelfi.compression.screening import telling_columns
@@ -35,6 +35,7 @@ _ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
 # little and its summaries are the closer to Gaussian.
 _MARGIN_WITHOUT_ROUNDS, _MARGIN_BEFORE_FOCUS, _MARGIN_IN_FOCUS = 0.5, 1.0, 1.5
 _LOCAL_SLACK = 0.3  # nats by which it may seem worse near the posterior, which is what that comparison scatters by
+_MISFITTED = 0.8  # the mean weight of the distant simulations, below which a score may do better without them
 _SMALL_REGION = 0.03  # of the prior: a score for a region smaller than this needs guards against distant parameters
 _ERRATIC = 2.0  # nats for each parameter, so errors that are seven times as large
 _NETWORK_FEWEST, _NETWORK_WIDEST = 2000, 1000  # simulations and features for which a network is worth a trial
@@ -50,7 +51,6 @@ class Selection:
     simulations: int
     is_local: bool  # whether it was judged near a posterior
     iterated: tuple[Piece, ...] = ()  # those with which each simulation's best fit has beaten one linear score
-    pooled: bool = False  # whether the linear score is that of all simulations, not of those near the posterior
 
     def refitted(self, contest: Contest, draft: bool) -> "Selection | None":
         """None if it is time to choose anew."""
@@ -93,12 +93,12 @@ class _Score:
 
     pieces: tuple[Piece, ...]
     basis: Basis | None = None
-    pooled: bool = False
+    scope: Scope = Scope.NEAR  # of a linear score
 
     def fitted(self, simulations: Simulations, folds: int, guarded: bool = False, trial: bool = False) -> CrossFit:
         if self.basis is not None:
             return iterated_score(simulations, self.basis, folds, trial)
-        return linear_score(simulations, folds, guarded, trial, self.pooled)
+        return linear_score(simulations, folds, guarded, trial, self.scope)
 
     def precisions(self, contest: Contest, from_prior: Tensor) -> tuple[float, float]:
         """What it tells across the prior, and near the posterior."""
@@ -129,10 +129,10 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     if earlier and earlier.iterated and (metric := _metric(earlier.iterated, contest)) is not None:
         score = _Score(earlier.iterated, Basis.of(contest.points, metric, _ROUGH_FUNCTIONS))
     elif earlier and earlier.is_local:
-        score = _Score(earlier.kept, pooled=earlier.pooled)
+        score = _Score(earlier.kept) if lesson.draft else _best_linear(earlier.kept, contest, lesson)[0]
     else:
         score = _best_score(selection.kept, selection.values, contest, lesson)
-    selection = replace(selection, iterated=score.pieces if score.basis else (), pooled=score.pooled)
+    selection = replace(selection, iterated=score.pieces if score.basis else ())
     guarded = bool(contest.judged[lesson.rounds == 0].double().mean() < _SMALL_REGION)
     learned = replace(_learned_score(score, contest, lesson.draft, guarded), selection=selection)
     if group_count(groups) < _NETWORK_FEWEST or sum(piece.group.width for piece in inputs) > _NETWORK_WIDEST:
@@ -182,19 +182,14 @@ def _near_the_posterior(theta: Tensor, rounds: Tensor) -> Tensor:
 def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Contest, lesson: Lesson) -> _Score:
     """The linear score, unless the mean curves so much that it would confuse distant parameters.
 
-    In rounds it is that of the simulations near the posterior, or of all if that tells more of the near ones.
     The contest was between linear scores, which may miss the signal in a curve's own values, or prefer statistics that
     merely straighten it. So the values get a trial of their own.
     """
-    best = _Score(kept)
     curved = [piece for piece in values if _metric((piece,), contest, quick=True) is not None]
     sources = {piece.group.source for piece in curved}
     sets = [kept, in_order([*curved, *(piece for piece in kept if piece.group.source not in sources)])]
     from_prior = lesson.rounds == 0
-    record, linear_near = best.precisions(contest, from_prior)
-    if not contest.judged.all():
-        pooled = _Score(kept, pooled=True)
-        best = pooled if pooled.precisions(contest, from_prior)[1] > linear_near else best
+    best, record, linear_near = _best_linear(kept, contest, lesson)
     if from_prior.all() and not lesson.draft:
         record += _MARGIN_WITHOUT_ROUNDS
     else:
@@ -208,6 +203,28 @@ def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Conte
             if everywhere > record and near > linear_near - _LOCAL_SLACK and not is_erratic:
                 best, record = candidate, everywhere
     return best
+
+
+def _best_linear(kept: tuple[Piece, ...], contest: Contest, lesson: Lesson) -> tuple[_Score, float, float]:
+    """The scope that tells most near the posterior. Also what a linear score tells across the prior, and near it."""
+    best, from_prior = _Score(kept), lesson.rounds == 0
+    everywhere, record = best.precisions(contest, from_prior)
+    if lesson.draft or contest.judged[contest.tried].all():
+        return best, everywhere, record
+    may_part = _may_drop_the_distant(contest.simulations(kept, contest.tried))
+    for scope in (Scope.ALL, Scope.NEAR_ALONE) if may_part else (Scope.ALL,):
+        rival = _Score(kept, scope=scope)
+        if (near := rival.precisions(contest, from_prior)[1]) > record:
+            best, record = rival, near
+    return best, everywhere, record
+
+
+def _may_drop_the_distant(simulations: Simulations) -> bool:
+    """Whether the mean misfits them, and the near ones show every feature's noise, as counts of zero would not."""
+    features, near = simulations.features, simulations.features[simulations.judged]
+    is_stuck = (near == near.median(0).values).double().mean(0) > 0.5
+    varies = features.amax(0) > features.amin(0)
+    return bool(simulations.weights[~simulations.judged].mean() < _MISFITTED and not (is_stuck & varies).any())
 
 
 def _metric(pieces: tuple[Piece, ...], contest: Contest, quick: bool = False) -> Tensor | None:

@@ -5,6 +5,7 @@ Each simulation gets the summary of a fit that did not see it, so that the estim
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
@@ -49,14 +50,37 @@ class _Fits:
         return torch.cat(pieces)[torch.cat(held_out).argsort()]
 
 
+class Scope(Enum):
+    """The simulations whose slopes and noise give a linear score. More are less apt, but fix them better."""
+
+    ALL = auto()  # both are averaged over all
+    NEAR = auto()  # both are those of the judged ones, on a mean that is fitted to all
+    NEAR_ALONE = auto()  # the others are not used, as the mean misfits them by far more than the noise
+
+
 def linear_score(
-    simulations: Simulations, folds: int, guarded: bool = False, trial: bool = False, pooled: bool = False
+    simulations: Simulations, folds: int, guarded: bool = False, trial: bool = False, scope: Scope = Scope.NEAR
 ) -> CrossFit:
-    """The score, averaged over the judged simulations, and the directions in which the mean curves among those.
+    """The score, averaged over the simulations in its scope, and the directions in which the mean curves among those.
 
     Distant parameters can have the same score. If `guarded`, further summaries tell those apart.
-    If `pooled`, the slopes and the noise are averaged over all simulations. They are then less apt, but better known.
     """
+    judged, is_alone = simulations.judged, scope is Scope.NEAR_ALONE
+    whole, weights, summaries = _score(
+        simulations.near() if is_alone else simulations, folds, trial, scope is Scope.ALL
+    )
+    if is_alone:
+        summaries = ((simulations.features - whole.centre) @ weights).index_put((judged,), summaries)
+    if guarded:
+        guards = _guards(simulations.features - whole.centre, weights, judged, simulations.points.shape[1])
+        # These come from the signal far away, which owes nothing to a row's own noise, so they need no folds.
+        summaries = torch.cat([summaries, (simulations.features - whole.centre) @ guards], 1)
+        weights = torch.cat([weights, guards], 1)
+    return CrossFit((Projection(whole.centre, weights, weights.new_zeros(weights.shape[1])),), summaries, whole.guided)
+
+
+def _score(simulations: Simulations, folds: int, trial: bool, pooled: bool) -> tuple[Emulator, Tensor, Tensor]:
+    """The emulator of the whole, the weights of its score, and each row's summaries from a fit without it."""
     averaged = replace(simulations, judged=simulations.judged | pooled)
     fits = _Fits(averaged, folds, trial)
     whole, judged = fits.whole, simulations.judged
@@ -84,13 +108,7 @@ def linear_score(
         summaries, whole.mean(simulations.points, simulations.functions) @ directions, simulations.groups
     )
     kept = _worth_keeping(kept, of_the_score, simulations.points[judged], summaries[judged], simulations.groups[judged])
-    weights, summaries = whole.weights @ directions[:, kept], summaries[:, kept]
-    if guarded:
-        guards = _guards(simulations.features - whole.centre, weights, judged, points.shape[1])
-        # These come from the signal far away, which owes nothing to a row's own noise, so they need no folds.
-        summaries = torch.cat([summaries, (simulations.features - whole.centre) @ guards], 1)
-        weights = torch.cat([weights, guards], 1)
-    return CrossFit((Projection(whole.centre, weights, weights.new_zeros(weights.shape[1])),), summaries, whole.guided)
+    return whole, whole.weights @ directions[:, kept], summaries[:, kept]
 
 
 def _guards(features: Tensor, weights: Tensor, judged: Tensor, most: int) -> Tensor:

@@ -1,0 +1,82 @@
+"""Which features and which simulations give a learned score, against its exact information."""
+
+import numpy as np
+import pytest
+import torch
+from cases import DESIGN, TRUTH, detections
+from scipy import special
+
+from torchdelfi.compression.contest import Contest
+from torchdelfi.compression.learned import _may_drop_the_distant
+from torchdelfi.compression.learned_score import Scope, linear_score
+from torchdelfi.compression.pieces import Piece
+from torchdelfi.features.by_part import Group
+from torchdelfi.features.protocol import VALUES
+
+
+def weights_of(fit, width):
+    return (fit.stages[0](torch.eye(width).double()) - fit.stages[0](torch.zeros(1, width).double())).numpy()
+
+
+def test_a_pooled_score_keeps_more_information_where_few_simulations_are_near():
+    rng = np.random.default_rng(0)
+    theta = np.vstack([rng.normal(TRUTH, 0.3, (300, 8)), rng.normal(TRUTH, 0.7, (700, 8))])
+    rows, groups = torch.from_numpy(detections(theta, rng)), torch.arange(1000)
+    simulations = Contest(torch.from_numpy(theta), rows, groups < 300, groups, []).simulations(
+        [Piece(Group("the data", VALUES, 0, 120))]
+    )
+    chance = special.expit(DESIGN @ TRUTH[0])
+    variances = np.diag(chance * (1 - chance))
+
+    def information(scope):
+        """Half the log-determinant of the summaries' exact Fisher matrix, plus the prior's precision."""
+        weights = weights_of(linear_score(simulations, 2, scope=scope), 120)
+        slopes = weights.T @ variances @ DESIGN
+        fisher = slopes.T @ np.linalg.solve(weights.T @ variances @ weights, slopes)
+        return 0.5 * np.linalg.slogdet(fisher + np.eye(8))[1]
+
+    whole = 0.5 * np.linalg.slogdet(DESIGN.T @ variances @ DESIGN + np.eye(8))[1]
+    assert max(whole - 0.3, information(Scope.NEAR)) < information(Scope.ALL)
+
+
+def test_yes_or_no_values_offer_no_squares():
+    rng = np.random.default_rng(0)
+    theta, piece = torch.from_numpy(rng.normal(size=(200, 8))), Piece(Group("the data", VALUES, 0, 120))
+    binary = torch.from_numpy(detections(theta.numpy(), rng))
+    for rows, has_squares in ((binary, False), (binary + binary.roll(1, 0), True)):
+        assert any("squares" in level.words for level in piece.noise_levels(rows, theta)) == has_squares
+
+
+def test_a_score_of_the_near_ones_alone_keeps_the_information_of_a_tiny_region():
+    """The mean oscillates across the prior by thousands of times the noise, and is nearly straight in the region."""
+    rng = np.random.default_rng(0)
+    waves, noise = 2 * rng.normal(size=(4, 20)), 1e-3
+    theta = np.vstack([rng.normal(0, 1e-3, (300, 4)), rng.normal(0, 0.03, (400, 4)), rng.normal(size=(300, 4))])
+    rows, groups = torch.from_numpy(rng.normal(np.sin(theta @ waves + 1), noise)), torch.arange(1000)
+    contest = Contest(torch.from_numpy(theta), rows, groups < 300, groups, [])
+    fit = linear_score(contest.simulations([Piece(Group("the data", VALUES, 0, 20))]), 8, scope=Scope.NEAR_ALONE)
+    kept = waves @ np.linalg.qr(weights_of(fit, 20)).Q
+    assert 0.5 * (np.linalg.slogdet(waves @ waves.T)[1] - np.linalg.slogdet(kept @ kept.T)[1]) < 0.05
+    torch.testing.assert_close(fit.summaries[300:], fit.stages[0](rows[300:]))
+    assert (fit.summaries - fit.stages[0](rows))[:300].std() < 0.3  # of the noise, as each fold has its own weights
+
+
+@pytest.mark.parametrize(("level", "expected"), [(50, True), (0, False)])
+def test_distant_simulations_stay_where_the_near_ones_count_nothing(level, expected):
+    rng = np.random.default_rng(0)
+    theta, groups = np.vstack([rng.uniform(0, 0.01, (300, 1)), rng.uniform(0, 1, (300, 1))]), torch.arange(600)
+    rows = rng.poisson(level + 1e4 * (theta - 0.0099).clip(0), (600, 20)).astype(float)
+    contest = Contest(torch.from_numpy(theta), torch.from_numpy(rows), groups < 300, groups, [])
+    assert _may_drop_the_distant(contest.simulations([Piece(Group("the data", VALUES, 0, 20))])) == expected
+
+
+def test_many_values_that_only_repeat_others_get_no_trial_beside_them():
+    rng = np.random.default_rng(0)
+    theta, groups = rng.normal(size=(600, 2)), torch.arange(600)
+    first, second = (rng.normal(theta[:, [column]], 1, (600, 120)) for column in range(2))
+    rows = torch.from_numpy(np.hstack([first, first, second]))
+    kept, again, new = (Piece(Group(f"part {i}", VALUES, 120 * i, 120 * (i + 1))) for i in range(3))
+    contest = Contest(torch.from_numpy(theta), rows, groups >= 0, groups, [])
+    winners = contest.winners({piece: contest.worth([piece]) for piece in (kept, again, new)})
+    assert len(winners) == 2 and new in winners
+    assert contest._may_help(new, [kept]) and not contest._may_help(again, [kept])
