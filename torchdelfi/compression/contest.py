@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.design import Simulations
-from torchdelfi.compression.information import gain, information
+from torchdelfi.compression.information import false_gain, gain, information
 from torchdelfi.compression.kernel import Basis, smooth_basis, standard_coordinates
 from torchdelfi.compression.learned_score import linear_score
 from torchdelfi.compression.pieces import Piece, in_order
@@ -17,9 +17,6 @@ from torchdelfi.features.by_part import Group
 TRIAL_FOLDS = 3  # few, as a contest takes dozens of fits
 _MOST_TRIED = 1500  # simulations on which a choice is made; more would rarely change it
 _LEAST_GAIN = 0.015  # nats, about the noise in a comparison of two sets of features
-# A piece also gains by merely straightening the summaries, which an estimator does itself. That false gain grows with
-# the square of the number of parameters, as the ways to bend do. The limit keeps a piece that tells of one among many.
-_GAIN_A_BEND, _MOST_NEEDED = 0.001, 0.1
 # A piece may also help by cancelling the noise of others, which only a trial of them all shows. That is slow beyond
 # so many features, where it must first be seen to tell something new by itself.
 _WIDE = 100
@@ -97,7 +94,7 @@ class Contest:
         """Add the pieces from the best down while they gain, and then drop any that later ones have made needless."""
         first, *others = sorted(worths, key=worths.__getitem__, reverse=True)
         kept, record = [first], worths[first]
-        needed = min(max(_LEAST_GAIN, _GAIN_A_BEND * self.points.shape[1] ** 2), _MOST_NEEDED)
+        needed = max(_LEAST_GAIN, false_gain(self.points))
         for piece in others:
             if self._may_help(piece, kept) and (worth := self.worth([*kept, piece])) > record + needed:
                 kept, record = [*kept, piece], worth

@@ -10,6 +10,8 @@ _SIGNIFICANT = 2.5  # standard errors of a correlation
 _FARTHEST = 6.0  # standard deviations at which a summary is clipped, so that one outlier does not decide a fit
 _ROWS_A_TERM = 10  # with fewer, a quadratic fit is worse than a linear one
 _FREEDOM = 4.0  # of the Student distribution, whose tails allow for simulations that are far less telling than others
+_GAIN_A_BEND = 0.001  # nats, times the square of the number of parameters, as the ways to bend grow so
+_MOST_FALSE_GAIN = 0.1  # a higher bar would drop what tells of one parameter among many
 _STUDENT_STEPS = 8  # of reweighting, after which the scatter no longer changes
 
 
@@ -33,6 +35,11 @@ def gain(points: Tensor, summaries: Tensor, extra: Tensor, groups: Tensor) -> fl
     more = torch.cat([terms, z_scores(extra).clamp(-_FARTHEST, _FARTHEST)], 1)
     before, after = (log_diagonal(cholesky(covariance(regress(inputs, white, groups)[1]))) for inputs in (terms, more))
     return float(before - after)
+
+
+def false_gain(points: Tensor) -> float:
+    """What summaries may seem to gain here by merely being straighter, although an estimator straightens them too."""
+    return min(_GAIN_A_BEND * points.shape[1] ** 2, _MOST_FALSE_GAIN)
 
 
 def robust_precision(points: Tensor, summaries: Tensor, groups: Tensor) -> float:

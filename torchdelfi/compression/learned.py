@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdelfi.compression.compressor import Compressor, Stage
 from torchdelfi.compression.contest import TRIAL_FOLDS, Contest
 from torchdelfi.compression.design import Design, Simulations
-from torchdelfi.compression.information import robust_precision
+from torchdelfi.compression.information import false_gain, robust_precision
 from torchdelfi.compression.kernel import Basis, fitted_metric
 from torchdelfi.compression.learned_score import CrossFit, Scope, iterated_score, linear_score
 from torchdelfi.compression.neural import neural_summaries
@@ -116,10 +116,9 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     contest = Contest(theta, lesson.rows, _near_the_posterior(theta, lesson.rounds), groups, lesson.matched)
     if kind == "linear":
         return _learned_score(_Score(tuple(map(Piece, columns))), contest, lesson.draft)
-    selection = earlier = lesson.earlier and lesson.earlier.refitted(contest, lesson.draft)
-    is_settled = earlier is not None and not lesson.draft
-    if kind == "auto" and not is_settled and (screened := _screened(contest, columns)) is not None:
+    if kind == "auto" and (screened := _screened(contest, columns)) is not None:
         return screened
+    selection = earlier = lesson.earlier and lesson.earlier.refitted(contest, lesson.draft)
     if selection is None:
         worths, values = contest.entrants(columns)
         selection = Selection(contest.winners(worths), tuple(values), len(theta), not contest.judged.all())
@@ -214,7 +213,9 @@ def _best_linear(kept: tuple[Piece, ...], contest: Contest, lesson: Lesson) -> t
     may_part = _may_drop_the_distant(contest.simulations(kept, contest.tried))
     for scope in (Scope.ALL, Scope.NEAR_ALONE) if may_part else (Scope.ALL,):
         rival = _Score(kept, scope=scope)
-        if (near := rival.precisions(contest, from_prior)[1]) > record:
+        near = rival.precisions(contest, from_prior)[1]
+        # A score that is made for the near simulations is also the straighter among them.
+        if near + false_gain(contest.points) * (scope is Scope.ALL) > record:
             best, record = rival, near
     return best, everywhere, record
 

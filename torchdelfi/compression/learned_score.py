@@ -14,7 +14,7 @@ from torchdelfi.compression.best_fit import BestFit, starts_among
 from torchdelfi.compression.compressor import Columns, Projection, Stage
 from torchdelfi.compression.design import Simulations
 from torchdelfi.compression.emulator import Emulator
-from torchdelfi.compression.information import gain, significant
+from torchdelfi.compression.information import false_gain, gain, significant
 from torchdelfi.compression.kernel import Basis
 from torchdelfi.core.groups import numbered, sums
 from torchdelfi.core.tensors import covariance, identity, leading_axes, principal_axes, spread, thinned, whitening
@@ -154,13 +154,13 @@ def _worth_keeping(real: Tensor, of_the_score: int, points: Tensor, summaries: T
 
     Any other would only give the estimator more to fit, and its misfit would pass for information.
     """
-    kept = real.clone()
+    kept, needed = real.clone(), max(_CURVATURE_GAIN, false_gain(points))
     kept[of_the_score:] = False
     for column in range(of_the_score, len(kept)):
         more = kept.clone()
         more[column] = real[column]
         if not kept.any() or (
-            real[column] and gain(points, summaries[:, kept], summaries[:, [column]], groups) > _CURVATURE_GAIN
+            real[column] and gain(points, summaries[:, kept], summaries[:, [column]], groups) > needed
         ):
             kept = more
     return kept

@@ -26,6 +26,7 @@ from torchdelfi.core.tensors import (
     identity,
     in_chunks,
     log_diagonal,
+    quantile,
     regress,
     thinned,
     whitening,
@@ -41,6 +42,7 @@ _MOST_TESTED = 2000  # rows, which show any tie that is worth a fit
 # Standard errors. Held-out scores alone are no safe judge: where the noise is constant, the family may predict distant
 # simulations better than the polynomial does, and yet give a worse posterior.
 _SIGNIFICANT = 2.0
+_UNCLIPPED = 0.95  # the share of the rows; at the edges a polynomial's slopes are wild
 _DIFFERENCE = 1e-3  # the step of a slope, in scaled parameters
 
 _UNITS = 64  # from 40 to 100 do equally well with ten parameters
@@ -164,7 +166,9 @@ def scatter_follows_slope(examples: Examples) -> bool:
 
     steps = _DIFFERENCE * white @ torch.linalg.pinv(regress(with_constant(x), mean(x))[0][1:])
     own, other = (((mean(at + steps) - mean(at)) * white).sum(1) for at in (x, x.roll(len(x) // 2, 0)))
-    return bool((own - other).mean() > _SIGNIFICANT * standard_error(own - other, groups))
+    limit = quantile((own - other).abs(), _UNCLIPPED)
+    excess = (own - other).clamp(-limit, limit)
+    return bool(excess.mean() > _SIGNIFICANT * standard_error(excess, groups))
 
 
 def fit_family(examples: Examples, random: Random, effort: Effort) -> tuple[ExponentialFamily, Tensor]:
