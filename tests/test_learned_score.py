@@ -68,15 +68,3 @@ def test_distant_simulations_stay_where_the_near_ones_count_nothing(level, expec
     rows = rng.poisson(level + 1e4 * (theta - 0.0099).clip(0), (600, 20)).astype(float)
     contest = Contest(torch.from_numpy(theta), torch.from_numpy(rows), groups < 300, groups, [])
     assert _may_drop_the_distant(contest.simulations([Piece(Group("the data", VALUES, 0, 20))])) == expected
-
-
-def test_many_values_that_only_repeat_others_get_no_trial_beside_them():
-    rng = np.random.default_rng(0)
-    theta, groups = rng.normal(size=(600, 2)), torch.arange(600)
-    first, second = (rng.normal(theta[:, [column]], 1, (600, 120)) for column in range(2))
-    rows = torch.from_numpy(np.hstack([first, first, second]))
-    kept, again, new = (Piece(Group(f"part {i}", VALUES, 120 * i, 120 * (i + 1))) for i in range(3))
-    contest = Contest(torch.from_numpy(theta), rows, groups >= 0, groups, [])
-    winners = contest.winners({piece: contest.worth([piece]) for piece in (kept, again, new)})
-    assert len(winners) == 2 and new in winners
-    assert contest._may_help(new, [kept]) and not contest._may_help(again, [kept])

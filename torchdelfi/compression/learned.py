@@ -35,6 +35,7 @@ _ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
 # little and its summaries are the closer to Gaussian.
 _MARGIN_WITHOUT_ROUNDS, _MARGIN_BEFORE_FOCUS, _MARGIN_IN_FOCUS = 0.5, 1.0, 1.5
 _LOCAL_SLACK = 0.3  # nats by which it may seem worse near the posterior, which is what that comparison scatters by
+_POOLING_NOISE = 1.5  # nats over the root of the number of near simulations, by which chance may favour pooling them
 _MISFITTED = 0.8  # the mean weight of the distant simulations, below which a score may do better without them
 _SMALL_REGION = 0.03  # of the prior: a score for a region smaller than this needs guards against distant parameters
 _ERRATIC = 2.0  # nats for each parameter, so errors that are seven times as large
@@ -210,12 +211,13 @@ def _best_linear(kept: tuple[Piece, ...], contest: Contest, lesson: Lesson) -> t
     everywhere, record = best.precisions(contest, from_prior)
     if lesson.draft or contest.judged[contest.tried].all():
         return best, everywhere, record
-    may_part = _may_drop_the_distant(contest.simulations(kept, contest.tried))
-    for scope in (Scope.ALL, Scope.NEAR_ALONE) if may_part else (Scope.ALL,):
+    trial = contest.simulations(kept, contest.tried)
+    # Pooling must gain beyond chance, less what the other score owes to being the straighter among the near ones.
+    margin = _POOLING_NOISE / int(trial.judged.sum()) ** 0.5 - false_gain(contest.points)
+    for scope in (Scope.ALL, Scope.NEAR_ALONE) if _may_drop_the_distant(trial) else (Scope.ALL,):
         rival = _Score(kept, scope=scope)
         near = rival.precisions(contest, from_prior)[1]
-        # A score that is made for the near simulations is also the straighter among them.
-        if near + false_gain(contest.points) * (scope is Scope.ALL) > record:
+        if near > record + margin * (scope is Scope.ALL):
             best, record = rival, near
     return best, everywhere, record
 

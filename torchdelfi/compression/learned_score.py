@@ -159,9 +159,7 @@ def _worth_keeping(real: Tensor, of_the_score: int, points: Tensor, summaries: T
     for column in range(of_the_score, len(kept)):
         more = kept.clone()
         more[column] = real[column]
-        if not kept.any() or (
-            real[column] and gain(points, summaries[:, kept], summaries[:, [column]], groups) > needed
-        ):
+        if not kept.any() or (real[column] and gain(points, summaries[:, kept], summaries[:, column], groups) > needed):
             kept = more
     return kept
 
