@@ -5,7 +5,10 @@ Weights are plain tensors whose first axis runs over the members, so one batched
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -16,6 +19,7 @@ from torchdelfi.core.seeding import Random
 Layers = tuple[Tensor, ...]  # a linear skip, then each layer's matrix and bias
 Weights = dict[str, Layers]
 Score = Callable[[Weights, Tensor], Tensor]  # the log-likelihood of rows (members, batch)
+Gradient = Callable[[Weights, Tensor], Weights]  # of the sum of those
 
 FOLDS = 5  # each member sees four fifths, and five cost little more than one
 _BATCHES = 128, 256  # the least and the most rows in a step; below the first, a step costs little less
@@ -48,16 +52,35 @@ def new_layers(
     return (*layers, zeros(hidden[-1], outputs), zeros(1, outputs))
 
 
-def forward(layers: Layers, x: Tensor) -> Tensor:
-    """From (members, rows, inputs) to (members, outputs, rows).
+class Pass:
+    """A network at some inputs of shape (members, rows, inputs). Its `output` has shape (members, outputs, rows).
 
     The rows come last because arithmetic along a short last axis is several times as slow.
     """
-    skip, *hidden, matrix, bias = layers
-    h = x[..., : hidden[0].shape[1]]
-    for weight, offset in zip(hidden[::2], hidden[1::2], strict=True):
-        h = torch.nn.functional.hardswish(torch.baddbmm(offset, h, weight))
-    return torch.baddbmm(bias.mT, matrix.mT, h.mT).baddbmm_(skip.mT, x[..., : skip.shape[1]].mT)
+
+    def __init__(self, layers: Layers, x: Tensor) -> None:
+        skip, *hidden, matrix, bias = layers
+        self._layers, self._skipped = layers, x[..., : skip.shape[1]].mT
+        self._units, self._sums = [x[..., : hidden[0].shape[1]].mT], list[Tensor]()
+        for weight, offset in zip(hidden[::2], hidden[1::2], strict=True):
+            self._sums.append(torch.baddbmm(offset.mT, weight.mT, self._units[-1]))
+            self._units.append(torch.nn.functional.hardswish(self._sums[-1]))
+        self.output = torch.baddbmm(bias.mT, matrix.mT, self._units[-1]).baddbmm_(skip.mT, self._skipped)
+
+    def gradient(self, by_output: Tensor) -> Layers:
+        """Of a function by each layer, from its derivative by the output."""
+        by_sum, found = by_output, list[Tensor]()
+        for depth in reversed(range(len(self._units))):
+            found += [by_sum.sum(2)[:, None], torch.bmm(self._units[depth], by_sum.mT)]
+            if depth:
+                by_units = torch.bmm(self._layers[1 + 2 * depth], by_sum)
+                by_sum = torch.ops.aten.hardswish_backward.default(by_units, self._sums[depth - 1])
+        return torch.bmm(self._skipped, by_output.mT), *reversed(found)
+
+
+def forward(layers: Layers, x: Tensor) -> Tensor:
+    """From (members, rows, inputs) to (members, outputs, rows)."""
+    return Pass(layers, x).output
 
 
 def unpacked(vector: Tensor, like: Weights) -> Weights:
@@ -121,6 +144,14 @@ def gains(new: Tensor, old: Tensor, groups: Tensor, sigmas: float = 2.0) -> bool
     return bool(change.mean() > max(_LEAST_GAIN, sigmas * standard_error(change, groups)))
 
 
+def by_autograd(score: Score, weights: Weights, rows: Tensor) -> Weights:
+    leaves = {name: tuple(layer.detach().requires_grad_() for layer in layers) for name, layers in weights.items()}
+    with torch.enable_grad():
+        total = score(leaves, rows).sum()
+    found = iter(torch.autograd.grad(total, list(chain(*leaves.values())), materialize_grads=True))
+    return {name: tuple(next(found) for _ in layers) for name, layers in leaves.items()}
+
+
 class _Adam:
     """On weights that are views of one matrix, so that a step is a few operations however many layers there are."""
 
@@ -129,14 +160,9 @@ class _Adam:
         self.weights, self.average = unpacked(self.flat, start), self.flat.clone()
         self._gradient, self._mean, self._squares = (torch.zeros_like(self.flat) for _ in range(3))
         self._gradients = unpacked(self._gradient, start)
-        self._leaves = {name: tuple(layer.detach().requires_grad_() for layer in self.weights[name]) for name in start}
 
-    def step(self, score: Score, rows: Tensor, penalties: Mapping[str, float]) -> None:
-        leaves = [leaf for layers in self._leaves.values() for leaf in layers]
-        with torch.enable_grad():
-            loss = score(self._leaves, rows).sum() * (-1 / rows.shape[1])
-            found = torch.autograd.grad(loss, leaves, materialize_grads=True)
-        gradient = torch.cat([piece.flatten(1) for piece in found], 1, out=self._gradient)
+    def step(self, gradient_of: Gradient, rows: Tensor, penalties: Mapping[str, float]) -> None:
+        gradient = torch.mul(packed(gradient_of(self.weights, rows)), -1 / rows.shape[1], out=self._gradient)
         for name, strength in penalties.items():
             _add_sparsity(self._gradients[name], self.weights[name], strength)
         length = torch.linalg.vector_norm(gradient.nan_to_num_(0.0, 0.0, 0.0), dim=1, keepdim=True)
@@ -169,13 +195,19 @@ _FULL = Effort()
 
 @torch.no_grad()
 def descend(
-    start: Weights, score: Score, sparsity: Mapping[str, float], folds: Folds, random: Random, effort: Effort = _FULL
+    start: Weights,
+    score: Score,
+    sparsity: Mapping[str, float],
+    folds: Folds,
+    random: Random,
+    effort: Effort = _FULL,
+    gradient: Gradient | None = None,
 ) -> Weights:
     """Raise the log-likelihood, less a penalty of some `sparsity` on the networks that it names.
 
     Returns the running average of the weights that did best on held-out rows. The rate drops once, when that
     score stalls or the checks run short. A run that never beat its start ends at the first stall, and any run ends
-    once the score keeps falling.
+    once the score keeps falling. The `gradient` of the score is by default that of autograd.
     """
     checked = folds.heldout[:, :: math.ceil(folds.heldout.shape[1] / _MOST_CHECKED)]
 
@@ -192,8 +224,9 @@ def descend(
     best, curve = adam.flat.clone(), [check(adam.flat)]
     record, stalled, has_dropped = -math.inf, 0, False
     while len(curve) <= effort.checks:
-        for rows in folds.training.gather(1, random.integers(size, (members, steps * batch))).split(batch, 1):
-            adam.step(score, rows, penalties)
+        with torch.inference_mode() if gradient else nullcontext():  # which saves an eighth of a step
+            for rows in folds.training.gather(1, random.integers(size, (members, steps * batch))).split(batch, 1):
+                adam.step(gradient or partial(by_autograd, score), rows, penalties)
         curve.append(check(adam.average))
         stalled = 0 if curve[-1] > record + effort.progress * min(1.0, 1000 / size) else stalled + 1
         record = record if stalled else curve[-1]

@@ -21,13 +21,13 @@ from torchdelfi.core.networks import FOLDS, Effort, Folds, Layers, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
-    LOG_2PI,
     covariance,
     identity,
     in_chunks,
     log_diagonal,
     quantile,
     regress,
+    standard_normal_log_prob,
     thinned,
     whitening,
     with_constant,
@@ -45,6 +45,7 @@ _SIGNIFICANT = 2.0
 _UNCLIPPED = 0.95  # the share of the rows; at the edges a polynomial's slopes are wild
 _DIFFERENCE = 1e-3  # the step of a slope, in scaled parameters
 
+_SLICE = 512  # rows whose covariances are held at once
 _UNITS = 64  # from 40 to 100 do equally well with ten parameters
 _FIRST_INPUT = 1.3  # the spread of a new unit's input, over which its sigmoid bends but seldom saturates
 _USUAL_SLOPE = 0.2  # of a sigmoid over such inputs
@@ -85,7 +86,7 @@ class _Family(NamedTuple):
 def _log_prob(residuals: Tensor, covariances: Tensor) -> Tensor:
     factor = torch.linalg.cholesky_ex(covariances).L
     z = torch.linalg.solve_triangular(factor, residuals[..., None], upper=False)[..., 0]
-    return -0.5 * (z.square().sum(-1) + z.shape[-1] * LOG_2PI) - log_diagonal(factor)
+    return standard_normal_log_prob(z) - log_diagonal(factor)
 
 
 def _tangent(residuals: Tensor, covariances: Tensor) -> Tensor:
@@ -129,21 +130,21 @@ class ExponentialFamily:
             mean, spread = self._average(theta)
             return _log_prob(self.white(summary) - mean, spread)
 
-        return in_chunks(evaluate, summary, theta, size=512) + log_diagonal(self.whiten)
+        return in_chunks(evaluate, summary, theta, size=_SLICE) + log_diagonal(self.whiten)
 
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
         def evaluate(summary: Tensor, theta: Tensor) -> Tensor:
             means, covariances = self._moments(theta)
             return _log_prob(self.white(summary) - means, covariances.double()).T
 
-        return in_chunks(evaluate, summary, theta, size=512).T + log_diagonal(self.whiten)
+        return in_chunks(evaluate, summary, theta, size=_SLICE).T + log_diagonal(self.whiten)
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:
         def draw(theta: Tensor, noise: Tensor) -> Tensor:
             mean, spread = self._average(theta)
             return mean + (torch.linalg.cholesky_ex(spread).L @ noise[..., None])[..., 0]
 
-        white = in_chunks(draw, theta, random.normal(len(theta), len(self.centre)), size=512)
+        white = in_chunks(draw, theta, random.normal(len(theta), len(self.centre)), size=_SLICE)
         return self.centre + torch.linalg.solve_triangular(self.whiten, white.T, upper=False).T
 
 
@@ -164,8 +165,9 @@ def scatter_follows_slope(examples: Examples) -> bool:
     def mean(x: Tensor) -> Tensor:
         return polynomial.features(x, trend.exponents) @ trend.coefficients[0] @ trend.whiten[0].T
 
-    steps = _DIFFERENCE * white @ torch.linalg.pinv(regress(with_constant(x), mean(x))[0][1:])
-    own, other = (((mean(at + steps) - mean(at)) * white).sum(1) for at in (x, x.roll(len(x) // 2, 0)))
+    means = mean(x)
+    steps = _DIFFERENCE * white @ torch.linalg.pinv(regress(with_constant(x), means)[0][1:])
+    own, other = (((mean(x.roll(by, 0) + steps) - means.roll(by, 0)) * white).sum(1) for by in (0, len(x) // 2))
     limit = quantile((own - other).abs(), _UNCLIPPED)
     excess = (own - other).clamp(-limit, limit)
     return bool(excess.mean() > _SIGNIFICANT * standard_error(excess, groups))

@@ -9,17 +9,18 @@ from torch import Tensor
 from torchdelfi.core import limits, networks
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
-from torchdelfi.core.mixture import EM
+from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.networks import FOLDS, Effort, Folds, Layers, Weights
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import cholesky
+from torchdelfi.core.tensors import cholesky, covariance
 from torchdelfi.estimators import network
 from torchdelfi.estimators.carrying import carried_over
 from torchdelfi.estimators.exponential import fit_family, scatter_follows_slope
 from torchdelfi.estimators.misfit import noise_varies
 from torchdelfi.estimators.network import Frame, MixtureNetwork
+from torchdelfi.estimators.network_gradient import residual_gradient
 from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
 
 _SPLIT_INTO = 3  # components, if a single Gaussian is to get a network for the mixture
@@ -36,6 +37,8 @@ _RUNGS = {
     "mixture": "a mixture for the noise",
     "gate": "a network for the mixture",
 }
+# A draft stops short of its best, so that the last and dearest rung would gain by its further steps alone.
+_DRAFT_RUNGS = ("shift", "scale", "mixture")
 
 
 @storable("mdn")
@@ -71,15 +74,16 @@ class MDN:
         ladder, varies = _Ladder(self, examples, random), noise_varies(examples[leaders(examples.groups)], random)
         if varies and isinstance(examples.earlier, MixtureNetwork):
             ladder.climb(carried_over(examples.earlier, ladder.frame, examples.theta))
-        with progress("Fitting", len(_RUNGS)) as advance:
-            for rung in _RUNGS:
+        rungs = _DRAFT_RUNGS if examples.draft else tuple(_RUNGS)
+        with progress("Fitting", len(rungs)) as advance:
+            for rung in rungs:
                 is_new = "gate" not in ladder.kept if rung == "mixture" else rung not in ladder.kept
                 if is_new and (varies or ladder.kept or rung == "mixture"):
                     ladder.climb(ladder.extended(rung))
                 advance(1)
         if scatter_follows_slope(examples):
             family, heldout = fit_family(examples, random, _effort(examples))
-            if networks.gains(heldout, ladder.heldout, examples.groups):
+            if networks.gains(heldout, ladder.heldout - examples.start.optimism, examples.groups):
                 return Fit(family, "MDN: a Gaussian with the mean and covariance of an exponential family", SHARED_DATA)
         trend, kept = examples.start.trend, [words for rung, words in _RUNGS.items() if rung in ladder.kept]
         description = f"MDN: a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
@@ -95,12 +99,20 @@ def _effort(examples: Examples) -> Effort:
     return replace(effort, checks=_DRAFT_CHECKS) if examples.draft else effort
 
 
+def _beats_a_gaussian(mixture: Mixture, points: Tensor) -> bool:
+    """On its own points, by a nat for each further number (Akaike). One that does not would lose on new points."""
+    count, size = mixture.means.shape
+    gaussian = Mixture(points.new_zeros(1), points.mean(0)[None], covariance(points)[None])
+    numbers = (count - 1) * (size + 1) * (size + 2) / 2
+    return bool((mixture.log_prob(points) - gaussian.log_prob(points)).sum() > numbers)
+
+
 class _Ladder:
     """The best networks so far, and the starting points of larger ones."""
 
     def __init__(self, sizes: MDN, examples: Examples, random: Random) -> None:
         self._sizes, self._random = sizes, random
-        self._effort, self._optimism = _effort(examples), examples.start.optimism
+        self._effort = _effort(examples)
         self.frame, self._folds = Frame.of(examples), Folds.of(examples.groups)
         self._inputs, self._residuals = self.frame(examples.summary, examples.theta)
         self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
@@ -116,18 +128,23 @@ class _Ladder:
 
     @property
     def heldout(self) -> Tensor:
-        """Each summary's log-likelihood under the networks that did not see it, less what it owes to the trend."""
-        return self._heldout + self.frame.log_jacobian - self._optimism
+        """Each summary's log-likelihood under the networks that did not see it."""
+        return self._heldout + self.frame.log_jacobian
 
     def _score(self, weights: Weights, rows: Tensor) -> Tensor:
         return network.residual_log_prob(weights, self._inputs[rows], self._residuals[rows])
+
+    def _gradient(self, weights: Weights, rows: Tensor) -> Weights:
+        return residual_gradient(weights, self._inputs[rows], self._residuals[rows])
 
     def climb(self, start: Weights | None) -> None:
         """Train from a start, and keep the result if it predicts the held-out rows better."""
         if start is None:
             return
         sparsity = {part: _SPARSITY[part] for part in start if part != "mixture"}
-        weights = networks.descend(start, self._score, sparsity, self._folds, self._random, self._effort)
+        weights = networks.descend(
+            start, self._score, sparsity, self._folds, self._random, self._effort, self._gradient
+        )
         heldout = self._folds.scores(self._score, weights)
         if networks.gains(heldout, self._heldout, self._folds.groups):
             self.weights, self._heldout = weights, heldout
@@ -162,7 +179,13 @@ class _Ladder:
         for count in (min(2**power, most) for power in range(1, (most - 1).bit_length() + 1)):
             if count * (size + 1) * _ROWS_A_NUMBER > rows.shape[1]:
                 break
-            mixtures = [em.fit(em.start(count, self._random), _EM_STEPS, _EM_TOLERANCE) for em in fits]
+            fitted = (em.fit(em.start(count, self._random), _EM_STEPS, _EM_TOLERANCE) for em in fits)
+            first = next(fitted)
+            if best is None and not _beats_a_gaussian(first, fits[0].points):
+                if count > 2:
+                    break
+                continue
+            mixtures = [first, *fitted]
             layers = network.mixture_layers(
                 [mixture.moved(factor, torch.zeros_like(factor[0])) for mixture in mixtures]
             )

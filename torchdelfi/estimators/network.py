@@ -8,6 +8,7 @@ up to the Jacobians. The network "shift" gives m, "scale" gives s and the strict
 gives the dependence of π_k, m_k and s_k on x. Any of the three may be absent.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -35,6 +36,7 @@ from torchdelfi.estimators.trend import Trend
 
 _BAND = 12  # correlations vary with theta only between summaries this close, which bounds the network's size
 _SLICE = 20_000  # rows whose terms are held at once
+_EVALUATED = 1600  # rows at once: all of the sampler's particles, and few enough for the processor's cache
 INPUT_GAIN = 2.0  # gives inputs that are uniform on [-1, 1] a variance near one
 _INPUT_REACH = 1.5  # beyond this, where the simulations end at one, a network sees no further change
 _TERM_GAIN = 0.3  # the trend's terms move more slowly than the rest, as they are already fitted
@@ -66,22 +68,22 @@ def standardised(weights: Weights, x: Tensor, r: Tensor) -> tuple[Tensor, Tensor
     if "scale" not in weights:
         return u, 0.0
     members, size, _ = u.shape
-    take, put = _pair_matrices(members, size, u.device)
+    take, put = pair_matrices(members, size, u.device)
     log_scale, lower = networks.forward(weights["scale"], x).split([size, take.shape[1]], 1)
-    log_scale = _limited(log_scale)
+    log_scale = limited(log_scale)
     u = u * log_scale.exp()
     return torch.baddbmm(u, put, lower * torch.bmm(take, u)), log_scale.sum(1)
 
 
 @cache
-def _pair_matrices(members: int, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def pair_matrices(members: int, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Those that take each pair's column from u, and add to its row. That is quicker than indexing."""
     with torch.inference_mode(False):  # they outlive the call, and a later one may need gradients
         (row, column), eye = pairs(size, device), torch.eye(size, dtype=torch.float32, device=device)
         return eye[column].repeat(members, 1, 1), eye[:, row].repeat(members, 1, 1)
 
 
-def _limited(log_scale: Tensor) -> Tensor:
+def limited(log_scale: Tensor) -> Tensor:
     return torch.nn.functional.hardtanh(log_scale, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)  # its gradient beats clamp's
 
 
@@ -94,7 +96,7 @@ def _components(weights: Weights, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Te
         logit, offset, log_scale = (
             networks.forward(weights["gate"], x).unflatten(1, (count, -1)).split([1, size, size], 2)
         )
-        logits, offsets, log_scales = logits + logit.squeeze(2), offsets + offset, log_scales + _limited(log_scale)
+        logits, offsets, log_scales = logits + logit.squeeze(2), offsets + offset, log_scales + limited(log_scale)
     return logits.log_softmax(1), offsets, log_scales, lower.tril(-1) + identity(size, lower)
 
 
@@ -200,7 +202,8 @@ class MixtureNetwork:
             x, moved = self.frame.inputs(theta).float(), None if nudge is None else nudge.permute(1, 2, 0).float()
             return residual_log_prob(weights, x.expand(count, -1, -1), r.mT.expand(count, -1, -1), moved).T
 
-        values = in_chunks(evaluate, summary, theta, *(() if nudge is None else (nudge,)), size=1024)
+        with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():  # the quicker for small tensors
+            values = in_chunks(evaluate, summary, theta, *(() if nudge is None else (nudge,)), size=_EVALUATED)
         return values.T.double() + self.frame.log_jacobian
 
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
@@ -231,6 +234,6 @@ class MixtureNetwork:
             log_scale, lower = networks.forward(self.weights["scale"], x)[member, :, rows].tensor_split([size], -1)
             triangle = identity(size, r).repeat(len(theta), 1, 1)
             triangle[:, *pairs(size, r.device)] = lower
-            r = torch.linalg.solve_triangular(triangle, r, upper=False) / _limited(log_scale).exp()[..., None]
+            r = torch.linalg.solve_triangular(triangle, r, upper=False) / limited(log_scale).exp()[..., None]
         shift = networks.forward(self.weights["shift"], x)[member, :, rows] if "shift" in self.weights else 0.0
         return self.frame.summary(r[..., 0] + shift, theta)
