@@ -16,6 +16,7 @@ from torchdelfi.core.tensors import finite_rows, quantile
 from torchdelfi.estimators.continuation import Continued
 from torchdelfi.estimators.coordinates import best_coordinates, lattice_steps
 from torchdelfi.estimators.counts import Counts, Levels, fit_counts
+from torchdelfi.estimators.exponential import scatter_follows_slope
 from torchdelfi.estimators.gmm import GMM, JointMixture
 from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
 from torchdelfi.estimators.mdn import MDN
@@ -28,12 +29,16 @@ from torchdelfi.priors.prior import Prior
 # simulations is the size of the error in ln P(summary) that their scatter does not show. It is empirical.
 _SHARED_ERROR = 4.0
 _OUTLIER_PASSES = 4  # an outlier can hide a lesser one, but seldom more than a few deep
-_FOCUS_RADIUS = 2.0  # in radii of the last round, so that the posterior stays well inside
-_FOCUS_SHARE = 0.91  # of the last round, which has 5% from the prior, so that no mode of note is left outside
+# The region of a fit reaches beyond the last round's radius by this over the root of the number of parameters, and by
+# one radius at most. It then holds 99.9% of a Gaussian round in any dimension, so the posterior stays well inside.
+_FOCUS_MARGIN = 1.4
+# It also holds a share of that round, so that no mode of note is left outside. These are for margins of none and of one
+# radius, which leave out the draws from the prior and all or a third of those from the proposal's tails.
+_FOCUS_SHARES = 0.81, 0.91
 _SMALL_REGION = 0.2  # a region with more of the prior than this gains nothing from a fit of its own
-# The nats a simulation by which a trend of that region alone must beat that of all. Networks mend a smaller misfit, and
-# the distant simulations then fix the weak dependences that the near ones barely show.
-_FOCUS_GAIN = 1.5
+# The nats a simulation that an exponential family may gain on the polynomial. Unlike networks it learns much from the
+# distant simulations, so where it applies, a fit without them must gain more.
+_FAMILY_GAIN = 1.5
 _ROWS_A_SUMMARY = 4  # the fewest for a fit of its own
 _REACH = 0.998  # the share of the simulations that count as the region that they cover
 _PRIOR_DRAWS = 1000  # to tell how much of the prior a region holds
@@ -54,6 +59,10 @@ class _Start:
     def heldout(self) -> Tensor:
         """The trend's log-likelihood of each summary itself."""
         return self.trend.heldout + self.warp(self.successful.summary)[1]
+
+    def examples(self, prior: Prior, draft: bool = False) -> Examples:
+        rows = self.successful
+        return Examples(rows.theta, self.warp(rows.summary)[0], rows.groups, prior, self.trend, draft)
 
 
 @torch.no_grad()
@@ -78,9 +87,8 @@ def fit_likelihood(
     if isinstance(estimator, MDN) and (fit := _discrete_fit(training[whole.kept], whole, random)):
         warp = Warp(0 * start.warp.knee)
     else:
-        start, region = _focused(whole, prior, draft, random) or (whole, None)
-        successful, warp = start.successful, start.warp
-        examples = Examples(successful.theta, warp(successful.summary)[0], successful.groups, prior, start.trend, draft)
+        start, region = _focused(whole, prior, random) or (whole, None)
+        successful, warp, examples = start.successful, start.warp, start.examples(prior, draft)
         if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0):
             examples = replace(examples, earlier=getattr(earlier.density, "inner", earlier.density))
         fit = estimator.fit(examples, random)
@@ -144,7 +152,7 @@ def _discrete_fit(successful: Training, start: _Start, random: Random) -> Fit | 
     return fit if networks.gains(heldout, start.heldout, successful.groups, 0.0) else None
 
 
-def _focused(whole: _Start, prior: Prior, draft: bool, random: Random) -> tuple[_Start, Ellipsoid] | None:
+def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellipsoid] | None:
     """The region of the last round if that is a small part of the prior, and its own simulations if they fit it better.
 
     A selection on theta leaves q(summary | theta) unbiased. The earlier rounds have ruled out the rest of the prior,
@@ -154,14 +162,15 @@ def _focused(whole: _Start, prior: Prior, draft: bool, random: Random) -> tuple[
     if (core := last_round(successful.theta, successful.round)) is None:
         return None
     latest = core.radii(successful.theta[successful.round == successful.round.max()])
-    region = core.scaled(max(_FOCUS_RADIUS, float(quantile(latest, _FOCUS_SHARE))))
+    margin, (least, most) = min(1.0, _FOCUS_MARGIN / len(core.centre) ** 0.5), _FOCUS_SHARES
+    region = core.scaled(max(1 + margin, float(quantile(latest, least + margin * (most - least)))))
     inside = region.radii(successful.theta) <= 1
     if _share_of_prior(region, prior) > _SMALL_REGION or inside.sum() < _ROWS_A_SUMMARY * successful.summary.shape[1]:
         return None
     local = _Start(
         inside, successful[inside], whole.steps, *best_coordinates(successful[inside], whole.steps, prior, None, random)
     )
-    needed = whole.heldout[inside] + (0.0 if draft else _FOCUS_GAIN)  # a draft takes the quicker fit
+    needed = whole.heldout[inside] + _FAMILY_GAIN * scatter_follows_slope(whole.examples(prior))
     return local if networks.gains(local.heldout, needed, local.successful.groups) else whole, region
 
 

@@ -15,7 +15,6 @@ from torchdelfi.core.tensors import inverse, thinned
 Term = tuple[int, ...]  # the exponent of each input
 
 _DEGREE = 10  # beyond which a network does better
-_LOW_DEGREES = (1, 2)  # to which an output may be cut back
 _MOST_CANDIDATES = 600  # in one pass: all quadratic terms of 33 parameters
 _PASSES = 6  # each may raise the degree by two
 _SLICE = 2500  # rows whose terms are held at once; so few that they stay in the processor's cache
@@ -56,16 +55,26 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selec
 
     A chosen term brings all its divisors, so that the fit does not depend on where x is centred. Inputs beyond
     the `parameters` are sines, whose squares would repeat those of their cosines.
+
+    An output takes a pass's terms only if they predict left-out rows better, by the mean absolute error. Where the
+    noise has heavy tails, or a few rows lie far out, a term may be chosen by chance, and bring dozens of divisors.
     """
     x, targets, groups, size = thinned(x), thinned(targets), thinned(groups), x.shape[1]
     zero = (0,) * size
     terms = [zero, *(_raised(zero, i) for i in range(size)), *(_raised(zero, i, i) for i in range(size))]
     terms += [_raised(zero, *pair) for pair in combinations(range(size), 2)]
     terms = [term for term in terms if max(term[parameters:], default=0) < 2][:_MOST_CANDIDATES]
-    residuals, seen = targets, set[Term]()
+    chosen, errors, seen = [set[Term]() for _ in targets.T], targets.clone(), set[Term]()
     for _ in range(_PASSES):
-        picks, residuals = _forward(_unit_columns(x, torch.tensor(terms, device=x.device)), targets, residuals, groups)
-        chosen = [_with_divisors([terms[j] for j in row], len(x) // _ROWS_A_TERM) for row in picks]
+        picks = _forward(_unit_columns(x, torch.tensor(terms, device=x.device)), targets, errors, groups)
+        tried = [_with_divisors([terms[j] for j in row], len(x) // _ROWS_A_TERM) for row in picks]
+        changed = [output for output, of_the_output in enumerate(tried) if of_the_output != chosen[output]]
+        if not changed:
+            break
+        fit = LeastSquares(x, _selection([tried[output] for output in changed], x), targets[:, changed])
+        for output, heldout in zip(changed, (fit.residuals / (1 - fit.leverage())).T, strict=True):
+            if not seen or heldout.abs().mean() < errors[:, output].abs().mean():
+                chosen[output], errors[:, output] = tried[output], heldout
         union = {zero}.union(*chosen)
         if union <= seen:
             break
@@ -77,30 +86,21 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selec
             if sum(term) <= _DEGREE and max(term[parameters:], default=0) < 2
         }
         terms = [*sorted(union), *sorted(others, key=lambda t: (size - t.count(0), sum(t), t))][:_MOST_CANDIDATES]
-    kept = sorted(union)
-    used = [[term in of_the_output for term in kept] for of_the_output in chosen]
-    return _pruned(Selection(torch.tensor(kept, device=x.device), torch.tensor(used, device=x.device)), x, targets)
+    return _selection(chosen, x)
 
 
-def _pruned(selection: Selection, x: Tensor, targets: Tensor) -> Selection:
-    """Each output is cut to a low degree if that predicts left-out rows better, by their mean absolute error.
-
-    Where the noise has heavy tails, one term of a high degree may be chosen by chance, and bring dozens of divisors.
-    """
-    degrees = selection.exponents.sum(1)
-    if degrees.max() <= _LOW_DEGREES[-1]:
-        return selection
-    options, errors = [*(selection.used & (degrees <= degree) for degree in _LOW_DEGREES), selection.used], []
-    for used in options:
-        fit = LeastSquares(x, Selection(selection.exponents, used), targets)
-        errors.append((fit.residuals / (1 - fit.leverage())).abs().mean(0))
-    used = torch.stack(options).take_along_dim(torch.stack(errors).argmin(0)[None, :, None], 0)[0]
-    needed = used.any(0) | (degrees == 0)
-    return Selection(selection.exponents[needed], used[:, needed])
+def _selection(chosen: list[set[Term]], x: Tensor) -> Selection:
+    """From each output's terms. The constant is listed even if none uses it."""
+    terms = sorted({(0,) * x.shape[1]}.union(*chosen))
+    used = [[term in of_the_output for term in terms] for of_the_output in chosen]
+    return Selection(torch.tensor(terms, device=x.device), torch.tensor(used, device=x.device))
 
 
 def _raised(term: Term, *inputs: int) -> Term:
-    return tuple(power + inputs.count(i) for i, power in enumerate(term))
+    powers = list(term)
+    for i in inputs:
+        powers[i] += 1
+    return tuple(powers)
 
 
 def _with_divisors(terms: list[Term], most: int) -> set[Term]:
@@ -120,7 +120,7 @@ def _unit_columns(x: Tensor, exponents: Tensor) -> Tensor:
     return columns.div_(columns.norm(dim=0).clamp_min(1e-100))
 
 
-def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor) -> tuple[list[list[int]], Tensor]:
+def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor) -> list[list[int]]:
     """Greedy selection for all outputs at once, on the Gram matrix of unit `columns`, and then pruning.
 
     A term must gain a chi-square of 2 ln(candidates), and more where `residuals` show that it rests on noisy rows,
@@ -158,7 +158,6 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
         )
         for output in active.nonzero()[:, 0].tolist():
             picks[output].append(int(best[output]))
-    coefficients = torch.zeros_like(projected)
     for output, picked in enumerate(picks):
         noise = torch.maximum(unexplained, floor)[output] / (rows - len(picked))
         while picked:
@@ -166,10 +165,9 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
             fitted = spread @ projected[output, picked]
             worth = fitted.square() / spread.diagonal() / cost[output, picked]
             if worth.min() > noise:
-                coefficients[output, picked] = fitted
                 break
             picked.pop(int(worth.argmin()))
-    return picks, targets - columns @ coefficients.T
+    return picks
 
 
 class LeastSquares:
@@ -180,6 +178,7 @@ class LeastSquares:
 
     def __init__(self, x: Tensor, selection: Selection, targets: Tensor) -> None:
         self._x, self._selection = x, selection
+        self._only_slice = features(x, selection.exponents) if len(x) <= _SLICE else None
         gram = sum(columns.T @ columns for columns, _ in self._slices(targets))
         assert isinstance(gram, Tensor)
         gram = gram + torch.diag(1e-13 * gram.diagonal() + 1e-100)
@@ -203,7 +202,7 @@ class LeastSquares:
 
     def _slices(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         for x, rows in zip(self._x.split(_SLICE), values.split(_SLICE), strict=True):
-            yield features(x, self._selection.exponents), rows
+            yield features(x, self._selection.exponents) if self._only_slice is None else self._only_slice, rows
 
     def _solved(self, projected: Tensor) -> Tensor:
         """From the terms' products with some targets, of shape (..., terms, outputs), to their coefficients."""

@@ -1,7 +1,7 @@
 """Where the simulations of a later round are drawn."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,7 +15,6 @@ from torchdelfi.posterior.smc import Target
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
 
-_POWER = 0.6  # of the likelihood: widens a Gaussian posterior by 1.3, and favours minor modes
 _PRIOR_SHARE = 0.05  # of each later round
 
 
@@ -31,8 +30,7 @@ class Proposal:
 
     @classmethod
     def around(cls, target: Target, prior: Prior, random: Random) -> "Proposal":
-        tempered = replace(target, log_likelihood=lambda theta: _POWER * target.log_likelihood(theta))
-        return cls(prior, target.coordinates, rough_mixture(tempered, random))
+        return cls(prior, target.coordinates, rough_mixture(target, random))
 
     def sample(self, sample_shape: Any, *, seed: int) -> Tensor:
         size, random = math.prod(sample_shape), Random(seed, self.mixture.means.device)

@@ -1,7 +1,7 @@
 """Samples and evidence of one posterior: tempering finds its modes, and importance sampling then refines both."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,6 +17,9 @@ _DRAWS, _ROUGH_DRAWS = 20_000, 4000  # the first gives the evidence to about 0.0
 _COMPONENTS = (2, 8, 24)  # for a near Gaussian, a curved ridge, and several modes
 _EM_STEPS, _EM_TOLERANCE = 40, 4e-3  # a fit that is a few hundredths of a nat short costs as many effective draws
 _ROUGH_JUMPS = 1.0  # of each particle at each stage, as a proposal need not weigh its modes well
+_POWERS = (0.6, 0.7, 0.8, 0.9)  # the first widens a Gaussian posterior by 1.3, and favours minor modes
+_MOST_EXCESS = 1.0  # nats of mean misfit, as if a tenth of the mass lay where the likelihood is ten nats lower
+_LEAST_OVERLAP = 0.4  # of a Gaussian's effective share; with less, too few reach the peak to measure that misfit
 _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
 _FEWEST_EFFECTIVE = 400  # with fewer, the tempered particles are the better samples
 _FEWEST_TO_ADAPT = 40  # effective draws; fewer may all lie in one of several modes
@@ -74,9 +77,29 @@ def _from_near(target: Target, near: Mixture, random: Random) -> _Weighted | Non
 
 
 def rough_mixture(target: Target, random: Random) -> Mixture:
-    """One that is close to a posterior, in unbounded coordinates, and has wider tails."""
-    particles = smc.temper(target, 1, _particles(target, _ROUGH_PARTICLES), random, _ROUGH_JUMPS)[0]
-    return _adapted(target, particles.z[0], random).mixture
+    """One that is somewhat wider than a posterior, in unbounded coordinates: that of a power of the likelihood.
+
+    Where the likelihood has heavy tails and the posterior is a tiny part of the prior, the lowest power would move
+    nearly all of the mass into those tails. So it rises until few draws would be wasted there.
+    """
+    size, power = _particles(target, _ROUGH_PARTICLES), _POWERS[0]
+    particles = smc.temper(target, 1, size, random, _ROUGH_JUMPS, power)[0]
+    for higher in _POWERS[1:]:
+        if _stay_near(particles, power):
+            break
+        particles = particles.at(smc.resampled((higher - power) * particles.log_likelihood, size, random))
+        particles, power = smc.moved(target, particles, higher, random, _ROUGH_JUMPS), higher
+    tempered = replace(target, log_likelihood=lambda theta: power * target.log_likelihood(theta))
+    return _adapted(tempered, particles.z[0], random).mixture
+
+
+def _stay_near(particles: Particles, power: float) -> bool:
+    """Whether those at a power of the likelihood overlap the posterior, and fit the data, as a Gaussian's do."""
+    values, half = particles.log_likelihood[0], particles.z.shape[2] / 2
+    log_weights = (1 - power) * values
+    overlap = smc.effective_share(log_weights) / (power * (2 - power)) ** half
+    excess = log_weights.softmax(0) @ values - values.mean() - half * (1 / power - 1)
+    return bool(overlap > _LEAST_OVERLAP and excess < _MOST_EXCESS)
 
 
 def _particles(target: Target, usual: int) -> int:

@@ -84,21 +84,21 @@ def resampled(log_weights: Tensor, size: int, random: Random) -> Tensor:
 
 
 def temper(
-    target: Target, batch: int, size: int, random: Random, jumps: float = _JUMPS
+    target: Target, batch: int, size: int, random: Random, jumps: float = _JUMPS, final: float = 1.0
 ) -> tuple[Particles, Tensor, int]:
-    """Equally weighted posterior particles, the log-evidences, and the number of stages taken."""
+    """Equally weighted particles at a `final` power of the likelihood, the log-evidences, and the stages taken."""
     theta = target.prior.sample((batch, size), seed=random.seed()).to(random.device)
     particles = target(target.coordinates.forward(theta))
     if not particles.log_likelihood.isfinite().any(1).all():
         raise DelfiError("the likelihood is zero all over the prior: the observation is unlike any simulation")
     power, log_evidence = theta.new_zeros(batch, 1), theta.new_zeros(batch)
     for stage in range(1, MOST_STAGES + 1):
-        step = 1 - power if stage == MOST_STAGES else _largest_step(particles.log_likelihood, 1 - power)
+        step = final - power if stage == MOST_STAGES else _largest_step(particles.log_likelihood, final - power)
         log_weights = (step * particles.log_likelihood).nan_to_num(-math.inf, neginf=-math.inf)
         log_evidence += log_mean_exp(log_weights, 1)
-        power = torch.where(step == 1 - power, 1.0, power + step)
+        power = torch.where(step == final - power, final, power + step)
         particles = moved(target, particles.at(resampled(log_weights, size, random)), power, random, jumps)
-        if (power == 1).all():
+        if (power == final).all():
             break
     return particles, log_evidence, stage
 
