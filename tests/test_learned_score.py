@@ -7,9 +7,10 @@ from cases import DESIGN, TRUTH, detections
 from scipy import special
 
 from torchdelfi.compression.contest import Contest
-from torchdelfi.compression.learned import _may_drop_the_distant
 from torchdelfi.compression.learned_score import Scope, linear_score
 from torchdelfi.compression.pieces import Piece
+from torchdelfi.compression.rivals import Rivals, _may_drop_the_distant
+from torchdelfi.compression.screening import telling_columns
 from torchdelfi.features.by_part import Group
 from torchdelfi.features.protocol import VALUES
 
@@ -68,3 +69,30 @@ def test_distant_simulations_stay_where_the_near_ones_count_nothing(level, expec
     rows = rng.poisson(level + 1e4 * (theta - 0.0099).clip(0), (600, 20)).astype(float)
     contest = Contest(torch.from_numpy(theta), torch.from_numpy(rows), groups < 300, groups, [])
     assert _may_drop_the_distant(contest.simulations([Piece(Group("the data", VALUES, 0, 20))])) == expected
+
+
+def test_best_fits_must_tell_more_than_the_linear_score_of_a_tiny_region():
+    rng = np.random.default_rng(0)
+    theta, groups = np.vstack([rng.normal(0, 0.03, (300, 3)), rng.normal(size=(300, 3))]), torch.arange(600)
+    rows = torch.from_numpy(rng.normal(np.tile(theta, 4), 0.02))  # so each parameter is known to 0.01
+    contest = Contest(torch.from_numpy(theta), rows, groups < 300, groups, [], share_of_prior=0.0)
+    rivals = Rivals((Piece(Group("the data", VALUES, 0, 12)),), contest, groups >= 300, draft=False)
+    leads = [rivals.still_leads(torch.from_numpy(rng.normal(theta, error))) for error in (0.007, 0.01, 0.02)]
+    assert leads == [True, False, False]
+
+
+def test_a_draft_keeps_a_piece_that_tells_of_another_parameter_and_never_fits_one_that_repeats():
+    rng = np.random.default_rng(0)
+    theta, groups = rng.normal(size=(250, 2)), torch.arange(250)
+    rows = torch.from_numpy(rng.normal(theta[:, [0, 0, 1]], [0.02, 0.3, 0.5]))
+    sharp, blunt, other = (Piece(Group("the data", VALUES, column, column + 1)) for column in range(3))
+    contest = Contest(torch.from_numpy(theta), rows, groups >= 0, groups, [])
+    assert contest.winners({piece: contest.worth([piece]) for piece in (sharp, blunt, other)}, True) == (sharp, other)
+    assert (sharp, blunt) not in contest._summaries
+
+
+def test_telling_columns_are_found_anywhere_in_wide_data():
+    rng = np.random.default_rng(0)
+    theta, values = rng.normal(size=(500, 2)), rng.normal(size=(500, 300))
+    values[:, [5, 290]] += theta
+    assert telling_columns(torch.from_numpy(theta), torch.from_numpy(values), 10).nonzero().tolist() == [[5], [290]]

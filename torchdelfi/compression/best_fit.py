@@ -35,14 +35,15 @@ class BestFit:
     starts: Tensor
 
     def __call__(self, rows: Tensor) -> Tensor:
-        return self.search(rows, self.kernel(self.starts))
+        return self.search(rows, self._mean(self.starts, self.kernel(self.starts)))
 
-    def search(self, rows: Tensor, bumps: Tensor) -> Tensor:
-        """`bumps` are the kernel at the starts, which the fits to several folds share."""
-        means = self._mean(self.starts, bumps)
+    def search(self, rows: Tensor, means: Tensor) -> Tensor:
+        """`means` are those at the starts, for which the fits to several folds can share the kernel."""
         cost = 0.5 * (means.square().sum(1) + self.starts.square().sum(1))
         return in_chunks(
-            lambda chunk: self._climb(chunk, self.starts[(cost - chunk @ means.T).argmin(1)]), rows, size=1024
+            lambda chunk: self._climb(chunk, self.starts[torch.addmm(cost, chunk, means.T, alpha=-1).min(1).indices]),
+            rows,
+            size=1024,
         )
 
     def _mean(self, points: Tensor, bumps: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchdelfi.compression.making import PILOT, Compression
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.outliers import outlying_rows
+from torchdelfi.core.purpose import Purpose
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import finite_rows, in_chunks, z_scores
@@ -51,10 +52,10 @@ def finished(
     rounds: Tensor,
     groups: Tensor,
     random: Random,
-    draft: bool = False,
+    purpose: Purpose = Purpose.FINAL,
     earlier: Selection | None = None,
 ) -> Compressed:
-    """`rows` have been through the known part of the compressor. A `draft` only aims the next round."""
+    """`rows` have been through the known part of the compressor."""
     successful = finite_rows(rows)
     limits.count(
         int(successful.sum()), "the number of successful simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS
@@ -69,7 +70,7 @@ def finished(
 
     points = compression.setting.parameters.on_circles(theta[successful])
     lesson = Lesson(
-        points, rows[successful], rounds[successful], groups[successful], compression.matched, draft, earlier
+        points, rows[successful], rounds[successful], groups[successful], compression.matched, purpose, earlier
     )
     learned = _learned(compression, lesson, random)
     direct, unseen = in_chunks(learned.compressor.rows, rows), successful.nonzero()[learned.unseen, 0]

@@ -30,9 +30,9 @@ def information(points: Tensor, summaries: Tensor, groups: Tensor) -> float:
 
 
 def gain(points: Tensor, summaries: Tensor, extra: Tensor, groups: Tensor) -> float:
-    """The nats that one more summary adds, as one more term."""
+    """The nats that some more summaries add, each as one more term."""
     terms, white = _regression(points, summaries)
-    more = torch.cat([terms, z_scores(extra[:, None]).clamp(-_FARTHEST, _FARTHEST)], 1)
+    more = torch.cat([terms, z_scores(extra).nan_to_num(0.0).clamp(-_FARTHEST, _FARTHEST)], 1)
     before, after = (log_diagonal(cholesky(covariance(regress(inputs, white, groups)[1]))) for inputs in (terms, more))
     return float(before - after)
 

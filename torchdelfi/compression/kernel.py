@@ -12,6 +12,7 @@ from torchdelfi.core.tensors import (
     identity,
     leading_axes,
     log_diagonal,
+    principal_axes,
     spans_decades,
     thinned,
     with_constant,
@@ -20,6 +21,8 @@ from torchdelfi.core.tensors import (
 
 _RESOLVED = 1e-7  # centres are added until the kernel is known to this share of its size everywhere
 _SMOOTH_FUNCTIONS = 80  # enough for all cubic terms of six parameters
+_ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
+_FEWEST_ROUGH, _ROWS_A_FUNCTION = 250, 4  # further functions would be shrunk to nearly nothing
 _FIT_ROWS, _FIT_OUTPUTS, _FIT_STEPS = 350, 24, 45  # enough to find lengths within tens of percent, in half a second
 _FIT_RATE = 0.2  # of Adam, in the logarithm of a length
 _STARTS = ((0.3, 0.3), (0.3, 5.0), (1.0, 0.3), (1.0, 5.0), (3.0, 0.3), (3.0, 5.0))  # (1 / length, noise over signal)
@@ -79,6 +82,15 @@ class Basis:
 def smooth_basis(points: Tensor) -> Basis:
     """Bumps wider than the simulations' range, whose leading functions are the polynomials of low degree."""
     return Basis.of(points, identity(points.shape[1], points) / (2 * math.sqrt(points.shape[1])), _SMOOTH_FUNCTIONS)
+
+
+def rough_basis(points: Tensor, metric: Tensor) -> Basis:
+    """The leading functions of a fitted kernel, as many as the simulations can fix."""
+    basis, most = Basis.of(points, metric, _ROUGH_FUNCTIONS), max(_FEWEST_ROUGH, len(points) // _ROWS_A_FUNCTION)
+    if basis.values.shape[1] <= most:
+        return basis
+    axes = principal_axes(basis.values)[1][:, :most]
+    return Basis(basis.kernel, basis.mixing @ axes, basis.values @ axes)
 
 
 def fitted_metric(points: Tensor, features: Tensor, quick: bool = False) -> Tensor | None:

@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Compressor, Stage
-from torchdelfi.compression.contest import TRIAL_FOLDS, Contest
-from torchdelfi.compression.design import Design, Simulations
-from torchdelfi.compression.information import false_gain, robust_precision
-from torchdelfi.compression.kernel import Basis, fitted_metric
-from torchdelfi.compression.learned_score import CrossFit, Scope, iterated_score, linear_score
+from torchdelfi.compression.contest import Contest
+from torchdelfi.compression.design import Simulations
+from torchdelfi.compression.information import robust_precision
+from torchdelfi.compression.learned_score import CrossFit, Scope
 from torchdelfi.compression.neural import neural_summaries
 from torchdelfi.compression.pieces import Piece, Pieces, described, in_order
+from torchdelfi.compression.rivals import Rivals, Score
 from torchdelfi.compression.screening import telling_columns
 from torchdelfi.core.groups import group_count, leaders, numbered
+from torchdelfi.core.purpose import Purpose
 from torchdelfi.core.region import last_round
 from torchdelfi.core.seeding import Random
 from torchdelfi.features.by_part import Group
@@ -24,21 +25,12 @@ from torchdelfi.features.transforms import Picked
 SHORT = 10  # an estimator copes with this many values, or twice the parameters, so such data stay as they are
 _SCREENING_LOSS = 0.5  # nats that statistics may add, as they also read the scatter of the telling values themselves
 _GROWTH = 2.5  # of the number of simulations, after which features are chosen anew: in the third of equal rounds
-_DRAFT_FOLDS = 4  # a draft may be a little too wide
+_EARLY_FOLDS = 4  # a posterior before the last round may be a little too wide
 _FOLDS = 8  # a fold's fit then has nearly the error of the whole, which is the one that an observation meets
 _FOLDS_OF_MANY, _MANY = 5, 4000  # with so many simulations that error is small either way
 _REACH = 1.5  # in radii of the last round: the simulations that count as near the posterior
 _ROWS_A_PARAMETER = 12  # fewer near the posterior cannot judge summaries, so all simulations do
-_ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
-# The nats across the prior by which each simulation's best fit must beat one linear score. The estimator undoes about
-# half a nat of a linear score's distortion itself. Rounds ask for more, as near a posterior a linear score distorts
-# little and its summaries are the closer to Gaussian.
-_MARGIN_WITHOUT_ROUNDS, _MARGIN_BEFORE_FOCUS, _MARGIN_IN_FOCUS = 0.5, 1.0, 1.5
-_LOCAL_SLACK = 0.3  # nats by which it may seem worse near the posterior, which is what that comparison scatters by
-_POOLING_NOISE = 1.5  # nats over the root of the number of near simulations, by which chance may favour pooling them
-_MISFITTED = 0.8  # the mean weight of the distant simulations, below which a score may do better without them
-_SMALL_REGION = 0.03  # of the prior: a score for a region smaller than this needs guards against distant parameters
-_ERRATIC = 2.0  # nats for each parameter, so errors that are seven times as large
+_SCOPES = {Scope.NEAR: "{}", Scope.ALL: "averaged over all; {}", Scope.NEAR_ALONE: "only the {}"}
 _NETWORK_FEWEST, _NETWORK_WIDEST = 2000, 1000  # simulations and features for which a network is worth a trial
 _NETWORK_GAIN = 0.25  # nats, to be worth half of the simulations
 
@@ -51,11 +43,12 @@ class Selection:
     values: tuple[Piece, ...]  # the data's own, in their best form
     simulations: int
     is_local: bool  # whether it was judged near a posterior
+    is_draft: bool
     iterated: tuple[Piece, ...] = ()  # those with which each simulation's best fit has beaten one linear score
 
     def refitted(self, contest: Contest, draft: bool) -> "Selection | None":
         """None if it is time to choose anew."""
-        if len(contest.theta) >= _GROWTH * self.simulations or not (draft or self.is_local):
+        if len(contest.theta) >= _GROWTH * self.simulations or not (draft or (self.is_local and not self.is_draft)):
             return None
         pieces = {old: old.refitted(contest.rows, contest.theta) for old in (*self.kept, *self.values, *self.iterated)}
         again = {old: piece for old, piece in pieces.items() if piece is not None}
@@ -84,57 +77,28 @@ class Lesson:
     rounds: Tensor
     groups: Tensor
     matched: list[Tensor]  # further rows, in sets that each shared a seed
-    draft: bool
+    purpose: Purpose
     earlier: Selection | None
-
-
-@dataclass(frozen=True, eq=False)
-class _Score:
-    """A candidate: one linear score, or with a `basis` each simulation's best fit."""
-
-    pieces: tuple[Piece, ...]
-    basis: Basis | None = None
-    scope: Scope = Scope.NEAR  # of a linear score
-
-    def fitted(self, simulations: Simulations, folds: int, guarded: bool = False, trial: bool = False) -> CrossFit:
-        if self.basis is not None:
-            return iterated_score(simulations, self.basis, folds, trial)
-        return linear_score(simulations, folds, guarded, trial, self.scope)
-
-    def precisions(self, contest: Contest, from_prior: Tensor) -> tuple[float, float]:
-        """What it tells across the prior, and near the posterior."""
-        trial = contest.simulations(self.pieces, contest.tried, self.basis)
-        rows, summaries = from_prior[contest.tried], self.fitted(trial, TRIAL_FOLDS, trial=True).summaries
-        everywhere, near = (
-            robust_precision(trial.points[part], summaries[part], trial.groups[part]) for part in (rows, trial.judged)
-        )
-        return everywhere, near
 
 
 def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -> Learned:
     """`kind` is "auto", "linear" or "neural". `columns` describes those of the rows."""
-    theta, groups = lesson.theta, lesson.groups
-    contest = Contest(theta, lesson.rows, _near_the_posterior(theta, lesson.rounds), groups, lesson.matched)
+    theta, groups, draft = lesson.theta, lesson.groups, lesson.purpose is Purpose.DRAFT
+    near = _near_the_posterior(theta, lesson.rounds)
+    contest = Contest(theta, lesson.rows, near, groups, lesson.matched, float(near[lesson.rounds == 0].double().mean()))
     if kind == "linear":
-        return _learned_score(_Score(tuple(map(Piece, columns))), contest, lesson.draft)
+        return _learned_score(Score(tuple(map(Piece, columns))), contest, lesson.purpose)
     if kind == "auto" and (screened := _screened(contest, columns)) is not None:
         return screened
-    selection = earlier = lesson.earlier and lesson.earlier.refitted(contest, lesson.draft)
+    selection = earlier = lesson.earlier and lesson.earlier.refitted(contest, draft)
     if selection is None:
         worths, values = contest.entrants(columns)
-        selection = Selection(contest.winners(worths), tuple(values), len(theta), not contest.judged.all())
+        selection = Selection(contest.winners(worths, draft), tuple(values), len(theta), not near.all(), draft)
     inputs = in_order(list(dict.fromkeys([*selection.kept, *selection.values])))
     if kind == "neural":
         return _learned_network(inputs, contest, random)
-    if earlier and earlier.iterated and (metric := _metric(earlier.iterated, contest)) is not None:
-        score = _Score(earlier.iterated, Basis.of(contest.points, metric, _ROUGH_FUNCTIONS))
-    elif earlier and earlier.is_local:
-        score = _Score(earlier.kept) if lesson.draft else _best_linear(earlier.kept, contest, lesson)[0]
-    else:
-        score = _best_score(selection.kept, selection.values, contest, lesson)
-    selection = replace(selection, iterated=score.pieces if score.basis else ())
-    guarded = bool(contest.judged[lesson.rounds == 0].double().mean() < _SMALL_REGION)
-    learned = replace(_learned_score(score, contest, lesson.draft, guarded), selection=selection)
+    score, learned = _best_learned(selection, earlier is not None, contest, lesson)
+    learned = replace(learned, selection=replace(selection, iterated=score.pieces if score.basis else ()))
     if group_count(groups) < _NETWORK_FEWEST or sum(piece.group.width for piece in inputs) > _NETWORK_WIDEST:
         return learned
     network = _learned_network(inputs, contest, random)
@@ -145,6 +109,21 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
         points, summaries, judged_groups
     )
     return network if gain > _NETWORK_GAIN else learned
+
+
+def _best_learned(selection: Selection, is_reused: bool, contest: Contest, lesson: Lesson) -> tuple[Score, Learned]:
+    """An earlier round's kind of score is kept, unless its best fits have lost their lead near the posterior."""
+    kept, from_prior, draft = selection.kept, lesson.rounds == 0, lesson.purpose is Purpose.DRAFT
+    rivals = Rivals(kept, contest, from_prior, draft)
+    if selection.iterated and (score := rivals.iterated(selection.iterated)) is not None:
+        learned = _learned_score(score, contest, lesson.purpose)
+        if rivals.still_leads(learned.summaries):
+            return score, learned
+    # Nearer to the posterior, a piece that only straightened the others may have become needless.
+    if is_reused and not draft and len(kept) > 1:
+        rivals = Rivals(contest.winners({piece: contest.worth([piece]) for piece in kept}), contest, from_prior, draft)
+    score = rivals.best_linear() if is_reused and selection.is_local else rivals.best(selection.values)
+    return score, _learned_score(score, contest, lesson.purpose, contest.is_narrow)
 
 
 def _screened(contest: Contest, columns: Sequence[Group]) -> Learned | None:
@@ -179,76 +158,18 @@ def _near_the_posterior(theta: Tensor, rounds: Tensor) -> Tensor:
     return torch.ones_like(rounds, dtype=torch.bool)
 
 
-def _best_score(kept: tuple[Piece, ...], values: Sequence[Piece], contest: Contest, lesson: Lesson) -> _Score:
-    """The linear score, unless the mean curves so much that it would confuse distant parameters.
-
-    The contest was between linear scores, which may miss the signal in a curve's own values, or prefer statistics that
-    merely straighten it. So the values get a trial of their own.
-    """
-    curved = [piece for piece in values if _metric((piece,), contest, quick=True) is not None]
-    sources = {piece.group.source for piece in curved}
-    sets = [kept, in_order([*curved, *(piece for piece in kept if piece.group.source not in sources)])]
-    from_prior = lesson.rounds == 0
-    best, record, linear_near = _best_linear(kept, contest, lesson)
-    if from_prior.all() and not lesson.draft:
-        record += _MARGIN_WITHOUT_ROUNDS
-    else:
-        record += _MARGIN_BEFORE_FOCUS if contest.judged.all() else _MARGIN_IN_FOCUS
-    for pieces in dict.fromkeys(sets):
-        if (metric := _metric(pieces, contest)) is not None:
-            candidate = _Score(pieces, Basis.of(contest.points, metric, _ROUGH_FUNCTIONS))
-            everywhere, near = candidate.precisions(contest, from_prior)
-            # Best fits that are far worse across the prior than near the posterior come from a mean that misses it.
-            is_erratic = near - everywhere > _ERRATIC * contest.points.shape[1]
-            if everywhere > record and near > linear_near - _LOCAL_SLACK and not is_erratic:
-                best, record = candidate, everywhere
-    return best
-
-
-def _best_linear(kept: tuple[Piece, ...], contest: Contest, lesson: Lesson) -> tuple[_Score, float, float]:
-    """The scope that tells most near the posterior. Also what a linear score tells across the prior, and near it."""
-    best, from_prior = _Score(kept), lesson.rounds == 0
-    everywhere, record = best.precisions(contest, from_prior)
-    if lesson.draft or contest.judged[contest.tried].all():
-        return best, everywhere, record
-    trial = contest.simulations(kept, contest.tried)
-    # Pooling must gain beyond chance, less what the other score owes to being the straighter among the near ones.
-    margin = _POOLING_NOISE / int(trial.judged.sum()) ** 0.5 - false_gain(contest.points)
-    for scope in (Scope.ALL, Scope.NEAR_ALONE) if _may_drop_the_distant(trial) else (Scope.ALL,):
-        rival = _Score(kept, scope=scope)
-        near = rival.precisions(contest, from_prior)[1]
-        if near > record + margin * (scope is Scope.ALL):
-            best, record = rival, near
-    return best, everywhere, record
-
-
-def _may_drop_the_distant(simulations: Simulations) -> bool:
-    """Whether the mean misfits them, and the near ones show every feature's noise, as counts of zero would not."""
-    features, near = simulations.features, simulations.features[simulations.judged]
-    is_stuck = (near == near.median(0).values).double().mean(0) > 0.5
-    varies = features.amax(0) > features.amin(0)
-    return bool(simulations.weights[~simulations.judged].mean() < _MISFITTED and not (is_stuck & varies).any())
-
-
-def _metric(pieces: tuple[Piece, ...], contest: Contest, quick: bool = False) -> Tensor | None:
-    trial = contest.simulations(pieces, contest.tried)
-    trial = trial[leaders(trial.groups)]
-    design = Design(trial)
-    noise = design.noise(design.residuals()[0])
-    return fitted_metric(trial.points, (trial.features - design.centre) / noise.where(noise > 0, torch.inf), quick)
-
-
-def _learned_score(score: _Score, contest: Contest, draft: bool, guarded: bool = False) -> Learned:
+def _learned_score(score: Score, contest: Contest, purpose: Purpose, guarded: bool = False) -> Learned:
     simulations = contest.simulations(score.pieces, basis=score.basis)
-    folds = _DRAFT_FOLDS if draft else _FOLDS if len(simulations) < _MANY else _FOLDS_OF_MANY
+    is_final = purpose is Purpose.FINAL
+    folds = _EARLY_FOLDS if not is_final else _FOLDS if len(simulations) < _MANY else _FOLDS_OF_MANY
     fit, device = score.fitted(simulations, folds, guarded), contest.points.device
     stages: tuple[Stage, ...] = (Pieces(score.pieces), *fit.stages)
-    unlearned = None if draft else _unlearned(score, simulations, fit, folds, guarded)
+    unlearned = _unlearned(score, simulations, fit, folds, guarded) if is_final else None
     compressor = Compressor(_words(score, simulations, fit), stages, unlearned=unlearned, device=device)
     return Learned(compressor, torch.arange(len(simulations), device=device), fit.summaries)
 
 
-def _unlearned(score: _Score, simulations: Simulations, fit: CrossFit, folds: int, guarded: bool) -> float:
+def _unlearned(score: Score, simulations: Simulations, fit: CrossFit, folds: int, guarded: bool) -> float:
     """What a fit loses falls as one over its simulations, so fits to halves show what the whole still loses."""
     judged, halves = simulations.judged, score.fitted(simulations, 2, guarded, trial=True)
     points, groups = simulations.points[judged], simulations.groups[judged]
@@ -256,12 +177,13 @@ def _unlearned(score: _Score, simulations: Simulations, fit: CrossFit, folds: in
     return max(0.0, (of_most - of_half) / (2 - folds / (folds - 1)))
 
 
-def _words(score: _Score, simulations: Simulations, fit: CrossFit) -> str:
+def _words(score: Score, simulations: Simulations, fit: CrossFit) -> str:
     method = "each simulation's best fit, by iterating" if score.basis else "a learned linear map,"
     words = f"{described(score.pieces)}, then {method} the score of a mean and a covariance"
     words += f" from {len(simulations):,} simulations"
     if not simulations.judged.all():
-        words += f" ({int(simulations.judged.sum()):,} near the posterior)"
+        near = f"{int(simulations.judged.sum()):,} near the posterior"
+        words += f" ({_SCOPES[score.scope].format(near)})"
     return words + ", guided by matched seeds" * fit.guided
 
 

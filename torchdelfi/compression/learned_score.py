@@ -66,9 +66,7 @@ def linear_score(
     Distant parameters can have the same score. If `guarded`, further summaries tell those apart.
     """
     judged, is_alone = simulations.judged, scope is Scope.NEAR_ALONE
-    whole, weights, summaries = _score(
-        simulations.near() if is_alone else simulations, folds, trial, scope is Scope.ALL
-    )
+    whole, weights, summaries = _score(simulations.near() if is_alone else simulations, folds, trial, scope)
     if is_alone:
         summaries = ((simulations.features - whole.centre) @ weights).index_put((judged,), summaries)
     if guarded:
@@ -79,9 +77,9 @@ def linear_score(
     return CrossFit((Projection(whole.centre, weights, weights.new_zeros(weights.shape[1])),), summaries, whole.guided)
 
 
-def _score(simulations: Simulations, folds: int, trial: bool, pooled: bool) -> tuple[Emulator, Tensor, Tensor]:
+def _score(simulations: Simulations, folds: int, trial: bool, scope: Scope) -> tuple[Emulator, Tensor, Tensor]:
     """The emulator of the whole, the weights of its score, and each row's summaries from a fit without it."""
-    averaged = replace(simulations, judged=simulations.judged | pooled)
+    averaged = replace(simulations, judged=simulations.judged | (scope is Scope.ALL))
     fits = _Fits(averaged, folds, trial)
     whole, judged = fits.whole, simulations.judged
     points, functions = (
@@ -129,7 +127,7 @@ def _guards(features: Tensor, weights: Tensor, judged: Tensor, most: int) -> Ten
 def iterated_score(simulations: Simulations, basis: Basis, folds: int, trial: bool = False) -> CrossFit:
     """Fisher scoring from each simulation's own data, which ends at its best fit."""
     starts = starts_among(simulations.points)
-    bumps = basis.kernel(starts)
+    functions = basis.kernel(starts) @ basis.mixing
 
     def stages(emulator: Emulator) -> tuple[Stage, BestFit]:
         best_fit = BestFit(basis.kernel, emulator.linear, basis.mixing @ emulator.curved, starts)
@@ -137,7 +135,7 @@ def iterated_score(simulations: Simulations, basis: Basis, folds: int, trial: bo
 
     def summarise(fold: Emulator, features: Tensor) -> Tensor:
         projection, best_fit = stages(fold)
-        return best_fit.search(projection(features), bumps)
+        return best_fit.search(projection(features), fold.mean(starts, functions))
 
     fits = _Fits(simulations, folds, trial)
     whole, summaries = fits.whole, fits.summaries(summarise)
@@ -159,7 +157,9 @@ def _worth_keeping(real: Tensor, of_the_score: int, points: Tensor, summaries: T
     for column in range(of_the_score, len(kept)):
         more = kept.clone()
         more[column] = real[column]
-        if not kept.any() or (real[column] and gain(points, summaries[:, kept], summaries[:, column], groups) > needed):
+        if not kept.any() or (
+            real[column] and gain(points, summaries[:, kept], summaries[:, [column]], groups) > needed
+        ):
             kept = more
     return kept
 

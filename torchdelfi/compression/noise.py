@@ -69,13 +69,13 @@ class SharedModes:
 
     @classmethod
     def of(cls, white: Tensor, freedom: float, most: int = _MOST_MODES) -> "SharedModes":
-        values, axes = leading_axes(white, most)
-        values, ratio = values / len(white), float(white.any(0).sum()) / freedom
+        values, axes = leading_axes(white.float(), most)  # of noise with a size near one, which needs no more precision
+        values, ratio = values.to(white) / len(white), float(white.any(0).sum()) / freedom
         real = values > _EDGE_MARGIN * (1 + math.sqrt(ratio)) ** 2
         middle = (values[real] + 1 - ratio) / 2
         true = middle + (middle.square() - values[real]).sqrt()
         alignment = (1 - ratio / (true - 1) ** 2) / (1 + ratio / (true - 1))
-        return cls(axes[:, real], (1 + (true - 1) * alignment).sqrt())
+        return cls(torch.linalg.qr(axes[:, real].to(white)).Q, (1 + (true - 1) * alignment).sqrt())
 
     def damped(self, rows: Tensor) -> Tensor:
         return torch.addmm(rows, rows @ self.axes * (1 / self.widths - 1), self.axes.T)

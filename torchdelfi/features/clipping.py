@@ -16,6 +16,12 @@ _ABOVE_NOISE = 1.5  # times the largest singular value that noise alone would gi
 _STEPS = 25  # of the Huber fit, which has settled by then
 
 
+def _usual(sizes: Tensor) -> Tensor:
+    """Each row's median, or the clip if that is larger, as it is for most rows. A median is slow."""
+    limit, is_wide = torch.full_like(sizes[:, :1], _CLIP), 2 * (sizes > _CLIP).sum(1) > sizes.shape[1]
+    return limit.index_put((is_wide,), sizes[is_wide].median(1, keepdim=True).values)
+
+
 @storable("clipping")
 @dataclass(frozen=True, eq=False)
 class Clipping:
@@ -50,6 +56,6 @@ class Clipping:
         for _ in range(_STEPS):
             residuals = z - signal
             # A wide limit at first lets the fit come back quickly from where an outlier pulled it.
-            limit = residuals.abs().median(1, keepdim=True).values.clamp_min(_CLIP)
+            limit = _usual(residuals.abs())
             signal = signal + residuals.clamp(-limit, limit) @ self.basis @ self.basis.T
         return self.centre + self.scale * (signal + (z - signal).clamp(-_CLIP, _CLIP))

@@ -15,6 +15,7 @@ from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders, singles
 from torchdelfi.core.outliers import marked_rows
+from torchdelfi.core.purpose import Purpose
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.state import alike, to_device
 from torchdelfi.core.tensors import Device, finite_rows, resolve_device
@@ -83,24 +84,26 @@ class Learner:
 
     @torch.no_grad()
     def learn(
-        self, simulations: Reduced, observed: Data | None, draft: bool = False, earlier: Model | None = None
+        self,
+        simulations: Reduced,
+        observed: Data | None,
+        purpose: Purpose = Purpose.FINAL,
+        earlier: Model | None = None,
     ) -> Model:
-        """A `draft` only aims the next round, so it is fitted in haste and is not examined.
-
-        The fit may go on from the `earlier` round's.
-        """
+        """The fit may go on from the `earlier` round's."""
         random = self.random("fit", len(simulations.theta))
         observed = None if observed is None else self.compression.in_layout(observed)
         rows, stand_ins = self._without_stand_ins(simulations.rows, observed)
-        fitted = self._fitted(replace(simulations, rows=rows), random, draft, earlier)
+        fitted = self._fitted(replace(simulations, rows=rows), random, purpose, earlier)
         self._selection = fitted.compressed.selection
         if self.cheap is not None:
             fitted = self._helped(fitted, replace(simulations, rows=rows), random)
         compressor, likelihood = fitted.compressed.compressor, to_device(fitted.likelihood, self.device)
 
         cloud = SummaryCloud.of(fitted.training[leaders(fitted.training.groups)], likelihood.warp)
-        raw, statistics = (None, None) if draft else self._references(simulations, fitted.compressed, cloud)
-        doubts = () if draft else tuple(flaws(fitted.training, likelihood, stand_ins))
+        is_final = purpose is Purpose.FINAL
+        raw, statistics = self._references(simulations, fitted.compressed, cloud) if is_final else (None, None)
+        doubts = tuple(flaws(fitted.training, likelihood, stand_ins)) if is_final else ()
         notes = (*likelihood.notes, *(compressor.layout.omissions() if compressor.layout else ()))
         record = Record(
             self.seed, len(rows), _versions(), int((~finite_rows(rows)).sum()), notes=notes, warnings=doubts
@@ -119,9 +122,9 @@ class Learner:
             training=fitted.tests,
         )
         model = model if observed is None else model.observing(observed)
-        return model if draft else replace(model, neighbours=_neighbours(simulations, model))
+        return replace(model, neighbours=_neighbours(simulations, model)) if is_final else model
 
-    def _fitted(self, simulations: Reduced, random: Random, draft: bool, earlier: Model | None = None) -> _Fitted:
+    def _fitted(self, simulations: Reduced, random: Random, purpose: Purpose, earlier: Model | None = None) -> _Fitted:
         theta, rounds, groups = simulations.theta, simulations.round, simulations.groups
         compressed = finished(
             self.compression,
@@ -130,7 +133,7 @@ class Learner:
             rounds,
             groups,
             random,
-            draft,
+            purpose,
             self._selection if earlier else None,
         )
         compressor = compressed.compressor
@@ -138,6 +141,7 @@ class Learner:
         training, fisher = training[compressed.usable], compressor.fisher and compressor.fisher.over(self.parameters)
         is_same = earlier is not None and alike(earlier.compressor.identity(), compressor.identity())
         start = earlier.likelihood if earlier and is_same and self.cheap is None else None
+        draft = purpose is Purpose.DRAFT
         likelihood = fit_likelihood(training, self.parameters.inferred, self.estimator, fisher, random, draft, start)
         return _Fitted(compressed, training, likelihood, training)
 
@@ -162,7 +166,7 @@ class Learner:
         rows = known.summaries(conformed(data, self.compression.known.layout, "each cheap simulation"))
         groups = singles(len(theta), self.device)
         simulations = replace(costly, theta=theta, rows=rows, round=0 * groups, groups=groups, losses=None)
-        return self._fitted(simulations, self.random("cheap"), draft=False)
+        return self._fitted(simulations, self.random("cheap"), Purpose.FINAL)
 
     def take_cheap(self, theta: Tensor, data: Data) -> None:
         if isinstance(self.estimator, GMM):

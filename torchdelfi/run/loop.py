@@ -8,6 +8,7 @@ import torch
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, StoreClash
 from torchdelfi.core.groups import singles
+from torchdelfi.core.purpose import Purpose
 from torchdelfi.core.state import to_device
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.estimators.gmm import GMM
@@ -122,9 +123,7 @@ class Loop:
         proposal: Proposal | None = None
         moves: list[float] = []
         while True:
-            # The last two rounds are fitted in full, as the move between them says whether the posterior has settled.
-            is_early = len(self._batches) < self._rounds.most - 1 and self._remaining > 0
-            model = self._learn(is_early and not self._rounds.tolerance, model)
+            model = self._learn(self._purpose, model)
             assert model.observed_summary is not None
             target = target_of(model.likelihood, model.observed_summary[None], model.prior)
             if self._remaining or proposal is None:  # after the last round, its own proposal covers the posterior
@@ -140,6 +139,12 @@ class Loop:
                 self._ledger.require("observation", self._collection.intake.observed_values())
             yield from self._gather(plan)
 
+    @property
+    def _purpose(self) -> Purpose:
+        if not self._remaining or self._rounds.tolerance:  # with a tolerance, any round may be the last
+            return Purpose.FINAL
+        return Purpose.DRAFT if len(self._batches) < self._rounds.most - 1 else Purpose.INTERIM
+
     def _next_round(self, proposal: Proposal) -> Plan:
         number = len(self._batches)
         return self._ledger.plan_draws(
@@ -149,9 +154,9 @@ class Loop:
     def _gather(self, plan: Plan) -> Steps[None]:
         self._batches.append((yield from self._collection.gather(plan, self._remaining)))
 
-    def _learn(self, draft: bool = False, earlier: Model | None = None) -> Model:
+    def _learn(self, purpose: Purpose = Purpose.FINAL, earlier: Model | None = None) -> Model:
         simulations = reduced(self._batches, self._collection)
-        return self._learner.learn(simulations, self._collection.intake.observed, draft, earlier)
+        return self._learner.learn(simulations, self._collection.intake.observed, purpose, earlier)
 
     def _with_history(self, model: Model, proposal: Proposal | None, moves: list[float]) -> Model:
         if proposal is not None:
