@@ -138,10 +138,10 @@ class Folds:
         return scores.double()
 
 
-def gains(new: Tensor, old: Tensor, groups: Tensor, sigmas: float = 2.0) -> bool:
+def gains(new: Tensor, old: Tensor, groups: Tensor, sigmas: float = 2.0, least: float = _LEAST_GAIN) -> bool:
     """Whether held-out scores have risen by more than chance, and by enough to matter."""
     change = (new - old).nan_to_num(-_LARGEST_CHANGE).clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE)
-    return bool(change.mean() > max(_LEAST_GAIN, sigmas * standard_error(change, groups)))
+    return bool(change.mean() > max(least, sigmas * standard_error(change, groups)))
 
 
 def by_autograd(score: Score, weights: Weights, rows: Tensor) -> Weights:

@@ -36,6 +36,7 @@ _FOCUS_MARGIN = 1.4
 # radius, which leave out the draws from the prior and all or a third of those from the proposal's tails.
 _FOCUS_SHARES = 0.81, 0.91
 _SMALL_REGION = 0.2  # a region with more of the prior than this gains nothing from a fit of its own
+_FOCUS_GAIN = 0.04  # nats a simulation, for less than which a fit should not give up the rest of the prior
 # The nats a simulation that an exponential family may gain on the polynomial. Unlike networks it learns much from the
 # distant simulations, so where it applies, a fit without them must gain more.
 _FAMILY_GAIN = 1.5
@@ -171,7 +172,8 @@ def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellip
         inside, successful[inside], whole.steps, *best_coordinates(successful[inside], whole.steps, prior, None, random)
     )
     needed = whole.heldout[inside] + _FAMILY_GAIN * scatter_follows_slope(whole.examples(prior))
-    return local if networks.gains(local.heldout, needed, local.successful.groups) else whole, region
+    is_better = networks.gains(local.heldout, needed, local.successful.groups, least=_FOCUS_GAIN)
+    return local if is_better else whole, region
 
 
 def _success(training: Training, start: _Start, density: Density, random: Random) -> Success | None:
