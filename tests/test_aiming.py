@@ -7,6 +7,8 @@ import pytest
 import torch
 from scipy import stats
 
+import torchdelfi as td
+from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.estimators import polynomial
 from torchdelfi.posterior.proposal import Proposal
@@ -64,3 +66,12 @@ def test_a_polynomial_still_grows_to_a_high_degree():
         polynomial.features(fresh, selection.exponents) @ polynomial.LeastSquares(x, selection, targets).coefficients
     )
     assert (fitted - torch.sin(4 * fresh[:, :1] + fresh[:, 1:])).std() < 0.01
+
+
+def test_a_round_is_aimed_although_the_quick_search_misses_the_posterior(monkeypatch):
+    elsewhere = Mixture(torch.zeros(1).double(), torch.full((1, 2), -2.0).double(), 1e-4 * torch.eye(2).double()[None])
+    monkeypatch.setattr("torchdelfi.posterior.proposal.rough_mixture", lambda target, random: elsewhere)
+    prior = {"a": stats.norm(), "b": stats.norm()}
+    model = td.train(lambda theta, rng: rng.normal(theta, 0.05), prior, 200, observed=[1.0, 1.0], rounds=2)
+    aimed = model.training.theta[model.training.round == 1]
+    assert ((aimed - 1).norm(dim=1) < 0.3).double().mean() > 0.8

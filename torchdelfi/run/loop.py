@@ -130,6 +130,8 @@ class Loop:
                 proposal = Proposal.around(target, model.prior, self._learner.random("proposal", len(self._batches)))
             arguments = model.prior, model.likelihood, model.observed_summary, self._learner.seed
             previous, posterior = posterior, Posterior.of(*arguments, near=proposal.mixture)
+            if posterior.sampler.stages:  # it needed a search of its own, as the proposal's quicker one missed it
+                proposal = replace(proposal, mixture=posterior.sampler.mixture)
             if previous is not None:
                 moves.append(posterior.divergence(previous))
             if not self._remaining or (moves and moves[-1] < self._rounds.tolerance):
