@@ -9,7 +9,7 @@ from scipy import special
 from torchdelfi.compression.contest import Contest
 from torchdelfi.compression.learned_score import Scope, linear_score
 from torchdelfi.compression.pieces import Piece
-from torchdelfi.compression.rivals import Rivals, _may_drop_the_distant
+from torchdelfi.compression.rivals import Rivals
 from torchdelfi.compression.screening import telling_columns
 from torchdelfi.features.by_part import Group
 from torchdelfi.features.protocol import VALUES
@@ -68,7 +68,7 @@ def test_distant_simulations_stay_where_the_near_ones_count_nothing(level, expec
     theta, groups = np.vstack([rng.uniform(0, 0.01, (300, 1)), rng.uniform(0, 1, (300, 1))]), torch.arange(600)
     rows = rng.poisson(level + 1e4 * (theta - 0.0099).clip(0), (600, 20)).astype(float)
     contest = Contest(torch.from_numpy(theta), torch.from_numpy(rows), groups < 300, groups, [])
-    assert _may_drop_the_distant(contest.simulations([Piece(Group("the data", VALUES, 0, 20))])) == expected
+    assert contest.may_drop_the_distant((Piece(Group("the data", VALUES, 0, 20)),)) == expected
 
 
 def test_best_fits_must_tell_more_than_the_linear_score_of_a_tiny_region():

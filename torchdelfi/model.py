@@ -153,7 +153,8 @@ class Model:
         data, summaries = self._observations(observed, "trial") if independent else self._observation(observed)
         seed, external = self._seed(seed), None if log_likelihood is None else _external(log_likelihood, self.device)
         factor = Factor(self.likelihood, torch.atleast_2d(summaries), self.prior.names, external)
-        posterior = Posterior(self.prior if prior is None else united([self.prior], prior), (factor,), seed)
+        guide = self.proposal.mixture if self.proposal is not None and prior is None else None
+        posterior = Posterior(self.prior if prior is None else united([self.prior], prior), (factor,), seed, guide)
         posterior.model, posterior.data = self, data
         posterior.findings = self._findings(posterior, data, Random(derive(seed, "checks"), self.device))
         if self.record.moves and summaries is self.observed_summary:

@@ -13,6 +13,7 @@ from torchdelfi.core.tensors import identity, in_chunks, with_constant
 _STARTS = 3000  # points from the best of which each search begins
 _STEPS = 8  # the most of Fisher scoring, which usually converges in two or three from so near a start
 _SETTLED = 1e-6  # a step that changes the chi-square by less has moved a thousandth of a sigma
+ROUGHLY_SETTLED = 1e-3  # a thirtieth, which adds nothing to the scatter that an estimator must learn
 
 
 def starts_among(points: Tensor) -> Tensor:
@@ -37,14 +38,14 @@ class BestFit:
     def __call__(self, rows: Tensor) -> Tensor:
         return self.search(rows, self._mean(self.starts, self.kernel(self.starts)))
 
-    def search(self, rows: Tensor, means: Tensor) -> Tensor:
+    def search(self, rows: Tensor, means: Tensor, settled: float = _SETTLED) -> Tensor:
         """`means` are those at the starts, for which the fits to several folds can share the kernel."""
         cost = 0.5 * (means.square().sum(1) + self.starts.square().sum(1))
-        return in_chunks(
-            lambda chunk: self._climb(chunk, self.starts[torch.addmm(cost, chunk, means.T, alpha=-1).min(1).indices]),
-            rows,
-            size=1024,
-        )
+
+        def from_the_best_start(chunk: Tensor) -> Tensor:
+            return self._climb(chunk, self.starts[torch.addmm(cost, chunk, means.T, alpha=-1).min(1).indices], settled)
+
+        return in_chunks(from_the_best_start, rows, size=1024)
 
     def _mean(self, points: Tensor, bumps: Tensor) -> Tensor:
         return with_constant(points) @ self.linear + bumps @ self.on_bumps
@@ -65,7 +66,7 @@ class BestFit:
         factor = torch.linalg.cholesky_ex(slopes @ slopes.mT + identity(len(metric), rows)).L
         return torch.cholesky_solve(gradient[..., None], factor)[..., 0]
 
-    def _climb(self, rows: Tensor, points: Tensor) -> Tensor:
+    def _climb(self, rows: Tensor, points: Tensor, settled: float) -> Tensor:
         """The search stays where there were simulations. A last free step keeps summaries off the edge."""
         low, high = self.starts.aminmax(dim=0)
         cost, rate = self._cost(rows, points), torch.ones_like(rows[:, :1])
@@ -74,7 +75,7 @@ class BestFit:
             own, here = rows[moving], points[moving]
             tried = (here + rate * self._step_within(own, here, low, high)).clamp(low, high)
             new_cost = self._cost(own, tried)
-            better, goes_on = new_cost <= cost, (new_cost - cost).abs() > _SETTLED
+            better, goes_on = new_cost <= cost, (new_cost - cost).abs() > settled
             points = points.index_copy(0, moving, torch.where(better[:, None], tried, here))
             rate = torch.where(better[:, None], (2 * rate).clamp_max(1.0), rate / 3)
             moving, rate, cost = moving[goes_on], rate[goes_on], torch.where(better, new_cost, cost)[goes_on]

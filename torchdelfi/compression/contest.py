@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,17 +10,19 @@ from torch import Tensor
 from torchdelfi.compression.design import Simulations
 from torchdelfi.compression.information import false_gain, gain, information
 from torchdelfi.compression.kernel import Basis, smooth_basis, standard_coordinates
-from torchdelfi.compression.learned_score import linear_score
+from torchdelfi.compression.learned_score import Scope, linear_score
 from torchdelfi.compression.pieces import Piece, in_order
 from torchdelfi.features.by_part import Group
 
 TRIAL_FOLDS = 3  # few, as a contest takes dozens of fits
 _MOST_TRIED = 1500  # simulations on which a choice is made; more would rarely change it
 _LEAST_GAIN = 0.015  # nats, about the noise in a comparison of two sets of features
-_WIDE = 30  # a group of more features that tells nothing alone is not tried beside others
+_WIDE = 100  # features; a trial of more is slow, and is made only for a piece that promises a gain
 _PRIOR_SHARE = 0.1  # after rounds, the weight of what the summaries tell across the prior, unless the region is small
 _SMALL_REGION = 0.03  # of the prior; guards, and not the choice of features, then tell distant parameters apart
 _DRAFT_GAIN = 0.1  # nats; a round that is aimed with so much less loses nothing of note
+_MISFITTED = 0.8  # the mean weight of the distant simulations, below which a score may do better without them
+_STUCK = 0.5  # a feature with one value in more than this share of the near simulations hides its noise
 
 
 class Contest:
@@ -44,41 +47,72 @@ class Contest:
         self.smooth = smooth_basis(self.points)
         self.tried = slice(None, None, math.ceil(len(theta) / _MOST_TRIED))
         self._values: dict[Piece, Tensor] = {}
-        self._summaries: dict[tuple[Piece, ...], Tensor] = {}
+        self._weights: dict[tuple[Piece, ...], Tensor] = {}
+        self._trials: dict[tuple[tuple[Piece, ...], Scope], Tensor] = {}
 
     def simulations(
         self, pieces: Sequence[Piece], rows: slice = slice(None), basis: Basis | None = None
     ) -> Simulations:
-        for piece in pieces:
-            if piece not in self._values:
-                self._values[piece] = piece(self.rows, fitted=True)
-        features = torch.cat([self._values[piece][rows] for piece in pieces], 1)
+        return self._unweighted(pieces, rows, basis or self.smooth).weighted()
+
+    def _unweighted(self, pieces: Sequence[Piece], rows: slice, basis: Basis) -> Simulations:
+        features = torch.cat([self._features(piece)[rows] for piece in pieces], 1)
         groups = [torch.cat([piece(group) for piece in pieces], 1) for group in self._matched]
         moves = torch.cat([group - group.mean(0) for group in groups]) if groups else None
-        points, functions = self.points[rows], (basis or self.smooth).values[rows]
+        points, functions = self.points[rows], basis.values[rows]
         return Simulations(
             points, functions, features, self.judged[rows], torch.ones_like(points[:, 0]), self.groups[rows], moves
-        ).weighted()
+        )
 
-    def summaries(self, pieces: Sequence[Piece]) -> Tensor:
-        """The summaries of the tried rows, each from a fit that did not see it."""
-        if (ordered := in_order(pieces)) not in self._summaries:
-            trial = self.simulations(ordered, self.tried)
-            self._summaries[ordered] = linear_score(trial, TRIAL_FOLDS, trial=True).summaries
-        return self._summaries[ordered]
+    def _features(self, piece: Piece) -> Tensor:
+        if piece not in self._values:
+            self._values[piece] = piece(self.rows, fitted=True)
+        return self._values[piece]
+
+    def tried_simulations(self, pieces: tuple[Piece, ...]) -> Simulations:
+        """Only their weights are kept, as the features of all trials together would be large."""
+        simulations = self._unweighted(pieces, self.tried, self.smooth)
+        if pieces not in self._weights:
+            self._weights[pieces] = simulations.weighted().weights
+        return replace(simulations, weights=self._weights[pieces])
+
+    def may_drop_the_distant(self, pieces: tuple[Piece, ...]) -> bool:
+        """Whether the mean misfits them, and the near ones show every feature's noise, as counts of zero would not."""
+        trial = self.tried_simulations(pieces)
+        if not trial.weights[~trial.judged].mean() < _MISFITTED:
+            return False
+        near = trial.features[trial.judged]
+        is_stuck = (near == near.median(0).values).double().mean(0) > _STUCK
+        return not (is_stuck & (trial.features.amax(0) > trial.features.amin(0))).any()
+
+    def trial(self, pieces: tuple[Piece, ...], scope: Scope = Scope.NEAR) -> Tensor:
+        """The linear summaries of the tried rows, each from a fit that did not see it."""
+        if (pieces, scope) not in self._trials:
+            fit = linear_score(self.tried_simulations(pieces), TRIAL_FOLDS, trial=True, scope=scope)
+            self._trials[pieces, scope] = fit.summaries
+        return self._trials[pieces, scope]
+
+    def among(self, mask: Tensor, *summaries: Tensor) -> tuple[Tensor, ...]:
+        """The points, some summaries of the tried rows, and the groups, of those that a `mask` of all rows marks."""
+        rows = mask[self.tried]
+        return tuple(values[rows] for values in (self.points[self.tried], *summaries, self.groups[self.tried]))
+
+    def _summaries(self, pieces: Sequence[Piece]) -> Tensor:
+        """In a small region, a mean that misfits the distant simulations would favour pieces that make up for that."""
+        ordered = in_order(pieces)
+        is_alone = self.is_narrow and self.may_drop_the_distant(ordered)
+        return self.trial(ordered, Scope.NEAR_ALONE if is_alone else Scope.NEAR)
 
     def worth(self, pieces: Sequence[Piece]) -> float:
-        summaries = self.summaries(pieces)
-        points, judged, groups = (rows[self.tried] for rows in (self.points, self.judged, self.groups))
-        near = information(points[judged], summaries[judged], groups[judged])
-        if self.is_narrow or judged.all():
+        summaries = self._summaries(pieces)
+        near = information(*self.among(self.judged, summaries))
+        if self.is_narrow or self.judged.all():
             return near
-        return near + _PRIOR_SHARE * (information(points, summaries, groups) - near)
+        return near + _PRIOR_SHARE * (information(*self.among(torch.ones_like(self.judged), summaries)) - near)
 
     def _promise(self, kept: Sequence[Piece], piece: Piece) -> float:
         """What a piece's summaries add to those of others. That takes no fit, but misses noise that it would cancel."""
-        points, judged, groups = (rows[self.tried] for rows in (self.points, self.judged, self.groups))
-        return gain(points[judged], self.summaries(kept)[judged], self.summaries([piece])[judged], groups[judged])
+        return gain(*self.among(self.judged, self._summaries(kept), self._summaries([piece])))
 
     def entrants(self, groups: Sequence[Group]) -> tuple[dict[Piece, float], list[Piece]]:
         """What each piece is worth alone, and those of them that are the data's values in their best form."""
@@ -101,8 +135,8 @@ class Contest:
         first, *others = sorted(worths, key=worths.__getitem__, reverse=True)
         kept, record, needed = [first], worths[first], max(_LEAST_GAIN, false_gain(self.points))
         for piece in others:
-            is_idle = worths[piece] < _LEAST_GAIN and piece.group.width > _WIDE
-            if is_idle or (draft and self._promise(kept, piece) < _DRAFT_GAIN):
+            is_wide = sum(self._features(part).shape[1] for part in (*kept, piece)) > _WIDE
+            if (draft or is_wide) and self._promise(kept, piece) < (_DRAFT_GAIN if draft else _LEAST_GAIN):
                 continue
             if (worth := self.worth([*kept, piece])) > record + needed:
                 kept, record = [*kept, piece], worth

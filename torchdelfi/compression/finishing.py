@@ -33,8 +33,11 @@ class Compressed:
     compressor: Compressor
     usable: Tensor  # a mask of the rows that an estimator may use
     summaries: Tensor  # for an estimator: a learned one comes from a fit that did not see its row
-    direct: Tensor  # as the compressor gives them, and so a function of the data alone
     selection: Selection | None = None  # of the features, for the next round
+
+    def direct(self, known: Compressor, rows: Tensor) -> Tensor:
+        """The summaries of rows that have been through the `known` part, as a function of the data alone."""
+        return in_chunks(replace(self.compressor, stages=self.compressor.stages[len(known.stages) :]).rows, rows)
 
 
 def own_values(compression: Compression, rows: Tensor) -> Tensor:
@@ -66,21 +69,24 @@ def finished(
     if not (rows[successful] != rows[successful][0]).any():
         raise InputError("every simulation gave the same output, so there is nothing to learn from")
     if not compression.learns(rows.shape[1]):
-        return _without_redundant(Compressed(compression.known, torch.ones_like(successful), rows, rows), successful)
+        return _without_redundant(Compressed(compression.known, torch.ones_like(successful), rows), successful)
 
     points = compression.setting.parameters.on_circles(theta[successful])
     lesson = Lesson(
         points, rows[successful], rounds[successful], groups[successful], compression.matched, purpose, earlier
     )
     learned = _learned(compression, lesson, random)
-    direct, unseen = in_chunks(learned.compressor.rows, rows), successful.nonzero()[learned.unseen, 0]
+    unseen = successful.nonzero()[learned.unseen, 0]
     usable = torch.full_like(successful, len(unseen) == int(successful.sum()))
     usable[unseen] = usable[(~successful).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
     # The learned part says which of our features it kept, so those need no words of their own.
     known = replace(compression.known, description="") if compression.choice.function is None else compression.known
     compressor = known.then(to_device(learned.compressor, rows.device))
-    summaries = direct.index_copy(0, unseen, learned.summaries)
-    return _without_redundant(Compressed(compressor, usable, summaries, direct, learned.selection), successful)
+    summaries = rows.new_full((len(rows), learned.summaries.shape[1]), torch.nan)
+    summaries[unseen] = learned.summaries
+    if (others := finite_rows(rows).index_fill(0, unseen, False)).any():
+        summaries[others] = in_chunks(learned.compressor.rows, rows[others])
+    return _without_redundant(Compressed(compressor, usable, summaries, learned.selection), successful)
 
 
 def _learned(compression: Compression, lesson: Lesson, random: Random) -> Learned:
@@ -119,8 +125,7 @@ def _without_redundant(result: Compressed, successful: Tensor) -> Compressed:
     if not kept.all():
         dropped = f", without {int((~kept).sum())} constant or redundant column(s)"
         compressor = replace(compressor.keeping(kept), description=compressor.description + dropped)
-    summaries, direct = (rows[:, kept].where(finite[:, None], torch.nan) for rows in (result.summaries, result.direct))
-    return replace(result, compressor=compressor, summaries=summaries, direct=direct)
+    return replace(result, compressor=compressor, summaries=result.summaries[:, kept].where(finite[:, None], torch.nan))
 
 
 def _independent(rows: Tensor) -> Tensor:

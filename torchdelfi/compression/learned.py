@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.compressor import Compressor, Stage
+from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.contest import Contest
-from torchdelfi.compression.design import Simulations
 from torchdelfi.compression.information import robust_precision
-from torchdelfi.compression.learned_score import CrossFit, Scope
 from torchdelfi.compression.neural import neural_summaries
 from torchdelfi.compression.pieces import Piece, Pieces, described, in_order
 from torchdelfi.compression.rivals import Rivals, Score
+from torchdelfi.compression.score_fit import ScoreFit
 from torchdelfi.compression.screening import telling_columns
 from torchdelfi.core.groups import group_count, leaders, numbered
 from torchdelfi.core.purpose import Purpose
@@ -25,12 +25,8 @@ from torchdelfi.features.transforms import Picked
 SHORT = 10  # an estimator copes with this many values, or twice the parameters, so such data stay as they are
 _SCREENING_LOSS = 0.5  # nats that statistics may add, as they also read the scatter of the telling values themselves
 _GROWTH = 2.5  # of the number of simulations, after which features are chosen anew: in the third of equal rounds
-_EARLY_FOLDS = 4  # a posterior before the last round may be a little too wide
-_FOLDS = 8  # a fold's fit then has nearly the error of the whole, which is the one that an observation meets
-_FOLDS_OF_MANY, _MANY = 5, 4000  # with so many simulations that error is small either way
 _REACH = 1.5  # in radii of the last round: the simulations that count as near the posterior
 _ROWS_A_PARAMETER = 12  # fewer near the posterior cannot judge summaries, so all simulations do
-_SCOPES = {Scope.NEAR: "{}", Scope.ALL: "averaged over all; {}", Scope.NEAR_ALONE: "only the {}"}
 _NETWORK_FEWEST, _NETWORK_WIDEST = 2000, 1000  # simulations and features for which a network is worth a trial
 _NETWORK_GAIN = 0.25  # nats, to be worth half of the simulations
 
@@ -44,20 +40,20 @@ class Selection:
     simulations: int
     is_local: bool  # whether it was judged near a posterior
     is_draft: bool
-    iterated: tuple[Piece, ...] = ()  # those with which each simulation's best fit has beaten one linear score
+    best_fits: Score | None = None  # if they have beaten one linear score
 
     def refitted(self, contest: Contest, draft: bool) -> "Selection | None":
         """None if it is time to choose anew."""
         if len(contest.theta) >= _GROWTH * self.simulations or not (draft or (self.is_local and not self.is_draft)):
             return None
-        pieces = {old: old.refitted(contest.rows, contest.theta) for old in (*self.kept, *self.values, *self.iterated)}
+        chosen = self.kept, self.values, self.best_fits.pieces if self.best_fits else ()
+        pieces = {old: old.refitted(contest.rows, contest.theta) for old in set(chain(*chosen))}
         again = {old: piece for old, piece in pieces.items() if piece is not None}
         if len(again) < len(pieces):
             return None
-        kept, values, iterated = (
-            tuple(map(again.__getitem__, chosen)) for chosen in (self.kept, self.values, self.iterated)
-        )
-        return replace(self, kept=kept, values=values, iterated=iterated)
+        kept, values, iterated = (tuple(map(again.__getitem__, some)) for some in chosen)
+        best_fits = self.best_fits and replace(self.best_fits, pieces=iterated).extended(contest.points)
+        return replace(self, kept=kept, values=values, best_fits=best_fits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +83,7 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     near = _near_the_posterior(theta, lesson.rounds)
     contest = Contest(theta, lesson.rows, near, groups, lesson.matched, float(near[lesson.rounds == 0].double().mean()))
     if kind == "linear":
-        return _learned_score(Score(tuple(map(Piece, columns))), contest, lesson.purpose)
+        return _learned_score(ScoreFit(Score(tuple(map(Piece, columns))), contest, lesson.purpose))
     if kind == "auto" and (screened := _screened(contest, columns)) is not None:
         return screened
     selection = earlier = lesson.earlier and lesson.earlier.refitted(contest, draft)
@@ -97,8 +93,8 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     inputs = in_order(list(dict.fromkeys([*selection.kept, *selection.values])))
     if kind == "neural":
         return _learned_network(inputs, contest, random)
-    score, learned = _best_learned(selection, earlier is not None, contest, lesson)
-    learned = replace(learned, selection=replace(selection, iterated=score.pieces if score.basis else ()))
+    fit = _best_fitted(selection, earlier is not None, contest, lesson)
+    learned = _learned_score(fit, replace(selection, best_fits=fit.score if fit.score.basis else None))
     if group_count(groups) < _NETWORK_FEWEST or sum(piece.group.width for piece in inputs) > _NETWORK_WIDEST:
         return learned
     network = _learned_network(inputs, contest, random)
@@ -111,19 +107,19 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     return network if gain > _NETWORK_GAIN else learned
 
 
-def _best_learned(selection: Selection, is_reused: bool, contest: Contest, lesson: Lesson) -> tuple[Score, Learned]:
+def _best_fitted(selection: Selection, is_reused: bool, contest: Contest, lesson: Lesson) -> ScoreFit:
     """An earlier round's kind of score is kept, unless its best fits have lost their lead near the posterior."""
     kept, from_prior, draft = selection.kept, lesson.rounds == 0, lesson.purpose is Purpose.DRAFT
     rivals = Rivals(kept, contest, from_prior, draft)
-    if selection.iterated and (score := rivals.iterated(selection.iterated)) is not None:
-        learned = _learned_score(score, contest, lesson.purpose)
-        if rivals.still_leads(learned.summaries):
-            return score, learned
+    if selection.best_fits is not None:
+        fit = ScoreFit(selection.best_fits, contest, lesson.purpose)
+        if rivals.still_leads(fit.summaries):
+            return fit
     # Nearer to the posterior, a piece that only straightened the others may have become needless.
     if is_reused and not draft and len(kept) > 1:
         rivals = Rivals(contest.winners({piece: contest.worth([piece]) for piece in kept}), contest, from_prior, draft)
     score = rivals.best_linear() if is_reused and selection.is_local else rivals.best(selection.values)
-    return score, _learned_score(score, contest, lesson.purpose, contest.is_narrow)
+    return ScoreFit(score, contest, lesson.purpose, contest.is_narrow)
 
 
 def _screened(contest: Contest, columns: Sequence[Group]) -> Learned | None:
@@ -158,33 +154,9 @@ def _near_the_posterior(theta: Tensor, rounds: Tensor) -> Tensor:
     return torch.ones_like(rounds, dtype=torch.bool)
 
 
-def _learned_score(score: Score, contest: Contest, purpose: Purpose, guarded: bool = False) -> Learned:
-    simulations = contest.simulations(score.pieces, basis=score.basis)
-    is_final = purpose is Purpose.FINAL
-    folds = _EARLY_FOLDS if not is_final else _FOLDS if len(simulations) < _MANY else _FOLDS_OF_MANY
-    fit, device = score.fitted(simulations, folds, guarded), contest.points.device
-    stages: tuple[Stage, ...] = (Pieces(score.pieces), *fit.stages)
-    unlearned = _unlearned(score, simulations, fit, folds, guarded) if is_final else None
-    compressor = Compressor(_words(score, simulations, fit), stages, unlearned=unlearned, device=device)
-    return Learned(compressor, torch.arange(len(simulations), device=device), fit.summaries)
-
-
-def _unlearned(score: Score, simulations: Simulations, fit: CrossFit, folds: int, guarded: bool) -> float:
-    """What a fit loses falls as one over its simulations, so fits to halves show what the whole still loses."""
-    judged, halves = simulations.judged, score.fitted(simulations, 2, guarded, trial=True)
-    points, groups = simulations.points[judged], simulations.groups[judged]
-    of_most, of_half = (robust_precision(points, cross_fit.summaries[judged], groups) for cross_fit in (fit, halves))
-    return max(0.0, (of_most - of_half) / (2 - folds / (folds - 1)))
-
-
-def _words(score: Score, simulations: Simulations, fit: CrossFit) -> str:
-    method = "each simulation's best fit, by iterating" if score.basis else "a learned linear map,"
-    words = f"{described(score.pieces)}, then {method} the score of a mean and a covariance"
-    words += f" from {len(simulations):,} simulations"
-    if not simulations.judged.all():
-        near = f"{int(simulations.judged.sum()):,} near the posterior"
-        words += f" ({_SCOPES[score.scope].format(near)})"
-    return words + ", guided by matched seeds" * fit.guided
+def _learned_score(fit: ScoreFit, selection: Selection | None = None) -> Learned:
+    rows = torch.arange(len(fit.summaries), device=fit.summaries.device)
+    return Learned(fit.compressor(), rows, fit.summaries, selection)
 
 
 def _learned_network(pieces: tuple[Piece, ...], contest: Contest, random: Random) -> Learned:

@@ -10,7 +10,7 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.best_fit import BestFit, starts_among
+from torchdelfi.compression.best_fit import ROUGHLY_SETTLED, BestFit, starts_among
 from torchdelfi.compression.compressor import Columns, Projection, Stage
 from torchdelfi.compression.design import Simulations
 from torchdelfi.compression.emulator import Emulator
@@ -135,7 +135,7 @@ def iterated_score(simulations: Simulations, basis: Basis, folds: int, trial: bo
 
     def summarise(fold: Emulator, features: Tensor) -> Tensor:
         projection, best_fit = stages(fold)
-        return best_fit.search(projection(features), fold.mean(starts, functions))
+        return best_fit.search(projection(features), fold.mean(starts, functions), ROUGHLY_SETTLED)
 
     fits = _Fits(simulations, folds, trial)
     whole, summaries = fits.whole, fits.summaries(summarise)

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchdelfi.compression.contest import TRIAL_FOLDS, Contest
 from torchdelfi.compression.design import Design, Simulations
-from torchdelfi.compression.information import false_gain, robust_precision
+from torchdelfi.compression.information import false_gain, gain, robust_precision
 from torchdelfi.compression.kernel import Basis, fitted_metric, rough_basis
 from torchdelfi.compression.learned_score import CrossFit, Scope, iterated_score, linear_score
 from torchdelfi.compression.pieces import Piece, in_order
 from torchdelfi.core.groups import leaders
+from torchdelfi.core.tensors import spread
 
 # The nats across the prior by which each simulation's best fit must beat one linear score. The estimator undoes about
 # half a nat of a linear score's distortion itself. Rounds ask for more, as near a posterior a linear score distorts
@@ -25,8 +26,7 @@ _LOCAL_SLACK = 0.3  # nats by which it may seem worse near the posterior, which 
 _TINY, _LOCAL_LEAD = 4.0, 0.2
 _ERRATIC = 2.0  # nats for each parameter, so errors that are seven times as large
 _POOLING_NOISE = 1.5  # nats over the root of the number of near simulations, by which chance may favour pooling them
-_MISFITTED = 0.8  # the mean weight of the distant simulations, below which a score may do better without them
-_STUCK = 0.5  # a feature with one value in more than this share of the near simulations hides its noise
+_LEFT_OVER = 0.05  # nats that a linear score must add to best fits, for its pieces to be worth a trial of their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,15 @@ class Score:
             return iterated_score(simulations, self.basis, folds, trial)
         return linear_score(simulations, folds, guarded, trial, self.scope)
 
+    def extended(self, points: Tensor) -> "Score":
+        """Best fits with the same kernel, for simulations that follow on those of this basis.
+
+        The kernel was fitted to a few hundred rows, and so would be the next. Only the standard coordinates move.
+        """
+        assert self.basis is not None
+        metric = self.basis.kernel.metric / spread(points[: len(self.basis.values)])[:, None]
+        return Score(self.pieces, rough_basis(points, metric))
+
 
 class Rivals:
     """Trials of scores, beside the plain linear one of the pieces that a contest has `kept`."""
@@ -51,17 +60,14 @@ class Rivals:
         self._whitened: dict[tuple[Piece, ...], tuple[Tensor, Tensor]] = {}
 
     def _precision(self, summaries: Tensor, among: Tensor) -> float:
-        """What the summaries of the tried rows tell of those that a mask of all rows marks."""
-        contest = self._contest
-        points, groups, rows = (values[contest.tried] for values in (contest.points, contest.groups, among))
-        return robust_precision(points[rows], summaries[rows], groups[rows])
+        return robust_precision(*self._contest.among(among, summaries))
 
     def _near(self, summaries: Tensor) -> float:
         return self._precision(summaries, self._contest.judged)
 
     @cached_property
     def _plain_near(self) -> float:
-        return self._near(self._contest.summaries(self._kept))
+        return self._near(self._contest.trial(self._kept))
 
     @cached_property
     def _linear(self) -> tuple[Scope, float]:
@@ -69,11 +75,10 @@ class Rivals:
         contest, best, record = self._contest, Scope.NEAR, self._plain_near
         if self._draft or contest.judged[contest.tried].all():
             return best, record
-        trial = contest.simulations(self._kept, contest.tried)
         # Pooling must gain beyond chance, less what the other score owes to being the straighter among the near ones.
-        margin = _POOLING_NOISE / int(trial.judged.sum()) ** 0.5 - false_gain(contest.points)
-        for scope in (Scope.ALL, Scope.NEAR_ALONE) if _may_drop_the_distant(trial) else (Scope.ALL,):
-            near = self._near(linear_score(trial, TRIAL_FOLDS, trial=True, scope=scope).summaries)
+        margin = _POOLING_NOISE / int(contest.judged[contest.tried].sum()) ** 0.5 - false_gain(contest.points)
+        for scope in (Scope.ALL, Scope.NEAR_ALONE) if contest.may_drop_the_distant(self._kept) else (Scope.ALL,):
+            near = self._near(contest.trial(self._kept, scope))
             if near > record + margin * (scope is Scope.ALL):
                 best, record = scope, near
         return best, record
@@ -92,9 +97,10 @@ class Rivals:
         curved = [piece for piece in values if fitted_metric(*self._white((piece,)), quick=True) is not None]
         sources = {piece.group.source for piece in curved}
         own = in_order([*curved, *(piece for piece in self._kept if piece.group.source not in sources)])
-        record = self._precision(contest.summaries(self._kept), self._from_prior) + self._margin
+        plain = contest.trial(self._kept)
+        record = self._precision(plain, self._from_prior) + self._margin
         for pieces in dict.fromkeys([own, self._kept]):
-            if (self._draft and best is not None) or (candidate := self.iterated(pieces)) is None:
+            if (candidate := self._iterated(pieces)) is None:
                 continue
             trial = contest.simulations(pieces, contest.tried, candidate.basis)
             summaries = candidate.fitted(trial, TRIAL_FOLDS, trial=True).summaries
@@ -103,6 +109,8 @@ class Rivals:
             is_erratic = near - everywhere > _ERRATIC * contest.points.shape[1]
             if everywhere > record and not is_erratic and near > max(self._least_near, self._linear[1] - _LOCAL_SLACK):
                 best, record = candidate, everywhere
+                if self._draft or gain(*contest.among(contest.judged, summaries, plain)) < _LEFT_OVER:
+                    break
         return best or self.best_linear()
 
     @property
@@ -120,7 +128,7 @@ class Rivals:
         is_tiny = self._contest.is_narrow and self._plain_near > _TINY and not self._draft
         return self._plain_near + (_LOCAL_LEAD if is_tiny else -_LOCAL_SLACK)
 
-    def iterated(self, pieces: tuple[Piece, ...]) -> Score | None:
+    def _iterated(self, pieces: tuple[Piece, ...]) -> Score | None:
         """None if their mean is straight."""
         metric = fitted_metric(*self._white(pieces))
         return None if metric is None else Score(pieces, rough_basis(self._contest.points, metric))
@@ -128,17 +136,9 @@ class Rivals:
     def _white(self, pieces: tuple[Piece, ...]) -> tuple[Tensor, Tensor]:
         """The parameters of independent simulations, and their features in units of the noise."""
         if pieces not in self._whitened:
-            trial = self._contest.simulations(pieces, self._contest.tried)
+            trial = self._contest.tried_simulations(pieces)
             trial = trial[leaders(trial.groups)]
             design = Design(trial)
             noise = design.noise(design.residuals()[0])
             self._whitened[pieces] = trial.points, (trial.features - design.centre) / noise.where(noise > 0, torch.inf)
         return self._whitened[pieces]
-
-
-def _may_drop_the_distant(simulations: Simulations) -> bool:
-    """Whether the mean misfits them, and the near ones show every feature's noise, as counts of zero would not."""
-    features, near = simulations.features, simulations.features[simulations.judged]
-    is_stuck = (near == near.median(0).values).double().mean(0) > _STUCK
-    varies = features.amax(0) > features.amin(0)
-    return bool(simulations.weights[~simulations.judged].mean() < _MISFITTED and not (is_stuck & varies).any())

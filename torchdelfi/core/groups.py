@@ -19,7 +19,7 @@ def numbered(groups: Tensor) -> Tensor:
 
 
 def group_count(groups: Tensor) -> int:
-    return len(groups) if (groups.diff() > 0).all() else len(groups.unique())  # the first is usual, and far quicker
+    return len(groups.unique())
 
 
 def sums(values: Tensor, groups: Tensor) -> Tensor:

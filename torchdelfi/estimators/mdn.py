@@ -14,7 +14,7 @@ from torchdelfi.core.networks import FOLDS, Effort, Folds, Layers, Weights
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import cholesky, covariance
+from torchdelfi.core.tensors import cholesky
 from torchdelfi.estimators import network
 from torchdelfi.estimators.carrying import carried_over
 from torchdelfi.estimators.exponential import fit_family, scatter_follows_slope
@@ -99,14 +99,6 @@ def _effort(examples: Examples) -> Effort:
     return replace(effort, checks=_DRAFT_CHECKS) if examples.draft else effort
 
 
-def _beats_a_gaussian(mixture: Mixture, points: Tensor) -> bool:
-    """On its own points, by a nat for each further number (Akaike). One that does not would lose on new points."""
-    count, size = mixture.means.shape
-    gaussian = Mixture(points.new_zeros(1), points.mean(0)[None], covariance(points)[None])
-    numbers = (count - 1) * (size + 1) * (size + 2) / 2
-    return bool((mixture.log_prob(points) - gaussian.log_prob(points)).sum() > numbers)
-
-
 class _Ladder:
     """The best networks so far, and the starting points of larger ones."""
 
@@ -176,19 +168,20 @@ class _Ladder:
         size, factor = noise.shape[1], cholesky(self.frame.gaussian().covariances[0])
         fits = [EM(torch.linalg.solve(factor, points).T, shrinkage=size + 1.0) for points in noise]
         best, record = None, self._heldout
+
+        def layers_of(mixtures: list[Mixture]) -> Layers:
+            return network.mixture_layers([mixture.moved(factor, torch.zeros_like(factor[0])) for mixture in mixtures])
+
         for count in (min(2**power, most) for power in range(1, (most - 1).bit_length() + 1)):
             if count * (size + 1) * _ROWS_A_NUMBER > rows.shape[1]:
                 break
             fitted = (em.fit(em.start(count, self._random), _EM_STEPS, _EM_TOLERANCE) for em in fits)
             first = next(fitted)
-            if best is None and not _beats_a_gaussian(first, fits[0].points):
+            if best is None and not self._helps_the_first_member(layers_of([first] * FOLDS)):
                 if count > 2:
                     break
                 continue
-            mixtures = [first, *fitted]
-            layers = network.mixture_layers(
-                [mixture.moved(factor, torch.zeros_like(factor[0])) for mixture in mixtures]
-            )
+            layers = layers_of([first, *fitted])
             heldout = self._folds.scores(self._score, self.weights | {"mixture": layers})
             # The first mixture must be clearly better than none, and a larger one only better.
             if networks.gains(heldout, record, self._folds.groups, 2.0 if best is None else 0.0):
@@ -196,3 +189,8 @@ class _Ladder:
             elif count > 2:
                 break
         return best
+
+    def _helps_the_first_member(self, mixture: Layers) -> bool:
+        """On its held-out rows. One that does not would seldom gain clearly on all, so the others need no fit."""
+        rows = self._folds.heldout[:, :_EM_ROWS]
+        return bool(self._score(self.weights | {"mixture": mixture}, rows)[0].mean() > self._heldout[rows[0]].mean())

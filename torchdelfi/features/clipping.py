@@ -44,8 +44,8 @@ class Clipping:
             if ((data - fitted).abs() > _FAR * scale).double().mean() < _FAR_SHARE / 4:
                 return None
             values = fitted + (data - fitted).clamp(-_CLIP * scale, _CLIP * scale)
-        centre = fitted.mean(0)
-        _, strengths, axes = torch.linalg.svd((fitted - centre) / scale, full_matrices=False)
+        centre, span = fitted.mean(0), torch.linalg.qr(features).Q
+        _, strengths, axes = torch.linalg.svd(span.T @ (fitted - centre) / scale, full_matrices=False)
         real = strengths > _ABOVE_NOISE * (data.shape[1] ** 0.5 + features.shape[1] ** 0.5)
         heavy = ((data - fitted).abs() > _FAR * scale).double().mean() > _FAR_SHARE
         return cls(centre, scale, axes[real].T) if heavy and 0 < 3 * real.sum() <= data.shape[1] else None

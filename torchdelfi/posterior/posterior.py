@@ -77,7 +77,9 @@ class Posterior:
         (torch.Size([10, 1]), 4)
     """
 
-    def __init__(self, prior: Prior, factors: tuple[Factor, ...], seed: int, near: Mixture | None = None) -> None:
+    def __init__(
+        self, prior: Prior, factors: tuple[Factor, ...], seed: int, guide: Mixture | None = None, rough: bool = False
+    ) -> None:
         self.prior, self.names, self.product = prior, prior.names, Product(factors, prior.names)
         self.summary = factors[0].summaries[0]
         self.warnings: list[str] = []
@@ -90,16 +92,22 @@ class Posterior:
             Random(derive(seed, "sampler"), self.summary.device),
             Unbounded.of(prior, self.summary.device),
         )
-        target = Target(prior, coordinates, lambda theta: self.product.log_prob(theta[0])[None])
-        self.sampler = Sampler.of(target, random, near)
+        target = Target(prior, coordinates, lambda theta: self.product.log_prob(theta[0])[None], guide)
+        self.sampler = Sampler.of(target, random, rough)
         self.survey = coordinates.backward(self.sampler.equal(_SURVEY, random).z[0])
 
     @classmethod
     def of(
-        cls, prior: Prior, likelihood: Likelihood, observed: Tensor, seed: int, near: Mixture | None = None
+        cls,
+        prior: Prior,
+        likelihood: Likelihood,
+        observed: Tensor,
+        seed: int,
+        guide: Mixture | None = None,
+        rough: bool = False,
     ) -> "Posterior":
         """Of one observation's summaries."""
-        return cls(prior, (Factor(likelihood, observed[None], prior.names),), seed, near)
+        return cls(prior, (Factor(likelihood, observed[None], prior.names),), seed, guide, rough)
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
         """Equally weighted float64 samples of shape (*sample_shape, parameters), without derived ones.

@@ -120,9 +120,9 @@ class Sampler:
     healthy: bool
 
     @classmethod
-    def of(cls, target: Target, random: Random, near: Mixture | None = None) -> "Sampler":
-        """A mixture that is `near` the posterior and covers it saves the search, where a rough result will do."""
-        if near is not None and (draws := _from_near(target, near, random)) is not None:
+    def of(cls, target: Target, random: Random, rough: bool = False) -> "Sampler":
+        """Where a `rough` result will do, a guide that covers the posterior saves the search."""
+        if rough and target.guide is not None and (draws := _from_near(target, target.guide, random)) is not None:
             return cls._weighted(target, draws, 0, True)
         size = _particles(target, _PARTICLES)
         particles, tempered, stages = smc.temper(target, 1, size, random)

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.errors import DelfiError
+from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import cholesky, identity, log_mean_exp
+from torchdelfi.core.tensors import cholesky, identity, log_diagonal, log_mean_exp, standard_normal_log_prob
 from torchdelfi.priors.unbounded import Unbounded
 
 MOST_STAGES = 150  # bounds the time; each gains about a nat
@@ -22,7 +23,8 @@ _SMALLEST_STEP, _BISECTIONS = 90, 12  # the power's step is sought down to exp(-
 _WIDENING = 1.1  # of the Gaussian fit, so that its draws cover the particles' tails
 _SLOWEST = 0.1  # the share of a batch's posteriors that need not have moved enough
 _JUMPS = 1.5  # of the average particle at each stage, after which few still have a twin
-_FEWEST_JUMPS = 0.05  # where a smaller share of the Gaussian's draws is accepted, they are not worth their time
+_FEWEST_JUMPS = 0.05  # where a smaller share of the independent draws is accepted, they are not worth their time
+_AMPLE_JUMPS = 0.3  # and where a larger one is, one local step is enough, for the particles that they never move
 # A tenth of the steps hop between modes. The others reach from the length that is best for a Gaussian down to a
 # fiftieth of it, for thin ridges.
 _HOPS, _BEST_LENGTH, _SHORTEST = 0.1, 1.7, 0.02
@@ -60,6 +62,7 @@ class Target:
     prior: Distribution
     coordinates: Unbounded
     log_likelihood: Callable[[Tensor], Tensor]  # from (posteriors, particles, parameters)
+    guide: Mixture | None = None  # an earlier guess at the posterior, which speeds the search but cannot bias it
 
     @torch.no_grad()
     def __call__(self, z: Tensor) -> Particles:
@@ -114,26 +117,57 @@ def _largest_step(log_likelihood: Tensor, most: Tensor) -> Tensor:
     return torch.where((most == 0) | (effective_share(most * log_likelihood)[:, None] > wanted), most, low.exp())
 
 
+class _Gaussians:
+    """One that is fitted to the particles of each posterior."""
+
+    def __init__(self, z: Tensor) -> None:
+        self._shape, self._mean = z.shape, z.mean(1, keepdim=True)
+        covariance = (z - self._mean).mT @ (z - self._mean) / z.shape[1]
+        self._factor = _WIDENING * cholesky(covariance + 1e-28 * identity(z.shape[2], z))
+
+    def sample(self, random: Random) -> Tensor:
+        return self._mean + random.normal(*self._shape) @ self._factor.mT
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        white = torch.linalg.solve_triangular(self._factor, (z - self._mean).mT, upper=False).mT
+        return standard_normal_log_prob(white) - log_diagonal(self._factor)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Guide:
+    """A mixture in the place of those."""
+
+    mixture: Mixture
+    shape: torch.Size
+
+    def sample(self, random: Random) -> Tensor:
+        return self.mixture.sample(self.shape[:2].numel(), random).view(self.shape)
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        return self.mixture.log_prob(z.flatten(0, 1)).view(self.shape[:2])
+
+
 def moved(target: Target, particles: Particles, power: Tensor | float, random: Random, jumps: float) -> Particles:
-    """Alternate draws from a Gaussian fit with differential evolution, until the particles have made some jumps."""
-    batch, size, count = particles.z.shape
-    mean = particles.z.mean(1, keepdim=True)
-    covariance = (particles.z - mean).mT @ (particles.z - mean) / size
-    factor = _WIDENING * cholesky(covariance + 1e-28 * identity(count, mean))
-    made, is_gaussian = mean.new_zeros(batch), True
-    for _ in range(round(jumps * (4 + count))):
-        if is_gaussian:
-            noise = random.normal(batch, size, count)
-            tried = target(mean + noise @ factor.mT)
-            white = torch.linalg.solve_triangular(factor, (particles.z - mean).mT, upper=False).mT
-            back = 0.5 * (noise.square().sum(2) - white.square().sum(2))
-            particles, jumped = particles.after(
-                tried, tried.log_density(power) - particles.log_density(power) + back, random
-            )
+    """Alternate independent draws with differential evolution, until the particles have made some jumps.
+
+    The draws come from a Gaussian fit, or from the target's guide if that fits the particles better.
+    """
+    batch, _, count = particles.z.shape
+    source: _Gaussians | _Guide = _Gaussians(particles.z)
+    if target.guide is not None:
+        guide = _Guide(target.guide, particles.z.shape)
+        source = guide if guide.log_prob(particles.z).mean() > source.log_prob(particles.z).mean() else source
+    made, accepted = particles.z.new_zeros(batch), 1.0
+    for step in range(round(jumps * (4 + count))):
+        if accepted > _FEWEST_JUMPS:
+            tried = target(source.sample(random))
+            old, new = (some.log_density(power) - source.log_prob(some.z) for some in (particles, tried))
+            particles, jumped = particles.after(tried, new - old, random)
             made += jumped.double().mean(1)
-            is_gaussian = bool(jumped.double().mean() > _FEWEST_JUMPS)
-        particles, stepped = evolved(target, particles, power, random)
-        made += stepped.double().mean(1) / (1 + count)
+            accepted = float(jumped.double().mean())
+        if not step or accepted < _AMPLE_JUMPS:
+            particles, stepped = evolved(target, particles, power, random)
+            made += stepped.double().mean(1) / (1 + count)
         if made.quantile(_SLOWEST) > jumps:
             break
     return particles

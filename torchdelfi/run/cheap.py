@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.finishing import Compressed
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import group_count, leaders, numbered
@@ -62,12 +61,6 @@ def corrected(cheap: Training, costly: Training, likelihood: Likelihood, random:
     bias, left = ((offset.square() / variances)[count:].sum(1).median().sqrt() for offset in (shift, error))
     tests = replace(costly, summary=summaries[count:], refits=False)
     return Corrected(replace(cheap, summary=summaries[:count]), tests, float(bias), float(left))
-
-
-def costly_summaries(taught: Compressed, known_stages: int, rows: Tensor) -> Compressed:
-    """The compressor that the cheap simulations have taught, on reduced costly ones, which it has not seen."""
-    summaries = in_chunks(replace(taught.compressor, stages=taught.compressor.stages[known_stages:]).rows, rows)
-    return Compressed(taught.compressor, torch.ones_like(rows[:, 0], dtype=torch.bool), summaries, summaries)
 
 
 def verdict(

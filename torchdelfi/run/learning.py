@@ -149,8 +149,9 @@ class Learner:
         """The fit to the corrected cheap simulations, unless that to the costly `alone` is better."""
         prior, known = self.parameters.inferred, self.compression.known
         taught = self._of_the_cheap = self._of_the_cheap or self._cheap_alone(costly)
-        compressed = cheap.costly_summaries(taught.compressed, len(known.stages), costly.rows)
-        unseen = Training(costly.theta, compressed.summaries, costly.round, costly.groups)
+        summaries = taught.compressed.direct(known, costly.rows)
+        compressed = Compressed(taught.compressed.compressor, torch.ones_like(costly.round).bool(), summaries)
+        unseen = Training(costly.theta, summaries, costly.round, costly.groups)
         correction = cheap.corrected(taught.training, unseen, taught.likelihood, random)
         likelihood = fit_likelihood(correction.stand_ins, prior, self.estimator, None, random)
         helps, note = cheap.verdict(likelihood, correction, alone.training, prior, self.estimator, random)
@@ -189,9 +190,11 @@ class Learner:
     ) -> tuple[RawReference | None, RawReference | None]:
         """What the summaries leave of the raw data, and of their statistics as maps and catalogues."""
         rows = (compressed.usable & leaders(simulations.groups))[: len(simulations.overview)].nonzero()[:, 0]
+        known = self.compression.known
+        white = cloud.white(compressed.direct(known, simulations.rows[rows]))
 
         def reference(values: Tensor, reader: Features | None) -> RawReference | None:
-            found = RawReference.of(simulations.theta[rows], values, cloud.white(compressed.direct[rows]))
+            found = RawReference.of(simulations.theta[rows], values, white)
             return found and replace(found, overview=reader)
 
         raw = (
@@ -199,7 +202,6 @@ class Learner:
             if compressed.compressor.reduces
             else None
         )
-        known = self.compression.known
         if not isinstance(known.features, ByPart) or known.stages:
             return raw, None
         columns = columns_of(group for group in known.features.groups if not group.is_values)

@@ -126,10 +126,11 @@ class Loop:
             model = self._learn(self._purpose, model)
             assert model.observed_summary is not None
             target = target_of(model.likelihood, model.observed_summary[None], model.prior)
+            target = target if proposal is None else replace(target, guide=proposal.mixture)
             if self._remaining or proposal is None:  # after the last round, its own proposal covers the posterior
                 proposal = Proposal.around(target, model.prior, self._learner.random("proposal", len(self._batches)))
             arguments = model.prior, model.likelihood, model.observed_summary, self._learner.seed
-            previous, posterior = posterior, Posterior.of(*arguments, near=proposal.mixture)
+            previous, posterior = posterior, Posterior.of(*arguments, guide=proposal.mixture, rough=True)
             if posterior.sampler.stages:  # it needed a search of its own, as the proposal's quicker one missed it
                 proposal = replace(proposal, mixture=posterior.sampler.mixture)
             if previous is not None:
