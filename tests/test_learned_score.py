@@ -81,14 +81,16 @@ def test_best_fits_must_tell_more_than_the_linear_score_of_a_tiny_region():
     assert leads == [True, False, False]
 
 
-def test_a_draft_keeps_a_piece_that_tells_of_another_parameter_and_never_fits_one_that_repeats():
+def test_a_draft_keeps_a_piece_that_tells_of_another_parameter_and_never_fits_one_that_repeats(monkeypatch):
     rng = np.random.default_rng(0)
     theta, groups = rng.normal(size=(250, 2)), torch.arange(250)
     rows = torch.from_numpy(rng.normal(theta[:, [0, 0, 1]], [0.02, 0.3, 0.5]))
     sharp, blunt, other = (Piece(Group("the data", VALUES, column, column + 1)) for column in range(3))
     contest = Contest(torch.from_numpy(theta), rows, groups >= 0, groups, [])
-    assert contest.winners({piece: contest.worth([piece]) for piece in (sharp, blunt, other)}, True) == (sharp, other)
-    assert (sharp, blunt) not in contest._summaries
+    worths, worth, tried = {piece: contest.worth([piece]) for piece in (sharp, blunt, other)}, contest.worth, []
+    monkeypatch.setattr(contest, "worth", lambda pieces: tried.append(pieces) or worth(pieces))
+    assert contest.winners(worths, hasty=True) == (sharp, other)
+    assert tried == [[sharp, other]]
 
 
 def test_telling_columns_are_found_anywhere_in_wide_data():

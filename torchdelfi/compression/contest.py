@@ -20,7 +20,7 @@ _LEAST_GAIN = 0.015  # nats, about the noise in a comparison of two sets of feat
 _WIDE = 100  # features; a trial of more is slow, and is made only for a piece that promises a gain
 _PRIOR_SHARE = 0.1  # after rounds, the weight of what the summaries tell across the prior, unless the region is small
 _SMALL_REGION = 0.03  # of the prior; guards, and not the choice of features, then tell distant parameters apart
-_DRAFT_GAIN = 0.1  # nats; a round that is aimed with so much less loses nothing of note
+_HASTY_GAIN = 0.1  # nats; a round that is aimed with so much less loses nothing of note
 _MISFITTED = 0.8  # the mean weight of the distant simulations, below which a score may do better without them
 _STUCK = 0.5  # a feature with one value in more than this share of the near simulations hides its noise
 
@@ -127,20 +127,20 @@ class Contest:
             values += [best] * piece.group.is_values
         return worths, values
 
-    def winners(self, worths: dict[Piece, float], draft: bool = False) -> tuple[Piece, ...]:
+    def winners(self, worths: dict[Piece, float], hasty: bool = False) -> tuple[Piece, ...]:
         """Add the pieces from the best down while they gain, and then drop any that later ones have made needless.
 
-        A `draft` tries only those that promise much, and drops none.
+        If `hasty`, try only those that promise much, and drop none.
         """
         first, *others = sorted(worths, key=worths.__getitem__, reverse=True)
         kept, record, needed = [first], worths[first], max(_LEAST_GAIN, false_gain(self.points))
         for piece in others:
             is_wide = sum(self._features(part).shape[1] for part in (*kept, piece)) > _WIDE
-            if (draft or is_wide) and self._promise(kept, piece) < (_DRAFT_GAIN if draft else _LEAST_GAIN):
+            if (hasty or is_wide) and self._promise(kept, piece) < (_HASTY_GAIN if hasty else _LEAST_GAIN):
                 continue
             if (worth := self.worth([*kept, piece])) > record + needed:
                 kept, record = [*kept, piece], worth
-        for piece in kept[:-1] if len(kept) > 2 and not draft else ():
+        for piece in kept[:-1] if len(kept) > 2 and not hasty else ():
             rest = [other for other in kept if other is not piece]
             if (worth := self.worth(rest)) >= record:
                 kept, record = rest, worth

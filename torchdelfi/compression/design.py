@@ -73,6 +73,8 @@ class Design:
         self.variances, axes = principal_axes(functions)  # of the curved functions' coefficients, under the process
         self._from_curved = axes / self.variances.sqrt()
         self.curved = functions @ self._from_curved
+        self._basis = torch.cat([self.linear, self.curved], 1)
+        self.projections = self._basis.T @ self.features
         # Where rows share their noise, a coefficient has so many times the variance that their number suggests.
         self._independent, self.inflation = group_count(simulations.groups), 1.0
         if self._independent < len(simulations):
@@ -86,12 +88,11 @@ class Design:
 
     def residuals(self) -> tuple[Tensor, Tensor]:
         """Of a generous fit, each with the variance of its weighted noise; and each row's degree of freedom."""
-        count = max(0, self._independent // _ROWS_A_FUNCTION - self.linear.shape[1])
-        basis = torch.cat([self.linear, self.curved[:, :count]], 1)
+        count = max(self.linear.shape[1], self._independent // _ROWS_A_FUNCTION)
+        basis = self._basis[:, :count]
         freedom = (1 - self.inflation * basis.square().sum(1)).clamp_min(_LEAST_FREEDOM)
-        return torch.addmm(self.features, basis, basis.T @ self.features, alpha=-1).div_(
-            freedom.sqrt()[:, None]
-        ), freedom
+        residuals = torch.addmm(self.features, basis, self.projections[:count], alpha=-1)
+        return residuals.div_(freedom.sqrt()[:, None]), freedom
 
     def noise(self, residuals: Tensor) -> Tensor:
         """Each feature's standard deviation among the judged simulations, or zero if it is constant throughout."""

@@ -17,6 +17,7 @@ from torchdelfi.core.tensors import identity, leading_axes, principal_axes, whit
 _MOST_CURVED = 60  # directions; a narrow line that moves across its data needs some tens
 _EDGE_MARGIN = 1.1  # over the largest variance that noise alone gives a direction
 _EDGE_SCATTER = 4.0  # and in units of the noise, as that limit is far from sharp for few features
+_LEAST_SHARE = 1e-4  # of a function that is signal; one with less would not turn the directions, and only costs time
 _LEAST_MOVE = 1e-4  # in units of the noise: a direction in which matched simulations differ by less is rounding
 _NEW_DIRECTION = 0.1  # the share of a unit vector's square that must lie outside a span for it to add to the span
 _FLOOR = 0.01  # the least variance of a direction, where features with no noise at all leave it none
@@ -41,12 +42,12 @@ class Emulator:
         design, judged = Design(simulations), simulations.judged
         residuals, row_freedom = design.residuals()
         freedom, error = float(row_freedom[judged].sum()) / design.inflation, design.inflation**0.5
-        local = LocalWhitening.of(residuals[judged], design.noise(residuals), freedom)
-        noise = local(residuals[judged])
+        near = residuals[judged]
+        local = LocalWhitening.of(near, design.noise(residuals), freedom)
+        noise = local(near)
         modes, size = SharedModes.of(noise, freedom), max(1, int(noise.any(0).sum()))
 
-        bases = design.linear, design.curved
-        linear, curved = (modes.damped(local(basis.T @ design.features)) / error for basis in bases)
+        linear, curved = (modes.damped(local(design.projections)) / error).tensor_split([design.linear.shape[1]])
         moves = noise[:0] if simulations.moves is None else local(simulations.moves)
         known = _span(modes.damped(moves), size)
         # The slopes are turned to the directions in which they are strongest and weakest, as each is shrunk on its own.
@@ -91,7 +92,7 @@ def _real_axes(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tens
     """The principal axes that noise in `size` dimensions cannot explain, and their strengths in units of that noise."""
     shares = signal_shares(coefficients.square().sum(1, keepdim=True) / size, variances)
     shares = shares / shares.max()
-    values, axes = leading_axes(shares.sqrt() * coefficients, _MOST_CURVED)
+    values, axes = leading_axes((shares.sqrt() * coefficients)[shares[:, 0] > _LEAST_SHARE], _MOST_CURVED)
     real = values > _EDGE_MARGIN * (size**0.5 + shares.sum().sqrt()) ** 2 + _EDGE_SCATTER
     return axes[:, real], values[real].sqrt()
 

@@ -20,6 +20,7 @@ from torchdelfi.core.tensors import (
 )
 
 _RESOLVED = 1e-7  # centres are added until the kernel is known to this share of its size everywhere
+_FAINTEST = -60.0  # the logarithm of a bump, below which arithmetic would slow down as it underflows
 _SMOOTH_FUNCTIONS = 80  # enough for all cubic terms of six parameters
 _ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
 _FEWEST_ROUGH, _ROWS_A_FUNCTION = 250, 4  # further functions would be shrunk to nearly nothing
@@ -50,7 +51,7 @@ class Kernel:
 
 def _bumps(points: Tensor, centres: Tensor) -> Tensor:
     exponent = torch.addmm(-0.5 * centres.square().sum(1), points, centres.T)
-    return exponent.sub_(0.5 * points.square().sum(1, keepdim=True)).clamp_(-60.0, 0.0).exp_()
+    return exponent.sub_(0.5 * points.square().sum(1, keepdim=True)).clamp_(_FAINTEST, 0.0).exp_()
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +67,14 @@ class Basis:
         """Each centre is the simulation that the earlier ones predict worst."""
         candidates = thinned(points, 2000) @ metric
         factor, unknown = points.new_zeros(most, len(candidates)), torch.ones_like(candidates[:, 0])
-        chosen: list[int] = []
-        while len(chosen) < most and unknown.max() > _RESOLVED:
-            step, best = len(chosen), int(unknown.argmax())
-            column = _bumps(candidates[best, None], candidates)[0] - factor[:step, best] @ factor[:step]
-            factor[step] = column / unknown[best].sqrt()
-            unknown = unknown - factor[step].square()
+        halves, chosen = -0.5 * candidates.square().sum(1), list[int]()
+        for step, column in enumerate(factor):
+            best = int(unknown.argmax())
+            if (largest := float(unknown[best])) <= _RESOLVED:
+                break
+            bumps = torch.addmv(halves + halves[best], candidates, candidates[best]).clamp_(_FAINTEST, 0.0).exp_()
+            torch.addmv(bumps, factor[:step].T, factor[:step, best], alpha=-1, out=column).div_(math.sqrt(largest))
+            unknown.addcmul_(column, column, value=-1)
             chosen.append(best)
         triangle = factor[: len(chosen), chosen]
         mixing = torch.linalg.solve_triangular(triangle, identity(len(chosen), points), upper=True)

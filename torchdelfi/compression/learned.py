@@ -89,7 +89,10 @@ def learn(kind: str, lesson: Lesson, columns: Sequence[Group], random: Random) -
     selection = earlier = lesson.earlier and lesson.earlier.refitted(contest, draft)
     if selection is None:
         worths, values = contest.entrants(columns)
-        selection = Selection(contest.winners(worths, draft), tuple(values), len(theta), not near.all(), draft)
+        # Where the mean curves, most pieces would gain only by straightening it, which best fits do better.
+        is_curved = lesson.earlier is not None and lesson.earlier.best_fits is not None
+        kept = contest.winners(worths, hasty=draft or is_curved)
+        selection = Selection(kept, tuple(values), len(theta), not near.all(), draft)
     inputs = in_order(list(dict.fromkeys([*selection.kept, *selection.values])))
     if kind == "neural":
         return _learned_network(inputs, contest, random)

@@ -35,11 +35,12 @@ class LocalWhitening:
     def of(cls, residuals: Tensor, noise: Tensor, freedom: float) -> "LocalWhitening":
         """`residuals` have `freedom` degrees of freedom. `noise` is at least their standard deviation, or zero."""
         scale = torch.where(noise > 0, 1 / noise, 0.0)
-        z, blocks = residuals * scale, []
+        z, blocks, before = residuals * scale, [], residuals.new_zeros(0, 0)
         for start in range(0, z.shape[1], _BLOCK):
             first = max(0, start - _BLOCK)
-            window = z[:, first : start + _BLOCK]
-            covariance = window.T @ window / len(z)
+            own = z[:, start : start + _BLOCK].T @ z[:, first : start + _BLOCK] / len(z)
+            covariance = torch.cat([torch.cat([before, own[:, : start - first].T], 1), own])
+            before = own[:, start - first :]
             covariance.diagonal().copy_(scale[first : start + _BLOCK] > 0)  # the rest of the noise is independent
             blocks.append((first, _sparse_factor(covariance, start - first, freedom)))
         return cls(scale, tuple(blocks))

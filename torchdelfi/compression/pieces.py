@@ -12,7 +12,8 @@ from torchdelfi.features.clipping import Clipping
 from torchdelfi.features.scatter import Scatter
 from torchdelfi.features.transforms import Logarithms, Squares, Standardised, Transform
 
-_MOST_SQUARED = 2000  # the squares of more values add more noise than a thousand simulations can weigh
+# The squares of more values for each simulation add more noise than those can weigh. The second limit bounds the time.
+_SQUARED_A_ROW, _MOST_SQUARED = 3, 2000
 
 
 @storable("piece")
@@ -60,7 +61,8 @@ class Piece:
         standard = Standardised.of(self(rows), theta)
         z = standard(self(rows))
         is_binary = ((z == z.amin(0)) | (z == z.amax(0))).all()  # then the squares only repeat the values
-        transforms = Scatter.of(z, theta), None if is_binary or z.shape[1] > _MOST_SQUARED else Squares()
+        is_too_wide = z.shape[1] > min(_SQUARED_A_ROW * len(z), _MOST_SQUARED)
+        transforms = Scatter.of(z, theta), None if is_binary or is_too_wide else Squares()
         return [Piece(self.group, (*self.transforms, standard, transform)) for transform in transforms if transform]
 
 

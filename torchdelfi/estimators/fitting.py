@@ -88,7 +88,7 @@ def fit_likelihood(
     if isinstance(estimator, MDN) and (fit := _discrete_fit(training[whole.kept], whole, random)):
         warp = Warp(0 * start.warp.knee)
     else:
-        start, region = _focused(whole, prior, random) or (whole, None)
+        start, region = _focused(whole, prior, isinstance(estimator, MDN), random) or (whole, None)
         successful, warp, examples = start.successful, start.warp, start.examples(prior, draft)
         if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0):
             examples = replace(examples, earlier=getattr(earlier.density, "inner", earlier.density))
@@ -153,7 +153,7 @@ def _discrete_fit(successful: Training, start: _Start, random: Random) -> Fit | 
     return fit if networks.gains(heldout, start.heldout, successful.groups, 0.0) else None
 
 
-def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellipsoid] | None:
+def _focused(whole: _Start, prior: Prior, tries_family: bool, random: Random) -> tuple[_Start, Ellipsoid] | None:
     """The region of the last round if that is a small part of the prior, and its own simulations if they fit it better.
 
     A selection on theta leaves q(summary | theta) unbiased. The earlier rounds have ruled out the rest of the prior,
@@ -171,7 +171,7 @@ def _focused(whole: _Start, prior: Prior, random: Random) -> tuple[_Start, Ellip
     local = _Start(
         inside, successful[inside], whole.steps, *best_coordinates(successful[inside], whole.steps, prior, None, random)
     )
-    needed = whole.heldout[inside] + _FAMILY_GAIN * scatter_follows_slope(whole.examples(prior))
+    needed = whole.heldout[inside] + _FAMILY_GAIN * (tries_family and scatter_follows_slope(whole.examples(prior)))
     is_better = networks.gains(local.heldout, needed, local.successful.groups, least=_FOCUS_GAIN)
     return local if is_better else whole, region
 

@@ -164,7 +164,7 @@ class _Ladder:
     def _fitted_mixture(self) -> Layers | None:
         """EM on each member's standardised residuals, with components doubled while that helps."""
         rows, most = self._folds.training[:, :_EM_ROWS], self._sizes.components
-        noise = network.standardised(self.weights, self._inputs[rows], self._residuals[rows])[0].double()
+        noise = network.Standardised(self.weights, self._inputs[rows], self._residuals[rows]).u.double()
         size, factor = noise.shape[1], cholesky(self.frame.gaussian().covariances[0])
         fits = [EM(torch.linalg.solve(factor, points).T, shrinkage=size + 1.0) for points in noise]
         best, record = None, self._heldout

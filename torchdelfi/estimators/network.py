@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchdelfi.core import networks
 from torchdelfi.core.mixture import Mixture
-from torchdelfi.core.networks import Layers, Weights
+from torchdelfi.core.networks import Layers, Pass, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
@@ -60,19 +60,25 @@ def mixture_layers(mixtures: list[Mixture]) -> Layers:
     return tuple(t.float() for t in (logits, (unit @ means[..., None])[..., 0], diagonal.log(), unit.tril(-1)))
 
 
-def standardised(weights: Weights, x: Tensor, r: Tensor) -> tuple[Tensor, Tensor | float]:
-    """u, of shape (members, size, rows), and ln |du/dr|. The arguments have shape (members, rows, ·)."""
-    u = r.mT.contiguous()
-    if "shift" in weights:
-        u = u - networks.forward(weights["shift"], x)
-    if "scale" not in weights:
-        return u, 0.0
-    members, size, _ = u.shape
-    take, put = pair_matrices(members, size, u.device)
-    log_scale, lower = networks.forward(weights["scale"], x).split([size, take.shape[1]], 1)
-    log_scale = limited(log_scale)
-    u = u * log_scale.exp()
-    return torch.baddbmm(u, put, lower * torch.bmm(take, u)), log_scale.sum(1)
+class Standardised:
+    """u, of shape (members, size, rows), with ln |du/dr| and the steps between, which the gradient retraces."""
+
+    def __init__(self, weights: Weights, x: Tensor, r: Tensor) -> None:
+        """`x` and `r` have shape (members, rows, ·)."""
+        self.passes = {part: Pass(weights[part], x) for part in ("shift", "scale") if part in weights}
+        self.u = r.mT.contiguous()
+        self.log_jacobian: Tensor | float = 0.0
+        if "shift" in weights:
+            self.u = self.u - self.passes["shift"].output
+        if "scale" in weights:
+            members, size, _ = self.u.shape
+            self.take, self.put = pair_matrices(members, size, r.device)
+            self.free_log_scale, self.lower = self.passes["scale"].output.split([size, self.take.shape[1]], 1)
+            self.log_scale = limited(self.free_log_scale)
+            self.scale, self.log_jacobian = self.log_scale.exp(), self.log_scale.sum(1)
+            self.scaled = self.u * self.scale
+            self.taken = torch.bmm(self.take, self.scaled)
+            self.u = torch.baddbmm(self.scaled, self.put, self.lower * self.taken)
 
 
 @cache
@@ -87,28 +93,40 @@ def limited(log_scale: Tensor) -> Tensor:
     return torch.nn.functional.hardtanh(log_scale, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)  # its gradient beats clamp's
 
 
-def _components(weights: Weights, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Log-weights (members, K, rows), offsets and log-scales (members, K, size, rows), and the unit triangles."""
-    logits, offsets, log_scales, lower = weights["mixture"]
-    count, size = offsets.shape[1:]
-    logits, offsets, log_scales = logits[..., None], offsets[..., None], log_scales[..., None]
-    if "gate" in weights:
-        logit, offset, log_scale = (
-            networks.forward(weights["gate"], x).unflatten(1, (count, -1)).split([1, size, size], 2)
-        )
-        logits, offsets, log_scales = logits + logit.squeeze(2), offsets + offset, log_scales + limited(log_scale)
-    return logits.log_softmax(1), offsets, log_scales, lower.tril(-1) + identity(size, lower)
+class Components:
+    """`logits` (members, K, 1, rows), `offsets` and `log_scales` (members, K, size, rows), and the `unit` triangles.
+
+    Without a gate, one row stands for all.
+    """
+
+    def __init__(self, weights: Weights, x: Tensor) -> None:
+        logits, offsets, log_scales, lower = weights["mixture"]
+        count, size = offsets.shape[1:]
+        self.logits, self.offsets, self.log_scales = logits[..., None, None], offsets[..., None], log_scales[..., None]
+        self.unit = lower.tril(-1) + identity(size, lower)
+        self.gate = Pass(weights["gate"], x) if "gate" in weights else None
+        if self.gate is not None:
+            logit, offset, self.free_log_scale = self.gate.output.unflatten(1, (count, -1)).split([1, size, size], 2)
+            self.log_scale = limited(self.free_log_scale)
+            self.logits, self.offsets = self.logits + logit, self.offsets + offset
+            self.log_scales = self.log_scales + self.log_scale
+        self.scales = self.log_scales.exp()
+
+    def white(self, u: Tensor) -> Tensor:
+        """Under each component, with the shape of the offsets."""
+        return (torch.bmm(self.unit.flatten(1, 2), u).unflatten(1, self.unit.shape[1:3]) - self.offsets) * self.scales
+
+    def log_weights(self) -> Tensor:
+        return self.logits.squeeze(2).log_softmax(1)
 
 
 def residual_log_prob(weights: Weights, x: Tensor, r: Tensor, nudge: Tensor | None = None) -> Tensor:
     """Of shape (members, rows). A `nudge` is added to u."""
-    u, log_jacobian = standardised(weights, x, r)
-    u = u if nudge is None else u + nudge
-    log_weights, offsets, log_scales, unit = _components(weights, x)
-    z = (torch.bmm(unit.flatten(1, 2), u).unflatten(1, unit.shape[1:3]) - offsets) * log_scales.exp()
-    terms = torch.addcmul(log_scales, z, z, value=-0.5).sum(2)
-    mixed = terms.squeeze(1) if terms.shape[1] == 1 else log_sum_exp(log_weights + terms, 1)
-    return mixed + (log_jacobian - 0.5 * u.shape[1] * LOG_2PI)
+    noise, components = Standardised(weights, x, r), Components(weights, x)
+    z = components.white(noise.u if nudge is None else noise.u + nudge)
+    terms = torch.addcmul(components.log_scales, z, z, value=-0.5).sum(2)
+    mixed = terms.squeeze(1) if terms.shape[1] == 1 else log_sum_exp(components.log_weights() + terms, 1)
+    return mixed + (noise.log_jacobian - 0.5 * r.shape[2] * LOG_2PI)
 
 
 @storable("frame")
@@ -219,17 +237,17 @@ class MixtureNetwork:
     def sample(self, theta: Tensor, random: Random) -> Tensor:
         count, _, size = self.weights["mixture"][1].shape
         x = self.frame(None, theta)[0].expand(count, -1, -1)
-        log_weights, offsets, log_scales, unit = _components(self.weights, x)
+        components = Components(self.weights, x)
         rows = torch.arange(len(theta), device=theta.device)
         member = random.integers(count, rows.shape)
 
         def own(values: Tensor) -> Tensor:
             return values.expand(*values.shape[:-1], len(theta))[member, ..., rows]
 
-        chosen = random.choice(own(log_weights), 1)[:, 0]
+        chosen = random.choice(own(components.log_weights()), 1)[:, 0]
         noise = random.normal(len(theta), size).float()
-        z = own(offsets)[rows, chosen] + noise / own(log_scales)[rows, chosen].exp()
-        r = torch.linalg.solve_triangular(unit[member, chosen], z[..., None], upper=False)
+        z = own(components.offsets)[rows, chosen] + noise / own(components.scales)[rows, chosen]
+        r = torch.linalg.solve_triangular(components.unit[member, chosen], z[..., None], upper=False)
         if "scale" in self.weights:
             log_scale, lower = networks.forward(self.weights["scale"], x)[member, :, rows].tensor_split([size], -1)
             triangle = identity(size, r).repeat(len(theta), 1, 1)
