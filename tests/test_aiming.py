@@ -1,8 +1,7 @@
-"""Where rounds draw their simulations, and the polynomial on draws that crowd together as theirs do."""
+"""Where rounds draw their simulations, and how their proposal guides the sampler."""
 
 import math
 
-import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -10,9 +9,8 @@ from scipy import stats
 import torchdelfi as td
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random
-from torchdelfi.estimators import polynomial
 from torchdelfi.posterior.proposal import Proposal
-from torchdelfi.posterior.smc import Target
+from torchdelfi.posterior.smc import Target, temper
 from torchdelfi.priors.parameters import as_parameters
 from torchdelfi.priors.unbounded import Unbounded
 
@@ -42,32 +40,6 @@ def test_the_heavy_tail_of_a_likelihood_does_not_take_the_round():
     assert (aimed_draws(log_likelihood).norm(dim=1) < 5).double().mean() > 0.6
 
 
-def crowded(rng):
-    return torch.from_numpy(np.vstack([rng.uniform(-1, 1, (60, 5)), rng.normal(0, 0.15, (540, 5)).clip(-1, 1)]))
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_few_noisy_rows_far_out_do_not_bend_the_polynomial(seed):
-    rng = np.random.default_rng(seed)
-    x, fresh = crowded(rng), crowded(rng)
-    noise = (0.05 + 3 * x[:, :4].square()) * torch.from_numpy(rng.normal(size=(600, 4)))
-    selection = polynomial.select(x, 5, x[:, :4] + noise, torch.arange(600))
-    fit = polynomial.LeastSquares(x, selection, x[:, :4] + noise)
-    errors = polynomial.features(fresh, selection.exponents) @ fit.coefficients - fresh[:, :4]
-    assert errors.square().mean() < noise.square().mean()
-
-
-def test_a_polynomial_still_grows_to_a_high_degree():
-    rng = np.random.default_rng(0)
-    x, fresh = (torch.from_numpy(rng.uniform(-1, 1, (500, 2))) for _ in range(2))
-    targets = torch.sin(4 * x[:, :1] + x[:, 1:]) + 0.01 * torch.from_numpy(rng.normal(size=(500, 1)))
-    selection = polynomial.select(x, 2, targets, torch.arange(500))
-    fitted = (
-        polynomial.features(fresh, selection.exponents) @ polynomial.LeastSquares(x, selection, targets).coefficients
-    )
-    assert (fitted - torch.sin(4 * fresh[:, :1] + fresh[:, 1:])).std() < 0.01
-
-
 def test_a_round_is_aimed_although_the_quick_search_misses_the_posterior(monkeypatch):
     elsewhere = Mixture(torch.zeros(1).double(), torch.full((1, 2), -2.0).double(), 1e-4 * torch.eye(2).double()[None])
     monkeypatch.setattr("torchdelfi.posterior.proposal.rough_mixture", lambda target, random: elsewhere)
@@ -75,3 +47,37 @@ def test_a_round_is_aimed_although_the_quick_search_misses_the_posterior(monkeyp
     model = td.train(lambda theta, rng: rng.normal(theta, 0.05), prior, 200, observed=[1.0, 1.0], rounds=2)
     aimed = model.training.theta[model.training.round == 1]
     assert ((aimed - 1).norm(dim=1) < 0.3).double().mean() > 0.8
+
+
+CORNERS = torch.tensor([[1.0, 1.0, 0.0], [1.0, -1.0, 0.0], [-1.0, 1.0, 0.0], [-1.0, -1.0, 0.0]]).double()
+
+
+def modes_at(means):
+    weights = torch.zeros(len(means)).double().log_softmax(0)
+    return Mixture(weights, means, 0.05**2 * torch.eye(3).double().repeat(len(means), 1, 1))
+
+
+def tempered_with(guide):
+    """The particles and the log-evidence of four equal modes under a standard normal prior, and the calls taken."""
+    prior, device, calls = as_parameters({name: stats.norm() for name in "abc"}).inferred, torch.device("cpu"), []
+
+    def log_likelihood(theta):
+        calls.append(theta)
+        return modes_at(CORNERS).log_prob(theta[0])[None]
+
+    target = Target(prior, Unbounded.of(prior, device), log_likelihood, guide and guide.with_tails(0.5))
+    particles, log_evidence, _ = temper(target, 1, 4000, Random(0, device))
+    return particles.z[0], float(log_evidence), len(calls)
+
+
+@pytest.mark.parametrize("means", [CORNERS, CORNERS[:3], CORNERS[:1], CORNERS + 0.1, 2 * CORNERS])
+def test_no_guide_biases_the_modes_or_the_evidence(means):
+    z, log_evidence, _ = tempered_with(modes_at(means))
+    distances, nearest = torch.cdist(z, CORNERS).min(1)
+    assert (nearest.bincount(minlength=4) / len(z) - 0.25).abs().max() < 0.06
+    assert float(distances.square().mean()) == pytest.approx(3 * 0.05**2, rel=0.1)
+    assert log_evidence == pytest.approx(stats.norm(0, math.hypot(1, 0.05)).logpdf(CORNERS[0]).sum(), abs=0.15)
+
+
+def test_a_good_guide_saves_calls_of_the_likelihood():
+    assert tempered_with(modes_at(CORNERS))[2] < 0.8 * tempered_with(None)[2]

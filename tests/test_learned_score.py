@@ -7,9 +7,10 @@ from cases import DESIGN, TRUTH, detections
 from scipy import special
 
 from torchdelfi.compression.contest import Contest
+from torchdelfi.compression.kernel import rough_basis, standard_coordinates
 from torchdelfi.compression.learned_score import Scope, linear_score
 from torchdelfi.compression.pieces import Piece
-from torchdelfi.compression.rivals import Rivals
+from torchdelfi.compression.rivals import Rivals, Score
 from torchdelfi.compression.screening import telling_columns
 from torchdelfi.features.by_part import Group
 from torchdelfi.features.protocol import VALUES
@@ -91,6 +92,37 @@ def test_a_draft_keeps_a_piece_that_tells_of_another_parameter_and_never_fits_on
     monkeypatch.setattr(contest, "worth", lambda pieces: tried.append(pieces) or worth(pieces))
     assert contest.winners(worths, hasty=True) == (sharp, other)
     assert tried == [[sharp, other]]
+
+
+def test_a_calibration_that_tells_nothing_alone_joins_long_data_whose_noise_it_cancels():
+    rng = np.random.default_rng(0)
+    theta, offsets, groups = rng.normal(size=(600, 1)), rng.normal(size=(600, 12)), torch.arange(600)
+    signal = rng.normal((theta + offsets[:, -1:]) * np.ones(110))  # only the last offset moves it
+    rows = torch.from_numpy(np.hstack([signal, rng.normal(offsets, [3.0] * 11 + [0.3])]))
+    pieces = Piece(Group("the data", VALUES, 0, 110)), Piece(Group("the calibration", VALUES, 110, 122))
+    contest = Contest(torch.from_numpy(theta), rows, groups >= 0, groups, [])
+    assert contest.winners({piece: contest.worth([piece]) for piece in pieces}) == pieces
+
+
+def test_in_a_tiny_region_a_piece_is_worth_its_exact_information():
+    """The mean oscillates across the prior, so a fit to all simulations would blur that of the near ones."""
+    rng = np.random.default_rng(0)
+    waves, noise, width = 2 * rng.normal(size=(2, 20)), 1e-3, 3e-3
+    theta = np.vstack([rng.normal(0, width, (300, 2)), rng.normal(0, 0.3, (200, 2)), rng.normal(size=(250, 2))])
+    rows, groups = torch.from_numpy(rng.normal(np.sin(3 * theta @ waves + 1), noise)), torch.arange(750)
+    contest = Contest(torch.from_numpy(theta), rows, groups < 300, groups, [], share_of_prior=0.0)
+    slopes = 3 * np.cos(1) * waves * width / noise
+    exact = 0.5 * np.linalg.slogdet(np.eye(2) + slopes @ slopes.T)[1]
+    assert contest.worth([Piece(Group("the data", VALUES, 0, 20))]) == pytest.approx(exact, abs=0.3)
+
+
+def test_a_kernel_keeps_its_lengths_when_a_round_narrows_the_standard_coordinates():
+    rng = np.random.default_rng(0)
+    theta = torch.from_numpy(np.vstack([rng.uniform(-1, 1, (200, 2)), rng.normal(0.3, [0.01, 0.5], (400, 2))]))
+    before, after = standard_coordinates(theta[:200]), standard_coordinates(theta)
+    score = Score((), rough_basis(before, torch.tensor([[2.0, 0.0], [0.5, 1.0]]).double()))
+    old, new = before @ score.basis.kernel.metric, after[:200] @ score.extended(after).basis.kernel.metric
+    torch.testing.assert_close(old - old[0], new - new[0])
 
 
 def test_telling_columns_are_found_anywhere_in_wide_data():

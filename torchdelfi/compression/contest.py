@@ -18,6 +18,7 @@ TRIAL_FOLDS = 3  # few, as a contest takes dozens of fits
 _MOST_TRIED = 1500  # simulations on which a choice is made; more would rarely change it
 _LEAST_GAIN = 0.015  # nats, about the noise in a comparison of two sets of features
 _WIDE = 100  # features; a trial of more is slow, and is made only for a piece that promises a gain
+_FEW = 30  # features; with more, the noise in their coefficients would hide any gain
 _PRIOR_SHARE = 0.1  # after rounds, the weight of what the summaries tell across the prior, unless the region is small
 _SMALL_REGION = 0.03  # of the prior; guards, and not the choice of features, then tell distant parameters apart
 _HASTY_GAIN = 0.1  # nats; a round that is aimed with so much less loses nothing of note
@@ -111,8 +112,13 @@ class Contest:
         return near + _PRIOR_SHARE * (information(*self.among(torch.ones_like(self.judged), summaries)) - near)
 
     def _promise(self, kept: Sequence[Piece], piece: Piece) -> float:
-        """What a piece's summaries add to those of others. That takes no fit, but misses noise that it would cancel."""
-        return gain(*self.among(self.judged, self._summaries(kept), self._summaries([piece])))
+        """What a piece adds to the summaries of others, without a joint fit.
+
+        Its summaries miss noise that it would cancel, as a calibration does, so a narrow one also offers its features.
+        """
+        features = self._features(piece)[self.tried]
+        extras = [self._summaries([piece])] + ([features] if features.shape[1] <= _FEW else [])
+        return max(gain(*self.among(self.judged, self._summaries(kept), extra)) for extra in extras)
 
     def entrants(self, groups: Sequence[Group]) -> tuple[dict[Piece, float], list[Piece]]:
         """What each piece is worth alone, and those of them that are the data's values in their best form."""

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.compressor import Compressor, Stage
 from torchdelfi.compression.contest import Contest
 from torchdelfi.compression.information import robust_precision
 from torchdelfi.compression.learned_score import Scope
@@ -17,6 +17,8 @@ _SCOPES = {Scope.NEAR: "{}", Scope.ALL: "averaged over all; {}", Scope.NEAR_ALON
 
 
 class ScoreFit:
+    """If `guarded`, a linear score also gets summaries that tell distant parameters apart."""
+
     def __init__(self, score: Score, contest: Contest, purpose: Purpose, guarded: bool = False) -> None:
         self.score, self._is_final, self._guarded = score, purpose is Purpose.FINAL, guarded
         self._simulations = contest.simulations(score.pieces, basis=score.basis)
@@ -29,7 +31,7 @@ class ScoreFit:
         return self._fit.summaries
 
     def compressor(self) -> Compressor:
-        stages = (Pieces(self.score.pieces), *self._fit.stages)
+        stages: tuple[Stage, ...] = (Pieces(self.score.pieces), *self._fit.stages)
         unlearned = self._unlearned() if self._is_final else None
         return Compressor(self._words(), stages, unlearned=unlearned, device=self.summaries.device)
 

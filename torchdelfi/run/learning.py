@@ -190,6 +190,8 @@ class Learner:
     ) -> tuple[RawReference | None, RawReference | None]:
         """What the summaries leave of the raw data, and of their statistics as maps and catalogues."""
         rows = (compressed.usable & leaders(simulations.groups))[: len(simulations.overview)].nonzero()[:, 0]
+        if not len(rows):
+            return None, None
         known = self.compression.known
         white = cloud.white(compressed.direct(known, simulations.rows[rows]))
 
