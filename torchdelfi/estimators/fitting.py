@@ -37,6 +37,7 @@ _FOCUS_MARGIN = 1.4
 _FOCUS_SHARES = 0.81, 0.91
 _SMALL_REGION = 0.2  # a region with more of the prior than this gains nothing from a fit of its own
 _FOCUS_GAIN = 0.04  # nats a simulation, for less than which a fit should not give up the rest of the prior
+_FOCUS_SIGMAS = 1.0  # lenient, as a polynomial of all that misfits a little may also invent modes far away
 # The nats a simulation that an exponential family may gain on the polynomial. Unlike networks it learns much from the
 # distant simulations, so where it applies, a fit without them must gain more.
 _FAMILY_GAIN = 1.5
@@ -172,7 +173,7 @@ def _focused(whole: _Start, prior: Prior, tries_family: bool, random: Random) ->
         inside, successful[inside], whole.steps, *best_coordinates(successful[inside], whole.steps, prior, None, random)
     )
     needed = whole.heldout[inside] + _FAMILY_GAIN * (tries_family and scatter_follows_slope(whole.examples(prior)))
-    is_better = networks.gains(local.heldout, needed, local.successful.groups, least=_FOCUS_GAIN)
+    is_better = networks.gains(local.heldout, needed, local.successful.groups, _FOCUS_SIGMAS, _FOCUS_GAIN)
     return local if is_better else whole, region
 
 
