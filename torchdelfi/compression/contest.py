@@ -12,6 +12,7 @@ from torchdelfi.compression.information import false_gain, gain, information
 from torchdelfi.compression.kernel import Basis, smooth_basis, standard_coordinates
 from torchdelfi.compression.learned_score import Scope, linear_score
 from torchdelfi.compression.pieces import Piece, in_order
+from torchdelfi.core.tensors import quantile
 from torchdelfi.features.by_part import Group
 
 TRIAL_FOLDS = 3  # few, as a contest takes dozens of fits
@@ -49,6 +50,7 @@ class Contest:
         self.tried = slice(None, None, math.ceil(len(theta) / _MOST_TRIED))
         self._values: dict[Piece, Tensor] = {}
         self._weights: dict[tuple[Piece, ...], Tensor] = {}
+        self._may_drop: dict[tuple[Piece, ...], bool] = {}
         self._trials: dict[tuple[tuple[Piece, ...], Scope], Tensor] = {}
 
     def simulations(
@@ -79,18 +81,17 @@ class Contest:
 
     def may_drop_the_distant(self, pieces: tuple[Piece, ...]) -> bool:
         """Whether the mean misfits them, and the near ones show every feature's noise, as counts of zero would not."""
-        trial = self.tried_simulations(pieces)
-        if not trial.weights[~trial.judged].mean() < _MISFITTED:
-            return False
-        near = trial.features[trial.judged]
-        is_stuck = (near == near.median(0).values).double().mean(0) > _STUCK
-        return not (is_stuck & (trial.features.amax(0) > trial.features.amin(0))).any()
+        if pieces not in self._may_drop:
+            trial = self.tried_simulations(pieces)
+            self._may_drop[pieces] = bool(trial.weights[~trial.judged].mean() < _MISFITTED) and not _hides_noise(trial)
+        return self._may_drop[pieces]
 
     def trial(self, pieces: tuple[Piece, ...], scope: Scope = Scope.NEAR) -> Tensor:
         """The linear summaries of the tried rows, each from a fit that did not see it."""
         if (pieces, scope) not in self._trials:
-            fit = linear_score(self.tried_simulations(pieces), TRIAL_FOLDS, trial=True, scope=scope)
-            self._trials[pieces, scope] = fit.summaries
+            simulations = self.tried_simulations(pieces)
+            with torch.inference_mode():  # the quicker for small tensors
+                self._trials[pieces, scope] = linear_score(simulations, TRIAL_FOLDS, trial=True, scope=scope).summaries
         return self._trials[pieces, scope]
 
     def among(self, mask: Tensor, *summaries: Tensor) -> tuple[Tensor, ...]:
@@ -151,3 +152,10 @@ class Contest:
             if (worth := self.worth(rest)) >= record:
                 kept, record = rest, worth
         return in_order(kept)
+
+
+def _hides_noise(simulations: Simulations) -> bool:
+    """Whether some feature that varies is stuck at one value among the judged ones."""
+    features, near = simulations.features, simulations.features[simulations.judged]
+    is_stuck = (near == quantile(near, 0.5)).double().mean(0) > _STUCK
+    return bool((is_stuck & (features.amax(0) > features.amin(0))).any())
