@@ -17,7 +17,7 @@ from torch import Tensor
 from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable, to_device
-from torchdelfi.core.tensors import CPU, soft_logarithm, with_constant
+from torchdelfi.core.tensors import CPU, log_diagonal, soft_logarithm, with_constant
 from torchdelfi.features.field import normal_scores
 from torchdelfi.features.protocol import Groups
 
@@ -39,18 +39,23 @@ class Cells:
     columns: tuple[int, ...]
     mixture: Mixture
 
-    def moments(self, objects: Tensor) -> Tensor:
-        """The mean over the objects of each cell's share of them times (1, z, z zᵀ), with z from the cell's centre."""
+    def moments(self, catalogues: Sequence[Tensor]) -> Tensor:
+        """A row for each: the mean over its objects of each cell's share of them times (1, z, z zᵀ).
+
+        Here z is from the cell's centre. Each catalogue is summed alone, so its rounding owes nothing to the others.
+        """
         mixture, size = self.mixture, len(self.columns) + 1
-        sums = objects.new_zeros(len(mixture.means), size, size)
-        for points in objects[:, self.columns].split(_SLICE):
-            shares, lifted = mixture.component_log_probs(points).softmax(0), with_constant(points)
-            sums += (shares[:, None] * lifted.T) @ lifted
-        centring = torch.zeros_like(sums)
+        centring = mixture.means.new_zeros(len(mixture.means), size, size)
         centring[:, 0, 0], centring[:, 1:, 1:] = 1.0, mixture.whiten
         centring[:, 1:, :1] = -mixture.whiten @ mixture.means[..., None]
-        row, column = torch.tril_indices(size, size, device=CPU)
-        return (centring @ sums @ centring.mT)[:, row, column].flatten() / max(1, len(objects))
+        heights = (mixture.log_weights + log_diagonal(mixture.whiten))[:, None]
+        sums = centring.new_zeros(len(catalogues), *centring.shape)
+        for total, objects in zip(sums, catalogues, strict=True):
+            for points in objects.split(_SLICE):
+                lifted = (centring.flatten(0, 1) @ with_constant(points[:, self.columns]).T).unflatten(0, (-1, size))
+                shares = torch.add(heights, lifted.square().sum(1), alpha=-0.5).softmax(0)
+                total.baddbmm_(shares[:, None] * lifted, lifted.mT, alpha=1 / max(1, len(objects)))
+        return sums[:, :, *torch.tril_indices(size, size, device=CPU)].flatten(1)
 
 
 @storable("catalogue")
@@ -89,16 +94,18 @@ class Objects:
         return torch.from_numpy((_compressed(table, origin, knee) - centre) / scale)
 
     def __call__(self, values: Sequence[np.ndarray]) -> Groups:
-        rows = [self._of_one(self._standard(_table(catalogue))) for catalogue in values]
-        return {words: np.stack([row[words] for row in rows]) for words in rows[0]}
-
-    def _of_one(self, objects: Tensor) -> dict[str, np.ndarray]:
-        groups = {"the number of its objects": np.array([math.log1p(len(objects))])}
+        catalogues = [self._standard(_table(catalogue)) for catalogue in values]
+        groups = {"the number of its objects": np.array([[math.log1p(len(objects))] for objects in catalogues])}
         for cells in self.cells:
             names, count = ", ".join(self.names[column] for column in cells.columns), len(cells.mixture.means)
-            groups[f"moments of ({names}) in {count} Gaussian cell(s)"] = to_device(cells, CPU).moments(objects).numpy()
-        ends = objects.T.contiguous().aminmax(dim=1) if len(objects) else [objects.sum(0)] * 2
-        return groups | {"the extremes of its columns": torch.cat(tuple(ends)).numpy()}
+            words = f"moments of ({names}) in {count} Gaussian cell(s)"
+            groups[words] = to_device(cells, CPU).moments(catalogues).numpy()
+        return groups | {"the extremes of its columns": np.stack([_extremes(objects) for objects in catalogues])}
+
+
+def _extremes(objects: Tensor) -> np.ndarray:
+    ends = objects.T.contiguous().aminmax(dim=1) if len(objects) else [objects.sum(0)] * 2
+    return torch.cat(tuple(ends)).numpy()
 
 
 def _table(objects: np.ndarray) -> np.ndarray:
@@ -119,7 +126,9 @@ def _compression(column: np.ndarray) -> tuple[float, float]:
 
 def _compressed(table: np.ndarray, origin: np.ndarray, knee: np.ndarray) -> np.ndarray:
     """Only the columns that need it, as a catalogue may have millions of values."""
-    values, wide = table.copy(), knee > 0
+    if not (wide := knee > 0).any():
+        return table
+    values = table.copy()
     values[:, wide] = soft_logarithm(torch.from_numpy(table[:, wide] - origin[wide]), torch.from_numpy(knee[wide]))
     return values
 
