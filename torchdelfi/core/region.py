@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import covariance, quantile, whitening
+from torchdelfi.core.tensors import covariance, quantile, regress, whitening, with_constant
 
 _CORE_SHARE = 0.65  # of a round, which set its shape: leaves out its draws from the prior, its tails and lesser modes
 _TRIMMINGS = 6  # after which the core no longer changes
@@ -36,6 +36,12 @@ class Ellipsoid:
     def nearest(self, theta: Tensor) -> Tensor:
         """Points outside it move towards the centre until they reach it."""
         return self.centre + (theta - self.centre) / self.radii(theta).clamp_min(1.0)[:, None]
+
+    def slope(self, theta: Tensor, values: Tensor) -> Tensor:
+        """Of the plane that fits some values within it, with shape (parameters, columns)."""
+        inside = self.radii(theta) <= 1
+        white = (theta[inside] - self.centre) @ self.whiten.T
+        return self.whiten.T @ regress(with_constant(white), values[inside])[0][1:]
 
 
 def last_round(theta: Tensor, rounds: Tensor) -> Ellipsoid | None:

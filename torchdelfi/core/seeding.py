@@ -112,6 +112,9 @@ class Random:
     def integers(self, high: int, shape: Sequence[int]) -> Tensor:
         return torch.randint(high, tuple(shape), generator=self._generator, device=self.device)
 
+    def binomial(self, trials: Tensor, chances: Tensor) -> Tensor:
+        return torch.binomial(trials.expand_as(chances), chances, generator=self._generator)
+
     def permutation(self, size: int) -> Tensor:
         return torch.randperm(size, generator=self._generator, device=self.device)
 

@@ -9,7 +9,7 @@ from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import quantile
 from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.estimators.fitting import partial_cover
+from torchdelfi.estimators.cover import partial_cover
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.prior import Prior
 

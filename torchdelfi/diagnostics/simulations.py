@@ -12,8 +12,9 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import finite_rows, quadratic_features, quantile, regress, spread, z_scores
 from torchdelfi.diagnostics.reach import Reach
 from torchdelfi.estimators.continuation import Continued
-from torchdelfi.estimators.fitting import COVERED
+from torchdelfi.estimators.cover import COVERED
 from torchdelfi.estimators.likelihood import Likelihood, Training
+from torchdelfi.estimators.rates import Rates
 from torchdelfi.priors.prior import Prior
 
 _MOST_ROWS = 4000  # give a share or a correlation to under 2%
@@ -76,12 +77,12 @@ def shared_noise(training: Training, likelihood: Likelihood) -> list[str]:
     and what follows the parameters is taken out of the rest.
     """
     counted = finite_rows(training.summary)
-    if isinstance(likelihood.density, Continued):
+    if isinstance(likelihood.density, Continued | Rates) and likelihood.density.region is not None:
         counted &= likelihood.density.region.radii(training.theta) <= 1
     rows, random = training[counted.nonzero()[:_MOST_ROWS, 0]], Random(0, training.theta.device)
     draws = torch.stack([likelihood.sample(rows.theta, random) for _ in range(_RANK_DRAWS)])
     terms = quadratic_features(z_scores(rows.theta), len(rows) > _ROWS_A_PAIR * (rows.theta.shape[1] + 1) ** 2)
-    ranks = z_scores(regress(terms, (draws < rows.summary).double().mean(0))[1])
+    ranks = z_scores(regress(terms, (rows.summary - draws).sign().mean(0))[1])  # a tie, as of counts, is in the middle
     correlation = float((ranks[1:] * ranks[:-1]).mean(0).max())
     if correlation < max(_SHARED, _SIGNIFICANT / math.sqrt(len(rows))):
         return []

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import regress, with_constant
 from torchdelfi.estimators.protocol import Density
 
 
@@ -26,9 +25,7 @@ class Continued:
 
     @classmethod
     def of(cls, inner: Density, region: Ellipsoid, theta: Tensor, summary: Tensor) -> "Continued":
-        inside = region.radii(theta) <= 1
-        white, summary = (theta[inside] - region.centre) @ region.whiten.T, summary[inside]
-        return cls(inner, region, region.whiten.T @ regress(with_constant(white), summary)[0][1:])
+        return cls(inner, region, region.slope(theta, summary))
 
     def _at_the_edge(self, summary: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         nearest = self.region.nearest(theta)

@@ -15,12 +15,15 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import finite_rows, quantile
 from torchdelfi.estimators.continuation import Continued
 from torchdelfi.estimators.coordinates import best_coordinates, lattice_steps
-from torchdelfi.estimators.counts import Counts, Levels, fit_counts
+from torchdelfi.estimators.counts import Counts
+from torchdelfi.estimators.cover import partial_cover, share_of_prior
+from torchdelfi.estimators.discrete import Discrete
 from torchdelfi.estimators.exponential import scatter_follows_slope
 from torchdelfi.estimators.gmm import GMM, JointMixture
 from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
 from torchdelfi.estimators.mdn import MDN
-from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
+from torchdelfi.estimators.protocol import Density, Estimator, Examples
+from torchdelfi.estimators.rates import Rates
 from torchdelfi.estimators.success import Success, fit_success
 from torchdelfi.estimators.trend import Inputs, Trend, TrendFit
 from torchdelfi.priors.prior import Prior
@@ -42,9 +45,6 @@ _FOCUS_SIGMAS = 1.0  # lenient, as a polynomial of all that misfits a little may
 # distant simulations, so where it applies, a fit without them must gain more.
 _FAMILY_GAIN = 1.5
 _ROWS_A_SUMMARY = 4  # the fewest for a fit of its own
-_REACH = 0.998  # the share of the simulations that count as the region that they cover
-_PRIOR_DRAWS = 1000  # to tell how much of the prior a region holds
-COVERED = 0.9  # simulations that reach this share of the prior leave no room for false modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,47 +81,33 @@ def fit_likelihood(
 
     An `earlier` likelihood, of the same summaries and some of these simulations, is a place to start from.
     """
-    start = whole = _start(training, prior, fisher, random)
-    notes = []
+    whole, is_mdn, notes = _start(training, prior, fisher, random), isinstance(estimator, MDN), []
     if outliers := int(finite_rows(training.summary).sum()) - len(whole.successful):
         notes.append(f"{outliers} simulations lay far from all others, and count as failures.")
 
-    if isinstance(estimator, MDN) and (fit := _discrete_fit(training[whole.kept], whole, random)):
+    start, region = _focused(whole, prior, is_mdn, random) or (whole, None)
+    discrete = Discrete(training[whole.kept], whole.steps, prior, random)
+    if is_mdn and (fit := discrete.best(whole.trend.trend.inputs, whole.heldout, region, draft)):
         warp = Warp(0 * start.warp.knee)
     else:
-        start, region = _focused(whole, prior, isinstance(estimator, MDN), random) or (whole, None)
         successful, warp, examples = start.successful, start.warp, start.examples(prior, draft)
         if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0):
             examples = replace(examples, earlier=getattr(earlier.density, "inner", earlier.density))
-        fit = estimator.fit(examples, random)
-        if (fitted := len(successful)) < len(whole.successful):
-            fit = replace(fit, description=f"{fit.description}, fitted to {fitted:,} simulations near the posterior")
+        fit = estimator.fit(examples, random).near_the_posterior(len(successful), len(whole.successful))
         if fit.density is whole.trend.trend and not draft:
             region = None  # one polynomial describes the distant simulations too, so a long, curved tail may follow it
         if region is None and not isinstance(estimator, GMM):
             region = partial_cover(successful.theta, prior)
         if region is not None:
             fit = replace(fit, density=Continued.of(fit.density, region, examples.theta, examples.summary))
-        if discrete := int((start.steps > 0).sum()):
-            notes.append(f"{discrete} summaries are discrete, and were spread evenly over their steps.")
+        if spread := int((start.steps > 0).sum()):
+            notes.append(f"{spread} summaries are discrete, and were spread evenly over their steps.")
 
     if training.has_gaps and isinstance(fit.density, JointMixture):
         fit = replace(fit, density=replace(fit.density, conditional=True))
     success = _success(training, whole, fit.density, random)
     shared = _shared_error(fit.density, whole.successful.groups)
     return Likelihood(fit.density, warp, success, fit.description, tuple(notes), fit.error_scale, shared)
-
-
-def partial_cover(theta: Tensor, prior: Prior) -> Ellipsoid | None:
-    """The region that some simulations cover, unless that is nearly all of the prior."""
-    if len(theta) <= _ROWS_A_SUMMARY * theta.shape[1]:
-        return None
-    region = Ellipsoid.holding(theta, _REACH)
-    return region if _share_of_prior(region, prior) < COVERED else None
-
-
-def _share_of_prior(region: Ellipsoid, prior: Prior) -> float:
-    return float((region.radii(prior.sample((_PRIOR_DRAWS,), seed=0).to(region.centre)) <= 1).double().mean())
 
 
 def _start(training: Training, prior: Prior, fisher: Linearisation | None, random: Random) -> _Start:
@@ -145,15 +131,6 @@ def _start(training: Training, prior: Prior, fisher: Linearisation | None, rando
     return _Start(kept, training[kept], steps, warp, trend)
 
 
-def _discrete_fit(successful: Training, start: _Start, random: Random) -> Fit | None:
-    """The chance of each value, if the summaries take few values and that beats the smooth trend."""
-    levels = Levels.of(successful.summary, start.steps)
-    if levels is None:
-        return None
-    fit, heldout = fit_counts(successful, levels, start.trend.trend.inputs, random)
-    return fit if networks.gains(heldout, start.heldout, successful.groups, 0.0) else None
-
-
 def _focused(whole: _Start, prior: Prior, tries_family: bool, random: Random) -> tuple[_Start, Ellipsoid] | None:
     """The region of the last round if that is a small part of the prior, and its own simulations if they fit it better.
 
@@ -167,11 +144,10 @@ def _focused(whole: _Start, prior: Prior, tries_family: bool, random: Random) ->
     margin, (least, most) = min(1.0, _FOCUS_MARGIN / len(core.centre) ** 0.5), _FOCUS_SHARES
     region = core.scaled(max(1 + margin, float(quantile(latest, least + margin * (most - least)))))
     inside = region.radii(successful.theta) <= 1
-    if _share_of_prior(region, prior) > _SMALL_REGION or inside.sum() < _ROWS_A_SUMMARY * successful.summary.shape[1]:
+    if share_of_prior(region, prior) > _SMALL_REGION or inside.sum() < _ROWS_A_SUMMARY * successful.summary.shape[1]:
         return None
-    local = _Start(
-        inside, successful[inside], whole.steps, *best_coordinates(successful[inside], whole.steps, prior, None, random)
-    )
+    near = successful[inside]
+    local = _Start(inside, near, whole.steps, *best_coordinates(near, whole.steps, prior, None, random))
     needed = whole.heldout[inside] + _FAMILY_GAIN * (tries_family and scatter_follows_slope(whole.examples(prior)))
     is_better = networks.gains(local.heldout, needed, local.successful.groups, _FOCUS_SIGMAS, _FOCUS_GAIN)
     return local if is_better else whole, region
@@ -189,4 +165,6 @@ def _success(training: Training, start: _Start, density: Density, random: Random
 
 def _shared_error(density: Density, groups: Tensor) -> float:
     fitted = density.inner if isinstance(density, Continued) else density
-    return 0.0 if isinstance(fitted, Trend | JointMixture | Counts) else _SHARED_ERROR / group_count(groups) ** 0.5
+    return (
+        0.0 if isinstance(fitted, Trend | JointMixture | Counts | Rates) else _SHARED_ERROR / group_count(groups) ** 0.5
+    )

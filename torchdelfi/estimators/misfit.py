@@ -4,6 +4,7 @@ import math
 
 import torch
 from scipy import stats
+from torch import Tensor
 
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import thinned, with_constant, z_scores
@@ -11,6 +12,7 @@ from torchdelfi.estimators import network
 from torchdelfi.estimators.protocol import Examples
 
 _FARTHEST = 8.0  # standard deviations at which a residual is clipped
+_FARTHEST_MOMENT = 3.0  # likewise for its powers, one of which would otherwise pass for a trend
 _WAVES, _WAVENUMBER = 48, 2.0  # random cosines of the parameters, with about a period across the prior
 _ROWS_A_FUNCTION = 4  # with fewer, the chi-square approximation fails
 _FALSE_ALARM = 0.01  # which costs only the time of a needless fit
@@ -19,19 +21,35 @@ _LEAST_SHARE = 2e-3  # of a moment's variance; explaining less would gain nothin
 
 def noise_varies(examples: Examples, random: Random) -> bool:
     """Whether the first three moments of the trend's residuals depend on theta. The rows must be independent."""
-    trend, theta = examples.start.trend, thinned(examples.theta)
-    z = (thinned(examples.start.residuals) @ trend.whiten[0].T).clamp(-_FARTHEST, _FARTHEST)
-    x, size, (row, column) = z_scores(trend.inputs(theta)), len(theta), network.pairs(z.shape[1], z.device)
+    trend = examples.start.trend
+    white = thinned(examples.start.residuals) @ trend.whiten[0].T
+    return moments_vary(trend.inputs(thinned(examples.theta)), white, random)
+
+
+def moments_vary(inputs: Tensor, white: Tensor, random: Random) -> bool:
+    """The same for any rows of noise with unit variance, at some scaled parameters."""
+    x, z, size = z_scores(inputs), white.clamp(-_FARTHEST, _FARTHEST), len(inputs)
+    row, column = network.pairs(z.shape[1], z.device)
     moments = z_scores(torch.cat([z, z**2, z**3 - 3 * z, z[:, row] * z[:, column]], 1))
+    moments = z_scores(moments.clamp(-_FARTHEST_MOMENT, _FARTHEST_MOMENT))
     phases = x @ random.normal(x.shape[1], _WAVES) * _WAVENUMBER / x.shape[1] ** 0.5
     waves = torch.cos(phases + 2 * math.pi * random.uniform(_WAVES))
-    functions = with_constant(torch.cat([x, x**2, waves], 1))[:, : size // _ROWS_A_FUNCTION]
-    explained = (torch.linalg.qr(functions).Q.T @ moments).square().cumsum(0)
-    # First the smooth functions, and then all: on the worst moment, and on the means and variances at once.
-    for count in {min(2 * x.shape[1], len(explained) - 1), len(explained) - 1}:
-        alone, together = float(explained[count].max()), float(explained[count, : 2 * z.shape[1]].sum())
-        for chi_square, freedom in ((alone, count), (together, 2 * z.shape[1] * count)):
-            by_chance = stats.chi2.isf(_FALSE_ALARM / moments.shape[1], freedom)
-            if chi_square > max(by_chance, freedom + _LEAST_SHARE * size):
-                return True
+    functions = torch.linalg.qr(with_constant(torch.cat([x, x**2, waves], 1))[:, : size // _ROWS_A_FUNCTION]).Q[:, 1:]
+    kurtosis, means_and_variances = (moments.square().square().mean(0) - 3).clamp_min(0), slice(2 * z.shape[1])
+    chance = _FALSE_ALARM / moments.shape[1]
+
+    def is_real(chi_square: Tensor, freedom: int, widening: Tensor) -> bool:
+        """Beyond a scaled chi-square whose variance is larger by the `widening`."""
+        scale = widening.numpy(force=True)
+        by_chance = scale * stats.chi2.isf(chance, freedom / scale)
+        return bool((chi_square.numpy(force=True) > by_chance.clip(min=freedom + _LEAST_SHARE * size)).any())
+
+    # First the smooth functions, and then all: on each moment, and on the means and variances at once.
+    for some in (functions[:, : 2 * x.shape[1]], functions):
+        explained, count = (some.T @ moments).square().sum(0), some.shape[1]
+        # A round's few outlying rows each fix a function alone, and so pass their moments' heavy tails on to the sum.
+        widening = 1 + kurtosis * some.square().sum(1).square().sum() / (2 * count)
+        together = explained[means_and_variances].sum(), 2 * z.shape[1] * count, widening[means_and_variances].mean()
+        if is_real(explained, count, widening) or is_real(*together):
+            return True
     return False

@@ -1,7 +1,7 @@
 """Sparse polynomial regression, with the terms of each output chosen separately."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -61,13 +61,11 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selec
     """
     x, targets, groups, size = thinned(x), thinned(targets), thinned(groups), x.shape[1]
     zero = (0,) * size
-    terms = [zero, *(_raised(zero, i) for i in range(size)), *(_raised(zero, i, i) for i in range(size))]
-    terms += [_raised(zero, *pair) for pair in combinations(range(size), 2)]
-    terms = [term for term in terms if max(term[parameters:], default=0) < 2][:_MOST_CANDIDATES]
+    terms = [zero, *_quadratic_terms(size, parameters)][:_MOST_CANDIDATES]
     chosen, errors, seen = [set[Term]() for _ in targets.T], targets.clone(), set[Term]()
     for _ in range(_PASSES):
         picks = _forward(_unit_columns(x, torch.tensor(terms, device=x.device)), targets, errors, groups)
-        tried = [_with_divisors([terms[j] for j in row], len(x) // _ROWS_A_TERM) for row in picks]
+        tried = [with_divisors([terms[j] for j in row], len(x) // _ROWS_A_TERM) for row in picks]
         changed = [output for output, of_the_output in enumerate(tried) if of_the_output != chosen[output]]
         if not changed:
             break
@@ -79,14 +77,28 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selec
         if union <= seen:
             break
         seen |= union
-        grown = {_raised(t, *[i] * by) for t in union for i in range(size) for by in (1, 2) if by == 1 or t[i]}
-        others = {
-            term
-            for term in grown.union(terms) - union
-            if sum(term) <= _DEGREE and max(term[parameters:], default=0) < 2
-        }
-        terms = [*sorted(union), *sorted(others, key=lambda t: (size - t.count(0), sum(t), t))][:_MOST_CANDIDATES]
+        terms = [*sorted(union), *candidates_around(union, parameters, terms)][:_MOST_CANDIDATES]
     return _selection(chosen, x)
+
+
+def candidates_around(chosen: set[Term], parameters: int, earlier: Sequence[Term] = ()) -> list[Term]:
+    """Terms that raise a `chosen` one, and the `earlier` candidates or else the quadratic ones; the simplest first."""
+    size = len(next(iter(chosen)))
+    grown = {_raised(t, *[i] * by) for t in chosen for i in range(size) for by in (1, 2) if by == 1 or t[i]}
+    others = (
+        t for t in grown.union(earlier or _quadratic_terms(size, parameters)) - chosen if _is_allowed(t, parameters)
+    )
+    return sorted(others, key=lambda t: (size - t.count(0), sum(t), t))[:_MOST_CANDIDATES]
+
+
+def _quadratic_terms(size: int, parameters: int) -> list[Term]:
+    """With the linear ones, and without the constant."""
+    inputs = [*((i,) for i in range(size)), *((i, i) for i in range(size)), *combinations(range(size), 2)]
+    return [term for some in inputs if _is_allowed(term := _raised((0,) * size, *some), parameters)]
+
+
+def _is_allowed(term: Term, parameters: int) -> bool:
+    return sum(term) <= _DEGREE and max(term[parameters:], default=0) < 2
 
 
 def _selection(chosen: list[set[Term]], x: Tensor) -> Selection:
@@ -103,7 +115,7 @@ def _raised(term: Term, *inputs: int) -> Term:
     return tuple(powers)
 
 
-def _with_divisors(terms: list[Term], most: int) -> set[Term]:
+def with_divisors(terms: list[Term], most: int) -> set[Term]:
     """Skips those that would bring the number above `most`."""
     kept: set[Term] = set()
     for term in terms:

@@ -57,6 +57,11 @@ class Fit:
     description: str
     error_scale: float = 1.0  # the fit's error over the scatter of its members
 
+    def near_the_posterior(self, fitted: int, simulations: int) -> "Fit":
+        """Says so if only some of the simulations were fitted."""
+        words = f", fitted to {fitted:,} simulations near the posterior" if fitted < simulations else ""
+        return replace(self, description=self.description + words)
+
 
 @runtime_checkable
 class Estimator(Protocol):

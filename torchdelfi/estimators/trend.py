@@ -12,6 +12,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
     cholesky,
+    covariance,
     identity,
     in_chunks,
     log_diagonal,
@@ -20,12 +21,14 @@ from torchdelfi.core.tensors import (
     standard_normal_log_prob,
     whitening,
     with_constant,
+    z_scores,
 )
 from torchdelfi.estimators import polynomial
 
-_MEMBERS = 24  # draws of the fit's error, which give its size to about 15%
+MEMBERS = 24  # draws of the fit's error, which give its size to about 15%
 _ERROR_COLUMNS = 48  # give the variance of that error to 20%, at a small cost for each evaluation
 _MOST_UNCERTAIN = 3.0  # in variances of the noise; a corner with no simulations must not come to fit any observation
+_RIDGE = 0.3  # the least eigenvalue of the parameters' correlations, below which they are no longer taken one by one
 _LEAST_NOISE = 1e-9  # of a summary's spread, so that a noiseless simulator still has a density
 
 
@@ -38,17 +41,29 @@ class Inputs:
     centre: Tensor
     scale: Tensor
     periods: Tensor | None = None
+    whiten: Tensor | None = None  # mixes them first
 
     @classmethod
     def of(cls, theta: Tensor, logarithmic: Tensor, periods: Tensor | None) -> "Inputs":
         periods = periods.to(theta) if periods is not None and periods.any() else None
-        low, high = cls(logarithmic, theta.new_zeros(()), theta.new_ones(()), periods)(theta).aminmax(dim=0)
-        return cls(logarithmic, (low + high) / 2, torch.where(high > low, (high - low) / 2, 1.0), periods)
+        return cls(logarithmic, theta.new_zeros(()), theta.new_ones(()), periods).spanning(theta)
 
     def __call__(self, theta: Tensor) -> Tensor:
         if self.logarithmic.any():
             theta = torch.where(self.logarithmic, theta.clamp_min(1e-300).log(), theta)
-        return ((theta if self.periods is None else on_circles(theta, self.periods)) - self.centre) / self.scale
+        theta = theta if self.periods is None else on_circles(theta, self.periods)
+        return ((theta if self.whiten is None else theta @ self.whiten.T) - self.centre) / self.scale
+
+    def decorrelated(self, theta: Tensor) -> "Inputs":
+        """Along and across a ridge, if the simulations lie on one. No single term would show a slope across it."""
+        values = self(theta) * self.scale
+        if self.periods is not None or torch.linalg.eigvalsh(covariance(z_scores(values)))[0] > _RIDGE:
+            return self
+        return replace(self, whiten=whitening(covariance(values))).spanning(theta)
+
+    def spanning(self, theta: Tensor) -> "Inputs":
+        low, high = replace(self, centre=theta.new_zeros(()), scale=theta.new_ones(()))(theta).aminmax(dim=0)
+        return replace(self, centre=(low + high) / 2, scale=torch.where(high > low, (high - low) / 2, 1.0))
 
 
 @storable("trend")
@@ -134,13 +149,13 @@ def fit_trend(
     anchors += [] if fisher is None else [fisher.covariance / scale.outer(scale)]
     covariance, kept = _shrunk(fit.covariance, fit.residuals, fit.independent, anchors)
     coefficients = fit.coefficients + torch.cat([torch.zeros_like(fit.coefficients)[None], fit.errors(random)])
-    noise = random.normal(_MEMBERS, *covariance.shape) * math.sqrt(max(kept, 0.25) / (2 * fit.independent))
+    noise = random.normal(MEMBERS, *covariance.shape) * math.sqrt(max(kept, 0.25) / (2 * fit.independent))
     factor = cholesky(covariance)
     covariances = torch.cat([covariance[None], factor @ torch.linalg.matrix_exp(noise + noise.mT) @ factor.T])
 
     exponents, place = torch.cat([fit.exponents, polynomial.linear_terms(x)]).unique(dim=0, return_inverse=True)
-    merged = y.new_zeros(1 + _MEMBERS, len(exponents), y.shape[1])
-    merged.index_add_(1, place, torch.cat([coefficients, start.expand(1 + _MEMBERS, -1, -1)], 1))
+    merged = y.new_zeros(1 + MEMBERS, len(exponents), y.shape[1])
+    merged.index_add_(1, place, torch.cat([coefficients, start.expand(1 + MEMBERS, -1, -1)], 1))
     errors = ((merged[1:] - merged[0]) @ whitening(covariance).T).transpose(0, 1).flatten(1)
     if errors.shape[1] > _ERROR_COLUMNS:  # random combinations of the columns have the same mean square
         errors = errors @ random.normal(errors.shape[1], _ERROR_COLUMNS) / math.sqrt(errors.shape[1])
@@ -172,7 +187,7 @@ class _Regression:
         curved = self.exponents.sum(1) > 1
         fuller = replace(self._selection, used=self._selection.used | curved)
         fit = self._fit if not curved.any() else polynomial.LeastSquares(self._x, fuller, self._residuals)
-        return fit.errors(self._residuals, self._groups, _MEMBERS, random) @ self._back.T
+        return fit.errors(self._residuals, self._groups, MEMBERS, random) @ self._back.T
 
 
 def _shrunk(covariance: Tensor, residuals: Tensor, independent: float, anchors: list[Tensor]) -> tuple[Tensor, float]:

@@ -1,0 +1,120 @@
+"""Sparse regression of one count: binomial noise, with log-odds that are a polynomial of the scaled parameters.
+
+A Poisson count is the limit of many trials. The polynomial leaves out the logarithm of their number, so in that limit
+it is the logarithm of the rate.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchdelfi.core.tensors import identity, thinned
+from torchdelfi.estimators import polynomial
+from torchdelfi.estimators.polynomial import Term
+
+MANY_TRIALS = 1e9  # stands for a Poisson count; with more, rounding would show in the log-gamma function
+_MOST_SELECTED = 4000  # rows on which the terms are chosen
+_ROWS_A_TERM = 15  # with fewer, the fit's own error is no longer small beside the noise
+_MOST_TERMS = 40  # a rate that needs more is one for a network
+_COEFFICIENT_WIDTH = 30.0  # of a prior, which only keeps them finite where nothing, or everything, is counted
+_NEWTON_STEPS, _SETTLED = 40, 0.01  # the latter is the chi-square that a step would gain
+_POISSON_LEAD = 2.0  # nats, or two standard errors, by which a finite number of trials must do better
+_TRIAL_FACTORS = [1 / (1 - step / 24) for step in range(24)]  # of the largest count; the variance moves by 4% a step
+
+
+def log_mass(counts: Tensor, trials: Tensor, log_rates: Tensor) -> Tensor:
+    """A count need not be whole, as the mean of many mocks is not. An impossible one is taken as the nearest."""
+    counts, log_odds = counts.clamp_min(0).minimum(trials), log_rates - trials.log()
+    ways = (trials + 1).lgamma() - (trials - counts + 1).lgamma() - (counts + 1).lgamma()
+    return ways + counts * log_odds + trials * logsigmoid(-log_odds)
+
+
+def chances(trials: Tensor, log_rates: Tensor) -> Tensor:
+    return (log_rates - trials.log()).sigmoid()
+
+
+@dataclass(frozen=True, eq=False)
+class CountFit:
+    terms: list[Term]
+    trials: Tensor
+    coefficients: Tensor
+    log_rates: Tensor  # of the rows
+    precision: Tensor  # of the coefficients
+
+    @classmethod
+    def of(cls, x: Tensor, terms: list[Term], counts: Tensor, trials: Tensor, start: dict[Term, float]) -> "CountFit":
+        """By Newton's method, from a `start` for some of the coefficients."""
+        columns = polynomial.features(x, torch.tensor(terms, device=x.device))
+        prior = identity(len(terms), x) / _COEFFICIENT_WIDTH**2
+
+        def log_posterior(coefficients: Tensor) -> float:
+            log_odds = columns @ coefficients - trials.log()
+            penalty = 0.5 * coefficients @ prior @ coefficients
+            return float(counts @ log_odds + trials * logsigmoid(-log_odds).sum() - penalty)
+
+        coefficients = x.new_tensor([start.get(term, 0.0) for term in terms])
+        record = log_posterior(coefficients)
+        for _ in range(_NEWTON_STEPS):
+            errors, variances = _errors(counts, trials, columns @ coefficients)
+            precision = torch.addmm(prior, columns.T * variances, columns)
+            gradient = errors @ columns - prior @ coefficients
+            step = torch.linalg.solve(precision, gradient)
+            while gradient @ step > _SETTLED and not (tried := log_posterior(coefficients + step)) > record:
+                step = step / 4
+            if not gradient @ step > _SETTLED:
+                break
+            coefficients, record = coefficients + step, tried
+        return cls(terms, trials, coefficients, columns @ coefficients, precision)
+
+    @property
+    def by_term(self) -> dict[Term, float]:
+        return dict(zip(self.terms, self.coefficients.tolist(), strict=True))
+
+
+def _errors(counts: Tensor, trials: Tensor, log_rates: Tensor) -> tuple[Tensor, Tensor]:
+    """Each count less its mean, and its variance."""
+    chance = chances(trials, log_rates)
+    return counts - trials * chance, trials * chance * (1 - chance)
+
+
+def fit_count(x: Tensor, parameters: int, counts: Tensor) -> CountFit:
+    """Poisson noise, unless the counts scatter less. Inputs beyond the `parameters` are sines."""
+    some_x, some = thinned(x, _MOST_SELECTED), thinned(counts, _MOST_SELECTED)
+    fit = _selected(some_x, parameters, some, counts.new_tensor(MANY_TRIALS))
+    if (trials := _trials(fit, some, counts.max())) < MANY_TRIALS:
+        fit = _selected(some_x, parameters, some, trials)
+        trials = _trials(fit, some, counts.max())
+    return CountFit.of(x, fit.terms, counts, trials, fit.by_term)
+
+
+def _trials(fit: CountFit, counts: Tensor, largest: Tensor) -> Tensor:
+    """The likeliest number at the fitted means, which is no less than the `largest` count."""
+    means, fewest = fit.trials * chances(fit.trials, fit.log_rates), largest.clamp_min(1.0)
+    finite = (fewest * counts.new_tensor(_TRIAL_FACTORS)).round().unique()
+    trials = torch.cat([finite, counts.new_tensor([MANY_TRIALS])])[:, None]
+    log_odds = (means / trials).clamp(1e-300, 1 - 0.5 / len(counts)).logit()
+    scores = log_mass(counts, trials, log_odds + trials.log()).sum(1)
+    scores[-1] += _POISSON_LEAD
+    return trials[scores.argmax(), 0]
+
+
+def _selected(x: Tensor, parameters: int, counts: Tensor, trials: Tensor) -> CountFit:
+    """Add the term with the best score test, and its divisors, while it gains a chi-square of 2 ln(candidates)."""
+    constant, most = (0,) * x.shape[1], min(_MOST_TERMS, len(x) // _ROWS_A_TERM)
+    fit = CountFit.of(x, [constant], counts, trials, {constant: math.log((float(counts.sum()) + 0.5) / len(x))})
+    while candidates := polynomial.candidates_around(set(fit.terms), parameters):
+        columns = polynomial.features(x, torch.tensor([*fit.terms, *candidates], device=x.device))
+        own, others = columns.tensor_split([len(fit.terms)], 1)
+        errors, variances = _errors(counts, trials, fit.log_rates)
+        others = others - own @ torch.linalg.solve(fit.precision, (own.T * variances) @ others)
+        # Where the mean is tiny, one stray count would pass for a trend. Its own square is then the fairer variance.
+        spread = torch.maximum(variances @ others.square(), errors.square() @ others.square())
+        gains = (errors @ others).square() / (spread + _COEFFICIENT_WIDTH**-2)
+        terms = polynomial.with_divisors([*fit.terms, candidates[int(gains.argmax())]], most)
+        if gains.max() < 2 * math.log(len(candidates) + 4) or len(terms) == len(fit.terms):
+            break
+        fit = CountFit.of(x, sorted(terms), counts, trials, fit.by_term)
+    return fit

@@ -1,0 +1,157 @@
+"""The likelihood of counts that are independent at given parameters, with Poisson or binomial noise.
+
+Their rates fix the size and the shape of the noise, so only a smooth curve is left to learn for each. That matters most
+where counts are low or zero, which a Gaussian describes badly. It is used only if the simulations show no other noise.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchdelfi.core.groups import group_count
+from torchdelfi.core.region import Ellipsoid
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import cholesky, principal_axes, regress, thinned, with_constant, z_scores
+from torchdelfi.estimators import polynomial
+from torchdelfi.estimators.count_regression import MANY_TRIALS, CountFit, chances, fit_count, log_mass
+from torchdelfi.estimators.likelihood import Training
+from torchdelfi.estimators.misfit import moments_vary
+from torchdelfi.estimators.trend import MEMBERS, Inputs
+from torchdelfi.priors.prior import Prior
+
+_FEWEST_ROWS = 100  # fewer could not show that the noise is of another kind
+_LARGEST_COUNT = 1e-3 * MANY_TRIALS  # up to which so many trials give the variance of a Poisson count
+_MOST_TESTED = 4000  # rows, which show any departure that would move a posterior
+_FALSE_ALARM = 0.003  # of each test of the noise; the smooth fit then takes over, and is only a little worse
+_SMALLEST_TAIL = 1e-15  # that double precision holds at the upper end
+
+
+@storable("rates")
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Beyond the `region`, if there is one, the logarithms of the rates go on in a straight line."""
+
+    inputs: Inputs
+    exponents: Tensor
+    coefficients: Tensor  # (1 + members, terms, summaries): the fit, and draws of its error
+    trials: Tensor
+    region: Ellipsoid | None = None
+    slope: Tensor | None = None  # of those logarithms, across the region: (parameters, summaries)
+
+    @property
+    def words(self) -> str:
+        return f"MDN: Poisson or binomial counts, with rates from a polynomial of {len(self.exponents)} terms"
+
+    def _log_rates(self, theta: Tensor, coefficients: Tensor) -> Tensor:
+        nearest = theta if self.region is None else self.region.nearest(theta)
+        log_rates = polynomial.features(self.inputs(nearest), self.exponents) @ coefficients
+        return log_rates if self.slope is None else log_rates + (theta - nearest) @ self.slope
+
+    def within(self, region: Ellipsoid, theta: Tensor) -> "Rates":
+        return replace(self, region=region, slope=region.slope(theta, self._log_rates(theta, self.coefficients[0])))
+
+    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+        return log_mass(summary, self.trials, self._log_rates(theta, self.coefficients[0])).sum(-1)
+
+    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+        return log_mass(summary, self.trials, self._log_rates(theta, self.coefficients[1:])).sum(-1)
+
+    def sample(self, theta: Tensor, random: Random) -> Tensor:
+        return random.binomial(self.trials, chances(self.trials, self._log_rates(theta, self.coefficients[0])))
+
+
+def are_counts(successful: Training) -> bool:
+    """Whether the summaries are whole numbers from zero up, of simulations that are independent."""
+    summary = successful.summary
+    is_count = (summary == summary.round()) & (summary >= 0) & (summary < _LARGEST_COUNT)
+    return bool(is_count.all()) and group_count(successful.groups) == len(summary)
+
+
+def fit_rates(successful: Training, prior: Prior, random: Random) -> Rates | None:
+    """None unless the noise of some counts is as described."""
+    theta, counts = successful.theta, successful.summary
+    if len(counts) < _FEWEST_ROWS:
+        return None
+    # A rate is often a product of powers, so the positive parameters are also tried in logarithms.
+    positive = (prior.low.to(theta) >= 0) & (theta.amin(0) > 0) & (prior.periods.to(theta) == 0)
+    choices = [torch.zeros_like(positive), positive] if positive.any() else [positive]
+    options = [_Fits.of(Inputs.of(theta, each, prior.periods).decorrelated(theta), theta, counts) for each in choices]
+    best = max((option for option in options if option is not None), key=lambda fits: fits.score, default=None)
+    return best.rates(random) if best is not None and best.describes_the_noise(random) else None
+
+
+class _Fits:
+    """A regression for each column of the counts."""
+
+    def __init__(self, inputs: Inputs, x: Tensor, counts: Tensor, columns: list[CountFit]) -> None:
+        self._inputs, self._x, self._counts, self._columns = inputs, x, counts, columns
+        self._trials = torch.stack([column.trials for column in columns])
+        self._log_rates = torch.stack([column.log_rates for column in columns], 1)
+
+    @classmethod
+    def of(cls, inputs: Inputs, theta: Tensor, counts: Tensor) -> "_Fits | None":
+        """None as soon as one scatters far too much, which the highest counts are the likeliest to show."""
+        x, columns = inputs(theta), dict[int, CountFit]()
+        for place in counts.mean(0).argsort(descending=True).tolist():
+            columns[place] = fit = fit_count(x, theta.shape[1], counts[:, place])
+            middles = _normal_scores(counts[:, place], fit.trials, fit.log_rates, x.new_tensor(0.5))
+            if middles.square().sum() > stats.chi2.isf(_FALSE_ALARM / counts.shape[1], len(middles)):
+                return None
+        return cls(inputs, x, counts, [columns[place] for place in sorted(columns)])
+
+    @property
+    def score(self) -> float:
+        """The log-likelihood that as many new simulations would have."""
+        coefficients = sum(len(column.terms) for column in self._columns)
+        return float(log_mass(self._counts, self._trials, self._log_rates).sum()) - coefficients
+
+    def describes_the_noise(self, random: Random) -> bool:
+        """Whether the counts' normal scores are independent standard normal draws, whatever the parameters."""
+        x, counts, log_rates = (thinned(rows, _MOST_TESTED) for rows in (self._x, self._counts, self._log_rates))
+        z = _normal_scores(counts, self._trials, log_rates, random.uniform(*counts.shape))
+        # Correlations that are too faint to show one by one may still add up along the directions of the signal.
+        roots = (self._trials * chances(self._trials, log_rates)).sqrt()
+        signal = principal_axes(regress(with_constant(x), roots)[0][1:])[1]
+        return _is_standard(torch.cat([z, z @ signal], 1)) and _is_uncorrelated(z) and not moments_vary(x, z, random)
+
+    def rates(self, random: Random) -> Rates:
+        terms = sorted({term for column in self._columns for term in column.terms})
+        coefficients = self._x.new_zeros(1 + MEMBERS, len(terms), len(self._columns))
+        for place, column in enumerate(self._columns):
+            noise = random.normal(len(column.terms), MEMBERS)
+            errors = torch.linalg.solve_triangular(cholesky(column.precision).T, noise, upper=True).T
+            own = [terms.index(term) for term in column.terms]
+            coefficients[:, own, place] = column.coefficients + torch.cat([0 * errors[:1], errors])
+        return Rates(self._inputs, torch.tensor(terms, device=self._x.device), coefficients, self._trials)
+
+
+def _normal_scores(counts: Tensor, trials: Tensor, log_rates: Tensor, shares: Tensor) -> Tensor:
+    """Each count is placed a share of the way through its own chance. Uniform shares give standard normal scores."""
+    arguments = (values.numpy(force=True) for values in (counts - 1, trials, chances(trials, log_rates)))
+    levels = counts.new_tensor(stats.binom.cdf(*arguments)) + shares * log_mass(counts, trials, log_rates).exp()
+    return torch.special.ndtri(levels.clamp(_SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+
+
+def _is_standard(z: Tensor) -> bool:
+    """Whether each column has the variance, the skew and the tails of a standard normal."""
+    values = z.numpy(force=True)
+    variance = stats.norm.isf(stats.chi2.sf(np.square(values).sum(0), len(values)))
+    sigmas = np.concatenate([variance, stats.skewtest(values).statistic, stats.kurtosistest(values).statistic])
+    return _is_chance(z.new_tensor(sigmas).square())
+
+
+def _is_uncorrelated(z: Tensor) -> bool:
+    """Both the scores and their sizes, as counts may share the level of their noise."""
+    row, column = torch.tril_indices(z.shape[1], z.shape[1], -1, device=z.device)
+    sums = [(values.T @ values)[row, column] for values in (z_scores(z), z_scores(z.abs()))]
+    return not len(row) or all(_is_chance(each.square() / len(z)) for each in sums)
+
+
+def _is_chance(chi_squares: Tensor) -> bool:
+    """Each has one degree of freedom. They are judged alone and together."""
+    alone, together = stats.chi2.isf([_FALSE_ALARM / len(chi_squares), _FALSE_ALARM], [1, len(chi_squares)])
+    return bool(chi_squares.max() < alone and chi_squares.sum() < together)
