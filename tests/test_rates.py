@@ -87,6 +87,18 @@ def test_an_observation_of_nothing_or_of_expected_numbers(observed):
     assert_exact(model.posterior(observed), (observed * np.log(rates) - rates - special.gammaln(observed + 1)).sum(1))
 
 
+def test_an_impossible_count_is_warned_of():
+    model = td.train(poisson, PRIOR, 600, batched=True)
+    assert "Poisson" in model.likelihood.description
+    assert not model.posterior([310, 92, 27, 4, 0, 1, 0, 0]).warnings
+    assert "No parameters" in " ".join(model.posterior([310, 92, 27, 4, -1, 1, 0, 0]).warnings)
+
+
+def test_counts_that_are_often_zero_do_not_pass_for_noiseless():
+    model = td.train(lambda theta, rng: rng.poisson(40 * max(theta[0] - 0.5, 0), 2), {"signal": stats.uniform()}, 1000)
+    assert not model.posterior([1, 0]).warnings
+
+
 def test_a_slope_across_a_ridge_is_found():
     rng = np.random.default_rng(2)
     along, across = rng.normal(size=(2, 800))

@@ -24,6 +24,7 @@ _SHARED = 0.25  # a correlation between neighbours; a misfit that all rows of on
 _ROWS_A_PAIR = 3  # of parameters, without which a fit of their products would be mostly noise
 _NEARLY_ALL = 0.95  # a suite may well be wider than the prior, but not twenty times
 _NOISELESS = 1e-6  # of a summary's spread
+_NEARLY_ALWAYS = 0.9  # the share of the rows that must lack noise, as counts have none where their rate is zero
 
 
 def mismatches(theta: Tensor, prior: Prior) -> tuple[list[str], list[str]]:
@@ -63,7 +64,7 @@ def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[s
         )
     first, second = (likelihood.sample(rows.theta, random) for _ in range(2))
     scale = torch.minimum(spread(rows.summary), quantile((rows.summary - rows.summary.roll(1, 0)).abs(), 0.5))
-    if (quantile((first - second).abs(), 0.5) < _NOISELESS * scale).all():
+    if (quantile((first - second).abs(), _NEARLY_ALWAYS) < _NOISELESS * scale).all():
         yield (
             "The simulations show no noise, so the posterior is far too narrow if the observation has any. "
             "A seed that is the same in every simulation has this effect."
