@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core import networks
+from torchdelfi.core.purpose import Purpose
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
 from torchdelfi.estimators.counts import Levels, fit_counts
@@ -25,7 +26,7 @@ class Discrete:
     def __init__(self, successful: Training, steps: Tensor, prior: Prior, random: Random) -> None:
         self._rows, self._steps, self._prior, self._random = successful, steps, prior, random
 
-    def best(self, inputs: Inputs, smooth: Tensor, region: Ellipsoid | None, draft: bool) -> Fit | None:
+    def best(self, inputs: Inputs, smooth: Tensor, region: Ellipsoid | None, purpose: Purpose) -> Fit | None:
         """The one that predicts left-out simulations best; None if that is a trend with the `smooth` log-likelihoods.
 
         Rates that describe the noise need not face the trend, and are good enough for a draft.
@@ -36,7 +37,7 @@ class Discrete:
             rates, compared = found
             fit, near = Fit(rates, rates.words).near_the_posterior(int(compared.sum()), len(rows)), rows[compared]
             record = rates.log_prob(near.summary, near.theta) - rates.coefficients[0].count_nonzero() / len(near)
-        if (fit and draft) or (levels := Levels.of(rows.summary, self._steps)) is None:
+        if (fit and purpose is Purpose.DRAFT) or (levels := Levels.of(rows.summary, self._steps)) is None:
             return fit
         network, heldout = fit_counts(rows, levels, inputs, self._random)
         return network if networks.gains(heldout[compared], record, rows.groups[compared], 0.0) else fit

@@ -10,6 +10,7 @@ from torchdelfi.core import limits, networks
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import group_count
 from torchdelfi.core.outliers import outlying_rows
+from torchdelfi.core.purpose import Purpose
 from torchdelfi.core.region import Ellipsoid, last_round
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import finite_rows, quantile
@@ -62,9 +63,9 @@ class _Start:
         """The trend's log-likelihood of each summary itself."""
         return self.trend.heldout + self.warp(self.successful.summary)[1]
 
-    def examples(self, prior: Prior, draft: bool = False) -> Examples:
+    def examples(self, prior: Prior, purpose: Purpose = Purpose.FINAL) -> Examples:
         rows = self.successful
-        return Examples(rows.theta, self.warp(rows.summary)[0], rows.groups, prior, self.trend, draft)
+        return Examples(rows.theta, self.warp(rows.summary)[0], rows.groups, prior, self.trend, purpose)
 
 
 @torch.no_grad()
@@ -74,7 +75,7 @@ def fit_likelihood(
     estimator: Estimator,
     fisher: Linearisation | None,
     random: Random,
-    draft: bool = False,
+    purpose: Purpose = Purpose.FINAL,
     earlier: Likelihood | None = None,
 ) -> Likelihood:
     """The density of the summaries of the successful simulations, times the chance that a simulation is successful.
@@ -87,14 +88,14 @@ def fit_likelihood(
 
     start, region = _focused(whole, prior, is_mdn, random) or (whole, None)
     discrete = Discrete(training[whole.kept], whole.steps, prior, random)
-    if is_mdn and (fit := discrete.best(whole.trend.trend.inputs, whole.heldout, region, draft)):
+    if is_mdn and (fit := discrete.best(whole.trend.trend.inputs, whole.heldout, region, purpose)):
         warp = Warp(0 * start.warp.knee)
     else:
-        successful, warp, examples = start.successful, start.warp, start.examples(prior, draft)
+        successful, warp, examples = start.successful, start.warp, start.examples(prior, purpose)
         if earlier is not None and torch.equal(earlier.warp.knee > 0, warp.knee > 0):
             examples = replace(examples, earlier=getattr(earlier.density, "inner", earlier.density))
         fit = estimator.fit(examples, random).near_the_posterior(len(successful), len(whole.successful))
-        if fit.density is whole.trend.trend and not draft:
+        if fit.density is whole.trend.trend and purpose is not Purpose.DRAFT:
             region = None  # one polynomial describes the distant simulations too, so a long, curved tail may follow it
         if region is None and not isinstance(estimator, GMM):
             region = partial_cover(successful.theta, prior)

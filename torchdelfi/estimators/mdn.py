@@ -12,6 +12,7 @@ from torchdelfi.core.groups import leaders
 from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.networks import FOLDS, Effort, Folds, Layers, Weights
 from torchdelfi.core.progress import progress
+from torchdelfi.core.purpose import Purpose
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import cholesky
@@ -37,8 +38,6 @@ _RUNGS = {
     "mixture": "a mixture for the noise",
     "gate": "a network for the mixture",
 }
-# A draft stops short of its best, so that the last and dearest rung would gain by its further steps alone.
-_DRAFT_RUNGS = ("shift", "scale", "mixture")
 
 
 @storable("mdn")
@@ -74,11 +73,9 @@ class MDN:
         ladder, varies = _Ladder(self, examples, random), noise_varies(examples[leaders(examples.groups)], random)
         if varies and isinstance(examples.earlier, MixtureNetwork):
             ladder.climb(carried_over(examples.earlier, ladder.frame, examples.theta))
-        rungs = _DRAFT_RUNGS if examples.draft else tuple(_RUNGS)
-        with progress("Fitting", len(rungs)) as advance:
-            for rung in rungs:
-                is_new = "gate" not in ladder.kept if rung == "mixture" else rung not in ladder.kept
-                if is_new and (varies or ladder.kept or rung == "mixture"):
+        with progress("Fitting", len(_RUNGS)) as advance:
+            for rung in _RUNGS:
+                if _deserves_a_trial(rung, ladder.kept, varies, examples.purpose):
                     ladder.climb(ladder.extended(rung))
                 advance(1)
         if scatter_follows_slope(examples):
@@ -93,10 +90,22 @@ class MDN:
         return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, SHARED_DATA)
 
 
+def _deserves_a_trial(rung: str, kept: set[str], varies: bool, purpose: Purpose) -> bool:
+    """`varies` is whether the trend's residuals were seen to depend on theta."""
+    if rung == "mixture":
+        return "gate" not in kept
+    if rung in kept or not (varies or kept):
+        return False
+    if rung != "gate" or purpose is Purpose.FINAL:
+        return True
+    # The dearest rung seldom gains on Gaussian noise. A draft stops short, so it would gain by its further steps alone.
+    return purpose is Purpose.INTERIM and "mixture" in kept
+
+
 def _effort(examples: Examples) -> Effort:
     """Each summary must show the usual progress."""
     effort = Effort(progress=Effort.progress * examples.summary.shape[1])
-    return replace(effort, checks=_DRAFT_CHECKS) if examples.draft else effort
+    return replace(effort, checks=_DRAFT_CHECKS) if examples.purpose is Purpose.DRAFT else effort
 
 
 class _Ladder:

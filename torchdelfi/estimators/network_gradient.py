@@ -35,10 +35,10 @@ def _of_the_mixture(components: Components, u: Tensor) -> tuple[Weights, Tensor]
     """The gradients of the mixture and of its network, and the derivative by u."""
     z, logits = components.white(u), components.logits
     squares = z * z
-    shares = (logits + torch.add(components.log_scales, squares, alpha=-0.5).sum(2, keepdim=True)).softmax(1)
-    by_logits = shares - logits.softmax(1)
-    by_offsets = z.mul_(components.scales).mul_(shares)
-    by_log_scales = torch.addcmul(shares, shares, squares, value=-1)
+    by_logits, by_offsets, by_log_scales = torch.zeros_like(logits), z.mul_(components.scales), 1 - squares
+    if logits.shape[1] > 1:
+        shares = (logits + torch.add(components.log_scales, squares, alpha=-0.5).sum(2, keepdim=True)).softmax(1)
+        by_logits, by_offsets, by_log_scales = shares - logits.softmax(1), by_offsets * shares, by_log_scales * shares
     by_turned = -by_offsets.flatten(1, 2)
     by_lower = torch.bmm(by_turned, u.mT).view_as(components.unit).tril_(-1)
     gradients: Weights = {"mixture": (by_logits.sum((2, 3)), by_offsets.sum(3), by_log_scales.sum(3), by_lower)}

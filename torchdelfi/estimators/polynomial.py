@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -170,16 +171,29 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
         )
         for output in active.nonzero()[:, 0].tolist():
             picks[output].append(int(best[output]))
-    for output, picked in enumerate(picks):
-        noise = torch.maximum(unexplained, floor)[output] / (rows - len(picked))
-        while picked:
-            spread = inverse(gram[picked][:, picked])
-            fitted = spread @ projected[output, picked]
-            worth = fitted.square() / spread.diagonal() / cost[output, picked]
-            if worth.min() > noise:
-                break
-            picked.pop(int(worth.argmin()))
-    return picks
+    noises = torch.maximum(unexplained, floor).tolist()
+    return [
+        _pruned(picked, gram, projected[output], cost[output] * noises[output] / (rows - len(picked)))
+        for output, picked in enumerate(picks)
+    ]
+
+
+def _pruned(picked: list[int], gram: Tensor, projected: Tensor, cost: Tensor) -> list[int]:
+    """Drop the least useful term while it explains less than its cost. NumPy is the quicker for so few numbers."""
+    if not picked:
+        return picked
+    spread, projections, costs = (
+        values.numpy(force=True) for values in (inverse(gram[picked][:, picked]), projected[picked], cost[picked])
+    )
+    left = np.arange(len(picked))
+    while len(left):
+        worth = np.square(spread @ projections[left]) / spread.diagonal() / costs[left]
+        if worth[least := worth.argmin()] > 1:
+            break
+        others = np.arange(len(left)) != least
+        spread = (spread - np.outer(spread[least], spread[least]) / spread[least, least])[others][:, others]
+        left = left[others]
+    return [picked[place] for place in left]
 
 
 class LeastSquares:

@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 from torch import Tensor
 
 from torchdelfi.core.groups import numbered
+from torchdelfi.core.purpose import Purpose
 from torchdelfi.core.seeding import Random
 from torchdelfi.estimators.trend import TrendFit
 from torchdelfi.priors.prior import Prior
@@ -34,7 +35,7 @@ class Examples:
     groups: Tensor  # the same number for rows that share their noise
     prior: Prior
     start: TrendFit
-    draft: bool = False  # the fit only aims the next round, so it may be cut short
+    purpose: Purpose = Purpose.FINAL
     earlier: Density | None = None  # the last round's fit to some of these, from which this one may go on
 
     def __len__(self) -> int:

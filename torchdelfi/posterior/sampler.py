@@ -40,7 +40,7 @@ class _Weighted:
     @classmethod
     def of(cls, target: Target, mixture: Mixture, draws: int, random: Random) -> "_Weighted":
         pool = target(mixture.sample(draws, random)[None])
-        return cls(mixture, pool, pool.log_density() - mixture.log_prob(pool.z[0]))
+        return cls(mixture, pool, _log_weights(pool, mixture))
 
     @property
     def share(self) -> float:
@@ -53,6 +53,10 @@ class _Weighted:
     def equal(self, size: int, random: Random) -> Tensor:
         """Equally weighted draws, with repeats."""
         return self.pool.at(smc.resampled(self.log_weights, size, random)).z[0]
+
+
+def _log_weights(particles: Particles, mixture: Mixture) -> Tensor:
+    return particles.log_density() - mixture.log_prob(particles.z[0])
 
 
 def _adapted(target: Target, points: Tensor, random: Random) -> _Weighted:
@@ -152,15 +156,17 @@ class Sampler:
         """Start a chain for each sample from the pool, and run until nearly all have jumped elsewhere."""
         particles = self.equal(max(size, 200), random)
         waiting = torch.ones_like(particles.log_prior, dtype=torch.bool)
+        log_weights = _log_weights(particles, self.mixture)
         for step in range(_MOST_MOVES):
-            tried = self.target(self.mixture.sample(waiting.shape[1], random)[None])
-            old, new = (p.log_density() - self.mixture.log_prob(p.z[0]) for p in (particles, tried))
-            particles, jumped = particles.after(tried, new - old, random)
+            tried = _Weighted.of(self.target, self.mixture, waiting.shape[1], random)
+            particles, jumped = particles.after(tried.pool, tried.log_weights - log_weights, random)
+            log_weights = torch.where(jumped, tried.log_weights, log_weights)
             waiting &= ~jumped
             if waiting.double().mean() < _STUCK_SHARE:
                 break
             if step >= _LOCAL_MOVES_FROM:
                 particles, _ = smc.evolved(self.target, particles, 1.0, random)
+                log_weights = _log_weights(particles, self.mixture)
         return particles.z[0, :size]
 
 

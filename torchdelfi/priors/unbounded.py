@@ -48,13 +48,11 @@ class Unbounded:
 
     def backward(self, z: Tensor) -> Tensor:
         two, one = self._kinds()
-        unit = z.clone()
-        unit[..., two] = 0.5 * torch.special.erfc(-z[..., two] / math.sqrt(2))
-        unit[..., one] = z[..., one].exp()
+        unit = torch.where(two, 0.5 * torch.special.erfc(-z / math.sqrt(2)), z) if two.any() else z
+        unit = torch.where(one, z.where(one, 0.0).exp(), unit) if one.any() else unit
         return (self.origin + self.scale * unit).clamp(self.low, self.high)
 
     def log_jacobian(self, z: Tensor) -> Tensor:
         """ln |d theta / d z|."""
         two, one = self._kinds()
-        probit = -0.5 * (z[..., two].square() + LOG_2PI).sum(-1)
-        return probit + z[..., one].sum(-1) + self.scale.abs().log().sum()
+        return -0.5 * (z.square() + LOG_2PI) @ two.to(z) + z @ one.to(z) + self.scale.abs().log().sum()

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import group_count, leaders, numbered
+from torchdelfi.core.purpose import Purpose
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import covariance, finite_rows, in_chunks, spread, thinned, whitening
 from torchdelfi.estimators.discrepancy import Discrepancy, Place
@@ -85,7 +86,7 @@ def verdict(
                 estimator,
                 None,
                 random,
-                draft=True,
+                Purpose.DRAFT,
             )
         except InputError:
             continue

@@ -141,8 +141,7 @@ class Learner:
         training, fisher = training[compressed.usable], compressor.fisher and compressor.fisher.over(self.parameters)
         is_same = earlier is not None and alike(earlier.compressor.identity(), compressor.identity())
         start = earlier.likelihood if earlier and is_same and self.cheap is None else None
-        draft = purpose is Purpose.DRAFT
-        likelihood = fit_likelihood(training, self.parameters.inferred, self.estimator, fisher, random, draft, start)
+        likelihood = fit_likelihood(training, self.parameters.inferred, self.estimator, fisher, random, purpose, start)
         return _Fitted(compressed, training, likelihood, training)
 
     def _helped(self, alone: _Fitted, costly: Reduced, random: Random) -> _Fitted:
