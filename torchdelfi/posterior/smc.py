@@ -24,7 +24,7 @@ _WIDENING = 1.1  # of the Gaussian fit, so that its draws cover the particles' t
 _SLOWEST = 0.1  # the share of a batch's posteriors that need not have moved enough
 _JUMPS = 1.5  # of the average particle at each stage, after which few still have a twin
 _FEWEST_JUMPS = 0.05  # where a smaller share of the independent draws is accepted, they are not worth their time
-_AMPLE_JUMPS = 0.15  # and where a larger one is, one local step is enough, for the particles that they never move
+_AMPLE_JUMPS = 0.3  # and where a larger one is, one local step is enough; at half of this, thin curved tails suffer
 # A tenth of the steps hop between modes. The others reach from the length that is best for a Gaussian down to a
 # fiftieth of it, for thin ridges.
 _HOPS, _BEST_LENGTH, _SHORTEST = 0.1, 1.7, 0.02
