@@ -11,9 +11,7 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import identity, in_chunks, with_constant
 
 _STARTS = 3000  # points from the best of which each search begins
-_STEPS = 8  # the most of Fisher scoring, which usually converges in two or three from so near a start
-_SETTLED = 1e-6  # a step that changes the chi-square by less has moved a thousandth of a sigma
-ROUGHLY_SETTLED = 1e-3  # a thirtieth, which adds nothing to the scatter that an estimator must learn
+ROUGHLY_SETTLED = 1e-3  # a thirtieth of a sigma, which adds nothing to the scatter that an estimator must learn
 
 
 def starts_among(points: Tensor) -> Tensor:
@@ -34,11 +32,13 @@ class BestFit:
     linear: Tensor
     on_bumps: Tensor
     starts: Tensor
+    steps: int = 8  # the most of Fisher scoring, which usually converges in two or three from so near a start
+    settled: float = 1e-6  # a step that changes the chi-square by less has moved a thousandth of a sigma
 
     def __call__(self, rows: Tensor) -> Tensor:
-        return self.search(rows, self._mean(self.starts, self.kernel(self.starts)))
+        return self.search(rows, self._mean(self.starts, self.kernel(self.starts)), self.settled)
 
-    def search(self, rows: Tensor, means: Tensor, settled: float = _SETTLED) -> Tensor:
+    def search(self, rows: Tensor, means: Tensor, settled: float) -> Tensor:
         """`means` are those at the starts, for which the fits to several folds can share the kernel."""
         cost = 0.5 * (means.square().sum(1) + self.starts.square().sum(1))
 
@@ -71,7 +71,7 @@ class BestFit:
         low, high = self.starts.aminmax(dim=0)
         cost, rate = self._cost(rows, points), torch.ones_like(rows[:, :1])
         moving = torch.arange(len(rows), device=rows.device)
-        for _ in range(_STEPS):
+        for _ in range(self.steps):
             own, here = rows[moving], points[moving]
             tried = (here + rate * self._step_within(own, here, low, high)).clamp(low, high)
             new_cost = self._cost(own, tried)

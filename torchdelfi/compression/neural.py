@@ -20,7 +20,6 @@ from torchdelfi.core.tensors import spread
 from torchdelfi.features.transforms import Standardised
 
 _HIDDEN = (48, 48)  # small enough for a few thousand simulations
-_FARTHEST = 8.0  # standard deviations at which an input is clipped
 _NOISE_RATE = 3.0  # the log-precisions move so much faster than the weights, as they have far to go
 
 
@@ -34,21 +33,20 @@ class Neural:
     layers: Layers
     output_scale: Tensor
     kept: Tensor
+    farthest: float = 8.0  # standard deviations at which an input is clipped
 
     def __call__(self, features: Tensor) -> Tensor:
         return self.corrected(self.linear(features), features)[:, self.kept]
 
     def corrected(self, linear: Tensor, features: Tensor) -> Tensor:
-        x = _network_inputs(linear, features, self.input_scale)
-        outputs = networks.forward(self.layers, x.expand(FOLDS, -1, -1)).mT
+        x = _network_inputs(linear, features, self.input_scale, self.farthest)
+        outputs = networks.forward(self.layers, x.expand(len(self.layers[0]), -1, -1)).mT
         return torch.cat([linear, torch.zeros_like(linear)], 1) + self.output_scale * outputs.mean(0)
 
 
-def _network_inputs(linear: Tensor, features: Tensor, scale: Tensor) -> Tensor:
+def _network_inputs(linear: Tensor, features: Tensor, scale: Tensor, farthest: float) -> Tensor:
     return (
-        (torch.cat([linear, features[:, : len(scale) - linear.shape[1]]], 1) / scale)
-        .clamp(-_FARTHEST, _FARTHEST)
-        .float()
+        (torch.cat([linear, features[:, : len(scale) - linear.shape[1]]], 1) / scale).clamp(-farthest, farthest).float()
     )
 
 
@@ -67,7 +65,10 @@ def neural_summaries(
     targets = torch.cat([targets, targets.square() - 1], 1)
     errors = targets - torch.cat([linear, torch.zeros_like(linear)], 1)
     input_scale, output_scale = spread(torch.cat([linear, features], 1)[taught]), spread(errors[taught])
-    x, y = _network_inputs(linear, features, input_scale)[taught], (errors / output_scale).float()[taught]
+    x, y = (
+        _network_inputs(linear, features, input_scale, Neural.farthest)[taught],
+        (errors / output_scale).float()[taught],
+    )
     signed = significant(ridge.predicted, ridge.targets, groups[alone])
     wanted = torch.cat([torch.ones_like(signed), ~signed]).float()
 

@@ -2,7 +2,7 @@
 
 A class marked `@storable(tag)` is written as its tag and its fields, and only marked classes are ever
 built on reading. Tags and field names are therefore part of the checkpoint format: a new field needs a
-default, and a renamed one needs a migration.
+default that means what older files meant, or an entry in `frozen.FORMER_SETTINGS`, and a renamed one needs a migration.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.errors import CheckpointError
+from torchdelfi.core.frozen import FORMER_SETTINGS
 
 T = TypeVar("T")
 TRANSIENT = {"stored": False}  # field metadata: kept in memory and left out of files
@@ -91,7 +92,7 @@ def _built(tag: str, fields: dict[str, Any]) -> Any:
         raise UnknownContent(f"an object of the type {tag[:_LONGEST_SHOWN]!r}")
     build = getattr(_CLASSES[tag], "restore", _CLASSES[tag])
     try:
-        return build(**fields)
+        return build(**FORMER_SETTINGS.get(tag, {}) | fields)
     except Exception as error:  # a class may fail in any way on fields that it never wrote
         reason = (str(error) or type(error).__name__).splitlines()[0]
         if isinstance(error, TypeError) and "unexpected keyword" in reason:

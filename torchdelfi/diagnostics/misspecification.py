@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchdelfi.compression.ridge import Ridge
+from torchdelfi.core import frozen
 from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
@@ -149,7 +150,7 @@ class RawReference:
         return cls(quadratic, basis, coefficients, scale, null, _lost(theta, data / scale[: data.shape[1]], features))
 
     def finding(self, observed: Data, white: Tensor) -> Finding:
-        data = (self.overview or Overview(observed.layout))(observed).to(white)
+        data = (self.overview or Overview(observed.layout, **frozen.FORMER_SETTINGS["overview"]))(observed).to(white)
         if not data.isfinite().all():
             return Finding(
                 "fit to the raw data", None, "Does not apply: few simulations have the observation's length."

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchdelfi.core import networks
+from torchdelfi.core import frozen, networks
 from torchdelfi.core.networks import FOLDS, Layers, Weights
 from torchdelfi.core.tensors import regress, thinned, with_constant
-from torchdelfi.estimators.network import INPUT_GAIN, Frame, MixtureNetwork
+from torchdelfi.estimators.network import Frame, MixtureNetwork
 
 _MOST_ROWS = 2000  # at which the two means are matched
 
@@ -18,7 +18,7 @@ def carried_over(earlier: MixtureNetwork, frame: Frame, theta: Tensor) -> Weight
     theta = thinned(theta, _MOST_ROWS)
     old, new = (each.trend.inputs(theta) for each in (earlier.frame, frame))
     mapping = regress(with_constant(new), old)[0].float()
-    offset, matrix = INPUT_GAIN * mapping[:1], mapping[1:]
+    offset, matrix = frozen.INPUT_GAIN * mapping[:1], mapping[1:]
     weights = {part: _fed(layers, matrix, offset) for part, layers in earlier.weights.items() if part != "mixture"}
     growth = (frame.matrix.diagonal() / earlier.frame.matrix.diagonal()).float()  # of the residuals
     if "scale" in weights:

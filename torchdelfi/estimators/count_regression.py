@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchdelfi.core import frozen
 from torchdelfi.core.tensors import identity, thinned
 from torchdelfi.estimators import polynomial
 from torchdelfi.estimators.polynomial import Term
 
 MANY_TRIALS = 1e9  # stands for a Poisson count; with more, rounding would show in the log-gamma function
-_IMPOSSIBLE = 20.0  # nats for each count below zero or above the trials, so that the checks warn of it
 _MOST_SELECTED = 4000  # rows on which the terms are chosen
 _ROWS_A_TERM = 15  # with fewer, the fit's own error is no longer small beside the noise
 _MOST_TERMS = 40  # a rate that needs more is one for a network
@@ -30,7 +30,9 @@ def log_mass(counts: Tensor, trials: Tensor, log_rates: Tensor) -> Tensor:
     """A count need not be whole, as the mean of many mocks is not. An impossible one acts as the nearest."""
     nearest, log_odds = counts.clamp_min(0).minimum(trials), log_rates - trials.log()
     ways = (trials + 1).lgamma() - (trials - nearest + 1).lgamma() - (nearest + 1).lgamma()
-    return ways + nearest * log_odds + trials * logsigmoid(-log_odds) - _IMPOSSIBLE * (counts - nearest).abs()
+    return (
+        ways + nearest * log_odds + trials * logsigmoid(-log_odds) - frozen.IMPOSSIBLE_COUNT * (counts - nearest).abs()
+    )
 
 
 def chances(trials: Tensor, log_rates: Tensor) -> Tensor:

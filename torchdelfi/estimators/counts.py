@@ -10,18 +10,17 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from torchdelfi.core import networks
+from torchdelfi.core import frozen, networks
 from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks, log_mean_exp, spread
 from torchdelfi.estimators.likelihood import Training
-from torchdelfi.estimators.protocol import SHARED_DATA, Fit
+from torchdelfi.estimators.protocol import Fit
 from torchdelfi.estimators.trend import Inputs
 
 _MOST_LEVELS = 300  # with more, a smooth density does as well
 _COMMON = 0.08  # the share of the simulations that a value must have
-_OPEN = 1e3  # the latent edge of an end level
 
 
 @storable("levels")
@@ -75,8 +74,11 @@ def _components(weights: Weights, levels: Levels, x: Tensor, index: Tensor) -> t
 
 def _log_mass(weights: Weights, levels: Levels, x: Tensor, index: Tensor) -> Tensor:
     log_weights, means, widths = _components(weights, levels, x, index)
-    edges = levels.latent(index).where(index > 0, -_OPEN), levels.latent(index + 1).where(index < levels.top, _OPEN)
-    below, above = (((edge[..., None] - means) / widths).clamp(-_OPEN, _OPEN) for edge in edges)
+    edges = (
+        levels.latent(index).where(index > 0, -frozen.OPEN_EDGE),
+        levels.latent(index + 1).where(index < levels.top, frozen.OPEN_EDGE),
+    )
+    below, above = (((edge[..., None] - means) / widths).clamp(-frozen.OPEN_EDGE, frozen.OPEN_EDGE) for edge in edges)
     flip = below + above > 0  # the lower tail keeps its precision
     below, above = log_ndtr(torch.where(flip, -above, below)), log_ndtr(torch.where(flip, -below, above))
     return (log_weights + above + (-torch.expm1((below - above).clamp_max(-1e-12))).log()).logsumexp(-1).sum(-1)
@@ -92,7 +94,7 @@ class Counts:
     weights: Weights
 
     def _x(self, theta: Tensor) -> Tensor:
-        return 2 * self.inputs(theta).clamp(-1.5, 1.5).float().expand(FOLDS, -1, -1)
+        return 2 * self.inputs(theta).clamp(-1.5, 1.5).float().expand(len(self.weights["noise"][0]), -1, -1)
 
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
         def evaluate(summary: Tensor, theta: Tensor) -> Tensor:
@@ -105,7 +107,7 @@ class Counts:
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:
         rows, x = torch.arange(len(theta), device=theta.device), self._x(theta)
-        member, index = random.integers(FOLDS, rows.shape), theta.new_zeros(len(theta), len(self.levels.low))
+        member, index = random.integers(len(x), rows.shape), theta.new_zeros(len(theta), len(self.levels.low))
         for column in range(index.shape[1]):
             log_weights, means, widths = _components(self.weights, self.levels, x, index)
             at = member, rows, column, random.choice(log_weights[member, 0, column], 1)[:, 0]
@@ -155,4 +157,4 @@ def fit_counts(successful: Training, levels: Levels, inputs: Inputs, random: Ran
     richer = networks.descend(start, with_few_correlations, penalty, folds, random)
     if networks.gains(better := folds.scores(score, richer), heldout, successful.groups):
         weights, heldout, description = richer, better, f"{description}, with correlations"
-    return Fit(Counts(levels, inputs, weights), description, SHARED_DATA), heldout
+    return Fit(Counts(levels, inputs, weights), description, frozen.SHARED_DATA), heldout

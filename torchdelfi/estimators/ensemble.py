@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchdelfi.core import frozen
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
@@ -14,7 +15,6 @@ from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
 
-_MEMBERS = 24  # in all, as many as a trend has
 _PARTS = 6  # one of which sets the weights
 
 
@@ -33,7 +33,9 @@ class StackedDensity:
         parts = []
         for density, weight in zip(self.densities, self.log_weights.exp().tolist(), strict=True):
             members = density.members(summary, theta)
-            parts.append(members[torch.arange(round(weight * _MEMBERS), device=members.device) % len(members)])
+            parts.append(
+                members[torch.arange(round(weight * frozen.STACKED_MEMBERS), device=members.device) % len(members)]
+            )
         return torch.cat(parts)
 
     def sample(self, theta: Tensor, random: Random) -> Tensor:

@@ -9,34 +9,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdelfi.core import frozen
 from torchdelfi.core.errors import unknown
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks, log_mean_exp, standard_normal_log_prob
 from torchdelfi.estimators.network import Frame
-from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
+from torchdelfi.estimators.protocol import Examples, Fit
 
 _KINDS = ("maf", "spline")
 _MEMBERS = 3  # the fewest whose scatter says anything
 _PARTS = 6  # each flow stops early on one of them
-_LAYERS = 3  # few, as the trend has done most of the work
-_HIDDEN = 48  # about the width of sbi's flows
 _BATCH = 256  # a step costs hardly less with fewer
 _CHECK_EVERY = 25  # steps
 _PATIENCE = 8  # checks, within which the rate drops twice
 _MOST_STEPS = 4000  # seldom reached
 
 
-def _transform(kind: str, summaries: int, parameters: int, seed: int, device: torch.device) -> Any:
+def _transform(
+    kind: str, depth: int, hidden: int, summaries: int, parameters: int, seed: int, device: torch.device
+) -> Any:
     """An autoregressive transform that starts as the identity."""
     from nflows import transforms
 
     layers = []
-    shape = {"features": summaries, "hidden_features": _HIDDEN, "context_features": parameters, "num_blocks": 1}
+    shape = {"features": summaries, "hidden_features": hidden, "context_features": parameters, "num_blocks": 1}
     shape["activation"] = torch.nn.functional.silu  # type: ignore[assignment]
     with seeded_globals(seed), device:
-        for layer in range(_LAYERS):
+        for layer in range(depth):
             if kind == "maf" or layer == 0:
                 step = transforms.MaskedAffineAutoregressiveTransform(**shape)
                 bias = torch.tensor([math.log(math.expm1(0.999)), 0.0])
@@ -66,10 +67,12 @@ class FlowDensity:
     frame: Frame
     kind: str
     states: tuple[dict[str, Tensor], ...]
+    layers: int = 3  # few, as the trend has done most of the work
+    hidden: int = 48  # about the width of sbi's flows
 
     @cached_property
     def _transforms(self) -> list[Any]:
-        sizes = len(self.frame.matrix), len(self.frame.trend.inputs.centre)
+        sizes = self.layers, self.hidden, len(self.frame.matrix), len(self.frame.trend.inputs.centre)
         built = [_transform(self.kind, *sizes, 0, self.frame.matrix.device) for _ in self.states]
         for transform, state in zip(built, self.states, strict=True):
             transform.load_state_dict(state)
@@ -119,14 +122,16 @@ class Flow:
         frame = Frame(trend, trend.whiten[0], trend.origin.new_zeros(len(trend.exponents), 0))
         x, r = frame(examples.summary, examples.theta)
         parts = examples.held_out(_PARTS, random)
-        states = []
+        states, sizes = [], (FlowDensity.layers, FlowDensity.hidden, r.shape[1], x.shape[1])
         with progress("Fitting", _MEMBERS) as advance:
             for member in range(_MEMBERS):
-                transform = _transform(self.kind, r.shape[1], x.shape[1], random.seed(), x.device)
+                transform = _transform(self.kind, *sizes, random.seed(), x.device)
                 heldout, training = parts[member].nonzero()[:, 0], (~parts[member]).nonzero()[:, 0]
                 states.append(_train(transform, x, r, heldout, training, random))
                 advance(1)
-        return Fit(FlowDensity(frame, self.kind, tuple(states)), f"Flow: {_MEMBERS} of kind {self.kind}", SHARED_DATA)
+        return Fit(
+            FlowDensity(frame, self.kind, tuple(states)), f"Flow: {_MEMBERS} of kind {self.kind}", frozen.SHARED_DATA
+        )
 
 
 @torch.enable_grad()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdelfi.core import limits, networks
+from torchdelfi.core import frozen, limits, networks
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
 from torchdelfi.core.mixture import EM, Mixture
@@ -22,7 +22,7 @@ from torchdelfi.estimators.exponential import fit_family, scatter_follows_slope
 from torchdelfi.estimators.misfit import noise_varies
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.network_gradient import residual_gradient
-from torchdelfi.estimators.protocol import SHARED_DATA, Examples, Fit
+from torchdelfi.estimators.protocol import Examples, Fit
 
 _SPLIT_INTO = 3  # components, if a single Gaussian is to get a network for the mixture
 _SPLIT_OFFSET = 0.3  # in widths of that Gaussian: enough for the copies to part
@@ -81,13 +81,15 @@ class MDN:
         if scatter_follows_slope(examples):
             family, heldout = fit_family(examples, random, _effort(examples))
             if networks.gains(heldout, ladder.heldout - examples.start.optimism, examples.groups):
-                return Fit(family, "MDN: a Gaussian with the mean and covariance of an exponential family", SHARED_DATA)
+                return Fit(
+                    family, "MDN: a Gaussian with the mean and covariance of an exponential family", frozen.SHARED_DATA
+                )
         trend, kept = examples.start.trend, [words for rung, words in _RUNGS.items() if rung in ladder.kept]
         description = f"MDN: a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
         if not kept:
             return Fit(trend, description)
         description += f", then {', '.join(kept)}" + f" ({ladder.components} components)" * (ladder.components > 1)
-        return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, SHARED_DATA)
+        return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, frozen.SHARED_DATA)
 
 
 def _deserves_a_trial(rung: str, kept: set[str], varies: bool, purpose: Purpose) -> bool:

@@ -15,7 +15,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from torchdelfi.core import networks
+from torchdelfi.core import frozen, networks
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.networks import Layers, Pass, Weights
 from torchdelfi.core.seeding import Random
@@ -31,23 +31,17 @@ from torchdelfi.core.tensors import (
     thinned,
     whitening,
 )
-from torchdelfi.estimators.protocol import SHARED_DATA, Examples
+from torchdelfi.estimators.protocol import Examples
 from torchdelfi.estimators.trend import Trend
 
-_BAND = 12  # correlations vary with theta only between summaries this close, which bounds the network's size
 _SLICE = 20_000  # rows whose terms are held at once
 _EVALUATED = 1600  # rows at once: all of the sampler's particles, and few enough for the processor's cache
-INPUT_GAIN = 2.0  # gives inputs that are uniform on [-1, 1] a variance near one
-_INPUT_REACH = 1.5  # beyond this, where the simulations end at one, a network sees no further change
-_TERM_GAIN = 0.3  # the trend's terms move more slowly than the rest, as they are already fitted
-_FARTHEST = 1e9  # residual, whose square single precision still holds
-_LOG_SCALE_LIMIT = 15.0  # likewise
 _MILD_CORRELATION = 0.1  # the least eigenvalue of the summaries' correlations at which they keep their own axes
 
 
 def pairs(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     row, column = torch.tril_indices(size, size, -1, device=device)
-    near = row - column <= _BAND
+    near = row - column <= frozen.CORRELATION_BAND
     return row[near], column[near]
 
 
@@ -90,7 +84,8 @@ def pair_matrices(members: int, size: int, device: torch.device) -> tuple[Tensor
 
 
 def limited(log_scale: Tensor) -> Tensor:
-    return torch.nn.functional.hardtanh(log_scale, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)  # its gradient beats clamp's
+    """The gradient of hardtanh is quicker than that of clamp."""
+    return torch.nn.functional.hardtanh(log_scale, -frozen.LOG_SCALE_LIMIT, frozen.LOG_SCALE_LIMIT)
 
 
 class Components:
@@ -155,12 +150,12 @@ class Frame:
             xs, rs = zip(*map(self, summary.split(_SLICE), theta.split(_SLICE)), strict=True)
             return torch.cat(xs), torch.cat(rs)
         terms = self.trend.terms(theta)
-        x = torch.cat([self.inputs(theta), _TERM_GAIN * terms @ self.basis], 1)
+        x = torch.cat([self.inputs(theta), frozen.TERM_GAIN * terms @ self.basis], 1)
         r = x[:, :0] if summary is None else (summary - self.trend.mean(terms)) @ self.matrix.T
-        return x.float(), r.clamp(-_FARTHEST, _FARTHEST).float()
+        return x.float(), r.clamp(-frozen.FARTHEST_RESIDUAL, frozen.FARTHEST_RESIDUAL).float()
 
     def inputs(self, theta: Tensor) -> Tensor:
-        return INPUT_GAIN * self.trend.inputs(theta).clamp(-_INPUT_REACH, _INPUT_REACH)
+        return frozen.INPUT_GAIN * self.trend.inputs(theta).clamp(-frozen.INPUT_REACH, frozen.INPUT_REACH)
 
     def layers(self, part: str, hidden: tuple[int, ...], components: int, members: int, random: Random) -> Layers:
         """A new network. That of the mean can also refit the trend's terms, now under the right noise."""
@@ -206,7 +201,7 @@ class MixtureNetwork:
         if "shift" not in self.weights:
             return self.weights, coefficients[:1]
         (skip, *rest), size = self.weights["shift"], len(trend.inputs.centre)
-        more = _TERM_GAIN * self.frame.basis @ skip[:, size:].double()
+        more = frozen.TERM_GAIN * self.frame.basis @ skip[:, size:].double()
         return self.weights | {"shift": (skip[:, :size], *rest)}, coefficients + more
 
     def _log_probs(self, summary: Tensor, theta: Tensor, nudge: Tensor | None = None) -> Tensor:
@@ -216,7 +211,11 @@ class MixtureNetwork:
 
         def evaluate(summary: Tensor, theta: Tensor, nudge: Tensor | None = None) -> Tensor:
             means = (stacked @ trend.terms(theta).T).unflatten(0, (len(coefficients), -1))
-            r = (self.frame.matrix @ (summary - trend.origin).T - means).float().clamp_(-_FARTHEST, _FARTHEST)
+            r = (
+                (self.frame.matrix @ (summary - trend.origin).T - means)
+                .float()
+                .clamp_(-frozen.FARTHEST_RESIDUAL, frozen.FARTHEST_RESIDUAL)
+            )
             x, moved = self.frame.inputs(theta).float(), None if nudge is None else nudge.permute(1, 2, 0).float()
             return residual_log_prob(weights, x.expand(count, -1, -1), r.mT.expand(count, -1, -1), moved).T
 
@@ -228,7 +227,7 @@ class MixtureNetwork:
         """The networks share one trend, so each is also moved by draws of its error, in units of the local noise."""
         trend, count = self.frame.trend, len(self.weights["mixture"][0])
         errors = trend.terms(theta) @ (trend.coefficients[1:] - trend.coefficients[0]) @ self.frame.matrix.T
-        groups = (errors[: len(errors) // count * count] / SHARED_DATA).split(count)
+        groups = (errors[: len(errors) // count * count] / frozen.SHARED_DATA).split(count)
         return torch.cat([self._log_probs(summary, theta, group.transpose(0, 1)) for group in groups])
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:

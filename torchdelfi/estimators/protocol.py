@@ -11,9 +11,6 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.estimators.trend import TrendFit
 from torchdelfi.priors.prior import Prior
 
-# Fits to four fifths of the same simulations scatter half as much as their error, as in the jackknife.
-SHARED_DATA = 2.0
-
 
 class Density(Protocol):
     """A fitted q(summary | theta). Both arguments have one row for each point, in float64."""

@@ -31,7 +31,8 @@ class Success:
         if self.inputs is None:
             return logsigmoid(self.logit).expand(1, len(theta))
         x = 2 * self.inputs(theta).clamp(-1.0, 1.0).float()
-        logits = in_chunks(lambda rows: networks.forward(self.layers, rows.expand(FOLDS, -1, -1))[:, 0].T, x)
+        members = len(self.layers[0])
+        logits = in_chunks(lambda rows: networks.forward(self.layers, rows.expand(members, -1, -1))[:, 0].T, x)
         return logsigmoid(self.logit + logits.T.double())
 
 

@@ -27,7 +27,6 @@ from torchdelfi.estimators import polynomial
 
 MEMBERS = 24  # draws of the fit's error, which give its size to about 15%
 _ERROR_COLUMNS = 48  # give the variance of that error to 20%, at a small cost for each evaluation
-_MOST_UNCERTAIN = 3.0  # in variances of the noise; a corner with no simulations must not come to fit any observation
 _RIDGE = 0.3  # the least eigenvalue of the parameters' correlations, below which they are no longer taken one by one
 _LEAST_NOISE = 1e-9  # of a summary's spread, so that a noiseless simulator still has a density
 
@@ -77,6 +76,8 @@ class Trend:
     coefficients: Tensor  # (1 + members, terms, summaries)
     whiten: Tensor  # (1 + members, summaries, summaries)
     uncertainty: Tensor | None = None  # (terms, any): the terms times this have the length of the mean's error
+    # In variances of the noise; a corner with no simulations must not come to fit any observation.
+    most_uncertain: float = 3.0
 
     def terms(self, theta: Tensor) -> Tensor:
         return polynomial.features(self.inputs(theta), self.exponents)
@@ -93,7 +94,7 @@ class Trend:
         """The scatter of a new simulation about the fitted mean, over that about the true one."""
         if self.uncertainty is None:
             return torch.ones_like(terms[:, :1])
-        return (1 + (terms @ self.uncertainty).square().sum(1, keepdim=True).clamp_max(_MOST_UNCERTAIN)).sqrt()
+        return (1 + (terms @ self.uncertainty).square().sum(1, keepdim=True).clamp_max(self.most_uncertain)).sqrt()
 
     def residual_log_prob(self, residuals: Tensor) -> Tensor:
         return standard_normal_log_prob(residuals @ self.whiten[0].T) + log_diagonal(self.whiten[0])

@@ -3,23 +3,19 @@
 import math
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import ndimage, special, stats
 from torch import Tensor
 
+from torchdelfi.core import frozen
 from torchdelfi.core.state import storable
-from torchdelfi.features.fourier import Modes, modes_of
+from torchdelfi.features.fourier import Filters, Modes, modes_of
 from torchdelfi.features.protocol import VALUES, Groups
 
-_MOST_PIXELS = 4096  # larger maps are averaged in blocks before their pixels count as features
-_MOST_PAIRS = 45  # of channels, nearest first: all pairs of ten tomographic bins
-_LEVELS = (0.003, 0.02, 0.06, 0.15, 0.3, 0.43, 0.57, 0.7, 0.85, 0.94, 0.98, 0.997)  # closer in the tails
 _SEAMLESS = 1.5  # a periodic map jumps no more across its edges than within; this allows for noise
-_LARGEST_COHERENCE = 1 - 1e-9  # so that a repeated channel has a finite atanh
-_NO_POWER = 1e-14  # of a map's total: what is left of an empty band after rounding
-_FILL_WIDTH, _FILL_FADE = 1.0, 1e-3  # in pixels; and the weight of the neighbours at which the fill is halved
 _TINY = 1e-300  # keeps the logarithm of an empty band finite
 
 
@@ -31,6 +27,17 @@ class Field:
     axes: tuple[int, ...]  # of one simulation, those that are space or time; the others are channels
     periodic: bool
     mask: Tensor | None = None  # (channels, *sides), true where the data vary at all
+    filters: Filters = Filters()
+    most_pixels: int = 4096  # larger maps are averaged in blocks before their pixels count as features
+    most_pairs: int = 45  # of channels, nearest first: all pairs of ten tomographic bins
+    # Of the quantiles, closer in the tails.
+    levels: tuple[float, ...] = (0.003, 0.02, 0.06, 0.15, 0.3, 0.43, 0.57, 0.7, 0.85, 0.94, 0.98, 0.997)
+    fill_width: float = 1.0  # in pixels, over which masked ones continue their neighbours
+    fill_fade: float = 1e-3  # the weight of the neighbours at which that fill is halved
+
+    @classmethod
+    def restore(cls, filters: Filters | None = None, **fields: Any) -> "Field":
+        return cls(filters=filters or Filters(**frozen.FORMER_SETTINGS["filters"]), **fields)
 
     @classmethod
     def of(cls, examples: np.ndarray, axes: tuple[int, ...]) -> "Field":
@@ -54,7 +61,7 @@ class Field:
 
     def __call__(self, values: np.ndarray) -> Groups:
         grids = self._grids(values)
-        modes = modes_of(grids.shape[2:], self.periodic)
+        modes = modes_of(grids.shape[2:], self.periodic, self.filters)
         seen = np.ones(grids.shape[1:], bool) if self.mask is None else self.mask.cpu().numpy()
         centred, scores, distributions = np.zeros_like(grids), np.zeros_like(grids), []
         for channel, inside in enumerate(seen):
@@ -62,19 +69,19 @@ class Field:
                 pixels = grids[:, channel, inside]
                 centred[:, channel, inside] = pixels - pixels.mean(1, keepdims=True)
                 scores[:, channel, inside] = normal_scores(pixels)
-                distributions.append(distribution(pixels))
+                distributions.append(distribution(pixels, self.levels))
         if self.mask is not None:
-            centred, scores = _filled(centred, seen), _filled(scores, seen)
+            centred, scores = (_filled(each, seen, self.fill_width, self.fill_fade) for each in (centred, scores))
         plain, gaussian = modes.transform(centred), modes.transform(scores)
         groups = {
-            VALUES: _pooled(grids) if len(self.axes) > 1 else grids,
+            VALUES: _pooled(grids, self.most_pixels) if len(self.axes) > 1 else grids,
             "its mean": grids.reshape(*grids.shape[:2], -1).mean(2),  # apart, as one outlier can move it anywhere
             "band powers": _log_powers(plain, modes),
-            "cross-spectra of its channels": _coherences(plain, modes),
+            "cross-spectra of its channels": _coherences(plain, modes, self.most_pairs),
             "the anisotropy of its power": _anisotropy(plain, modes),
             "quantiles": np.concatenate(distributions, 1),
             "band powers of its Gaussianised values": _log_powers(gaussian, modes),
-            "cross-spectra of its Gaussianised channels": _coherences(gaussian, modes),
+            "cross-spectra of its Gaussianised channels": _coherences(gaussian, modes, self.most_pairs),
             "wavelet moments": _wavelet_moments(scores, gaussian, modes),
         }
         return {words: group.reshape(len(values), -1) for words, group in groups.items() if group.size}
@@ -88,11 +95,11 @@ def _is_periodic(grids: np.ndarray) -> bool:
     return True
 
 
-def _filled(grids: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _filled(grids: np.ndarray, seen: np.ndarray, width: float, fade: float) -> np.ndarray:
     """Masked pixels continue their neighbours, as a sharp edge would leak power to all small scales."""
-    widths = [0, *[_FILL_WIDTH] * (seen.ndim - 1)]
+    widths = [0, *[width] * (seen.ndim - 1)]
     support = ndimage.gaussian_filter(seen.astype(float), widths)
-    return np.where(seen, grids, ndimage.gaussian_filter(grids, [0, *widths]) / (support + _FILL_FADE))
+    return np.where(seen, grids, ndimage.gaussian_filter(grids, [0, *widths]) / (support + fade))
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
@@ -102,13 +109,13 @@ def normal_scores(values: np.ndarray) -> np.ndarray:
     return table[(2 * stats.rankdata(values, axis=-1)).astype(int) - 2]
 
 
-def distribution(values: np.ndarray) -> np.ndarray:
+def distribution(values: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     """The centre, the width and the shape of each row's values.
 
     The shape is their mean between fixed quantiles, which unlike a quantile moves smoothly for counts too.
     """
     count = values.shape[1]
-    starts = np.unique(np.clip([0, 1, *(round(level * count) for level in _LEVELS), count - 1], 0, count - 1))
+    starts = np.unique(np.clip([0, 1, *(round(level * count) for level in levels), count - 1], 0, count - 1))
     ordered = np.sort(values, 1)
     means = np.add.reduceat(ordered, starts, 1) / np.diff([*starts, count])
     middle = ordered[:, count // 4 : count - count // 4].mean(1, keepdims=True)
@@ -125,8 +132,8 @@ def _logarithm(power: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
     return np.log(np.where(power + floor > 0, power + floor, 1e-3))
 
 
-def _pooled(grids: np.ndarray) -> np.ndarray:
-    block = math.ceil((grids[0].size / _MOST_PIXELS) ** (1 / (grids.ndim - 2)) - 1e-9)
+def _pooled(grids: np.ndarray, most_pixels: int) -> np.ndarray:
+    block = math.ceil((grids[0].size / most_pixels) ** (1 / (grids.ndim - 2)) - 1e-9)
     for axis in range(2, grids.ndim) if block > 1 else ():
         grids = np.add.reduceat(grids, np.arange(0, grids.shape[axis], block), axis) / block
     return grids
@@ -138,12 +145,12 @@ def _power(coefficients: np.ndarray) -> np.ndarray:
 
 def _log_powers(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
     powers = modes.in_bands(_power(coefficients))
-    return _logarithm(powers, _NO_POWER * powers.sum(-1, keepdims=True))
+    return _logarithm(powers, frozen.NO_POWER * powers.sum(-1, keepdims=True))
 
 
-def _coherences(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
+def _coherences(coefficients: np.ndarray, modes: Modes, most_pairs: int) -> np.ndarray:
     """The correlation of two channels in each band, as Fisher's z, whose noise does not depend on its value."""
-    pairs = sorted(combinations(range(coefficients.shape[1]), 2), key=lambda pair: pair[1] - pair[0])[:_MOST_PAIRS]
+    pairs = sorted(combinations(range(coefficients.shape[1]), 2), key=lambda pair: pair[1] - pair[0])[:most_pairs]
     if not pairs:
         return np.empty(0)
     amplitudes = np.sqrt(modes.in_bands(_power(coefficients)))
@@ -152,7 +159,7 @@ def _coherences(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
         / (amplitudes[:, i] * amplitudes[:, j] + _TINY)
         for i, j in pairs
     ]
-    return np.arctanh(np.clip(np.stack(coherences, 1), -_LARGEST_COHERENCE, _LARGEST_COHERENCE))
+    return np.arctanh(np.clip(np.stack(coherences, 1), -frozen.LARGEST_COHERENCE, frozen.LARGEST_COHERENCE))
 
 
 def _anisotropy(coefficients: np.ndarray, modes: Modes) -> np.ndarray:

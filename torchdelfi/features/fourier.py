@@ -7,9 +7,18 @@ from itertools import combinations
 import numpy as np
 from scipy import fft, sparse
 
-_BAND_RATIO = 2 ** (1 / 3)  # of a band's edges: a steep power law is then nearly flat within it
-_WIDEST_BAND = 1 / 24  # in cycles a pixel, so that the many modes at high frequency are resolved too
-_FEWEST_MODES = 8  # the logarithm of the power of fewer is far from Gaussian
+from torchdelfi.core.state import storable
+
+
+@storable("filters")
+@dataclass(frozen=True)
+class Filters:
+    """How modes are gathered into bands and octaves."""
+
+    band_ratio: float = 2 ** (1 / 3)  # of a band's edges: a steep power law is then nearly flat within it
+    widest_band: float = 1 / 24  # in cycles a pixel, so that the many modes at high frequency are resolved too
+    fewest_modes: int = 8  # in a band; the logarithm of the power of fewer is far from Gaussian
+    octave_width: float = 0.7  # of the finest Gaussian smoothing, in pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +50,7 @@ class Modes:
 
 
 @lru_cache(maxsize=8)
-def modes_of(sides: tuple[int, ...], periodic: bool) -> Modes:
+def modes_of(sides: tuple[int, ...], periodic: bool, filters: Filters) -> Modes:
     if periodic:
         along = [*(fft.fftfreq(side) for side in sides[:-1]), fft.rfftfreq(sides[-1])]
     else:
@@ -54,18 +63,19 @@ def modes_of(sides: tuple[int, ...], periodic: bool) -> Modes:
     cosines = [component / np.where(frequency > 0, frequency, 1.0) for component in components]
     quadrupoles = [np.square(cosine) for cosine in cosines[1:]]
     quadrupoles += [first * second for first, second in combinations(cosines, 2) if periodic]
-    return Modes(sides, periodic, _bands(frequency, counts), _octaves(frequency, min(sides)), tuple(quadrupoles))
+    octaves = _octaves(frequency, min(sides), filters.octave_width)
+    return Modes(sides, periodic, _bands(frequency, counts, filters), octaves, tuple(quadrupoles))
 
 
-def _bands(frequency: np.ndarray, counts: np.ndarray) -> sparse.csr_array:
+def _bands(frequency: np.ndarray, counts: np.ndarray, filters: Filters) -> sparse.csr_array:
     edges = [frequency[frequency > 0].min() * (1 - 1e-9)]
     order = np.argsort(frequency)
     ascending, totals = frequency[order], counts[order].cumsum()
     while True:
         before = totals[np.searchsorted(ascending, edges[-1]) - 1]
-        enough = ascending[min(np.searchsorted(totals, before + _FEWEST_MODES), len(totals) - 1)] * (1 + 1e-9)
-        edge = max(min(edges[-1] * _BAND_RATIO, edges[-1] + _WIDEST_BAND), enough)
-        if counts[frequency >= edge].sum() < _FEWEST_MODES:
+        enough = ascending[min(np.searchsorted(totals, before + filters.fewest_modes), len(totals) - 1)] * (1 + 1e-9)
+        edge = max(min(edges[-1] * filters.band_ratio, edges[-1] + filters.widest_band), enough)
+        if counts[frequency >= edge].sum() < filters.fewest_modes:
             break
         edges.append(edge)
     band = np.maximum(np.searchsorted(edges, frequency, "right") - 1, 0)
@@ -73,8 +83,8 @@ def _bands(frequency: np.ndarray, counts: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((weights, (band, np.arange(len(band)))))
 
 
-def _octaves(frequency: np.ndarray, shortest_side: int) -> tuple[np.ndarray, ...]:
+def _octaves(frequency: np.ndarray, shortest_side: int, finest: float) -> tuple[np.ndarray, ...]:
     """Differences of Gaussian smoothings, from the pixel up to about an eighth of the grid."""
     widths = [0.0, *(2.0**power for power in range(max(1, int(np.log2(shortest_side)) - 2)))]
-    smoothings = [np.exp(-2 * (np.pi * 0.7 * width * frequency) ** 2) for width in widths]
+    smoothings = [np.exp(-2 * (np.pi * finest * width * frequency) ** 2) for width in widths]
     return tuple(finer - coarser for finer, coarser in zip(smoothings, smoothings[1:], strict=False))

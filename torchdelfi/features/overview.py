@@ -12,9 +12,6 @@ from torchdelfi.core.state import storable
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout, Part
 
-_MOST_COLUMNS = 2000  # longer data are averaged in bins, which bounds the check's memory
-_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)  # the centre, the width and the tails
-
 
 @storable("overview")
 @dataclass(frozen=True, eq=False)
@@ -22,18 +19,22 @@ class Overview:
     """The values of a part of fixed size; the count and each column's quantiles for a catalogue."""
 
     layout: Layout
+    most_columns: int = 2000  # longer data are averaged in bins, which bounds the check's memory
+    levels: tuple[float, ...] = (0.05, 0.25, 0.5, 0.75, 0.95)  # of the quantiles: the centre, the width and the tails
     description = "an overview of the raw data"
 
     def __call__(self, data: Data) -> Tensor:
-        rows = torch.cat([_of_part(data.part(place), part) for place, part in enumerate(self.layout.parts)], 1)
-        return avg_pool1d(rows, math.ceil(rows.shape[1] / _MOST_COLUMNS), ceil_mode=True)
+        rows = torch.cat(
+            [_of_part(data.part(place), part, self.levels) for place, part in enumerate(self.layout.parts)], 1
+        )
+        return avg_pool1d(rows, math.ceil(rows.shape[1] / self.most_columns), ceil_mode=True)
 
 
-def _of_part(data: Data, part: Part) -> Tensor:
+def _of_part(data: Data, part: Part, levels: tuple[float, ...]) -> Tensor:
     (values,) = data.parts
     if part.varies:
         return torch.from_numpy(
-            np.stack([_of_catalogue(np.abs(catalogue) if part.complex else catalogue) for catalogue in values])
+            np.stack([_of_catalogue(np.abs(catalogue) if part.complex else catalogue, levels) for catalogue in values])
         )
     if not data.layout.varies:
         return data.flat()
@@ -44,6 +45,6 @@ def _of_part(data: Data, part: Part) -> Tensor:
     ).flat()
 
 
-def _of_catalogue(objects: np.ndarray) -> np.ndarray:
-    quantiles = np.quantile(objects, _LEVELS, axis=0) if len(objects) else np.zeros((len(_LEVELS), *objects.shape[1:]))
+def _of_catalogue(objects: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+    quantiles = np.quantile(objects, levels, axis=0) if len(objects) else np.zeros((len(levels), *objects.shape[1:]))
     return np.append(math.log1p(len(objects)), quantiles.T)
