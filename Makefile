@@ -1,9 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slurm lint docs install checkpoints
+# The package index of torch's CPU build, which spares a Linux machine without a GPU some 5 GB. See the README.
+TORCH_INDEX ?=
 
-run: install
+.PHONY: run test test-slurm test-cosmology lint docs install checkpoints
+
+run: .venv/runs
 	$(BIN)/torchdelfi train jla --out runs/jla
 
 test: install
@@ -11,6 +14,9 @@ test: install
 
 test-slurm: install
 	tests/slurm/run
+
+test-cosmology:
+	TORCH_INDEX="$(TORCH_INDEX)" tests/cosmology/run
 
 lint: install
 	$(BIN)/ruff check .
@@ -20,7 +26,7 @@ lint: install
 docs: install
 	$(BIN)/mkdocs build
 
-checkpoints: install
+checkpoints: .venv/runs
 	$(BIN)/torchdelfi train jla --out runs/jla_mdn --overwrite
 	$(BIN)/torchdelfi train jla_gmm --out runs/jla_gmm --overwrite
 	cp runs/jla_mdn/model.safetensors checkpoints/jla_mdn.safetensors
@@ -28,7 +34,12 @@ checkpoints: install
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/runs: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+	$(if $(TORCH_INDEX),$(BIN)/pip install --quiet $(filter torch==%,$(shell cat constraints.txt)) --index-url $(TORCH_INDEX))
+	$(BIN)/pip install --quiet -c constraints.txt -e .
+	touch $@
+
+.venv/installed: .venv/runs
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@

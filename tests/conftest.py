@@ -2,8 +2,9 @@ import os
 
 import pytest
 import torch
-from cases import OBSERVED, PRIOR, linear
+from cases import OBSERVED, PRIOR, ROOT, linear
 from hypothesis import HealthCheck, settings
+from pretend_gpu import pretend_gpu
 
 import torchdelfi as td
 from torchdelfi.cli.main import main
@@ -48,10 +49,20 @@ def small_triangles(monkeypatch):
     monkeypatch.setattr("torchdelfi.report.plots._MOST_PARAMETERS", 2)
 
 
+@pytest.fixture
+def gpu():
+    """The real one if there is one. Otherwise every torch call of ours is held to CUDA's rules on the CPU."""
+    if torch.cuda.is_available():
+        yield
+        return
+    with pretend_gpu(f"{ROOT / 'torchdelfi'}/"):
+        yield
+
+
 @pytest.fixture(params=["cpu", "cuda"])
 def device(request):
-    if request.param == "cuda" and not torch.cuda.is_available():
-        pytest.skip("no CUDA device")
+    if request.param == "cuda":
+        request.getfixturevalue("gpu")
     return request.param
 
 

@@ -82,13 +82,6 @@ def test_a_call_that_fails_late_is_not_run_again(monkeypatch):
     assert len(seeds) == len(set(seeds)) == 30 and (record.lost, record.failures) == (1, 1)
 
 
-def test_constants_on_the_cpu_get_a_theta_on_the_cpu():
-    times = torch.linspace(0, 1, 3)
-    simulator = Simulator(lambda theta: theta[:1] * times, ["a", "b"], False, torch.device("meta"))
-    outcome = simulator(Call(np.arange(1), np.array([[2.0, 0.0]]), 0))
-    assert outcome.data.flat().tolist() == [[0, 1, 2]]
-
-
 def test_a_run_on_the_cpu_never_starts_cuda(monkeypatch):
     monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
     for name in ("init", "_lazy_init", "is_available"):

@@ -194,8 +194,7 @@ def test_rounds_add_no_summary_to_a_map_that_keeps_everything():
     """The difference of two leave-one-out fits would seem to tell theta, and make the posterior too narrow."""
     matrix = np.random.default_rng(2).normal(size=(120, 2))
     observed = draws(1, 5, matrix, NOISE)[1][0]
-    with torch.device("meta"):
-        model = td.train(lambda theta, rng: rng.normal(matrix @ theta, NOISE), PRIOR, 600, observed=observed)
+    model = td.train(lambda theta, rng: rng.normal(matrix @ theta, NOISE), PRIOR, 600, observed=observed)
     assert len(model.compressor(observed)) == 2
     assert_moments(model.posterior(), *exact(observed, matrix, NOISE), shift=0.4, width=0.15)
 

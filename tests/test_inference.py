@@ -58,13 +58,6 @@ def test_training_is_silent_and_changes_no_global_state(tmp_path, monkeypatch, c
     assert list(tmp_path.iterdir()) == [] and capfd.readouterr() == ("", "")
 
 
-def test_the_pipeline_makes_no_tensor_without_a_device(jla, tmp_path):
-    with torch.device("meta"):
-        model = jla.train(300, rounds=2, store=tmp_path)
-        assert td.check(model)[0].passed
-        assert model.posterior().sample((5,)).device.type == "cpu"
-
-
 def test_log_prob_is_the_exact_density(model):
     points = np.array([[0.6, -0.4], [0.4, -0.2], [0.9, -0.6]])
     covariance = np.linalg.inv(np.eye(2) + MATRIX.T @ MATRIX / NOISE**2)

@@ -194,8 +194,7 @@ def test_odd_data_give_a_summary_that_follows_the_parameter(simulator):
     rng = np.random.default_rng(0)
     theta = rng.normal(size=(200, 1))
     data = [simulator(point, rng) for point in theta]
-    with torch.device("meta"):
-        summaries = td.fit(theta[:100], data[:100], {"a": stats.norm()}).compressor(data[100:])
+    summaries = td.fit(theta[:100], data[:100], {"a": stats.norm()}).compressor(data[100:])
     assert abs(stats.spearmanr(theta[100:, 0], summaries[:, 0]).statistic) > 0.75
 
 

@@ -8,12 +8,14 @@ from cases import ROOT
 from hatchling.builders.wheel import WheelBuilder
 
 STAGES = [
-    *("core", "data", "priors", "io", "simulation", "features", "compression", "estimators", "posterior"),
+    *("core", "data", "io", "chains", "priors", "simulation", "features", "compression", "estimators", "posterior"),
     *(
         "diagnostics",
         "model",
         "combination",
+        "external",
         "cobaya",
+        "cosmosis",
         "run",
         "validation",
         "baselines",

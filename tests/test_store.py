@@ -108,7 +108,7 @@ def test_two_runs_cannot_share_a_store(tmp_path):
         td.train(linear, PRIOR, 50, store=tmp_path)
 
 
-@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, 524])
 def test_without_flock_a_dead_job_is_named_and_its_lock_can_be_freed(code, tmp_path, monkeypatch):
     def unsupported(*arguments):
         raise OSError(code, os.strerror(code))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiWarning, InputError
-from torchdelfi.core.state import alike
+from torchdelfi.core.state import alike, to_device
 from torchdelfi.data.labels import spelling
 from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.finding import Finding
@@ -21,6 +21,7 @@ from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Estimate, Posterior
 from torchdelfi.priors.combining import united
 from torchdelfi.priors.prior import Prior
+from torchdelfi.priors.roles import conflicts
 
 _TENSION = 3.0  # sigma, from which a combination is flagged
 _FEWEST_DIMENSIONS = 1.0  # their estimate is noisy, and one that is near zero would make any difference significant
@@ -55,8 +56,10 @@ class JointPosterior(Posterior):
     """
 
     def __init__(self, prior: Prior, parts: Mapping[str, Posterior], seed: int) -> None:
-        super().__init__(prior, tuple(factor for part in parts.values() for factor in part.product.factors), seed)
-        self.experiments = {name: Posterior(prior, part.product.factors, seed) for name, part in parts.items()}
+        device = next(iter(parts.values())).summary.device
+        factors = {name: to_device(part.product.factors, device) for name, part in parts.items()}
+        super().__init__(prior, tuple(factor for own in factors.values() for factor in own), seed)
+        self.experiments = {name: Posterior(prior, own, seed) for name, own in factors.items()}
         repeats = sum(len(part.prior) for part in parts.values()) - len(prior)
         self.tension = _tension(self, list(self.experiments.values()), repeats) if repeats else None
 
@@ -95,6 +98,8 @@ def _tension(whole: Posterior, parts: Sequence[Posterior], most_dimensions: int)
 def joint(experiments: Sequence[Any] | Mapping[str, Any], *, prior: Any = None, seed: int = 0) -> JointPosterior:
     """The posterior of independent experiments together, over the union of their parameters, which go by name.
 
+    A parameter that one of them fixed must be fixed alike in all that have it. The result is on the first one's device.
+
     Args:
         experiments: models that have an observation, or posteriors from `model.posterior(observed)`; as a list, or as a
             dict whose keys name them in plots and warnings.
@@ -122,10 +127,11 @@ def joint(experiments: Sequence[Any] | Mapping[str, Any], *, prior: Any = None, 
     )
     parts = {str(name): _as_posterior(experiment, str(name)) for name, experiment in named.items()}
     _require_distinct(parts)
+    unshared = conflicts({name: part.model.roles for name, part in parts.items()})
     result = JointPosterior(
         united([part.prior for part in parts.values()], prior), parts, limits.count(seed, "seed", 0, limits.SEED)
     )
-    result.findings = _findings(result, parts)
+    result.findings = [*_findings(result, parts), *(Finding("nuisances", False, text) for text in unshared)]
     doubts = [finding.message for finding in result.findings if finding.passed is False]
     inherited = [f"{name}: {text}" for name, part in parts.items() for text in _lasting_warnings(part)]
     result.warnings = [*doubts, *inherited]
@@ -176,7 +182,7 @@ def _findings(result: JointPosterior, parts: Mapping[str, Posterior]) -> list[Fi
     findings = [convergence.sampler_finding(result)]
     findings.append(convergence.members_finding(result, next(iter(parts.values())).model.advice))
     for name, part in parts.items():
-        found = part.model.region_finding(result.survey[:, result.prior.index(part.prior.names)])
+        found = part.model.region_finding(result.survey[:, result.prior.index(part.prior.names)].to(part.summary))
         message = f"The joint posterior lies where {name} was simulated."
         if not found.passed:
             message = (

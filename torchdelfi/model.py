@@ -42,6 +42,7 @@ from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.combining import united
 from torchdelfi.priors.parameters import as_parameters
 from torchdelfi.priors.prior import Prior
+from torchdelfi.priors.roles import Roles
 from torchdelfi.simulation.forms import ArrayFunction
 
 MODEL = "model.safetensors"  # in a run folder
@@ -74,6 +75,7 @@ class Model:
         prior: of the inferred parameters.
         compressor: call it on one simulation or on many, for their summaries. It has a `.description`.
         proposal: the distribution of the last round, with `.sample` and `.log_prob`; None after a single round.
+        fixed, nuisances: the values of the parameters that were fixed, and the names of those that were averaged over.
 
     Examples:
         >>> import torchdelfi as td
@@ -99,6 +101,8 @@ class Model:
     losses: Losses | None = None
     reach: Reach | None = None  # of a pre-run suite
     neighbours: Neighbours | None = None
+    fixed: dict[str, float] = field(default_factory=dict)  # files of the first releases do not say which were
+    nuisances: tuple[str, ...] = ()
     training: Training | None = field(default=None, metadata=TRANSIENT)
 
     @property
@@ -109,6 +113,10 @@ class Model:
     def layout(self) -> Layout:
         assert self.compressor.layout is not None
         return self.compressor.layout
+
+    @property
+    def roles(self) -> Roles:
+        return Roles(self.prior.names, self.fixed, self.nuisances)
 
     @property
     def advice(self) -> Advice:
@@ -252,6 +260,8 @@ class Model:
         groups = f" from {record.groups:,} independent runs" * bool(record.groups)
         return [
             ("parameters", ", ".join(self.prior.names)),
+            *[("fixed", ", ".join(f"{name} = {value:g}" for name, value in self.fixed.items()))] * bool(self.fixed),
+            *[("nuisances", ", ".join(self.nuisances))] * bool(self.nuisances),
             (
                 "simulations",
                 f"{record.simulations:,}{groups} in {record.rounds} round(s), {record.failures:,} failed{lost}",
@@ -275,7 +285,7 @@ def _external(log_likelihood: Callable[..., Any], device: torch.device) -> Calla
 
     def evaluate(theta: Tensor) -> Tensor:
         result = function(theta.detach().cpu().numpy())
-        values = as_tensor(result, "the external log-likelihood", device)
+        values = as_tensor(result, "the external log-likelihood", theta.device)
         if result.dtype == torch.bool if isinstance(result, Tensor) else np.asarray(result).dtype == bool:
             values = values.log()
         if values.numel() != len(theta):

@@ -1,33 +1,40 @@
 """What each command does, once its arguments have been checked."""
 
 import time
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchdelfi.cli import folder, resolve, terminal
 from torchdelfi.cli.config import Config, as_yaml, load_prior
 from torchdelfi.combination import joint as combine
-from torchdelfi.core.errors import InputError, StoreClash, unknown
-from torchdelfi.core.names import SUPERNOVAE
-from torchdelfi.core.tensors import resolve_device
+from torchdelfi.compression.choose import Choice
+from torchdelfi.core.errors import DelfiError, InputError, StoreClash, unknown
+from torchdelfi.core.names import SIMULATIONS, SUPERNOVAE
+from torchdelfi.core.tensors import CPU, resolve_device
 from torchdelfi.io import checkpoint
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.suite import read_groups, read_suite, read_trials
 from torchdelfi.model import MODEL, Model, checkpoint_path, load
-from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.posterior.posterior import Posterior, derived_column
+from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
 from torchdelfi.run.api import fit
-from torchdelfi.run.asking import SIMULATIONS
 from torchdelfi.simulation.executors import Execution
+from torchdelfi.simulation.forms import ArrayFunction
 from torchdelfi.simulation.store import Store
 from torchdelfi.validation.check import check as check_model
 from torchdelfi.validation.evidence import difference, require_comparable
 
 TRAINING = "training.safetensors"
+UNREPORTED = "unreported.safetensors"  # a model whose report failed, beside the results of an earlier run
+_REHEARSED = 2000  # draws from the prior
 CHAIN = 20_000  # samples in a run folder
 
 
@@ -36,16 +43,57 @@ def train(config: Config, out: Path, overwrite: bool) -> None:
     identity = folder.identity_of(config)
     changed = folder.claim(out, identity, overwrite)
     problem = None if config.theta else resolve.problem(config)
-    resolve.derived(
-        config.derived, (problem.prior if problem else resolve.parameters(config)).inferred.names, config.fixed
-    )
-    model = _fit(config) if problem is None else _train(problem, config, out, overwrite, changed)
+    parameters = problem.prior if problem else resolve.parameters(config)
+    rehearse(config, parameters)
+    model = _fit(config, parameters) if problem is None else _train(problem, config, out, overwrite, changed)
     write_run(model, problem, config, identity, out)
 
 
+def rehearse(config: Config, parameters: Parameters) -> None:
+    """Say now what is wrong with the prior or the derived parameters, as the simulations may take days."""
+    prior, doubts = parameters.inferred, parameters.whole.remarks[1]
+    functions = resolve.derived(config.derived, prior.names, config.fixed)
+    samples, names = prior.sample((_REHEARSED,), seed=0), list(prior.names)
+    for name, function in functions.items():
+        column = derived_column(name, ArrayFunction(function, CPU, names, "dict"), samples)
+        finite = column[column.isfinite()]
+        if not len(finite) or (finite == finite[0]).all():
+            raise InputError(
+                f"the derived parameter {name} is {'constant' if len(finite) else 'NaN or infinite'} all over the prior"
+            )
+        if share := 1 - len(finite) / len(column):
+            doubts.append(
+                f"The derived parameter {name} is NaN or infinite on {share:.0%} of the prior. "
+                "It will be left out if the posterior reaches there."
+            )
+        samples, names = torch.cat([samples, column[:, None]], 1), [*names, name]
+    terminal.show_remarks([], doubts)
+
+
 def write_run(model: Model, problem: Problem | None, config: Config, identity: dict[str, Any], out: Path) -> None:
+    """Whatever goes wrong with the posterior or the report, the model is kept."""
+    try:
+        _write_run(model, problem, config, identity, out)
+    except BaseException:
+        with suppress(DelfiError):
+            model.save(path := out / (UNREPORTED if (out / folder.SUMMARY).exists() else MODEL))
+            terminal.say(f"The model is in {path}")
+        raise
+
+
+def _with_derived(posterior: Posterior, functions: dict[str, Any]) -> Posterior:
+    """One that cannot be computed for all samples is left out, with a warning."""
+    for name, function in functions.items():
+        try:
+            posterior.derived(**{name: function})
+        except InputError as error:
+            posterior.warnings.append(f"{name} is left out: {error}.")
+    return posterior
+
+
+def _write_run(model: Model, problem: Problem | None, config: Config, identity: dict[str, Any], out: Path) -> None:
     start = time.perf_counter()
-    posterior = model.posterior().derived(**resolve.derived(config.derived, model.prior.names, config.fixed))
+    posterior = _with_derived(model.posterior(), resolve.derived(config.derived, model.prior.names, config.fixed))
     summary = folder.summarise(posterior, identity, time.perf_counter() - start)
     exact = problem.exact(problem.observed).sample((CHAIN,)) if problem and problem.exact else None
     with folder.staged(out) as scratch:
@@ -63,7 +111,11 @@ def _train(problem: Problem, config: Config, out: Path, overwrite: bool, changed
     if {"simulator", "program", "problem", "data"} & set(changed):
         folder.set_aside(store)
     with resolve.execution(config) as execution:
-        options = resolve.learning_options(config) | execution | {"rounds": resolve.rounds(config), "store": store}
+        options = (
+            resolve.learning_options(config)
+            | execution
+            | {"rounds": resolve.rounds(config), "store": store, "on_lost": config.on_lost}
+        )
         options["cheap"] = resolve.cheap(config, problem.prior)
         try:
             return problem.train(config.simulations, **options)
@@ -78,10 +130,9 @@ def set_aside_or_refuse(clash: StoreClash, store: Store, overwrite: bool) -> Non
     folder.set_aside(store)
 
 
-def _fit(config: Config) -> Model:
-    parameters = resolve.parameters(config)
+def _fit(config: Config, parameters: Parameters) -> Model:
     assert config.theta is not None and config.data is not None
-    theta, data = read_suite(config.theta, config.data, parameters.whole.names)
+    theta, data = resolve.suite(config, config.theta, config.data, parameters)
     options = resolve.learning_options(config) | {"compressor": resolve.compressor(config.compressor)}
     options |= {"groups": config.groups and read_groups(config.groups), "cheap": resolve.cheap(config, parameters)}
     return fit(theta, data, parameters, observed=resolve.observed(config), **options)
@@ -159,7 +210,11 @@ def check(run: Path, device: str, code: dict[str, str | None], theta: str | None
     files = dict(text.split("=", 1) for text in data) if len(data) > 1 and all("=" in text for text in data) else None
     if len(data) > 1 and files is None:
         raise InputError("for several parts, give --data PART=FILE for each")
-    tests = () if theta is None else read_suite(theta, files or data[0], model.prior.names)
+    tests = (
+        ()
+        if theta is None
+        else read_suite(theta, files or data[0], model.prior.names, Choice.of(model.compressor).flexible_parts)
+    )
     findings = check_model(
         replace(model, training=checkpoint.read(run / TRAINING, "training set", model.device)), *tests
     )

@@ -21,7 +21,7 @@ from pydantic import (
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, unknown
-from torchdelfi.core.names import COMPRESSORS, COSMOLOGIES, ESTIMATORS, KINDS, SUPERNOVAE, TAKES, TASKS
+from torchdelfi.core.names import COMPRESSORS, COSMOLOGIES, ESTIMATORS, KINDS, ON_LOST, SUPERNOVAE, TAKES, TASKS
 from torchdelfi.io.yaml_file import read_yaml
 
 _PACKAGE = Path(__file__).parents[1]
@@ -101,6 +101,8 @@ class Marginal(_Section):
     normal: tuple[FiniteFloat, FiniteFloat] | None = None
     lognormal: tuple[FiniteFloat, FiniteFloat] | None = None
     chain: str | None = None
+    column: str | None = None
+    burn_in: Annotated[float, pydantic.Field(ge=0, lt=math.inf)] | None = None
     bounds: tuple[float, float] | None = None
     periodic: bool | None = None
     label: Annotated[str, AfterValidator(_printable)] | None = None
@@ -129,6 +131,8 @@ class Marginal(_Section):
             raise InputError("the standard deviation must be positive")
         if self.bounds and not (self.normal or self.chain):
             raise InputError("bounds go with normal only, or with a chain")
+        if (self.column or self.burn_in is not None) and not self.chain:
+            raise InputError("column and burn_in go with a chain")
         return self
 
 
@@ -208,6 +212,7 @@ class Config(_Section):
     cheap: CheapConfig | None = None
     observed: Annotated[list[Any] | dict[str, Any] | str | None, BeforeValidator(_observation)] = None
     prior: dict[str, Marginal] | str | None = None
+    constraints: Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)] = []
     fixed: dict[str, FiniteFloat] = {}
     nuisances: list[str] = []
     derived: dict[str, str] = {}
@@ -223,6 +228,7 @@ class Config(_Section):
     workers: Annotated[int, _count(1, limits.WORKERS)] = 1
     scheduler: str | None = None
     timeout: Annotated[float, pydantic.Field(gt=0)] | None = None
+    on_lost: Annotated[str, _among("value of on_lost", ON_LOST)] = "ignore"
     store: Literal["raw", "summaries"] | None = None
 
     @model_validator(mode="after")

@@ -19,7 +19,7 @@ from torchdelfi.cli.config import Config
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.io.atomic import write_atomically, write_json
 from torchdelfi.io.chains import write_chain
-from torchdelfi.io.folders import files_with_numbers
+from torchdelfi.io.folders import is_collection, numbered_entries, visible
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.unpacking import reading
 from torchdelfi.model import MODEL
@@ -42,11 +42,17 @@ def file_digest(reference: str | Path) -> str | None:
 
 
 def data_digest(reference: str | Path) -> str | None:
-    """Of a file, or of the names and the contents of the numbered files in a folder."""
+    """Of a file, or of the names and the contents of the numbered files that a folder or a glob has."""
     path = Reference.parse(reference).path
-    if not os.path.isdir(path):  # noqa: PTH112
+    if not is_collection(path):
         return file_digest(reference)
-    listing = "".join(f"{file.name} {file_digest(file)}\n" for file in files_with_numbers(path))
+    entries = numbered_entries(path) or {".": path}
+    files = {
+        name if file == entry else f"{name}/{file.name}": file
+        for name, entry in entries.items()
+        for file in (visible(entry) if entry.is_dir() else [entry])
+    }
+    listing = "".join(f"{name} {file_digest(file)}\n" for name, file in files.items())
     return hashlib.sha256(os.fsencode(listing)).hexdigest()[:_DIGEST_LENGTH]
 
 
@@ -64,7 +70,8 @@ def identity_of(config: Config) -> dict[str, Any]:
         return value if digest is None else f"{Path(value).name} {digest}"
 
     settings = config.model_dump(
-        exclude={"device", "workers", "scheduler", "store", "timeout", "takes", "derived"}, exclude_defaults=True
+        exclude={"device", "workers", "scheduler", "store", "timeout", "takes", "derived", "on_lost"},
+        exclude_defaults=True,
     )
     for key, value in settings.items():
         # The folder of a supernova release, or of a run whose compressor is reused, counts by its path.

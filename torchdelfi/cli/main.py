@@ -1,6 +1,7 @@
 """The command line. Commands import torch only after their arguments and config have been checked."""
 
 import os
+import shlex
 import sys
 import warnings
 from importlib import import_module
@@ -33,6 +34,7 @@ Workers = Annotated[int | None, Option(help="Local processes to simulate in.")]
 Scheduler = Annotated[str | None, Option(help="A Dask scheduler to simulate on.", metavar="ADDRESS")]
 Data = Annotated[str | None, Option(help="The folder of a supernova release.", metavar="DIR")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different finished run. Its simulations are kept.")]
+OnLost = Annotated[str | None, Option(help="ignore leaves lost calls out; fail counts them as failed.")]
 CustomCompressor = Annotated[str | None, Option(help="Your compressor again.", metavar="FILE.py:FUNCTION")]
 Derived = Annotated[list[str] | None, Option(help="A derived parameter; may be repeated.", metavar="NAME=FORMULA")]
 CustomPrior = Annotated[str | None, Option(help="The prior again, if it has a class of yours.", metavar="FILE.py:NAME")]
@@ -66,13 +68,14 @@ def train(
     workers: Workers = None,
     scheduler: Scheduler = None,
     timeout: Annotated[float | None, Option(help="Seconds after which a call is ended, and counts as lost.")] = None,
+    on_lost: OnLost = None,
     data: Data = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate, learn, and write the posterior. Running it again resumes."""
     options = {"estimator": estimator, "compressor": compressor, "simulations": simulations, "rounds": rounds}
     options |= {"seed": seed, "device": device, "workers": workers, "scheduler": scheduler, "data": data}
-    config = load_config(problem, options | {"timeout": timeout})
+    config = load_config(problem, options | {"timeout": timeout, "on_lost": on_lost})
     _commands().train(config, out or Path("runs") / _name(problem), overwrite)
 
 
@@ -84,10 +87,11 @@ def ask(
     rounds: Annotated[int | None, Option(help="Rounds after the first aim at the observation.")] = None,
     seed: Seed = None,
     device: Device = None,
+    on_lost: OnLost = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write the simulations to run next to DIR/pending.csv, or once none is left, the posterior."""
-    options = {"simulations": simulations, "rounds": rounds, "seed": seed, "device": device}
+    options = {"simulations": simulations, "rounds": rounds, "seed": seed, "device": device, "on_lost": on_lost}
     settings = load_config(config, options, needs_source=False)
     _commands("queue").ask(settings, out or Path("runs") / _name(config), overwrite)
 
@@ -101,7 +105,7 @@ def tell(
     give_up: Annotated[bool, Option("--give-up", help="Count those that are still missing as lost.")] = False,
 ) -> None:
     """Add the outputs of simulations that `ask` wanted, in any order and any number at a time."""
-    _commands("queue").tell(run_dir, results, give_up)
+    _commands("telling").tell(run_dir, results, give_up)
 
 
 @app.command()
@@ -225,7 +229,8 @@ def init(
     kind: Annotated[str, Option(help=f"What you have: {', '.join(PROJECTS)} (pre-run).")] = "function",
 ) -> None:
     """Write a small project to start from, which runs as it stands."""
-    terminal.say(f"Wrote {', '.join(write_project(folder, kind))}. Next: torchdelfi train {folder / 'config.yaml'}")
+    written, config = ", ".join(write_project(folder, kind)), shlex.quote(str(folder / "config.yaml"))
+    terminal.say(f"Wrote {written}. Next: torchdelfi train {config}")
 
 
 def _definitions(texts: list[str] | None) -> dict[str, str]:

@@ -1,28 +1,30 @@
-"""The commands for simulations that the user runs: `ask`, `tell` and `status`."""
+"""The commands for simulations that the user runs: `ask` and `status`. `tell` is in `telling.py`."""
 
-import warnings
+import shlex
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from torchdelfi.cli import commands, folder, resolve, terminal
 from torchdelfi.cli.config import Config, as_yaml, load_config
-from torchdelfi.core.errors import DelfiWarning, InputError, StoreClash
-from torchdelfi.core.tensors import finite_rows
-from torchdelfi.data.labels import shown
+from torchdelfi.core.errors import InputError, StoreClash
+from torchdelfi.core.names import SIMULATIONS
+from torchdelfi.data.ambiguity import is_void
+from torchdelfi.data.matching import common_layout
 from torchdelfi.io.atomic import write_atomically
-from torchdelfi.io.results import pending_table, read_results, written_at
-from torchdelfi.io.suite import read_suite
+from torchdelfi.io.results import pending_table, require_column_names
 from torchdelfi.problems.problem import Problem
-from torchdelfi.run.asking import SIMULATIONS, Run
+from torchdelfi.run.asking import Run, asked_for
+from torchdelfi.run.telling import PATIENCE_SECONDS
 from torchdelfi.simulation import locking
-from torchdelfi.simulation.store import Plan, Shard, Store
+from torchdelfi.simulation.shards import Plan, Shard
+from torchdelfi.simulation.store import Store
 
 PENDING = "pending.csv"
 _COUNTS = ("planned", "done", "failed", "lost", "pending")
 _MOST_LISTED = 20  # calls with one cause
-_CLOCK_SLACK = 5.0  # seconds by which two machines, or a coarse file system, may disagree
 
 
 def _opened(config: Config, problem: Problem, out: Path) -> Run:
@@ -30,17 +32,21 @@ def _opened(config: Config, problem: Problem, out: Path) -> Run:
         raise InputError("ask takes neither groups nor cheap simulations; give those to fit, with the store's rows")
     suite = None
     if config.theta is not None and config.data is not None:
-        suite = read_suite(config.theta, config.data, problem.prior.whole.names)
+        suite = resolve.suite(config, config.theta, config.data, problem.prior)
     options = resolve.learning_options(config)
-    options |= {"rounds": resolve.rounds(config), "compressor": problem.compressor}
+    options |= {"rounds": resolve.rounds(config), "compressor": problem.compressor, "on_lost": config.on_lost}
     return Run(out, problem.prior, config.simulations, observed=problem.observed, suite=suite, **options)
 
 
 def ask(config: Config, out: Path, overwrite: bool) -> None:
+    if not overwrite and (asked := asked_for(Store(out / SIMULATIONS))) > config.simulations:
+        terminal.say(f"The budget stays at the {asked:,} simulations that were asked for before.")
+        config = config.model_copy(update={"simulations": asked})
     identity = folder.identity_of(config)
     folder.claim(out, identity, overwrite)
     problem = resolve.problem(config, runs=False)
-    resolve.derived(config.derived, problem.prior.inferred.names, config.fixed)
+    require_column_names(problem.prior.whole.names)
+    commands.rehearse(config, problem.prior)
     try:
         pending = (run := _opened(config, problem, out)).ask()
     except StoreClash as clash:
@@ -52,38 +58,22 @@ def ask(config: Config, out: Path, overwrite: bool) -> None:
         return
     write_atomically(out / PENDING, pending_table(pending.ids, pending.seeds, pending.theta, pending.names))
     write_atomically(out / "config.yaml", as_yaml(config))
-    terminal.say(f"Wrote {len(pending):,} simulation(s) to {out / PENDING}. Next: torchdelfi tell {out} RESULTS")
+    command = f"torchdelfi tell {shlex.quote(str(out))} RESULTS"
+    terminal.say(f"Wrote {len(pending):,} simulation(s) to {out / PENDING}. Next: {command}")
 
 
-def tell(out: Path, results: str | None, give_up: bool) -> None:
-    if results is None and not give_up:
-        raise InputError("give RESULTS, or --give-up")
-    if not ((out / "config.yaml").is_file() and (out / SIMULATIONS).is_dir()):
-        raise InputError(f"{out} is not a folder that `torchdelfi ask` has written")
-    config = load_config(str(out / "config.yaml"), {}, needs_source=False)
-    problem = resolve.problem(config, runs=False)
-    run = _opened(config, problem, out)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DelfiWarning)
-        if results is not None:
-            ids, outputs = read_results(results, problem.prior.whole.names)
-            _refuse_stale(ids, written_at(results), Store(out / SIMULATIONS))
-            run.tell(ids, outputs)
-    if give_up:
-        run.give_up()
-    terminal.show_remarks([], [str(warning.message) for warning in caught if warning.category is DelfiWarning])
-    status(out)
-
-
-def _refuse_stale(ids: np.ndarray, times: np.ndarray, store: Store) -> None:
-    """Every run counts its ids from zero, so the files of an earlier one would pass for this one's."""
-    for plan in store.plans():
-        stale = plan.holds(ids) & (times < store.planned_at(plan) - _CLOCK_SLACK)
-        if stale.any():
-            raise InputError(
-                f"the results of the ids {shown(ids[stale].astype(int).tolist())} were written before this run "
-                "asked for them, so they seem to be another run's; nothing was kept. Remove them, or if they are "
-                "right, `touch` them"
+def prepare(out: Path) -> None:
+    """Leave in a folder what `tell` needs, if `ask` has not."""
+    config, store = load_config(str(out / "config.yaml"), {}, needs_source=False), Store(out / SIMULATIONS)
+    try:
+        _opened(config, resolve.problem(config, runs=False), out)
+    except InputError:  # the project's files are no longer where its config says
+        with store.locked(PATIENCE_SECONDS):
+            if "prior" not in (facts := store.facts()):
+                raise
+            store.revise(
+                "for_telling",
+                {"names": facts["prior"].names, "observed": None, "flexible": config.compressor is not None},
             )
 
 
@@ -109,6 +99,8 @@ def _counted(store: Store, plan: Plan, causes: dict[str, list[str]]) -> Counter[
     """Also adds the calls that went wrong to `causes`."""
     counts = Counter(planned=len(plan.theta), pending=len(plan.theta))
     for shard in store.shards(plan):
+        if shard.data is not None and is_void(shard.data):  # empty catalogues, or else failures
+            shard = replace(shard, errors={}) if _has_catalogues(store) else replace(shard, data=None)
         done = _success_count(shard)
         counts.update({"done": done, "lost" if shard.lost else "failed": len(shard.index) - done})
         counts["pending"] -= len(shard.index)
@@ -118,23 +110,25 @@ def _counted(store: Store, plan: Plan, causes: dict[str, list[str]]) -> Counter[
     return counts
 
 
+def _has_catalogues(store: Store) -> bool:
+    layout = common_layout(store.files.evidence())
+    return layout is not None and layout.varies
+
+
 def _success_count(shard: Shard) -> int:
     if shard.data is not None:
         return int(shard.data.successful().sum())
-    return 0 if shard.summary is None else int(finite_rows(shard.summary).sum())
+    return 0 if shard.summary is None else int(np.isfinite(shard.summary).all(1).sum())
 
 
 def _standing(out: Path, store: Store, total: Counter[str]) -> str:
     facts = store.facts()
     if (holder := locking.holder(store.path)) is not None:
         return f"In use by {holder}, unless that was killed."
-    again = "tell them, and ask again" if "asked" in facts else "train again to resume"
-    if total["pending"]:
-        return f"{total['pending']:,} simulation(s) are pending, of a budget of {facts.get('budget', '?')}: {again}."
-    if (out / folder.SUMMARY).is_file():
+    if not total["pending"] and (out / folder.SUMMARY).is_file():
         summary = folder.read_summary(out)
         if summary["simulations"] >= total["planned"]:
             return f"Finished, with {summary['simulations']:,} simulations and {len(summary['warnings'])} warning(s)."
-    if total["planned"] >= facts.get("budget", 0) and "asked" not in facts:
+    if not total["pending"] and total["planned"] >= facts.get("budget", 0) and "asked" not in facts:
         return "Every simulation is in."
-    return f"This round is complete: {'ask' if 'asked' in facts else 'train'} again to go on."
+    return terminal.standing(total["pending"], facts.get("budget"), "asked" in facts)

@@ -10,9 +10,10 @@ from typing import Any
 from scipy import stats
 
 from torchdelfi.cli.config import Config, KindConfig, Marginal, ScoreConfig
-from torchdelfi.cli.expressions import function_of
+from torchdelfi.compression.choose import Choice
 from torchdelfi.compression.simulated import SimulatedScore
 from torchdelfi.core.errors import DelfiError, InputError
+from torchdelfi.core.formulas import function_of
 from torchdelfi.core.names import COMPRESSORS
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import observation
@@ -24,7 +25,7 @@ from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.suite import read_suite
 from torchdelfi.model import checkpoint_path, load
 from torchdelfi.priors.parameters import Parameters
-from torchdelfi.priors.prior import Prior
+from torchdelfi.priors.prior import Prior, side_by_side
 from torchdelfi.problems.builtin import problem as builtin_problem
 from torchdelfi.problems.problem import Problem
 from torchdelfi.run.loop import Rounds
@@ -43,19 +44,26 @@ def _distribution(marginal: Marginal) -> Any:
     return Prior.truncated_gaussian([mean], [[std**2]], [low], [high])
 
 
+def _from_chain(chain: str, lines: dict[str, Marginal]) -> Prior:
+    cuts = {line.burn_in for line in lines.values() if line.burn_in is not None}
+    if len(cuts) > 1:
+        raise InputError(f"the parameters from the chain {chain} have different values of burn_in; give it once")
+    columns = {name: line.column or name for name, line in lines.items()}
+    bounds = {columns[name]: line.bounds for name, line in lines.items() if line.bounds}
+    found = Prior.from_samples(chain, list(columns.values()), bounds=bounds, burn_in=max(cuts, default=0))
+    return Prior(
+        found, list(columns), {name: found.labels[own] for name, own in columns.items() if own in found.labels}
+    )
+
+
 def prior(config: dict[str, Marginal] | str | None) -> Prior | None:
     """Parameters that name one chain get their joint distribution in it."""
     if not isinstance(config, dict):
         return None if config is None else Prior(imported(config))
     pieces: list[Any] = [{name: _distribution(marginal)} for name, marginal in config.items() if marginal.chain is None]
     for chain in dict.fromkeys(marginal.chain for marginal in config.values() if marginal.chain):
-        names = [name for name, marginal in config.items() if marginal.chain == chain]
-        pieces.append(
-            Prior.from_samples(
-                chain, names, bounds={name: config[name].bounds for name in names if config[name].bounds}
-            )
-        )
-    whole = Prior(pieces).ordered(list(config))
+        pieces.append(_from_chain(chain, {name: line for name, line in config.items() if line.chain == chain}))
+    whole = side_by_side([Prior(piece) for piece in pieces]).ordered(list(config))
     labels = {name: typed_label(marginal.label) for name, marginal in config.items() if marginal.label}
     return Prior(
         whole, labels=whole.labels | labels, periodic=[name for name, marginal in config.items() if marginal.periodic]
@@ -74,7 +82,9 @@ def derived(
 
 
 def parameters(config: Config) -> Parameters:
-    return Parameters(prior(config.prior), fixed=config.fixed, nuisances=config.nuisances)
+    return Parameters(
+        Prior(prior(config.prior), constraints=config.constraints), fixed=config.fixed, nuisances=config.nuisances
+    )
 
 
 def compressor(choice: Any) -> Any:
@@ -113,6 +123,10 @@ def problem(config: Config, runs: bool = True) -> Problem:
         return Problem(function, parameters(config), *settings, takes=config.takes)
     options = config.model_dump(include={"data", "cosmology", "fixed", "nuisances"})
     found = builtin_problem(config.problem, prior=prior(config.prior), **options)
+    if config.constraints:
+        found = builtin_problem(
+            config.problem, prior=Prior(found.prior.whole, constraints=config.constraints), **options
+        )
     if config.observed is not None:
         found = replace(found, observed=observation(observed(config), Layout.plain(len(found.observed))).simulation(0))
     return found if config.compressor is None else replace(found, compressor=compressor(config.compressor))
@@ -125,8 +139,12 @@ def learning_options(config: Config) -> dict[str, Any]:
     return {"estimator": estimator, "seed": config.seed, "device": config.device}
 
 
+def suite(config: Config, theta: str, data: str | dict[str, str], parameters: Parameters) -> tuple[Any, Any]:
+    return read_suite(theta, data, parameters.whole.names, Choice.of(compressor(config.compressor)).flexible_parts)
+
+
 def cheap(config: Config, parameters: Parameters) -> tuple[Any, Any] | None:
-    return None if config.cheap is None else read_suite(config.cheap.theta, config.cheap.data, parameters.whole.names)
+    return None if config.cheap is None else suite(config, config.cheap.theta, config.cheap.data, parameters)
 
 
 def rounds(config: Config) -> Rounds | None:

@@ -59,6 +59,14 @@ def show_remarks(notes: Sequence[str], warnings: Sequence[str]) -> None:
         say(f"Warning: {warning}", "yellow")
 
 
+def standing(pending: int, budget: int | None, is_asked: bool) -> str:
+    """What a run that has not finished waits for."""
+    if not pending:
+        return f"This round is complete: {'ask' if is_asked else 'train'} again to go on."
+    again = "tell them, and ask again" if is_asked else "train again to resume"
+    return f"{pending:,} simulation(s) are pending, of a budget of {budget or '?'}: {again}."
+
+
 def show_run(summary: dict[str, Any], out: Path) -> None:
     rows = [(name, constraint_text(values)) for name, values in summary["parameters"].items()]
     evidence = summary["log_evidence"]

@@ -14,6 +14,7 @@ from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
 from torchdelfi.compression.user_network import UserNetwork, is_trainable
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.names import COMPRESSORS
+from torchdelfi.data.labels import Labels, as_label
 from torchdelfi.features.by_part import ByPart, Declared, declarations
 from torchdelfi.features.function import UserFunction
 from torchdelfi.features.kinds import Catalogue, Map
@@ -63,6 +64,26 @@ class Choice:
                 f"after td.Map, td.Catalogue or a dict, the compressor must be {', '.join(LEARNED)} or none"
             )
         return cls(method, kinds=kinds)
+
+    @property
+    def reused(self) -> Compressor | None:
+        """Another model's compressor, if it reads the simulations themselves."""
+        return self.method if isinstance(self.method, Compressor) and self.function is None else None
+
+    @property
+    def flexible_parts(self) -> bool | Labels:
+        """Whether every part may vary in length, as the user has said or a function implies; or those that may."""
+        if (reused := self.reused) is not None:
+            names = reused.layout and reused.layout.names
+            if not isinstance(reused.features, ByPart):
+                return reused.features is not None
+            flexible = tuple(
+                name for place, name in enumerate(names or [""]) if reused.features.takes_any_length(place)
+            )
+            return flexible if names else bool(flexible)
+        if isinstance(kinds := self.kinds, Mapping):
+            return tuple(as_label(name) for name, kind in kinds.items() if isinstance(kind, Catalogue | UserFunction))
+        return self.function is not None or isinstance(kinds, Catalogue)
 
     @property
     def wants_simulator(self) -> bool:

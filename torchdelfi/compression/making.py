@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -20,7 +21,7 @@ from torchdelfi.core.seeding import derive
 from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.dataset import Data
-from torchdelfi.data.layout import Layout
+from torchdelfi.data.layout import Layout, is_among
 from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import many_simulations
 from torchdelfi.features.by_part import ByPart, declarations
@@ -30,6 +31,7 @@ from torchdelfi.features.protocol import feature_rows
 from torchdelfi.priors.parameters import Parameters
 
 PILOT = 32  # the first simulations, which show what kind of data there are
+_LARGEST_SIZE = 1e120  # or its inverse; the sum of many squares, or of their inverses, must be finite
 _LONG = 100  # from so many values on, the learned mean gains from simulations with matched seeds
 _SPARE_MATCHED = 8  # simulations under each seed beyond one for each parameter, to show curvature too
 _MATCHED_SHARE = 0.1  # the most of the budget that they may take
@@ -55,20 +57,12 @@ class Compression:
         """A new one, for other roles of the parameters."""
         return Compression(self._argument, parameters, self.setting.device)
 
-    @property
-    def _reused(self) -> Compressor | None:
-        """Another model's compressor, if it reads the simulations themselves."""
-        method = self.choice.method
-        return method if isinstance(method, Compressor) and self.choice.function is None else None
-
     def takes_any_length(self, layout: Layout, place: int) -> bool:
         """Whether a part may change its length at any time."""
-        features = (self._reused or self.known).features
+        features = (self.choice.reused or self.known).features
         if isinstance(features, ByPart):
             return features.takes_any_length(place)
-        return features is not None or isinstance(
-            declarations(layout, self.choice.kinds)[place], Catalogue | UserFunction
-        )
+        return is_among(layout.parts[place], self.choice.flexible_parts)
 
     def rehearse(self, observed: Data | None) -> None:
         """Refuse now what the observation alone shows to be wrong, as the first simulation may take hours."""
@@ -78,23 +72,23 @@ class Compression:
     def begin(self, example: Data, observed: Data | None) -> None:
         """Build, or try out, all that needs only the layout, which the finite `example` and the observation are in."""
         choice, layout = self.choice, example.layout
-        if self._reused and self._reused.layout:
-            conformed(example, self._reused.layout, "a simulation, for the compressor of another model,")
-            if set(layout.omissions()) - set(self._reused.layout.omissions()):
+        if self.choice.reused and self.choice.reused.layout:
+            conformed(example, self.choice.reused.layout, "a simulation, for the compressor of another model,")
+            if set(layout.omissions()) - set(self.choice.reused.layout.omissions()):
                 raise InputError("the observation lacks values that the compressor of the other model needs")
-            layout = self._reused.layout.named_after(layout)
+            layout = self.choice.reused.layout.named_after(layout)
         self._reading, self.known = replace(self._reading, layout=layout), replace(self.known, layout=layout)
         if self._reads_by_part(layout):
             width = ByPart.of(example, choice.kinds).groups[-1].stop if choice.kinds else 0
         elif isinstance(choice.method, nn.Module) and choice.function is None:
             width = len(untrained(choice.method, layout, example.packed()[0].double()[None]).offsets)
-        elif layout.varies and choice.function is None and not self._reused:
+        elif layout.varies and choice.function is None and not self.choice.reused:
             raise InputError(
                 f"the data vary in length ({layout}), which this compressor cannot take; use the default one, or begin "
                 "with a function that reduces a simulation to a fixed number of values"
             )
         else:
-            self._build(None if observed is None or self._reused else feature_rows(choice.function, observed)[0])
+            self._build(None if observed is None or self.choice.reused else feature_rows(choice.function, observed)[0])
             width = self.known.summaries(self.in_layout(example)).shape[1]
         if choice.method == "none" or not isinstance(choice.method, str | SimulatedScore | nn.Module):
             limits.count(width or 1, "the number of summaries", 1, limits.SUMMARIES)
@@ -107,6 +101,8 @@ class Compression:
 
     def features_for(self, pilot: Data) -> ByPart | None:
         """Those that suit some successful simulations, unless the user has chosen another way to read them."""
+        if self.choice.function is None:
+            _require_usual_units(pilot, declarations(pilot.layout, self.choice.kinds))
         return ByPart.of(pilot, self.choice.kinds) if self._reads_by_part(pilot.layout) else None
 
     def settle(self, features: ByPart | None) -> None:
@@ -164,3 +160,14 @@ class Compression:
         theta = parameters.complete(parameters.varied.sample((count,), seed=derive(seed, "matched")))
         _, rows = yield Wanted(theta, seed_period=2, optional=True)
         self.matched = [group[finite_rows(group)] for group in (rows[::2], rows[1::2]) if finite_rows(group).any()]
+
+
+def _require_usual_units(pilot: Data, declared: list[Any]) -> None:
+    """Of the parts that no function of the user's reads first. A few extreme simulations are left to be outliers."""
+    for part, values, kind in zip(pilot.layout.parts, pilot.parts, declared, strict=True):
+        size = float(np.median([np.abs(simulation).max(initial=0) for simulation in values]))
+        if size and not isinstance(kind, UserFunction) and not 1 / _LARGEST_SIZE < size < _LARGEST_SIZE:
+            raise InputError(
+                f"the data{f' in {part.name}' * (part.name is not None)} have a size of about {size:.0e}, whose square "
+                "is at the limits of double precision; give them in other units, or as logarithms"
+            )

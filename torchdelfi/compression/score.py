@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchdelfi.compression.compressor import Compressor, Linearisation, Projection, RowFunction, Stage
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.tensors import as_tensor, as_vector, cholesky, identity, inverse, principal_axes
+from torchdelfi.core.tensors import CPU, as_tensor, as_vector, cholesky, identity, inverse, principal_axes
 from torchdelfi.features.function import UserFunction
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.simulation.inspection import code_digest
@@ -121,6 +121,21 @@ def fisher_scoring(score_at: Callable[[Tensor], Score], setting: Setting, fiduci
     return score
 
 
+def on_either_device(function: Callable[..., Any], *arguments: Tensor) -> Any:
+    """A user's function gets tensors on the CPU, or on the arguments' GPU if that is where its constants are.
+
+    The result is on the arguments' device either way, and autograd follows the moves.
+    """
+    device = arguments[0].device
+    try:
+        value = function(*(argument.cpu() for argument in arguments))
+    except RuntimeError:
+        if device == CPU:
+            raise
+        value = function(*arguments)
+    return value.to(device) if isinstance(value, Tensor) else value
+
+
 @torch.enable_grad()
 def derivatives(function: Callable[[Tensor], Any], theta: Tensor, what: str) -> tuple[Tensor, Tensor]:
     """A function's value, and its derivative along each parameter. Two backward passes stand in for forward mode."""
@@ -166,7 +181,9 @@ class GaussianScore:
         description, widening = "the score of a Gaussian likelihood", None
         factor = constant
         if factor is None:
-            factor = self._factor(self.covariance(setting.parameters.complete(score.fiducial)), setting)
+            factor = self._factor(
+                on_either_device(self.covariance, setting.parameters.complete(score.fiducial)), setting
+            )
         if self.curvature:
             score = self._with_curvature(score, factor, setting)
             description += f" with {score.further} directions of curvature" * bool(score.further)
@@ -181,14 +198,18 @@ class GaussianScore:
         return cholesky(matrix)
 
     def _slope(self, theta: Tensor, setting: Setting) -> tuple[Tensor, Tensor]:
-        mean, slope = derivatives(lambda varied: self.mean(setting.parameters.complete(varied)), theta, "the mean")
+        mean, slope = derivatives(
+            lambda varied: on_either_device(self.mean, setting.parameters.complete(varied)), theta, "the mean"
+        )
         return mean.flatten(), slope.flatten(1).T
 
     def _score(self, setting: Setting, factor: Tensor | None, theta: Tensor) -> Score:
         (mean, slope), slopes = self._slope(theta, setting), None
         if factor is None:
             complete = setting.parameters.complete
-            matrix, slopes = derivatives(lambda v: _square(self.covariance(complete(v))), theta, "the covariance")
+            matrix, slopes = derivatives(
+                lambda v: _square(on_either_device(self.covariance, complete(v))), theta, "the covariance"
+            )
             factor = self._factor(matrix, setting)
         if len(factor) != len(mean):
             raise InputError(f"the mean has {len(mean)} values, but the covariance has {len(factor)} rows")
@@ -198,7 +219,10 @@ class GaussianScore:
         stage = score.stage
         assert isinstance(stage, Projection)
         draws = setting.parameters.complete(setting.parameters.varied.sample((_CURVATURE_DRAWS,), seed=0))
-        moves = torch.stack([self.mean(theta).flatten() for theta in draws.to(setting.device)]) - stage.centre
+        moves = (
+            torch.stack([on_either_device(self.mean, theta).flatten() for theta in draws.to(setting.device)])
+            - stage.centre
+        )
         moves = torch.linalg.solve_triangular(factor, moves.detach().T, upper=False).T.nan_to_num()
         known = _span(factor.T @ stage.matrix)
         values, axes = principal_axes(moves - moves @ known @ known.T)
@@ -256,7 +280,7 @@ class LikelihoodScore:
     def gradient(self, whole: Tensor, varied: list[int], data: np.ndarray) -> Tensor:
         with torch.enable_grad():
             theta = whole.clone().requires_grad_()
-            value = self.log_likelihood(theta, torch.from_numpy(data).to(whole))
+            value = on_either_device(self.log_likelihood, theta, torch.from_numpy(data).to(whole))
             return torch.autograd.grad(value.sum(), theta)[0][varied]
 
     def _score(self, setting: Setting, theta: Tensor) -> Score:
@@ -264,7 +288,7 @@ class LikelihoodScore:
         assert observed is not None
 
         def gradient(varied: Tensor) -> Tensor:
-            value = self.log_likelihood(parameters.complete(varied), observed).sum()
+            value = on_either_device(self.log_likelihood, parameters.complete(varied), observed).sum()
             return torch.autograd.grad(value, varied, create_graph=True)[0]
 
         scale = setting.moments()[1].diagonal().sqrt()

@@ -8,13 +8,16 @@ default that means what older files meant, or an entry in `frozen.FORMER_SETTING
 import dataclasses
 import hashlib
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import torch
-from torch import Tensor
+import numpy as np
 
+from torchdelfi.core.arrays import as_numpy, is_tensor
 from torchdelfi.core.errors import CheckpointError
 from torchdelfi.core.frozen import FORMER_SETTINGS
+
+if TYPE_CHECKING:
+    import torch
 
 T = TypeVar("T")
 TRANSIENT = {"stored": False}  # field metadata: kept in memory and left out of files
@@ -38,11 +41,11 @@ def is_storable(value: object) -> bool:
     return type(value) in _TAGS
 
 
-def encode(value: Any, tensors: dict[str, Tensor]) -> Any:
-    """The JSON form of `value`. Its tensors are added to `tensors` and referred to by key."""
-    if isinstance(value, Tensor):
+def encode(value: Any, tensors: dict[str, np.ndarray]) -> Any:
+    """The JSON form of `value`. Its tensors and arrays are added to `tensors` and referred to by key."""
+    if is_tensor(value) or isinstance(value, np.ndarray):
         key = f"t{len(tensors):05d}"
-        tensors[key] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        tensors[key] = np.asarray(as_numpy(value), order="C")
         return {"tensor": key}
     if isinstance(value, list | tuple):
         return [encode(item, tensors) for item in value]
@@ -64,7 +67,7 @@ class UnknownContent(CheckpointError):
     """A stored object has a tag or a field that a later version may have added."""
 
 
-def decode(node: Any, tensors: Mapping[str, Tensor]) -> Any:
+def decode(node: Any, tensors: Mapping[str, Any]) -> Any:
     """The inverse of `encode`. Sequences come back as tuples. Whatever `node` is, only `CheckpointError` is raised."""
     try:
         return _decoded(node, tensors)
@@ -72,7 +75,7 @@ def decode(node: Any, tensors: Mapping[str, Tensor]) -> Any:
         raise CheckpointError("its objects are nested too deeply") from None
 
 
-def _decoded(node: Any, tensors: Mapping[str, Tensor]) -> Any:
+def _decoded(node: Any, tensors: Mapping[str, Any]) -> Any:
     match node:
         case list():
             return tuple(_decoded(item, tensors) for item in node)
@@ -100,11 +103,11 @@ def _built(tag: str, fields: dict[str, Any]) -> Any:
         raise CheckpointError(f"its {tag!r} cannot be rebuilt: {reason[: 2 * _LONGEST_SHOWN]}") from None
 
 
-def digest(text: str, tensors: Mapping[str, Tensor]) -> str:
+def digest(text: str, tensors: Mapping[str, Any]) -> str:
     """The SHA-256 of a text and the names, shapes and bytes of some tensors."""
     sha = hashlib.sha256(text.encode())
     for key in sorted(tensors):
-        array = tensors[key].cpu().numpy()
+        array = as_numpy(tensors[key])
         sha.update(f"{key}{array.dtype}{array.shape}".encode())
         sha.update(array.tobytes())
     return sha.hexdigest()
@@ -112,23 +115,26 @@ def digest(text: str, tensors: Mapping[str, Tensor]) -> str:
 
 def alike(first: Any, second: Any) -> bool:
     """Whether two objects are equal, but for rounding in their tensors."""
-    tensors: tuple[dict[str, Tensor], dict[str, Tensor]] = ({}, {})
+    tensors: tuple[dict[str, np.ndarray], dict[str, np.ndarray]] = ({}, {})
     if encode(first, tensors[0]) != encode(second, tensors[1]):
         return False
     for a, b in zip(tensors[0].values(), tensors[1].values(), strict=True):
         if a.shape != b.shape:
             return False
-        if a.numel() and not torch.allclose(a.double(), b.double(), 1e-6, 1e-9 * float(a.double().abs().max())):
+        a, b = a.astype(float), b.astype(float)
+        if not np.allclose(a, b, 1e-6, 1e-9 * np.abs(a).max(initial=0, where=np.isfinite(a)), equal_nan=True):
             return False
     return True
 
 
-def to_device(value: Any, device: torch.device) -> Any:
+def to_device(value: Any, device: "torch.device") -> Any:
     """A copy of nested dataclasses and containers, with every tensor on `device`.
 
     Tensors get the memory layout that they have when loaded, as rounding depends on it.
     """
-    if isinstance(value, Tensor):
+    import torch
+
+    if isinstance(value, torch.Tensor):
         return value.to(device).clone(memory_format=torch.contiguous_format)
     if isinstance(value, dict):
         return {key: to_device(item, device) for key, item in value.items()}

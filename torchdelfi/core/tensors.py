@@ -25,7 +25,8 @@ torch.empty(_RECYCLED_BYTES, dtype=torch.uint8, device=CPU)
 def resolve_device(device: Device) -> torch.device:
     """The device that `device` names. "auto" is CUDA where there is one."""
     if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        # Unlike is_available(), this does not start the driver, after which no copy of the process could use it.
+        device = "cuda" if torch.cuda.device_count() else "cpu"
     try:
         resolved = torch.device(device)
     except (RuntimeError, TypeError):
@@ -49,7 +50,7 @@ def as_array(value: Any, what: str) -> np.ndarray:
         if value is None or np.iscomplexobj(value):
             raise TypeError("None" if value is None else "complex values")
         return np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value, float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be an array of real numbers, got {type(value).__name__} ({error})") from None
 
 

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from torchdelfi.core.arrays import as_numpy
 from torchdelfi.core.state import storable
 from torchdelfi.data.labelled import Labelled, restored
 from torchdelfi.data.layout import Layout, Part
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 # One part of several simulations: an array with one more axis, or a list where the part's length varies.
 Values = np.ndarray | list[np.ndarray]
@@ -26,9 +28,9 @@ class Data:
     parts: tuple[Values, ...]
 
     @classmethod
-    def of_rows(cls, rows: Tensor, layout: Layout) -> "Data":
+    def of_rows(cls, rows: "Tensor | np.ndarray", layout: Layout) -> "Data":
         """The inverse of `flat`."""
-        columns = np.split(rows.detach().cpu().numpy(), np.cumsum([part.size for part in layout.parts])[:-1], 1)
+        columns = np.split(as_numpy(rows), np.cumsum([part.size for part in layout.parts])[:-1], 1)
         pairs = zip(layout.parts, columns, strict=True)
         return cls(layout, tuple(_from_reals(reals, part).reshape(len(rows), *part.shape) for part, reals in pairs))
 
@@ -93,12 +95,17 @@ class Data:
                 successful &= np.isfinite(values).all(tuple(range(1, values.ndim)))
         return successful
 
-    def flat(self) -> Tensor:
+    def flat(self) -> "Tensor":
+        import torch
+
+        return torch.from_numpy(self.rows())
+
+    def rows(self) -> np.ndarray:
         """Float64 rows with the parts side by side, which may share this memory. No length may vary."""
         pairs = zip(self.layout.parts, self.parts, strict=True)
         columns = [_as_reals(np.asarray(values)).reshape(len(self), part.size) for part, values in pairs]
         rows = columns[0] if len(columns) == 1 else np.concatenate(columns, 1)
-        return torch.from_numpy(np.require(rows, float, ["C", "W"]))
+        return np.require(rows, float, ["C", "W"])
 
     def simulation(self, row: int) -> Any:
         """A copy of one simulation, in the form in which the simulator returned it."""
@@ -108,17 +115,23 @@ class Data:
         }
         return values.get(None, values)
 
-    def packed(self) -> tuple[Tensor, Tensor]:
+    def packed(self) -> tuple["Tensor", "Tensor"]:
+        import torch
+
+        values, lengths = self.arrays()
+        return torch.from_numpy(values), torch.from_numpy(lengths)
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """All values, part after part, and the lengths of the parts that vary, of shape (those parts, simulations)."""
         pieces = [piece for values in self.parts for piece in (values if isinstance(values, list) else [values])]
         lengths = [[len(catalogue) for catalogue in values] for values in self.parts if isinstance(values, list)]
         values = np.concatenate([_as_reals(piece).reshape(-1) for piece in pieces])
-        return torch.from_numpy(values), torch.from_numpy(np.array(lengths, np.int64).reshape(-1, len(self)))
+        return values, np.array(lengths, np.int64).reshape(-1, len(self))
 
     @classmethod
-    def restore(cls, layout: Layout, values: Tensor, lengths: Tensor) -> "Data":
+    def restore(cls, layout: Layout, values: "Tensor | np.ndarray", lengths: "Tensor | np.ndarray") -> "Data":
         """The inverse of `packed`, and of `stored`."""
-        remaining, varying, count = values.cpu().numpy(), iter(lengths.cpu().numpy()), lengths.shape[1]
+        remaining, varying, count = as_numpy(values), iter(as_numpy(lengths)), lengths.shape[1]
         parts: list[Values] = []
         for part in layout.parts:
             part_lengths = next(varying) if part.varies else None
@@ -129,7 +142,7 @@ class Data:
         return cls(layout, tuple(parts))
 
     def stored(self) -> dict[str, Any]:
-        values, lengths = self.packed()
+        values, lengths = self.arrays()
         return {"layout": self.layout, "values": values, "lengths": lengths}
 
 

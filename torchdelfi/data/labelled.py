@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.lib.recfunctions import unstructured_to_structured
-from torch import Tensor
 
+from torchdelfi.core.arrays import as_numpy, is_tensor
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import storable
 from torchdelfi.data.labels import Label, Labels, are_positions, as_label, places
 
 _KEPT_TYPES = tuple(map(np.dtype, ("float32", "float64", "complex128")))
+# The containers of what a file leaves open. Only the first column of a table may number the rows.
+AMBIGUOUS_TABLE, AMBIGUOUS_ARRAY = "ambiguous table", "ambiguous array"
 
 
 @storable("form")
@@ -21,9 +22,13 @@ _KEPT_TYPES = tuple(map(np.dtype, ("float32", "float64", "complex128")))
 class Form:
     """The Python type in which values came, so that a user's function can get them in it."""
 
-    container: str = "array"  # or "tensor", "pandas", "structured" or "astropy"
+    container: str = "array"  # or "tensor", "pandas", "structured", "astropy", or an ambiguous one
     dtypes: tuple[str, ...] = ()  # one for an array, or one for each field of a table
     fields: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and shape of each field of a structured table
+
+    @property
+    def is_ambiguous(self) -> bool:
+        return self.container in (AMBIGUOUS_TABLE, AMBIGUOUS_ARRAY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +49,7 @@ def labelled(value: Any, what: str) -> Labelled:
         return _table(value, what)
     if _library(value) == "pandas" and hasattr(value, "index"):
         return Labelled(_numbers(_column(value), what), _labels(value.index), form=Form("pandas", (str(value.dtype),)))
-    container = "tensor" if isinstance(value, Tensor) else "array"
+    container = "tensor" if is_tensor(value) else "array"
     array = _array(value, what)
     return Labelled(_numbers(array, what), form=Form(container, (array.dtype.str,)))
 
@@ -57,7 +62,7 @@ def is_table(value: Any) -> bool:
 def column_names(value: Any) -> Sequence[Any] | None:
     if isinstance(value, np.ndarray | np.void) or _library(value) == "astropy":
         return getattr(getattr(value, "dtype", None), "names", None)
-    if isinstance(value, Labelled | Tensor):
+    if isinstance(value, Labelled) or is_tensor(value):
         return None
     for attribute in ("column_names", "columns"):
         if hasattr(type(value), attribute):
@@ -103,10 +108,9 @@ def _labels(index: Any) -> Labels:
 
 
 def _array(value: Any, what: str) -> np.ndarray:
-    if isinstance(value, Tensor):
-        tensor = value.detach().cpu().resolve_conj()
-        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+    if is_tensor(value):
+        return as_numpy(value)
+    if isinstance(value, list | tuple) and any(map(is_tensor, value)):
         value = [_array(item, what) for item in value]
     if value is None or isinstance(value, Mapping):
         raise InputError(f"{what} must be an array or a table of numbers, got {type(value).__name__}")
@@ -123,7 +127,7 @@ def _numbers(array: np.ndarray, what: str) -> np.ndarray:
             raise TypeError("dates or durations")
         dtype = array.dtype if array.dtype in _KEPT_TYPES else complex if array.dtype.kind == "c" else float
         return np.asarray(np.ma.filled(array.astype(dtype, copy=False), np.nan))
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must hold numbers ({str(error)[:80]})") from None
 
 
@@ -172,7 +176,11 @@ def restored(item: Labelled) -> Any:
     if form.container == "pandas":
         return _as_pandas(item)
     array = _cast(values, form.dtypes[0] if form.dtypes else "<f8")
-    return torch.from_numpy(array) if form.container == "tensor" else array[()]
+    if form.container != "tensor":
+        return array[()]
+    import torch
+
+    return torch.from_numpy(array)
 
 
 def _cast(values: np.ndarray, dtype: str) -> np.ndarray:

@@ -52,6 +52,11 @@ class Part:
         return text if self.name is None else f"{self.name}: {text}"
 
 
+def is_among(part: Part, chosen: bool | Labels) -> bool:
+    """`chosen` stands for all parts or none, or names some."""
+    return chosen if isinstance(chosen, bool) else any(same_set([str(part.name)], [str(name)]) for name in chosen)
+
+
 @storable("layout")
 @dataclass(frozen=True)
 class Layout:

@@ -1,13 +1,16 @@
 """Putting data into a layout: by name wherever there are names, and never against a shape."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import accumulate
 from operator import mul
 
 import numpy as np
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.data.ambiguity import ambiguous_parts, is_void, likeliest_reading, resolved
 from torchdelfi.data.dataset import Data, Values
 from torchdelfi.data.labels import are_positions, places, same_set, shown
 from torchdelfi.data.layout import Layout, Part
@@ -19,7 +22,7 @@ def conformed(data: Data, layout: Layout, what: str) -> Data:
     """The same simulations in another layout. `what` names them in an error."""
     if data.layout == layout:
         return data
-    parts = []
+    data, parts = resolved(data, layout), []
     for wanted, (given, values) in zip(layout.parts, _paired(data, layout, what), strict=True):
         label = what if wanted.name is None else f"the part {wanted.name!r} of {what}"
         if given.varies:  # each simulation has its own shape
@@ -45,6 +48,31 @@ def widened(layout: Layout, other: Layout) -> Layout:
         return part if same_set(part.index or (), twin.index or ()) else replace(part, index=None)
 
     return layout if layout == other else Layout(tuple(map(wide, layout.parts)))
+
+
+def common_layout(
+    groups: Sequence[Data], is_catalogue: Callable[[Layout, int], bool] = lambda layout, place: False
+) -> Layout | None:
+    """The one layout in which all these are read, or None if none says anything. A part may be known as a catalogue."""
+    if not (groups := [group for group in groups if not is_void(group)]):
+        return None
+    first = groups[0].layout
+    if any(map(ambiguous_parts, groups)):
+
+        def likeliest(place: int, part: Part) -> Part:
+            pairs = (pair for group in groups for pair in zip(group.layout.parts, group.parts, strict=True))
+            versions = [(twin, values) for twin, values in pairs if twin.name == part.name]
+            return likeliest_reading(versions, is_catalogue(groups[0].layout, place))
+
+        first = Layout(tuple(likeliest(place, part) for place, part in enumerate(first.parts)))
+    return reduce(widened, (resolved(group, first).layout for group in groups), first)
+
+
+def fits(groups: Sequence[Data], layout: Layout | None) -> bool:
+    try:
+        return layout is not None and all(len(conformed(group, layout, "the data")) for group in groups)
+    except InputError:
+        return False
 
 
 def omitting(observed: Data) -> Layout:
@@ -88,7 +116,7 @@ def _paired(data: Data, layout: Layout, what: str) -> list[tuple[Part, Values]]:
     if len(wanted) == 1:
         return given
     if not part.varies and part.size == layout.size and max(part.shape, default=1) == part.size:
-        split = Data.of_rows(data.flat(), layout)
+        split = Data.of_rows(data.rows(), layout)
         return list(zip(layout.parts, split.parts, strict=True))
     flat = f", or {layout.size:,} values in a row" if layout.size else ""
     raise InputError(f"{what} must be a dict with the parts {shown(wanted)}{flat}; got shape {part.shape_text()}")

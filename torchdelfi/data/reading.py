@@ -2,19 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 from numbers import Number
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-from torch import Tensor
 
+from torchdelfi.core.arrays import is_tensor
 from torchdelfi.core.errors import InputError
-from torchdelfi.data.dataset import Data
+from torchdelfi.data.dataset import Data, Values
 from torchdelfi.data.labelled import column_names, labelled, row_labels
 from torchdelfi.data.labels import Label, Labels, as_label, pairing
 from torchdelfi.data.layout import Layout, Part
-from torchdelfi.data.matching import conformed, omitting, widened
+from torchdelfi.data.matching import common_layout, conformed, omitting
 
 
 @runtime_checkable
@@ -30,7 +29,7 @@ def one_simulation(value: Any, what: str, *, observed: bool = False) -> Data:
     Whole numbers that label a simulation's rows are no names: pandas keeps them through a cut or a sort. Those of an
     observation are kept, in case the simulations have the same.
     """
-    parts, values = [], []
+    parts, values = [], list[Values]()
     for name, item in _items(value, what):
         array = labelled(item, what if name is None else f"the part {name!r} of {what}")
         columns, index = array.columns, array.index
@@ -38,8 +37,10 @@ def one_simulation(value: Any, what: str, *, observed: bool = False) -> Data:
             columns, index = None, columns
         if not observed and index and isinstance(index[0], int):
             index = None
-        parts.append(Part(name, array.values.shape, columns, index, array.values.dtype.kind == "c", form=array.form))
-        values.append(array.values[None])
+        part = Part(name, array.values.shape, columns, index, array.values.dtype.kind == "c", form=array.form)
+        is_ambiguous = array.form.is_ambiguous
+        parts.append(replace(part, shape=(0, *part.shape[1:]), varies=True) if is_ambiguous else part)
+        values.append([array.values] if is_ambiguous else array.values[None])
     return Data(Layout(tuple(parts)), tuple(values))
 
 
@@ -77,7 +78,7 @@ def observation(value: Any, layout: Layout | None, what: str = "the observation"
     """
     if isinstance(value, Unread):
         value, what = value.reading(layout), f"{what} in {value}"
-    data = one_simulation(value, what, observed=True)
+    data = value if isinstance(value, Data) else one_simulation(value, what, observed=True)
     data = data if layout is None else conformed(data, layout, what)
     data = conformed(data, omitting(data), what) if may_lack else data
     if data.value_count == 0 and layout is not None and not layout.varies:
@@ -118,7 +119,7 @@ def _items(value: Any, what: str) -> list[tuple[Label | None, Any]]:
 def _many(value: Any, what: str) -> Data:
     holds_objects = column_names(value) is None and getattr(value, "dtype", None) == object  # noqa: E721
     value = list(value) if holds_objects and np.iterable(value) else value
-    if isinstance(value, list | tuple) and not _stacks(value):
+    if isinstance(value, list | tuple) and not stacks(value):
         return _from_list(value, what)
     array = labelled(value, what)
     if array.values.ndim == 0 or len(array.values) == 0:
@@ -129,7 +130,7 @@ def _many(value: Any, what: str) -> Data:
     return Data(Layout((part,)), (array.values,))
 
 
-def _stacks(items: Sequence[Any]) -> bool:
+def stacks(items: Sequence[Any]) -> bool:
     """Whether the items are plain numbers of one shape, which are quicker to read all at once."""
 
     def shape(item: Any) -> tuple[int, ...] | None:
@@ -137,7 +138,8 @@ def _stacks(items: Sequence[Any]) -> bool:
             return (len(item),) if all(isinstance(entry, Number) for entry in item) else None
         if isinstance(item, Number):
             return ()
-        return tuple(item.shape) if isinstance(item, np.ndarray | Tensor) and column_names(item) is None else None
+        is_array = is_tensor(item) or isinstance(item, np.ndarray)
+        return tuple(item.shape) if is_array and column_names(item) is None else None
 
     shapes = set(map(shape, items))
     return len(shapes) <= 1 and None not in shapes
@@ -160,11 +162,8 @@ def is_blank(data: Data) -> bool:
 
 def gathered(groups: Sequence[Data | None], counts: Sequence[int], what: str, layout: Layout | None = None) -> Data:
     """Groups of simulations in one layout: the given one, or one that holds them all. None stands for failures."""
-    if layout is None:
-        layouts = [group.layout for group in groups if group is not None]
-        if not layouts:
-            raise InputError(f"every simulation of {what} has failed")
-        layout = reduce(widened, layouts)
+    if (layout := layout or common_layout([group for group in groups if group is not None])) is None:
+        raise InputError(f"every simulation of {what} has failed")
     starts = np.cumsum([0, *counts])
     return Data.joined(
         [

@@ -1,4 +1,9 @@
-"""Where calls were lost. The likelihood is not tilted by that, but it rests on fewer simulations there."""
+"""Where calls were lost, and whether it matters that they are left out.
+
+If losses depend on the parameters alone, leaving them out does not tilt the likelihood, which only rests on fewer
+simulations there. If they depend on the noise, the likelihood lacks the factor P(not lost | theta). The simulations
+cannot tell which it is, so the check is whether that factor would change the result.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +11,23 @@ from dataclasses import dataclass
 from scipy import stats
 from torch import Tensor
 
+from torchdelfi.core.groups import singles
+from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import quantile
+from torchdelfi.core.tensors import log_mean_exp, quantile, spans_decades, z_scores
 from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.estimators.success import Success, fit_success
+from torchdelfi.estimators.trend import Inputs
 from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.posterior.summary import unwrapped
+from torchdelfi.priors.prior import Prior
 
 _MOST_KEPT = 4000  # calls, which give a share to within a few percent
 _FEWEST_NEAR = 20  # if fewer lie within the posterior, the nearest ones outside it count too
 _HARMLESS_SHARE = 0.1  # the fit barely feels the loss of so few
 _HARMFUL_SHARE = 0.5  # and with this many it may have a hole, however many are lost elsewhere
 _CHANCE = 0.01  # that evenly spread losses gather as much
+_MOST_SHIFT, _MOST_EVIDENCE = 0.1, 0.15  # in sigma, and in ln Z: about the errors of a good fit to 1,000 simulations
 
 
 @storable("losses")
@@ -26,11 +38,17 @@ class Losses:
     theta: Tensor
     lost: Tensor
     usual_share: float  # among the draws from the prior
+    survival: Success | None = None  # P(not lost | theta)
 
     @classmethod
-    def of(cls, theta: Tensor, lost: Tensor, rounds: Tensor) -> "Losses":
+    def of(cls, theta: Tensor, lost: Tensor, rounds: Tensor, prior: Prior) -> "Losses":
         step = math.ceil(len(theta) / _MOST_KEPT)
-        return cls(theta[::step], lost[::step], float(lost[rounds == 0].double().mean()))
+        usual, theta, lost = float(lost[rounds == 0].double().mean()), theta[::step], lost[::step]
+        inputs = Inputs.of(
+            theta, (theta.amin(0) > 0) & spans_decades(theta) & (prior.periods.to(theta) == 0), prior.periods
+        )
+        groups, random = singles(len(theta), theta.device), Random(0, theta.device)
+        return cls(theta, lost, usual, fit_success(theta, ~lost, groups, inputs, random) if lost.any() else None)
 
     def finding(self, posterior: Posterior) -> Finding:
         density = posterior.log_prob(self.theta)
@@ -44,4 +62,22 @@ class Losses:
                 " The losses gather where the posterior is, so the likelihood there is partly an extrapolation. Mend "
                 "what ends those calls, or raise the time limit."
             )
-        return Finding("lost calls", not gathers, message, {"share_near": share, "share_of_prior": self.usual_share})
+        values = {"share_near": share, "share_of_prior": self.usual_share} | self._as_failures(posterior)
+        matters = values.get("shift", 0) > _MOST_SHIFT or values.get("log_evidence_change", 0) < -_MOST_EVIDENCE
+        if matters:
+            message += (
+                f" Counted as failed, they would move a mean by {values['shift']:.2f} sigma and ln Z by "
+                f"{values['log_evidence_change']:.2f}. If being lost depends on a call's noise, as with a time limit "
+                'on large catalogues, that is the right result: run again with on_lost="fail", which with a store '
+                "simulates nothing."
+            )
+        return Finding("lost calls", not (gathers or matters), message, values)
+
+    def _as_failures(self, posterior: Posterior) -> dict[str, float]:
+        """The largest shift of a mean, and the change of the evidence, by reweighting the posterior."""
+        if self.survival is None:
+            return {}
+        log_weights = log_mean_exp(self.survival.members(posterior.survey))
+        log_weights = log_weights * len(posterior.product.factors[0].summaries)
+        shifts = log_weights.softmax(0) @ z_scores(unwrapped(posterior.survey, posterior.prior))
+        return {"shift": float(shifts.abs().max()), "log_evidence_change": float(log_mean_exp(log_weights))}

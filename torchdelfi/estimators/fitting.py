@@ -104,7 +104,7 @@ def fit_likelihood(
         if spread := int((start.steps > 0).sum()):
             notes.append(f"{spread} summaries are discrete, and were spread evenly over their steps.")
 
-    if training.has_gaps and isinstance(fit.density, JointMixture):
+    if (training.has_gaps or prior.constraints) and isinstance(fit.density, JointMixture):
         fit = replace(fit, density=replace(fit.density, conditional=True))
     success = _success(training, whole, fit.density, random)
     shared = _shared_error(fit.density, whole.successful.groups)

@@ -1,4 +1,4 @@
-"""Files of arrays: NumPy's, torch's, HDF5 and MATLAB's. Nothing is ever unpickled but torch's own tensors."""
+"""Files of arrays: NumPy's, torch's and MATLAB's. Nothing is ever unpickled but torch's own tensors."""
 
 import pickle
 import struct
@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-import torch
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
@@ -48,6 +47,8 @@ def read_npz(path: Path, stack: ExitStack) -> Archive:
 
 
 def read_torch(path: Path) -> Table | Archive:
+    import torch
+
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
@@ -69,11 +70,11 @@ def read_torch(path: Path) -> Table | Archive:
         content = {f"arr_{place}": item for place, item in enumerate(content)}  # as NumPy names them
     if not isinstance(content, Mapping):
         return read(content)
-    leaves = _leaves(path, content, lambda node: node.items() if isinstance(node, Mapping) else None)
-    return {name: partial(read, value) for name, value in leaves if not isinstance(value, str | None)}
+    found = leaves(path, content, lambda node: node.items() if isinstance(node, Mapping) else None)
+    return {name: partial(read, value) for name, value in found if not isinstance(value, str | None)}
 
 
-def _leaves(path: Path, root: Any, children: Any) -> Iterator[tuple[str, Any]]:
+def leaves(path: Path, root: Any, children: Any) -> Iterator[tuple[str, Any]]:
     """The ends of a tree, with names such as group/array. `children` gives a node's named children, or None."""
     pending, seen = [("", root)], 0
     while pending:
@@ -88,55 +89,10 @@ def _leaves(path: Path, root: Any, children: Any) -> Iterator[tuple[str, Any]]:
         pending += reversed(entries)
 
 
-def read_hdf5(path: Path, stack: ExitStack, *, matlab: bool = False) -> Archive:
-    """Soft and external links are followed. One that leads nowhere is listed too, so no other array is taken for it."""
-    import h5py
-
-    file = stack.enter_context(h5py.File(path, "r"))
-    visited = set()
-
-    def children(node: Any) -> list[tuple[str, Any]] | None:
-        if not isinstance(node, h5py.Group):
-            return None
-        if "pandas_type" in node.attrs:
-            raise InputError(f"{path} is a pandas store; convert it with pandas.read_hdf(FILE).to_parquet(NEW)")
-        if node in visited:  # a second link to a group, or a loop
-            return []
-        visited.add(node)
-        return [(key, _followed(node, key)) for key in node if not (matlab and key.startswith("#"))]
-
-    def read(name: str, node: Any) -> Table:
-        if not isinstance(node, h5py.Dataset):
-            target = " in ".join(filter(None, (getattr(node, "path", None), getattr(node, "filename", None))))
-            raise InputError(f"{path}: {name} is a link to {target or 'an array'}, which cannot be found")
-        packed = None if node.is_virtual else Path(node.file.filename).stat().st_size
-        check_shape(path, (*node.shape, -(-node.dtype.itemsize // 8)), packed)
-        values = node[()]
-        if not matlab:
-            return from_array(path, values)
-        if node.attrs.get("MATLAB_empty"):  # it holds its shape instead
-            return Table(np.empty(0))
-        values = values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
-        return from_array(path, values.T)  # MATLAB stores the last axis first
-
-    def is_text(node: Any) -> bool:
-        is_dataset = isinstance(node, h5py.Dataset)
-        return is_dataset and (node.attrs.get("MATLAB_class") == b"char" or node.dtype.kind in "OSU")
-
-    return {name: partial(read, name, node) for name, node in _leaves(path, file, children) if not is_text(node)}
-
-
-def _followed(group: Any, key: str) -> Any:
-    """What a name leads to, or else the link itself."""
-    try:
-        return group[key]
-    except (KeyError, OSError, RuntimeError):
-        return group.get(key, getlink=True)
-
-
 def read_matlab(path: Path) -> Archive:
     """The formats before version 7.3, which is HDF5."""
     from scipy import io, sparse
+    from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
     size = path.stat().st_size
     check_expansion(path, _matlab_unpacked_size(path), size)
@@ -145,7 +101,8 @@ def read_matlab(path: Path) -> Archive:
     def children(node: Any) -> Any:
         if isinstance(node, dict):
             return node.items()
-        is_struct = isinstance(node, np.ndarray) and node.dtype.names and node.size == 1
+        is_object = isinstance(node, MatlabFunction | MatlabObject | MatlabOpaque)  # whose fields are its internals
+        is_struct = isinstance(node, np.ndarray) and node.dtype.names and node.size == 1 and not is_object
         return [(name, node[name].item()) for name in node.dtype.names] if is_struct else None
 
     def read(name: str, value: Any) -> Table:
@@ -154,8 +111,10 @@ def read_matlab(path: Path) -> Archive:
             raise InputError(f"{path}: {name} is a cell array or an object; save it as a matrix of numbers")
         return from_array(path, value.toarray() if sparse.issparse(value) else value)
 
-    leaves = _leaves(path, variables, children)
-    return {name: partial(read, name, value) for name, value in leaves if value.dtype.kind != "U"}
+    def may_be_data(value: Any) -> bool:
+        return hasattr(value, "dtype") and value.dtype.kind != "U" and not isinstance(value, MatlabFunction)
+
+    return {name: partial(read, name, value) for name, value in leaves(path, variables, children) if may_be_data(value)}
 
 
 def _matlab_unpacked_size(path: Path) -> int:

@@ -6,13 +6,12 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
 
 from torchdelfi.io.atomic import write_atomically
-from torchdelfi.priors.prior import Prior
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ "} | {c: "\\" + c for c in "$%_{}"}
@@ -22,7 +21,17 @@ _LATEX_MARKS = re.compile(r"[\\_^{}]")
 _PROSE = re.compile(r"[^\W\d]{2}.*[ -]|[ -].*[^\W\d]{2}|[%#&$<>]")
 
 
-def chain_names(prior: Prior) -> list[str]:
+class Columns(Protocol):
+    """What a `Prior` says of the columns of a chain."""
+
+    names: tuple[str, ...]
+    labels: dict[str, str]
+    low: Tensor
+    high: Tensor
+    periodic: tuple[str, ...]
+
+
+def chain_names(prior: Columns) -> list[str]:
     """The names without the spaces, stars and marks that GetDist gives a meaning."""
     names: list[str] = []
     for name in prior.names:
@@ -33,11 +42,12 @@ def chain_names(prior: Prior) -> list[str]:
     return names
 
 
-def label(prior: Prior, name: str) -> str:
+def label(prior: Columns, name: str) -> str:
     r"""A parameter's LaTeX: its own label, a Greek letter with a subscript, or else the name as plain text.
 
     Examples:
         >>> from torch.distributions import Normal
+        >>> from torchdelfi import Prior
         >>> prior = Prior({"sigma_8": Normal(0.0, 1.0), "$x": Normal(0.0, 1.0)})
         >>> print(*(label(prior, name) for name in prior.names))
         \sigma_{\mathrm{8}} \mathrm{\$x}
@@ -88,16 +98,19 @@ def quiet() -> Iterator[None]:
         logging.root.handlers[:] = handlers
 
 
-def _marked(prior: Prior, derived: int) -> list[str]:
-    return [name + "*" * (place >= len(prior) - derived) for place, name in enumerate(chain_names(prior))]
+def _marked(prior: Columns, derived: int) -> list[str]:
+    return [name + "*" * (place >= len(prior.names) - derived) for place, name in enumerate(chain_names(prior))]
 
 
-def _ranges(prior: Prior) -> dict[str, list[float | None]]:
-    edges = zip(chain_names(prior), prior.low.tolist(), prior.high.tolist(), strict=True)
-    return {name: [edge if math.isfinite(edge) else None for edge in pair] for name, *pair in edges}
+def _ranges(prior: Columns) -> dict[str, list[float | str | None]]:
+    edges = zip(chain_names(prior), prior.names, prior.low.tolist(), prior.high.tolist(), strict=True)
+    return {
+        safe: [*(edge if math.isfinite(edge) else None for edge in pair), *["periodic"] * (name in prior.periodic)]
+        for safe, name, *pair in edges
+    }
 
 
-def as_getdist(samples: Tensor, prior: Prior, counts: Tensor | None = None, derived: int = 0) -> Any:
+def as_getdist(samples: Tensor, prior: Columns, counts: Tensor | None = None, derived: int = 0) -> Any:
     """The last so many columns are `derived`."""
     with quiet():
         from getdist import MCSamples
@@ -118,7 +131,7 @@ def _for_paramnames(latex: str) -> str:
     return re.sub(r"\\?#", "♯", latex).replace(r"\!", "").replace("!", "ǃ")
 
 
-def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Prior, derived: int = 0) -> None:
+def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Columns, derived: int = 0) -> None:
     """chain.txt has the weight, minus the log-posterior, and the parameters, the last so many of them `derived`."""
     text = io.StringIO()
     np.savetxt(text, np.column_stack([np.ones(len(samples)), -log_probs.cpu().numpy(), samples.cpu().numpy()]), "%.17g")
@@ -126,5 +139,5 @@ def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Prior, 
     names = zip(_marked(prior, derived), prior.names, strict=True)
     labels = {safe: _for_paramnames(label(prior, name)) for safe, name in names}
     write_atomically(folder / "chain.paramnames", "".join(f"{safe}\t{text}\n" for safe, text in labels.items()))
-    lines = (" ".join([name, *("N" if e is None else repr(e) for e in pair)]) for name, pair in _ranges(prior).items())
+    lines = (" ".join([name, *("N" if e is None else str(e) for e in pair)]) for name, pair in _ranges(prior).items())
     write_atomically(folder / "chain.ranges", "".join(f"{line}\n" for line in lines))

@@ -2,23 +2,27 @@
 
 import json
 import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
+import numpy as np
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
-from torch import Tensor
+from safetensors.numpy import save
 
 from torchdelfi.core.errors import CheckpointError
 from torchdelfi.core.state import UnknownContent, decode, digest, encode
 from torchdelfi.io.atomic import write_atomically
 
+if TYPE_CHECKING:
+    import torch
+
 FORMAT_VERSION = 2
 
 
 def write(path: Path, kind: str, value: Any) -> None:
-    tensors: dict[str, Tensor] = {}
+    tensors: dict[str, np.ndarray] = {}
     state = json.dumps(encode(value, tensors))
     metadata = {
         "format": f"torchdelfi {kind}",
@@ -29,27 +33,53 @@ def write(path: Path, kind: str, value: Any) -> None:
     write_atomically(path, save(tensors, metadata))
 
 
-def read(path: Path, kind: str, device: torch.device) -> Any:
-    if not path.is_file():
-        raise CheckpointError(f"{path}: no such file")
-    try:
-        with safe_open(path, framework="np") as file:
-            metadata = file.metadata() or {}
-            _check_format(path, kind, metadata)
-            tensors = {key: torch.from_numpy(file.get_tensor(key)) for key in file.keys()}  # noqa: SIM118
-    except (SafetensorError, OSError, TypeError, ValueError, AttributeError) as error:
-        raise CheckpointError(f"{path} is truncated or is not a safetensors file ({error})") from None
+def read(path: Path, kind: str, device: "torch.device | None", only: Collection[str] | None = None) -> Any:
+    """With no `device` the tensors are NumPy arrays. With `only`, the result is a dict of those fields or keys."""
+    with _opened(path, kind) as (file, metadata):
+        tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
     state = metadata.get("state", "")
     if digest(state, tensors) != metadata.get("sha256"):
         raise CheckpointError(f"{path} is damaged: its content does not match its checksum")
+    if device is not None:
+        import torch
+
+        tensors = {key: torch.from_numpy(array).to(device, copy=True) for key, array in tensors.items()}
     try:
-        return decode(json.loads(state), {key: tensor.to(device, copy=True) for key, tensor in tensors.items()})
+        root = json.loads(state)
+        if only is not None:
+            root = {"map": {key: node for key, node in root.get("fields", root.get("map")).items() if key in only}}
+        return decode(root, tensors)
     except UnknownContent as error:
         raise CheckpointError(
             f"{path} holds something that this version does not know ({error}); upgrade torchdelfi"
         ) from None
     except (CheckpointError, ValueError, RecursionError) as error:  # the last two from JSON
         raise CheckpointError(f"{path} is damaged: {error}") from None
+
+
+def peek(path: Path, kind: str, field: str) -> np.ndarray:
+    """One array of a stored object. The rest is not read, so there is no checksum."""
+    with _opened(path, kind) as (file, metadata):
+        return file.get_tensor(json.loads(metadata["state"])["fields"][field]["tensor"])
+
+
+def checksum(path: Path, kind: str) -> str:
+    """As the file states it."""
+    with _opened(path, kind) as (_, metadata):
+        return metadata["sha256"]
+
+
+@contextmanager
+def _opened(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, str]]]:
+    if not path.is_file():
+        raise CheckpointError(f"{path}: no such file")
+    try:
+        with safe_open(path, framework="np") as file:
+            metadata = file.metadata() or {}
+            _check_format(path, kind, metadata)
+            yield file, metadata
+    except (SafetensorError, OSError, TypeError, ValueError, AttributeError, KeyError) as error:
+        raise CheckpointError(f"{path} is truncated or is not a safetensors file ({error})") from None
 
 
 def _check_format(path: Path, kind: str, metadata: dict[str, str]) -> None:

@@ -1,6 +1,6 @@
 """The formats that astropy and pyarrow read, which are imported only when such a file is met."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -34,7 +34,19 @@ def read_fits(path: Path, content: BinaryIO | None, stack: ExitStack) -> Archive
             check_shape(path, extension.shape, packed)
             return from_array(path, extension.data)
         check_shape(path, [extension.size // 8], packed)
-        return _from_astropy(path, imported("astropy.table", path).Table.read(extension))
+        # A null stands for a stored value. astropy would seek it among the scaled ones, so it is not told.
+        nulls = [(column, column.null) for column in extension.columns if column.null is not None]
+        for column, _ in nulls:
+            column.null = None
+        table = imported("astropy.table", path).Table.read(extension)
+        for column, null in nulls:
+            column.null = null
+            if table[column.name].dtype.kind in "iuf":
+                scaled, step = np.array(table[column.name], float), column.bscale or 1
+                table[column.name] = np.where(
+                    abs(scaled - (column.bzero or 0) - step * null) < abs(step) / 2, np.nan, scaled
+                )
+        return _from_astropy(path, table)
 
     names = [extension.name for extension in extensions]
     return {
@@ -81,8 +93,20 @@ def read_parquet(path: Path) -> Table:
     return as_index(table, places) if places else table
 
 
+def _tensors(column: Any) -> np.ndarray:
+    """Arrow's tensors of one shape, which it stores flat."""
+    present = column.drop_null().combine_chunks().to_numpy_ndarray()
+    if not column.null_count:
+        return present
+    tensors = np.full((len(column), *present.shape[1:]), np.nan)
+    tensors[column.is_valid().to_numpy()] = present
+    return tensors
+
+
 def _from_arrow(column: Any) -> np.ndarray:
     """Missing numbers become NaN. Lists of one shape become further axes, and a missing list is all NaN."""
+    if getattr(column.type, "extension_name", None) == "arrow.fixed_shape_tensor":
+        return _tensors(column)
     values = column.to_numpy()
     if values.dtype != object or any(isinstance(entry, str | bytes) for entry in values):
         return values
@@ -90,6 +114,8 @@ def _from_arrow(column: Any) -> np.ndarray:
     try:
         present = np.array([entry for entry in entries if entry is not None], float)
     except (TypeError, ValueError):
+        with suppress(TypeError, ValueError):  # lists of several lengths
+            return np.fromiter((each if each is None else np.array(each, float) for each in entries), object)
         return values
     numbers = np.full((len(entries), *present.shape[1:]), np.nan)
     numbers[[entry is not None for entry in entries]] = present

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.labels import Label, shown
-from torchdelfi.io import archives, delimited, extras
-from torchdelfi.io.index import with_index
+from torchdelfi.io import archives, delimited, extras, folders, hdf5, selection
+from torchdelfi.io.index import with_index, without_suffix
 from torchdelfi.io.table import Archive, Table
 from torchdelfi.io.text import decoded
 from torchdelfi.io.unpacking import decompressed, reading
@@ -62,7 +62,7 @@ _BINARY_SUFFIXES = {".npy": "NumPy", ".npz": "NumPy", ".pt": "torch", ".pth": "t
 
 @contextmanager
 def opened(path: Path, wanted: Sequence[Label] = ()) -> Iterator[Table | Archive]:
-    """The table in a file, or its several arrays. `wanted` are names of columns that the caller will look for."""
+    """The table in a file, its several arrays, or the files of a folder. The caller will look for `wanted` columns."""
 
     def finished(read: Callable[[], Table]) -> Table:
         with reading(path):
@@ -71,7 +71,7 @@ def opened(path: Path, wanted: Sequence[Label] = ()) -> Iterator[Table | Archive
 
     with ExitStack() as stack:
         with reading(path):
-            content = _binary_or_text(path, stack)
+            content = _files_in(path, wanted) if path.is_dir() else _binary_or_text(path, stack)
         if isinstance(content, str):
             content = _text_table(path, content, wanted)
         if isinstance(content, Table):
@@ -80,6 +80,21 @@ def opened(path: Path, wanted: Sequence[Label] = ()) -> Iterator[Table | Archive
             yield {name: partial(finished, read) for name, read in content.items()}
         else:
             raise InputError(f"{path} holds no arrays of numbers")
+
+
+def _files_in(folder: Path, wanted: Sequence[Label]) -> Archive:
+    """Each goes by its name without the suffix, if that is its own."""
+
+    def read(path: Path) -> Table:
+        with opened(path, wanted) as content:
+            return selection.one_table(path, content, "data")
+
+    paths = [path for path in folders.visible(folder) if path.is_file()]
+    stems = [str(without_suffix(path.name)) for path in paths]
+    return {
+        stem if stems.count(stem) == 1 else path.name: partial(read, path)
+        for stem, path in zip(stems, paths, strict=True)
+    }
 
 
 def _binary_or_text(path: Path, stack: ExitStack) -> Table | Archive | str:
@@ -95,9 +110,9 @@ def _binary_or_text(path: Path, stack: ExitStack) -> Table | Archive | str:
     readers: dict[str, Callable[[], Table | Archive]] = {
         "npy": lambda: archives.read_npy(path, stream),
         "zip": lambda: _zip(path, stack),
-        "matlab hdf5": lambda: archives.read_hdf5(path, stack, matlab=True),
+        "matlab hdf5": lambda: hdf5.read_hdf5(path, stack, matlab=True),
         "matlab": lambda: archives.read_matlab(path),
-        "hdf5": lambda: archives.read_hdf5(path, stack),
+        "hdf5": lambda: hdf5.read_hdf5(path, stack),
         "fits": lambda: extras.read_fits(path, stream, stack),
         "parquet": lambda: extras.read_parquet(path),
         "old torch": lambda: archives.read_torch(path),

@@ -18,6 +18,8 @@ _COMMENT_MARKS = "#% "
 _INTRODUCTION = re.compile(r"(?:columns?|cols|fields|names)\s*[:=]\s*", re.IGNORECASE)
 # One line of a list of the columns: "1 mass", "column 2: radius", "(3) age [Gyr]".
 _LISTED = re.compile(r"(?:col(?:umn)?\.?\s*)?[(\[]?(\d{1,6})[\s:.=)\]-]+([^\s,;:]+)", re.IGNORECASE)
+# As CLASS heads its columns: "1:k (h/Mpc)   2:P (Mpc/h)^3".
+_NUMBERED = re.compile(r"(?<!\S)(?=\d{1,4}:\D)")
 # Words that are common in a title, and that nobody gives to a column.
 _TITLE_WORDS = re.compile(
     r"the|of|for|from|with|and|by|my|our|hypercube|samples|simulat(ed|ions)|param(eter)?s|observed|results|generated"
@@ -48,6 +50,8 @@ class _Candidate(NamedTuple):
 
 def find_header(path: Path, above: Sequence[Line], body: Body, wanted: Sequence[Label]) -> tuple[str, ...] | None:
     """A name for each field of a row, or for each that is used; None if nothing above the table names its columns."""
+    if above and (numbered := _numbered_names(above[-1][1], body)):
+        return numbered
     sought = {spelling(name) for name in wanted}
     best = max((candidate for line in above for candidate in _candidates(line, body, sought)), default=None)
     listed = _listed_names(above, body)
@@ -117,6 +121,13 @@ def _is_prose(words: Sequence[str]) -> bool:
     is_sentence_case = words[0].istitle() and all(word.islower() for word in words[1:])
     has_symbols = any(len(word) <= 2 and word.isalpha() for word in words)  # such as h or ns
     return len(words) >= _SHORTEST_SENTENCE and is_sentence_case and not has_symbols
+
+
+def _numbered_names(line: str, body: Body) -> tuple[str, ...] | None:
+    """The names with their numbers, if the line numbers every column."""
+    names = tuple(filter(None, (name.strip() for name in _NUMBERED.split(line.lstrip(_COMMENT_MARKS)))))
+    numbers = [name.partition(":")[0] for name in names]
+    return names if numbers == [str(place + 1) for place in range(len(body.used))] else None
 
 
 def _listed_names(above: Sequence[Line], body: Body) -> tuple[str, ...] | None:

@@ -11,6 +11,8 @@ import cloudpickle
 
 from torchdelfi.core.errors import InputError, unknown
 
+_FILES: dict[str, Path] = {}  # by the name of the module that each became
+
 
 def imported(reference: str) -> Any:
     """The object that `FILE.py:NAME` names. The file may import its neighbours, and all travel to workers by value."""
@@ -34,6 +36,7 @@ def imported(reference: str) -> Any:
         finally:  # from now on, a neighbour such as random.py must not hide a library from us or from a worker
             sys.path.remove(str(path.parent))
             sys.path.append(str(path.parent))
+        _FILES[key] = path
         for module in list(sys.modules.values()):
             if Path(getattr(module, "__dict__", {}).get("__file__") or "/").parent == path.parent:
                 _send_by_value(module, must=module is sys.modules[key])
@@ -41,6 +44,16 @@ def imported(reference: str) -> Any:
     if name not in members:
         raise InputError(f"{path}: {unknown('name', name, members)}")
     return members[name]
+
+
+def reference_of(value: Any) -> str | None:
+    """The inverse of `imported`, for what has a name in such a file and belongs to it or to no module."""
+    for key, path in _FILES.items():
+        if getattr(value, "__module__", key) in (key, "functools", "ctypes"):
+            names = [name for name, member in vars(sys.modules[key]).items() if member is value]
+            if names and not names[0].startswith("__"):
+                return f"{path}:{names[0]}"
+    return None
 
 
 def _send_by_value(module: ModuleType, must: bool) -> None:

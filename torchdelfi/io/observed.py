@@ -56,7 +56,7 @@ def _part_alone(layout: Layout | None, name: Label) -> Layout | None:
 
 
 def _read(source: Reference, layout: Layout | None, part_name: str | None = None) -> Reading:
-    if source.path.is_dir():
+    if folders.is_collection(source.path) and (folders.numbered_entries(source.path) or not source.path.is_dir()):
         source = _file_in_folder(source)
     wanted = [*_names(layout), *([source.selector] if source.selector and not source.selector.isdecimal() else [])]
     try:
@@ -115,6 +115,8 @@ def _from_table(source: Reference, table: Table, steps: Sequence[str], layout: L
         suite = _as_suite(source, table, part, name)
         suite = selection.unwrapped(suite) if name is None else selection.column(source.path, suite, name)
         selected = suite.with_rows([_row_place(source, suite, row)])
+        if selected.is_ragged:
+            return labelled(selected.values[0], f"row {row} of {source.path}")
         return Labelled(np.atleast_1d(selected.numbers()[0]), selected.columns)
 
     readings = list(_readings(table.without_spacers(), part, name))
@@ -127,8 +129,10 @@ def _from_table(source: Reference, table: Table, steps: Sequence[str], layout: L
 
 
 def _column_and_row(table: Table, steps: Sequence[str]) -> tuple[str | None, str | None]:
-    """What the steps after FILE name. A whole number is always a row."""
+    """What the steps after FILE name. A whole number is a row, unless the columns are numbered."""
     whole = ":".join(steps)
+    if steps and selection.numbered_column(table, whole) is not None:
+        return whole, None
     if not steps or (not whole.isdecimal() and spelling(whole) in map(spelling, table.columns or ())):
         return whole or None, None
     if steps[-1].isdecimal() or steps[-1] in (table.index or ()):
@@ -137,7 +141,9 @@ def _column_and_row(table: Table, steps: Sequence[str]) -> tuple[str | None, str
 
 
 def _is_first_column(table: Table, name: str | None) -> bool:
-    return name is not None and table.columns is not None and same_set(table.columns[:1], [name])
+    if name is None or table.columns is None:
+        return False
+    return same_set(table.columns[:1], [name]) or selection.numbered_column(table, name) == 0
 
 
 def _as_suite(source: Reference, table: Table, part: Part | None, column: str | None) -> Table:

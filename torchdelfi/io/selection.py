@@ -1,11 +1,17 @@
 """Choosing an array of an archive, or a column of a table: by FILE:NAME, or by the name that it usually has."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from torchdelfi.core.errors import InputError
+from torchdelfi.data.labelled import Labelled
 from torchdelfi.data.labels import Label, places, shown, spelling
+from torchdelfi.io.index import without_suffix
 from torchdelfi.io.table import Archive, Table
 
 USUAL_NAMES = {
@@ -29,6 +35,7 @@ def narrowed(content: Table | Archive, steps: Sequence[str]) -> tuple[Table | Ar
     for count in range(len(steps), 0, -1):  # a name may have colons of its own
         name = ":".join(steps[:count]).strip("/")
         keys = [key for key in content if key == name] or [key for key in content if key.lower() == name.lower()]
+        keys = keys or [key for key in content if key == without_suffix(name)]  # a file of a folder
         if len(keys) == 1:
             return content[keys[0]](), list(steps[count:])
         if group := {key.removeprefix(f"{name}/"): read for key, read in content.items() if key.startswith(f"{name}/")}:
@@ -44,6 +51,34 @@ def without_parameters(archive: Archive, names: Sequence[Label] = ()) -> Archive
     """The arrays that may be data. Parameters among the data would give a posterior that is falsely narrow."""
     others = {*USUAL_NAMES["theta"], *_BOOKKEEPING, *map(spelling, names)}
     return {key: read for key, read in archive.items() if not others & set(map(spelling, key.split("/")))}
+
+
+def inputs_in(table: Table, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The columns that give the seed or a parameter."""
+    columns = {spelling(name): place for place, name in enumerate(table.columns or ()) if place not in table.faults}
+    exact = {name: place for place, name in enumerate(table.columns or ()) if place not in table.faults}
+    found = {name: exact.get(name, columns.get(spelling(name))) for name in ("seed", *names)}
+    return {name: table.values[:, place].real for name, place in found.items() if place is not None}
+
+
+def inputs_among(archive: Archive, names: Sequence[str], count: int) -> dict[str, np.ndarray]:
+    """The arrays that give the seed or the parameters of so many simulations. What cannot be read says nothing."""
+    inputs, wanted = {}, {spelling(name): name for name in names} | {"seed": "seed", "seeds": "seed"}
+    for key, read in archive.items():
+        name = last_name(key) if last_name(key) in names else wanted.get(spelling(last_name(key)))
+        with suppress(InputError):
+            if name is not None and (values := read().numbers()).size == count:
+                inputs[name] = values.real.reshape(count)
+            elif name is None and key in usual_keys(archive, "theta"):
+                if (
+                    (table := read()).columns is None
+                    and table.index is None
+                    and table.numbers().size == count * len(names)
+                ):
+                    inputs |= dict(zip(names, table.values.real.reshape(count, -1).T, strict=True))
+                elif table.values.shape[:-1] == (count,):
+                    inputs |= inputs_in(table, names)
+    return inputs
 
 
 def one_table(path: Path, content: Table | Archive, role: str, steps: Sequence[str] = ()) -> Table:
@@ -78,11 +113,31 @@ def column(path: Path, table: Table, name: str) -> Table:
             return Table(values, index=table.index)
     if table.columns is None:
         raise InputError(f"{path} has no names for its columns, so :{name} picks nothing")
-    return replace(table.with_columns(places(table.columns, [name], str(path))), fields={})
+    found = numbered_column(table, name)
+    return replace(
+        table.with_columns(places(table.columns, [name], str(path)) if found is None else [found]), fields={}
+    )
+
+
+def numbered_column(table: Table, name: str) -> int | None:
+    """The place of a column that is headed like `2:P (Mpc/h)^3`, by its number or its name, with any unit."""
+    found = []
+    for place, heading in enumerate(table.columns or ()):
+        if match := re.fullmatch(rf"({place + 1}):\s*((.+?)(?:\s+[(\[].*)?)", str(heading)):
+            found += [place] * (spelling(name) in map(spelling, (*match.groups(), f"{match[1]}:{match[3]}")))
+    return found[0] if len(found) == 1 else None
 
 
 def unwrapped(table: Table) -> Table:
-    """A table whose only column has an array in each row is those arrays."""
+    """A table whose only column has an array in each row is those arrays. Several that vary in step are catalogues."""
+    varying = [table.fields.get(str(name)) for name in table.columns or ()]
+    if varying and all(column is not None and column.dtype == object for column in varying):
+        with suppress(ValueError, AttributeError):  # they do not vary in step, or some are missing
+            rows = (
+                row[0] if len(row) == 1 else Labelled(np.column_stack([each.values for each in row]), table.columns)
+                for row in zip(*varying, strict=True)
+            )
+            return Table(np.fromiter(rows, object, len(table)), index=table.index)
     fields = [values for values in table.fields.values() if values.size == table.values.size]
     is_whole = len(fields) == 1 and all("[" in str(name) for name in table.columns or ())
     return Table(fields[0], index=table.index) if is_whole else table

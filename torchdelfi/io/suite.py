@@ -8,22 +8,25 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.data.labelled import Labelled
 from torchdelfi.data.labels import are_positions, places, same_set, spelling
 from torchdelfi.io import folders, rows, selection
 from torchdelfi.io.formats import opened
 from torchdelfi.io.index import as_index, as_labels, first_row, first_row_as_header, has_counter
+from torchdelfi.io.outputs import Catalogues, read_simulations
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.table import Table
 
 
-def read_suite(theta: str, data: str | Mapping[str, str], names: Sequence[str]) -> tuple[np.ndarray, Any]:
+def read_suite(
+    theta: str, data: str | Mapping[str, str], names: Sequence[str], catalogues: Catalogues = False
+) -> tuple[np.ndarray, Any]:
     """Read a suite of simulations.
 
     Args:
         theta: The file of the parameters, perhaps as FILE:NAME.
-        data: The file or the folder of the data, or one of those for each named part.
+        data: The file, folder or glob of the data, or one of those for each named part.
         names: The parameters of the prior.
+        catalogues: Whether the data are said to be catalogues, or the parts that are. Others may not be cut short.
 
     Returns:
         Theta, of shape (simulations, len(names)), and the data in its order, as `many_simulations` takes them.
@@ -35,7 +38,7 @@ def read_suite(theta: str, data: str | Mapping[str, str], names: Sequence[str]) 
     tables = {
         name: read_data(reference, source, names)
         for name, reference in references.items()
-        if not reference.path.is_dir()
+        if not folders.is_collection(reference.path)
     }
     parameters = _without_other_rows(
         parameters, {str(references[name]): table for name, table in tables.items()}, theta
@@ -49,24 +52,24 @@ def read_suite(theta: str, data: str | Mapping[str, str], names: Sequence[str]) 
             numbers = rows.file_order(
                 replace(parameters, index=labels), list(files_by_number), labelled_by, str(reference)
             )
-            parts[name] = folders.read_simulations([files_by_number[n] for n in numbers], reference.steps, names)
+            said = catalogues if name is None or isinstance(catalogues, bool) else name in catalogues
+            parts[name] = read_simulations([files_by_number[n] for n in numbers], reference.steps, names, said)
             continue
         table = _counted_like(parameters, tables[name], str(source), str(reference))
         order = rows.row_order(labels, table.index, labelled_by, str(reference))
         table = table if order is None else table.with_rows(order)
         if labels is None and table.index is not None:  # the parts must agree among themselves too
             labels, labelled_by = table.index, str(reference)
-        parts[name] = Labelled(table.numbers(), table.columns)
+        parts[name] = table.simulations()
     return parameters.numbers().astype(float), parts.get(None, parts)
 
 
 def read_trials(reference: str) -> Any:
     """Several observations: the rows of a file, or the files of a folder."""
     source = Reference.parse(reference)
-    if source.path.is_dir():
-        return folders.read_simulations(list(folders.numbered_files(source.path).values()), source.steps, ())
-    table = read_data(source).without_spacers()
-    return Labelled(table.numbers(), table.columns)
+    if folders.is_collection(source.path):  # the model's layout says whether their lengths may vary
+        return read_simulations(list(folders.numbered_files(source.path).values()), source.steps, (), True)
+    return read_data(source).without_spacers().simulations()
 
 
 def read_groups(reference: str) -> np.ndarray:

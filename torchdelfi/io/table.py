@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.data.labelled import labelled
+from torchdelfi.data.labelled import Labelled, labelled
 from torchdelfi.data.labels import Labels
 
 NUMBER_KINDS = "biufc"  # of NumPy's types
@@ -19,6 +19,7 @@ class Table:
     """An array, or a table with a row along the first axis.
 
     A column that is not all numbers has NaN in `values`. It is an error only if it is used, which `numbers` checks.
+    Where each row is an array of its own length, `values` holds those as objects, with None for a missing one.
     """
 
     values: np.ndarray
@@ -48,7 +49,17 @@ class Table:
     def numbers(self) -> np.ndarray:
         if self.faults:
             raise InputError(next(iter(self.faults.values())))
+        if self.is_ragged:
+            raise InputError("the file holds arrays of several lengths where one array is needed; pick one, as FILE:0")
         return self.values
+
+    @property
+    def is_ragged(self) -> bool:
+        return self.values.dtype == object
+
+    def simulations(self) -> Any:
+        """Its rows, as `many_simulations` takes them."""
+        return list(self.values) if self.is_ragged else Labelled(self.numbers(), self.columns)
 
     def with_columns(self, places: Sequence[int]) -> "Table":
         moved = {old: new for new, old in enumerate(places)}
@@ -87,7 +98,9 @@ Archive = dict[str, Callable[[], Table]]
 
 def from_array(path: Path, array: Any) -> Table:
     """From a NumPy array, which may be structured."""
-    values = np.atleast_1d(array)
+    values = _stacked(np.atleast_1d(array))
+    if _are_arrays(values):
+        return Table(_catalogues(path, values))
     if values.dtype.names and values.ndim == 1:
         return from_columns(path, [(name, values[name]) for name in values.dtype.names])
     if not values.dtype.names and values.dtype.kind not in NUMBER_KINDS:
@@ -103,8 +116,11 @@ def from_columns(path: Path, columns: Sequence[tuple[str, np.ndarray]]) -> Table
     names: list[str] = []
     blocks, faults, texts, fields = [], {}, {}, {}
     for name, column in columns:
+        if _are_arrays(column := _stacked(column)):
+            fields[name] = _catalogues(path, column)
         if column.dtype.kind not in NUMBER_KINDS:
             faults[len(names)] = f"{path}: the column {name!r} must hold numbers, or arrays of one shape"
+            faults[len(names)] += f"; pick it alone, as in {path.name}:{name}" * (name in fields)
             if column.ndim == 1 and all(isinstance(entry, str | bytes) for entry in column.tolist()):
                 texts[len(names)] = [_as_text(entry) for entry in column.tolist()]
             column = np.full(len(column), np.nan)
@@ -115,6 +131,27 @@ def from_columns(path: Path, columns: Sequence[tuple[str, np.ndarray]]) -> Table
         blocks.append(values.reshape(len(values), len(own_names)))
         names += own_names
     return Table(np.concatenate(blocks, 1), tuple(names), faults=faults, texts=texts, fields=fields)
+
+
+def _are_arrays(column: np.ndarray) -> bool:
+    """Whether each entry of a column of objects is an array of numbers, or missing."""
+    entries = [entry for entry in column if entry is not None] if column.dtype == object and column.ndim == 1 else []
+    return bool(entries) and all(
+        isinstance(entry, np.ndarray) and (entry.dtype.names or entry.dtype.kind in NUMBER_KINDS) for entry in entries
+    )
+
+
+def _stacked(column: np.ndarray) -> np.ndarray:
+    """Arrays of a type that lets their length vary are a plain array if it does not."""
+    if _are_arrays(column) and all(entry is not None and entry.shape == column[0].shape for entry in column):
+        return np.stack(list(column))
+    return column
+
+
+def _catalogues(path: Path, column: np.ndarray) -> np.ndarray:
+    return np.fromiter(
+        (entry if entry is None else labelled(entry, str(path)) for entry in column), object, len(column)
+    )
 
 
 def _as_text(entry: str | bytes) -> str:

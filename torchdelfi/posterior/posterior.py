@@ -59,6 +59,22 @@ def target_of(likelihood: Likelihood, summaries: Tensor, prior: Prior, start: An
     return Target(start or prior, Unbounded.of(prior, summaries.device), log_likelihood)
 
 
+def derived_column(name: str, function: ArrayFunction, samples: Tensor) -> Tensor:
+    try:
+        column = as_tensor(function(samples.cpu().numpy()), f"the derived parameter {name}", samples.device)
+    except KeyError as error:
+        raise InputError(f"the derived parameter {name} needs {error}, which is no parameter") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"the derived parameter {name} gets whole columns of samples, so it needs NumPy's functions and not those "
+            f"of math. It raised: {error}"
+        ) from error
+    if column.numel() != len(samples):
+        cause = "; it is constant" * (column.numel() == 1)
+        raise InputError(f"the derived parameter {name} must have one finite value for each sample{cause}")
+    return column.reshape(-1)
+
+
 class Posterior:
     """What `Model.posterior` and `joint` return.
 
@@ -144,7 +160,7 @@ class Posterior:
             self._derived = {other: before[other] for other in earlier[len(self.prior) :]}
             self._derived[name] = ArrayFunction(function, CPU, earlier, "dict")
             try:
-                self.with_derived(self.survey)
+                self.with_derived(torch.cat([self.survey, self._samples, self.most_probable[None]]))
             except InputError:
                 self._derived = before
                 raise
@@ -153,18 +169,10 @@ class Posterior:
 
     def with_derived(self, samples: Tensor) -> Tensor:
         for name, function in self._derived.items():
-            try:
-                column = as_tensor(function(samples.cpu().numpy()), f"the derived parameter {name}", samples.device)
-            except KeyError as error:
-                raise InputError(f"the derived parameter {name} needs {error}, which is no parameter") from None
-            except (TypeError, ValueError) as error:
-                raise InputError(
-                    f"the derived parameter {name} gets whole columns of samples, so it needs NumPy's functions and "
-                    f"not those of math. It raised: {error}"
-                ) from error
-            if column.numel() != len(samples) or not column.isfinite().all():
+            column = derived_column(name, function, samples)
+            if not column.isfinite().all():
                 raise InputError(f"the derived parameter {name} must have one finite value for each sample")
-            samples = torch.cat([samples, column.reshape(-1, 1)], 1)
+            samples = torch.cat([samples, column[:, None]], 1)
         return samples
 
     @cached_property

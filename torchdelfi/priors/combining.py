@@ -1,13 +1,13 @@
 """Comparing priors, and putting them together by the names of their parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.state import alike
-from torchdelfi.priors.prior import Prior
+from torchdelfi.priors.prior import Prior, has_names, side_by_side
 
 PROBES = 32  # points at which two priors are compared
 DENSITY_TOLERANCE = 1e-3  # of the logarithm: SciPy integrates the mass of a truncated Gaussian by Monte Carlo
@@ -27,8 +27,7 @@ def agree(first: Prior, second: Prior) -> bool:
 
 def named(prior: Any, names: Sequence[str]) -> Prior:
     """A user's prior for some of `names`; or, if it has none of its own, for all in their order."""
-    is_named = isinstance(prior, Mapping | list) or getattr(prior, "names", ("theta_1",))[0] != "theta_1"
-    named = Prior(prior) if is_named else Prior(prior, names)
+    named = Prior(prior) if has_names(prior) else Prior(prior, names)
     for name in named.names:
         if name not in names:
             raise unknown("parameter", name, names)
@@ -50,7 +49,12 @@ def require_within(new: Prior, trained: Prior) -> None:
 
 
 def united(priors: Sequence[Prior], given: Any = None) -> Prior:
-    """One prior over all their parameters, in which each counts once. What is `given` replaces theirs."""
+    """One prior over all their parameters, in which each counts once. What is `given` replaces theirs.
+
+    Their constraints all stay, as no likelihood is known beyond its own.
+    """
+    formulas = list(dict.fromkeys(formula for prior in priors for formula in prior.constraints))
+    priors = [prior.unconstrained() for prior in priors]
     names = list(dict.fromkeys(name for prior in priors for name in prior.names))
     pieces = [] if given is None else [named(given, names)]
     replaced = set(pieces[0].names) if pieces else set()
@@ -65,10 +69,15 @@ def united(priors: Sequence[Prior], given: Any = None) -> Prior:
                 clash = ", ".join(name for name in piece.names if name in twins[0].names)
                 raise InputError(f"the priors of {clash} differ; give the one to use as `prior`")
             pieces += [piece] * (not twins and not replaced >= set(piece.names))
-    whole = Prior(pieces).ordered(names)
+    whole = side_by_side(pieces).ordered(names)
     labels = {name: label for prior in (*reversed(priors), whole) for name, label in prior.labels.items()}
     periodic = [name for prior in priors for name in prior.periodic if _same_range(whole, prior, name)]
-    return Prior(whole, labels=labels, periodic=periodic)
+    return Prior(
+        whole,
+        labels=labels,
+        periodic=periodic,
+        constraints=[text for text in formulas if text not in whole.constraints],
+    )
 
 
 def _same_range(first: Prior, second: Prior, name: str) -> bool:

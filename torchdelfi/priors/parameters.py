@@ -45,6 +45,10 @@ class Parameters:
         wanted = [name for name in self.varied.names if name not in nuisances]
         self.inferred = self.varied.marginal(wanted) if nuisances else self.varied
 
+    @property
+    def nuisance_names(self) -> tuple[str, ...]:
+        return () if self.nuisances is None else self.nuisances.names
+
     def complete(self, varied: Tensor) -> Tensor:
         """The simulator's vectors, from the values of the parameters that are not fixed."""
         if not self.fixed:

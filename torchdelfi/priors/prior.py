@@ -1,7 +1,10 @@
 """The prior: named parameters in independent blocks."""
 
+import logging
 import math
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -9,16 +12,19 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
+from torchdelfi.chains.sources import read_chain
 from torchdelfi.core import limits
-from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.core.errors import DelfiWarning, InputError, unknown
+from torchdelfi.core.formulas import substituted
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import alike, storable
-from torchdelfi.core.tensors import CPU, as_tensor, covariance, quantile
+from torchdelfi.core.tensors import CPU, as_tensor, as_vector, covariance, quantile
 from torchdelfi.data.labelled import named_columns
 from torchdelfi.priors.blocks import Block, Placed, blocks_of, default_names, gaussian_blocks, parameter_count
+from torchdelfi.priors.constraints import ConstrainedBlock, by_parameters
 from torchdelfi.priors.families import NEW_SCIPY_CLASSES, CustomBlock, is_circular
 from torchdelfi.priors.gaussian import GaussianBlock
-from torchdelfi.priors.samples import Chain
+from torchdelfi.priors.samples import MixtureBlock, fitted_block
 
 
 @storable("prior")
@@ -31,6 +37,7 @@ class Prior(dist.Distribution):
         names: of the parameters, in place of the distribution's own.
         labels: LaTeX for plots, by name and without dollar signs.
         periodic: the names of parameters whose two bounds are one point, as those of an angle are.
+        constraints: inequalities such as "w0 + wa < 0", to which the prior is cut, and within which it is normalised.
 
     Examples:
         >>> prior = Prior({"a": dist.Uniform(0.0, 2.0), "b": dist.Normal(0.0, 1.0)})
@@ -49,11 +56,12 @@ class Prior(dist.Distribution):
         labels: Mapping[str, str] | None = None,
         *,
         periodic: Sequence[str] = (),
+        constraints: Sequence[str] = (),
     ) -> None:
         blocks: list[Placed]
         if isinstance(distribution, list) and distribution:
-            distribution = _side_by_side(
-                [Prior(piece) for piece in distribution if not isinstance(piece, Mapping) or piece]
+            distribution = side_by_side(
+                _numbered_through([piece for piece in distribution if not isinstance(piece, Mapping) or piece])
             )
         if isinstance(distribution, Prior):
             blocks, own_names = list(distribution._blocks), distribution.names
@@ -72,6 +80,50 @@ class Prior(dist.Distribution):
             own_names = default_names(parameter_count(blocks))
         names, periodic = own_names if names is None else names, [periodic] if isinstance(periodic, str) else periodic
         self._assemble(blocks, names, labels or {}, [*periodic, *(names[i] for i in circles if i < len(names))])
+        if constraints:
+            self._assemble(
+                self._cut([constraints] if isinstance(constraints, str) else constraints),
+                names,
+                self.labels,
+                self.periodic,
+            )
+
+    def _cut(self, formulas: Sequence[str]) -> list[Placed]:
+        """The blocks, of which those that a formula ties together have become one."""
+        blocks: list[Placed] = list(self._blocks)
+        for formula, used in by_parameters(formulas, self.names).items():
+            tied = [(at, block) for at, block in blocks if used & {self.names[i] for i in at}]
+            inner, places = self._of(tied), sorted(i for at, _ in tied for i in at)
+            cut = ConstrainedBlock.of(inner.unconstrained(), [*inner.constraints, formula])
+            blocks = [*(placed for placed in blocks if placed[0][0] not in places), (places, cut)]
+        return blocks
+
+    @property
+    def constraints(self) -> list[str]:
+        cut = [(at, block) for at, block in self._blocks if isinstance(block, ConstrainedBlock)]
+        return [formula for at, block in cut for formula in block.formulas_in([self.names[i] for i in at])]
+
+    def satisfies_constraints(self, theta: Tensor) -> Tensor:
+        """For each row. Unlike the density, this needs no code of the user's."""
+        each = [block.holds(theta[:, at]) for at, block in self._blocks if isinstance(block, ConstrainedBlock)]
+        return torch.stack([torch.ones_like(theta[:, 0], dtype=torch.bool), *each]).all(0)
+
+    def unconstrained(self) -> "Prior":
+        return self.restore(self._plain_blocks(), self.names, self.labels, self.periodic)
+
+    def _plain_blocks(self) -> list[Placed]:
+        """With those within a constrained one in its place."""
+        blocks: list[Placed] = []
+        for at, block in self._blocks:
+            inner = block.inner._blocks if isinstance(block, ConstrainedBlock) else [(range(len(at)), block)]
+            blocks += [([at[i] for i in places], each) for places, each in inner]
+        return blocks
+
+    @property
+    def remarks(self) -> tuple[list[str], list[str]]:
+        """The notes on any chains that it was fitted to, and the doubts about those."""
+        blocks = [block for _, block in self._plain_blocks() if isinstance(block, MixtureBlock)]
+        return [text for block in blocks for text in block.notes], [text for block in blocks for text in block.doubts]
 
     def _assemble(
         self, blocks: Sequence[Placed], names: Sequence[str], labels: Mapping[str, str], periodic: Sequence[str]
@@ -113,24 +165,37 @@ class Prior(dist.Distribution):
         *,
         weights: Any = None,
         bounds: Mapping[str, Any] | None = None,
+        burn_in: float = 0,
     ) -> "Prior":
         """An earlier result as a prior: a normalised Gaussian mixture within its bounds, which a checkpoint can hold.
 
         Args:
-            samples: a `Posterior`; a GetDist chain, as an `MCSamples` or the root of its files; a run folder; a table;
-                or an array of shape (samples, parameters).
+            samples: a `Posterior` or a run folder; the root, a file or the folder of a chain from Cobaya, GetDist,
+                MontePython, CosmoSIS, emcee, PolyChord or MultiNest, or that library's object; a table or its file; or
+                an array of shape (samples, parameters) or (steps, walkers, parameters).
             names: the columns of an array; of anything else, the parameters to keep. By default all but derived ones.
             weights: one for each sample, in place of a chain's own.
             bounds: `(low, high)` by name, with None for no bound, in place of those that a posterior or a chain has.
+            burn_in: the share of each chain to cut from its start, or a whole number of steps.
+
+        The weights, temperature, scales, bounds and periodic parameters of a chain are applied. What was found is
+        logged, and becomes a note of the model. A chain that drifts gets a warning.
 
         Examples:
             >>> samples = dist.Beta(2.0, 5.0).sample((2000, 1))
             >>> Prior.from_samples(samples, ["share"], bounds={"share": (0, 1)})
             Prior(share in [0, 1])
         """
-        chain = Chain.of(samples, names)
-        block = chain.block(weights, bounds or {})
-        return cls.restore([(range(len(chain.names)), block)], chain.names, chain.labels, chain.periodic)
+        chain = read_chain(samples, names).picked(names)
+        names = chain.names or default_names(chain.samples.shape[1])
+        if weights is not None:
+            given = as_vector(weights, "the weights", len(chain.samples), CPU).numpy()
+            chain = replace(chain, weights=given, is_markov=chain.is_markov and bool((given % 1 == 0).all()))
+        block = fitted_block(replace(chain, names=names).without_burn_in(burn_in), bounds or {})
+        logging.getLogger("torchdelfi").info("%s", *block.notes)
+        for doubt in block.doubts:
+            warnings.warn(doubt, DelfiWarning, stacklevel=2)
+        return cls.restore([(range(len(names)), block)], names, chain.labels, chain.periodic)
 
     @classmethod
     def truncated_gaussian(
@@ -155,7 +220,9 @@ class Prior(dist.Distribution):
 
     def __repr__(self) -> str:
         edges = zip(self.names, self.low.tolist(), self.high.tolist(), strict=True)
-        return f"Prior({', '.join(f'{name} in [{low:g}, {high:g}]' for name, low, high in edges)})"
+        return (
+            f"Prior({', '.join([*(f'{name} in [{low:g}, {high:g}]' for name, low, high in edges), *self.constraints])})"
+        )
 
     @property
     def support(self) -> dist.constraints.Constraint:
@@ -247,11 +314,11 @@ class Prior(dist.Distribution):
     @property
     def lacks_code(self) -> bool:
         """Whether it was loaded, and has a distribution of the user's own class."""
-        return any(isinstance(block, CustomBlock) and block.distribution is None for _, block in self._blocks)
+        return any(isinstance(block, CustomBlock) and block.distribution is None for _, block in self._plain_blocks())
 
     def supplied(self, original: "Prior") -> "Prior":
         """This loaded prior, with the code of its custom distributions taken from the original."""
-        originals = {tuple(original.names[i] for i in at): block for at, block in original._blocks}
+        originals = {tuple(original.names[i] for i in at): block for at, block in original._plain_blocks()}
         blocks = []
         for at, block in self._blocks:
             if isinstance(block, CustomBlock):
@@ -262,6 +329,9 @@ class Prior(dist.Distribution):
                         f"the prior that was passed lacks the {block.name} that the model was trained with"
                     )
                 block = cast(Block, again)
+            elif isinstance(block, ConstrainedBlock):
+                named = Prior(block.inner, [self.names[i] for i in at]).supplied(original)
+                block = replace(block, inner=Prior(named, block.inner.names))
             blocks.append((at, block))
         return self.restore(blocks, self.names, self.labels, self.periodic)
 
@@ -275,6 +345,9 @@ class Prior(dist.Distribution):
 
     def given(self, values: Mapping[str, float]) -> "Prior":
         """The conditional prior of the parameters that `values` leaves free."""
+        if formulas := self.constraints:
+            rest = [substituted(formula, values) for formula in formulas]
+            return Prior(self.unconstrained().given(values), constraints=rest)
         fixed = dict(zip(self.index(list(values)), values.values(), strict=True))
         blocks: list[Placed] = []
         for at, block in self._blocks:
@@ -300,7 +373,27 @@ class Prior(dist.Distribution):
         return [self._of([placed]) for placed in self._blocks]
 
 
-def _side_by_side(priors: Sequence[Prior]) -> Prior:
+def has_names(prior: Any) -> bool:
+    """Whether a user's prior says what its parameters are called."""
+    if isinstance(prior, list):
+        return any(map(has_names, prior))
+    return isinstance(prior, Mapping) or (isinstance(prior, Prior) and prior.names != default_names(len(prior)))
+
+
+def _numbered_through(pieces: Sequence[Any]) -> list[Prior]:
+    """The parameters that have no names count on from one piece to the next."""
+    priors, unnamed = [], 0
+    for piece in pieces:
+        prior = Prior(piece)
+        if not has_names(piece):
+            own = default_names(unnamed + len(prior))[unnamed:]
+            labels = {new: prior.labels[old] for old, new in zip(prior.names, own, strict=True) if old in prior.labels}
+            prior, unnamed = Prior(prior, own, labels), unnamed + len(prior)
+        priors.append(prior)
+    return priors
+
+
+def side_by_side(priors: Sequence[Prior]) -> Prior:
     names, blocks = list[str](), list[Placed]()
     for prior in priors:
         if twice := [name for name in prior.names if name in names]:

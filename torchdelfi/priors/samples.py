@@ -1,23 +1,20 @@
 """A prior from the samples of an earlier result: a Gaussian mixture in coordinates without bounds."""
 
 import math
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdelfi.chains.chain import Chain
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import CPU, as_rows, as_vector, covariance, finite_rows
-from torchdelfi.data.labelled import column_names, named_columns
-from torchdelfi.priors.blocks import default_names
+from torchdelfi.core.tensors import CPU, covariance
 from torchdelfi.priors.unbounded import Unbounded
 
 _COMPONENTS = (1, 2, 4, 8, 16)  # doubled while that helps
@@ -25,6 +22,7 @@ _MOST_FITTED = 20_000  # samples, which give a mean to 0.01 sigma
 _ROWS_A_PARAMETER = 20  # effective samples, with which a covariance costs a few hundredths of a nat
 _LEAST_GAIN = 0.003  # nats on held-out samples, for which the components are doubled
 _FARTHEST = 5.0  # in unbounded coordinates, where a sample that lies on a bound is put
+_FAR_WIDER, _NEGLIGIBLE = 3.0, 1e-6  # rows that spread so much more than their weight, and the weight of those dropped
 
 
 @storable("mixture_block")
@@ -32,6 +30,8 @@ _FARTHEST = 5.0  # in unbounded coordinates, where a sample that lies on a bound
 class MixtureBlock:
     coordinates: Unbounded
     mixture: Mixture
+    notes: tuple[str, ...] = ()  # on the chain that it was fitted to
+    doubts: tuple[str, ...] = ()
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         return self.coordinates.low.cpu(), self.coordinates.high.cpu()
@@ -45,102 +45,73 @@ class MixtureBlock:
         return self.coordinates.backward(self.mixture.sample(size, random)).cpu()
 
 
-@dataclass(frozen=True, eq=False)
-class Chain:
-    samples: Tensor
-    names: tuple[str, ...]
-    weights: Tensor | None = None
-    bounds: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
-    labels: Mapping[str, str] = field(default_factory=dict)
-    periodic: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, source: Any, names: Sequence[str] | None) -> "Chain":
-        """From one of our posteriors, GetDist's object or files, a table or an array."""
-        if isinstance(source, str | os.PathLike):
-            source = _read_getdist(Path(source))
-        if hasattr(source, "getParamNames"):
-            parameters = source.getParamNames().names
-            bounds = {
-                each.name: (source.ranges.getLower(each.name), source.ranges.getUpper(each.name)) for each in parameters
-            }
-            samples, weights = (
-                torch.from_numpy(np.array(values, float)) for values in (source.samples, source.weights)
-            )
-            whole = cls(
-                samples, tuple(bounds), weights, bounds, {each.name: each.label for each in parameters if each.label}
-            )
-            whole = replace(whole, periodic=tuple(getattr(source.ranges, "periodic", ())))
-            return whole._picked(names or [each.name for each in parameters if not each.isDerived])
-        if hasattr(source, "chain") and hasattr(source, "prior"):
-            prior = source.prior
-            bounds = dict(zip(prior.names, zip(prior.low.tolist(), prior.high.tolist(), strict=True), strict=True))
-            return cls(source.chain.cpu(), source.names, None, bounds, prior.labels, prior.periodic)._picked(
-                names or prior.names
-            )
-        names = names or (list(source) if isinstance(source, Mapping) else column_names(source))
-        named = named_columns(source, names, "the samples") if names else None
-        samples = as_rows(source if named is None else named.values, "the samples", CPU)
-        if names and len(names) != samples.shape[1]:
-            raise InputError(f"there are {len(names)} names, but the samples have shape {tuple(samples.shape)}")
-        return cls(samples, tuple(map(str, names or default_names(samples.shape[1]))))
-
-    def _picked(self, names: Sequence[str]) -> "Chain":
-        for name in names:
-            if name not in self.names:
-                raise unknown("parameter of the chain", name, self.names)
-        labels = {name: label for name, label in self.labels.items() if name in names}
-        samples, periodic = self.samples[:, [self.names.index(name) for name in names]], set(self.periodic) & set(names)
-        return replace(self, samples=samples, names=tuple(names), labels=labels, periodic=tuple(sorted(periodic)))
-
-    def block(self, weights: Any, bounds: Mapping[str, Any]) -> MixtureBlock:
-        """The mixture grows while held-out stretches of the chain reward it."""
-        samples, weights = self.samples, self._weights(weights)
-        low, high = self._edges(bounds)
-        coordinates = Unbounded.between(low, high, samples.mean(0), samples.std(0), CPU)
-        z = coordinates.forward(samples)
-        # A logarithm has no natural centre, so it is floored relative to its usual values.
-        z = torch.where(
-            low.isfinite() & high.isfinite(),
-            z.clamp(-_FARTHEST, _FARTHEST),
-            z.maximum(z.median(0).values - 3 * _FARTHEST),
+def fitted_block(chain: Chain, bounds: Mapping[str, Any]) -> MixtureBlock:
+    """The mixture grows while held-out stretches of the chain reward it. `bounds` replace the chain's own."""
+    names = chain.names or ()
+    for name in bounds:
+        if name not in names:
+            raise unknown("parameter of the chain", name, names)
+    chain = replace(chain, bounds={**chain.bounds, **bounds})
+    _require_enough(chain)
+    low, high = _edges(chain)
+    notes, doubts = (chain.description,), tuple(chain.drift())
+    # Walker by walker, or the rows that are thinned out and held out could be those of a few walkers alone.
+    chain = _without_negligible(chain[np.argsort(np.arange(len(chain.samples)) % chain.walkers, kind="stable")])
+    samples = torch.from_numpy(np.ascontiguousarray(chain.samples))
+    weights = torch.ones_like(samples[:, 0]) if chain.weights is None else torch.from_numpy(chain.weights.copy())
+    for place in map(names.index, chain.periodic):
+        turns = (
+            ((samples[:, place] - low[place]) / (high - low)[place])
+            .floor()
+            .where(samples[:, place] != high[place], 0.0)
         )
-        if len(z) > _MOST_FITTED:
-            levels = (torch.arange(_MOST_FITTED, device=CPU) + 0.5) / _MOST_FITTED
-            z, weights = (
-                z[torch.searchsorted(weights.cumsum(0) / weights.sum(), levels.double())],
-                torch.ones_like(z[:_MOST_FITTED, 0]),
-            )
-        centre, (factor, failed) = z.mean(0), torch.linalg.cholesky_ex(covariance(z))
-        if failed or (factor.diagonal() < 1e-6 * z.std(0)).any():
-            raise InputError(f"one of {', '.join(self.names)} is constant or follows from the others; leave it out")
-        white = torch.linalg.solve_triangular(factor, (z - centre).T, upper=False).T
-        return MixtureBlock(coordinates, _best_mixture(white, weights / weights.mean()).moved(factor, centre))
+        samples = samples.index_add(1, torch.tensor(place, device=CPU), -(turns * (high - low)[place])[:, None])
+    slack = 1e-4 * samples.std(0) + 1e-6 * samples.abs().amax(0)  # chains are written with few digits
+    if (outside := ((samples < low - slack) | (samples > high + slack)).any(0)).any():
+        raise InputError(f"some samples of {names[int(outside.nonzero()[0])]} lie outside its bounds")
 
-    def _weights(self, given: Any) -> Tensor:
-        count, size = self.samples.shape
-        weights = as_vector(given, "the weights", count, CPU) if given is not None else self.weights
-        weights = torch.ones_like(self.samples[:, 0]) if weights is None else weights
-        if (weights < 0).any() or not finite_rows(self.samples).all():
-            raise InputError("the samples must be finite, and their weights zero or more")
-        effective = float((weights.sum().square() / weights.square().sum()).nan_to_num(0.0))
-        if effective < (fewest := _ROWS_A_PARAMETER * (size + 1)):
-            raise InputError(f"{size} parameter(s) need {fewest} effective samples or more, got {effective:.0f}")
-        return weights
+    coordinates = Unbounded.between(low, high, samples.mean(0), samples.std(0), CPU)
+    z = coordinates.forward(samples)
+    # A logarithm has no natural centre, so it is floored relative to its usual values.
+    floored = z.maximum(z.median(0).values - 3 * _FARTHEST)
+    z = torch.where(low.isfinite() & high.isfinite(), z.clamp(-_FARTHEST, _FARTHEST), floored)
+    if len(z) > _MOST_FITTED:
+        levels = (torch.arange(_MOST_FITTED, device=CPU) + 0.5) / _MOST_FITTED
+        z = z[torch.searchsorted(weights.cumsum(0) / weights.sum(), levels.double())]
+        weights = torch.ones_like(z[:, 0])
+    centre, (factor, failed) = z.mean(0), torch.linalg.cholesky_ex(covariance(z))
+    if failed or (factor.diagonal() < 1e-6 * z.std(0)).any():
+        raise InputError(f"one of {', '.join(names)} is constant or follows from the others; leave it out")
+    white = torch.linalg.solve_triangular(factor, (z - centre).T, upper=False).T
+    return MixtureBlock(
+        coordinates, _best_mixture(white, weights / weights.mean()).moved(factor, centre), notes, doubts
+    )
 
-    def _edges(self, given: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
-        self._picked(list(given))
-        pairs = [({**self.bounds, **given}).get(name, (None, None)) for name in self.names]
-        edges = [
-            [far if bound is None else bound for bound, far in zip(pair, (-math.inf, math.inf), strict=True)]
-            for pair in pairs
-        ]
-        low, high = self.samples.new_tensor(edges).T.contiguous()
-        slack = 1e-4 * self.samples.std(0)  # chains are written with few digits
-        outside = ((self.samples < low - slack) | (self.samples > high + slack)).any(0)
-        if outside.any():
-            raise InputError(f"some samples of {self.names[int(outside.nonzero()[0])]} lie outside its bounds")
-        return low, high
+
+def _require_enough(chain: Chain) -> None:
+    weights, size = np.ones(1) if chain.weights is None else chain.weights, chain.samples.shape[1]
+    if not (np.isfinite(chain.samples).all() and np.isfinite(weights).all() and (weights >= 0).all()):
+        raise InputError("the samples must be finite, and their weights zero or more")
+    if chain.effective_size < (fewest := _ROWS_A_PARAMETER * (size + 1)):
+        raise InputError(f"{size} parameter(s) need {fewest} effective samples or more, got {chain.effective_size:.0f}")
+
+
+def _edges(chain: Chain) -> tuple[Tensor, Tensor]:
+    pairs = [chain.bounds.get(name, (None, None)) for name in chain.names or ()]
+    edges = [[-math.inf if low is None else low, math.inf if high is None else high] for low, high in pairs]
+    low, high = torch.tensor(edges, dtype=torch.float64, device=CPU).T.contiguous()
+    return low, high
+
+
+def _without_negligible(chain: Chain) -> Chain:
+    """The dead points of nested sampling fill the prior, in the order of their likelihood, and would steer the fit."""
+    if chain.weights is None:
+        return chain
+    mean = np.average(chain.samples, 0, chain.weights)
+    if not (chain.samples.var(0) > _FAR_WIDER**2 * np.average((chain.samples - mean) ** 2, 0, chain.weights)).any():
+        return chain
+    kept = np.flatnonzero(chain.weights > _NEGLIGIBLE * chain.weights.max())
+    return chain[kept if chain.is_markov else np.random.default_rng(0).permutation(kept)]
 
 
 def _best_mixture(white: Tensor, weights: Tensor) -> Mixture:
@@ -157,17 +128,3 @@ def _best_mixture(white: Tensor, weights: Tensor) -> Mixture:
             best, record = mixture, score
     assert best is not None
     return EM(white, shrinkage=2.0).fit(best, 50, 3e-5, weights)
-
-
-def _read_getdist(path: Path) -> Any:
-    """From the root of its files, one of those, or a run folder."""
-    import getdist
-
-    root = path / "chain" if path.is_dir() else path.with_suffix("") if path.suffix == ".txt" else path
-    printing, getdist.chains.print_load_details = getdist.chains.print_load_details, False
-    try:
-        return getdist.loadMCSamples(str(root.absolute()), no_cache=True)
-    except Exception as error:  # it fails in many ways on what is no chain
-        raise InputError(f"cannot read a GetDist chain from {path}: {error}") from None
-    finally:
-        getdist.chains.print_load_details = printing

@@ -12,7 +12,7 @@ from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior
 from torchdelfi.problems.problem import Problem
-from torchdelfi.problems.supernovae.model import LINEAR, SupernovaModel
+from torchdelfi.problems.supernovae.model import ASSUMED, LINEAR, SupernovaModel
 from torchdelfi.problems.supernovae.priors import default_prior
 from torchdelfi.problems.supernovae.releases import RELEASES, read_catalogue
 from torchdelfi.problems.tasks import TASKS
@@ -65,4 +65,7 @@ def problem(
     score = GaussianScore(model.mean, catalogue.covariance, curvature=curved and cosmology != "lcdm")
     exact = partial(Quadrature, model.mean, catalogue.covariance, chosen, LINEAR)
     solvable = len(Quadrature.gridded(chosen, LINEAR)) in (1, 2, 3)
-    return Problem(model, chosen, catalogue.magnitudes, score, 1000, catalogue.caveat, exact if solvable else None)
+    assumed = {name: value for name, value in ASSUMED.items() if name not in chosen.whole.names}
+    return Problem(
+        model, chosen, catalogue.magnitudes, score, 1000, catalogue.caveat, exact if solvable else None, assumed=assumed
+    )

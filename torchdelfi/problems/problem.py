@@ -1,7 +1,7 @@
 """A simulator together with what is needed to infer from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchdelfi.baselines.exact import Quadrature
@@ -22,6 +22,7 @@ class Problem:
     caveat: str | None = None
     exact: Callable[..., Quadrature] | None = None
     takes: str | None = None
+    assumed: dict[str, float] = field(default_factory=dict)  # the values of parameters that its model leaves out
 
     def train(self, simulations: int = 1000, **options: Any) -> Model:
         """`td.train` on this problem, with any of its other options."""
@@ -35,4 +36,4 @@ class Problem:
 
     def with_caveat(self, model: Model) -> Model:
         notes = (self.caveat, *model.record.notes) if self.caveat else model.record.notes
-        return replace(model, record=replace(model.record, notes=notes))
+        return replace(model, fixed=self.assumed | model.fixed, record=replace(model.record, notes=notes))

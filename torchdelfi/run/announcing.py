@@ -25,12 +25,15 @@ def announced(
 ) -> Model:
     """Warn at the user's line. The `notes`, and lost calls, are no doubt in themselves, and are recorded apart."""
     record, first_error = model.record, collection.first_error if collection else None
+    lost = sum(int(batch.lost.sum()) for batch in collection.lost) if collection else 0
+    count_as_failed = collection is not None and collection.on_lost == "fail"
+    record = replace(record, failures=max(0, record.failures - lost * count_as_failed))
     doubts = [*doubts, *record.warnings, *failure_warnings(record.failures, record.simulations, first_error)]
-    lost = 0
-    if collection is not None and collection.lost:
-        lost = sum(int(batch.lost.sum()) for batch in collection.lost)
-        notes = [*notes, f"{lost:,} of {simulations:,} simulations were lost, and are left out. {_named(collection)}"]
-        doubts += _tilted_nuisances(collection)
+    doubts += collection.intake.doubts() if collection else []
+    if collection is not None and lost:
+        fate = "count as failed" if count_as_failed else "are left out"
+        notes = [*notes, f"{lost:,} of {simulations:,} simulations were lost, and {fate}. {_named(collection)}"]
+        doubts += [] if count_as_failed else _tilted_nuisances(collection)
     for text in (*doubts, *notes, *model.layout.omissions()):
         warnings.warn(text, DelfiWarning, stacklevel=3)
     record = replace(record, simulations=simulations, lost=lost, seconds=seconds)

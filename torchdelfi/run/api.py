@@ -42,6 +42,7 @@ def train(
     timeout: float | None = None,
     takes: str | None = None,
     cheap: tuple[Any, Any] | None = None,
+    on_lost: str = "ignore",
 ) -> Model:
     """Run a simulator, and learn the likelihood from its output.
 
@@ -70,6 +71,8 @@ def train(
         takes: "numpy", "torch" or "dict", the form in which the simulator wants `theta`. By default it is found out.
         cheap: `(theta, data)` of many simulations from an approximate simulator of the same data, as `fit` takes them.
             The simulator's own correct them, and they are used only if that helps.
+        on_lost: "ignore" leaves out the calls that crashed or passed the time limit. "fail" counts them as failed,
+            which is right if that depends on the noise, as with a time limit on large catalogues.
 
     Returns:
         The model, whose `posterior()` is that of `observed`.
@@ -91,9 +94,9 @@ def train(
     store = store if store is None or isinstance(store, Store) else Store(store)
     with store.locked() if store else nullcontext():
         ledger = Ledger(learner.parameters, learner.seed, store)
-        doubts = ledger.code_warnings(adapter.code)
-        collection = Collection(ledger, intake, learner.compression)
-        model = drive(Loop(learner, collection, schedule, budget).steps(), adapter, execution, store)
+        collection = Collection(ledger, intake, learner.compression, on_lost)
+        with ledger.running(adapter) as doubts:
+            model = drive(Loop(learner, collection, schedule, budget).steps(), adapter, execution, store)
     seconds = {"simulation": collection.seconds, "fit": time.perf_counter() - start - collection.seconds}
     if batched and model.training is not None and model.training.refits:
         doubts += shared_noise(model.training, model.likelihood)

@@ -11,6 +11,7 @@ import torch
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, InputError
+from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.core.tensors import CPU, Device
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.features.overview import Overview
@@ -18,18 +19,16 @@ from torchdelfi.features.protocol import feature_rows
 from torchdelfi.model import Model
 from torchdelfi.run import suite as suites
 from torchdelfi.run.announcing import announced
-from torchdelfi.run.collection import Collection, Steps
+from torchdelfi.run.collection import Collection, Steps, checked_on_lost
 from torchdelfi.run.grouping import found_groups
 from torchdelfi.run.intake import Intake
 from torchdelfi.run.learning import Learner
 from torchdelfi.run.loop import Loop, Rounds, as_rounds
 from torchdelfi.run.request import Request
-from torchdelfi.run.telling import Telling
+from torchdelfi.run.telling import PATIENCE_SECONDS, Telling, agree
 from torchdelfi.simulation.ledger import Ledger
-from torchdelfi.simulation.store import Plan, Shard, Store
-
-SIMULATIONS = "simulations"  # the store within a run's folder
-_PATIENCE_SECONDS = 900.0  # for the store, as the jobs of an array may all tell at once, or while a round is fitted
+from torchdelfi.simulation.shards import Plan
+from torchdelfi.simulation.store import Store
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +51,19 @@ class Pending:
         return len(self.ids)
 
 
+def asked_for(store: Store) -> int:
+    """The budget of a run so far, besides any suite. Its simulations may be running or done, so it never shrinks."""
+    facts, ends = store.facts(), [plan.start + len(plan.theta) for plan in store.files.outlines()]
+    return max([facts.get("budget", 0), *ends]) - len(facts.get("suite", ())) if "asked" in facts else 0
+
+
 class Run:
     """`train` for simulations that you run yourself. All is kept in a folder, so each step may be a new process.
 
     Args:
-        folder: where the run is kept. Open it again with the same arguments, or with a larger budget.
-        prior, simulations, observed, rounds, estimator, compressor, seed, device: as in `train`.
+        folder: where the run is kept. Open it again with the same arguments, or with a larger budget. A smaller one
+            does not take back what was asked for.
+        prior, simulations, observed, rounds, estimator, compressor, seed, device, on_lost: as in `train`.
         suite: `(theta, data)` as in `fit`, to serve as the first round. They are not charged to `simulations`.
 
     Examples:
@@ -84,18 +90,23 @@ class Run:
         seed: int = 0,
         device: Device = "cpu",
         suite: tuple[Any, Any] | None = None,
+        on_lost: str = "ignore",
     ) -> None:
         self._store, self._observed = Store(Path(folder) / SIMULATIONS), observed
-        self._arguments = prior, compressor, estimator, seed, device
+        self._arguments, self._on_lost = (prior, compressor, estimator, seed, device), checked_on_lost(on_lost)
         self._learner = Learner.of(*self._arguments)
         self._budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-        Intake(observed, self._learner.compression)  # refuses what the observation alone shows to be wrong
-        with self._store.locked(_PATIENCE_SECONDS):
+        intake = Intake(observed, self._learner.compression)  # refuses what the observation alone shows to be wrong
+        with self._store.locked(PATIENCE_SECONDS):
             ledger = Ledger(self._learner.parameters, self._learner.seed, self._store)
-            if suite is not None:
-                self._budget += self._adopt(suite, ledger)
-            elif "suite" in self._store.facts():
+            if suite is None and "suite" in self._store.facts():
                 raise InputError(f"the run in {folder} began with a pre-run suite; give that again")
+            free = 0 if suite is None else self._adopt(suite, ledger)
+            self._budget = max(self._budget, asked_for(self._store)) + free
+            terms = {"names": self._learner.parameters.whole.names, "observed": intake.observed}
+            self._for_telling = terms | {"flexible": self._learner.compression.choice.flexible_parts}
+            if self._store.files.outlines():
+                self._store.revise("for_telling", self._for_telling)
         self._rounds = as_rounds(rounds, self._budget, self._learner.estimator, observed is not None)
         self._restart()
 
@@ -104,8 +115,9 @@ class Run:
 
         When a round is complete, this learns from it and plans the next.
         """
-        with self._store.locked(_PATIENCE_SECONDS):
+        with self._store.locked(PATIENCE_SECONDS):
             self._store.remember("asked", True)
+            self._store.remember("for_telling", self._for_telling)
             try:
                 request = self._advance()
             except BaseException:
@@ -124,13 +136,13 @@ class Run:
             ids: from `ask`, in any order and number; or a single one. Of an id that is told twice, the first counts.
             outputs: what the simulator returned for each, as `fit` takes data. NaN or None is a failed simulation.
         """
-        with self._store.locked(_PATIENCE_SECONDS):
+        with self._store.locked(PATIENCE_SECONDS):
             if self._telling().tell(ids, outputs):
                 self._restart()
 
     def give_up(self, ids: Any = None) -> None:
         """Count the missing `ids` as lost, by default all, so that the run goes on. They can still be told."""
-        with self._store.locked(_PATIENCE_SECONDS):
+        with self._store.locked(PATIENCE_SECONDS):
             self._telling().give_up(ids)
 
     def model(self) -> Model:
@@ -142,7 +154,7 @@ class Run:
         return announced(self._model, self._collection.ledger.spent, [], [], seconds, self._collection)
 
     def _telling(self) -> Telling:
-        return Telling(self._store, self._observed, self._learner.compression)
+        return Telling(self._store.files, self._observed, self._learner.compression.choice.flexible_parts)
 
     def _restart(self) -> None:
         """The next `ask` goes through the store from its start."""
@@ -159,7 +171,7 @@ class Run:
                 Ledger(learner.parameters, learner.seed, self._store),
                 Intake(self._observed, learner.compression),
             )
-            self._collection = Collection(ledger, intake, learner.compression)
+            self._collection = Collection(ledger, intake, learner.compression, self._on_lost)
             self._steps = Loop(learner, self._collection, self._rounds, self._budget).steps()
         elif self._request is not None:
             self._request.refresh()
@@ -181,12 +193,13 @@ class Run:
             raise InputError("the rows of the suite repeat parameters and share their noise; give one of each run")
         if (first := ledger.upcoming()) is not None and first.purpose != "suite":
             raise InputError(f"the run in {self._store.path.parent} began without a suite; use a new folder")
-        self._telling().require_fit(data, np.arange(len(data)))
         ledger.require("suite", theta)
         ledger.remember("matched_seeds", 0)
         plan = Plan("suite", 0, 0, theta, torch.full((len(theta),), -1, device=CPU))
-        if not any(self._store.shards(plan)):
+        if (stored := next(self._store.shards(plan), None)) is None:
+            self._telling().require_fit([(plan.ids, data)])
             self._store.add_plan(plan)
-            index = torch.arange(len(theta), device=CPU)
-            self._store.add_shard(plan, Shard(index, theta, plan.seeds, 0, data, None, {}))
+            self._store.files.add(plan, plan.shard(plan.ids, data))
+        elif not agree(stored.data, data, None if stored.data is None else stored.data.layout):
+            raise ledger.clash("suite", " (its data differ)")
         return len(theta)

@@ -11,6 +11,8 @@ from torch import Tensor
 from torchdelfi.compression.making import Compression
 from torchdelfi.compression.simulated import SimulatedScore
 from torchdelfi.compression.wanted import Wants
+from torchdelfi.core.errors import unknown
+from torchdelfi.core.names import ON_LOST
 from torchdelfi.core.progress import progress
 from torchdelfi.core.tensors import CPU
 from torchdelfi.priors.parameters import Parameters
@@ -21,18 +23,26 @@ from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.calls import calls_of
 from torchdelfi.simulation.executors import Execution, Runner
 from torchdelfi.simulation.ledger import Ledger
-from torchdelfi.simulation.store import Plan, Store
+from torchdelfi.simulation.shards import Plan
+from torchdelfi.simulation.store import Store
 
 T = TypeVar("T")
 # Yields each request that has missing simulations, goes on once it has got them, and returns its result.
 Steps = Generator[Request, None, T]
 
 
+def checked_on_lost(value: str) -> str:
+    if value not in ON_LOST:
+        raise unknown("value of on_lost", value, ON_LOST)
+    return value
+
+
 class Collection:
     """Turns plans into batches. It knows no simulator: see `drive`."""
 
-    def __init__(self, ledger: Ledger, intake: Intake, compression: Compression) -> None:
+    def __init__(self, ledger: Ledger, intake: Intake, compression: Compression, on_lost: str = "ignore") -> None:
         self.ledger, self.intake, self.compression = ledger, intake, compression
+        self.on_lost = checked_on_lost(on_lost)
         self.reduction = Reduction(intake, compression, ledger)
         self.first_error: str | None = None
         self.lost: list[Batch] = []  # the batches that have lost calls

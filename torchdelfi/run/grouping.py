@@ -25,8 +25,10 @@ def as_groups(labels: Any, count: int, device: torch.device) -> Tensor:
     values = np.asarray(labels.cpu() if isinstance(labels, Tensor) else labels).squeeze()
     if values.shape != (count,):
         raise InputError(f"groups must have one label for each of {count} simulations, got shape {values.shape}")
-    if (values != values).any():
-        raise InputError(f"groups has NaN in row {int((values != values).argmax())}")
+    # Unlike NaN, the missing value of pandas is neither equal nor unequal to itself.
+    missing = [value is None or (value == value) is not True for value in values.tolist()]
+    if any(missing):
+        raise InputError(f"groups has NaN in row {missing.index(True)}")
     places = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)[1]
     if (found := places.max() + 1) < limits.FEWEST_SIMULATIONS:
         raise InputError(

@@ -1,21 +1,26 @@
 """The layout of a run: learned from its first simulations, agreed with the observation, and held to from then on."""
 
+from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchdelfi.compression.learned import SHORT
 from torchdelfi.compression.making import Compression
 from torchdelfi.core.errors import DelfiError, InputError, SimulatorError, StoreClash
+from torchdelfi.data.ambiguity import ambiguous_parts, is_void, resolved
 from torchdelfi.data.dataset import Data
-from torchdelfi.data.layout import Layout
-from torchdelfi.data.matching import conformed, widened
+from torchdelfi.data.layout import Layout, is_among
+from torchdelfi.data.lengths import length_doubts
+from torchdelfi.data.matching import common_layout, conformed, fits, widened
 from torchdelfi.data.reading import Unread, observation
 
 # Once so many simulations have had one length, it counts as fixed. A Poisson count of mean 5 or more repeats that
 # often less than once in 300,000 runs.
 _EQUAL_LENGTHS = 8
+_SAY_SO = ". If it is a catalogue, say so with compressor=td.Catalogue()"
 
 
 class Intake:
@@ -28,6 +33,8 @@ class Intake:
         self.agreed = False
         self._seen = 0
         self._example: Data | None = None
+        self._first: list[Data] | None = []  # the simulations so far, while more could change how they are read
+        self._lengths: dict[int, list[int]] = defaultdict(list)  # of each part that could be a catalogue
         observed_layout = self._own_layout = None if self.observed is None else self.observed.layout
         if not isinstance(observed, Unread) and not (
             observed_layout
@@ -50,16 +57,61 @@ class Intake:
 
     def admit(self, data: Data, index: int, store: object | None = None) -> None:
         """Check the simulations from `index` on. `store` names the store that they came from, if they did."""
-        self.layout = self._widened(data, index) if self.layout else data.layout
+        if is_void(data) and self.layout is None:
+            return
+        self.layout = self._layout_with(data, index)
         try:
-            conformed(data, self.layout, f"simulation {index}")
+            matched = conformed(data, self.layout, f"simulation {index}")
         except InputError as error:
-            raise SimulatorError(f"the simulator's output changed: {error}") from None
-        self._seen += len(data)
-        if self._example is None and (successful := self._without_gaps(data).successful()).any():
+            raise SimulatorError(
+                f"the simulator's output changed: {error}{_SAY_SO * self._may_be_objects(data)}"
+            ) from None
+        self._seen += len(data) * (not is_void(data))
+        if self._seen >= _EQUAL_LENGTHS:
+            self.settle()
+        for place, values in enumerate(matched.parts):
+            if self.layout.parts[place].could_vary:
+                self._lengths[place] += [
+                    len(rows) for rows in values if not isinstance(values, list) or np.isfinite(rows).all()
+                ]
+        if (
+            self._example is None
+            and not is_void(data)
+            and (successful := self._without_gaps(matched).successful()).any()
+        ):
             self._example = data[successful][:1]
         if not self.agreed:
             self.agree(store=store)
+
+    def settle(self) -> None:
+        """From now on, ambiguous outputs are read as the layout has it."""
+        self._first = None
+
+    def doubts(self) -> list[str]:
+        """About the parts that nothing but their lengths showed to be catalogues."""
+        parts = enumerate(self.layout.parts if self.layout else ())
+        unsaid = [
+            (place, part) for place, part in parts if part.varies and not self._is_said_to_vary(self.layout, place)
+        ]
+        return [text for place, part in unsaid for text in length_doubts(self._lengths[place], part.name)]
+
+    def _is_said_to_vary(self, layout: Layout | None, place: int) -> bool:
+        return layout is not None and is_among(layout.parts[place], self._compression.choice.flexible_parts)
+
+    def _may_be_objects(self, data: Data) -> bool:
+        """Whether a table follows outputs that were all single rows."""
+        pairs = zip(self.layout.parts if self.layout else (), data.layout.parts, strict=False)
+        return any(len(new.shape) == 2 and old.shape == new.shape[1:] for old, new in pairs)
+
+    def _layout_with(self, data: Data, index: int) -> Layout:
+        if self._first is not None:
+            self._first.append(data)
+            if any(map(ambiguous_parts, self._first)):
+                layout = common_layout(self._first, self._is_said_to_vary)
+                assert layout is not None
+                self.agreed = False  # the observation and compression must follow
+                return layout
+        return self._widened(resolved(data, self.layout), index) if self.layout else data.layout
 
     def agree(self, last_chance: bool = False, store: object | None = None) -> None:
         """Match the observation to the layout. One of another length waits for the simulations to vary too."""
@@ -97,14 +149,18 @@ class Intake:
                 now, before = (part.size if len(old.shape) == 1 else part.shape_text() for part in (given, old))
                 raise SimulatorError(
                     f"the data length changed: simulation {index} returned {now} values"
-                    f"{f' in {old.name!r}' * (old.name is not None)}, but earlier ones have {before}. If it is a "
-                    "catalogue, say so with compressor=td.Catalogue()"
+                    f"{f' in {old.name!r}' * (old.name is not None)}, but earlier ones have {before}{_SAY_SO}"
                 )
         self.agreed = False  # the observation and compression must follow
         return wide
 
     def _may_yet_vary(self) -> bool:
         assert self.layout is not None and self._own_layout is not None
+        if self._first and self.observed and any(map(ambiguous_parts, self._first)):
+            # The observation may show another way to read them, which later ones would then confirm.
+            together = [*self._first, self.observed]
+            if fits(together, common_layout(together)):
+                return True
         a_few_values = (self.layout.size or 0) <= SHORT and all(len(part.shape) < 2 for part in self.layout.parts)
         is_flexible = any(
             self._compression.takes_any_length(self.layout, place) for place in range(len(self.layout.parts))

@@ -103,8 +103,9 @@ class Learner:
         cloud = SummaryCloud.of(fitted.training[leaders(fitted.training.groups)], likelihood.warp)
         is_final = purpose is Purpose.FINAL
         raw, statistics = self._references(simulations, fitted.compressed, cloud) if is_final else (None, None)
-        doubts = tuple(flaws(fitted.training, likelihood, stand_ins)) if is_final else ()
-        notes = (*likelihood.notes, *(compressor.layout.omissions() if compressor.layout else ()))
+        of_chains, about_chains = self.parameters.whole.remarks
+        doubts = (*about_chains, *flaws(fitted.training, likelihood, stand_ins)) if is_final else ()
+        notes = (*of_chains, *likelihood.notes, *(compressor.layout.omissions() if compressor.layout else ()))
         record = Record(
             self.seed, len(rows), _versions(), int((~finite_rows(rows)).sum()), notes=notes, warnings=doubts
         )
@@ -119,6 +120,8 @@ class Learner:
             record,
             statistics=statistics,
             losses=simulations.losses,
+            fixed=self.parameters.fixed,
+            nuisances=self.parameters.nuisance_names,
             training=fitted.tests,
         )
         model = model if observed is None else model.observing(observed)

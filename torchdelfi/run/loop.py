@@ -20,7 +20,7 @@ from torchdelfi.run.collection import Collection, Steps
 from torchdelfi.run.learning import Learner, Reduced
 from torchdelfi.run.reduction import joined_rows
 from torchdelfi.run.request import Batch
-from torchdelfi.simulation.store import Plan
+from torchdelfi.simulation.shards import Plan
 
 _DEFAULT_ROUNDS = 4  # more cost fits and gain little on the benchmarks
 _SMALLEST_ROUND = 50  # fewer simulations cannot aim the next round
@@ -66,16 +66,17 @@ def as_rounds(rounds: int | Rounds | None, budget: int, estimator: Estimator, ha
 def reduced(batches: list[Batch], collection: Collection) -> Reduced:
     """The simulations of some batches, on the device on which they are learned from.
 
-    Lost ones are left out. That selects on theta alone, which does not change the likelihood.
+    Lost ones are left out, unless they are to count as failed. If that selects on theta alone, it does not change the
+    likelihood.
     """
     device, lost = collection.compression.setting.device, torch.cat([batch.lost for batch in batches])
     parameters = collection.ledger.parameters
     theta = parameters.inferred_part(torch.cat([batch.plan.theta for batch in batches]))
     rounds = torch.cat([torch.full_like(batch.plan.seeds, batch.plan.round) for batch in batches])
     tensors, losses = [theta, joined_rows([batch.reduced for batch in batches]), rounds, batches[0].overview], None
-    if lost.any():
+    if lost.any() and collection.on_lost == "ignore":
         tensors = [tensor[~lost[: len(tensor)]] for tensor in tensors]
-        losses = Losses.of(theta.to(device), lost.to(device), rounds.to(device))
+        losses = Losses.of(theta.to(device), lost.to(device), rounds.to(device), parameters.inferred)
     theta, rows, rounds, overview = (tensor.to(device) for tensor in tensors)
     last = batches[-1]
     latest = parameters.inferred_part(last.plan.theta[: len(last.overview)]).to(device), last.overview.to(device)

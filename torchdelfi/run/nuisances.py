@@ -69,6 +69,7 @@ def averaged(model: Model, theta: Tensor, learner: Learner) -> Model:
         estimator=learner.estimator,
         likelihood=to_device(replace(likelihood, error_scale=max(1.0, scale)), theta.device),
         fisher=None,
+        nuisances=parameters.nuisance_names,
         neighbours=None,
         record=replace(model.record, notes=(*model.record.notes, note)),
         training=replace(training[groups[:0]], refits=False),

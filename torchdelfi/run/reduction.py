@@ -10,6 +10,7 @@ from torchdelfi.compression.making import PILOT, Compression
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import CPU
+from torchdelfi.data.ambiguity import resolved
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed, widened
@@ -19,7 +20,7 @@ from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.run.intake import Intake
 from torchdelfi.simulation.calls import Outcome
 from torchdelfi.simulation.ledger import Ledger
-from torchdelfi.simulation.store import Plan, Shard
+from torchdelfi.simulation.shards import Plan, Shard
 
 _BLOCK_ROWS, _BLOCK_VALUES = 250, 2_000_000  # the most in one matrix product: enough for full speed, and little memory
 
@@ -57,7 +58,7 @@ class Digest:
     raw_below: float  # and that below which their raw data are wanted too
 
     def __call__(self, outcome: Outcome) -> Outcome:
-        if outcome.data is None or widened(self.layout, outcome.data.layout) != self.layout:
+        if outcome.data is None or widened(self.layout, resolved(outcome.data, self.layout).layout) != self.layout:
             return outcome
         data, first = conformed(outcome.data, self.layout, "a simulation"), outcome.call.index[0]
         overview = feature_rows(self.overview, data).numpy() if first < self.sampled_below else None
@@ -93,12 +94,13 @@ class Reduction:
                 known = self._ledger.remember("features", features)
                 features = features if features is None or features.has_functions else known
             self._compression.settle(features)
+            self.intake.settle()
             self.reader = Overview(self._compression.known.layout)
             self.bind_store()
 
     def _pilot(self, shards: list[Shard], end: int) -> Data:
         """The successful simulations before `end`, in order; if there are none, the earliest that there are."""
-        held = [(shard.index.numpy(), self._matched(shard.data)) for shard in shards if shard.data is not None]
+        held = [(shard.index, self._matched(shard.data)) for shard in shards if shard.data is not None]
         rows = sorted(
             (int(index[row]), place, row)
             for place, (index, data) in enumerate(held)

@@ -5,18 +5,18 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import cloudpickle
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdelfi.compression.making import PILOT
 from torchdelfi.core.errors import SimulatorError, StoreClash
-from torchdelfi.data.reading import gathered
+from torchdelfi.data.ambiguity import ambiguous_parts
 from torchdelfi.run.reduction import Reduction, Rows, joined_rows
 from torchdelfi.simulation.calls import Outcome
 from torchdelfi.simulation.ledger import Ledger
-from torchdelfi.simulation.store import Plan, Shard
+from torchdelfi.simulation.shards import Plan, Shard, for_storing
+from torchdelfi.simulation.travel import packed
 
 RAW_SAMPLE = 600  # so many draws from the prior are enough to test an observation's raw data against
 _SAMPLED = {"prior": RAW_SAMPLE, "suite": RAW_SAMPLE, "proposal": 50}  # the last are shown beside the observation
@@ -59,14 +59,14 @@ class Request:
     def refresh(self) -> None:
         """Take what the store has of the missing simulations."""
         store = self._ledger.store
-        for shard in store.shards(self.plan) if store else ():
-            fresh = np.isin(shard.index.numpy(), self.plan.start + np.flatnonzero(self.missing))
+        for shard in self._ledger.shards(self.plan):
+            fresh = self.missing[shard.index - self.plan.start]
             if not fresh.any():
                 continue
-            shard = shard if fresh.all() else shard[torch.from_numpy(fresh)]
+            shard = shard if fresh.all() else shard[fresh]
             if shard.data is not None:
                 self._reduction.intake.admit(shard.data, int(shard.index[0]), store and store.path)
-            self._mark_done(shard.index.numpy(), shard.errors, shard.lost)
+            self._mark_done(shard.index, shard.errors, shard.lost)
             self._add(shard)
 
     @property
@@ -84,7 +84,7 @@ class Request:
             self._packed_digest = b""
             digest = self._reduction.digest(self.plan.start + self._sampled, self._raw_below)
             with suppress(Exception):  # a user's function may be unable to travel
-                self._packed_digest = b"" if digest is None else cloudpickle.dumps(digest)
+                self._packed_digest = b"" if digest is None else packed(digest)
         return self._packed_digest
 
     def take(self, outcomes: list[Outcome]) -> None:
@@ -108,17 +108,17 @@ class Request:
             return
         outcomes, self._unsaved = sorted(self._unsaved, key=lambda outcome: outcome.call.index[0]), []
         self._saved_at, self._unsaved_values = time.monotonic(), 0
-        groups: dict[tuple[bool, ...], list[Outcome]] = {}
+        groups: dict[object, list[Outcome]] = {}
         for outcome in outcomes:
             kind = outcome.call.index[0] < self._raw_below, outcome.digest is None, outcome.lost
-            groups.setdefault(kind, []).append(outcome)
+            groups.setdefault((kind, ambiguous_parts(outcome.data)), []).append(outcome)
         for group in groups.values():
             self._save(group)
 
     def _save(self, outcomes: list[Outcome]) -> None:
-        """Outcomes that are alike in being kept raw, in being digested by workers, and in being lost."""
+        """Outcomes that are alike in being kept raw, digested by workers and lost, and in their ambiguous parts."""
         shard, store = self._shard(outcomes), self._ledger.store
-        rows, summary = shard.index - self.plan.start, None
+        rows, summary = torch.from_numpy(shard.index - self.plan.start), None
         keeps_raw = shard.index[0] < self._raw_below or not (self._reduction.ready and self._reduction.reduces)
         if outcomes[0].digest is not None:
             features = joined_rows([torch.from_numpy(outcome.digest[0]) for outcome in outcomes])
@@ -131,10 +131,10 @@ class Request:
             summary = self._reduction.reduced(self._reduction.features(shard.data), rows)
         if store and summary is not None and not keeps_raw:
             self._ledger.remember("summaries_only", True)
-            shard = replace(shard, data=None, summary=summary)
+            shard = replace(shard, data=None, summary=summary.numpy())
         if store:
-            store.add_shard(self.plan, shard)
-        self._add(shard if summary is None else replace(shard, data=None, summary=summary))
+            store.files.add(self.plan, shard)
+        self._add(shard if summary is None else replace(shard, data=None, summary=summary.numpy()))
 
     def batch(self) -> Batch:
         """Once nothing is missing, or it is hopeless."""
@@ -165,13 +165,12 @@ class Request:
 
     def _shard(self, outcomes: list[Outcome]) -> Shard:
         calls, groups = [outcome.call for outcome in outcomes], [outcome.data for outcome in outcomes]
-        counts, data = [len(call.index) for call in calls], None
-        if any(group is not None for group in groups):
-            data = gathered(groups, counts, "this run", self._reduction.intake.layout)
+        counts = [len(call.index) for call in calls]
+        data = for_storing(groups, counts, self._reduction.intake.layout)
         return Shard(
-            index=torch.from_numpy(np.concatenate([call.index for call in calls])),
-            theta=torch.from_numpy(np.concatenate([call.theta for call in calls])),
-            seed=torch.from_numpy(np.repeat([call.seed for call in calls], counts)),
+            index=np.concatenate([call.index for call in calls]),
+            theta=np.concatenate([call.theta for call in calls]),
+            seed=np.repeat([call.seed for call in calls], counts),
             round=self.plan.round,
             data=data,
             summary=None,
@@ -189,7 +188,7 @@ class Request:
             self._reduction.settle(self._unreduced, self.plan, last_chance)
         while self._unreduced and self._reduction.ready:
             shard = self._unreduced.pop()
-            rows = shard.index - self.plan.start
+            rows = torch.from_numpy(shard.index - self.plan.start)
             if shard.data is not None:
                 self._reduced.fill(rows, self._reduction.reduced(self._reduction.features(shard.data), rows))
                 if (sampled := rows < self._sampled).any():
@@ -197,4 +196,4 @@ class Request:
             elif shard.summary is not None:
                 if not self._reduction.reduces:
                     raise StoreClash("the store keeps summaries only, and this compressor needs the raw data")
-                self._reduced.fill(rows, shard.summary)
+                self._reduced.fill(rows, torch.from_numpy(shard.summary))

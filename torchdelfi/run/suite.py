@@ -13,6 +13,8 @@ from torchdelfi.core.groups import group_count, leaders, singles
 from torchdelfi.core.tensors import as_rows, finite_rows
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.labels import pairing
+from torchdelfi.data.layout import is_among
+from torchdelfi.data.lengths import length_doubts
 from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import many_simulations, observation, simulation_labels
 from torchdelfi.diagnostics.reach import Reach
@@ -80,6 +82,11 @@ def fitted(
     take_cheap(cheap, fitter)
     points = fitter.parameters.inferred_part(whole)
     doubts, notes = mismatches(points, fitter.parameters.inferred)
+    for part, values in zip(
+        data.layout.parts, data[data.successful()].parts if data.layout.varies else (), strict=False
+    ):
+        if part.varies and not is_among(part, fitter.compression.choice.flexible_parts):
+            doubts += length_doubts(map(len, values), part.name)
     simulations, matched = _reduced(points, data, observed, fitter)
     if groups is None:
         groups, found = found_groups(whole, simulations.overview, parameters.whole.names)

@@ -12,10 +12,11 @@ import torch
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, SimulatorError
 from torchdelfi.core.seeding import seeded, seeded_globals
+from torchdelfi.data.ambiguity import VOID
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.reading import is_blank, many_simulations, one_simulation
 from torchdelfi.simulation import pyro_models
-from torchdelfi.simulation.calls import Call, Failed, Lost, Outcome
+from torchdelfi.simulation.calls import MACHINE_FAULTS, Call, Empty, Failed, Lost, Outcome, machine_fault
 from torchdelfi.simulation.forms import SEED_ARGUMENTS, ArrayFunction
 from torchdelfi.simulation.inspection import arguments_of, code_digest, generators_of, uses_pyro
 from torchdelfi.simulation.program import Program
@@ -38,7 +39,7 @@ class Simulator:
             raise InputError(
                 f"the simulator must be a function, a Pyro model or a td.Program, got {type(function).__name__}"
             )
-        self.original, self.batched = function, bool(batched)
+        self.original, self.batched, self.is_program = function, bool(batched), isinstance(function, Program)
         if isinstance(batched, bool):
             self.batch_size = BATCH_SIZE if batched else 1
         else:
@@ -49,7 +50,7 @@ class Simulator:
             if batched:
                 raise InputError("a program runs one simulation in each call, so it cannot be batched")
             function.require_parameters(names)
-            self.code, takes = function.digest(), "dict"
+            self.code, takes, function = function.digest(), "dict", function.output
         else:
             self.code = code_digest(function)
             if pyro_models.samples_its_parameters(function):
@@ -78,9 +79,15 @@ class Simulator:
             result = self._function(call.theta if self.batched else call.theta[0], partial(self._seeded, call.seed))
         except SimulatorError:
             raise
+        except Empty as error:
+            return Outcome(call, VOID if self.is_program else None, str(error))
         except (Lost, Failed) as error:
             return Outcome(call, None, str(error), lost=isinstance(error, Lost))
-        except (Exception, SystemExit):
+        except (MemoryError, torch.OutOfMemoryError) as error:  # as when the system ends it for that
+            return Outcome(call, None, f"ran out of memory ({type(error).__name__})", lost=True)
+        except (Exception, SystemExit) as error:
+            if isinstance(error, OSError) and error.errno in MACHINE_FAULTS:
+                raise machine_fault(error) from error
             return Outcome(call, None, traceback.format_exc())
         what = f"the output of simulation {call.index[0]}"
         try:

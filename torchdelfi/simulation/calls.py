@@ -1,13 +1,15 @@
 """One call of a simulator, and what came of it."""
 
+import errno
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from torchdelfi.core.errors import SimulatorError
 from torchdelfi.data.dataset import Data
-from torchdelfi.simulation.store import Plan
+from torchdelfi.simulation.shards import Plan
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,22 @@ class Lost(Exception):
 
 class Failed(Exception):
     """Raised within a call that has failed, where a traceback of ours would say less than this text."""
+
+
+class Empty(Failed):
+    """Raised where a program wrote no rows. That is a failure, unless the run's outputs are catalogues."""
+
+
+# What a machine may lack for a while, whatever the parameters are.
+MACHINE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.EROFS, errno.ESTALE)
+
+
+def machine_fault(cause: object) -> SimulatorError:
+    """Stops the run. Stored as a failure, it would tilt the posterior for good."""
+    return SimulatorError(
+        f"a call could not be run, through no fault of the simulator: {cause}. Mend that and run again; with a store, "
+        "only the missing simulations are done"
+    )
 
 
 def calls_of(plan: Plan, missing: np.ndarray, batch_size: int) -> Iterator[Call]:

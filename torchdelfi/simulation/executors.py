@@ -15,10 +15,9 @@ from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.calls import Call, Outcome
 from torchdelfi.simulation.inspection import is_risky_and_stateless
 from torchdelfi.simulation.pool import DigestSource, Pool
-from torchdelfi.simulation.program import Program
 from torchdelfi.simulation.remote import Remote
 from torchdelfi.simulation.store import Store
-from torchdelfi.simulation.worker import can_fork
+from torchdelfi.simulation.worker import can_fork, may_need_a_gpu
 
 
 class Runner(Protocol):
@@ -61,7 +60,7 @@ class Execution:
     @contextmanager
     def runner(self, simulator: Simulator, store: Store | None = None) -> Iterator[Runner]:
         """One worker is this process, where a simulator may change what it holds, unless there is a reason to leave."""
-        is_program = isinstance(simulator.original, Program)
+        is_program = simulator.is_program
         with ExitStack() as stack:
             executor = self.executor
             if os.name != "posix" and self.workers > 1:
@@ -69,7 +68,8 @@ class Execution:
             if executor is not None:
                 yield stack.enter_context(closing(Remote(simulator, executor, self.timeout)))
             elif os.name == "posix" and (self.workers > 1 or is_program or self._needs_a_process(simulator, store)):
-                pool = Pool(simulator, self.workers, self.timeout or math.inf, self.workers == 1 or is_program)
+                prefers_copies = is_program or (self.workers == 1 and not may_need_a_gpu())
+                pool = Pool(simulator, self.workers, self.timeout or math.inf, prefers_copies)
                 yield stack.enter_context(closing(pool))
             else:
                 yield _Here(simulator, store)

@@ -75,13 +75,25 @@ class ArrayFunction:
     ) -> None:
         self.function, self._names, self._costly = function, names, costly
         self._keywords = _keywords_for_theta(function, names)
-        self._forms = _forms(function, device, takes, bool(names) and self._keywords != tuple(names))
+        self._forms = self._all_forms = _forms(function, device, takes, bool(names) and self._keywords != tuple(names))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process may lack the GPU that worked here."""
+        return vars(self) | {"_forms": self._forms if self._forms[0].device == CPU else self._all_forms}
 
     def __call__(self, array: np.ndarray, arguments: Callable[[], Any] = lambda: nullcontext({})) -> Any:
         """`arguments` makes a context that is entered around each attempt and yields keywords."""
-        forms, rejections = self._forms, list[Exception]()
+        forms, rejections, refused = self._forms, list[Exception](), set[torch.device]()
         for place, form in enumerate(forms):
-            value, start = form.of(array, self._names), time.perf_counter()
+            if form.device in refused:
+                continue
+            try:
+                value, start = form.of(array, self._names), time.perf_counter()
+            except (RuntimeError, AssertionError):  # this process has no GPU, or is a copy that may not use it
+                if form.device == CPU:
+                    raise
+                refused.add(form.device)
+                continue
             try:
                 with arguments() as keywords:
                     start = time.perf_counter()
@@ -89,7 +101,10 @@ class ArrayFunction:
             except Exception as error:
                 names_a_type = _may_reject(error) and any(word in str(error) for word in _ABOUT_TYPES)
                 is_late = self._costly and time.perf_counter() - start > _EARLY_SECONDS
-                if is_late and names_a_type and (others := forms[place + 1 :]):
+                if names_a_type and form.device != CPU and "device" in str(error):  # another type there would not help
+                    refused.add(form.device)
+                others = [other for other in forms[place + 1 :] if other.device not in refused]
+                if is_late and names_a_type and others:
                     self._forms = others
                     raise Lost(
                         f"rejected {form} late ({error}), so later ones got {others[0]}; takes= states the form"

@@ -9,7 +9,7 @@ from functools import partial
 from numbers import Number
 from pathlib import PurePath
 from types import CodeType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchdelfi.core.seeding import GENERATORS
 
-_LIBRARIES = {"numpy", "scipy", "torch", "pyro", "torchdelfi", *sys.stdlib_module_names} - {"__main__"}
+LIBRARIES = {"numpy", "scipy", "torch", "pyro", "torchdelfi", *sys.stdlib_module_names} - {"__main__"}
 _SYSTEM_LIBRARIES = {"ctypes", "_ctypes", "cffi", "_cffi_backend", "os", "posix", "signal", "faulthandler"}
 _CONSTANTS = (Number, str, bytes, tuple, frozenset, range, PurePath, type(None), np.ndarray, np.generic, Tensor)
 _ASSIGNMENTS = {"STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_DEREF"}
@@ -25,9 +25,38 @@ _DEEPEST = 6  # steps from a function to what it holds, such as helper, object, 
 _LARGEST_CONTAINER = 1000  # one with more items holds data, and no generators
 
 
+# From Python 3.14 on, annotations are evaluated when they are asked for, and may name what was never imported.
+_AS_WRITTEN: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    import annotationlib
+
+    _AS_WRITTEN = {"annotation_format": annotationlib.Format.FORWARDREF}
+
+
+class Names(NamedTuple):
+    globals: set[str]
+    attributes: set[str]
+    imports: set[str]  # the top-level packages
+
+
+def names_in(code: CodeType) -> Names:
+    """Those that some code uses, with its comprehensions and inner functions."""
+    names, codes = Names(set(), set(), set()), [code]
+    for each in codes:
+        for step in dis.get_instructions(each):
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+                names.globals.add(step.argval)
+            elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+                names.attributes.add(step.argval)
+            elif step.opname == "IMPORT_NAME":
+                names.imports.add(step.argval.partition(".")[0])
+        codes += [constant for constant in each.co_consts if isinstance(constant, CodeType)]
+    return names
+
+
 def arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
-        return list(inspect.signature(getattr(function, "forward", function)).parameters.values())
+        return list(inspect.signature(getattr(function, "forward", function), **_AS_WRITTEN).parameters.values())
     except (TypeError, ValueError):  # compiled functions may have no signature
         return [inspect.Parameter("theta", inspect.Parameter.POSITIONAL_ONLY)]
 
@@ -44,11 +73,17 @@ def _mentions(function: Any) -> list[Any]:
         seen = inspect.getclosurevars(_python_function(function))
     except (TypeError, ValueError):
         return []
-    imported = [sys.modules[name] for name in seen.unbound if name in sys.modules]
+    imported = [sys.modules[name] for name in sorted(_imports(function)) if name in sys.modules]
     return [*seen.nonlocals.values(), *seen.globals.values(), *imported]
 
 
-def _library(value: Any) -> str:
+def _imports(function: Any) -> set[str]:
+    """The packages that a function imports within itself, which may not have been loaded yet."""
+    code = getattr(_python_function(function), "__code__", None)
+    return set() if code is None else names_in(code).imports
+
+
+def library_of(value: Any) -> str:
     name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
     return str(name or type(value).__module__).partition(".")[0]
 
@@ -59,11 +94,16 @@ def prefers_tensors(function: Callable[..., Any]) -> bool:
     if "Tensor" in annotation or "ndarray" in annotation.lower():
         return "Tensor" in annotation
     values = [function, *_mentions(function)]
-    return any(isinstance(v, Tensor | torch.nn.Module) or _library(v) in ("torch", "pyro") for v in values)
+    return uses_pyro(function) or any(
+        isinstance(v, Tensor | torch.nn.Module) or library_of(v) in ("torch", "pyro") for v in values
+    )
 
 
 def code_digest(function: Any) -> str:
-    """Changes with a function's statements, and with the reals, arrays and neighbouring functions that it uses."""
+    """Changes with a function's statements, and with the reals, arrays and neighbouring functions that it uses.
+
+    Stores and checkpoints know functions by it, so it is part of the file format. `fingerprint.py` sees more.
+    """
     module = getattr(_python_function(function), "__module__", None)
 
     def parts(value: Any, depth: int) -> Any:
@@ -88,12 +128,12 @@ def code_digest(function: Any) -> str:
 
 
 def uses_pyro(function: Any) -> bool:
-    return any(_library(value) == "pyro" for value in _mentions(function))
+    return "pyro" in _imports(function) or any(library_of(value) == "pyro" for value in _mentions(function))
 
 
 def generators_of(function: Any) -> list[Any]:
     """The random generators that a function keeps between calls: in globals, closures, attributes or its helpers."""
-    return [value for value in _within_reach(function) if isinstance(value, GENERATORS)]
+    return [value for value in within_reach(function) if isinstance(value, GENERATORS)]
 
 
 def is_risky_and_stateless(function: Any) -> bool:
@@ -101,22 +141,22 @@ def is_risky_and_stateless(function: Any) -> bool:
 
     The first can end its process. Given the second, no one can tell if it runs in a copy of that process.
     """
-    held = _within_reach(function)
+    held = within_reach(function)
 
     def is_risky(value: Any) -> bool:
         is_extension = str(getattr(value, "__file__", "") if isinstance(value, ModuleType) else "").endswith(".so")
-        return _library(value) in _SYSTEM_LIBRARIES or (is_extension and _library(value) not in _LIBRARIES)
+        return library_of(value) in _SYSTEM_LIBRARIES or (is_extension and library_of(value) not in LIBRARIES)
 
     def has_state(value: Any) -> bool:
-        if inspect.isfunction(value) and _library(value) not in _LIBRARIES:
+        if inspect.isfunction(value) and library_of(value) not in LIBRARIES:
             return any(step.opname in _ASSIGNMENTS for step in dis.get_instructions(value))
         is_code = inspect.isroutine(value) or isinstance(value, type | ModuleType | partial)
-        return not (is_code or isinstance(value, _CONSTANTS + GENERATORS) or _library(value) in _SYSTEM_LIBRARIES)
+        return not (is_code or isinstance(value, _CONSTANTS + GENERATORS) or library_of(value) in _SYSTEM_LIBRARIES)
 
     return any(map(is_risky, held)) and not any(map(has_state, held))
 
 
-def _within_reach(function: Any) -> list[Any]:
+def within_reach(function: Any) -> list[Any]:
     level, seen = [function], dict[int, Any]()
     for _ in range(_DEEPEST):
         fresh = {id(value): value for value in level if id(value) not in seen}
@@ -132,7 +172,7 @@ def _held(value: Any) -> list[Any]:
         return [value.func, *value.args, *_by_name(value.keywords)]
     if inspect.ismethod(value):
         return [value.__self__, value.__func__]
-    if isinstance(value, (type, ModuleType, *GENERATORS)) or _library(value) in _LIBRARIES:
+    if isinstance(value, (type, ModuleType, *GENERATORS)) or library_of(value) in LIBRARIES:
         return []
     if not inspect.isfunction(value):
         return [*_by_name(getattr(value, "__dict__", {})), *filter(inspect.isfunction, _by_name(vars(type(value))))]
@@ -141,7 +181,7 @@ def _held(value: Any) -> list[Any]:
         names.update(code.co_names)
         codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
     held = [*_by_name(value.__globals__, names), *_mentions(value), *(value.__defaults__ or ())]
-    modules = [value for value in held if isinstance(value, ModuleType) and _library(value) not in _LIBRARIES]
+    modules = [value for value in held if isinstance(value, ModuleType) and library_of(value) not in LIBRARIES]
     return held + [member for module in modules for member in _by_name(vars(module), names)]
 
 

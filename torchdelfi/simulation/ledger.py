@@ -1,24 +1,32 @@
 """The plans of one run, and the terms on which its store was begun."""
 
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.core.errors import StoreClash
+from torchdelfi.core.errors import StoreClash, StoreError
 from torchdelfi.core.seeding import derive, simulation_seeds
 from torchdelfi.core.state import alike, to_device
 from torchdelfi.core.tensors import CPU
+from torchdelfi.data.labels import shown
 from torchdelfi.priors.combining import DENSITY_TOLERANCE, PROBES, same_support
 from torchdelfi.priors.parameters import Parameters, departure, draw_sequence
 from torchdelfi.priors.prior import Prior
-from torchdelfi.simulation.store import Plan, Store
+from torchdelfi.simulation.adapter import Simulator
+from torchdelfi.simulation.fingerprint import changes, fingerprint
+from torchdelfi.simulation.shards import Plan, Shard
+from torchdelfi.simulation.store import Store
 
 # What a resumed run must agree with. The keys are part of the file format; the words, for errors, are not.
 # A store also keeps `prior_density`, `features`, `summaries_only`, `score_budget`, `matched_seeds`, `code_python_X.Y`,
-# the latest `budget`, and whether it was ever `asked` for simulations.
+# the simulator's `fingerprint`, the latest `budget`, whether it was ever `asked` for simulations, and what `tell` needs
+# `for_telling`.
 _TERMS = {
     "seed": "seed",
     "prior": "prior",
@@ -55,9 +63,9 @@ class Ledger:
         known = self.remember(key, value)
         if self.store and not alike(known, value):
             detail = f" ({known}, not {value})" if isinstance(value, int | dict) else ""
-            raise self._clash(key, detail)
+            raise self.clash(key, detail)
 
-    def _clash(self, key: str, detail: str = "") -> StoreClash:
+    def clash(self, key: str, detail: str = "") -> StoreClash:
         assert self.store is not None
         return StoreClash(f"the store {self.store.path} was made with another {_TERMS[key]}{detail}; use a new one")
 
@@ -68,35 +76,50 @@ class Ledger:
         prior = Prior(self.parameters.whole, self.parameters.whole.names)
         known = self.remember("prior", prior)
         if not same_support(known, prior):
-            raise self._clash("prior")
+            raise self.clash("prior")
         if "prior_density" not in self.store.facts():
             if known.lacks_code:  # only its draws are left of it
                 drawn = [plan.theta for plan in self._stored.values() if plan.purpose == "prior"]
                 varied = self.parameters.varied
                 if drawn and departure(torch.cat(drawn)[:, prior.index(varied.names)], varied) is not None:
-                    raise self._clash("prior")
+                    raise self.clash("prior")
                 known = prior
             points = known.sample((PROBES,), seed=0)
             self.remember("prior_density", (points, known.log_prob(points)))
         points, values = self.store.facts()["prior_density"]
         if not torch.allclose(prior.log_prob(points), values, 0.0, DENSITY_TOLERANCE):
-            raise self._clash("prior")
+            raise self.clash("prior")
 
     def note_budget(self, budget: int) -> None:
         """For whoever asks how the run stands."""
         if self.store and self.remember("budget", budget) != budget:
             self.store.revise("budget", budget)
 
-    def code_warnings(self, digest: str) -> list[str]:
-        """Whether the simulator has changed. Its digest is of bytecode, and so holds for one version of Python."""
+    @contextmanager
+    def running(self, simulator: Simulator) -> Iterator[list[str]]:
+        """Yields a warning if the simulator has changed since the store was begun.
+
+        What changes while it runs is its own state, such as a count of its calls, and is never compared again.
+        """
+        if self.store is None:
+            yield []
+            return
+        now = fingerprint(simulator.original)
+        changed = changes(self.remember("fingerprint", now), now)
+        # Stores of earlier releases have only this digest, which is of bytecode and so holds for one version of Python.
         key = f"code_python_{sys.version_info.major}.{sys.version_info.minor}"
-        if self.store is None or self.remember(key, digest) == digest:
-            return []
-        return [
-            f"The simulator's code has changed since the store {self.store.path} was begun, and its old "
-            "simulations were reused. If its output has changed too, use a new store, or on the command line a new "
-            "--out."
-        ]
+        is_same = not changed and self.remember(key, simulator.code) == simulator.code
+        text = (
+            f"The simulator's code has changed{f' in {shown(changed)}' * bool(changed)} since the store "
+            f"{self.store.path} was begun, and its old simulations were reused. If its output has changed too, use a "
+            "new store, or on the command line a new --out."
+        )
+        try:
+            yield [] if is_same else [text]
+        finally:
+            if state := changes(now, fingerprint(simulator.original)):
+                known = self.store.facts()["fingerprint"]
+                self.store.revise("fingerprint", {name: entry for name, entry in known.items() if name not in state})
 
     @property
     def keeps_summaries(self) -> bool:
@@ -111,10 +134,35 @@ class Ledger:
         """Plan whole parameter vectors. With `seed_period`, the seeds repeat after that many simulations."""
         offsets = np.arange(len(theta)) % (seed_period or len(theta))
         seeds = torch.from_numpy(simulation_seeds(self.seed, self.spent + offsets))
-        plan = Plan(purpose, round, self.spent, theta.cpu(), seeds, to_device(proposal, CPU))
+        plan = Plan(purpose, round, self.spent, theta.cpu(), seeds, to_device(proposal, CPU), time.time())
         if self.store:
+            self._require_vacant(plan)
             self.store.add_plan(plan)
         return plan
+
+    def _require_vacant(self, plan: Plan) -> None:
+        """A plan whose file has gone may be made again, but only as it was."""
+        assert self.store is not None
+        starts = self.store.files.starts() | self._stored.keys()
+        overlaps = any(plan.start < start < plan.start + len(plan.theta) for start in starts)
+        if overlaps or not all(map(plan.has_made, self.store.shards(plan))):
+            raise StoreError(
+                f"the store {self.store.path} has lost {self.store.files.plan_path(plan.start).name}, and its "
+                "simulations do not fit the plan that this run would make. Put the file back, or run once more with "
+                "the budget and the rounds that it had"
+            )
+
+    def shards(self, plan: Plan) -> Iterator[Shard]:
+        """What the store has of a plan, which may have been cut to a smaller budget."""
+        for shard in self.store.shards(plan) if self.store else ():
+            if len(held := np.flatnonzero(plan.holds(shard.index))):
+                shard = shard if len(held) == len(shard.index) else shard[held]
+                if not plan.has_made(shard):
+                    raise StoreError(
+                        f"the store {self.store and self.store.path} has simulations from {shard.index[0]} on that "
+                        "were run at other parameters than its plan says, so they are another run's. Move them away"
+                    )
+                yield shard
 
     def plan_draws(self, size: int, round: int = 0, proposal: Any = None) -> Plan:
         """Plan draws from the prior, or from a proposal over the inferred parameters."""

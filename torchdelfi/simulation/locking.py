@@ -13,6 +13,7 @@ from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 from torchdelfi.core.errors import StoreError
 
 _LOCK, _HOLDER = ".lock", ".holder"
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # the last is the kernel's ENOTSUPP, as on Cray's DVS
 
 
 def holder(folder: Path) -> str | None:
@@ -51,7 +52,7 @@ def _acquired(path: Path, patience: float) -> BaseFileLock:
     try:
         lock.acquire(patience)
     except (NotImplementedError, OSError) as error:
-        if isinstance(error, OSError) and error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+        if isinstance(error, OSError) and error.errno not in _NO_FLOCK:
             raise
         if not existed:  # the attempt itself has made it
             path.unlink(missing_ok=True)

@@ -7,12 +7,13 @@ from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
 from multiprocessing.connection import wait
 
-import cloudpickle
 from joblib import cpu_count
 
 from torchdelfi.core.errors import SimulatorError
-from torchdelfi.simulation.calls import Call, Outcome
+from torchdelfi.simulation.calls import Call, Outcome, machine_fault
+from torchdelfi.simulation.guard import Guard
 from torchdelfi.simulation.program import fatal_signal
+from torchdelfi.simulation.travel import packed
 from torchdelfi.simulation.worker import Worker, can_fork
 
 # The pickle of what a worker should make of an outcome, empty for nothing, or None while that is not known.
@@ -46,17 +47,19 @@ class Pool:
         self._source: Callable[[Call], Outcome] | bytes = simulator
         self._posts: list[_Post] = []
         self._depth = 1
+        self._guard: Guard | None = None
+        self._fault: BaseException | None = None  # which stops the run, once the outcomes before it are handed on
         if not (prefers_copies and can_fork()):
             try:
-                self._source = cloudpickle.dumps(simulator)
+                self._source = packed(simulator)
             except Exception as error:  # an object may refuse in any way
                 self._fall_back(f"{type(error).__name__}: {error}")
 
     def _fall_back(self, reason: str) -> None:
         if not can_fork():
             raise SimulatorError(
-                f"the simulator cannot be sent to a worker ({reason}); open libraries and files inside it, or define "
-                "it in a module that can be imported"
+                f"the simulator cannot be sent to a worker ({reason}); open libraries and files inside it, or move "
+                "it from your script or notebook to the top level of a file that you import"
             )
         self._source = self._simulator
 
@@ -66,11 +69,14 @@ class Pool:
         try:
             while waiting or any(post.calls for post in self._posts):
                 self._fill(min(self._size, len(waiting) + sum(bool(post.calls) for post in self._posts)))
-                packed = digest() or b""
+                payload = digest() or b""
                 for post in self._posts:
-                    self._feed(post, waiting, packed)
+                    self._feed(post, waiting, payload)
                 wait([post.worker.connection for post in self._posts], _POLL_SECONDS)
                 yield [outcome for post in list(self._posts) for outcome in self._collect(post, waiting)]
+                fault, self._fault = self._fault, None
+                if fault is not None:
+                    raise fault
         finally:
             for post in [post for post in self._posts if post.calls]:
                 self._dismiss(post)
@@ -78,11 +84,18 @@ class Pool:
     def close(self) -> None:
         for post in list(self._posts):
             self._dismiss(post)
+        if self._guard is not None:
+            self._guard.close()
+            self._guard = None
 
     def _fill(self, size: int) -> None:
         threads = max(1, cpu_count() // self._size) if self._size > 1 and len(self._posts) < size else None
-        while len(self._posts) < size:
-            self._posts.append(_Post(Worker(self._source, threads)))
+        try:
+            while len(self._posts) < size:
+                self._guard = self._guard or Guard()
+                self._posts.append(_Post(Worker(self._source, threads, self._guard)))
+        except OSError as error:
+            raise machine_fault(error) from error
         for post in self._posts:
             post.worker.introduce()
 
@@ -106,10 +119,11 @@ class Pool:
             post.worker.send(calls)
 
     def _collect(self, post: _Post, waiting: deque[Call]) -> list[Outcome]:
-        status, outcomes = post.worker.status(), []  # asked first, so that no answer of a dead worker is missed
+        status, outcomes = post.worker.status(), list[Outcome]()  # asked first, to miss no answer of a dead worker
         for answer in post.worker.answers():
             if isinstance(answer, BaseException) and post.is_ready:
-                raise answer
+                self._fault = answer
+                return outcomes
             if isinstance(answer, BaseException):
                 return self._failed_to_start(post, f"{type(answer).__name__}: {answer}")
             post.is_ready = True

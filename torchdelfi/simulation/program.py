@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.io.folders import read_simulations
+from torchdelfi.data.labelled import Labelled
+from torchdelfi.data.reading import many_simulations
+from torchdelfi.io.outputs import Output, Simulation
 from torchdelfi.io.reference import Reference
-from torchdelfi.simulation.calls import Failed, Lost
+from torchdelfi.simulation.calls import MACHINE_FAULTS, Empty, Failed, Lost, machine_fault
 
 _PLACEHOLDER = re.compile(r"\{([^{}:\n]+)(?::([-+ 0-9.]*[dEeFfGg]))?\}")
 _OWN_NAMES = ("seed", "output", "template")
@@ -24,6 +26,7 @@ _KEPT_BYTES = 4000  # of the end of the error output, which is enough for a trac
 _SHELL_OFFSET = 128  # a shell exits with this plus the number of the signal that ended its command
 _FATAL_SIGNALS = ("SIGSEGV", "SIGKILL", "SIGABRT", "SIGBUS", "SIGFPE", "SIGILL", "SIGTERM", "SIGXCPU")
 _NOT_FOUND = 127  # the status with which a shell says that it cannot find a command
+_SPARE_BYTES = 2**16  # a disk without room for so many may have cut an output short
 _LARGEST_HASHED = 2**27  # bytes; a larger file among the arguments is data, and counts by its size
 
 
@@ -100,41 +103,69 @@ class Program:
         return hashlib.sha256(b"\0".join(map(content, [*self._command, self._template]))).hexdigest()[:16]
 
     def __call__(self, parameters: Mapping[str, float], seed: int = 0) -> Any:
-        with tempfile.TemporaryDirectory(prefix="torchdelfi-", ignore_cleanup_errors=True) as name:
-            scratch, printed, errors = (Path(name) / entry for entry in ("scratch", "standard output", "errors"))
-            scratch.mkdir()
-            output = scratch / (self._output or "output").partition(":")[0]
-            values = {**parameters, "seed": seed, "output": output, "template": scratch / self._template_name}
-            if self._template_name:
-                filled = _filled(self._template, values).encode(errors="surrogateescape")
-                (scratch / self._template_name).write_bytes(filled)
-            # Files, as pipes would be held open by any child that the program leaves running.
-            with printed.open("wb") as stdout, errors.open("wb") as stderr:
-                command = [_filled(argument, values) for argument in self._command]
-                status = subprocess.call(command, cwd=scratch, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr)
-            said = _end_of(errors) or (_end_of(printed) if status else "")
-            said = f" It said:\n{said}" if said else ""
-            if ended_by := fatal_signal(status):
-                raise Lost(f"was ended by {ended_by}.{said}")
-            if status:
-                hint = " It runs in a scratch folder, so paths within it must be absolute." * (status == _NOT_FOUND)
-                raise Failed(f"{Path(command[0]).name} exited with status {status}.{hint}{said}")
-            try:
-                return self._read(output if self._output or "output" in self._wanted else printed, list(parameters))
-            except InputError as error:
-                cause = str(error).replace(f"{scratch}/", "").replace(f"{name}/", "its ")
-                raise Failed(f"cannot read what {Path(command[0]).name} wrote: {cause}.{said}") from None
+        """The data of one call, read on their own."""
+        data = many_simulations([self.output(parameters, seed)], "the output")
+        pairs = zip(data.layout.parts, data.parts, strict=True)
+        parts = {part.name: Labelled(values[0], part.columns, part.index) for part, values in pairs}
+        return parts.get(None, parts)
 
-    def _read(self, path: Path, names: list[str]) -> Any:
+    def output(self, parameters: Mapping[str, float], seed: int = 0) -> Simulation:
+        """The data of one call, for a run that reads them beside those of its other calls."""
+        try:
+            with tempfile.TemporaryDirectory(prefix="torchdelfi-", ignore_cleanup_errors=True) as name:
+                return self._run_in(Path(name), parameters, seed)
+        except OSError as error:  # the program's own errors come as its status
+            raise machine_fault(error) from error
+
+    def _run_in(self, folder: Path, parameters: Mapping[str, float], seed: int) -> Simulation:
+        scratch, printed, errors = (folder / entry for entry in ("scratch", "standard output", "errors"))
+        scratch.mkdir()
+        path = scratch / (self._output or "output").partition(":")[0]
+        values = {**parameters, "seed": seed, "output": path, "template": scratch / self._template_name}
+        if self._template_name:
+            filled = _filled(self._template, values).encode(errors="surrogateescape")
+            (scratch / self._template_name).write_bytes(filled)
+        # Files, as pipes would be held open by any child that the program leaves running.
+        with printed.open("wb") as stdout, errors.open("wb") as stderr:
+            command = [_filled(argument, values) for argument in self._command]
+            status = subprocess.call(command, cwd=scratch, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr)
+        said = _end_of(errors) or (_end_of(printed) if status else "")
+        _require_room(folder, said)
+        said = f" It said:\n{said}" if said else ""
+        if ended_by := fatal_signal(status):
+            raise Lost(f"was ended by {ended_by}.{said}")
+        if status:
+            hint = " It runs in a scratch folder, so paths within it must be absolute." * (status == _NOT_FOUND)
+            raise Failed(f"{Path(command[0]).name} exited with status {status}.{hint}{said}")
+        try:
+            output = self._read(path if self._output or "output" in self._wanted else printed, list(parameters))
+            if not any(map(len, output.parts.values())):
+                raise Empty(f"cannot read what {Path(command[0]).name} wrote: it holds no numbers.{said}")
+            return output.alone()
+        except InputError as error:
+            cause = str(error).replace(f"{scratch}/", "").replace(f"{folder}/", "its ")
+            raise Failed(f"cannot read what {Path(command[0]).name} wrote: {cause}.{said}") from None
+
+    def _read(self, path: Path, names: list[str]) -> Output:
         if not path.exists():  # NumPy, for one, adds a suffix of its own
             path = next(iter(sorted(path.parent.glob(f"{path.name}.*"))), path)
         if not path.is_file():
             raise InputError(f"there is no file {path}")
-        selector = (self._output or "").partition(":")[2]
-        return read_simulations([path], Reference(path, selector or None).steps, names)[0]
+        return Output.read(path, Reference(path, (self._output or "").partition(":")[2] or None).steps, names)
 
     def __repr__(self) -> str:
         return f"Program({self._command})"
+
+
+def _require_room(folder: Path, said: str) -> None:
+    """A program on a full disk may fail, or cut its output short without a word."""
+    for code in MACHINE_FAULTS:
+        if os.strerror(code) in said:
+            raise OSError(code, os.strerror(code), str(folder))
+    try:
+        (folder / "room").write_bytes(bytes(_SPARE_BYTES))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from None
 
 
 def fatal_signal(status: int) -> str | None:

@@ -1,5 +1,6 @@
 """A Pyro model that samples its own parameters, as a function of them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,8 @@ def run_model(model: Callable[..., Any], names: tuple[str, ...], theta: Tensor, 
             "the simulator takes no parameter vector, so it must be a Pyro model with a sample site 'theta' "
             f"or one for each parameter; it has none for {missing}"
         )
+    for name in values.keys() & trace.nodes.keys():
+        _require_room(trace.nodes[name], values[name], theta.shape[:-1])
     sites = [site for name, site in trace.nodes.items() if site["type"] == "sample" and name not in values]
     if factors := [site["name"] for site in sites if site_is_factor(site)]:
         raise SimulatorError(
@@ -42,6 +45,17 @@ def run_model(model: Callable[..., Any], names: tuple[str, ...], theta: Tensor, 
         return trace.nodes["_RETURN"]["value"]
     drawn = [site for site in sites if not site["infer"].get("_deterministic") and not site_is_subsample(site)]
     return torch.cat([site["value"].reshape(*theta.shape[:-1], -1) for site in _data_sites(model, drawn)], -1)
+
+
+def _require_room(site: Any, value: Tensor, rows: torch.Size) -> None:
+    """A site takes any value that it is given, so one of several numbers would quietly become one number."""
+    shape = site["fn"].shape() if site["type"] == "sample" and hasattr(site["fn"], "shape") else ()
+    own = shape[len(rows) :] if shape[: len(rows)] == rows else shape
+    if (size := math.prod(own)) > (given := math.prod(value.shape[len(rows) :])):
+        raise SimulatorError(
+            f"the model's site {site['name']!r} has {size} values, but the prior gives it {given}. Give each value a "
+            "site and a prior of its own, or leave the site out of the prior to average over it"
+        )
 
 
 def _data_sites(model: Callable[..., Any], sites: list[Any]) -> list[Any]:

@@ -18,9 +18,10 @@ from typing import Any
 import cloudpickle
 
 from torchdelfi.core.errors import DelfiError, SimulatorError
+from torchdelfi.simulation import travel
 from torchdelfi.simulation.calls import Call, Outcome
 from torchdelfi.simulation.pool import DigestSource, Pool
-from torchdelfi.simulation.worker import digested
+from torchdelfi.simulation.worker import digested, may_need_a_gpu
 
 _TASK_SECONDS = 0.1  # quick calls are grouped into tasks of about this length
 _MOST_CALLS_IN_A_TASK = 64  # bounds what is run again if a worker dies
@@ -45,7 +46,7 @@ class _Parcel:
     shipped: bool = False
 
     def packed(self) -> bytes:
-        self.payload = self.payload or _SHIPPED.get(self.key) or cloudpickle.dumps(self.content)
+        self.payload = self.payload or _SHIPPED.get(self.key) or travel.packed(self.content)
         return self.payload
 
     def opened(self) -> Any:
@@ -84,7 +85,10 @@ def _task(
     if thread in _POOLS and _POOLS[thread][0] != simulator.key:
         _POOLS.pop(thread)[1].close()
     if thread not in _POOLS:
-        _POOLS[thread] = simulator.key, Pool(function, 1, timeout or math.inf, prefers_copies=True)
+        _POOLS[thread] = (
+            simulator.key,
+            Pool(function, 1, timeout or math.inf, prefers_copies=function.is_program or not may_need_a_gpu()),
+        )
 
     def run(group: list[Call]) -> list[Outcome]:
         stream = _POOLS[thread][1].outcomes(group, lambda: digest.packed() if digest else b"")

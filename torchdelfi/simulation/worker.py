@@ -4,6 +4,7 @@ It leads a process group, which is how the programs that a call has started are 
 """
 
 import faulthandler
+import multiprocessing
 import os
 import pickle
 import queue
@@ -24,15 +25,17 @@ from typing import Any, NoReturn
 from weakref import WeakSet
 
 import cloudpickle
-import psutil
 import torch
 from threadpoolctl import threadpool_limits
 
 from torchdelfi.simulation.calls import Call, Outcome
+from torchdelfi.simulation.guard import Guard, end_group, end_tree
+from torchdelfi.simulation.travel import make_importable
 
 Digest = Callable[[Outcome], Outcome]
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMEXPR_NUM_THREADS")
+_GUARD_SECONDS = 5.0  # after the run has gone; a worker that still lives by then has lost its guard too
 _UNSAFE_TO_FORK = ("jax", "tensorflow", "mpi4py")  # these rely on threads or sockets that a copy would lack
 # With -P, a file such as random.py in the current folder cannot stand in for the standard library's.
 _START = """
@@ -49,6 +52,11 @@ def can_fork() -> bool:
     return sys.platform == "linux" and not unsafe
 
 
+def may_need_a_gpu() -> bool:
+    """A copy cannot use CUDA once this process has started the driver, which leaves no trace. This does not."""
+    return torch.cuda.device_count() > 0
+
+
 def digested(outcome: Outcome, digest: Digest | None) -> Outcome:
     """Whatever stops a digest here, the main process still gets the raw data."""
     with suppress(Exception):
@@ -63,9 +71,10 @@ class Worker:
     of either.
     """
 
-    def __init__(self, simulator: Callable[[Call], Outcome] | bytes, threads: int | None) -> None:
+    def __init__(self, simulator: Callable[[Call], Outcome] | bytes, threads: int | None, guard: Guard) -> None:
+        self._guard = guard
         self.connection, theirs = Pipe()
-        _OUR_ENDS.add(self.connection)
+        _OUR_ENDS.update((self.connection, guard.connection))
         self._scratch = tempfile.mkdtemp(prefix="torchdelfi-")  # a call that is killed cannot clear up after itself
         self._process: subprocess.Popen[bytes] | None = None
         self._status: int | None = None
@@ -79,12 +88,14 @@ class Worker:
                     command, pass_fds=[theirs.fileno()], env=os.environ | limits, start_new_session=True
                 )
                 self.pid = self._process.pid
-                self._parcel: Any = ([str(Path(path).absolute()) for path in sys.path], simulator)
+                script = getattr(sys.modules["__main__"], "__file__", None)
+                self._parcel: Any = ([str(Path(path).absolute()) for path in sys.path], script, simulator)
             else:
                 # OpenMP hangs in the copy of a thread that has used it, so a new thread makes the copy.
                 with ThreadPoolExecutor(1) as thread:
                     self.pid = thread.submit(_fork, theirs, simulator, self._scratch, threads).result()
                 self._parcel = None
+        guard.watch(self.pid, self._scratch)
 
     def introduce(self) -> None:
         """Send a new process its simulator. This waits for it to start, so it is done once all have been launched."""
@@ -114,15 +125,9 @@ class Worker:
         return self._status
 
     def end(self) -> None:
-        """With all that it has started: its group, and any descendant that has left the group."""
-        if self.status() is None:
-            with suppress(psutil.Error):
-                leader = psutil.Process(self.pid)
-                for process in [*leader.children(recursive=True), leader]:
-                    with suppress(psutil.Error):
-                        process.kill()
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self.pid, signal.SIGKILL)
+        """With all that it has started."""
+        (end_tree if self.status() is None else end_group)(self.pid)
+        self._guard.watch(self.pid, None)
         self.status(wait=True)
         self.connection.close()
         shutil.rmtree(self._scratch, ignore_errors=True)
@@ -143,6 +148,7 @@ def _fork(connection: Connection, simulator: Callable[[Call], Outcome], scratch:
         for end in list(_OUR_ENDS):
             end.close()
         faulthandler.disable()
+        multiprocessing.current_process().daemon = False  # as Dask's workers are, which could then start no pool
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         sys.stderr = sys.__stderr__  # a progress bar may stand in for it, whose thread is gone
         if threads:
@@ -158,7 +164,9 @@ def main() -> None:
     """The start of a new process."""
     connection = Connection(int(sys.argv[1]))
     os.set_inheritable(connection.fileno(), False)
-    sys.path[:], parcel = pickle.loads(connection.recv_bytes())
+    sys.path[:], script, parcel = pickle.loads(connection.recv_bytes())
+    if script is not None:  # which the processes of the simulator's own pool import, unless they are copies
+        sys.modules["__main__"].__file__ = script
     _serve(connection, lambda: cloudpickle.loads(parcel), sys.argv[2])
 
 
@@ -171,12 +179,13 @@ def _serve(connection: Connection, opened: Callable[[], Callable[[Call], Outcome
         with suppress(EOFError, OSError):
             while True:
                 messages.put(pickle.loads(connection.recv_bytes()))
-        shutil.rmtree(scratch, ignore_errors=True)
-        os.killpg(0, signal.SIGKILL)  # the run has gone, as after a `kill -9`
+        time.sleep(_GUARD_SECONDS)
+        end_group(os.getpid())
 
     threading.Thread(target=listen, daemon=True).start()
     try:
         simulator, digest = opened(), None
+        make_importable(getattr(simulator, "original", None))
         connection.send_bytes(pickle.dumps(None))
         while True:
             if isinstance(message := messages.get(), bytes):

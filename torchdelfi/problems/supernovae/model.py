@@ -18,6 +18,7 @@ from torchdelfi.problems.supernovae.catalogue import Catalogue
 
 HUBBLE_DISTANCE = 299792.458 / 70.0  # Mpc
 LINEAR = ("M_B", "alpha", "beta", "delta_M")
+ASSUMED = {"w0": -1.0, "wa": 0.0}  # where the prior lacks them
 _NODES = 40  # give a distance to rounding for any redshift that is allowed
 
 
@@ -46,7 +47,7 @@ class SupernovaModel:
 
     def distance_modulus(self, theta: Tensor) -> Tensor:
         x, integrals, _, _ = self._tensors(theta)
-        values: dict[str, Any] = {"w0": -1.0, "wa": 0.0} | dict(zip(self.prior.names, theta.split(1, -1), strict=True))
+        values: dict[str, Any] = ASSUMED | dict(zip(self.prior.names, theta.split(1, -1), strict=True))
         omega_m, w0, wa = values["omega_m"], values["w0"], values["wa"]
         dark_energy = torch.exp(3 * (1 + w0 + wa) * x + 3 * wa * torch.expm1(-x))
         integrand = x.exp() * torch.rsqrt(omega_m * torch.exp(3 * x) + (1 - omega_m) * dark_energy)

@@ -1,0 +1,44 @@
+"""What an experiment did with each parameter, and whether several experiments may be multiplied."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from itertools import permutations
+
+from torchdelfi.core.errors import InputError
+
+_SAME_VALUE = 1e-6  # relative, as one may have been written with few digits
+
+
+@dataclass(frozen=True)
+class Roles:
+    varied: Collection[str] = ()
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    nuisances: Collection[str] = ()
+
+
+def conflicts(experiments: Mapping[str, Roles]) -> list[str]:
+    """Refuse a parameter that one fixed, unless all that have it fixed it alike. Returns warnings about nuisances.
+
+    A likelihood at one value of a parameter says nothing at any other. One that was averaged over a nuisance stays
+    valid, but cannot use what another experiment tells of that.
+    """
+    doubts: dict[tuple[str, frozenset[str]], str] = {}
+    for (first, ours), (second, theirs) in permutations(experiments.items(), 2):
+        for name, value in ours.fixed.items():
+            other = theirs.fixed.get(name, value)
+            if name in theirs.varied or name in theirs.nuisances or not math.isclose(other, value, rel_tol=_SAME_VALUE):
+                use = f"fixes it at {other:g}" if name in theirs.fixed else "lets it vary"
+                raise InputError(
+                    f"{first} was trained with {name} fixed at {value:g}, but {second} {use}, so their product would "
+                    f"be wrong. Train it with {name} free, or fix {name} alike in all"
+                )
+        for name in ours.nuisances:
+            if name in theirs.varied or name in theirs.nuisances:
+                doubts.setdefault(
+                    (name, frozenset((first, second))),
+                    f"{first} was averaged over the nuisance {name}, so it does not share {name} with {second}, and "
+                    f"the result is wider than it should be, and may be shifted. If they are one parameter, train with "
+                    f"{name} inferred.",
+                )
+    return list(doubts.values())
