@@ -38,6 +38,8 @@ nav:
       - Clusters: clusters.md
       - Diagnostics: diagnostics.md
       - Combining experiments: combining.md
+      - Cobaya and CosmoSIS: samplers.md
+      - Chains as priors: chains.md
       - From a warning to a paper: publishing.md
   - Examples:
       - Selection: selection.md

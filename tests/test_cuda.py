@@ -104,7 +104,8 @@ def on_the_gpu():
 def test_each_compressor(compressor):
     observed = released.observation(released.wide, (0.4, -0.3))
     options = {"observed": observed, "rounds": 1, "compressor": compressor(), "device": "cuda"}
-    posterior = td.train(released.wide, PRIOR, 400, **options).posterior()
+    simulations = 2000 if compressor is released_2.network else 400  # which starts from nothing
+    posterior = td.train(released.wide, PRIOR, simulations, **options).posterior()
     assert_moments(posterior, *exact(observed, released.WIDE, 1.0), shift=0.8, width=0.4)
 
 
