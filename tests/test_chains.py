@@ -2,6 +2,8 @@
 
 import json
 import logging
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -220,8 +222,6 @@ def nested_run(live=500, steps=7000):
 
 
 def test_polychord_multinest_and_anesthetic():
-    import anesthetic
-
     dead, live = nested_run()
     np.savetxt("pc_dead-birth.txt", dead)
     np.savetxt("pc_phys_live-birth.txt", live)
@@ -229,9 +229,16 @@ def test_polychord_multinest_and_anesthetic():
     Path("pc.ranges").write_text("a -1.7 2.3\n")
     np.savetxt("mn-dead-birth.txt", np.c_[dead, np.ones((len(dead), 2))])
     np.savetxt("mn-phys_live-birth.txt", np.c_[live, np.ones(len(live))])
-    for form in ("pc", "pc_dead-birth.txt", anesthetic.read_chains("pc")):
-        assert_right(td.Prior.from_samples(form))
-    assert td.Prior.from_samples("pc").low.tolist() == [-1.7, -np.inf]
+    prior = td.Prior.from_samples("pc_dead-birth.txt")
+    assert_right(prior)
+    assert prior.low.tolist() == [-1.7, -np.inf]
+    assert "anesthetic" not in sys.modules  # which would change pandas for the user's whole program
+    script = "import anesthetic, torchdelfi as td; print(td.Prior.from_samples(anesthetic.read_chains('pc'))"
+    means = subprocess.check_output([sys.executable, "-c", script + ".sample((20_000,), seed=0).mean(0).tolist())"])
+    np.testing.assert_allclose(json.loads(means), prior.sample((20_000,), seed=0).mean(0), atol=0.02)
+    Path("torn_dead-birth.txt").write_text("1 2 3 4\n5 6\n")
+    with pytest.raises(td.InputError, match="cannot read .*torn"):
+        td.Prior.from_samples("torn")
     assert_right(td.Prior.from_samples("mn-", ["a", "b"]))
     with pytest.raises(td.InputError, match="has no burn-in"):
         td.Prior.from_samples("pc", burn_in=0.3)

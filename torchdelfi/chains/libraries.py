@@ -1,5 +1,8 @@
 """The chains that GetDist and anesthetic read: those of CosmoMC, Cobaya, PolyChord, MultiNest and UltraNest."""
 
+import pickle
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.chains.chain import Bounds, Chain
+from torchdelfi.core.errors import InputError
 from torchdelfi.io.chains import quiet
 from torchdelfi.io.extras import imported
 from torchdelfi.io.unpacking import reading
@@ -48,18 +52,36 @@ def of_anesthetic(source: Any) -> Chain:
     )
 
 
-def read_nested(root: Path, prefix: str) -> Chain:
-    """The names of its files begin with the `prefix`."""
+def _dead_points(root: Path) -> Chain:
+    """Read in a new process: importing anesthetic rewires how pandas prints and plots, and under pandas 3 breaks it."""
+    script = f"import sys; sys.path[:0] = {sys.path!r}; import {__name__} as own; own._send_dead_points(sys.argv[1])"
+    child = subprocess.run([sys.executable, "-c", script, root], capture_output=True, check=False)
+    if child.returncode:
+        cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise InputError(cause or f"the process that read {root} ended with status {child.returncode}")
+    return pickle.loads(child.stdout)
+
+
+def _send_dead_points(root: str) -> None:
+    try:
+        with reading(Path(root)), quiet():
+            chain = of_anesthetic(imported("anesthetic", Path(root)).read_chains(root))
+    except InputError as error:
+        sys.exit(" ".join(str(error).split()))
+    sys.stdout.buffer.write(pickle.dumps(chain))
+
+
+def read_nested(root: Path) -> Chain:
     with reading(root), quiet():
         from getdist.paramnames import ParamNames
         from getdist.parampriors import ParamBounds
 
-        chain = of_anesthetic(imported("anesthetic", root).read_chains(prefix))
-        if not Path(f"{prefix}.paramnames").is_file():
+        chain = _dead_points(root)
+        if not Path(f"{root}.paramnames").is_file():
             return chain
-        has_ranges = Path(f"{prefix}.ranges").is_file()
+        has_ranges = Path(f"{root}.ranges").is_file()
         return _described(
-            chain, ParamNames(f"{prefix}.paramnames"), ParamBounds(f"{prefix}.ranges" if has_ranges else None)
+            chain, ParamNames(f"{root}.paramnames"), ParamBounds(f"{root}.ranges" if has_ranges else None)
         )
 
 

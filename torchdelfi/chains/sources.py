@@ -65,7 +65,7 @@ def _of_path(path: Path, names: Sequence[str] | None) -> Chain:
             is_nested = _has(root, _DEAD_POINTS + _EQUAL_WEIGHTS)
             return replace(chain, kind=libraries.NESTED, steps=None, is_markov=False) if is_nested else chain
         if _has(root, _DEAD_POINTS):
-            return libraries.read_nested(root, str(root))
+            return libraries.read_nested(root)
     if path.name == "log.param":
         return _of_folder(path.parent, names)
     source = Reference.parse(path)
@@ -84,7 +84,7 @@ def _of_folder(folder: Path, names: Sequence[str] | None) -> Chain:
             raise InputError(f"{folder} has MontePython's log.param, but no chains such as DATE_STEPS__1.txt")
         return text.read_montepython(folder, files)
     if (folder / "info" / "results.json").is_file():  # UltraNest's
-        return libraries.read_nested(folder, str(folder))
+        return libraries.read_nested(folder)
     roots = {
         _roots(path)[1] for path in paths if path.name.endswith(_NAMES + _DEAD_POINTS) and path.name not in _ENDINGS
     }
