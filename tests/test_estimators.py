@@ -15,7 +15,7 @@ from torchdelfi.estimators.gmm import BoundedFit
 from torchdelfi.problems.tasks import two_moons
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", [*ESTIMATORS, pytest.param(td.MDN(grow=False), id="whole")])
 def test_the_contract(name, tmp_path, device):
     prior = td.Prior(PRIOR)
     model = td.fit(*draws(1200), prior, estimator=name, device=device)
@@ -33,13 +33,31 @@ def test_the_contract(name, tmp_path, device):
     assert_density_matches_its_draws(loaded.likelihood, theta.detach())
 
 
+@pytest.mark.parametrize("noise", ["normal", "poisson"])
+def test_a_fit_without_a_network_says_so_and_the_whole_network_can_be_forced(noise):
+    rng = np.random.default_rng(0)
+    theta = rng.normal(size=(600, 2))
+    data = rng.normal(theta, 0.4) if noise == "normal" else rng.poisson(np.exp(0.7 * theta))
+    grown, whole = (td.fit(theta, data, PRIOR, estimator=td.MDN(3, grow=grow)) for grow in (True, False))
+    assert "no network was needed" in repr(grown) and "MDN" not in repr(grown)
+    assert "MDN" in repr(whole) and "(3 components)" in repr(whole)
+    for part in ("shift", "scale", "gate"):  # whose last layers start at zero
+        assert whole.likelihood.density.weights[part][-2].any()
+
+
+def test_grow_is_true_or_false():
+    with pytest.raises(td.InputError, match="grow must be True or False"):
+        td.MDN(grow="false")
+
+
 def forked(theta, rng):
     """Two narrow branches, whose distance and width follow theta, and whose mean is always zero."""
     return rng.normal(rng.choice([-1, 1], theta.shape) * (1 + theta), 0.1 + 0.15 * theta)
 
 
 @pytest.mark.parametrize(
-    "estimator", [td.MDN(), td.Flow("spline"), td.BayesianMDN(2), td.Ensemble([td.Flow(), td.MDN()])]
+    "estimator",
+    [td.MDN(), td.MDN(grow=False), td.Flow("spline"), td.BayesianMDN(2), td.Ensemble([td.Flow(), td.MDN()])],
 )
 def test_a_density_that_the_polynomial_start_cannot_describe(estimator):
     rng = np.random.default_rng(0)

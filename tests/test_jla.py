@@ -66,7 +66,7 @@ def test_the_posterior_and_the_evidence(jla, options):
     assert posterior.warnings == []
 
 
-@pytest.mark.parametrize("name", ["jla_mdn", "jla_gmm"])
+@pytest.mark.parametrize("name", ["jla_mdn", "jla_mdn_whole", "jla_gmm"])
 def test_the_shipped_checkpoints(name, jla):
     path = ROOT / "checkpoints" / f"{name}.safetensors"
     assert path.stat().st_size < 1e6

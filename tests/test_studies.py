@@ -30,7 +30,7 @@ def test_every_method_is_near_the_closed_form_within_its_budget(tmp_path, monkey
         assert result["simulations"] == 400, result
         # The prior itself is off by 1.9 sigma, and three times too wide. ABC accepts a fifth of these draws.
         shift, narrowest, widest = (0.9, 1.0, 2.0) if "abc" in result["method"] else (0.5, 0.75, 1.8)
-        widest = 1.2 if result["method"] in ("mdn", "mdn_rounds", "gmm") else widest
+        widest = 1.2 if result["method"] in ("mdn", "mdn_rounds", "mdn_whole", "gmm") else widest
         assert (abs(result["mean"] - mean) < shift * std).all(), result
         assert (narrowest * std < result["std"]).all() and (result["std"] < widest * std).all(), result
     assert len(calls) == 400 + 400 + 300 + 400  # the shared draws, our rounds, SNPE's later rounds and SMC-ABC

@@ -21,6 +21,9 @@ from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.tensors import CPU, finite_rows
 from torchdelfi.data.reading import observation
 from torchdelfi.diagnostics import measures
+from torchdelfi.estimators.gmm import GMM
+from torchdelfi.estimators.mdn import MDN
+from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.io.atomic import write_atomically, write_json
 from torchdelfi.io.cache import Cache
 from torchdelfi.problems.problem import Problem
@@ -33,7 +36,8 @@ from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.store import Store
 
-METHODS = ("mdn_rounds", "mdn", "gmm", "snpe", "npe", "nle", "smc_abc", "rejection_abc")
+_ON_PRIOR_DRAWS: dict[str, Estimator] = {"mdn": MDN(), "mdn_whole": MDN(grow=False), "gmm": GMM()}
+METHODS = ("mdn_rounds", *_ON_PRIOR_DRAWS, "snpe", "npe", "nle", "smc_abc", "rejection_abc")
 COLUMNS = ("method", "simulations", "shift", "width", "C2ST", "seconds")
 _SAMPLES = 10_000  # of each method, as in sbibm
 _FEW_DRAWS = 200  # enough to see which summaries are constant or redundant
@@ -171,8 +175,8 @@ class Comparison:
                 options = vars(self.execution) | {"store": self._store(f"{method}_{budget}"), "seed": self.seed}
                 model = self.problem.train(budget, compressor=compressor, **options)
                 sample, simulating = model.posterior().sample, model.record.seconds["simulation"]
-            elif method in ("mdn", "gmm"):
-                model = fit(theta, summary, parameters.inferred, estimator=method, compressor="none", seed=self.seed)
+            elif estimator := _ON_PRIOR_DRAWS.get(method):
+                model = fit(theta, summary, parameters.inferred, estimator=estimator, compressor="none", seed=self.seed)
                 sample = model.posterior(observed).sample
             else:
                 fisher = compressor.fisher and compressor.fisher.over(parameters)

@@ -140,6 +140,7 @@ class EstimatorConfig(_Section):
     kind: Annotated[str, _among("estimator", ESTIMATORS)]
     components: Annotated[int, _count(1, limits.COMPONENTS)] | None = None
     hidden: list[Annotated[int, _count(1, limits.WIDTH)]] | None = None
+    grow: bool | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -147,6 +148,8 @@ class EstimatorConfig(_Section):
             raise InputError("components go with mdn, gmm and bayesian_mdn only")
         if self.hidden is not None and self.kind != "mdn":
             raise InputError("hidden goes with mdn only")
+        if self.grow is not None and self.kind != "mdn":
+            raise InputError("grow goes with mdn only")
         return self
 
 

@@ -185,7 +185,7 @@ def joint(
 def compare(
     problem: Problem,
     methods: Annotated[
-        str | None, Option(help="By default mdn,mdn_rounds,gmm,npe,snpe,nle,rejection_abc,smc_abc.")
+        str | None, Option(help="By default mdn,mdn_rounds,mdn_whole,gmm,npe,snpe,nle,rejection_abc,smc_abc.")
     ] = None,
     simulations: Annotated[str, Option(help="A budget, or several with commas.", metavar="N")] = "1000",
     out: Out = None,

@@ -188,6 +188,7 @@ class Effort:
 
     checks: int = 200  # the most; seldom reached below 10,000 simulations
     progress: float = 4e-3  # nats for each row, less than which would not move a posterior
+    may_stay: bool = True  # at the start, if no step improves on it
 
 
 _FULL = Effort()
@@ -221,7 +222,7 @@ def descend(
     batch = min(max(size // 16, _BATCHES[0]), _BATCHES[1])
     steps = min(max(round(_PASSES * size / batch), _STEPS[0]), _STEPS[1])
     adam = _Adam(start, _STRIDE / steps)
-    best, curve = adam.flat.clone(), [check(adam.flat)]
+    best, curve = adam.flat.clone(), [check(adam.flat) if effort.may_stay else -math.inf]
     record, stalled, has_dropped = -math.inf, 0, False
     while len(curve) <= effort.checks:
         with torch.inference_mode() if gradient else nullcontext():  # which saves an eighth of a step

@@ -82,13 +82,14 @@ def fit_likelihood(
 
     An `earlier` likelihood, of the same summaries and some of these simulations, is a place to start from.
     """
-    whole, is_mdn, notes = _start(training, prior, fisher, random), isinstance(estimator, MDN), []
+    whole, notes = _start(training, prior, fisher, random), []
+    may_choose = isinstance(estimator, MDN) and estimator.grow  # another kind of likelihood, if that fits better
     if outliers := int(finite_rows(training.summary).sum()) - len(whole.successful):
         notes.append(f"{outliers} simulations lay far from all others, and count as failures.")
 
-    start, region = _focused(whole, prior, is_mdn, random) or (whole, None)
+    start, region = _focused(whole, prior, may_choose, random) or (whole, None)
     discrete = Discrete(training[whole.kept], whole.steps, prior, random)
-    if is_mdn and (fit := discrete.best(whole.trend.trend.inputs, whole.heldout, region, purpose)):
+    if may_choose and (fit := discrete.best(whole.trend.trend.inputs, whole.heldout, region, purpose)):
         warp = Warp(0 * start.warp.knee)
     else:
         successful, warp, examples = start.successful, start.warp, start.examples(prior, purpose)

@@ -22,7 +22,7 @@ from torchdelfi.estimators.exponential import fit_family, scatter_follows_slope
 from torchdelfi.estimators.misfit import noise_varies
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.network_gradient import residual_gradient
-from torchdelfi.estimators.protocol import Examples, Fit
+from torchdelfi.estimators.protocol import NO_NETWORK, Examples, Fit
 
 _SPLIT_INTO = 3  # components, if a single Gaussian is to get a network for the mixture
 _SPLIT_OFFSET = 0.3  # in widths of that Gaussian: enough for the copies to part
@@ -53,24 +53,34 @@ class MDN:
     Args:
         components: the most Gaussians in the mixture.
         hidden: the width of each hidden layer of each network.
+        grow: False trains all the networks and all the components at once, whether or not the simulations reward them.
 
     Examples:
         >>> MDN(components=4, hidden=[64, 64, 64])
-        MDN(components=4, hidden=(64, 64, 64))
+        MDN(components=4, hidden=(64, 64, 64), grow=True)
     """
 
     components: int = 16
     hidden: Sequence[int] = (24, 24)
+    grow: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.hidden, list | tuple) or not 0 < len(self.hidden) <= limits.LAYERS:
             raise InputError(f"hidden must list the widths of 1 to {limits.LAYERS} layers, got {self.hidden!r}")
+        if not isinstance(self.grow, bool):
+            raise InputError(f"grow must be True or False, got {self.grow!r}")
         widths = tuple(limits.count(width, "a layer's width", 1, limits.WIDTH) for width in self.hidden)
         object.__setattr__(self, "hidden", widths)
         object.__setattr__(self, "components", limits.count(self.components, "components", 1, limits.COMPONENTS))
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        ladder, varies = _Ladder(self, examples, random), noise_varies(examples[leaders(examples.groups)], random)
+        ladder = _Ladder(self, examples, random)
+        if not self.grow:
+            with progress("Fitting", 1) as advance:
+                ladder.train_all()
+                advance(1)
+            return ladder.result()
+        varies = noise_varies(examples[leaders(examples.groups)], random)
         if varies and isinstance(examples.earlier, MixtureNetwork):
             ladder.climb(carried_over(examples.earlier, ladder.frame, examples.theta))
         with progress("Fitting", len(_RUNGS)) as advance:
@@ -84,12 +94,7 @@ class MDN:
                 return Fit(
                     family, "MDN: a Gaussian with the mean and covariance of an exponential family", frozen.SHARED_DATA
                 )
-        trend, kept = examples.start.trend, [words for rung, words in _RUNGS.items() if rung in ladder.kept]
-        description = f"MDN: a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
-        if not kept:
-            return Fit(trend, description)
-        description += f", then {', '.join(kept)}" + f" ({ladder.components} components)" * (ladder.components > 1)
-        return Fit(MixtureNetwork(ladder.frame, ladder.weights), description, frozen.SHARED_DATA)
+        return ladder.result()
 
 
 def _deserves_a_trial(rung: str, kept: set[str], varies: bool, purpose: Purpose) -> bool:
@@ -115,7 +120,7 @@ class _Ladder:
 
     def __init__(self, sizes: MDN, examples: Examples, random: Random) -> None:
         self._sizes, self._random = sizes, random
-        self._effort = _effort(examples)
+        self._effort = replace(_effort(examples), may_stay=sizes.grow)
         self.frame, self._folds = Frame.of(examples), Folds.of(examples.groups)
         self._inputs, self._residuals = self.frame(examples.summary, examples.theta)
         self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
@@ -140,19 +145,35 @@ class _Ladder:
     def _gradient(self, weights: Weights, rows: Tensor) -> Weights:
         return residual_gradient(weights, self._inputs[rows], self._residuals[rows])
 
+    def result(self) -> Fit:
+        trend, kept = self.frame.trend, [words for rung, words in _RUNGS.items() if rung in self.kept]
+        description = "MDN" if self.kept - {"mixture"} else NO_NETWORK
+        description += f": a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
+        if not kept:
+            return Fit(trend, description)
+        description += f", then {', '.join(kept)}" + f" ({self.components} components)" * (self.components > 1)
+        return Fit(MixtureNetwork(self.frame, self.weights), description, frozen.SHARED_DATA)
+
+    def _trained(self, start: Weights) -> Weights:
+        sparsity = {part: _SPARSITY[part] for part in start if part != "mixture"}
+        return networks.descend(start, self._score, sparsity, self._folds, self._random, self._effort, self._gradient)
+
+    def train_all(self) -> None:
+        """Train every part at once, and keep the result without a test."""
+        for rung in ("scale", "gate"):
+            self.weights = self.extended(rung, self._sizes.components) or self.weights
+        self.weights = self._trained(self.weights)
+
     def climb(self, start: Weights | None) -> None:
         """Train from a start, and keep the result if it predicts the held-out rows better."""
         if start is None:
             return
-        sparsity = {part: _SPARSITY[part] for part in start if part != "mixture"}
-        weights = networks.descend(
-            start, self._score, sparsity, self._folds, self._random, self._effort, self._gradient
-        )
+        weights = self._trained(start)
         heldout = self._folds.scores(self._score, weights)
         if networks.gains(heldout, self._heldout, self._folds.groups):
             self.weights, self._heldout = weights, heldout
 
-    def extended(self, rung: str) -> Weights | None:
+    def extended(self, rung: str, split_into: int = _SPLIT_INTO) -> Weights | None:
         """The weights with one more part. The mean may move again whenever anything else is added."""
         weights = dict(self.weights)
         if rung in ("mixture", "gate") and self._sizes.components == 1:
@@ -162,7 +183,7 @@ class _Ladder:
                 return None
             weights["mixture"] = mixture
         elif rung == "gate" and self.components == 1:
-            copies = min(_SPLIT_INTO, self._sizes.components)
+            copies = min(split_into, self._sizes.components)
             logits, offsets, log_scales, lower = (layer.repeat_interleave(copies, 1) for layer in weights["mixture"])
             offsets = offsets + _SPLIT_OFFSET * self._random.normal(*offsets.shape).float() / log_scales.exp()
             weights["mixture"] = (logits, offsets, log_scales, lower)

@@ -11,6 +11,8 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.estimators.trend import TrendFit
 from torchdelfi.priors.prior import Prior
 
+NO_NETWORK = "no network was needed"  # begins the description of a fit for which the MDN was asked, and not used
+
 
 class Density(Protocol):
     """A fitted q(summary | theta). Both arguments have one row for each point, in float64."""

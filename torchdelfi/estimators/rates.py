@@ -20,6 +20,7 @@ from torchdelfi.estimators import polynomial
 from torchdelfi.estimators.count_regression import MANY_TRIALS, CountFit, chances, fit_count, log_mass
 from torchdelfi.estimators.likelihood import Training
 from torchdelfi.estimators.misfit import moments_vary
+from torchdelfi.estimators.protocol import NO_NETWORK
 from torchdelfi.estimators.trend import MEMBERS, Inputs
 from torchdelfi.priors.prior import Prior
 
@@ -44,7 +45,7 @@ class Rates:
 
     @property
     def words(self) -> str:
-        return f"MDN: Poisson or binomial counts, with rates from a polynomial of {len(self.exponents)} terms"
+        return f"{NO_NETWORK}: Poisson or binomial counts, with rates from a polynomial of {len(self.exponents)} terms"
 
     def _log_rates(self, theta: Tensor, coefficients: Tensor) -> Tensor:
         nearest = theta if self.region is None else self.region.nearest(theta)
