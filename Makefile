@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The package index of torch's CPU build, which spares a Linux machine without a GPU some 5 GB. See the README.
 TORCH_INDEX ?=
 
-.PHONY: run test test-slurm test-cosmology lint docs install checkpoints
+.PHONY: run test test-slurm test-cosmology lint docs install checkpoints scorecard
 
 run: .venv/runs
 	$(BIN)/torchdelfi train jla --out runs/jla
@@ -18,6 +18,13 @@ test-slurm: install
 test-cosmology:
 	TORCH_INDEX="$(TORCH_INDEX)" tests/cosmology/run
 
+scorecard: install runs/sbibm
+	$(BIN)/python scripts/scorecard.py --data runs/sbibm $(OPTIONS)
+
+runs/sbibm: | install
+	$(BIN)/pip download --quiet --no-deps --dest runs sbibm==1.1.0
+	$(BIN)/python -m zipfile --extract runs/sbibm-1.1.0-*.whl $@
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -29,8 +36,10 @@ docs: install
 checkpoints: .venv/runs
 	$(BIN)/torchdelfi train jla --out runs/jla_mdn --overwrite
 	$(BIN)/torchdelfi train jla_gmm --out runs/jla_gmm --overwrite
+	$(BIN)/torchdelfi train jla_mdn_whole --out runs/jla_mdn_whole --overwrite
 	cp runs/jla_mdn/model.safetensors checkpoints/jla_mdn.safetensors
 	cp runs/jla_gmm/model.safetensors checkpoints/jla_gmm.safetensors
+	cp runs/jla_mdn_whole/model.safetensors checkpoints/jla_mdn_whole.safetensors
 
 install: .venv/installed
 

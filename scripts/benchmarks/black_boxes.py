@@ -26,15 +26,15 @@ class BlackBox:
     simulator: Callable[[Array, Generator], Any]
     likelihood_of: Callable[[Any], LogLikelihood]  # from one data set
     shape: str  # for sbi's embedding: "map", "catalogue" or "vector"
+    truths: tuple[float, float] = (0.25, 0.75)  # the part of each parameter's range in which observations are simulated
 
     @property
     def prior(self) -> Prior:
         return Prior({name: stats.uniform(low, high - low) for name, (low, high) in self.bounds.items()})
 
     def observation(self, seed: int) -> Any:
-        """Simulated in the central half of each parameter's range."""
         rng, (low, high) = np.random.default_rng([seed, 1]), np.array(list(self.bounds.values())).T
-        return self.simulator(low + (high - low) * rng.uniform(0.25, 0.75, len(low)), rng)
+        return self.simulator(low + (high - low) * rng.uniform(*self.truths, len(low)), rng)
 
     def exact(self, data: Any, size: int = 10_000) -> torch.Tensor:
         log_likelihood, random = self.likelihood_of(data), Random(0, CPU)

@@ -20,14 +20,14 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.diagnostics import measures
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.builtin import problem
-from torchdelfi.run.api import train
+from torchdelfi.problems.problem import Problem
 
 _SIMULATIONS, _SAMPLES, _CLASSIFIED, _OBSERVATIONS = 1000, 10_000, 5000, 10
 _VARIANTS = {"bernoulli_glm_raw": ("bernoulli_glm", "_raw"), "slcp_distractors": ("slcp", "_distractors")}
 _MLP_UP_TO = 2  # parameters; with more, the benchmark's MLP takes minutes for each observation
 
 
-def _published(data: Path | None, task: str, number: int) -> tuple[Array, Array]:
+def published(data: Path | None, task: str, number: int) -> tuple[Array, Array]:
     name, suffix = _VARIANTS.get(task, (task, ""))
     folder = next(data.glob(f"**/{name}/files/num_observation_{number}"), None) if data else None
     if folder is None:
@@ -46,7 +46,7 @@ def _forest_c2st(samples: Array, reference: Array) -> float:
 
 
 def _sbibm_run(data: Path | None, task: str, index: int) -> Row:
-    observed, reference = _published(data, task, index + 1)
+    observed, reference = published(data, task, index + 1)
     run = partial(replace(SBIBM[task], observed=observed).train, _SIMULATIONS, seed=index)
     with warnings.catch_warnings(action="ignore"):
         samples, seconds = timed(lambda: run().posterior().sample((_CLASSIFIED,)))
@@ -114,23 +114,30 @@ def _with_systematics(theta: Array, rng: np.random.Generator) -> Array:
     return rng.normal(_signal(theta[:, :5]) + theta[:, 5:] @ _TEMPLATES, _NOISE)
 
 
-def _thirty(are_nuisances: bool, seed: int) -> Row:
-    """A wiggly spectrum of five parameters, and 25 smooth systematics, which the exact likelihood integrates out."""
+_WHITEN = np.linalg.inv(np.linalg.cholesky(_TEMPLATES.T @ _TEMPLATES + _NOISE**2 * np.eye(120)))
+
+# A wiggly spectrum of five parameters, and 25 smooth systematics, which the exact likelihood integrates out.
+SYSTEMATICS = BlackBox(
+    _INTEREST,
+    lambda theta, rng: _with_systematics(np.append(theta, rng.normal(size=25))[None], rng)[0],
+    lambda data: lambda theta: -0.5 * np.square((data - _signal(theta)) @ _WHITEN.T).sum(1),
+    "vector",
+)
+
+
+def with_systematics(are_nuisances: bool) -> Problem:
     names = [f"systematic_{i}" for i in range(25)]
-    whiten = np.linalg.inv(np.linalg.cholesky(_TEMPLATES.T @ _TEMPLATES + _NOISE**2 * np.eye(120)))
-    box = BlackBox(
-        _INTEREST,
-        lambda theta, rng: _with_systematics(np.append(theta, rng.normal(size=25))[None], rng)[0],
-        lambda data: lambda theta: -0.5 * np.square((data - _signal(theta)) @ whiten.T).sum(1),
-        "vector",
-    )
     prior = {name: stats.uniform(low, high - low) for name, (low, high) in _INTEREST.items()}
     parameters = Parameters(prior | dict.fromkeys(names, stats.norm()), nuisances=names * are_nuisances)
-    observed = box.observation(seed)
+    return Problem(_with_systematics, parameters, batched=True)
+
+
+def _thirty(are_nuisances: bool, seed: int) -> Row:
+    observed = SYSTEMATICS.observation(seed)
     with warnings.catch_warnings(action="ignore"):
-        run = partial(train, _with_systematics, parameters, 5000, observed=observed, batched=True, seed=seed)
+        run = partial(with_systematics(are_nuisances).train, 5000, observed=observed, seed=seed)
         samples, seconds = timed(lambda: run().posterior().sample((_SAMPLES,)))
-    return {"lost": measures.nats_lost(samples[:, :5], box.exact(observed)), "seconds": seconds}
+    return {"lost": measures.nats_lost(samples[:, :5], SYSTEMATICS.exact(observed)), "seconds": seconds}
 
 
 def thirty(bench: Bench) -> list[Row]:

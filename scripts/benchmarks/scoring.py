@@ -1,0 +1,74 @@
+"""What the scorecard measures of one run, and how it compares two sets of runs."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from benchmarks.bench import Row
+from torchdelfi.diagnostics.measures import nats_lost
+from torchdelfi.posterior.posterior import Posterior
+
+Runs = Mapping[str, Sequence[Row]]  # by case, in the order of the seeds
+
+_PRIOR_SHARE = 1e-3  # mixed into a posterior, so that a point that it rules out costs many nats and not all
+_FALSE_ALARMS = 0.05  # the share of unchanged figures that get a star
+_DIGITS = {"lost": ".2f", "gain": ".2f", "in 68%": ".0%", "in 95%": ".0%", "warned": ".0%"}
+
+
+def measures(posterior: Posterior, exact: Tensor) -> Row:
+    """Exact samples stand in for the truth: they have its distribution given the data, and there are many of them."""
+    samples = posterior.sample((len(exact),), seed=0)
+    log_ratio = (posterior.log_prob(exact) - posterior.prior.log_prob(exact)).nan_to_num(nan=-math.inf)
+    gain = torch.logaddexp(log_ratio + math.log1p(-_PRIOR_SHARE), log_ratio.new_tensor(_PRIOR_SHARE).log())
+    row = {"lost": nats_lost(samples, exact), "gain": float(gain.mean())}
+    for level in (0.68, 0.95):
+        low, high = samples.quantile(samples.new_tensor([0.5 - level / 2, 0.5 + level / 2]), 0)
+        row[f"in {level:.0%}"] = float(((low < exact) & (exact < high)).double().mean())
+    return row | {"warned": float(bool(posterior.warnings))}
+
+
+def paired_change(differences: Sequence[np.ndarray]) -> tuple[float, float, bool]:
+    """The mean over cases of their mean differences, its standard error, and whether a paired t-test rejects zero.
+
+    Only the seeds count as random, so the error does not say how other problems would fare. The degrees of freedom
+    are those of Satterthwaite (1946).
+    """
+    mean = float(np.mean([each.mean() for each in differences]))
+    freedoms = np.array([len(each) - 1 for each in differences])
+    if not freedoms.all():
+        return mean, math.nan, False
+    variances = np.array([each.var(ddof=1) / len(each) for each in differences]) / len(differences) ** 2
+    if not variances.any():
+        return mean, 0.0, mean != 0
+    error, freedom = math.sqrt(variances.sum()), variances.sum() ** 2 / (variances**2 / freedoms).sum()
+    return mean, error, bool(abs(mean) > error * stats.t.isf(_FALSE_ALARMS / 2, freedom))
+
+
+def summary(runs: Runs, baseline: Runs) -> dict[str, str]:
+    """One line of the table, for one case or several. Runs that raised, here or in the baseline, have no pair."""
+    sound = [row for rows in runs.values() for row in rows if "error" not in row]
+    if not sound:
+        return {}
+    pairs = [
+        [pair for pair in zip(rows, baseline.get(case, ()), strict=False) if "error" not in pair[0] | pair[1]]
+        for case, rows in runs.items()
+    ]
+    pairs = [each for each in pairs if each]
+
+    line = {"median lost": f"{np.median([row['lost'] for row in sound]):.2f}"}
+    for key, digits in _DIGITS.items():
+        line[key] = f"{np.mean([row[key] for row in sound]):{digits}}"
+        if pairs:
+            change, error, is_clear = paired_change([np.array([a[key] - b[key] for a, b in each]) for each in pairs])
+            line[key] += f" ({change:+{digits}} ± {error:{digits}}{' *' * is_clear})"
+    line["seconds"] = f"{np.mean([row['seconds'] for row in sound]):.1f}"
+    if pairs:
+        change, error, is_clear = paired_change(
+            [np.log([a["seconds"] / b["seconds"] for a, b in each]) for each in pairs]
+        )
+        line["seconds"] += f" (× {math.exp(change):.2f} ± {error * math.exp(change):.2f}{' *' * is_clear})"
+    return line
