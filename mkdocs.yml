@@ -33,6 +33,7 @@ nav:
       - Your own simulator: own-simulator.md
       - How many simulations: budget.md
       - Data and compression: data.md
+      - Your own estimator: own-estimator.md
       - Pre-run simulations: pre-run.md
       - Files: files.md
       - Clusters: clusters.md
@@ -55,4 +56,5 @@ nav:
       - Credits: credits.md
   - Develop:
       - Architecture: architecture.md
+      - Scorecard: scorecard.md
       - Contributing: contributing.md

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from cases import OBSERVED, PRIOR, assert_moments, draws, exact
+from own_estimator import Heteroscedastic
 from scipy import stats
 from sklearn.mixture import GaussianMixture
 
@@ -15,12 +16,12 @@ from torchdelfi.estimators.gmm import BoundedFit
 from torchdelfi.problems.tasks import two_moons
 
 
-@pytest.mark.parametrize("name", [*ESTIMATORS, pytest.param(td.MDN(grow=False), id="whole")])
+@pytest.mark.parametrize("name", [*ESTIMATORS, pytest.param(td.MDN(grow=False), id="whole"), Heteroscedastic])
 def test_the_contract(name, tmp_path, device):
     prior = td.Prior(PRIOR)
     model = td.fit(*draws(1200), prior, estimator=name, device=device)
     model.save(tmp_path / "model")
-    loaded = td.load(tmp_path / "model", device)
+    loaded = td.load(tmp_path / "model", device, estimator=name if callable(name) else None)
     posterior = loaded.posterior(OBSERVED)
     assert_moments(posterior, *exact(), shift=0.3, width=0.15)
     assert posterior.log_evidence.value == pytest.approx(exact()[2], abs=0.25)

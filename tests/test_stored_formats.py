@@ -15,6 +15,7 @@ import pytest
 import released
 import released_2
 from cases import ROOT, assert_moments, exact, flagged
+from own_estimator import Heteroscedastic
 from safetensors import safe_open
 from stored import FIXTURES, MODELS, VALUES, assert_values, opened
 
@@ -49,7 +50,8 @@ def test_the_frozen_numbers_are_those_of_the_release():
 @pytest.mark.parametrize("path", sorted((FIXTURES / "added").glob("*.safetensors")), ids=lambda path: path.stem)
 def test_a_checkpoint_with_types_that_were_added_to_the_format(path):
     values = json.loads(path.with_suffix(".json").read_text())
-    assert_values(td.load(path), values, values["other"])
+    code = {"estimator": Heteroscedastic} if path.stem == "user_estimator" else {}
+    assert_values(td.load(path, **code), values, values["other"])
 
 
 def retuned(source):

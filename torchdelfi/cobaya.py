@@ -20,13 +20,13 @@ from cobaya.likelihood import Likelihood as CobayaLikelihood
 from cobaya.log import LoggedError
 
 from torchdelfi.core.errors import DelfiError
-from torchdelfi.external import LOCAL, ExternalLikelihood
+from torchdelfi.external import CODE, LOCAL, ExternalLikelihood
 from torchdelfi.io import checkpoint
 from torchdelfi.io.reference import Reference
 from torchdelfi.model import checkpoint_path
 from torchdelfi.priors.roles import Roles, conflicts
 
-_OPTIONS = ("checkpoint", "observed", "rename", "compressor", "training_prior")
+_OPTIONS = ("checkpoint", "observed", "rename", *CODE)
 _TRIES = 10  # points at which CLASS is asked
 _REPLACED = (
     "The checkpoint or the observation has changed since this chain was begun, so it cannot go on. Put the old one "
@@ -41,7 +41,7 @@ class Likelihood(CobayaLikelihood):
         checkpoint: a model's file, or a run folder.
         observed: a file or a list of raw data, in place of the checkpoint's own observation.
         rename: Cobaya's name for any of our parameters, as in `{omega_m: omegam}`. Others are matched by name.
-        compressor, training_prior: `FILE.py:NAME`, if the checkpoint needs code of yours again.
+        compressor, training_prior, estimator: `FILE.py:NAME`, if the checkpoint needs code of yours again.
     """
 
     checkpoint: str | None = None
@@ -49,6 +49,7 @@ class Likelihood(CobayaLikelihood):
     rename: dict[str, str] | None = None
     compressor: str | None = None
     training_prior: str | None = None
+    estimator: str | None = None
     speed = 2000  # evaluations a second, by which Cobaya orders its steps
 
     # It asks for its parameters as requirements. Were they its inputs, a theory code such as CLASS, which gets only

@@ -18,10 +18,10 @@ from difflib import get_close_matches
 from typing import Any
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.external import LOCAL, ExternalLikelihood
+from torchdelfi.external import CODE, LOCAL, ExternalLikelihood
 from torchdelfi.priors.roles import Roles, conflicts
 
-_OPTIONS = ("checkpoint", "observed", "rename", "section", "like_name", "compressor", "training_prior")
+_OPTIONS = ("checkpoint", "observed", "rename", "section", "like_name", *CODE)
 _MODULE, _LIKELIHOODS = (
     "module_options",
     "likelihoods",
@@ -48,8 +48,8 @@ def setup(options: Any) -> Module:
     """Open the checkpoint.
 
     Args:
-        options: CosmoSIS's block, from which it takes `checkpoint`, `observed`, `compressor` and `training_prior` as
-            `torchdelfi.cobaya.Likelihood` does; `section`, where parameters are sought, by default
+        options: CosmoSIS's block, from which it takes `checkpoint`, `observed`, `compressor`, `training_prior` and
+            `estimator` as `torchdelfi.cobaya.Likelihood` does; `section`, where parameters are sought, by default
             cosmological_parameters; `rename`, as pairs OURS=NAME or OURS=SECTION/NAME; and `like_name`, by default
             torchdelfi.
     """

@@ -14,6 +14,7 @@ from torchdelfi.io.observed import ObservationFile
 from torchdelfi.model import load
 from torchdelfi.priors.roles import Roles
 
+CODE = ("compressor", "training_prior", "estimator")  # the options that are FILE.py:NAME
 LOCAL = "This model was trained in rounds, so it is accurate only near its own posterior."
 # In CAMB, CosmoSIS and CLASS. No sampler asks for a parameter that was fixed, so a missing `rename` would not show.
 _SYNONYMS = {"w0": ("w", "w0_fld"), "wa": ("wa_fld",)}
@@ -34,7 +35,7 @@ class ExternalLikelihood:
         """`options` are those of `torchdelfi.cobaya.Likelihood`. `default` gives the name of what is not renamed."""
         if not options.get("checkpoint"):
             raise InputError("give `checkpoint`, a model's file or a run folder")
-        references = {"compressor": options.get("compressor"), "prior": options.get("training_prior")}
+        references = {key.removeprefix("training_"): options.get(key) for key in CODE}
         model = load(options["checkpoint"], **{key: imported(text) for key, text in references.items() if text})
         renamed, ours = options.get("rename") or {}, [*model.prior.names, *model.fixed, *model.nuisances]
         for name in renamed:

@@ -34,6 +34,7 @@ from torchdelfi.estimators import choose  # noqa: F401  (registers the estimator
 from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.user import UserEstimator, with_code
 from torchdelfi.io import checkpoint
 from torchdelfi.posterior.many import Posteriors
 from torchdelfi.posterior.posterior import Posterior
@@ -301,7 +302,14 @@ def checkpoint_path(path: Path) -> Path:
     return path / MODEL if path.is_dir() else path
 
 
-def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: Any = None, prior: Any = None) -> Model:
+def load(
+    path: str | os.PathLike[str],
+    device: Device = "cpu",
+    *,
+    compressor: Any = None,
+    prior: Any = None,
+    estimator: Any = None,
+) -> Model:
     """Read a checkpoint. It holds no code.
 
     Args:
@@ -309,6 +317,7 @@ def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: An
         device: as in `train`.
         compressor: your function or network again, if the model compresses with one and is to take new observations.
         prior: the prior again, if it has a distribution class of yours.
+        estimator: your own estimator's class again, if the model has one.
 
     Examples:
         >>> import tempfile, torchdelfi as td
@@ -325,6 +334,10 @@ def load(path: str | os.PathLike[str], device: Device = "cpu", *, compressor: An
     model = replace(model, compressor=to_device(model.compressor, resolved))
     if compressor is not None:
         model = replace(model, compressor=supplied(model.compressor, compressor))
+    if estimator is not None:
+        own = UserEstimator.of(estimator)
+        likelihood = replace(model.likelihood, density=with_code(model.likelihood.density, own))
+        model = replace(model, estimator=own, likelihood=likelihood)
     if prior is not None:
         restored = model.prior.supplied(as_parameters(prior).inferred)
         density = model.likelihood.density

@@ -140,7 +140,7 @@ def _fit(config: Config, parameters: Parameters) -> Model:
 
 def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, options: dict[str, Any]) -> None:
     path = checkpoint_path(path)
-    code = {key: imported(options[key]) for key in ("compressor", "prior") if options[key]}
+    code = {key: imported(options[key]) for key in ("compressor", "prior", "estimator") if options[key]}
     model = load(path, options["device"], **code)
     derived = resolve.derived(options["derived"], model.prior.names)
     data: Any = None if observed is None else ObservationFile(observed)

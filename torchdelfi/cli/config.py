@@ -137,13 +137,15 @@ class Marginal(_Section):
 
 
 class EstimatorConfig(_Section):
-    kind: Annotated[str, _among("estimator", ESTIMATORS)]
+    kind: str
     components: Annotated[int, _count(1, limits.COMPONENTS)] | None = None
     hidden: list[Annotated[int, _count(1, limits.WIDTH)]] | None = None
     grow: bool | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.kind not in ESTIMATORS and ".py:" not in self.kind:
+            raise unknown("estimator", self.kind, (*ESTIMATORS, "FILE.py:CLASS"))
         if self.components is not None and self.kind not in ("mdn", "gmm", "bayesian_mdn"):
             raise InputError("components go with mdn, gmm and bayesian_mdn only")
         if self.hidden is not None and self.kind != "mdn":
@@ -271,6 +273,10 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
                 name: str((folder / entry).absolute()) if ".py:" in str(entry) else entry
                 for name, entry in value.items()
             }
+        if key == "estimator" and isinstance(value, dict) and "kind" in value:
+            return value | {"kind": anchor(key, value["kind"])}
+        if key == "estimator" and isinstance(value, str) and ".py:" in value:
+            return str((folder / value).absolute())
         if key == "cheap" and isinstance(value, dict):
             return _anchored(value, folder)
         if key == "program" and isinstance(value, list | dict):

@@ -77,6 +77,8 @@ def identity_of(config: Config) -> dict[str, Any]:
         # The folder of a supernova release, or of a run whose compressor is reused, counts by its path.
         if key == "program":
             settings[key] = resolve.simulator(config).digest()
+        elif key == "estimator":
+            settings[key] = value | {"kind": by_content(value["kind"], file_digest)}
         elif key == "cheap":
             files = value["data"] if isinstance(value["data"], dict) else {"data": value["data"]}
             settings[key] = [by_content(item, data_digest) for item in (value["theta"], *files.values())]

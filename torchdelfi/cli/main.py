@@ -23,7 +23,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 Problem = Annotated[str, Argument(help="A YAML config, or a built-in name such as jla.", metavar="PROBLEM")]
 Out = Annotated[Path | None, Option(help="The folder to write; by default one under runs/.", metavar="DIR")]
-Estimator = Annotated[str | None, Option(help=f"One of {', '.join(ESTIMATORS)}.")]
+Estimator = Annotated[str | None, Option(help=f"One of {', '.join(ESTIMATORS)}; or FILE.py:CLASS.")]
 Compressor = Annotated[
     str | None,
     Option(help=f"One of {', '.join(COMPRESSORS + KINDS)}; FILE.py:FUNCTION; or a run whose compressor to reuse."),
@@ -36,6 +36,7 @@ Data = Annotated[str | None, Option(help="The folder of a supernova release.", m
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different finished run. Its simulations are kept.")]
 OnLost = Annotated[str | None, Option(help="ignore leaves lost calls out; fail counts them as failed.")]
 CustomCompressor = Annotated[str | None, Option(help="Your compressor again.", metavar="FILE.py:FUNCTION")]
+CustomEstimator = Annotated[str | None, Option(help="Your estimator again.", metavar="FILE.py:CLASS")]
 Derived = Annotated[list[str] | None, Option(help="A derived parameter; may be repeated.", metavar="NAME=FORMULA")]
 CustomPrior = Annotated[str | None, Option(help="The prior again, if it has a class of yours.", metavar="FILE.py:NAME")]
 
@@ -148,6 +149,7 @@ def posterior(
     out: Out = None,
     compressor: CustomCompressor = None,
     prior: CustomPrior = None,
+    estimator: CustomEstimator = None,
     independent: Annotated[bool, Option("--independent", help="The rows of the observed file are trials.")] = False,
     derived: Derived = None,
     seed: Seed = None,
@@ -160,7 +162,8 @@ def posterior(
         "seed": seed,
         "device": device or "auto",
     }
-    options |= {"compressor": compressor, "prior": prior, "independent": independent, "derived": _definitions(derived)}
+    options |= {"compressor": compressor, "prior": prior, "estimator": estimator}
+    options |= {"independent": independent, "derived": _definitions(derived)}
     _commands().posterior(checkpoint, observed, out or Path("runs/posterior"), overwrite, options)
 
 
@@ -212,9 +215,11 @@ def check(
     device: Device = None,
     compressor: CustomCompressor = None,
     prior: CustomPrior = None,
+    estimator: CustomEstimator = None,
 ) -> None:
     """Test a run's calibration and convergence, and add the findings to its report."""
-    _commands().check(run_dir, device or "auto", {"prior": prior, "compressor": compressor}, theta, data or [])
+    code = {"prior": prior, "compressor": compressor, "estimator": estimator}
+    _commands().check(run_dir, device or "auto", code, theta, data or [])
 
 
 @app.command()

@@ -134,7 +134,8 @@ def problem(config: Config, runs: bool = True) -> Problem:
 
 def learning_options(config: Config) -> dict[str, Any]:
     """The arguments that `train` and `fit` share."""
-    estimator: Any = as_estimator(config.estimator.kind)
+    kind = config.estimator.kind
+    estimator: Any = as_estimator(imported(kind) if ".py:" in kind else kind)
     estimator = replace(estimator, **config.estimator.model_dump(exclude={"kind"}, exclude_none=True))
     return {"estimator": estimator, "seed": config.seed, "device": config.device}
 

@@ -9,16 +9,22 @@ from torchdelfi.estimators.flow import Flow
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.user import Design, UserEstimator
 
+_OURS = MDN, GMM, Flow, BayesianMDN, Ensemble
 _DEFAULTS: tuple[Estimator, ...] = MDN(), GMM(), Flow("maf"), Flow("spline"), BayesianMDN(), Ensemble()
 ESTIMATORS = dict(zip(names.ESTIMATORS, _DEFAULTS, strict=True))
 
 
-def as_estimator(estimator: str | Estimator) -> Estimator:
+def as_estimator(estimator: str | Estimator | Design) -> Estimator:
     if isinstance(estimator, str):
         if estimator not in ESTIMATORS:
             raise unknown("estimator", estimator, ESTIMATORS)
         return ESTIMATORS[estimator]
-    if not isinstance(estimator, MDN | GMM | Flow | BayesianMDN | Ensemble):
-        raise InputError(f"estimator must be a name or an object such as td.GMM(12), got {estimator!r}")
-    return estimator
+    if isinstance(estimator, (*_OURS, UserEstimator)):
+        return estimator
+    if not callable(estimator) or estimator in _OURS:
+        raise InputError(
+            f"estimator must be a name or an object such as td.GMM(12), or a class of your own; got {estimator!r}"
+        )
+    return UserEstimator.of(estimator)

@@ -1,6 +1,5 @@
 """Normalising flows from nflows, fitted to the residuals of the Gaussian trend."""
 
-import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,20 +10,14 @@ from torch import Tensor
 
 from torchdelfi.core import frozen
 from torchdelfi.core.errors import unknown
-from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks, log_mean_exp, standard_normal_log_prob
+from torchdelfi.estimators.early_stopping import MEMBERS, fit_members
 from torchdelfi.estimators.network import Frame
 from torchdelfi.estimators.protocol import Examples, Fit
 
 _KINDS = ("maf", "spline")
-_MEMBERS = 3  # the fewest whose scatter says anything
-_PARTS = 6  # each flow stops early on one of them
-_BATCH = 256  # a step costs hardly less with fewer
-_CHECK_EVERY = 25  # steps
-_PATIENCE = 8  # checks, within which the rate drops twice
-_MOST_STEPS = 4000  # seldom reached
 
 
 def _transform(
@@ -118,41 +111,9 @@ class Flow:
             raise unknown("kind of flow", self.kind, _KINDS)
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        trend = examples.start.trend
-        frame = Frame(trend, trend.whiten[0], trend.origin.new_zeros(len(trend.exponents), 0))
-        x, r = frame(examples.summary, examples.theta)
-        parts = examples.held_out(_PARTS, random)
-        states, sizes = [], (FlowDensity.layers, FlowDensity.hidden, r.shape[1], x.shape[1])
-        with progress("Fitting", _MEMBERS) as advance:
-            for member in range(_MEMBERS):
-                transform = _transform(self.kind, *sizes, random.seed(), x.device)
-                heldout, training = parts[member].nonzero()[:, 0], (~parts[member]).nonzero()[:, 0]
-                states.append(_train(transform, x, r, heldout, training, random))
-                advance(1)
-        return Fit(
-            FlowDensity(frame, self.kind, tuple(states)), f"Flow: {_MEMBERS} of kind {self.kind}", frozen.SHARED_DATA
-        )
+        def new(parameters: int, summaries: int) -> Any:
+            sizes = FlowDensity.layers, FlowDensity.hidden, summaries, parameters
+            return _transform(self.kind, *sizes, random.seed(), random.device)
 
-
-@torch.enable_grad()
-def _train(
-    transform: Any, x: Tensor, r: Tensor, heldout: Tensor, training: Tensor, random: Random
-) -> dict[str, Tensor]:
-    optimiser = torch.optim.AdamW(transform.parameters(), lr=3e-3, fused=True)
-    schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(optimiser, "max", 0.4, 3, 1e-3, "abs")
-    curve: list[float] = []
-    for step in range(_MOST_STEPS):
-        if step % _CHECK_EVERY == 0:
-            with torch.no_grad():
-                curve.append(float(_log_prob(transform, x[heldout[:4000]], r[heldout[:4000]]).nan_to_num(-1e30).mean()))
-            schedule.step(curve[-1])
-            if curve[-1] >= max(curve):
-                best = copy.deepcopy(dict(transform.state_dict()))
-            elif max(curve[-_PATIENCE:]) < max(curve):
-                break
-        rows = training[random.integers(len(training), (_BATCH,))]
-        optimiser.zero_grad()
-        (-_log_prob(transform, x[rows], r[rows]).mean()).backward()
-        torch.nn.utils.clip_grad_norm_(transform.parameters(), 2.0)
-        optimiser.step()
-    return best
+        frame, states = fit_members(new, _log_prob, examples, random)
+        return Fit(FlowDensity(frame, self.kind, states), f"Flow: {MEMBERS} of kind {self.kind}", frozen.SHARED_DATA)

@@ -10,6 +10,7 @@ from torchdelfi.core import limits
 from torchdelfi.core.tensors import Device
 from torchdelfi.diagnostics.simulations import shared_noise
 from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.user import Design
 from torchdelfi.model import Model
 from torchdelfi.run import suite
 from torchdelfi.run.announcing import announced
@@ -31,7 +32,7 @@ def train(
     *,
     observed: Any = None,
     rounds: int | Rounds | None = None,
-    estimator: str | Estimator = "mdn",
+    estimator: str | Estimator | Design = "mdn",
     compressor: Any = "auto",
     seed: int = 0,
     device: Device = "cpu",
@@ -56,7 +57,8 @@ def train(
             A few values may be NaN, and are then left out of the simulations too.
         rounds: a number, or `Rounds`. Those after the first draw near the posterior of `observed`. The default is
             four with an observation, and without one a single round, whose model serves any observation.
-        estimator: "mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble", or an object such as `GMM(12)`.
+        estimator: "mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble"; an object such as `GMM(12)`; or a
+            class of your own, from the numbers of parameters and summaries to a module with `log_prob` and `sample`.
         compressor: "auto", "none", "score", "linear" or "neural"; `Map`, `Catalogue` or a function of one
             simulation, alone or in a dict by part; a torch module to train; a score such as `GaussianScore`;
             a pair (function, compressor); or another model's `compressor`.
@@ -109,7 +111,7 @@ def fit(
     prior: Any,
     *,
     observed: Any = None,
-    estimator: str | Estimator = "mdn",
+    estimator: str | Estimator | Design = "mdn",
     compressor: Any = "auto",
     seed: int = 0,
     device: Device = "cpu",

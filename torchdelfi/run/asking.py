@@ -14,6 +14,7 @@ from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.core.tensors import CPU, Device
 from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.user import Design
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import feature_rows
 from torchdelfi.model import Model
@@ -85,7 +86,7 @@ class Run:
         *,
         observed: Any = None,
         rounds: int | Rounds | None = None,
-        estimator: str | Estimator = "mdn",
+        estimator: str | Estimator | Design = "mdn",
         compressor: Any = "auto",
         seed: int = 0,
         device: Device = "cpu",

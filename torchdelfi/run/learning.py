@@ -30,6 +30,7 @@ from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.user import Design
 from torchdelfi.features.by_part import ByPart, Statistics, columns_of
 from torchdelfi.features.protocol import Features
 from torchdelfi.model import Model, Record
@@ -73,7 +74,9 @@ class Learner:
     _selection: Selection | None = None  # the last round's
 
     @classmethod
-    def of(cls, prior: Any, compressor: Any, estimator: str | Estimator, seed: int, device: Device) -> "Learner":
+    def of(
+        cls, prior: Any, compressor: Any, estimator: str | Estimator | Design, seed: int, device: Device
+    ) -> "Learner":
         """From the user's arguments."""
         parameters, resolved = as_parameters(prior), resolve_device(device)
         compression, seed = Compression(compressor, parameters, resolved), limits.count(seed, "seed", 0, limits.SEED)

@@ -1,0 +1,61 @@
+"""Maximum likelihood for any torch module that is a conditional density, with early stopping (Prechelt 1998)."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchdelfi.core.progress import progress
+from torchdelfi.core.seeding import Random
+from torchdelfi.estimators.network import Frame
+from torchdelfi.estimators.protocol import Examples
+
+State = dict[str, Tensor]
+LogProb = Callable[[nn.Module, Tensor, Tensor], Tensor]  # of a module, at scaled parameters and residuals
+
+MEMBERS = 3  # the fewest whose scatter says anything
+_PARTS = 6  # each member stops early on one of them
+_BATCH = 256  # a step costs hardly less with fewer
+_CHECK_EVERY = 25  # steps
+_PATIENCE = 8  # checks, within which the rate drops twice
+_MOST_STEPS = 4000  # seldom reached
+
+
+def fit_members(
+    new: Callable[[int, int], nn.Module], log_prob: LogProb, examples: Examples, random: Random
+) -> tuple[Frame, tuple[State, ...]]:
+    """The weights of several modules for the trend's whitened residuals. `new` takes the two dimensions."""
+    trend = examples.start.trend
+    frame = Frame(trend, trend.whiten[0], trend.origin.new_zeros(len(trend.exponents), 0))
+    x, r = frame(examples.summary, examples.theta)
+    states = []
+    with progress("Fitting", MEMBERS) as advance:
+        for heldout in examples.held_out(_PARTS, random)[:MEMBERS]:
+            states.append(_train(new(x.shape[1], r.shape[1]), log_prob, x, r, heldout, random))
+            advance(1)
+    return frame, tuple(states)
+
+
+@torch.enable_grad()
+def _train(module: nn.Module, log_prob: LogProb, x: Tensor, r: Tensor, is_held: Tensor, random: Random) -> State:
+    heldout, training = is_held.nonzero()[:4000, 0], (~is_held).nonzero()[:, 0]
+    optimiser = torch.optim.AdamW(module.parameters(), lr=3e-3, fused=True)
+    schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(optimiser, "max", 0.4, 3, 1e-3, "abs")
+    curve: list[float] = []
+    for step in range(_MOST_STEPS):
+        if step % _CHECK_EVERY == 0:
+            with torch.no_grad():
+                curve.append(float(log_prob(module.eval(), x[heldout], r[heldout]).nan_to_num(-1e30).mean()))
+            schedule.step(curve[-1])
+            if curve[-1] >= max(curve):
+                best = copy.deepcopy(dict(module.state_dict()))
+            elif max(curve[-_PATIENCE:]) < max(curve):
+                break
+            module.train()
+        rows = training[random.integers(len(training), (_BATCH,))]
+        optimiser.zero_grad()
+        (-log_prob(module, x[rows], r[rows]).mean()).backward()
+        nn.utils.clip_grad_norm_(module.parameters(), 2.0)
+        optimiser.step()
+    return best
