@@ -22,7 +22,7 @@ from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.chains import as_getdist, label, quiet
 from torchdelfi.priors.prior import Prior
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#777777")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#777777", "#8C510A")
 EXACT = "exact"
 _MOST_PARAMETERS = 12  # in one figure, beyond which no panel can be read
 _MOST_MARKED = 100  # values that each get a large dot
@@ -145,13 +145,13 @@ def accuracy(results: Sequence[Mapping[str, Any]], caption: str | None) -> Figur
     for axes, (key, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
         for i, method in enumerate(dict.fromkeys(result["method"] for result in results)):
             points = [(r["simulations"], r[key]) for r in results if r["method"] == method and key in r]
-            style = {"color": COLOURS[i % len(COLOURS)], "marker": "osD^v<>p"[i % 8], "markersize": 4}
+            style = {"color": COLOURS[i % len(COLOURS)], "marker": "osD^v<>pX"[i % 9], "markersize": 4}
             axes.plot(*np.reshape(points, (-1, 2)).T, label=method if key == "c2st" else None, **style)
         axes.set(xscale="log", yscale="linear" if key == "c2st" else "log", xlabel="simulations", ylabel=title)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.xaxis.set(major_formatter=EngFormatter(sep=""), minor_formatter=NullFormatter())
         axes.tick_params("x", labelrotation=45)
-    figure.legend(loc="outside upper center", ncols=8, frameon=False, fontsize=9)
+    figure.legend(loc="outside upper center", ncols=len(COLOURS), columnspacing=1, frameon=False, fontsize=9)
     add_caption(figure, caption)
     return figure
 
