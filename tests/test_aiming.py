@@ -66,7 +66,7 @@ def tempered_with(guide):
         return modes_at(CORNERS).log_prob(theta[0])[None]
 
     target = Target(prior, Unbounded.of(prior, device), log_likelihood, guide and guide.with_tails(0.5))
-    particles, log_evidence, _ = temper(target, 1, 4000, Random(0, device))
+    particles, log_evidence, _ = temper(target, 4000, Random(0, device))
     return particles.z[0], float(log_evidence), len(calls)
 
 

@@ -73,7 +73,7 @@ def info(files, names, params, **options):
     ],
 )
 def test_cobaya_refuses_the_same(files, names, params, options):
-    with pytest.raises(LoggedError, match="was trained with w(_0)? fixed at"):
+    with pytest.raises(LoggedError, match="has w(_0)? fixed at"):
         cobaya.get_model(info(files, names, {"m": FREE} | params, **options))
 
 

@@ -127,7 +127,7 @@ def joint(experiments: Sequence[Any] | Mapping[str, Any], *, prior: Any = None, 
     )
     parts = {str(name): _as_posterior(experiment, str(name)) for name, experiment in named.items()}
     _require_distinct(parts)
-    unshared = conflicts({name: part.model.roles for name, part in parts.items()})
+    unshared = conflicts({name: part.model.roles.fixing(part.fixed) for name, part in parts.items()})
     result = JointPosterior(
         united([part.prior for part in parts.values()], prior), parts, limits.count(seed, "seed", 0, limits.SEED)
     )
@@ -182,7 +182,8 @@ def _findings(result: JointPosterior, parts: Mapping[str, Posterior]) -> list[Fi
     findings = [convergence.sampler_finding(result)]
     findings.append(convergence.members_finding(result, next(iter(parts.values())).model.advice))
     for name, part in parts.items():
-        found = part.model.region_finding(result.survey[:, result.prior.index(part.prior.names)].to(part.summary))
+        own = result.survey[:, result.prior.index(part.prior.names)].to(part.summary)
+        found = part.model.valid_region.finding(part.completed(own))
         message = f"The joint posterior lies where {name} was simulated."
         if not found.passed:
             message = (

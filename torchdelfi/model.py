@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -27,23 +27,25 @@ from torchdelfi.data.reading import many_simulations, observation
 from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.advice import Advice
 from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.diagnostics.known import known_finding
 from torchdelfi.diagnostics.leftover import leftover_finding
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, of_trials, predictive_finding
 from torchdelfi.diagnostics.neighbours import Neighbours
-from torchdelfi.diagnostics.reach import Reach, region_finding
+from torchdelfi.diagnostics.objects import ObjectChecks, tally
+from torchdelfi.diagnostics.reach import Reach, ValidRegion
 from torchdelfi.estimators import choose  # noqa: F401  (registers the estimators for loading)
 from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.estimators.user import UserEstimator, with_code
 from torchdelfi.io import checkpoint
-from torchdelfi.posterior.many import Posteriors
+from torchdelfi.posterior.many import Map, Posteriors
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.product import Factor
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.combining import united
-from torchdelfi.priors.parameters import as_parameters
+from torchdelfi.priors.parameters import as_parameters, fixed_after_training
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.roles import Roles
 from torchdelfi.simulation.forms import ArrayFunction
@@ -125,8 +127,13 @@ class Model:
     def advice(self) -> Advice:
         return Advice(can_simulate=self.reach is None)
 
-    def region_finding(self, samples: Tensor) -> Finding:
-        return region_finding(samples, self.prior, self.proposal, self.reach)
+    @property
+    def valid_region(self) -> ValidRegion:
+        return ValidRegion.of(self.prior, self.proposal, self.reach, self.device)
+
+    @property
+    def references(self) -> list[RawReference]:
+        return [reference for reference in (self.raw, self.statistics) if reference is not None]
 
     def observing(self, data: Data) -> "Model":
         """With an observation of its own, which is in the layout."""
@@ -142,6 +149,7 @@ class Model:
         log_likelihood: Callable[..., Any] | None = None,
         seed: int | None = None,
         independent: bool = False,
+        fixed: Mapping[str, float] | None = None,
     ) -> Posterior:
         """The posterior of an observation, with the quick checks. It needs no new simulations.
 
@@ -153,6 +161,8 @@ class Model:
                 returns booleans, it is a constraint that holds where they are true.
             seed: of the sampler, by default that of training.
             independent: whether `observed` has several trials of the experiment, with one more axis in front.
+            fixed: values for some parameters, by name. The others get their conditional prior, and the evidence is
+                that of this nested model. An external log-likelihood still gets all columns.
 
         Examples:
             >>> import torchdelfi as td
@@ -163,9 +173,10 @@ class Model:
         """
         data, summaries = self._observations(observed, "trial") if independent else self._observation(observed)
         seed, external = self._seed(seed), None if log_likelihood is None else _external(log_likelihood, self.device)
-        factor = Factor(self.likelihood, torch.atleast_2d(summaries), self.prior.names, external)
-        guide = self.proposal.mixture if self.proposal is not None and prior is None else None
-        posterior = Posterior(self.prior if prior is None else united([self.prior], prior), (factor,), seed, guide)
+        chosen, values = self._prior(prior), {} if fixed is None else fixed_after_training(self.prior, fixed)
+        factor = Factor(self.likelihood, torch.atleast_2d(summaries), self.prior.names, external, values)
+        guide = self.proposal.mixture if self.proposal is not None and prior is None and not values else None
+        posterior = Posterior(chosen.given(values) if values else chosen, (factor,), seed, guide)
         posterior.model, posterior.data = self, data
         posterior.findings = self._findings(posterior, data, Random(derive(seed, "checks"), self.device))
         if self.record.moves and summaries is self.observed_summary:
@@ -178,7 +189,7 @@ class Model:
         return posterior
 
     def posteriors(self, observed: Any, *, prior: Any = None, seed: int | None = None) -> Posteriors:
-        """The posteriors of many observations, far faster than one by one, and without the quick checks.
+        """The posteriors of many observations, far faster than one by one. Each has its own warnings.
 
         Args:
             observed: raw data with one more axis in front, or a list of observations, as `fit` takes simulations.
@@ -191,8 +202,23 @@ class Model:
             >>> model.posteriors([[-2.0], [0.0], [2.0]]).sample((100,)).shape
             torch.Size([3, 100, 1])
         """
-        chosen = self.prior if prior is None else united([self.prior], prior)
-        return Posteriors(chosen, self.likelihood, self._observations(observed, "observation")[1], self._seed(seed))
+        posteriors = self.checked_posteriors(*self._observations(observed, "observation"), prior, seed)
+        if counts := tally(posteriors):
+            warnings.warn(f"{counts} See their `warnings`.", DelfiWarning, stacklevel=2)
+        return posteriors
+
+    def checked_posteriors(
+        self, data: Data, summaries: Tensor, prior: Any = None, seed: int | None = None, each: Map = map
+    ) -> Posteriors:
+        """Of observations that are in the layout. One with NaN in its summaries is flagged, and has no result."""
+        posteriors = Posteriors(self._prior(prior), self.likelihood, summaries, self._seed(seed), each=each)
+        checks = ObjectChecks(self.compressor, self.likelihood, self.cloud, self.references, self.valid_region)
+        posteriors.flags = checks.flags(posteriors, data, derive(self._seed(seed), "checks"), each)
+        posteriors.messages, posteriors.doubts = checks.messages, self.record.warnings
+        return posteriors
+
+    def _prior(self, prior: Any) -> Prior:
+        return self.prior if prior is None else united([self.prior], prior)
 
     def _observations(self, observed: Any, what: str) -> tuple[Data, Tensor]:
         data = conformed(many_simulations(observed, f"the {what}s"), self.layout, f"each {what}")
@@ -226,7 +252,8 @@ class Model:
             lengths = torch.from_numpy(np.array(self.observed_lengths, np.int64).reshape(-1, 1))
             stored = Data.restore(self.layout, self.observed, lengths)
             data = stored if observed is None else observation(observed, self.layout)
-            if all(np.array_equal(given[0], kept[0]) for given, kept in zip(data.parts, stored.parts, strict=True)):
+            pairs = zip(data.parts, stored.parts, strict=True)
+            if all(np.array_equal(given[0], kept[0], equal_nan=True) for given, kept in pairs):
                 return data, self.observed_summary
         elif observed is None:
             raise InputError("this model was trained without an observation, so it needs one")
@@ -238,10 +265,11 @@ class Model:
         return as_vector(self.compressor.summaries(data), "the observation's summary", None, self.device)
 
     def _findings(self, posterior: Posterior, data: Data, random: Random) -> list[Finding]:
-        summaries = posterior.product.factors[0].summaries
+        summaries, survey = posterior.product.factors[0].summaries, posterior.completed(posterior.survey)
         findings = [of_trials([self.cloud.finding(summary) for summary in summaries])]
-        findings.append(predictive_finding(posterior.survey, summaries, self.likelihood, random))
-        if references := [reference for reference in (self.raw, self.statistics) if reference is not None]:
+        findings += [known_finding(self.compressor, summaries)] if self.compressor.conditioned else []
+        findings.append(predictive_finding(survey, summaries, self.likelihood, random))
+        if references := self.references:
 
             def of_the_data(trial: int) -> Finding:
                 white = self.cloud.white(summaries[trial, None])
@@ -249,7 +277,7 @@ class Model:
                 return min(each, key=lambda finding: (False, True, None).index(finding.passed))
 
             findings.append(of_trials([of_the_data(trial) for trial in range(len(summaries))]))
-        findings += [self.region_finding(posterior.survey)]
+        findings += [self.valid_region.finding(survey)]
         findings += [convergence.members_finding(posterior, self.advice), convergence.sampler_finding(posterior)]
         if self.losses is not None:
             findings.append(self.losses.finding(posterior))
@@ -272,6 +300,7 @@ class Model:
                 f"{record.simulations:,}{groups} in {record.rounds} round(s), {record.failures:,} failed{lost}",
             ),
             ("data", str(self.layout)),
+            *(self.compressor.known.describe() if self.compressor.known else ()),
             ("summaries", str(len(self.cloud.centre))),
             ("compressor", self.compressor.description),
             ("estimator", self.likelihood.description),

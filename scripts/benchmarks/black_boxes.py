@@ -42,7 +42,9 @@ class BlackBox:
         def of_particles(theta: torch.Tensor) -> torch.Tensor:
             return in_chunks(lambda rows: torch.from_numpy(log_likelihood(rows.numpy())), theta[0], size=1000)[None]
 
-        return Sampler.of(Target(self.prior, Unbounded.of(self.prior, CPU), of_particles), random).sample(size, random)
+        return Sampler.of(Target(self.prior, Unbounded.of(self.prior, CPU), of_particles), random).sample(size, random)[
+            0
+        ]
 
 
 class _Grid:

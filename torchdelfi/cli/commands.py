@@ -142,20 +142,22 @@ def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, opt
     path = checkpoint_path(path)
     code = {key: imported(options[key]) for key in ("compressor", "prior", "estimator") if options[key]}
     model = load(path, options["device"], **code)
-    derived = resolve.derived(options["derived"], model.prior.names)
+    fixed = options["fixed"]
+    derived = resolve.derived(options["derived"], [name for name in model.prior.names if name not in fixed], fixed)
     data: Any = None if observed is None else ObservationFile(observed)
     identity: dict[str, Any] = {
         "checkpoint": folder.file_digest(path),
         "observed": observed and folder.observation_identity(observed),
     }
-    identity |= {"samples": options["samples"], "seed": options["seed"]}
+    identity |= {"samples": options["samples"], "seed": options["seed"]} | ({"fixed": fixed} if fixed else {})
     if options["independent"]:
         if observed is None:
             raise InputError("--independent needs --observed, with a row or a file for each trial")
         data, identity["independent"] = read_trials(str(observed)), True
     _claim_without_a_model(out, identity, overwrite)
     start = time.perf_counter()
-    result = model.posterior(data, seed=options["seed"], independent=options["independent"]).derived(**derived)
+    result = model.posterior(data, seed=options["seed"], independent=options["independent"], fixed=fixed)
+    result.derived(**derived)
     _write_without_a_model(
         result, folder.summarise(result, identity, time.perf_counter() - start), options["samples"], out
     )
@@ -256,6 +258,8 @@ def compare(config: Config, methods: list[str] | None, budgets: list[int], out: 
     for method in methods or ():
         if method not in METHODS:
             raise unknown("method", method, METHODS)
+    if config.given or config.gaps:
+        raise InputError("compare cannot take given or gaps, as the other methods have no such thing")
     problem = resolve.problem(config)
     identity = {k: v for k, v in folder.identity_of(config).items() if k not in ("simulations", "rounds", "estimator")}
     folder.claim_comparison(out, identity, overwrite)

@@ -81,6 +81,21 @@ def _observation(value: Any) -> Any:
     return {name: item if _is_file(item) else _numbers(item) for name, item in value.items()}
 
 
+def _gaps(value: Any) -> Any:
+    """As lists of markers, in which NaN is the word "nan", since JSON has no such number."""
+    if isinstance(value, dict):
+        return {name: _gaps(each) or [] for name, each in value.items()}
+    if value is None or isinstance(value, bool):
+        return ["nan"] if value else None
+    markers = []
+    for each in value if isinstance(value, list | tuple) else [value]:
+        try:
+            markers.append("nan" if math.isnan(number := float(str(each))) else number)
+        except ValueError:
+            raise InputError(f"expected true for NaN, or the numbers that mark a gap; got {str(each)[:60]!r}") from None
+    return markers
+
+
 class _Section(BaseModel):
     model_config = ConfigDict(frozen=True)
 
@@ -221,6 +236,8 @@ class Config(_Section):
     fixed: dict[str, FiniteFloat] = {}
     nuisances: list[str] = []
     derived: dict[str, str] = {}
+    given: Annotated[list[str | int] | None, BeforeValidator(lambda v: [v] if isinstance(v, str | int) else v)] = None
+    gaps: Annotated[list[Any] | dict[str, Any] | None, BeforeValidator(_gaps)] = None
     compressor: _Compressor | None = None
     estimator: Annotated[EstimatorConfig, BeforeValidator(lambda v: {"kind": v} if isinstance(v, str) else v)] = (
         EstimatorConfig(kind="mdn")

@@ -190,7 +190,7 @@ def summarise(posterior: Posterior, identity: dict[str, Any], seconds: float) ->
         "rounds": record.rounds,
         "compressor": model.compressor.description,
         "estimator": model.likelihood.description,
-        "notes": list(record.notes),
+        "notes": [*record.notes, *(f"{name} is fixed at {value:g}." for name, value in posterior.fixed.items())],
         "timings": record.seconds | {"posterior": seconds},
     }
 

@@ -126,6 +126,12 @@ def fit(
     groups: Annotated[
         str | None, Option(help="The run that each row comes from, perhaps as FILE:COLUMN.", metavar="FILE")
     ] = None,
+    given: Annotated[
+        list[str] | None, Option(help="A part or column that is known; may be repeated.", metavar="NAME")
+    ] = None,
+    gaps: Annotated[
+        list[str] | None, Option(help="A value that marks a gap, such as nan or -99; may be repeated.", metavar="VALUE")
+    ] = None,
     out: Out = None,
     estimator: Estimator = None,
     compressor: Compressor = None,
@@ -135,9 +141,9 @@ def fit(
 ) -> None:
     """Learn from simulations that were already run."""
     files = {"theta": theta, "data": data, "observed": observed, "prior": prior, "groups": groups}
-    config = load_config(
-        None, files | {"estimator": estimator, "compressor": compressor, "seed": seed, "device": device}
-    )
+    options: dict[str, Any] = {"estimator": estimator, "compressor": compressor, "seed": seed, "device": device}
+    options["given"] = [int(name) if name.lstrip("-").isdecimal() else name for name in given or ()] or None
+    config = load_config(None, files | options | {"gaps": gaps or None})
     _commands().train(config, out or Path("runs/fit"), overwrite)
 
 
@@ -151,6 +157,9 @@ def posterior(
     prior: CustomPrior = None,
     estimator: CustomEstimator = None,
     independent: Annotated[bool, Option("--independent", help="The rows of the observed file are trials.")] = False,
+    fixed: Annotated[
+        list[str] | None, Option(help="A parameter to fix; may be repeated.", metavar="NAME=VALUE")
+    ] = None,
     derived: Derived = None,
     seed: Seed = None,
     device: Device = None,
@@ -164,7 +173,42 @@ def posterior(
     }
     options |= {"compressor": compressor, "prior": prior, "estimator": estimator}
     options |= {"independent": independent, "derived": _definitions(derived)}
+    options["fixed"] = {
+        name: _number(text, "--fixed") for name, text in _pairs(fixed, "--fixed must be NAME=VALUE").items()
+    }
     _commands().posterior(checkpoint, observed, out or Path("runs/posterior"), overwrite, options)
+
+
+@app.command()
+def posteriors(
+    checkpoint: Annotated[Path, Argument(help="A model file or a run folder.")],
+    observed: Annotated[str, Option(help="FITS, Parquet or CSV, with a row for each object.", metavar="TABLE")],
+    out: Annotated[Path, Option(help="The table to write: .fits, .parquet or .csv.", metavar="TABLE")],
+    id_column: Annotated[str | None, Option("--id", help="The column that names the objects.", metavar="NAME")] = None,
+    columns: Annotated[
+        list[str] | None, Option(help="A part's columns in order; may be repeated.", metavar="PART=FIRST,SECOND")
+    ] = None,
+    workers: Annotated[int, Option(help="Cores to use.")] = 1,
+    compressor: CustomCompressor = None,
+    prior: CustomPrior = None,
+    estimator: CustomEstimator = None,
+    seed: Seed = None,
+    device: Device = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the table if it exists.")] = False,
+) -> None:
+    """Write the means, intervals and flags of many objects, from a checkpoint."""
+    named = _pairs(columns, "--columns must be PART=FIRST,SECOND")
+    options: dict[str, Any] = {"compressor": compressor, "prior": prior, "estimator": estimator}
+    options |= {
+        "seed": seed,
+        "device": device or "auto",
+        "workers": limits.count(workers, "--workers", 1, limits.WORKERS),
+    }
+    options |= {
+        "id": id_column,
+        "columns": {part: [each.strip() for each in text.split(",")] for part, text in named.items()},
+    }
+    _commands("objects").posteriors(checkpoint, observed, out, overwrite, options)
 
 
 @app.command()
@@ -239,8 +283,19 @@ def init(
 
 
 def _definitions(texts: list[str] | None) -> dict[str, str]:
+    return _pairs(texts, "--derived must be NAME=FORMULA")
+
+
+def _number(text: str, what: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{what} needs a number, got {text!r}") from None
+
+
+def _pairs(texts: list[str] | None, rule: str) -> dict[str, str]:
     if wrong := [text for text in texts or () if "=" not in text]:
-        raise InputError(f"--derived must be NAME=FORMULA, got {wrong[0]!r}")
+        raise InputError(f"{rule}, got {wrong[0]!r}")
     return {name.strip(): formula for name, _, formula in (text.partition("=") for text in texts or ())}
 
 

@@ -12,6 +12,7 @@ from torchdelfi.cli.config import Config, as_yaml, load_config
 from torchdelfi.core.errors import InputError, StoreClash
 from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.data.ambiguity import is_void
+from torchdelfi.data.gaps import Gaps, with_gaps
 from torchdelfi.data.matching import common_layout
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.results import pending_table, require_column_names
@@ -97,11 +98,11 @@ def status(out: Path) -> None:
 
 def _counted(store: Store, plan: Plan, causes: dict[str, list[str]]) -> Counter[str]:
     """Also adds the calls that went wrong to `causes`."""
-    counts = Counter(planned=len(plan.theta), pending=len(plan.theta))
+    counts, gaps = Counter(planned=len(plan.theta), pending=len(plan.theta)), store.facts().get("gaps", ())
     for shard in store.shards(plan):
         if shard.data is not None and is_void(shard.data):  # empty catalogues, or else failures
             shard = replace(shard, errors={}) if _has_catalogues(store) else replace(shard, data=None)
-        done = _success_count(shard)
+        done = _success_count(shard, gaps)
         counts.update({"done": done, "lost" if shard.lost else "failed": len(shard.index) - done})
         counts["pending"] -= len(shard.index)
         for call, error in shard.errors.items():
@@ -115,9 +116,9 @@ def _has_catalogues(store: Store) -> bool:
     return layout is not None and layout.varies
 
 
-def _success_count(shard: Shard) -> int:
+def _success_count(shard: Shard, gaps: Gaps) -> int:
     if shard.data is not None:
-        return int(shard.data.successful().sum())
+        return int(with_gaps(shard.data, gaps).successful().sum())
     return 0 if shard.summary is None else int(np.isfinite(shard.summary).all(1).sum())
 
 

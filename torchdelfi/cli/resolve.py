@@ -137,7 +137,14 @@ def learning_options(config: Config) -> dict[str, Any]:
     kind = config.estimator.kind
     estimator: Any = as_estimator(imported(kind) if ".py:" in kind else kind)
     estimator = replace(estimator, **config.estimator.model_dump(exclude={"kind"}, exclude_none=True))
-    return {"estimator": estimator, "seed": config.seed, "device": config.device}
+    known = {"given": config.given, "gaps": _markers(config.gaps)}
+    return {"estimator": estimator, "seed": config.seed, "device": config.device} | known
+
+
+def _markers(gaps: Any) -> Any:
+    if isinstance(gaps, dict):
+        return {name: _markers(each) for name, each in gaps.items()}
+    return gaps and [float(each) for each in gaps]
 
 
 def suite(config: Config, theta: str, data: str | dict[str, str], parameters: Parameters) -> tuple[Any, Any]:

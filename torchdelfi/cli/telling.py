@@ -32,7 +32,7 @@ def tell(out: Path, results: str | None, give_up: bool) -> None:
     told = None if results is None else read_results(results, terms["names"])
     with locking.locked(shards.path, PATIENCE_SECONDS), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DelfiWarning)
-        telling = Telling(shards, _observed(out, terms["observed"]), terms["flexible"])
+        telling = Telling(shards, _observed(out, terms["observed"]), terms["flexible"], terms.get("gaps", ()))
         if told is not None:
             telling.require_ours(told.ids, told.inputs, told.times, terms["names"])
             telling.tell(told.ids, told.outputs)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdelfi.compression.conditions import Conditions
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.core.tensors import CPU, finite_rows, in_chunks
@@ -15,6 +16,7 @@ from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import one_or_many
 from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.function import UserFunction
+from torchdelfi.features.known import Known
 from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.priors.parameters import Parameters
 
@@ -154,6 +156,8 @@ class Compressor:
     leftover: Leftover | None = None
     features: Features | None = None  # with none, the stages get the data's values in a row
     layout: Layout | None = None  # None for a chain of stages that is yet to be joined to its data
+    known: Known | None = None  # gives further columns, which the stages leave alone
+    conditions: Conditions | None = None  # fills their gaps, once that has been learned
     device: torch.device = field(default=CPU, metadata=TRANSIENT)
 
     @classmethod
@@ -171,7 +175,7 @@ class Compressor:
 
     def summaries(self, data: Data) -> Tensor:
         """Of simulations that are in the layout."""
-        return in_chunks(self.rows, feature_rows(self.features, data))
+        return in_chunks(self.rows, feature_rows(self.features, data, self.known))
 
     def rows(self, features: Tensor) -> Tensor:
         """The stages alone."""
@@ -179,19 +183,34 @@ class Compressor:
         successful = rows.sum(1).isfinite()
         if not successful.any() and rows.shape[1] == 1:  # failures alone, of a width that is not known
             return rows
-        rows = through(self.stages, rows)
+        rows = rows if self.conditions is None else self.conditions(rows)
+        size = rows.shape[1] - self.conditioned
+        rows = (
+            torch.cat([through(self.stages, rows[:, :size]), rows[:, size:]], 1)
+            if self.known
+            else through(self.stages, rows)
+        )
         return torch.where((successful & finite_rows(rows))[:, None], rows, torch.nan)
 
     @property
     def reduces(self) -> bool:
         return self.features is not None or bool(self.stages)
 
+    @property
+    def conditioned(self) -> int:
+        """The number of the last columns of a summary on which the likelihood is conditional."""
+        return 0 if self.known is None else self.known.width
+
     def then(self, other: "Compressor") -> "Compressor":
+        if self.known is not None:
+            other = replace(other, known=self.known, conditions=self.conditions)
         if not self.reduces:
             return replace(other, layout=self.layout, device=self.device)
         if not other.reduces:
             return self
-        stages = self.stages + (other.stages if other.features is None else (other,))
+        stages = self.stages + (
+            other.stages if other.features is None else (replace(other, known=None, conditions=None),)
+        )
         description = ", then ".join(filter(None, (self.description, other.description)))
         return replace(
             other,
@@ -212,7 +231,10 @@ class Compressor:
     def identity(self) -> list[Any]:
         """What must be alike for two compressors to give the same summaries."""
         omissions = self.layout.omissions() if self.layout else []
-        return [*omissions, *(_identity(step) for step in (self.features, *self.stages) if step is not None)]
+        return [
+            *omissions,
+            *(_identity(step) for step in (self.known, self.features, *self.stages) if step is not None),
+        ]
 
 
 def _identity(step: Any) -> Any:

@@ -13,11 +13,12 @@ from torchdelfi.compression.neural import halved, teaching_half
 from torchdelfi.compression.protocol import Task
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import leaders
 from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import to_device
-from torchdelfi.core.tensors import finite_rows, in_chunks, z_scores
+from torchdelfi.core.tensors import finite_rows, in_chunks, independent_columns
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.features.by_part import ByPart, FeatureSet, columns_of
@@ -25,8 +26,6 @@ from torchdelfi.features.protocol import SAMPLE, VALUES
 from torchdelfi.selection.effort import Effort
 
 _MOST_OUTLIERS = 0.1  # as a share of the rows
-_ROUNDING = 1e-14  # a column that varies by less than this share of its size is constant
-_DETERMINED = 1e-12  # a column with less of its variance left than this follows from the earlier ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +35,7 @@ class Compressed:
     compressor: Compressor
     usable: Tensor  # a mask of the rows that an estimator may use
     summaries: Tensor  # for an estimator: a learned one comes from a fit that did not see its row
+    doubts: tuple[str, ...] = ()
 
     def direct(self, known: Compressor, rows: Tensor) -> Tensor:
         """The summaries of rows that have been through the `known` part, as a function of the data alone."""
@@ -44,9 +44,9 @@ class Compressed:
 
 def own_values(compression: Compression, rows: Tensor) -> Tensor:
     """The columns of reduced rows that are not statistics of ours, in which a far value is a sign of failure."""
-    features = compression.known.features
+    features, known = compression.known.features, compression.known.known
     if not isinstance(features, ByPart) or compression.known.stages:
-        return rows
+        return rows[:, : 0 if known and known.coded else rows.shape[1] - compression.known.conditioned]
     return rows[:, columns_of(group for group in features.groups if group.is_values)]
 
 
@@ -64,35 +64,50 @@ def finished(
     limits.count(
         int(successful.sum()), "the number of successful simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS
     )
-    is_outlier = outlying_rows(theta[successful], own_values(compression, rows)[successful])
-    # Where many rows have a far value, those are the tails of the noise.
-    successful[successful.clone()] = ~is_outlier | (is_outlier.double().mean() > _MOST_OUTLIERS)
+    successful[successful.clone()] = ~_outliers(theta[successful], own_values(compression, rows)[successful])
+    points = compression.setting.parameters.on_circles(theta)
+    near = torch.ones_like(successful) if focus is None else focus.contains(theta)
+    task = Task(points, rows, groups, near, (), random, tuple(compression.matched))
+    if (known := compression.known.known) is None:
+        return _finished(compression, task, successful, effort)
+
+    independent = successful & leaders(groups)
+    conditions, doubts = compression.conditions(rows[independent], theta[independent])
+    values, columns = conditions(rows).split([rows.shape[1] - known.width, known.width], 1)
+    short = conditions.standard(columns)[:, : known.short]
+    short = short[:, independent_columns(short[successful])]
+    task = replace(task, theta=torch.cat([points, short], 1), rows=values, known=short.shape[1])
+    result = _finished(compression, task, successful, effort)
+    summaries = torch.cat([result.summaries, columns], 1)
+    summaries = summaries.where(finite_rows(summaries)[:, None], torch.nan)
+    return Compressed(replace(result.compressor, conditions=conditions), result.usable, summaries, tuple(doubts))
+
+
+def _outliers(theta: Tensor, values: Tensor) -> Tensor:
+    """Where many rows have a far value, those are the tails of the noise."""
+    is_outlier = outlying_rows(theta, values)
+    return is_outlier & (is_outlier.double().mean() <= _MOST_OUTLIERS)
+
+
+def _finished(compression: Compression, whole: Task, successful: Tensor, effort: Effort) -> Compressed:
+    """The task has every simulation, also those that are not `successful`."""
+    rows, known = whole.rows, compression.known.known
     if not (rows[successful] != rows[successful][0]).any():
         raise InputError("every simulation gave the same output, so there is nothing to learn from")
     if not compression.learns(rows.shape[1]):
-        return _without_redundant(Compressed(compression.known, torch.ones_like(successful), rows), successful)
+        result = Compressed(compression.known, torch.ones_like(successful), rows)
+        return result if known and known.coded else _without_redundant(result, successful)
 
-    points = compression.setting.parameters.on_circles(theta)
-    near = torch.ones_like(successful) if focus is None else focus.contains(theta)
-    task = Task(
-        points[successful],
-        rows[successful],
-        groups[successful],
-        near[successful],
-        (),
-        random,
-        tuple(compression.matched),
-    )
-    learned, cross_fitted = _learned(compression, task, effort)
+    learned, cross_fitted = _learned(compression, replace(whole[successful], places=None), effort)
     unseen = successful.nonzero()[finite_rows(cross_fitted), 0]
     usable = torch.full_like(successful, len(unseen) == int(successful.sum()))
     usable[unseen] = usable[(~successful).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
     # The learned part says which of our features it kept, so those need no words of their own.
-    known = replace(compression.known, description="") if compression.choice.function is None else compression.known
+    first = replace(compression.known, description="") if compression.choice.function is None else compression.known
     summaries = rows.new_full((len(rows), cross_fitted.shape[1]), torch.nan).index_put((successful,), cross_fitted)
     if (others := finite_rows(rows).index_fill(0, unseen, False)).any():
         summaries[others] = in_chunks(learned.rows, rows[others])
-    return _without_redundant(Compressed(known.then(to_device(learned, rows.device)), usable, summaries), successful)
+    return _without_redundant(Compressed(first.then(to_device(learned, rows.device)), usable, summaries), successful)
 
 
 def _learned(compression: Compression, task: Task, effort: Effort) -> tuple[Compressor, Tensor]:
@@ -101,8 +116,8 @@ def _learned(compression: Compression, task: Task, effort: Effort) -> tuple[Comp
     layout, rows = known.layout if function is None else function.output_layout, task.rows
     assert layout is not None
     if isinstance(method, nn.Module):
-        taught = teaching_half(task.groups)
-        network, head, unseen = user_network.trained(method, layout, task.theta, rows, task.groups, taught, task.random)
+        taught, theta = teaching_half(task.groups), task.theta[:, : task.theta.shape[1] - task.known]
+        network, head, unseen = user_network.trained(method, layout, theta, rows, task.groups, taught, task.random)
         fit = halved(f"the network {network.name}", (network, head), taught, unseen)
         return Compressor(fit.description, fit.stages, device=rows.device), fit.summaries
 
@@ -133,20 +148,8 @@ def reading_of(rows: Tensor, layout: Layout) -> Compressor:
 def _without_redundant(result: Compressed, successful: Tensor) -> Compressed:
     """A constant summary, or one that others determine, would make every covariance singular."""
     finite = finite_rows(result.summaries)
-    kept, compressor = _independent(result.summaries[successful & result.usable & finite]), result.compressor
+    kept, compressor = independent_columns(result.summaries[successful & result.usable & finite]), result.compressor
     if not kept.all():
         dropped = f", without {int((~kept).sum())} constant or redundant column(s)"
         compressor = replace(compressor.keeping(kept), description=compressor.description + dropped)
     return replace(result, compressor=compressor, summaries=result.summaries[:, kept].where(finite[:, None], torch.nan))
-
-
-def _independent(rows: Tensor) -> Tensor:
-    """The columns that vary, and that earlier columns do not determine."""
-    z = z_scores(rows)
-    kept = rows.std(0) > _ROUNDING * rows.abs().amax(0)
-    unexplained = z.T @ z / len(z)
-    for column in range(len(unexplained)):
-        kept[column] &= unexplained[column, column] > _DETERMINED
-        if kept[column]:
-            unexplained = unexplained - unexplained[column].outer(unexplained[column]) / unexplained[column, column]
-    return kept

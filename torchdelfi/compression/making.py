@@ -1,5 +1,6 @@
 """A compressor in the making: the part that is known in time to reduce simulations as they arrive."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -10,23 +11,27 @@ from torch import Tensor, nn
 
 from torchdelfi.compression.choose import LEARNED, Choice
 from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.conditions import Conditions, dependence
 from torchdelfi.compression.score import GaussianScore, LikelihoodScore, Setting
 from torchdelfi.compression.screening import most_uncompressed
 from torchdelfi.compression.simulated import ScoreDesign, SimulatedScore
 from torchdelfi.compression.user_network import untrained
-from torchdelfi.compression.wanted import Wanted, Wants
+from torchdelfi.compression.wanted import Wanted, Wants, without_last
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import derive
 from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.gaps import as_gaps, filled
+from torchdelfi.data.labels import places
 from torchdelfi.data.layout import Layout, is_among
 from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import many_simulations
 from torchdelfi.features.by_part import ByPart, declarations
 from torchdelfi.features.function import UserFunction
 from torchdelfi.features.kinds import Catalogue
+from torchdelfi.features.known import Known, as_given
 from torchdelfi.features.protocol import feature_rows
 from torchdelfi.priors.parameters import Parameters
 
@@ -44,8 +49,13 @@ class Compression:
     it wanted, `known` stays as it is. `finishing.py` learns the rest.
     """
 
-    def __init__(self, argument: Any, parameters: Parameters, device: torch.device) -> None:
-        self.choice, self._argument = Choice.of(argument), argument
+    def __init__(
+        self, argument: Any, parameters: Parameters, device: torch.device, given: Any = None, gaps: Any = None
+    ) -> None:
+        self.choice, self._arguments = Choice.of(argument), (argument, given, gaps)
+        self.given, self.gaps = as_given(given), as_gaps(gaps)
+        if (reused := self.choice.reused) and reused.layout and not self.gaps and reused.layout.has_gaps:
+            self.gaps = {str(part.name): part.gaps for part in reused.layout.parts}
         self.setting = Setting(parameters, None, device, self._read)
         function = self.choice.function
         description = function.description if function else "no compression"
@@ -55,7 +65,7 @@ class Compression:
 
     def over(self, parameters: Parameters) -> "Compression":
         """A new one, for other roles of the parameters."""
-        return Compression(self._argument, parameters, self.setting.device)
+        return Compression(self._arguments[0], parameters, self.setting.device, *self._arguments[1:])
 
     def takes_any_length(self, layout: Layout, place: int) -> bool:
         """Whether a part may change its length at any time."""
@@ -66,7 +76,11 @@ class Compression:
 
     def rehearse(self, observed: Data | None) -> None:
         """Refuse now what the observation alone shows to be wrong, as the first simulation may take hours."""
-        if self.choice.function is None and isinstance(self.choice.method, GaussianScore | LikelihoodScore):
+        if (
+            self.choice.function is None
+            and isinstance(self.choice.method, GaussianScore | LikelihoodScore)
+            and not (self.given or self.gaps)
+        ):
             self._build(None if observed is None else observed.flat()[0])
 
     def begin(self, example: Data, observed: Data | None) -> None:
@@ -77,33 +91,73 @@ class Compression:
             if set(layout.omissions()) - set(self.choice.reused.layout.omissions()):
                 raise InputError("the observation lacks values that the compressor of the other model needs")
             layout = self.choice.reused.layout.named_after(layout)
-        self._reading, self.known = replace(self._reading, layout=layout), replace(self.known, layout=layout)
+        known = self._known_in(layout)
+        self._reading = replace(self._reading, layout=layout, known=known)
+        self.known = replace(self.known, layout=layout, known=known or self.known.known)
         if self._reads_by_part(layout):
-            width = ByPart.of(example, choice.kinds).groups[-1].stop if choice.kinds else 0
+            width = ByPart.of(self._seen(example), choice.kinds).groups[-1].stop if choice.kinds else 0
         elif isinstance(choice.method, nn.Module) and choice.function is None:
-            width = len(untrained(choice.method, layout, example.packed()[0].double()[None]).offsets)
+            width = len(untrained(choice.method, layout, self._seen(example).packed()[0].double()[None]).offsets)
         elif layout.varies and choice.function is None and not self.choice.reused:
             raise InputError(
                 f"the data vary in length ({layout}), which this compressor cannot take; use the default one, or begin "
                 "with a function that reduces a simulation to a fixed number of values"
             )
         else:
-            self._build(None if observed is None or self.choice.reused else feature_rows(choice.function, observed)[0])
-            width = self.known.summaries(self.in_layout(example)).shape[1]
+            self._build(
+                None
+                if observed is None or self.choice.reused
+                else feature_rows(choice.function, self._seen(observed))[0]
+            )
+            width = self.known.summaries(self.in_layout(example)).shape[1] - self.known.conditioned
         if choice.method == "none" or not isinstance(choice.method, str | SimulatedScore | nn.Module):
             limits.count(width or 1, "the number of summaries", 1, limits.SUMMARIES)
 
-    def _reads_by_part(self, layout: Layout) -> bool:
+    def _known_in(self, layout: Layout) -> Known | None:
+        """The known quantities and the gaps, with the view of the data that suits the compressor."""
         choice = self.choice
+        if isinstance(self.gaps, Mapping) and layout.names:
+            places(layout.names, list(self.gaps), "a simulation, for its gaps,", "part")
+        may_stay = choice.method in ("auto", "none") and choice.function is None and choice.kinds is None
+        known = Known.of(layout, self.given, may_stay)
+        if isinstance(choice.method, Compressor) and (choice.reused or choice.method.known):
+            theirs = choice.method.known if choice.reused else None
+            same = [{(part.place, part.columns) for part in each.parts} if each else set() for each in (known, theirs)]
+            if not choice.reused or (self.given and same[0] != same[1]) or (self.gaps and not layout.has_gaps):
+                raise InputError("with another model's compressor, given and gaps must be as they were for that model")
+            return None
+        if known is None:
+            return None
+        if choice.function is not None or isinstance(choice.method, nn.Module | LikelihoodScore):
+            return replace(known, view="whole" if choice.function is None else "raw")
+        return replace(known, view="parts") if self._reads_by_part(layout, known) else known
+
+    def _seen(self, data: Data) -> Data:
+        return data if self._reading.known is None else self._reading.known.seen(data)
+
+    def _reads_by_part(self, layout: Layout, known: Known | None = None) -> bool:
+        choice, known = self.choice, known or self._reading.known
         if choice.kinds is not None or choice.function is not None or choice.method not in LEARNED:
             return choice.kinds is not None
-        return layout.size is None or (choice.method != "linear" and self.learns(layout.size))
+        if layout.size is None or choice.method == "linear":
+            return layout.size is None
+        if known is not None and not all(part.is_short for part in known.parts):
+            return True
+        return self.learns(layout.size if known is None else int(known.measured.sum()), known)
 
     def features_for(self, pilot: Data) -> ByPart | None:
         """Those that suit some successful simulations, unless the user has chosen another way to read them."""
         if self.choice.function is None:
-            _require_usual_units(pilot, declarations(pilot.layout, self.choice.kinds))
-        return ByPart.of(pilot, self.choice.kinds) if self._reads_by_part(pilot.layout) else None
+            _require_usual_units(filled(pilot), declarations(pilot.layout, self.choice.kinds))
+        return ByPart.of(self._seen(pilot), self.choice.kinds) if self._reads_by_part(pilot.layout) else None
+
+    def conditions(self, rows: Tensor, theta: Tensor) -> tuple[Conditions, list[str]]:
+        """From some successful and independent simulations, whose rows end with the known columns; and any doubts."""
+        known = self.known.known
+        assert known is not None
+        conditions = self.known.conditions or Conditions.of(known, rows)
+        z = conditions.standard(conditions(rows))
+        return conditions, dependence(known.names, z, theta, self.setting.parameters.inferred.names)
 
     def settle(self, features: ByPart | None) -> None:
         if features is not None:
@@ -113,12 +167,17 @@ class Compression:
         """Simulations as the compressor takes them: without what the observation lacks, and in its own order."""
         return conformed(data, self.known.layout, "a simulation") if self.known.layout else data
 
-    def learns(self, width: int) -> bool:
-        """Whether anything is learned from reduced rows of this width."""
-        method, features = self.choice.method, self.known.features
+    def learns(self, width: int, known: Known | None = None) -> bool:
+        """Whether anything is learned from reduced rows of this width, without their known columns."""
+        method, features, known = self.choice.method, self.known.features, known or self._reading.known
+        if known is not None and known.coded:
+            return False
         # However few our own statistics are, they repeat each other and have spikes, which no estimator should meet.
         has_statistics = isinstance(features, ByPart) and not all(group.is_values for group in features.groups)
-        is_short = width <= most_uncompressed(len(self.setting.parameters.inferred)) and not has_statistics
+        is_short = (
+            width <= most_uncompressed(len(self.setting.parameters.inferred) + (known.short if known else 0))
+            and not has_statistics
+        )
         return isinstance(method, nn.Module) or (method in LEARNED and not (method == "auto" and is_short))
 
     def learns_from_raw_data(self, width: int) -> bool:
@@ -140,7 +199,7 @@ class Compression:
     def _read(self, simulations: Any, what: str) -> Tensor:
         assert self._reading.layout is not None
         data = conformed(many_simulations(simulations, what), self._reading.layout, what)
-        return feature_rows(self._reading.features, data).to(self.setting.device)
+        return feature_rows(self._reading.features, self._seen(data)).to(self.setting.device)
 
     @property
     def awaits_score(self) -> bool:
@@ -148,12 +207,12 @@ class Compression:
 
     def score(self, design: ScoreDesign) -> Wants[None]:
         """Build the score from simulations."""
-        self._join((yield from design.build(lambda: self.setting)))
+        self._join((yield from without_last(design.build(lambda: self.setting), self.known.conditioned)))
 
     def matched_count(self, observed: Data | None, budget: int) -> int:
         """How many simulations with matched seeds are worth running, as far as the observation shows."""
         length, count = 0, 2 * (len(self.setting.parameters.varied) + _SPARE_MATCHED)
-        if observed is not None and not isinstance(self.choice.kinds, Catalogue):
+        if observed is not None and not isinstance(self.choice.kinds, Catalogue) and not self.given:
             with suppress(InputError):  # a function may need the observation in a simulation's form
                 function = self.choice.function and replace(self.choice.function)
                 length = observed.value_count if function is None else function(observed).shape[1]
@@ -166,6 +225,7 @@ class Compression:
         if theta is None:
             theta = parameters.complete(parameters.varied.sample((count,), seed=derive(seed, "matched")))
         _, rows = yield Wanted(theta, seed_period=2, optional=True)
+        rows = rows[:, : max(1, rows.shape[1] - self.known.conditioned)]
         self.matched = [group[finite_rows(group)] for group in (rows[::2], rows[1::2]) if finite_rows(group).any()]
 
 

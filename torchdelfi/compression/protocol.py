@@ -37,6 +37,7 @@ class Task:
     values: tuple[Block, ...] = ()  # the data's own values, in the form that told most
     arrangements: tuple[Arrangement, ...] = ()  # where the elements of series, maps and catalogues lie in `rows`
     places: Tensor | None = None  # of these rows among all, if they are only some
+    known: int = 0  # so many of the last columns of `theta` are known quantities, which are fitted like parameters
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -63,12 +64,16 @@ class Task:
         return standard_coordinates(self.theta)
 
     def information(self, summaries: Tensor) -> Tensor:
-        """The held-out score of some summaries, for `choose`. It is NaN for rows that are not near or have none."""
+        """The held-out score of some summaries, for `choose`. It is NaN for rows that are not near or have none.
+
+        It is what they tell of the parameters, given the known quantities.
+        """
         rows = self.near.nonzero()[:, 0]
         rows = rows[Random(0, rows.device).permutation(len(rows))[:_MOST_TRIED].sort().values]
         rows = rows[finite_rows(summaries[rows])]
         scores = torch.full_like(self.theta[:, 0], torch.nan)
-        return scores.index_put((rows,), information(self.points[rows], summaries[rows], self.groups[rows]))
+        points, known = self.points[rows].split([self.points.shape[1] - self.known, self.known], 1)
+        return scores.index_put((rows,), information(points, torch.cat([summaries[rows], known], 1), self.groups[rows]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,6 @@ from torchdelfi.core.tensors import (
     LOG_2PI,
     cholesky,
     identity,
-    in_chunks,
     log_diagonal,
     log_sum_exp,
     whitening,
@@ -31,7 +30,10 @@ _SINGLE_FROM, _SINGLE_UP_TO = 10_000, 20.0
 @storable("mixture")
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """K full-covariance Gaussians in D dimensions, with shapes (K,), (K, D) and (K, D, D)."""
+    """K full-covariance Gaussians in D dimensions, with shapes (K,), (K, D) and (K, D, D).
+
+    A batch of mixtures has one more axis in front, and so have its points. It has no `sample` and no `conditional`.
+    """
 
     log_weights: Tensor
     means: Tensor
@@ -43,13 +45,27 @@ class Mixture:
 
     def component_log_probs(self, points: Tensor) -> Tensor:
         """ln(weight × density), of shape (K, rows)."""
-        offsets, size = (self.whiten @ self.means[..., None]).flatten(0, 1), self.means.shape[1]
-        z = torch.addmm(offsets, self.whiten.flatten(0, 1), points.T, beta=-1).unflatten(0, self.means.shape)
+        offsets, size = (self.whiten @ self.means[..., None]).flatten(-3, -2), self.means.shape[-1]
+        z = (self.whiten.flatten(-3, -2) @ points.mT).sub_(offsets).unflatten(-2, self.means.shape[-2:])
         heights = self.log_weights + log_diagonal(self.whiten) - 0.5 * size * LOG_2PI
-        return torch.add(heights[:, None], z.square().sum(1), alpha=-0.5)
+        return torch.add(heights[..., None], z.square().sum(-2), alpha=-0.5)
 
     def log_prob(self, points: Tensor) -> Tensor:
-        return in_chunks(lambda rows: log_sum_exp(self.component_log_probs(rows), 0), points, size=1024)
+        return torch.cat([log_sum_exp(self.component_log_probs(rows), -2) for rows in points.split(1024, -2)], -1)
+
+    def __getitem__(self, rows: Tensor | int | None) -> "Mixture":
+        """Some of a batch; or with None, a batch of this one."""
+        return Mixture(self.log_weights[rows], self.means[rows], self.covariances[rows])
+
+    def quasi_random(self, size: int, random: Random) -> Tensor:
+        """Draws from each of a batch. Each follows its mixture, and together they are evenly spread."""
+        count, _, dimensions = self.means.shape
+        levels, totals = random.sobol(count, size, 1 + dimensions), self.log_weights.softmax(1).cumsum(1)
+        chosen = torch.searchsorted(totals, levels[..., 0] * totals[:, -1:]).clamp_max(totals.shape[1] - 1)
+        noise, own = torch.special.ndtri(levels[..., 1:]), torch.arange(count, device=totals.device)[:, None]
+        if count == 1:  # which may have too many dimensions to give each draw a copy of its factor
+            return self.means[own, chosen] + _coloured(noise[0], self.covariances[0], chosen[0])
+        return self.means[own, chosen] + (cholesky(self.covariances)[own, chosen] * noise[:, :, None]).sum(3)
 
     def sample(self, size: int, random: Random) -> Tensor:
         chosen = random.choice(self.log_weights, size)
@@ -75,13 +91,16 @@ class Mixture:
 
     def moved(self, matrix: Tensor, offset: Tensor) -> "Mixture":
         """The distribution of matrix · x + offset."""
-        return Mixture(self.log_weights, self.means @ matrix.T + offset, matrix @ self.covariances @ matrix.T)
+        each = matrix[..., None, :, :]
+        return Mixture(
+            self.log_weights, self.means @ matrix.mT + offset[..., None, :], each @ self.covariances @ each.mT
+        )
 
     def with_tails(self, share: float = 0.1, widening: float = 2.0) -> "Mixture":
         """The same, with a share of each component's weight given to a wider copy of it."""
-        log_weights = torch.cat([self.log_weights + math.log(1 - share), self.log_weights + math.log(share)])
-        covariances = torch.cat([self.covariances, widening**2 * self.covariances])
-        return Mixture(log_weights, self.means.repeat(2, 1), covariances)
+        log_weights = torch.cat([self.log_weights + math.log(1 - share), self.log_weights + math.log(share)], -1)
+        covariances = torch.cat([self.covariances, widening**2 * self.covariances], -3)
+        return Mixture(log_weights, torch.cat([self.means, self.means], -2), covariances)
 
 
 def _coloured(noise: Tensor, covariances: Tensor, chosen: Tensor) -> Tensor:
@@ -123,7 +142,7 @@ class Box:
 
 
 class EM:
-    """Fits mixtures to points whose scale is near one.
+    """Fits a mixture to points whose scale is near one, or a batch of mixtures to a batch of those.
 
     A Gaussian's log density and its sufficient statistics are both linear in the products y_i y_j of y = (1, x),
     so a step is two matrix products. With a `box`, each step adds the moments that the current mixture has
@@ -133,7 +152,7 @@ class EM:
 
     def __init__(self, points: Tensor, *, floor: float = 1e-6, shrinkage: float = 0.0, box: Box | None = None) -> None:
         self.points, self.floor, self.shrinkage, self.box = points, floor, shrinkage, box
-        self._size = points.shape[1] + 1
+        self._size = points.shape[-1] + 1
         self._row, self._column = torch.tril_indices(self._size, self._size, device=points.device)
         self._cache: dict[torch.dtype, list[Tensor]] = {}
 
@@ -141,43 +160,44 @@ class EM:
         """The products y_i y_j, a slice of the points at a time."""
         if dtype in self._cache:
             return self._cache[dtype]
-        ys = (with_constant(part).T.contiguous() for part in self.points.split(_SLICE))
-        features = ((y[self._row] * y[self._column]).to(dtype) for y in ys)
-        if len(self.points) * len(self._row) > _CACHED_FEATURES:
+        ys = (with_constant(part).mT.contiguous() for part in self.points.split(_SLICE, -2))
+        features = ((y[..., self._row, :] * y[..., self._column, :]).to(dtype) for y in ys)
+        if self.points.shape[:-1].numel() * len(self._row) > _CACHED_FEATURES:
             return features
         return self._cache.setdefault(dtype, list(features))
 
     def start(self, components: int, random: Random) -> Mixture:
         """Components of the overall shape, at points spread out as in k-means++."""
-        points = self.points[random.permutation(len(self.points))[:4000]]
-        means = points[:1]
+        points = self.points[..., random.permutation(self.points.shape[-2])[:4000], :]
+        means = points[..., :1, :]
         for _ in range(components - 1):
-            distance = torch.cdist(points, means).amin(1)
-            means = torch.cat([means, points[random.choice((distance.clamp_max(2 * distance.mean()) + 1e-9).log(), 1)]])
-        centred = points - points.mean(0)
-        shape = centred.T @ centred / len(points) + self.floor * identity(self._size - 1, points)
-        shape = shape * components ** (-1 / (self._size - 1))
-        return Mixture(means.new_full((components,), -math.log(components)), means, shape.repeat(components, 1, 1))
+            distance = torch.cdist(points, means).amin(-1)
+            chosen = random.choice((distance.minimum(2 * distance.mean(-1, keepdim=True)) + 1e-9).log(), 1)
+            means = torch.cat([means, points.take_along_dim(chosen[..., None], -2)], -2)
+        centred = points - points.mean(-2, keepdim=True)
+        shape = centred.mT @ centred / points.shape[-2] + self.floor * identity(self._size - 1, points)
+        shapes = (shape * components ** (-1 / (self._size - 1)))[..., None, :, :].repeat_interleave(components, -3)
+        return Mixture(torch.full_like(means[..., 0], -math.log(components)), means, shapes)
 
     def step(self, mixture: Mixture, weights: Tensor | None = None) -> tuple[Mixture, float]:
         """The next mixture, and the mean log-likelihood of this one."""
-        affine = torch.cat([-mixture.whiten @ mixture.means[..., None], mixture.whiten], 2)
-        form = -(affine.mT @ affine)[:, self._row, self._column] * torch.where(self._row == self._column, 0.5, 1.0)
-        form[:, 0] += mixture.log_weights + log_diagonal(mixture.whiten) - 0.5 * (self._size - 1) * LOG_2PI
+        affine = torch.cat([-mixture.whiten @ mixture.means[..., None], mixture.whiten], -1)
+        form = -(affine.mT @ affine)[..., self._row, self._column] * torch.where(self._row == self._column, 0.5, 1.0)
+        form[..., 0] += mixture.log_weights + log_diagonal(mixture.whiten) - 0.5 * (self._size - 1) * LOG_2PI
         sums, score = torch.zeros_like(form), form.new_zeros(())
-        if len(self.points) >= _SINGLE_FROM and mixture.whiten.abs().max() < _SINGLE_UP_TO:
+        if self.points.shape[-2] >= _SINGLE_FROM and mixture.whiten.abs().max() < _SINGLE_UP_TO:
             form = form.float()
         for i, features in enumerate(self._features(form.dtype)):
             log_probs = form @ features
-            top = log_probs.amax(0)
+            top = log_probs.amax(-2, keepdim=True)
             shares = log_probs.sub_(top).clamp_min_(-40.0).exp_()
-            total = shares.sum(0)
-            weight = total.new_ones(len(total)) if weights is None else weights[i * _SLICE :][:_SLICE].to(total)
-            score += weight @ top.add_(total.log())
-            sums += shares.mul_(weight / total) @ features.T
-        moments = sums.new_empty(len(sums), self._size, self._size)
-        moments[:, self._row, self._column] = moments[:, self._column, self._row] = sums
-        count = sums[:, 0].sum()
+            total = shares.sum(-2, keepdim=True)
+            weight = 1.0 if weights is None else weights[..., None, i * _SLICE : (i + 1) * _SLICE].to(total)
+            score += (weight * top.add_(total.log())).sum()
+            sums += shares.mul_(weight / total) @ features.mT
+        moments = sums.new_empty(*sums.shape[:-1], self._size, self._size)
+        moments[..., self._row, self._column] = moments[..., self._column, self._row] = sums
+        count = sums[..., 0].sum()
         score = score / count
         if self.box is not None:
             missing = self.box.missing(mixture)
@@ -186,13 +206,13 @@ class EM:
         return self._from_moments(moments), float(score)
 
     def _from_moments(self, moments: Tensor) -> Mixture:
-        counts = moments[:, :1, :1] + 1e-12
-        means = moments[:, 1:, :1] / counts
-        scatter = moments[:, 1:, 1:] - counts * means * means.mT
-        average = scatter.sum(0) / counts.sum()
+        counts = moments[..., :1, :1] + 1e-12
+        means, total = moments[..., 1:, :1] / counts, counts.sum(-3, keepdim=True)
+        scatter = moments[..., 1:, 1:] - counts * means * means.mT
+        average = scatter.sum(-3, keepdim=True) / total
         covariances = (scatter + self.shrinkage * average) / (counts + self.shrinkage)
         covariances = covariances + self.floor * identity(self._size - 1, moments)
-        return Mixture((counts / counts.sum()).log().flatten(), means[..., 0], covariances)
+        return Mixture((counts / total).log()[..., 0, 0], means[..., 0], covariances)
 
     def fit(self, mixture: Mixture, steps: int, tolerance: float = 1e-4, weights: Tensor | None = None) -> Mixture:
         """Step until five steps gain less than `tolerance` each."""

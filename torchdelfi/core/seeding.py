@@ -6,6 +6,7 @@ import random
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ def _renew_lock() -> None:
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_renew_lock)
 
+_SOBOL_BITS = 30  # so a normal draw reaches six sigma
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
 
@@ -96,6 +98,14 @@ def seeded(generators: Sequence[Any], seed: int) -> Iterator[None]:
         yield
 
 
+@lru_cache(maxsize=8)
+def _sobol_digits(power: int, dimensions: int) -> Tensor:
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(dimensions, bits=_SOBOL_BITS, seed=0).random_base2(power)
+    return torch.from_numpy((points * 2**_SOBOL_BITS).astype(np.int64))
+
+
 class Random:
     """A private stream of float64 draws on one device."""
 
@@ -111,6 +121,11 @@ class Random:
 
     def integers(self, high: int, shape: Sequence[int]) -> Tensor:
         return torch.randint(high, tuple(shape), generator=self._generator, device=self.device)
+
+    def sobol(self, count: int, size: int, dimensions: int) -> Tensor:
+        """Sets of Sobol points, each with a random digital shift of its own (L'Ecuyer and Lemieux 2002)."""
+        digits = _sobol_digits((size - 1).bit_length(), dimensions)[:size].to(self.device)
+        return ((digits ^ self.integers(2**_SOBOL_BITS, (count, 1, dimensions))).double() + 0.5) / 2**_SOBOL_BITS
 
     def binomial(self, trials: Tensor, chances: Tensor) -> Tensor:
         return torch.binomial(trials.expand_as(chances), chances, generator=self._generator)

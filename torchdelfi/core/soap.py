@@ -1,16 +1,22 @@
 """SOAP (Vyas et al. 2024): Adam in the eigenbasis of Shampoo's preconditioner.
 
 It reaches a precise fit in far fewer steps than Adam, which matters where an element's noise is a small part of its
-range.
+range. The perceptrons that it trains have a matrix of shape (members, outputs, 1 + inputs) for each layer.
 """
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import identity
 
 _MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.98  # short memories, for runs of some hundred steps
 _REFRESH = 20  # steps between two eigendecompositions, which cost several steps each
+_WARMING_STEPS = 10  # over which the rate rises
 
 
 class Soap:
@@ -43,3 +49,34 @@ class Soap:
         left, right = (old.mT @ new for old, new in zip(self._bases, bases, strict=True))
         self._mean, self._squares = left.mT @ self._mean @ right, left.square().mT @ self._squares @ right.square()
         self._bases = bases
+
+
+def perceptron(members: int, sizes: Sequence[int], random: Random) -> tuple[Tensor, ...]:
+    """From the numbers of inputs, of hidden units and of outputs. The outputs start at zero."""
+    *hidden, last = (random.normal(members, out, 1 + size).float() / math.sqrt(size) for size, out in pairwise(sizes))
+    return (*hidden, torch.zeros_like(last))
+
+
+def outputs(layers: Sequence[Tensor], inputs: Tensor) -> Tensor:
+    """From (members, inputs, rows) to (members, outputs, rows)."""
+    for place, layer in enumerate(layers):
+        inputs = torch.baddbmm(layer[..., :1], layer[..., 1:], torch.nn.functional.silu(inputs) if place else inputs)
+    return inputs
+
+
+def schedule(step: int, steps: int) -> float:
+    """A share of the rate, which rises briefly and then falls in a line to zero."""
+    return min(1.0, (step + 1) / _WARMING_STEPS) * (1 - step / steps)
+
+
+def ascend(
+    layers: Sequence[Tensor], objective: Callable[[Sequence[Tensor]], Tensor], steps: int, rate: float, decay: float = 0
+) -> None:
+    """Raise an objective of the layers in place. It draws a new batch at each call, and sums over the members."""
+    optimisers = [Soap(layer) for layer in layers]
+    for step in range(steps):
+        leaves = [layer.detach().requires_grad_() for layer in layers]
+        with torch.enable_grad():
+            gradients = torch.autograd.grad(objective(leaves), leaves)
+        for optimiser, gradient in zip(optimisers, gradients, strict=True):
+            optimiser.step(gradient, rate * schedule(step, steps), decay)

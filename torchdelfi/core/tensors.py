@@ -14,6 +14,8 @@ from torchdelfi.core.groups import group_count, numbered, sums
 CPU = torch.device("cpu")
 LOG_2PI = math.log(2 * math.pi)
 _NEGLIGIBLE = -40.0  # the logarithm of a share that double precision cannot add to one
+_ROUNDING = 1e-14  # a column that varies by less than this share of its size is constant
+_DETERMINED = 1e-12  # a column with less of its variance left than this follows from the earlier ones
 Device = str | torch.device
 _RECYCLED_BYTES = 30 * 2**20  # just under the most that glibc adapts to
 
@@ -206,7 +208,7 @@ def on_circles(theta: Tensor, periods: Tensor) -> Tensor:
 
 
 def with_constant(rows: Tensor) -> Tensor:
-    return torch.cat([rows.new_ones(len(rows), 1), rows], 1)
+    return torch.cat([rows.new_ones(*rows.shape[:-1], 1), rows], -1)
 
 
 def quadratic_features(rows: Tensor, products: bool) -> Tensor:
@@ -235,3 +237,17 @@ def regress(features: Tensor, targets: Tensor, groups: Tensor | None = None) -> 
 
 def finite_rows(rows: Tensor) -> Tensor:
     return rows.isfinite().all(1)
+
+
+def independent_columns(rows: Tensor) -> Tensor:
+    """The columns that vary, and that earlier columns do not determine."""
+    if not rows.shape[1]:
+        return rows.new_zeros(0, dtype=torch.bool)
+    z = z_scores(rows)
+    kept = rows.std(0) > _ROUNDING * rows.abs().amax(0)
+    unexplained = z.T @ z / len(z)
+    for column in range(len(unexplained)):
+        kept[column] &= unexplained[column, column] > _DETERMINED
+        if kept[column]:
+            unexplained = unexplained - unexplained[column].outer(unexplained[column]) / unexplained[column, column]
+    return kept

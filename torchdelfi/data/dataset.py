@@ -1,7 +1,7 @@
 """Raw simulations, held part by part in their own shapes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +22,7 @@ Values = np.ndarray | list[np.ndarray]
 @storable("data")
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Simulations of one layout, on the CPU. One with NaN or infinity anywhere has failed."""
+    """Simulations of one layout, on the CPU. One with NaN or infinity has failed, unless those are gaps."""
 
     layout: Layout
     parts: tuple[Values, ...]
@@ -86,14 +86,21 @@ class Data:
         )
 
     def successful(self) -> np.ndarray:
-        """Which simulations are finite throughout."""
-        successful = np.ones(len(self), bool)
-        for values in self.parts:
-            if isinstance(values, list):
-                successful &= np.array([np.isfinite(catalogue).all() for catalogue in values], bool)
-            else:
-                successful &= np.isfinite(values).all(tuple(range(1, values.ndim)))
-        return successful
+        """Which simulations are finite throughout, but for their gaps. One that is nothing but NaN has failed."""
+
+        def throughout(test: Callable[[Part, np.ndarray], np.ndarray]) -> np.ndarray:
+            passed = np.ones(len(self), bool)
+            for part, values in zip(self.layout.parts, self.parts, strict=True):
+                if isinstance(values, list):
+                    passed &= np.array([test(part, catalogue).all() for catalogue in values], bool)
+                else:
+                    passed &= test(part, values).all(tuple(range(1, values.ndim)))
+            return passed
+
+        if not self.layout.has_gaps:
+            return throughout(Part.is_sound)
+        is_empty = throughout(lambda part, values: np.zeros(values.shape, bool))
+        return throughout(Part.is_sound) & (is_empty | ~throughout(lambda part, values: np.isnan(values)))
 
     def flat(self) -> "Tensor":
         import torch

@@ -3,9 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from torchdelfi.core.state import storable
 from torchdelfi.data.labelled import Form
 from torchdelfi.data.labels import Label, Labels, are_positions, same_set, shown
+
+Markers = tuple[float | None, ...]  # the values that mark a gap, with None for NaN
 
 
 @storable("part")
@@ -21,6 +25,7 @@ class Part:
     varies: bool = False  # whether the first axis has another length in each simulation, as a catalogue's has
     form: Form = Form()
     omitted: tuple[tuple[int, float], ...] = ()  # flat places that the observation lacks, and the constant in each
+    gaps: Markers = ()
 
     @property
     def size(self) -> int:
@@ -35,6 +40,18 @@ class Part:
     def could_vary(self) -> bool:
         """Whether it may be a catalogue: a list of values, or a table with a row for each object."""
         return len(self.shape) == 2 or (len(self.shape) == 1 and not self.has_names)
+
+    def gap_codes(self, values: np.ndarray) -> np.ndarray:
+        """Zero for a value that is present, and otherwise the number of its marker."""
+        codes = np.zeros(np.shape(values), np.int8)
+        for code, marker in enumerate(self.gaps, 1):
+            # A marker may have been through single precision.
+            codes[np.isnan(values) if marker is None else np.isclose(values, marker, rtol=1e-7, atol=0)] = code
+        return codes
+
+    def is_sound(self, values: np.ndarray) -> np.ndarray:
+        """Which values are finite, or gaps."""
+        return np.isfinite(values) | (self.gap_codes(values) > 0) if self.gaps else np.isfinite(values)
 
     def varying(self) -> "Part":
         columns = self.columns if len(self.shape) == 2 else None
@@ -77,6 +94,10 @@ class Layout:
     @property
     def varies(self) -> bool:
         return any(part.varies for part in self.parts)
+
+    @property
+    def has_gaps(self) -> bool:
+        return any(part.gaps for part in self.parts)
 
     @property
     def size(self) -> int | None:

@@ -83,8 +83,8 @@ def omitting(observed: Data) -> Layout:
 
     def without_gaps(part: Part, values: np.ndarray) -> Part:
         flat = values.real.ravel()
-        gaps, known = np.flatnonzero(np.isnan(flat)), np.flatnonzero(np.isfinite(flat))
-        if part.varies or not 0 < len(gaps) <= _MOST_MISSING * len(flat):
+        gaps, known = np.flatnonzero(np.isnan(flat)), np.flatnonzero(np.isfinite(flat) & (part.gap_codes(flat) == 0))
+        if part.varies or None in part.gaps or not 0 < len(gaps) <= _MOST_MISSING * len(flat):
             return part
         constants = np.interp(gaps, known, flat[known])
         return replace(part, omitted=(*part.omitted, *zip(gaps.tolist(), constants.tolist(), strict=True)))

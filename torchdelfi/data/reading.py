@@ -10,6 +10,7 @@ import numpy as np
 from torchdelfi.core.arrays import is_tensor
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.dataset import Data, Values
+from torchdelfi.data.gaps import Gaps, with_gaps
 from torchdelfi.data.labelled import column_names, labelled, row_labels
 from torchdelfi.data.labels import Label, Labels, as_label, pairing
 from torchdelfi.data.layout import Layout, Part
@@ -71,7 +72,9 @@ def simulation_labels(value: Any) -> Labels | None:
     return next((labels for labels in map(row_labels, items) if labels is not None), None)
 
 
-def observation(value: Any, layout: Layout | None, what: str = "the observation", *, may_lack: bool = False) -> Data:
+def observation(
+    value: Any, layout: Layout | None, what: str = "the observation", *, may_lack: bool = False, gaps: Gaps = ()
+) -> Data:
     """An observation from Python, a file or a config, matched to the layout of the simulations if that is known.
 
     If it `may_lack` some values, as it may before anything is learned, the layout of the result omits those.
@@ -79,16 +82,18 @@ def observation(value: Any, layout: Layout | None, what: str = "the observation"
     if isinstance(value, Unread):
         value, what = value.reading(layout), f"{what} in {value}"
     data = value if isinstance(value, Data) else one_simulation(value, what, observed=True)
-    data = data if layout is None else conformed(data, layout, what)
+    data = with_gaps(data if layout is None else conformed(data, layout, what), gaps)
     data = conformed(data, omitting(data), what) if may_lack else data
     if data.value_count == 0 and layout is not None and not layout.varies:
         raise InputError(f"{what} must have some values, got 0")
     for part, (values,) in zip(data.layout.parts, data.parts, strict=True):
-        if not np.isfinite(values).all():
-            at = np.argwhere(~np.isfinite(np.atleast_1d(values)))[0].tolist()
+        if not part.is_sound(values).all():
+            at = np.argwhere(~part.is_sound(np.atleast_1d(values)))[0].tolist()
             place = f"index {at[0] if len(at) == 1 else tuple(at)}" + f" of {part.name!r}" * (part.name is not None)
-            hint = "" if may_lack else "; to leave a few values out, fit or train with this observation"
+            hint = "" if may_lack else "; to leave values out, fit or train with this observation, or with gaps=True"
             raise InputError(f"{what} must be finite, but has NaN or infinity at {place}{hint}")
+    if not data.successful().all():
+        raise InputError(f"{what} is nothing but NaN")
     return data
 
 

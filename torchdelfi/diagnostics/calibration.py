@@ -1,6 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018) and TARP coverage (Lemos et al. 2023), batched over observations."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchdelfi.core.seeding import Random
 from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.diagnostics.known import binned_finding
 from torchdelfi.estimators.likelihood import Training
 from torchdelfi.posterior.many import Posteriors
 
@@ -27,8 +29,13 @@ def coverage(truths: Tensor, samples: Tensor, references: Tensor) -> Tensor:
     return ((samples - references[:, None]).norm(dim=2) < (truths - references).norm(dim=1, keepdim=True)).sum(1)
 
 
-def calibration_findings(posteriors: Posteriors, tests: Training, advice: str, random: Random) -> list[Finding]:
-    """`posteriors` are those of the `tests`, under the distribution from which these were drawn."""
+def calibration_findings(
+    posteriors: Posteriors, tests: Training, known: Mapping[str, np.ndarray], advice: str, random: Random
+) -> list[Finding]:
+    """`posteriors` are those of the `tests`, under the distribution from which these were drawn.
+
+    `known` has a value of each known quantity for each of them.
+    """
     samples = posteriors.sample((_SAMPLES,))
     fits, true_fit = posteriors.gain(samples), posteriors.gain(tests.theta)
     counts = ranks(tests.theta, samples), ranks(true_fit[:, None], fits[..., None])
@@ -40,10 +47,10 @@ def calibration_findings(posteriors: Posteriors, tests: Training, advice: str, r
     def levels(counts: Tensor) -> np.ndarray:
         return ((counts + random.uniform(*counts.shape)) / (_SAMPLES + 1)).cpu().numpy()
 
-    findings = _ranks_finding(levels(torch.cat(counts, 1)), posteriors.names), _coverage_finding(levels(covered))
-    return [
-        finding if finding.passed else replace(finding, message=f"{finding.message} {advice}") for finding in findings
-    ]
+    of_ranks = levels(torch.cat(counts, 1))
+    findings = [_ranks_finding(of_ranks, posteriors.names), _coverage_finding(levels(covered))]
+    findings += [binned_finding(of_ranks[:, :-1], posteriors.names, known)] if known else []
+    return [replace(each, message=f"{each.message} {advice}") if each.passed is False else each for each in findings]
 
 
 def _band(size: int) -> float:

@@ -17,14 +17,15 @@ def tolerance(parameters: int) -> float:
 
 def sampler_finding(posterior: Posterior) -> Finding:
     sampler = posterior.sampler
-    message = f"The sampler is healthy: {sampler.effective_size:,.0f} effective importance draws."
-    if not sampler.healthy:
+    effective, healthy = float(sampler.effective_size), bool(sampler.healthy)
+    message = f"The sampler is healthy: {effective:,.0f} effective importance draws."
+    if not healthy:
         message = (
-            f"The sampler had trouble ({sampler.effective_size:,.0f} effective importance draws after {sampler.stages} "
+            f"The sampler had trouble ({effective:,.0f} effective importance draws after {sampler.stages} "
             "stages), so the samples and the evidence are rough. Compare them with those of another seed."
         )
-    values = {"effective_size": sampler.effective_size, "stages": sampler.stages, "evidence_noise": sampler.error}
-    return Finding("sampler", sampler.healthy, message, values)
+    values = {"effective_size": effective, "stages": sampler.stages, "evidence_noise": float(sampler.error)}
+    return Finding("sampler", healthy, message, values)
 
 
 def divergence_finding(name: str, between: str, nats: float, limit: float, advice: str) -> Finding:

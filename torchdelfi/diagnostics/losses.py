@@ -51,7 +51,7 @@ class Losses:
         return cls(theta, lost, usual, fit_success(theta, ~lost, groups, inputs, random) if lost.any() else None)
 
     def finding(self, posterior: Posterior) -> Finding:
-        density = posterior.log_prob(self.theta)
+        density = posterior.nearness(self.theta)
         within = int((density >= quantile(posterior.log_prob(posterior.survey), 0.05)).sum())
         near = self.lost[density.argsort(descending=True)[: max(within, _FEWEST_NEAR)]]
         share, chance = float(near.double().mean()), stats.binom.sf(int(near.sum()) - 1, len(near), self.usual_share)
@@ -77,7 +77,7 @@ class Losses:
         """The largest shift of a mean, and the change of the evidence, by reweighting the posterior."""
         if self.survival is None:
             return {}
-        log_weights = log_mean_exp(self.survival.members(posterior.survey))
+        log_weights = log_mean_exp(self.survival.members(posterior.completed(posterior.survey)))
         log_weights = log_weights * len(posterior.product.factors[0].summaries)
         shifts = log_weights.softmax(0) @ z_scores(unwrapped(posterior.survey, posterior.prior))
         return {"shift": float(shifts.abs().max()), "log_evidence_change": float(log_mean_exp(log_weights))}

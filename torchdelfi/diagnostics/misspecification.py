@@ -15,6 +15,7 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
     covariance,
     finite_rows,
+    in_chunks,
     principal_axes,
     quadratic_features,
     quantile,
@@ -33,8 +34,14 @@ _LONELIEST, _FAR_MARGIN = 0.995, 2.0  # an observation is far at twice the dista
 # It must pass the simulations' extremes by this factor, and by more where they are few, or where it is too quiet.
 _MARGIN, _MARGIN_OF_FEW, _QUIET_MARGIN = 1.1, 30.0, 0.2
 _ALARM = 0.003  # the chance of a false one: three sigma
+_REPLICAS = 1024  # of an observation, which resolve that chance
 _TRIALS_ALARM = 0.05  # likewise, for so many flagged trials
 _GROSS = 2.0  # times the limit of the distance, which chance does not explain in any number of trials
+
+UNREPRODUCED = (
+    f"No parameters within the prior reproduce the observed summaries (p < {_ALARM}), so the result is an "
+    "extrapolation. The simulator may lack something that the data have, or the prior may be too narrow."
+)
 
 
 @storable("summary_cloud")
@@ -50,7 +57,8 @@ class SummaryCloud:
 
     @classmethod
     def of(cls, training: Training, warp: Warp) -> "SummaryCloud":
-        successful = training[finite_rows(training.summary)]
+        size, successful = training.summary.shape[1] - training.conditions, training[finite_rows(training.summary)]
+        successful, warp = replace(successful, summary=successful.summary[:, :size]), Warp(warp.knee[:size])
         successful = successful[~outlying_rows(successful.theta, successful.summary)]
         broad, later = (warp(successful.summary[rows])[0] for rows in (successful.round == 0, successful.round > 0))
         rows = torch.cat([broad[:: 1 + len(broad) // _KEPT], later[:: 1 + len(later) // _KEPT]])
@@ -62,10 +70,14 @@ class SummaryCloud:
         return cls(warp, centre, whiten, points.float(), _FAR_MARGIN * far)
 
     def white(self, summary: Tensor) -> Tensor:
-        return (self.warp(summary)[0] - self.centre) @ self.whiten.T
+        return (self.warp(summary[:, : len(self.centre)])[0] - self.centre) @ self.whiten.T
+
+    def distances(self, summaries: Tensor) -> Tensor:
+        white = self.white(summaries)
+        return torch.cdist(white, self.points.to(white)).topk(_NEIGHBOUR, largest=False).values[:, -1]
 
     def finding(self, summary: Tensor) -> Finding:
-        distance = float((self.white(summary[None]) - self.points).norm(dim=1).kthvalue(_NEIGHBOUR).values)
+        distance = float(self.distances(summary[None]))
         if distance <= self.far:
             message = "The observed summaries lie among the simulated ones."
         else:
@@ -90,21 +102,35 @@ def of_trials(findings: list[Finding]) -> Finding:
     return replace(first, message=f"In {len(flagged)} of {len(findings)} trials, such as {flagged[0]}: {first.message}")
 
 
+def _surprises(theta: Tensor, summaries: Tensor, likelihood: Likelihood, random: Random) -> Tensor:
+    """By how much a new simulation at each point is likelier than the observed row."""
+    return likelihood.log_prob(likelihood.sample(theta, random, summaries), theta) - likelihood.log_prob(
+        summaries, theta
+    )
+
+
+def unreproduced(theta: Tensor, summaries: Tensor, likelihood: Likelihood, random: Random) -> Tensor:
+    """The test of `predictive_finding` for each row, from a few samples of shape (rows, samples, parameters).
+
+    Only a row that is less likely than all of its first replicas gets enough of them to reach the level of the test.
+    """
+
+    def p_values(theta: Tensor, summaries: Tensor) -> Tensor:
+        changes = _surprises(theta.flatten(0, 1), summaries.repeat_interleave(theta.shape[1], 0), likelihood, random)
+        return (changes <= 0).view(theta.shape[:2]).double().mean(1)
+
+    flagged = p_values(theta, summaries) == 0
+    if flagged.any():
+        more = theta[flagged].repeat(1, _REPLICAS // theta.shape[1], 1)
+        flagged[flagged.clone()] = in_chunks(p_values, more, summaries[flagged], size=8) < _ALARM
+    return flagged
+
+
 def predictive_finding(theta: Tensor, summaries: Tensor, likelihood: Likelihood, random: Random) -> Finding:
     """The p-value of the likelihood of some trials' summaries, among those that samples of their posterior predict."""
-    changes = [
-        likelihood.log_prob(likelihood.sample(theta, random), theta)
-        - likelihood.log_prob(summary.expand(len(theta), -1), theta)
-        for summary in summaries
-    ]
+    changes = [_surprises(theta, summary.expand(len(theta), -1), likelihood, random) for summary in summaries]
     p = float((torch.stack(changes).sum(0) <= 0).double().mean())
-    if p >= _ALARM:
-        message = f"The model can reproduce the observed summaries (p = {p:.2f})."
-    else:
-        message = (
-            f"No parameters within the prior reproduce the observed summaries (p < {_ALARM}), so the result is an "
-            "extrapolation. The simulator may lack something that the data have, or the prior may be too narrow."
-        )
+    message = f"The model can reproduce the observed summaries (p = {p:.2f})." if p >= _ALARM else UNREPRODUCED
     return Finding("fit to the summaries", p >= _ALARM, message, {"p_value": p})
 
 
@@ -146,24 +172,33 @@ class RawReference:
         scale = (squares.mean(0) + floor).sqrt()
         return cls(quadratic, basis, coefficients, scale, null)
 
-    def finding(self, observed: Data, white: Tensor) -> Finding:
+    def statistics(self, observed: Data, white: Tensor) -> Tensor:
+        """Of shape (observations, 2); NaN for one of a length that few simulations have."""
         data = (self.overview or Overview(observed.layout, **frozen.FORMER_SETTINGS["overview"]))(observed).to(white)
-        if not data.isfinite().all():
+        unit = quadratic_features(white, self.quadratic) @ self.basis
+        residual = (data - unit @ self.coefficients) / (1 + unit.square().sum(1, keepdim=True)).sqrt()
+        values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1])
+        return values.where(data.isfinite().all(1, keepdim=True), torch.nan)
+
+    def misfits(self, values: Tensor) -> Tensor:
+        """For each row of `statistics`: whether it is too noisy, and whether it is too quiet."""
+        middle, (low, high) = self.null.median(0).values, self.null.aminmax(dim=0)
+        margin = _MARGIN + _MARGIN_OF_FEW / len(self.null)
+        is_quiet = values[:, 0] < middle[0] * (low[0] / middle[0]) ** (margin + _QUIET_MARGIN)
+        return torch.stack([(values > middle + margin * (high - middle)).any(1), is_quiet], 1)
+
+    def finding(self, observed: Data, white: Tensor) -> Finding:
+        scatter, peak = values = self.statistics(observed, white)[0]
+        if values.isnan().any():
             return Finding(
                 "fit to the raw data", None, "Does not apply: few simulations have the observation's length."
             )
-        unit = quadratic_features(white, self.quadratic) @ self.basis
-        residual = (data - unit @ self.coefficients) / (1 + unit.square().sum()).sqrt()
-        scatter, peak = values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1])[0]
-        middle, (low, high) = self.null.median(0).values, self.null.aminmax(dim=0)
-        margin = _MARGIN + _MARGIN_OF_FEW / len(self.null)
+        (is_noisy, is_quiet), ratio = self.misfits(values[None])[0], math.sqrt(scatter / self.null[:, 0].median())
         problem = None
-        if (values > middle + margin * (high - middle)).any():
-            problem = (
-                f"they scatter {math.sqrt(scatter / middle[0]):.2f} times as much, with a {peak:.1f} sigma feature"
-            )
-        elif scatter < middle[0] * (low[0] / middle[0]) ** (margin + _QUIET_MARGIN):
-            problem = f"they scatter only {math.sqrt(scatter / middle[0]):.2f} times as much"
+        if is_noisy:
+            problem = f"they scatter {ratio:.2f} times as much, with a {peak:.1f} sigma feature"
+        elif is_quiet:
+            problem = f"they scatter only {ratio:.2f} times as much"
         message = "What compression leaves out of the observed data looks like the simulations' noise."
         if problem:
             message = (

@@ -42,5 +42,5 @@ class Neighbours:
 
     def beside(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
         """The overview of its observation, and those of the kept simulations at which it is highest."""
-        nearest = posterior.log_prob(self.theta).argsort(descending=True)[:_SHOWN]
+        nearest = posterior.nearness(self.theta).argsort(descending=True)[:_SHOWN]
         return self.overview(posterior.data[:1])[0], self.values[nearest].double().cpu()

@@ -1,5 +1,6 @@
 """Whether a posterior lies where there were simulations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -40,23 +41,32 @@ class Reach:
         return outside if self.ellipsoid is None else outside | (self.ellipsoid.radii(theta) > 1)
 
 
-def region_finding(samples: Tensor, prior: Prior, proposal: Proposal | None, reach: Reach | None) -> Finding:
-    """The share of a posterior that lies beyond a suite, or where the last round's density is among its lowest."""
-    if reach is not None:
-        outside, limit = reach.beyond(samples), _MOST_OUTSIDE_A_SUITE
-        words = (
-            "reaches beyond the simulations, where the likelihood is an extrapolation. Narrow the prior to what the "
-            "suite covers, and say so"
-        )
-    else:
+@dataclass(frozen=True, eq=False)
+class ValidRegion:
+    """All but what lies beyond a suite, or where the last round's density is among its lowest."""
+
+    outside: Callable[[Tensor], Tensor]  # from rows of parameters to a mask
+    limit: float  # the share of a posterior that may lie there
+    words: str  # for a larger share
+
+    @classmethod
+    def of(cls, prior: Prior, proposal: Proposal | None, reach: Reach | None, device: torch.device) -> "ValidRegion":
+        if reach is not None:
+            words = (
+                "reaches beyond the simulations, where the likelihood is an extrapolation. Narrow the prior to what "
+                "the suite covers, and say so"
+            )
+            return cls(reach.beyond, _MOST_OUTSIDE_A_SUITE, words)
         simulated = prior if proposal is None else replace(proposal, prior_share=0.0)
-        draws = simulated.sample((_DRAWS,), seed=0).to(samples)
+        draws = simulated.sample((_DRAWS,), seed=0).to(device)
         edge = quantile(simulated.log_prob(draws), _THIN_PRIOR if proposal is None else _THIN_ROUND)
-        outside, limit = simulated.log_prob(samples) < edge - 1e-6, _MOST_OUTSIDE_ROUNDS
         advice = "Widen the prior and train again" if proposal is None else "Train again for this observation"
         words = f"lies outside the region in which this model is valid, where few simulations were run. {advice}"
-    share = float(outside.to(torch.float64).mean())
-    message = "The posterior lies within the region that was simulated."
-    if share > limit:
-        message = f"{share:.0%} of the posterior {words}."
-    return Finding("valid region", share <= limit, message, {"share_outside": share})
+        return cls(lambda theta: simulated.log_prob(theta) < edge - 1e-6, _MOST_OUTSIDE_ROUNDS, words)
+
+    def finding(self, samples: Tensor) -> Finding:
+        share = float(self.outside(samples).to(torch.float64).mean())
+        message = "The posterior lies within the region that was simulated."
+        if share > self.limit:
+            message = f"{share:.0%} of the posterior {self.words}."
+        return Finding("valid region", share <= self.limit, message, {"share_outside": share})

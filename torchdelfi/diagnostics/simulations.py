@@ -62,8 +62,12 @@ def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[s
             "The summaries show no clear dependence on any parameter, so the posterior is close to the prior. Check "
             "that each row of data belongs to its row of theta, and that the compressor keeps what matters."
         )
-    first, second = (likelihood.sample(rows.theta, random) for _ in range(2))
-    scale = torch.minimum(spread(rows.summary), quantile((rows.summary - rows.summary.roll(1, 0)).abs(), 0.5))
+    size = rows.summary.shape[1] - rows.conditions
+    first, second, own = (
+        each[:, :size]
+        for each in (*(likelihood.sample(rows.theta, random, rows.summary) for _ in range(2)), rows.summary)
+    )
+    scale = torch.minimum(spread(own), quantile((own - own.roll(1, 0)).abs(), 0.5))
     if (quantile((first - second).abs(), _NEARLY_ALWAYS) < _NOISELESS * scale).all():
         yield (
             "The simulations show no noise, so the posterior is far too narrow if the observation has any. "
@@ -81,7 +85,7 @@ def shared_noise(training: Training, likelihood: Likelihood) -> list[str]:
     if isinstance(likelihood.density, Continued | Rates) and likelihood.density.region is not None:
         counted &= likelihood.density.region.radii(training.theta) <= 1
     rows, random = training[counted.nonzero()[:_MOST_ROWS, 0]], Random(0, training.theta.device)
-    draws = torch.stack([likelihood.sample(rows.theta, random) for _ in range(_RANK_DRAWS)])
+    draws = torch.stack([likelihood.sample(rows.theta, random, rows.summary) for _ in range(_RANK_DRAWS)])
     terms = quadratic_features(z_scores(rows.theta), len(rows) > _ROWS_A_PAIR * (rows.theta.shape[1] + 1) ** 2)
     ranks = z_scores(regress(terms, (rows.summary - draws).sign().mean(0))[1])  # a tie, as of counts, is in the middle
     correlation = float((ranks[1:] * ranks[:-1]).mean(0).max())

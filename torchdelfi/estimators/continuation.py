@@ -37,9 +37,13 @@ class Continued:
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
         return self.inner.members(*self._at_the_edge(summary, theta))
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, *like: Tensor) -> Tensor:
         nearest = self.region.nearest(theta)
-        return self.inner.sample(nearest, random) + (theta - nearest) @ self.slope
+        return self.inner.sample(nearest, random, *like) + (theta - nearest) @ self.slope
+
+
+def within_region(density: Density) -> Density:
+    return density.inner if isinstance(density, Continued) else density
 
 
 def cycled(members: Tensor, count: int) -> Tensor:

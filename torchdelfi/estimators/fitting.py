@@ -13,12 +13,14 @@ from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import finite_rows
-from torchdelfi.estimators.continuation import Continued
+from torchdelfi.estimators.conditional_fitting import Standardised, conditional_counts
+from torchdelfi.estimators.continuation import Continued, within_region
 from torchdelfi.estimators.coordinates import best_coordinates, lattice_steps
 from torchdelfi.estimators.cover import partial_cover, share_of_prior
 from torchdelfi.estimators.exponential import scatter_follows_slope
 from torchdelfi.estimators.gmm import GMM, JointMixture
 from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
+from torchdelfi.estimators.location_scale import PolynomialMoments
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples
 from torchdelfi.estimators.rates import Rates, rates_near
@@ -70,14 +72,14 @@ def fit_likelihood(
     focus: Ellipsoid | None = None,
 ) -> Likelihood:
     """The density of the summaries of the successful simulations, times the chance that a simulation is successful."""
-    whole, notes = _start(training, prior, fisher, random), []
-    may_choose = isinstance(estimator, MDN) and estimator.grow  # another kind of likelihood, if that fits better
-    if outliers := int(finite_rows(training.summary).sum()) - len(whole.successful):
-        notes.append(f"{outliers} simulations lay far from all others, and count as failures.")
-
     # The earlier rounds have ruled out the prior beyond a small focus. A fit would be so much wider there that it could
     # put as much of the posterior outside as there is within, so the density is continued from the edge instead.
     region = focus if focus and share_of_prior(focus, prior) <= _SMALL_REGION else None
+    may_choose = isinstance(estimator, MDN) and estimator.grow  # another kind of likelihood, if that fits better
+    if training.conditions:
+        return _conditional(training, prior, estimator, may_choose, region, effort, random)
+    whole = _start(training, prior, fisher, random)
+    notes = _outlier_notes(int(finite_rows(training.summary).sum()) - len(whole.successful))
     if may_choose and (fit := rates_near(training[whole.kept], region, prior, random)):
         warp = Warp(0 * whole.warp.knee)
     else:
@@ -100,13 +102,60 @@ def fit_likelihood(
     return Likelihood(fit.density, warp, success, fit.description, tuple(notes), fit.error_scale, shared)
 
 
-def _start(training: Training, prior: Prior, fisher: Linearisation | None, random: Random) -> _Start:
-    finite = finite_rows(training.summary)
-    count, fewest = group_count(training.groups[finite]), max(limits.FEWEST_SIMULATIONS, training.summary.shape[1] + 2)
+def _conditional(
+    training: Training,
+    prior: Prior,
+    estimator: Estimator,
+    may_choose: bool,
+    region: Ellipsoid | None,
+    effort: Effort,
+    random: Random,
+) -> Likelihood:
+    """The same, given the known quantities and the gaps. The chance of success goes by the parameters alone."""
+    kept, size = _finite(training), training.summary.shape[1] - training.conditions
+    successful, notes, shared = training[kept], [], 0.0
+    if not (may_choose and (fit := conditional_counts(successful, prior, random))):
+        regression = Standardised.of(successful, prior, region, effort, random)
+        residuals, wide, further = regression.residuals(successful, prior, random)
+        start = _start(residuals, wide, None, random)
+        inner = estimator.fit(start.examples(wide, effort), random)
+        if isinstance(inner.density, JointMixture):
+            inner = replace(inner, density=replace(inner.density, conditional=True))
+        fit = regression.around(inner, further, successful, effort, random)
+        fit = fit.near_the_posterior(len(residuals), len(successful))
+        is_simple = isinstance(regression.fit.moments, PolynomialMoments) and isinstance(inner.density, Trend)
+        shared = 0.0 if is_simple else _SHARED_ERROR / group_count(successful.groups) ** 0.5
+        if region := (None if is_simple and regression.rows.all() else region) or partial_cover(
+            successful.theta, prior
+        ):
+            slope = region.slope(successful.theta, successful.summary[:, :size])
+            fit = replace(
+                fit, density=Continued(fit.density, region, torch.nn.functional.pad(slope, (0, training.conditions)))
+            )
+        kept[kept.nonzero()[regression.rows, 0][~start.kept]] = False
+        notes = _outlier_notes(int((~start.kept).sum()))
+    inputs = Inputs.of(training.theta, torch.zeros_like(training.theta[0]).bool(), prior.periods)
+    success = None if kept.all() else fit_success(training.theta, kept, training.groups, inputs, random)
+    warp = Warp(torch.zeros_like(training.summary[0]))
+    return Likelihood(fit.density, warp, success, fit.description, tuple(notes), fit.error_scale, shared)
+
+
+def _outlier_notes(count: int) -> list[str]:
+    return [f"{count} simulations lay far from all others, and count as failures."] * bool(count)
+
+
+def _finite(training: Training) -> Tensor:
+    finite, size = finite_rows(training.summary), training.summary.shape[1] - training.conditions
+    count, fewest = group_count(training.groups[finite]), max(limits.FEWEST_SIMULATIONS, size + 2)
     if count < fewest:
         raise InputError(
             f"only {count} of {group_count(training.groups)} simulations can be fitted; at least {fewest} are needed"
         )
+    return finite
+
+
+def _start(training: Training, prior: Prior, fisher: Linearisation | None, random: Random) -> _Start:
+    finite = _finite(training)
     summary, steps = training.summary.clone(), lattice_steps(training.summary[finite])
     summary[finite] += steps * (random.uniform(int(finite.sum()), len(steps)) - 0.5)
     training, kept = replace(training, summary=summary), finite.clone()
@@ -146,5 +195,8 @@ def _success(training: Training, start: _Start, density: Density, random: Random
 
 
 def _shared_error(density: Density, groups: Tensor) -> float:
-    fitted = density.inner if isinstance(density, Continued) else density
-    return 0.0 if isinstance(fitted, Trend | JointMixture | Rates) else _SHARED_ERROR / group_count(groups) ** 0.5
+    return (
+        0.0
+        if isinstance(within_region(density), Trend | JointMixture | Rates)
+        else _SHARED_ERROR / group_count(groups) ** 0.5
+    )

@@ -37,13 +37,13 @@ class JointMixture:
     conditional: bool = False  # divide by the mixture's own density of theta, where the simulations left gaps
 
     def _log_probs(self, joints: tuple[Mixture, ...], summary: Tensor, theta: Tensor) -> Tensor:
-        points, log_prior = torch.cat([theta, summary], 1), self.prior.log_prob(theta)
+        points = torch.cat([theta, summary], 1)
         values = torch.stack([joint.log_prob(points) for joint in joints])
         if self.conditional:
             columns = list(range(theta.shape[1]))
             return values - torch.stack([joint.marginal(columns).log_prob(theta) for joint in joints])
-        values = values - log_prior
-        return torch.where(log_prior.isfinite(), values, -torch.inf)
+        log_prior = self.prior.log_prob(theta)
+        return torch.where(log_prior.isfinite(), values - log_prior, -torch.inf)
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
         return self._log_probs(self.joints[:1], summary, theta)[0]

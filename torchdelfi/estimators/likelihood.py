@@ -1,6 +1,6 @@
 """The learned likelihood, and the simulations from which it is fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,8 @@ from torchdelfi.core.groups import singles
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import log_mean_exp, soft_logarithm
-from torchdelfi.estimators.continuation import cycled
+from torchdelfi.estimators.conditional import Conditional, ConditionalCounts
+from torchdelfi.estimators.continuation import cycled, within_region
 from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.protocol import Density
 from torchdelfi.estimators.success import Success
@@ -27,6 +28,8 @@ class Training:
     groups: Tensor  # the same number for rows that share their noise
     has_gaps: bool = False  # whether some were lost, so that the rest may not follow the prior
     refits: bool = True  # False if the likelihood was fitted to other rows, so that these can only test it
+    conditions: int = 0  # so many of the last columns of a summary are gap codes and known values
+    coded: bool = False  # whether those begin with a gap code for each summary
 
     @classmethod
     def restore(cls, theta: Tensor, groups: Tensor | None = None, **fields: Any) -> "Training":
@@ -37,9 +40,7 @@ class Training:
         return len(self.theta)
 
     def __getitem__(self, rows: Tensor) -> "Training":
-        return Training(
-            self.theta[rows], self.summary[rows], self.round[rows], self.groups[rows], self.has_gaps, self.refits
-        )
+        return replace(self, **{name: getattr(self, name)[rows] for name in ("theta", "summary", "round", "groups")})
 
 
 @storable("warp")
@@ -88,8 +89,20 @@ class Likelihood:
         members = self.density.members(values, theta) + log_jacobian
         return members if self.success is None else members + cycled(self.success.members(theta), len(members))
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
-        return self.warp.inverse(self.density.sample(theta, random))
+    def sample(self, theta: Tensor, random: Random, like: Tensor | None = None) -> Tensor:
+        """Summaries that share the known values and the gaps of some rows, which only a conditional density needs."""
+        density: Any = self.density
+        return self.warp.inverse(density.sample(theta, random, *[like] * self.is_conditional))
+
+    def simulated(self, theta: Tensor, random: Random, like: Tensor) -> Tensor:
+        """The same, with gaps of their own."""
+        if isinstance(density := within_region(self.density), Conditional):
+            like = density.with_new_gaps(theta, random, like)
+        return self.sample(theta, random, like)
+
+    @property
+    def is_conditional(self) -> bool:
+        return isinstance(within_region(self.density), Conditional | ConditionalCounts)
 
     def marginal_log_prob(self, summary: Tensor) -> float | None:
         """The evidence from a mixture of the summaries alone, which only the GMM has."""

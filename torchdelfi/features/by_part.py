@@ -17,6 +17,7 @@ from torchdelfi.features.arrangement import Arrangement, as_channels
 from torchdelfi.features.catalogue import Objects
 from torchdelfi.features.function import UserFunction
 from torchdelfi.features.kinds import Catalogue, Map, readers_for
+from torchdelfi.features.known import Known
 from torchdelfi.features.protocol import SAMPLE, VALUES, NamedFeatures, Reader
 
 Declared = Map | Catalogue | UserFunction | None  # what the user has said of a part
@@ -151,13 +152,15 @@ class Statistics:
     """The features that are not the data's values, which need none of the user's code."""
 
     readings: tuple[Reading, ...]
+    known: Known | None = None
     description = "the statistics of the data"
 
     @classmethod
-    def of(cls, features: ByPart) -> "Statistics":
-        return cls(tuple(reading for reading in features.readings if not isinstance(reading.reader, UserFunction)))
+    def of(cls, features: ByPart, known: Known | None) -> "Statistics":
+        return cls(tuple(each for each in features.readings if not isinstance(each.reader, UserFunction)), known)
 
     def __call__(self, data: Data) -> Tensor:
+        data = data if self.known is None else self.known.seen(data)
         named = [each for reading in self.readings for each in reading(data).items()]
         return torch.from_numpy(np.concatenate([values for words, values in named if words not in (VALUES, SAMPLE)], 1))
 

@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool1d
 
 from torchdelfi.core.state import storable
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.gaps import filled
 from torchdelfi.data.layout import Layout, Part
 
 
@@ -24,6 +25,7 @@ class Overview:
     description = "an overview of the raw data"
 
     def __call__(self, data: Data) -> Tensor:
+        data = filled(data)
         rows = torch.cat(
             [_of_part(data.part(place), part, self.levels) for place, part in enumerate(self.layout.parts)], 1
         )

@@ -1,5 +1,6 @@
 """What every way of reading a simulation gives."""
 
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.dataset import Data
 from torchdelfi.features.arrangement import Arrangement
+from torchdelfi.features.known import Known
 
 NamedFeatures = dict[str, np.ndarray]  # features of shape (simulations, any), by the words for them
 VALUES = "its values"  # the group that holds the data themselves
@@ -38,8 +40,22 @@ class Features(Protocol):
         """Float64 rows on the CPU, one for each of some successful simulations."""
 
 
-def feature_rows(features: Features | None, data: Data) -> Tensor:
-    """With no features, the values themselves. A failed simulation gets NaN, in one column if all have failed."""
+@dataclass(frozen=True, eq=False)
+class _Beside:
+    features: Features | None
+    known: Known
+    description = "the features, and then the known quantities"
+
+    def __call__(self, data: Data) -> Tensor:
+        return torch.cat([feature_rows(self.features, self.known.seen(data)), self.known.columns(data)], 1)
+
+
+def feature_rows(features: Features | None, data: Data, known: Known | None = None) -> Tensor:
+    """With no features, the values themselves; then any `known` columns.
+
+    A failed simulation gets NaN, in one column if all have failed.
+    """
+    features = features if known is None else _Beside(features, known)
     if features is None:
         return data.flat()
     successful = data.successful()

@@ -13,13 +13,14 @@ from torchdelfi.data.labels import Label, are_positions, spelling
 from torchdelfi.io.fields import commonest_width, find_delimiter, is_number, is_word, split
 from torchdelfi.io.headers import Body, find_header
 from torchdelfi.io.index import first_row_as_header, is_counting
-from torchdelfi.io.table import Table
+from torchdelfi.io.table import EXACT_LIMIT, Table
 from torchdelfi.io.text import Line, number, numbered_lines
 from torchdelfi.io.unpacking import check_shape
 
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]{3,5}[!?]))")  # a spreadsheet's #N/A or #DIV/0! is a damaged value
 _RULE = re.compile(r"(?=[-=+:|\s]+$).*[-=]{3}|```\w*$")  # a line drawn under a header, or Markdown's fence
 _SPACER = re.compile(r'[\s,;"]*$')  # a spreadsheet's empty row, or a failed simulation as pandas writes it
+_PADDED = re.compile(r"(?<![\w.+-])0\d")  # a leading zero
 _SAMPLE_ROWS = 50  # from the end of a file, which tell its delimiter and its width
 _FRACTION_ROWS = 5  # under a first row of 0, 1, 2, ...; fractions in them show that it is a header
 _LONGEST_SHOWN = 40  # characters of a field in an error
@@ -121,7 +122,21 @@ def _cells(path: Path, rows: Sequence[Line], dialect: _Dialect) -> tuple[Table, 
     values = np.full((len(rows), width), np.nan)
     for row, numbers in parsed.items():
         values[row] = numbers
-    return Table(values, faults=faults, texts=texts, spacers=spacers), empty
+    return Table(values, faults=faults, texts=texts, spacers=spacers, exact=_exact(rows, values, dialect)), empty
+
+
+def _exact(rows: Sequence[Line], values: np.ndarray, dialect: _Dialect) -> dict[int, Sequence[int | str]]:
+    """See `Table.exact`."""
+    whole = np.flatnonzero(((values == values.round()) | np.isnan(values).all(1, keepdims=True)).all(0)).tolist()
+    if not whole or not ((abs(values[:, whole]) >= EXACT_LIMIT).any() or any(_PADDED.search(text) for _, text in rows)):
+        return {}
+    exact: dict[int, Sequence[int | str]] = {}
+    table = [["0"] * values.shape[1] if _SPACER.match(text) else split(text, dialect.delimiter) for _, text in rows]
+    for place in whole:
+        entries = [fields[place].strip() for fields in table]
+        if all(re.fullmatch(r"-?[0-9]{1,40}", entry) for entry in entries):
+            exact[place] = entries if any(map(_PADDED.match, entries)) else list(map(int, entries))
+    return exact
 
 
 def _numbers(fields: list[str]) -> tuple[np.ndarray, list[int]]:

@@ -20,7 +20,7 @@ def imported(module: str, path: Path) -> Any:
         return import_module(module)
     except ImportError:
         library = module.partition(".")[0]
-        raise InputError(f"reading {path} needs {library}: pip install {library}") from None
+        raise InputError(f"the format of {path} needs {library}: pip install {library}") from None
 
 
 def read_fits(path: Path, content: BinaryIO | None, stack: ExitStack) -> Archive:
@@ -43,9 +43,8 @@ def read_fits(path: Path, content: BinaryIO | None, stack: ExitStack) -> Archive
             column.null = null
             if table[column.name].dtype.kind in "iuf":
                 scaled, step = np.array(table[column.name], float), column.bscale or 1
-                table[column.name] = np.where(
-                    abs(scaled - (column.bzero or 0) - step * null) < abs(step) / 2, np.nan, scaled
-                )
+                if (is_null := abs(scaled - (column.bzero or 0) - step * null) < abs(step) / 2).any():
+                    table[column.name] = np.where(is_null, np.nan, scaled)
         return _from_astropy(path, table)
 
     names = [extension.name for extension in extensions]

@@ -12,6 +12,7 @@ from torchdelfi.data.labelled import Labelled, labelled
 from torchdelfi.data.labels import Labels
 
 NUMBER_KINDS = "biufc"  # of NumPy's types
+EXACT_LIMIT = 2.0**53  # from which a float skips whole numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ class Table:
     texts: Mapping[int, Sequence[str]] = field(default_factory=dict)  # the entries of each column of text
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns with an array in each row
     spacers: np.ndarray | None = None  # in delimited text alone: which rows are nothing but separators
+    # The entries of each column of whole numbers that `values` would alter: those of over 53 bits, or with leading zeros.
+    exact: Mapping[int, Sequence[int | str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -69,6 +72,7 @@ class Table:
             columns=None if self.columns is None else tuple(self.columns[place] for place in places),
             faults={moved[old]: fault for old, fault in self.faults.items() if old in moved},
             texts={moved[old]: entries for old, entries in self.texts.items() if old in moved},
+            exact={moved[old]: entries for old, entries in self.exact.items() if old in moved},
         )
 
     def without_columns(self, places: Sequence[int]) -> "Table":
@@ -84,6 +88,7 @@ class Table:
             values=self.values[rows],
             index=None if self.index is None else tuple(self.index[row] for row in kept),
             texts={place: [entries[row] for row in kept] for place, entries in self.texts.items()},
+            exact={place: [entries[row] for row in kept] for place, entries in self.exact.items()},
             fields={name: values[rows] for name, values in self.fields.items()},
             spacers=None if self.spacers is None else self.spacers[rows],
         )
@@ -114,7 +119,7 @@ def from_columns(path: Path, columns: Sequence[tuple[str, np.ndarray]]) -> Table
     if not columns:
         raise InputError(f"{path} is a table without columns")
     names: list[str] = []
-    blocks, faults, texts, fields = [], {}, {}, {}
+    blocks, faults, texts, fields, exact = [], {}, {}, {}, {}
     for name, column in columns:
         if _are_arrays(column := _stacked(column)):
             fields[name] = _catalogues(path, column)
@@ -125,12 +130,14 @@ def from_columns(path: Path, columns: Sequence[tuple[str, np.ndarray]]) -> Table
                 texts[len(names)] = [_as_text(entry) for entry in column.tolist()]
             column = np.full(len(column), np.nan)
         values = labelled(column, str(path)).values
+        if column.dtype.kind in "iu" and column.ndim == 1 and (abs(values) >= EXACT_LIMIT).any():
+            exact[len(names)] = column.tolist()
         if values.ndim > 1:
             fields[name] = values
         own_names = [name + "".join(f"[{i}]" for i in at) for at in np.ndindex(values.shape[1:])]
         blocks.append(values.reshape(len(values), len(own_names)))
         names += own_names
-    return Table(np.concatenate(blocks, 1), tuple(names), faults=faults, texts=texts, fields=fields)
+    return Table(np.concatenate(blocks, 1), tuple(names), faults=faults, texts=texts, fields=fields, exact=exact)
 
 
 def _are_arrays(column: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
-"""The posteriors of many observations at once: a few tempered particles each, refined by importance sampling."""
+"""The posteriors of many observations. Of each, only its figures and a mixture that is close to it are kept."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,117 +11,45 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.mixture import Mixture
+from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import cholesky, identity, log_diagonal, log_mean_exp, standard_normal_log_prob
+from torchdelfi.core.tensors import finite_rows
 from torchdelfi.estimators.likelihood import Likelihood
-from torchdelfi.posterior import smc
+from torchdelfi.posterior.amortised import Amortised
 from torchdelfi.posterior.posterior import sample_sizes, target_of
-from torchdelfi.posterior.sampler import Sampler
-from torchdelfi.posterior.smc import Particles, Target
-from torchdelfi.posterior.summary import intervals, unwrapped
+from torchdelfi.posterior.sampler import FULL, Precision, Sampler, batch_size, samplers
+from torchdelfi.posterior.summary import LEVELS, intervals, unwrapped
 from torchdelfi.priors.prior import Prior
 
-_AT_ONCE = 50  # observations, which bounds the memory
-_PARTICLES, _PARTICLES_A_PARAMETER = 200, 25  # enough for a first covariance, and for a mode that holds a tenth
-_TRIAL_DRAWS, _DRAWS = 1000, 4000  # the second gives a mean to about 0.02 sigma
-_COMPONENTS, _EM_STEPS = 5, 8  # enough for a curved ridge or two modes; the weights mend the rest
-_GOOD_SHARE = 0.45  # of effective draws, for which one Gaussian will do
-_FEWEST_EFFECTIVE = 500  # an observation with fewer gets the sampler of a single posterior
-_TAIL_SHARE, _TAIL_WIDTH = 0.15, 1.7  # keep the weights bounded where a posterior has heavier tails
+# Quasi-random draws for each parameter, rounded up to a power of two; the fewest; and the share that must be effective.
+# They give a mean to about 0.03 sigma.
+_DRAWS_A_PARAMETER, _FEWEST_DRAWS, _EFFECTIVE = 160, 512, 0.5
+_PARTICLES, _COMPONENTS = 300, (1, 5)  # of the first search: enough for a mode that holds a twentieth
+_MOST_A_SAMPLE = 4  # draws
+_SURVEY = 32  # samples that are kept of each posterior, for its checks
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # `map`, or that of some workers
 
 
 @dataclass(frozen=True, eq=False)
-class _Mixtures:
-    """One for each observation, in which every component also has a wider copy."""
+class _Batch:
+    """What is needed to sample some of the posteriors again."""
 
-    log_weights: Tensor  # (observations, components)
-    means: Tensor
-    factors: Tensor  # of the covariances
-
-    @classmethod
-    def fitted(cls, points: Tensor, components: int) -> "_Mixtures":
-        """To points of shape (observations, points, parameters), in random order."""
-        size, centre = points.shape[2], points.mean(1, keepdim=True)
-        whole = ((points - centre).mT @ (points - centre) / points.shape[1] + 1e-28 * identity(size, points))[:, None]
-        means = centre if components == 1 else points[:, :components]
-        mixtures = cls(
-            torch.zeros_like(means[..., 0]).log_softmax(1), means, cholesky(whole).expand(-1, components, -1, -1)
-        )
-        for _ in range(_EM_STEPS * (components > 1)):
-            shares = mixtures._terms(points, tails=False).softmax(1)
-            counts = shares.sum(2, keepdim=True) + 1e-9
-            means = shares @ points / counts
-            offsets = points[:, None] - means[:, :, None]
-            scatter = (offsets * shares[..., None]).mT @ offsets
-            # A few imaginary points of the average shape keep a small component from collapsing.
-            average = scatter.sum(1, keepdim=True) / points.shape[1] + 1e-6 * whole
-            factors = cholesky((scatter + 2 * size * average) / (counts[..., None] + 2 * size))
-            mixtures = cls(counts[..., 0].log().log_softmax(1), means, factors)
-        return mixtures
-
-    def _terms(self, points: Tensor, tails: bool) -> Tensor:
-        size = points.shape[2]
-        whiten = torch.linalg.solve_triangular(self.factors, identity(size, points), upper=False)
-        z = points[:, None] @ whiten.mT - self.means[:, :, None] @ whiten.mT
-        terms = standard_normal_log_prob(z)
-        if tails:
-            peak = standard_normal_log_prob(z.new_zeros(size))
-            wide = peak + (terms - peak) / _TAIL_WIDTH**2 - size * math.log(_TAIL_WIDTH)
-            terms = torch.logaddexp(terms + math.log(1 - _TAIL_SHARE), wide + math.log(_TAIL_SHARE))
-        return terms + (self.log_weights - log_diagonal(self.factors))[..., None]
-
-    def log_prob(self, points: Tensor) -> Tensor:
-        return self._terms(points, tails=True).logsumexp(1)
-
-    def sample(self, size: int, random: Random) -> Tensor:
-        count, _, parameters = self.means.shape
-        width = torch.where(random.uniform(count, 1, size, 1) < _TAIL_SHARE, _TAIL_WIDTH, 1.0)
-        points = (
-            self.means[:, :, None] + width * random.normal(count, 1, size, parameters).float() @ self.factors.mT.float()
-        )
-        return points.take_along_dim(random.choice(self.log_weights, size)[:, None, :, None], 1)[:, 0]
-
-
-@dataclass(frozen=True, eq=False)
-class _Chunk:
-    target: Target
-    mixtures: _Mixtures
-    pool: Particles
-    log_weights: Tensor
-
-    @classmethod
-    def of(cls, target: Target, count: int, random: Random) -> "_Chunk":
-        size = max(_PARTICLES, _PARTICLES_A_PARAMETER * len(target.coordinates.low))
-        points = smc.temper(target, count, size, random)[0].z
-        trial = cls._drawn(target, _Mixtures.fitted(points, 1), _TRIAL_DRAWS, random)
-        points = torch.cat([points, trial.equal(_TRIAL_DRAWS - size, random).z], 1) if size < _TRIAL_DRAWS else points
-        is_gaussian = smc.effective_share(trial.log_weights).quantile(0.1) > _GOOD_SHARE
-        return cls._drawn(target, _Mixtures.fitted(points, 1 if is_gaussian else _COMPONENTS), _DRAWS, random)
-
-    @classmethod
-    def _drawn(cls, target: Target, mixtures: _Mixtures, draws: int, random: Random) -> "_Chunk":
-        pool = target(mixtures.sample(draws, random))
-        return cls(target, mixtures, pool, (pool.log_density() - mixtures.log_prob(pool.z)).clamp_min(-1e300))
-
-    def equal(self, size: int, random: Random) -> Particles:
-        return self.pool.at(smc.resampled(self.log_weights, size, random))
-
-    def sample(self, size: int, random: Random) -> Tensor:
-        """Members of the pool. Where those would repeat much, each also tries two new draws."""
-        particles = self.equal(size, random)
-        for _ in range(2 * (size > _DRAWS)):
-            tried = self.target(self.mixtures.sample(size, random))
-            old, new = (draws.log_density() - self.mixtures.log_prob(draws.z) for draws in (particles, tried))
-            particles = particles.after(tried, new - old, random)[0]
-        return self.target.coordinates.backward(particles.z)
+    rows: Tensor
+    mixture: Mixture
+    draws: int
+    fallback: Sampler | None  # the whole sampler, where no mixture fits
 
 
 class Posteriors:
-    """What `Model.posteriors` returns: as a `Posterior`, with an axis over the observations in front, and no checks.
+    """What `Model.posteriors` returns: as a `Posterior`, with an axis over the observations in front.
 
     Attributes:
         names: of the parameters.
         log_evidence: ln P(summary) of each observation, of shape (observations,).
+        warnings: for each observation, a list of the reasons not to trust its result.
+        flags: for each quick check by its name, a mask of the observations that it flagged.
 
     Examples:
         >>> import torchdelfi as td
@@ -129,23 +58,54 @@ class Posteriors:
         >>> posteriors = model.posteriors([[-1.0], [1.0]])
         >>> posteriors.constraints()["mu"]["mean"].round().tolist(), posteriors.gain([[-1.0], [1.0]]).shape
         ([-1.0, 1.0], torch.Size([2]))
+        >>> posteriors.warnings
+        [[], []]
     """
 
-    def __init__(self, prior: Prior, likelihood: Likelihood, summaries: Tensor, seed: int, source: Any = None) -> None:
-        """A `source` stands in for the prior within its bounds."""
-        self.prior, self.names, self._seed = prior, prior.names, seed
+    @torch.no_grad()
+    def __init__(
+        self, prior: Prior, likelihood: Likelihood, summaries: Tensor, seed: int, source: Any = None, each: Map = map
+    ) -> None:
+        """A `source` stands in for the prior within its bounds. The result does not depend on who runs `each` batch."""
+        self.prior, self.names, self.summaries, self._seed = prior, prior.names, summaries, seed
         self._source, self._target = source or prior, target_of(likelihood, summaries, prior, source)
-        self._random, random = (Random(derive(seed, purpose), summaries.device) for purpose in ("samples", "sampler"))
-        self._chunks = [
-            _Chunk.of(target_of(likelihood, rows, prior, source), len(rows), random)
-            for rows in summaries.split(_AT_ONCE)
-        ]
-        log_weights = torch.cat([chunk.log_weights for chunk in self._chunks])
-        self.log_evidence = log_mean_exp(log_weights, 1)
-        self._hard: dict[int, Sampler] = {}
-        for row in (_DRAWS * smc.effective_share(log_weights) < _FEWEST_EFFECTIVE).nonzero()[:, 0].tolist():
-            self._hard[row] = Sampler.of(target_of(likelihood, summaries[row, None], prior, source), random)
-            self.log_evidence[row] = self._hard[row].log_evidence
+        self._random, count = Random(derive(seed, "samples"), summaries.device), len(summaries)
+        self.flags: dict[str, Tensor] = {}
+        self.messages: dict[str, str] = {}  # by the name of the flag
+        self.doubts: tuple[str, ...] = ()  # about all alike
+
+        # An observation with NaN, or whose likelihood is zero all over the prior, keeps these.
+        self.log_evidence, self.healthy = summaries.new_full((count,), -math.inf), summaries.new_zeros(count).bool()
+        self.survey = summaries.new_full((count, _SURVEY, len(prior)), math.nan)
+        self._columns = {key: self.survey[:, 0].clone() for key in ("mean", "std", *LEVELS)}
+
+        draws = max(_FEWEST_DRAWS, 2 ** math.ceil(math.log2(_DRAWS_A_PARAMETER * len(prior))))
+        self._quick = Precision(_PARTICLES, draws, _EFFECTIVE * draws)
+        self._batches: list[_Batch] = []
+        with progress("Sampling", count) as advance:
+            sound = finite_rows(summaries).nonzero()[:, 0]
+            self._guess = Amortised.of(self._target[sound], likelihood, Random(derive(seed, "guess"), sound.device))
+            chunks = sound.split(batch_size(self._target, draws)) if len(sound) else ()
+            for rows, batches in zip(chunks, each(self._sampled, chunks), strict=True):
+                self._batches += batches
+                advance(len(rows))
+
+    @torch.no_grad()
+    def _sampled(self, rows: Tensor) -> list[_Batch]:
+        """Fills in the figures of some posteriors."""
+        random, batches = Random(derive(self._seed, "sampler", int(rows[0])), rows.device), []
+        search = Precision(_PARTICLES, 8 * self._quick.draws, 2 * self._quick.effective, _COMPONENTS)
+        guess = None if self._guess is None else self._guess(self.summaries[rows])
+        for places, sampler in samplers(self._target[rows], random, guess, self._quick, [search, FULL]):
+            own, backward = rows[places], self._target.coordinates.backward
+            self.log_evidence[own], self.healthy[own] = sampler.log_evidence, sampler.healthy
+            self.survey[own] = survey = backward(sampler.equal(_SURVEY, random).z)
+            points = unwrapped(backward(sampler.pool.z), self.prior, survey)
+            for key, values in intervals(points, sampler.log_weights.softmax(1)).items():
+                self._columns[key][own] = values
+            fallback = None if sampler.healthy.all() else sampler
+            batches.append(_Batch(own, sampler.mixture, sampler.log_weights.shape[1], fallback))
+        return batches
 
     def __len__(self) -> int:
         return len(self.log_evidence)
@@ -153,20 +113,39 @@ class Posteriors:
     def __repr__(self) -> str:
         return f"Posteriors of {', '.join(self.names)} for {len(self):,} observations"
 
+    @cached_property
+    def warnings(self) -> Sequence[list[str]]:
+        found: list[list[str]] = [[] for _ in range(len(self))]
+        for name, flagged in self.flags.items():
+            for row in flagged.nonzero()[:, 0].tolist():
+                found[row].append(self.messages[name])
+        return [[*own, *self.doubts] for own in found]
+
+    @torch.no_grad()
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Equally weighted samples of shape (observations, *sample_shape, parameters); new, or from a `seed`."""
+        """Equally weighted samples of shape (observations, *sample_shape, parameters); new, or from a `seed`.
+
+        They are resampled from new weighted draws, so some of them repeat.
+        """
         shape, size = sample_sizes(sample_shape)
         limits.count(size * len(self), "the number of samples", 0, limits.SAMPLES)
         random = (
             self._random if seed is None else Random(limits.count(seed, "seed", 0, limits.SEED), self._random.device)
         )
-        return self._samples(max(size, 1), random)[:, :size].reshape(len(self), *shape, len(self.prior))
-
-    def _samples(self, size: int, random: Random) -> Tensor:
-        samples = torch.cat([chunk.sample(size, random) for chunk in self._chunks])
-        for row, sampler in self._hard.items():
-            samples[row] = sampler.sample(size, random)
-        return samples
+        samples = self.summaries.new_full((len(self), size, len(self.prior)), math.nan)
+        for batch in self._batches if size else ():
+            if batch.fallback is not None:
+                samples[batch.rows] = batch.fallback.sample(size, random)
+                continue
+            for piece in samples.split(FULL.draws, 1):
+                # A posterior that needed more draws than the first has fewer effective ones among them.
+                draws = max(
+                    batch.draws, piece.shape[1] * min(_MOST_A_SAMPLE, math.ceil(batch.draws / self._quick.draws))
+                )
+                for some in torch.arange(len(batch.rows), device=random.device).split(batch_size(self._target, draws)):
+                    sampler = Sampler.drawn(self._target[batch.rows[some]], batch.mixture[some], draws, random)
+                    piece[batch.rows[some]] = self._target.coordinates.backward(sampler.equal(piece.shape[1], random).z)
+        return samples.reshape(len(self), *shape, len(self.prior))
 
     def log_prob(self, theta: Any) -> Tensor:
         """The normalised log densities at theta of shape (observations, ..., parameters), or at one point for all."""
@@ -187,11 +166,9 @@ class Posteriors:
             raise InputError(f"theta must have a row for each of {len(self)} observations, got {tuple(points.shape)}")
         return points if points.ndim > 1 else points.expand(len(self), -1)
 
-    @cached_property
-    def _chains(self) -> Tensor:
-        return self._samples(_DRAWS, Random(derive(self._seed, "chain"), self._random.device))
-
     def constraints(self) -> dict[str, dict[str, Tensor]]:
         """For each parameter: mean, std, median and central 68% and 95% intervals, each of shape (observations,)."""
-        columns = intervals(unwrapped(self._chains, self.prior))
-        return {name: {key: value[:, i] for key, value in columns.items()} for i, name in enumerate(self.names)}
+        return {
+            name: {key: values[:, i].clone() for key, values in self._columns.items()}
+            for i, name in enumerate(self.names)
+        }

@@ -28,6 +28,7 @@ from torchdelfi.simulation.forms import ArrayFunction
 _SURVEY = 4000  # samples on which errors and checks are evaluated
 _COMPARED = 1000  # of those, at which every member of the fit is evaluated
 _SUMMARY_SAMPLES = 20_000  # give a mean to 0.01 sigma
+_EVALUATED = 4096  # points at once, which stay in the processor's cache
 _LOWEST = -1e3  # a change of the log-density, which stands for zero
 _EVIDENCE_NOISE, _GOOD_OVERLAP = 0.1, 0.5  # a smaller mismatch of two posteriors that overlap so well is the sampler's
 
@@ -52,11 +53,14 @@ def sample_sizes(sample_shape: Any) -> tuple[list[int], int]:
 def target_of(likelihood: Likelihood, summaries: Tensor, prior: Prior, start: Any = None) -> Target:
     """The posteriors of rows of summaries. `start` stands in for the prior within its bounds."""
 
-    def log_likelihood(theta: Tensor) -> Tensor:
+    def of_a_few(theta: Tensor, summaries: Tensor) -> Tensor:
         rows = summaries.repeat_interleave(theta.shape[1], 0)
         return in_chunks(likelihood.log_prob, rows, theta.flatten(0, 1)).reshape(theta.shape[:2])
 
-    return Target(start or prior, Unbounded.of(prior, summaries.device), log_likelihood)
+    def log_likelihood(theta: Tensor, summaries: Tensor) -> Tensor:
+        return in_chunks(of_a_few, theta, summaries, size=max(1, _EVALUATED // max(1, theta.shape[1])))
+
+    return Target(start or prior, Unbounded.of(prior, summaries.device), log_likelihood, summaries=summaries)
 
 
 def derived_column(name: str, function: ArrayFunction, samples: Tensor) -> Tensor:
@@ -81,6 +85,7 @@ class Posterior:
     Attributes:
         names: of the parameters, followed by any derived ones.
         log_evidence: ln P(summary), with `.value` and an `.error` that includes the uncertainty of the fit.
+        fixed: the values of the parameters that were fixed after training, by name.
         warnings: reasons not to trust the result, in plain words.
         findings: the quick checks behind those warnings, passed or not.
 
@@ -98,6 +103,7 @@ class Posterior:
     ) -> None:
         self.prior, self.names, self.product = prior, prior.names, Product(factors, prior.names)
         self.summary = factors[0].summaries[0]
+        self.fixed = {name: value for factor in factors for name, value in factor.fixed.items()}
         self.warnings: list[str] = []
         self.findings: list[Any] = []
         self.model: Any = None  # which gave it, if one did
@@ -133,7 +139,7 @@ class Posterior:
         (shape, size), random = sample_sizes(sample_shape), self._random
         if seed is not None:
             random = Random(limits.count(seed, "seed", 0, limits.SEED), self.summary.device)
-        return self.sampler.sample(size, random).reshape(*shape, len(self.prior))
+        return self.sampler.sample(size, random)[0].reshape(*shape, len(self.prior))
 
     def log_prob(self, theta: Any) -> Tensor:
         """The normalised log density at theta of shape (..., parameters); -inf outside the prior."""
@@ -142,8 +148,20 @@ class Posterior:
         values = self.prior.log_prob(rows)
         inside = values.isfinite()
         if inside.any():
-            values[inside] += self.product.log_prob(rows[inside]) - self.sampler.log_evidence
+            values[inside] += self.product.log_prob(rows[inside]) - self.sampler.log_evidence[0]
         return values.reshape(points.shape[:-1])
+
+    def completed(self, theta: Tensor) -> Tensor:
+        """Rows of all parameters of the first experiment's model, the fixed ones too."""
+        return self.product.own(self.product.factors[0], theta)
+
+    def nearness(self, whole: Tensor) -> Tensor:
+        """The log density at such rows, in which the fixed parameters may have other values."""
+        factor = self.product.factors[0]
+        free = whole[:, [factor.names.index(name) for name in self.prior.names]]
+        if not factor.fixed:
+            return self.log_prob(free)
+        return self.prior.log_prob(free) + factor.log_prob(whole) - self.sampler.log_evidence[0]
 
     def derived(self, **functions: Callable[[Any], Any]) -> "Posterior":
         """Add parameters to `names`, `chain`, `constraints` and the plots, and return this posterior.
@@ -256,7 +274,8 @@ class Posterior:
     @cached_property
     def log_evidence(self) -> Estimate:
         fit_error = self.product.error_scale * float(log_mean_exp(self._changes, 1).square().mean().sqrt())
-        return Estimate(self.sampler.log_evidence, math.hypot(self.sampler.error, fit_error, self.product.shared_error))
+        error = math.hypot(float(self.sampler.error), fit_error, self.product.shared_error)
+        return Estimate(float(self.sampler.log_evidence), error)
 
     def divergence(self, other: "Posterior") -> float:
         """KL(this ‖ other) in nats."""

@@ -1,8 +1,8 @@
 """The likelihood of what was observed: one experiment, several trials of it, or several experiments."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ class Factor:
     summaries: Tensor
     names: tuple[str, ...]  # of its parameters
     external: Callable[[Tensor], Tensor] | None = None  # a further log-likelihood of those
+    fixed: Mapping[str, float] = field(default_factory=dict)  # those among them that were fixed after training
 
     def log_prob(self, theta: Tensor) -> Tensor:
         total = 0.0 if self.external is None else self.external(theta)
@@ -42,11 +43,14 @@ class Factor:
 @dataclass(frozen=True, eq=False)
 class Product:
     factors: tuple[Factor, ...]
-    names: tuple[str, ...]  # of all their parameters
+    names: tuple[str, ...]  # of all their free parameters
 
     def own(self, factor: Factor, theta: Tensor) -> Tensor:
-        """The columns of one factor's parameters."""
-        return theta if factor.names == self.names else theta[:, [self.names.index(name) for name in factor.names]]
+        """The columns of one factor's parameters, with the values of those that are fixed."""
+        if factor.names == self.names:
+            return theta
+        whole = torch.cat([theta, theta.new_tensor(list(factor.fixed.values())).expand(len(theta), -1)], 1)
+        return whole[:, [(*self.names, *factor.fixed).index(name) for name in factor.names]]
 
     def log_prob(self, theta: Tensor) -> Tensor:
         return torch.stack([factor.log_prob(self.own(factor, theta)) for factor in self.factors]).sum(0)

@@ -1,7 +1,7 @@
 """Where the simulations of a later round are drawn."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +11,18 @@ from torch import Tensor
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.posterior.sampler import rough_mixture
-from torchdelfi.posterior.smc import Target
+from torchdelfi.posterior import smc
+from torchdelfi.posterior.sampler import ROUGH, Sampler
+from torchdelfi.posterior.smc import Particles, Target
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
 
 _PRIOR_SHARE = 0.05  # of each later round
 _DRAWS = 20_000  # give a share to 0.004
+_JUMPS = 1.0  # of each particle at each stage, as a proposal need not weigh its modes well
+_POWERS = (0.6, 0.7, 0.8, 0.9)  # the first widens a Gaussian posterior by 1.3, and favours minor modes
+_MOST_EXCESS = 1.0  # nats of mean misfit, as if a tenth of the mass lay where the likelihood is ten nats lower
+_LEAST_OVERLAP = 0.4  # of a Gaussian's effective share; with less, too few reach the peak to measure that misfit
 
 
 @storable("proposal")
@@ -59,3 +64,29 @@ class Proposal:
         return torch.logaddexp(
             focused + (1 - share).log(), self.prior.log_prob(value) + (share + (1 - share) * self._excluded).log()
         )
+
+
+def rough_mixture(target: Target, random: Random) -> Mixture:
+    """One that is somewhat wider than a posterior, in unbounded coordinates: that of a power of the likelihood.
+
+    Where the likelihood has heavy tails and the posterior is a tiny part of the prior, the lowest power would move
+    nearly all of the mass into those tails. So it rises until few draws would be wasted there.
+    """
+    size, power = ROUGH.particles_for(target), _POWERS[0]
+    particles = smc.temper(target, size, random, _JUMPS, power)[0]
+    for higher in _POWERS[1:]:
+        if _stay_near(particles, power):
+            break
+        particles = particles.at(smc.resampled((higher - power) * particles.log_likelihood, size, random))
+        particles, power = smc.moved(target, particles, higher, random, _JUMPS), higher
+    tempered = replace(target, function=lambda *arguments: power * target.function(*arguments))
+    return Sampler.around(tempered, particles.z, ROUGH, random).cover[0]
+
+
+def _stay_near(particles: Particles, power: float) -> bool:
+    """Whether those at a power of the likelihood overlap the posterior, and fit the data, as a Gaussian's do."""
+    values, half = particles.log_likelihood[0], particles.z.shape[2] / 2
+    log_weights = (1 - power) * values
+    overlap = smc.effective_share(log_weights) / (power * (2 - power)) ** half
+    excess = log_weights.softmax(0) @ values - values.mean() - half * (1 / power - 1)
+    return bool(overlap > _LEAST_OVERLAP and excess < _MOST_EXCESS)

@@ -1,178 +1,214 @@
-"""Samples and evidence of one posterior: tempering finds its modes, and importance sampling then refines both."""
+"""The one sampler, for a batch of posteriors: importance sampling from a Gaussian mixture that is fitted to each.
+
+The mixture comes from a first guess where there is one, which its own weighted draws then improve (population Monte
+Carlo: Cappé et al. 2008). Where there is none, or that fails, tempering finds the modes.
+"""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import cholesky, covariance, identity, log_mean_exp
+from torchdelfi.core.tensors import cholesky, identity, log_mean_exp
 from torchdelfi.posterior import smc
-from torchdelfi.posterior.smc import Particles, Target
+from torchdelfi.posterior.smc import NoLikelihood, Particles, Target
 
-_PARTICLES, _ROUGH_PARTICLES = 1500, 800  # enough to find a mode that holds 1%, or for a proposal 2%
-_DRAWS, _ROUGH_DRAWS = 20_000, 4000  # the first gives the evidence to about 0.01
-_COMPONENTS = (2, 8, 24)  # for a near Gaussian, a curved ridge, and several modes
 _EM_STEPS, _EM_TOLERANCE = 40, 4e-3  # a fit that is a few hundredths of a nat short costs as many effective draws
-_ROUGH_JUMPS = 1.0  # of each particle at each stage, as a proposal need not weigh its modes well
-_POWERS = (0.6, 0.7, 0.8, 0.9)  # the first widens a Gaussian posterior by 1.3, and favours minor modes
-_MOST_EXCESS = 1.0  # nats of mean misfit, as if a tenth of the mass lay where the likelihood is ten nats lower
-_LEAST_OVERLAP = 0.4  # of a Gaussian's effective share; with less, too few reach the peak to measure that misfit
+_TRIAL_DRAWS = 4000  # the most by which two mixtures are compared
 _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
-_FEWEST_EFFECTIVE = 400  # with fewer, the tempered particles are the better samples
-_FEWEST_TO_ADAPT = 40  # effective draws; fewer may all lie in one of several modes
+_FEWEST_TO_ADAPT = 0.005  # a share of the draws; fewer effective ones may all lie in one of several modes
+# A guess is improved so many times, each by a few steps of EM. The weights are flattened until a share of the draws is
+# effective, so that a component keeps enough of them.
+_ADAPTATIONS, _ADAPTING_STEPS, _ADAPTING_SHARE = 4, 3, 0.15
+_LEAST_GAP, _GAP_SIGMAS = 0.3, 4.0  # the two estimates of ln Z may differ by this, plus so many errors of tempering's
 _MOST_MOVES = 40  # bounds the time where the mixture fits badly
 _LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
 _STUCK_SHARE = 0.04  # of the samples may still be draws of the pool, few of which are twins
 _CHAINS = 20_000  # at once, which bounds the memory
+_VALUES = 100_000  # draws times parameters of one batch: enough for full speed, and little memory
 
 
-@dataclass(frozen=True, eq=False)
-class _Weighted:
-    """Draws from a mixture, with their importance weights."""
+@dataclass(frozen=True)
+class Precision:
+    particles: int  # of the tempering, for up to ten parameters
+    draws: int
+    effective: float  # the fewest such draws that will do
+    components: tuple[int, ...] = (2, 8, 24)  # for a near Gaussian, a curved ridge, and several modes
 
-    mixture: Mixture
-    pool: Particles
-    log_weights: Tensor
-
-    @classmethod
-    def of(cls, target: Target, mixture: Mixture, draws: int, random: Random) -> "_Weighted":
-        pool = target(mixture.sample(draws, random)[None])
-        return cls(mixture, pool, _log_weights(pool, mixture))
-
-    @property
-    def share(self) -> float:
-        return max(float(smc.effective_share(self.log_weights)), 1 / self.log_weights.shape[1])
-
-    @property
-    def effective(self) -> float:
-        return self.share * self.log_weights.shape[1]
-
-    def equal(self, size: int, random: Random) -> Tensor:
-        """Equally weighted draws, with repeats."""
-        return self.pool.at(smc.resampled(self.log_weights, size, random)).z[0]
+    def particles_for(self, target: Target) -> int:
+        """More where there are so many parameters that their covariance would be noisy."""
+        return max(self.particles, self.particles * len(target.coordinates.low) // 10)
 
 
-def _log_weights(particles: Particles, mixture: Mixture) -> Tensor:
-    return particles.log_density() - mixture.log_prob(particles.z[0])
-
-
-def _adapted(target: Target, points: Tensor, random: Random) -> _Weighted:
-    """The smallest mixture that fits the posterior well, from some of its points and then from its own draws."""
-    best = None
-    for components in _COMPONENTS:
-        more = () if best is None else (best.equal(2 * len(points), random),)
-        tried = _Weighted.of(target, _fitted(torch.cat([points, *more]), components, random), _ROUGH_DRAWS, random)
-        best = tried if best is None or tried.share > best.share else best
-        if best.share > _GOOD_SHARE:
-            break
-    assert best is not None
-    return best
-
-
-def _from_near(target: Target, near: Mixture, random: Random) -> _Weighted | None:
-    """Its draws, or those of a mixture fitted to them; None if too few are effective."""
-    draws = _Weighted.of(target, near, 2 * _ROUGH_DRAWS, random)
-    if _FEWEST_TO_ADAPT <= draws.effective < _FEWEST_EFFECTIVE:
-        draws = _adapted(target, draws.equal(_PARTICLES, random), random)
-    return draws if draws.effective >= _FEWEST_EFFECTIVE else None
-
-
-def rough_mixture(target: Target, random: Random) -> Mixture:
-    """One that is somewhat wider than a posterior, in unbounded coordinates: that of a power of the likelihood.
-
-    Where the likelihood has heavy tails and the posterior is a tiny part of the prior, the lowest power would move
-    nearly all of the mass into those tails. So it rises until few draws would be wasted there.
-    """
-    size, power = _particles(target, _ROUGH_PARTICLES), _POWERS[0]
-    particles = smc.temper(target, 1, size, random, _ROUGH_JUMPS, power)[0]
-    for higher in _POWERS[1:]:
-        if _stay_near(particles, power):
-            break
-        particles = particles.at(smc.resampled((higher - power) * particles.log_likelihood, size, random))
-        particles, power = smc.moved(target, particles, higher, random, _ROUGH_JUMPS), higher
-    tempered = replace(target, log_likelihood=lambda theta: power * target.log_likelihood(theta))
-    return _adapted(tempered, particles.z[0], random).mixture
-
-
-def _stay_near(particles: Particles, power: float) -> bool:
-    """Whether those at a power of the likelihood overlap the posterior, and fit the data, as a Gaussian's do."""
-    values, half = particles.log_likelihood[0], particles.z.shape[2] / 2
-    log_weights = (1 - power) * values
-    overlap = smc.effective_share(log_weights) / (power * (2 - power)) ** half
-    excess = log_weights.softmax(0) @ values - values.mean() - half * (1 / power - 1)
-    return bool(overlap > _LEAST_OVERLAP and excess < _MOST_EXCESS)
-
-
-def _particles(target: Target, usual: int) -> int:
-    """More where there are so many parameters that their covariance would be noisy."""
-    return max(usual, usual * len(target.coordinates.low) // 10)
+FULL = Precision(1500, 20_000, 400)  # finds a mode that holds 1%, and gives the evidence to about 0.01
+ROUGH = Precision(800, 8000, 400)  # finds one that holds 2%, which will do to aim a round
 
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
+    """Weighted draws of each posterior of a batch, in unbounded coordinates. Tensors have that axis in front."""
+
     target: Target
-    mixture: Mixture  # close to the posterior, in unbounded coordinates
+    mixture: Mixture  # close to the posteriors
     pool: Particles
     log_weights: Tensor
-    log_evidence: float
-    error: float  # Monte Carlo noise alone
-    effective_size: float
-    stages: int
-    healthy: bool
+    log_evidence: Tensor
+    error: Tensor  # of that: its Monte Carlo noise alone
+    effective_size: Tensor
+    healthy: Tensor
+    stages: int = 0  # of tempering, if there was any
 
     @classmethod
     def of(cls, target: Target, random: Random, rough: bool = False) -> "Sampler":
-        """Where a `rough` result will do, a guide that covers the posterior saves the search."""
-        if rough and target.guide is not None and (draws := _from_near(target, target.guide, random)) is not None:
-            return cls._weighted(target, draws, 0, True)
-        size = _particles(target, _PARTICLES)
-        particles, tempered, stages = smc.temper(target, 1, size, random)
-        draws = _Weighted.of(target, _adapted(target, particles.z[0], random).mixture, _DRAWS, random)
-        noise, gap = 2 * math.sqrt(stages / size), abs(float(log_mean_exp(draws.log_weights[0]) - tempered))
-        best = cls._weighted(target, draws, stages, stages < smc.MOST_STAGES and gap < 1 + 5 * noise)
-        if best.effective_size >= _FEWEST_EFFECTIVE:
-            return best
-        equal = torch.zeros_like(particles.log_prior)
-        return cls(target, best.mixture, particles, equal, float(tempered), noise, best.effective_size, stages, False)
+        """Of one posterior. Where a `rough` result will do, a guide that covers the posterior saves the search."""
+        guess = target.guide[None] if rough and target.guide is not None else None
+        for _, sampler in samplers(target, random, guess, ROUGH, [FULL]):
+            return sampler
+        raise NoLikelihood(smc.NO_LIKELIHOOD)
 
     @classmethod
-    def _weighted(cls, target: Target, draws: _Weighted, stages: int, healthy: bool) -> "Sampler":
-        count, value = draws.log_weights.shape[1], float(log_mean_exp(draws.log_weights[0]))
-        error = math.sqrt(max(1 / draws.share - 1, 0) / count)
-        return cls(target, draws.mixture, draws.pool, draws.log_weights, value, error, draws.effective, stages, healthy)
+    def drawn(cls, target: Target, mixture: Mixture, draws: int, random: Random, fewest: float = 0) -> "Sampler":
+        cover = mixture.with_tails()
+        pool = target(cover.quasi_random(draws, random))
+        log_weights = (pool.log_density() - cover.log_prob(pool.z)).nan_to_num(-math.inf, -math.inf, -math.inf)
+        effective = (draws * smc.effective_share(log_weights)).clamp_min(1)
+        error, log_evidence = (1 / effective - 1 / draws).clamp_min(0).sqrt(), log_mean_exp(log_weights, 1)
+        return cls(target, mixture, pool, log_weights, log_evidence, error, effective, effective >= fewest)
+
+    @classmethod
+    def around(cls, target: Target, points: Tensor, precision: Precision, random: Random) -> "Sampler":
+        """From the smallest mixture that fits well, first some points of the posteriors and then its own draws too."""
+        best, draws = None, min(_TRIAL_DRAWS, precision.draws)
+        for components in precision.components:
+            more = () if best is None else (best.equal(2 * points.shape[1], random).z,)
+            tried = cls.drawn(target, _fitted(torch.cat([points, *more], 1), components, random), draws, random)
+            best = tried if best is None or tried.effective_size.log().sum() > best.effective_size.log().sum() else best
+            if best.effective_size.min() > _GOOD_SHARE * draws:
+                break
+        assert best is not None
+        return best
+
+    @classmethod
+    def searched(cls, target: Target, precision: Precision, random: Random) -> "Sampler":
+        """By tempering from the prior, whose own estimate of the evidence tests that of the draws."""
+        size = precision.particles_for(target)
+        particles, tempered, stages = smc.temper(target, size, random)
+        mixture = cls.around(target, particles.z, precision, random).mixture
+        found, noise = (
+            cls.drawn(target, mixture, precision.draws, random, precision.effective),
+            2 * (stages / size) ** 0.5,
+        )
+        if not found.healthy.any():  # then the tempered particles are the better samples
+            equal, error = torch.zeros_like(particles.log_prior), torch.full_like(tempered, noise)
+            return replace(found, pool=particles, log_weights=equal, log_evidence=tempered, error=error, stages=stages)
+        agrees = (found.log_evidence - tempered).abs() < _LEAST_GAP + _GAP_SIGMAS * noise
+        return replace(found, healthy=found.healthy & agrees & (stages < smc.MOST_STAGES), stages=stages)
+
+    def __getitem__(self, rows: Tensor) -> "Sampler":
+        fields = "target", "mixture", "pool", "log_weights", "log_evidence", "error", "effective_size", "healthy"
+        return replace(self, **{name: getattr(self, name)[rows] for name in fields})
+
+    @cached_property
+    def cover(self) -> Mixture:
+        """What is drawn from. Its tails keep the weights bounded where a posterior's are heavier than the fit's."""
+        return self.mixture.with_tails()
+
+    def improved(self) -> Mixture:
+        power = smc.largest_step(self.log_weights, torch.ones_like(self.log_weights[:, :1]), _ADAPTING_SHARE)
+        weights = (power * self.log_weights).softmax(1)
+        white, colour, centre = _whitened(self.pool.z, weights)
+        whiten, em = torch.linalg.inv(colour), EM(white, shrinkage=2.0 * white.shape[2])
+        start = self.mixture.moved(whiten, -(whiten @ centre[..., None])[..., 0])
+        return em.fit(start, _ADAPTING_STEPS, 0.0, weights / weights.square().sum(1, keepdim=True)).moved(
+            colour, centre
+        )
 
     def equal(self, size: int, random: Random) -> Particles:
         """Equally weighted members of the pool, with repeats."""
         return self.pool.at(smc.resampled(self.log_weights, size, random))
 
     def sample(self, size: int, random: Random) -> Tensor:
+        """Nearly independent samples of the parameters themselves, of shape (posteriors, size, parameters)."""
         parts = [self._chains(min(_CHAINS, size - start), random) for start in range(0, size, _CHAINS)]
-        return self.target.coordinates.backward(torch.cat([self.pool.z[0, :0], *parts]))
+        return self.target.coordinates.backward(torch.cat([self.pool.z[:, :0], *parts], 1))
 
     def _chains(self, size: int, random: Random) -> Tensor:
         """Start a chain for each sample from the pool, and run until nearly all have jumped elsewhere."""
         particles = self.equal(max(size, 200), random)
         waiting = torch.ones_like(particles.log_prior, dtype=torch.bool)
-        log_weights = _log_weights(particles, self.mixture)
+        log_weights = particles.log_density() - self.cover.log_prob(particles.z)
         for step in range(_MOST_MOVES):
-            tried = _Weighted.of(self.target, self.mixture, waiting.shape[1], random)
-            particles, jumped = particles.after(tried.pool, tried.log_weights - log_weights, random)
-            log_weights = torch.where(jumped, tried.log_weights, log_weights)
+            tried = self.drawn(self.target, self.mixture, waiting.shape[1], random)
+            order = random.permutation(waiting.shape[1]).expand_as(waiting)  # quasi-random draws come in a pattern
+            new = tried.log_weights.gather(1, order)
+            particles, jumped = particles.after(tried.pool.at(order), new - log_weights, random)
+            log_weights = torch.where(jumped, new, log_weights)
             waiting &= ~jumped
             if waiting.double().mean() < _STUCK_SHARE:
                 break
             if step >= _LOCAL_MOVES_FROM:
                 particles, _ = smc.evolved(self.target, particles, 1.0, random)
-                log_weights = _log_weights(particles, self.mixture)
-        return particles.z[0, :size]
+                log_weights = particles.log_density() - self.cover.log_prob(particles.z)
+        return particles.z[:, :size]
+
+
+def batch_size(target: Target, draws: int) -> int:
+    return max(1, _VALUES // (draws * len(target.coordinates.low)))
+
+
+def samplers(
+    target: Target, random: Random, guess: Mixture | None, quick: Precision, searches: Sequence[Precision]
+) -> Iterator[tuple[Tensor, Sampler]]:
+    """The places of some posteriors and their sampler, by the cheapest way that works for each.
+
+    Args:
+        guess: a mixture for each posterior, from which to draw with the `quick` precision.
+        searches: for those that are left, in turn. The result of the last is taken, healthy or not, unless the
+            likelihood is zero all over the prior.
+    """
+    rows, left = torch.arange(len(target), device=random.device), list[Tensor]()
+    for attempt in range(1 + _ADAPTATIONS):
+        if guess is None:
+            break
+        # A guess that has failed may be of a posterior that no mixture fits well, so it gets more draws.
+        found = Sampler.drawn(target[rows], guess, quick.draws * (1 + attempt), random, quick.effective)
+        if found.healthy.any():
+            yield rows[found.healthy], found[found.healthy]
+        again = ~found.healthy & (found.effective_size > _FEWEST_TO_ADAPT * quick.draws)
+        left.append(rows[~found.healthy & ~again])
+        rows, guess = rows[again], found[again].improved() if again.any() and attempt < _ADAPTATIONS else None
+    rows = torch.cat([*left, rows])
+    for precision in searches:
+        is_last, left = precision is searches[-1], [rows[:0]]
+        for some in rows.split(1 if is_last else batch_size(target, precision.draws)) if len(rows) else ():
+            try:
+                found = Sampler.searched(target[some], precision, random)
+            except NoLikelihood:
+                left.append(some)
+                continue
+            if (taken := found.healthy | is_last).any():
+                yield some[taken], found[taken]
+            left.append(some[~taken])
+        rows = torch.cat(left)
+
+
+def _whitened(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each set of points with unit covariance, and the matrix and the offset that undo that."""
+    centre = (weights[:, None] @ points)[:, 0]
+    offsets = points - centre[:, None]
+    colour = cholesky((weights[..., None] * offsets).mT @ offsets + 1e-28 * identity(points.shape[2], points))
+    return torch.linalg.solve_triangular(colour, offsets.mT, upper=False).mT, colour, centre
 
 
 def _fitted(points: Tensor, components: int, random: Random) -> Mixture:
-    centre, size = points.mean(0), points.shape[1]
-    factor = cholesky(covariance(points) + 1e-28 * identity(size, points))
-    em = EM(torch.linalg.solve_triangular(factor, (points - centre).T, upper=False).T, floor=1e-10, shrinkage=2.0)
-    components = max(1, min(components, len(points) // (2 * size * (size + 3))))
-    return em.fit(em.start(components, random), _EM_STEPS, _EM_TOLERANCE).moved(factor, centre).with_tails()
+    _, count, size = points.shape
+    white, colour, centre = _whitened(points, torch.full_like(points[..., 0], 1 / count))
+    if (components := min(components, count // (2 * size * (size + 3)))) <= 1:
+        return Mixture(torch.zeros_like(centre[:, :1]), centre[:, None], (colour @ colour.mT)[:, None])
+    em = EM(white, floor=1e-10, shrinkage=2.0)
+    return em.fit(em.start(components, random), _EM_STEPS, _EM_TOLERANCE).moved(colour, centre)

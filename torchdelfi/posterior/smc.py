@@ -5,7 +5,7 @@ Particles have shape (posteriors, particles, parameters) and live in unbounded c
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import torch
@@ -13,14 +13,18 @@ from torch import Tensor
 
 from torchdelfi.core.errors import DelfiError
 from torchdelfi.core.mixture import Mixture
+from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import cholesky, identity, log_diagonal, log_mean_exp, standard_normal_log_prob
 from torchdelfi.priors.unbounded import Unbounded
 
+NO_LIKELIHOOD = "the likelihood is zero all over the prior: the observation is unlike any simulation"
 MOST_STAGES = 150  # bounds the time; each gains about a nat
 _KEPT = 0.5  # the effective share of the particles that each stage keeps
 _SMALLEST_STEP, _BISECTIONS = 90, 12  # the power's step is sought down to exp(-90) of what is left, to within 2%
-_WIDENING = 1.1  # of the Gaussian fit, so that its draws cover the particles' tails
+# The Gaussian fit is widened so that its draws cover the particles' tails. Its cost adds up over the parameters,
+# so beyond this many it is shared among them.
+_WIDENING, _FEW = 0.1, 10
 _SLOWEST = 0.1  # the share of a batch's posteriors that need not have moved enough
 _JUMPS = 1.5  # of the average particle at each stage, after which few still have a twin
 _FEWEST_JUMPS = 0.05  # where a smaller share of the independent draws is accepted, they are not worth their time
@@ -49,6 +53,9 @@ class Particles:
         z = self.z.take_along_dim(index[..., None], 1)
         return Particles(z, self.log_prior.gather(1, index), self.log_likelihood.gather(1, index))
 
+    def __getitem__(self, rows: Tensor) -> "Particles":
+        return Particles(self.z[rows], self.log_prior[rows], self.log_likelihood[rows])
+
     def after(self, tried: "Particles", log_ratio: Tensor, random: Random) -> tuple["Particles", Tensor]:
         """One Metropolis-Hastings decision for each particle, and which of them moved."""
         moved = random.uniform(*log_ratio.shape).log() < log_ratio
@@ -59,10 +66,23 @@ class Particles:
 
 @dataclass(frozen=True, eq=False)
 class Target:
+    """A batch of posteriors under one prior. With no `summaries` it is a batch of one."""
+
     prior: Distribution
     coordinates: Unbounded
-    log_likelihood: Callable[[Tensor], Tensor]  # from (posteriors, particles, parameters)
+    function: Callable[..., Tensor]  # the log-likelihood, from theta and any summaries
     guide: Mixture | None = None  # an earlier guess at the posterior, which speeds the search but cannot bias it
+    summaries: Tensor | None = None  # a row for each posterior
+
+    def __len__(self) -> int:
+        return 1 if self.summaries is None else len(self.summaries)
+
+    def __getitem__(self, rows: Tensor) -> "Target":
+        return self if self.summaries is None else replace(self, summaries=self.summaries[rows])
+
+    def log_likelihood(self, theta: Tensor) -> Tensor:
+        """From (posteriors, particles, parameters)."""
+        return self.function(theta) if self.summaries is None else self.function(theta, self.summaries)
 
     @torch.no_grad()
     def __call__(self, z: Tensor) -> Particles:
@@ -86,28 +106,35 @@ def resampled(log_weights: Tensor, size: int, random: Random) -> Tensor:
     return torch.searchsorted(totals, levels * totals[:, -1:]).clamp_max(log_weights.shape[1] - 1)
 
 
+class NoLikelihood(DelfiError):
+    """Some posterior of a batch does not exist."""
+
+
 def temper(
-    target: Target, batch: int, size: int, random: Random, jumps: float = _JUMPS, final: float = 1.0
+    target: Target, size: int, random: Random, jumps: float = _JUMPS, final: float = 1.0
 ) -> tuple[Particles, Tensor, int]:
     """Equally weighted particles at a `final` power of the likelihood, the log-evidences, and the stages taken."""
-    theta = target.prior.sample((batch, size), seed=random.seed()).to(random.device)
+    theta = target.prior.sample((len(target), size), seed=random.seed()).to(random.device)
     particles = target(target.coordinates.forward(theta))
     if not particles.log_likelihood.isfinite().any(1).all():
-        raise DelfiError("the likelihood is zero all over the prior: the observation is unlike any simulation")
-    power, log_evidence = theta.new_zeros(batch, 1), theta.new_zeros(batch)
-    for stage in range(1, MOST_STAGES + 1):
-        step = final - power if stage == MOST_STAGES else _largest_step(particles.log_likelihood, final - power)
-        log_weights = (step * particles.log_likelihood).nan_to_num(-math.inf, neginf=-math.inf)
-        log_evidence += log_mean_exp(log_weights, 1)
-        power = torch.where(step == final - power, final, power + step)
-        particles = moved(target, particles.at(resampled(log_weights, size, random)), power, random, jumps)
-        if (power == final).all():
-            break
+        raise NoLikelihood(NO_LIKELIHOOD)
+    power, log_evidence = theta.new_zeros(len(target), 1), theta.new_zeros(len(target))
+    with progress("Sampling: stages of tempering", None) as advance:
+        for stage in range(1, MOST_STAGES + 1):
+            step = final - power if stage == MOST_STAGES else largest_step(particles.log_likelihood, final - power)
+            log_weights = (step * particles.log_likelihood).nan_to_num(-math.inf, neginf=-math.inf)
+            log_evidence += log_mean_exp(log_weights, 1)
+            power = torch.where(step == final - power, final, power + step)
+            particles = moved(target, particles.at(resampled(log_weights, size, random)), power, random, jumps)
+            advance(1)
+            if (power == final).all():
+                break
     return particles, log_evidence, stage
 
 
-def _largest_step(log_likelihood: Tensor, most: Tensor) -> Tensor:
-    wanted = _KEPT * log_likelihood.isfinite().double().mean(1, keepdim=True)
+def largest_step(log_likelihood: Tensor, most: Tensor, kept: float = _KEPT) -> Tensor:
+    """The power of the likelihood, up to `most`, at which a share of each row's particles stays effective."""
+    wanted = kept * log_likelihood.isfinite().double().mean(1, keepdim=True)
     log_likelihood = log_likelihood - log_likelihood.amax(1, keepdim=True)
     low, high = most.clamp_min(1e-300).log() - _SMALLEST_STEP, most.clamp_min(1e-300).log()
     for _ in range(_BISECTIONS):
@@ -123,7 +150,8 @@ class _Gaussians:
     def __init__(self, z: Tensor) -> None:
         self._shape, self._mean = z.shape, z.mean(1, keepdim=True)
         covariance = (z - self._mean).mT @ (z - self._mean) / z.shape[1]
-        self._factor = _WIDENING * cholesky(covariance + 1e-28 * identity(z.shape[2], z))
+        widening = 1 + _WIDENING * min(1.0, _FEW / z.shape[2])
+        self._factor = widening * cholesky(covariance + 1e-28 * identity(z.shape[2], z))
 
     def sample(self, random: Random) -> Tensor:
         return self._mean + random.normal(*self._shape) @ self._factor.mT

@@ -18,28 +18,38 @@ _FULL_TURN = 1e-3  # a range this close to 2 pi is taken for an angle's
 _MUCH_NARROWER = 0.7  # on the circle, for such a parameter to be summarised there unasked
 
 
-def unwrapped(samples: Tensor, prior: Prior) -> Tensor:
+def unwrapped(samples: Tensor, prior: Prior, like: Tensor | None = None) -> Tensor:
     """Samples (..., samples, parameters) in which each angle lies within half a turn of its circular mean.
 
-    A parameter whose range is 2 pi counts as an angle if its samples gather at both ends.
+    A parameter whose range is 2 pi counts as an angle if its samples gather at both ends. Where they have weights, some
+    equally weighted ones that they are `like` decide.
     """
     low, period = prior.low.to(samples), (prior.high - prior.low).to(samples)
     declared = torch.tensor([name in prior.periodic for name in prior.names], device=samples.device)
     if not (maybe := declared | ((period / (2 * math.pi) - 1).abs() < _FULL_TURN)).any():
         return samples
-    angles = 2 * math.pi * (samples - low) / period
+    like = samples if like is None else like
+    angles = 2 * math.pi * (like - low) / period
     turn = torch.atan2(angles.sin().mean(-2, keepdim=True), angles.cos().mean(-2, keepdim=True)) / (2 * math.pi)
     centre = low + period * turn.remainder(1.0)
-    moved = samples - period * ((samples - centre) / period).round()
-    is_narrower = moved.std(-2, keepdim=True) < _MUCH_NARROWER * samples.std(-2, keepdim=True)
+    moved, moved_alike = (each - period * ((each - centre) / period).round() for each in (samples, like))
+    is_narrower = moved_alike.std(-2, keepdim=True) < _MUCH_NARROWER * like.std(-2, keepdim=True)
     return torch.where(declared | (maybe & is_narrower), moved, samples)
 
 
-def intervals(samples: Tensor) -> dict[str, Tensor]:
-    """The mean, the standard deviation and the `LEVELS` of samples (..., samples, parameters)."""
-    ordered = samples.mT.sort(-1).values
-    levels = {name: ordered[..., round(level * (ordered.shape[-1] - 1))] for name, level in LEVELS.items()}
-    return {"mean": ordered.mean(-1), "std": ordered.std(-1)} | levels
+def intervals(samples: Tensor, weights: Tensor | None = None) -> dict[str, Tensor]:
+    """The mean, the standard deviation and the `LEVELS` of samples (..., samples, parameters).
+
+    Any weights have shape (..., samples), and sum to one.
+    """
+    weights = torch.full_like(samples[..., 0], 1 / samples.shape[-2]) if weights is None else weights
+    ordered, order = samples.mT.contiguous().sort(-1)
+    weights = weights[..., None, :].take_along_dim(order, -1)
+    wanted = samples.new_tensor(list(LEVELS.values())).expand(*ordered.shape[:-1], -1).contiguous()
+    places = torch.searchsorted(weights.cumsum(-1), wanted).clamp_max(ordered.shape[-1] - 1)
+    mean = ordered[..., 0] + (weights * (ordered - ordered[..., :1])).sum(-1)
+    std = (weights * (ordered - mean[..., None]).square()).sum(-1).sqrt()
+    return {"mean": mean, "std": std} | dict(zip(LEVELS, ordered.gather(-1, places).unbind(-1), strict=True))
 
 
 def one_sided_limits(values: Tensor, low: float, high: float) -> dict[str, float]:

@@ -15,6 +15,21 @@ from torchdelfi.priors.prior import Prior, as_prior
 _BLOCK = 1000  # draws under one seed; changing it would change every run
 
 
+def fixed_after_training(prior: Prior, fixed: Any) -> dict[str, float]:
+    """The user's values, checked: a likelihood is known only within the bounds of its prior."""
+    if not isinstance(fixed, Mapping):
+        raise InputError(f"fixed must be a dict from names to values, such as {{'w0': -1}}; got {fixed!r}")
+    values = {name: float(as_vector(value, f"the value of {name}", 1, CPU)) for name, value in fixed.items()}
+    for place, (name, value) in zip(prior.index(list(values)), values.items(), strict=True):
+        if not (low := float(prior.low[place])) <= value <= (high := float(prior.high[place])):
+            raise InputError(f"{name} is fixed at {value:g}, but the model knows it only within [{low:g}, {high:g}]")
+    if len(values) == len(prior):
+        raise InputError(
+            "every parameter is fixed, so there is no posterior; log_likelihood gives that point's evidence"
+        )
+    return values
+
+
 class Parameters:
     """A prior in which some parameters are fixed, or are nuisances. Pass it where a prior goes.
 

@@ -353,7 +353,7 @@ class Prior(dist.Distribution):
         for at, block in self._blocks:
             free = [i for i in at if i not in fixed]
             if free and free != at:
-                if not isinstance(block, GaussianBlock):
+                if not isinstance(block, GaussianBlock | MixtureBlock):
                     raise InputError(
                         f"cannot fix part of the joint non-Gaussian prior of {[self.names[i] for i in at]}"
                     )

@@ -16,6 +16,9 @@ class Roles:
     fixed: Mapping[str, float] = field(default_factory=dict)
     nuisances: Collection[str] = ()
 
+    def fixing(self, values: Mapping[str, float]) -> "Roles":
+        return Roles([name for name in self.varied if name not in values], {**self.fixed, **values}, self.nuisances)
+
 
 def conflicts(experiments: Mapping[str, Roles]) -> list[str]:
     """Refuse a parameter that one fixed, unless all that have it fixed it alike. Returns warnings about nuisances.
@@ -30,7 +33,7 @@ def conflicts(experiments: Mapping[str, Roles]) -> list[str]:
             if name in theirs.varied or name in theirs.nuisances or not math.isclose(other, value, rel_tol=_SAME_VALUE):
                 use = f"fixes it at {other:g}" if name in theirs.fixed else "lets it vary"
                 raise InputError(
-                    f"{first} was trained with {name} fixed at {value:g}, but {second} {use}, so their product would "
+                    f"{first} has {name} fixed at {value:g}, but {second} {use}, so their product would "
                     f"be wrong. Train it with {name} free, or fix {name} alike in all"
                 )
         for name in ours.nuisances:

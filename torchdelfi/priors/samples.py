@@ -22,6 +22,7 @@ _MOST_FITTED = 20_000  # samples, which give a mean to 0.01 sigma
 _ROWS_A_PARAMETER = 20  # effective samples, with which a covariance costs a few hundredths of a nat
 _LEAST_GAIN = 0.003  # nats on held-out samples, for which the components are doubled
 _FARTHEST = 5.0  # in unbounded coordinates, where a sample that lies on a bound is put
+_FARTHEST_FIXED = 8.0  # likewise for a fixed value, which may lie well beyond the samples
 _FAR_WIDER, _NEGLIGIBLE = 3.0, 1e-6  # rows that spread so much more than their weight, and the weight of those dropped
 
 
@@ -43,6 +44,16 @@ class MixtureBlock:
     def draw(self, size: int) -> Tensor:
         random = Random(int(np.random.randint(2**31)), self.mixture.means.device)
         return self.coordinates.backward(self.mixture.sample(size, random)).cpu()
+
+    def given(self, values: dict[int, float]) -> "MixtureBlock":
+        """The conditional distribution of the other parameters."""
+        fixed, point = list(values), self.coordinates.backward(self.mixture.means[:1])
+        point[0, fixed] = point.new_tensor(list(values.values()))
+        z = self.coordinates.forward(point)[:, fixed].clamp(-_FARTHEST_FIXED, _FARTHEST_FIXED)
+        log_weights, means, covariances = self.mixture.conditional(fixed, z)
+        free = [place for place in range(point.shape[1]) if place not in values]
+        coordinates = Unbounded(**{name: each[free] for name, each in vars(self.coordinates).items()})
+        return replace(self, coordinates=coordinates, mixture=Mixture(log_weights[0], means[0], covariances))
 
 
 def fitted_block(chain: Chain, bounds: Mapping[str, Any]) -> MixtureBlock:

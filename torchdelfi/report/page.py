@@ -16,6 +16,9 @@ from torchdelfi.report import plots
 _READING = {
     "lost calls": "Calls that crashed or ran out of time are left out. That is harmless unless they gather here.",
     "extrapolation": "The distance from the observed summaries to the nearest simulated ones, against its usual size.",
+    "known quantities": "The likelihood is learned only for error bars and gaps like those that were simulated.",
+    "coverage by known quantities": "Each point should lie on the line, within about two of its error bars.",
+    "nuisances": "Each experiment was averaged over its own nuisances, so none can learn them from another.",
     "fit to the summaries": "A small p means that no allowed parameters give summaries like those observed.",
     "fit to the raw data": "Compression hides most misfits, so the discarded part of the data is tested on its own.",
     "valid region": "The likelihood is learned only where simulations were run.",
@@ -62,6 +65,8 @@ def _with_plot(finding: dict[str, Any], prior: Prior) -> dict[str, Any]:
         figure = plots.calibration_curves(values["levels"], values["band"])
     if "parameters" in values:
         figure = plots.recovery(values["parameters"], prior)
+    if "bins" in values:
+        figure = plots.binned_coverage(values["bins"], values["claimed"])
     return finding | {"reading": _READING[finding["name"]], "image": figure and _embedded(plots.png(figure))}
 
 

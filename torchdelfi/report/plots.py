@@ -193,6 +193,22 @@ def recovery(parameters: Mapping[str, Mapping[str, Any]], prior: Prior) -> Figur
     return figure
 
 
+def binned_coverage(bins: Mapping[str, Mapping[str, Sequence[float]]], claimed: float) -> Figure:
+    """The share of the truths within their intervals, with a panel for each known quantity."""
+    columns = min(3, len(bins))
+    rows = -(-len(bins) // columns)
+    figure = new_figure(0.6 + 2.6 * columns, 2.3 * rows)
+    reach = max(abs(np.subtract(own["coverage"], claimed)).max() + max(own["error"]) for own in bins.values())
+    for place, (name, own) in enumerate(bins.items()):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        axes.axhline(claimed, color="black", linewidth=1)
+        axes.errorbar(range(len(own["median"])), own["coverage"], own["error"], fmt="o", color=COLOURS[0])
+        axes.set_xticks(range(len(own["median"])), [f"{value:.3g}" for value in own["median"]])
+        axes.set(xlabel=plain(name), ylabel=f"in the {claimed:.0%} interval" * (place % columns == 0))
+        axes.set(xlim=(-0.5, len(own["median"]) - 0.5), ylim=claimed + max(0.15, 1.1 * reach) * np.array([-1, 1]))
+    return figure
+
+
 def calibration_curves(levels: Mapping[str, Sequence[float]], band: float) -> Figure:
     """Each empirical distribution function less the uniform one."""
     figure = new_figure(7, 3)

@@ -44,6 +44,8 @@ def train(
     takes: str | None = None,
     cheap: tuple[Any, Any] | None = None,
     on_lost: str = "ignore",
+    given: Any = None,
+    gaps: Any = None,
 ) -> Model:
     """Run a simulator, and learn the likelihood from its output.
 
@@ -75,6 +77,10 @@ def train(
             The simulator's own correct them, and they are used only if that helps.
         on_lost: "ignore" leaves out the calls that crashed or passed the time limit. "fail" counts them as failed,
             which is right if that depends on the noise, as with a time limit on large catalogues.
+        given: the names of parts or columns that are known and do not depend on the parameters, such as error bars,
+            exposures or times; for a bare array, the numbers of its columns. The likelihood is conditional on them.
+        gaps: True if NaN marks a missing or undetected value and no failure; or the numbers that do, such as
+            `[-99, 99]`; or a dict of those by part. Gaps may differ from one simulation to the next.
 
     Returns:
         The model, whose `posterior()` is that of `observed`.
@@ -87,7 +93,7 @@ def train(
     """
     start = time.perf_counter()
     budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-    learner = Learner.of(prior, compressor, estimator, seed, device)
+    learner = Learner.of(prior, compressor, estimator, seed, device, given, gaps)
     adapter = Simulator(simulator, learner.parameters.whole.names, batched, learner.device, takes)
     suite.take_cheap(cheap, learner)
     execution = Execution(workers, executor, timeout)
@@ -117,6 +123,8 @@ def fit(
     device: Device = "cpu",
     groups: Any = None,
     cheap: tuple[Any, Any] | None = None,
+    given: Any = None,
+    gaps: Any = None,
 ) -> Model:
     """Learn the likelihood from simulations that were already run.
 
@@ -127,7 +135,7 @@ def fit(
             or None, counts as failed. Rows of pandas tables are paired with those of `theta` by their labels.
         groups: a label for each row of `theta`, the same for rows that share a costly run and so part of their noise.
             By default they are found where rows repeat parameters and are seen to share noise.
-        prior, observed, estimator, compressor, seed, device, cheap: as in `train`.
+        prior, observed, estimator, compressor, seed, device, cheap, given, gaps: as in `train`.
 
     Returns:
         The model, which serves any observation.
@@ -142,7 +150,7 @@ def fit(
         1
     """
     start = time.perf_counter()
-    learner = Learner.of(prior, compressor, estimator, seed, device)
+    learner = Learner.of(prior, compressor, estimator, seed, device, given, gaps)
     whole, simulations = suite.paired(theta, data, learner.parameters.whole, learner.device)
     model, doubts, notes = suite.fitted(whole, simulations, observed, groups, cheap, learner)
     return announced(model, len(whole), doubts, notes, {"simulation": 0.0, "fit": time.perf_counter() - start})

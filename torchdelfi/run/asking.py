@@ -13,6 +13,7 @@ from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.core.tensors import CPU, Device
+from torchdelfi.data.gaps import with_gaps
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.estimators.user import Design
 from torchdelfi.features.overview import Overview
@@ -64,7 +65,7 @@ class Run:
     Args:
         folder: where the run is kept. Open it again with the same arguments, or with a larger budget. A smaller one
             does not take back what was asked for.
-        prior, simulations, observed, rounds, estimator, compressor, seed, device, on_lost: as in `train`.
+        prior, simulations, observed, rounds, estimator, compressor, seed, device, on_lost, given, gaps: as in `train`.
         suite: `(theta, data)` as in `fit`, to serve as the first round. They are not charged to `simulations`.
 
     Examples:
@@ -92,9 +93,14 @@ class Run:
         device: Device = "cpu",
         suite: tuple[Any, Any] | None = None,
         on_lost: str = "ignore",
+        given: Any = None,
+        gaps: Any = None,
     ) -> None:
         self._store, self._observed = Store(Path(folder) / SIMULATIONS), observed
-        self._arguments, self._on_lost = (prior, compressor, estimator, seed, device), checked_on_lost(on_lost)
+        self._arguments, self._on_lost = (
+            (prior, compressor, estimator, seed, device, given, gaps),
+            checked_on_lost(on_lost),
+        )
         self._learner = Learner.of(*self._arguments)
         self._budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
         intake = Intake(observed, self._learner.compression)  # refuses what the observation alone shows to be wrong
@@ -105,7 +111,10 @@ class Run:
             free = 0 if suite is None else self._adopt(suite, ledger)
             self._budget = max(self._budget, asked_for(self._store)) + free
             terms = {"names": self._learner.parameters.whole.names, "observed": intake.observed}
-            self._for_telling = terms | {"flexible": self._learner.compression.choice.flexible_parts}
+            self._for_telling = terms | {
+                "flexible": self._learner.compression.choice.flexible_parts,
+                "gaps": self._learner.compression.gaps,
+            }
             if self._store.files.outlines():
                 self._store.revise("for_telling", self._for_telling)
         self._rounds = as_rounds(rounds, self._budget, self._learner.estimator, observed is not None)
@@ -155,7 +164,8 @@ class Run:
         return announced(self._model, self._collection.ledger.spent, [], [], seconds, self._collection)
 
     def _telling(self) -> Telling:
-        return Telling(self._store.files, self._observed, self._learner.compression.choice.flexible_parts)
+        compression = self._learner.compression
+        return Telling(self._store.files, self._observed, compression.choice.flexible_parts, compression.gaps)
 
     def _restart(self) -> None:
         """The next `ask` goes through the store from its start."""
@@ -189,8 +199,8 @@ class Run:
         if self._learner.compression.choice.wants_simulator:
             raise InputError("a score from simulations must come before all others, so it cannot follow a suite")
         theta, data = suites.extra(suite, "suite", self._learner)
-        theta = theta.cpu()
-        if found_groups(theta, feature_rows(Overview(data.layout), data), self._learner.parameters.whole.names)[1]:
+        theta, marked = theta.cpu(), with_gaps(data, self._learner.compression.gaps)
+        if found_groups(theta, feature_rows(Overview(marked.layout), marked), self._learner.parameters.whole.names)[1]:
             raise InputError("the rows of the suite repeat parameters and share their noise; give one of each run")
         if (first := ledger.upcoming()) is not None and first.purpose != "suite":
             raise InputError(f"the run in {self._store.path.parent} began without a suite; use a new folder")

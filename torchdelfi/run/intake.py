@@ -4,7 +4,6 @@ from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from torchdelfi.compression.making import Compression
@@ -12,6 +11,7 @@ from torchdelfi.compression.screening import SHORT
 from torchdelfi.core.errors import DelfiError, InputError, SimulatorError, StoreClash
 from torchdelfi.data.ambiguity import ambiguous_parts, is_void, resolved
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.gaps import marked
 from torchdelfi.data.layout import Layout, is_among
 from torchdelfi.data.lengths import length_doubts
 from torchdelfi.data.matching import common_layout, conformed, fits, widened
@@ -29,7 +29,9 @@ class Intake:
     def __init__(self, observed: Any, compression: Compression) -> None:
         self._given, self._compression = observed, compression
         self.layout: Layout | None = None
-        self.observed = None if observed is None else observation(observed, None, may_lack=True)  # in its own layout
+        self.observed = (
+            None if observed is None else observation(observed, None, may_lack=True, gaps=compression.gaps)
+        )  # in its own layout
         self.agreed = False
         self._seen = 0
         self._example: Data | None = None
@@ -59,7 +61,7 @@ class Intake:
         """Check the simulations from `index` on. `store` names the store that they came from, if they did."""
         if is_void(data) and self.layout is None:
             return
-        self.layout = self._layout_with(data, index)
+        self.layout = marked(self._layout_with(data, index), self._compression.gaps)
         try:
             matched = conformed(data, self.layout, f"simulation {index}")
         except InputError as error:
@@ -72,7 +74,9 @@ class Intake:
         for place, values in enumerate(matched.parts):
             if self.layout.parts[place].could_vary:
                 self._lengths[place] += [
-                    len(rows) for rows in values if not isinstance(values, list) or np.isfinite(rows).all()
+                    len(rows)
+                    for rows in values
+                    if not isinstance(values, list) or self.layout.parts[place].is_sound(rows).all()
                 ]
         if (
             self._example is None

@@ -88,11 +88,21 @@ class Learner:
 
     @classmethod
     def of(
-        cls, prior: Any, compressor: Any, estimator: str | Estimator | Design, seed: int, device: Device
+        cls,
+        prior: Any,
+        compressor: Any,
+        estimator: str | Estimator | Design,
+        seed: int,
+        device: Device,
+        given: Any = None,
+        gaps: Any = None,
     ) -> "Learner":
         """From the user's arguments."""
         parameters, resolved = as_parameters(prior), resolve_device(device)
-        compression, seed = Compression(compressor, parameters, resolved), limits.count(seed, "seed", 0, limits.SEED)
+        compression, seed = (
+            Compression(compressor, parameters, resolved, given, gaps),
+            limits.count(seed, "seed", 0, limits.SEED),
+        )
         return cls(parameters, compression, as_estimator(estimator), seed, resolved)
 
     def random(self, *labels: object) -> Random:
@@ -111,10 +121,18 @@ class Learner:
         cloud = SummaryCloud.of(fitted.training[leaders(fitted.training.groups)], likelihood.warp)
         is_final = effort == FULL
         raw, statistics = self._references(simulations, fitted.compressed, cloud) if is_final else (None, None)
-        if is_final and compressor.reduces and not self.compression.learns_from_raw_data(rows.shape[1]):
+        if (
+            is_final
+            and compressor.reduces
+            and not self.compression.learns_from_raw_data(rows.shape[1] - compressor.conditioned)
+        ):
             compressor = self._witnessed(simulations, fitted)
         of_chains, about_chains = self.parameters.whole.remarks
-        doubts = (*about_chains, *flaws(fitted.training, likelihood, stand_ins)) if is_final else ()
+        doubts = (
+            (*about_chains, *fitted.compressed.doubts, *flaws(fitted.training, likelihood, stand_ins))
+            if is_final
+            else ()
+        )
         notes = (*of_chains, *likelihood.notes, *(compressor.layout.omissions() if compressor.layout else ()))
         record = Record(
             self.seed, len(rows), _versions(), int((~finite_rows(rows)).sum()), notes=notes, warnings=doubts
@@ -144,6 +162,8 @@ class Learner:
         compressed = finished(self.compression, theta, simulations.rows, groups, focus, random, effort)
         compressor = compressed.compressor
         training = Training(theta, compressed.summaries, rounds, groups, simulations.losses is not None)
+        if (known := compressor.known) is not None:
+            training = replace(training, conditions=known.width, coded=known.coded)
         training, fisher = training[compressed.usable], compressor.fisher and compressor.fisher.over(self.parameters)
         likelihood = fit_likelihood(training, self.parameters.inferred, self.estimator, fisher, random, effort, focus)
         return _Fitted(compressed, training, likelihood, training, focus)
@@ -173,6 +193,8 @@ class Learner:
         return self._fitted(simulations, self.random("cheap"), FULL)
 
     def take_cheap(self, theta: Tensor, data: Data) -> None:
+        if self.compression.given or self.compression.gaps:
+            raise InputError("cheap simulations cannot be used together with given or gaps")
         if isinstance(self.estimator, GMM):
             raise InputError("the GMM cannot use cheap simulations; use the MDN")
         if data.successful().sum() < limits.FEWEST_SIMULATIONS or not (data.packed()[0].diff() != 0).any():
@@ -191,7 +213,8 @@ class Learner:
     def _witnessed(self, simulations: Reduced, fitted: _Fitted) -> Compressor:
         """The compressor, with what it leaves of raw data from which it was not learned."""
         compressed, (places, values) = fitted.compressed, simulations.with_overview()
-        compressor, summaries = compressed.compressor, compressed.summaries[places]
+        compressor = compressed.compressor
+        summaries = compressed.summaries[places, : compressed.summaries.shape[1] - compressor.conditioned]
         sound = compressed.usable[places] & finite_rows(summaries) & finite_rows(values)
         theta, groups = simulations.theta[places[sound]], simulations.groups[places[sound]]
         near = torch.ones_like(groups).bool() if fitted.focus is None else fitted.focus.contains(theta)
@@ -226,7 +249,9 @@ class Learner:
         if not isinstance(known.features, ByPart) or known.stages:
             return raw, None
         columns = columns_of(group for group in known.features.groups if group.is_statistics)
-        return raw, reference(simulations.rows[rows][:, columns], Statistics.of(known.features)) if columns else None
+        return raw, reference(
+            simulations.rows[rows][:, columns], Statistics.of(known.features, known.known)
+        ) if columns else None
 
 
 def _neighbours(simulations: Reduced, model: Model) -> Neighbours | None:

@@ -100,6 +100,7 @@ class Loop:
 
     def steps(self) -> Steps[Model]:
         self._ledger.note_budget(self._budget)
+        self._ledger.note_gaps(self._collection.compression.gaps)
         yield from self._collection.for_score(self._budget)
         matched = self._collection.matched_count(self._budget)
         if (left := self._remaining - matched) < limits.FEWEST_SIMULATIONS:
@@ -138,7 +139,7 @@ class Loop:
             arguments = model.prior, model.likelihood, model.observed_summary, self._learner.seed
             previous, posterior = posterior, Posterior.of(*arguments, guide=proposal.mixture, rough=True)
             if posterior.sampler.stages:  # it needed a search of its own, as the proposal's quicker one missed it
-                proposal = replace(proposal, mixture=posterior.sampler.mixture)
+                proposal = replace(proposal, mixture=posterior.sampler.cover[0])
             if previous is not None:
                 moves.append(posterior.divergence(previous))
             if not self._remaining or (moves and moves[-1] < self._rounds.tolerance):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdelfi.core import limits
 from torchdelfi.core.groups import leaders, numbered, singles
 from torchdelfi.core.state import to_device
+from torchdelfi.core.tensors import finite_rows
 from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.likelihood import Training
@@ -55,10 +56,15 @@ def averaged(model: Model, theta: Tensor, learner: Learner) -> Model:
     theta = theta[random.integers(len(theta), (_DRAWS,))]
     theta = parameters.inferred.sample((_DRAWS,), seed=0).to(theta) if isinstance(learner.estimator, GMM) else theta
     varied = parameters.with_nuisances(theta, learner.seed, 0)[:, parameters.whole.index(parameters.varied.names)]
-    summary, groups = model.likelihood.sample(varied, random), singles(_DRAWS, theta.device)
+    assert model.training is not None
+    like = model.training.summary[finite_rows(model.training.summary)]
+    like = like[torch.arange(_DRAWS, device=like.device) % max(1, len(like))] if len(like) else like
+    summary, groups = model.likelihood.simulated(varied, random, like), singles(_DRAWS, theta.device)
     if model.likelihood.success is not None:
         summary[random.uniform(_DRAWS) > model.likelihood.success.members(varied).exp().mean(0)] = torch.nan
-    training = Training(theta, summary, 0 * groups, groups)
+    training = Training(
+        theta, summary, 0 * groups, groups, conditions=model.training.conditions, coded=model.training.coded
+    )
     likelihood = fit_likelihood(training, parameters.inferred, learner.estimator, None, random)
     # Its members scatter as for so many simulations, and the error is that of the real ones.
     scale = likelihood.error_scale * (_DRAWS / model.record.simulations) ** 0.5

@@ -15,6 +15,7 @@ from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed, widened
 from torchdelfi.features.by_part import ByPart
+from torchdelfi.features.known import Known
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.run.intake import Intake
@@ -53,6 +54,7 @@ class Digest:
 
     layout: Layout
     features: Features
+    known: Known | None
     overview: Overview
     sampled_below: int  # the index below which simulations need an overview
     raw_below: float  # and that below which their raw data are wanted too
@@ -62,7 +64,7 @@ class Digest:
             return outcome
         data, first = conformed(outcome.data, self.layout, "a simulation"), outcome.call.index[0]
         overview = feature_rows(self.overview, data).numpy() if first < self.sampled_below else None
-        digest = feature_rows(self.features, data).numpy(), overview
+        digest = feature_rows(self.features, data, self.known).numpy(), overview
         return replace(outcome, data=outcome.data if first < self.raw_below else None, digest=digest)
 
 
@@ -88,7 +90,13 @@ class Reduction:
             return
         self.intake.agree(last_chance)
         if self.intake.agreed and self._compression.known.layout is not None:
-            features = self._compression.features_for(self._pilot(shards, plan.start + size))
+            pilot, whole = self._pilot(shards, plan.start + size)
+            features = self._compression.features_for(pilot)
+            if (split := self._compression.known.known) is not None and plan.purpose != "compression":
+                # What is plainly not known is refused before the budget is spent.
+                theta, device = self._ledger.parameters.inferred_part(whole), self._compression.setting.device
+                columns = split.columns(pilot).to(device)
+                self._compression.conditions(torch.cat([columns[:, : split.codes], columns], 1), theta.to(device))
             if self._ledger.keeps_summaries:  # those that it holds were made with the features that it has
                 self._ledger.require("kind_of_features", features and features.description)
                 known = self._ledger.remember("features", features)
@@ -98,8 +106,9 @@ class Reduction:
             self.reader = Overview(self._compression.known.layout)
             self.bind_store()
 
-    def _pilot(self, shards: list[Shard], end: int) -> Data:
-        """The successful simulations before `end`, in order; if there are none, the earliest that there are."""
+    def _pilot(self, shards: list[Shard], end: int) -> tuple[Data, Tensor]:
+        """The successful simulations before `end`, or else the earliest that there are, in order; and their theta."""
+        shards = [shard for shard in shards if shard.data is not None]
         held = [(shard.index, self._matched(shard.data)) for shard in shards if shard.data is not None]
         rows = sorted(
             (int(index[row]), place, row)
@@ -107,7 +116,8 @@ class Reduction:
             for row in np.flatnonzero(data.successful())[:PILOT]
         )
         rows = [row for row in rows if row[0] < end] or rows[:PILOT]
-        return Data.joined([held[place][1][row : row + 1] for _, place, row in rows])
+        theta = torch.from_numpy(np.stack([shards[place].theta[row] for _, place, row in rows]))
+        return Data.joined([held[place][1][row : row + 1] for _, place, row in rows]), theta
 
     def bind_store(self) -> None:
         """Summaries serve only the compressor that made them."""
@@ -120,7 +130,7 @@ class Reduction:
         known = self._compression.known
         if known.features is None or self.reader is None or known.layout is None or known.layout != self.intake.layout:
             return None
-        return Digest(known.layout, known.features, self.reader, sampled_below, raw_below)
+        return Digest(known.layout, known.features, known.known, self.reader, sampled_below, raw_below)
 
     def _matched(self, data: Data) -> Data:
         assert self.intake.layout is not None
@@ -130,12 +140,13 @@ class Reduction:
         return feature_rows(self.reader, self._matched(data))
 
     def features(self, data: Data) -> Tensor:
-        return feature_rows(self._compression.known.features, self._matched(data))
+        known = self._compression.known
+        return feature_rows(known.features, self._matched(data), known.known)
 
     def reduced(self, features: Tensor, rows: Tensor) -> Tensor:
         """`rows` has the place of each in its plan, in ascending order."""
         compressor = self._compression.known
-        if not compressor.stages:
+        if not compressor.stages and compressor.conditions is None:
             return features
         # Rounding in a matrix product depends on a row's place in it. A fixed place makes results repeat exactly.
         size, pieces = max(1, min(_BLOCK_ROWS, _BLOCK_VALUES // features.shape[1])), []

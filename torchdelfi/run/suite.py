@@ -12,6 +12,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import group_count, leaders, singles
 from torchdelfi.core.tensors import as_rows, finite_rows
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.gaps import with_gaps
 from torchdelfi.data.labels import pairing
 from torchdelfi.data.layout import is_among
 from torchdelfi.data.lengths import length_doubts
@@ -77,6 +78,7 @@ def fitted(
 ) -> tuple[Model, list[str], list[str]]:
     """The model of a suite, with the doubts about it and the notes of which the user should be warned."""
     parameters, theta = learner.parameters, inferred_part(whole, learner.parameters)
+    data = with_gaps(data, learner.compression.gaps)
     groups = None if labels is None else as_groups(labels, len(whole), learner.device)
     fitter = learner if follow_their_prior(whole, parameters) else for_every_parameter(learner)
     take_cheap(cheap, fitter)
@@ -105,7 +107,7 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
     if compression.choice.wants_simulator:
         raise InputError("a score from simulations needs the simulator; with pre-run ones, use td.ArrayScore")
     if observed is not None:
-        layout = data.layout.named_after(observation(observed, None, may_lack=True).layout)
+        layout = data.layout.named_after(observation(observed, None, may_lack=True, gaps=compression.gaps).layout)
         observed = observation(observed, layout, may_lack=True)
         data = conformed(data, observed.layout, "the data")
     successful = np.flatnonzero(data.successful())
@@ -115,7 +117,11 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
     compression.settle(compression.features_for(data[successful[:PILOT]]))
     data = compression.in_layout(data)
     reader, groups = Overview(data.layout), singles(len(theta), theta.device)
-    rows = compression.known.summaries(data) if compression.known.reduces else data.flat().to(learner.device)
+    rows = (
+        compression.known.summaries(data)
+        if compression.known.reduces or compression.known.known
+        else data.flat().to(learner.device)
+    )
     # Rows that repeat a parameter may be one run, and the check on the raw data needs many runs.
     count = RAW_SAMPLE * min(_MOST_REPEATS, len(theta) // min(len(column.unique()) for column in theta.T))
     overview = feature_rows(reader, data[:count]).to(learner.device)

@@ -15,6 +15,7 @@ import numpy as np
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.data.ambiguity import ambiguous_parts
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.gaps import Gaps, marked
 from torchdelfi.data.labels import Labels, shown
 from torchdelfi.data.layout import Layout, is_among
 from torchdelfi.data.lengths import full_length
@@ -38,6 +39,7 @@ class Telling:
     shards: Shards
     observed: Any
     flexible: bool | Labels  # whether every part may change its length, or the names of those that may
+    gaps: Gaps = ()
 
     def tell(self, ids: Any, outputs: Any) -> bool:
         """Returns whether a simulation that had been given up on has now come in."""
@@ -130,24 +132,27 @@ class Telling:
         if layout is None:
             return None
         is_first = self.observed is not None and before is None
-        observed_layout = observation(self.observed, None, may_lack=True).layout if is_first else None
+        observed_layout = self._observation(None).layout if is_first else None
         for place, part in enumerate(layout.parts):
             if self._is_flexible(layout, place) and part.could_vary:
                 layout = layout if observed_layout is None else widened(layout, observed_layout)
             elif part.varies and not (before and before.parts[place].varies):
-                _require_a_catalogue(stored, told, layout, place)
+                _require_a_catalogue(stored, told, marked(layout, self.gaps), place)
         for ids, data in told:
             conformed(data, layout, f"the output of id {ids[0]}")
         if is_first and layout.parts[0].shape != (0,):
             self._require_observation(groups, layout)
         return layout
 
+    def _observation(self, layout: Layout | None) -> Data:
+        return observation(self.observed, layout, may_lack=True, gaps=self.gaps)
+
     def _require_observation(self, groups: list[Data], layout: Layout) -> None:
         try:
-            observation(self.observed, layout, may_lack=True)
+            self._observation(layout)
         except InputError as error:
             # The observation may show another way to read these outputs, which later ones will then confirm.
-            own = observation(self.observed, None, may_lack=True)
+            own = self._observation(None)
             other = common_layout([*groups, own]) if any(map(ambiguous_parts, groups)) else None
             if not (
                 other

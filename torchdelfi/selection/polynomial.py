@@ -52,7 +52,7 @@ def linear_terms(x: Tensor) -> Tensor:
     return torch.eye(1 + x.shape[1], dtype=torch.long, device=x.device)[:, 1:]
 
 
-def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selection:
+def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor, weights: Tensor | None = None) -> Selection:
     """Choose terms by forward selection, growing the candidates around those that were chosen.
 
     A chosen term brings all its divisors, so that the fit does not depend on where x is centred. Inputs beyond
@@ -60,18 +60,20 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor) -> Selec
 
     An output takes a pass's terms only if they predict left-out rows better, by the mean absolute error. Where the
     noise has heavy tails, or a few rows lie far out, a term may be chosen by chance, and bring dozens of divisors.
+
+    Any `weights` multiply the rows of the terms. The targets must have been multiplied by them.
     """
     x, targets, groups, size = thinned(x), thinned(targets), thinned(groups), x.shape[1]
-    zero = (0,) * size
+    weights, zero = None if weights is None else thinned(weights), (0,) * size
     terms = [zero, *_quadratic_terms(size, parameters)][:_MOST_CANDIDATES]
     chosen, errors, seen = [set[Term]() for _ in targets.T], targets.clone(), set[Term]()
     for _ in range(_PASSES):
-        picks = _forward(_unit_columns(x, torch.tensor(terms, device=x.device)), targets, errors, groups)
+        picks = _forward(_unit_columns(x, torch.tensor(terms, device=x.device), weights), targets, errors, groups)
         tried = [with_divisors([terms[j] for j in row], len(x) // _ROWS_A_TERM) for row in picks]
         changed = [output for output, of_the_output in enumerate(tried) if of_the_output != chosen[output]]
         if not changed:
             break
-        fit = LeastSquares(x, _selection([tried[output] for output in changed], x), targets[:, changed])
+        fit = LeastSquares(x, _selection([tried[output] for output in changed], x), targets[:, changed], weights)
         for output, heldout in zip(changed, (fit.residuals / (1 - fit.leverage())).T, strict=True):
             if not seen or heldout.abs().mean() < errors[:, output].abs().mean():
                 chosen[output], errors[:, output] = tried[output], heldout
@@ -126,11 +128,12 @@ def with_divisors(terms: list[Term], most: int) -> set[Term]:
     return kept
 
 
-def _unit_columns(x: Tensor, exponents: Tensor) -> Tensor:
+def _unit_columns(x: Tensor, exponents: Tensor, weights: Tensor | None = None) -> Tensor:
     """The features, each scaled to length one."""
     columns = x.new_empty(len(exponents), len(x)).T
     for rows, points in zip(columns.split(_SLICE), x.split(_SLICE), strict=True):
         rows.copy_(features(points, exponents))
+    columns = columns if weights is None else columns.mul_(weights[:, None])
     return columns.div_(columns.norm(dim=0).clamp_min(1e-100))
 
 
@@ -188,8 +191,8 @@ class LeastSquares:
     `coefficients` has shape (terms, outputs), and `residuals` and the leverage have shape (rows, outputs).
     """
 
-    def __init__(self, x: Tensor, selection: Selection, targets: Tensor) -> None:
-        self._x, self._selection = x, selection
+    def __init__(self, x: Tensor, selection: Selection, targets: Tensor, weights: Tensor | None = None) -> None:
+        self._x, self._selection, self._weights = x, selection, weights
         self._only_slice = features(x, selection.exponents) if len(x) <= _SLICE else None
         gram = sum(columns.T @ columns for columns, _ in self._slices(targets))
         assert isinstance(gram, Tensor)
@@ -213,8 +216,10 @@ class LeastSquares:
         return leverage
 
     def _slices(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        for x, rows in zip(self._x.split(_SLICE), values.split(_SLICE), strict=True):
-            yield features(x, self._selection.exponents) if self._only_slice is None else self._only_slice, rows
+        for start in range(0, len(values), _SLICE):
+            rows = slice(start, start + _SLICE)
+            terms = features(self._x[rows], self._selection.exponents) if self._only_slice is None else self._only_slice
+            yield terms if self._weights is None else terms * self._weights[rows, None], values[rows]
 
     def _solved(self, projected: Tensor) -> Tensor:
         """From the terms' products with some targets, of shape (..., terms, outputs), to their coefficients."""

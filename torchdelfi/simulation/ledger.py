@@ -14,6 +14,7 @@ from torchdelfi.core.errors import StoreClash, StoreError
 from torchdelfi.core.seeding import derive, simulation_seeds
 from torchdelfi.core.state import alike, to_device
 from torchdelfi.core.tensors import CPU
+from torchdelfi.data.gaps import Gaps
 from torchdelfi.data.labels import shown
 from torchdelfi.priors.combining import DENSITY_TOLERANCE, PROBES, same_support
 from torchdelfi.priors.parameters import Parameters, departure, draw_sequence
@@ -25,8 +26,8 @@ from torchdelfi.simulation.store import Store
 
 # What a resumed run must agree with. The keys are part of the file format; the words, for errors, are not.
 # A store also keeps `prior_density`, `features`, `summaries_only`, `score_budget`, `matched_seeds`, `code_python_X.Y`,
-# the simulator's `fingerprint`, the latest `budget`, whether it was ever `asked` for simulations, and what `tell` needs
-# `for_telling`.
+# the simulator's `fingerprint`, the latest `budget` and `gaps`, whether it was ever `asked` for simulations, and what
+# `tell` needs `for_telling`.
 _TERMS = {
     "seed": "seed",
     "prior": "prior",
@@ -94,6 +95,11 @@ class Ledger:
         """For whoever asks how the run stands."""
         if self.store and self.remember("budget", budget) != budget:
             self.store.revise("budget", budget)
+
+    def note_gaps(self, gaps: Gaps) -> None:
+        """So that whoever reads the store does not take them for failures."""
+        if self.store and (gaps or "gaps" in self.store.facts()) and self.remember("gaps", gaps) != gaps:
+            self.store.revise("gaps", gaps)
 
     @contextmanager
     def running(self, simulator: Simulator) -> Iterator[list[str]]:

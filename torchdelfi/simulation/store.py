@@ -12,6 +12,7 @@ import torch
 
 from torchdelfi.core.errors import StoreError
 from torchdelfi.core.tensors import CPU
+from torchdelfi.data.gaps import with_gaps
 from torchdelfi.data.matching import common_layout
 from torchdelfi.data.reading import gathered
 from torchdelfi.io import checkpoint
@@ -80,9 +81,8 @@ class Store:
         if layout := common_layout([shard.data for shard in shards if shard.data is not None]):
             data = gathered([shard.data for shard in shards], counts, str(self.path), layout)[order]
             if layout.names or layout.varies:
-                rows["data"] = [
-                    data.simulation(row) if successful else None for row, successful in enumerate(data.successful())
-                ]
+                successful = with_gaps(data, self.facts().get("gaps", ())).successful()
+                rows["data"] = [data.simulation(row) if each else None for row, each in enumerate(successful)]
             else:
                 rows["data"] = data.flat()
         return rows

@@ -17,6 +17,7 @@ from torchdelfi.data.matching import conformed
 from torchdelfi.diagnostics.calibration import calibration_findings
 from torchdelfi.diagnostics.convergence import divergence_finding, tolerance
 from torchdelfi.diagnostics.finding import Finding
+from torchdelfi.diagnostics.known import quantities
 from torchdelfi.diagnostics.leftover import leftover_finding
 from torchdelfi.diagnostics.recovery import recovery_finding
 from torchdelfi.estimators.fitting import fit_likelihood
@@ -45,7 +46,7 @@ def check(model: Model, theta: Any = None, data: Any = None, *, groups: Any = No
         model: from `train`, `fit` or `load`.
         theta, data, groups: a test set that the model has not seen, as `fit` takes them; up to 1,000 are used. They
             should follow `model.proposal` if it has one, and else its prior. Without them, up to 200 of the model's
-            own are set aside and a refit is tested; a loaded model does not have those.
+            own, or 1,000 with `given` or `gaps`, are set aside and a refit is tested; a loaded model lacks those.
         seed: of the choice of those, and of the samplers.
 
     Returns:
@@ -110,7 +111,8 @@ def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Fin
     source, pool = model.proposal or model.prior, model.training if new is None else new
     assert pool is not None
     latest = (leaders(pool.groups) & (pool.round == pool.round.max())).nonzero()[:, 0] if len(pool) else pool.round
-    most = min(_OBSERVATIONS, group_count(pool.groups) // _HELD_OUT_PARTS) if pool.refits else _MOST_NEW
+    wanted = _MOST_NEW if model.compressor.conditioned else _OBSERVATIONS  # the bins of known quantities share them
+    most = min(wanted, group_count(pool.groups) // _HELD_OUT_PARTS) if pool.refits else _MOST_NEW
     held = latest[random.permutation(len(latest))][:most].sort().values
     tests = pool[held][finite_rows(pool.summary[held])]
     if len(tests) < _FEWEST:
@@ -125,7 +127,8 @@ def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Fin
         reason = f"Does not apply: the simulations were not drawn from the {origin}."
         return [*(Finding(name, None, reason) for name in ("calibration", "coverage")), recovery]
     advice = model.advice.density if new is None else f"{_ANOTHER_CODE} {model.advice.density}"
-    findings = [*calibration_findings(posteriors, tests, advice, random), recovery]
+    known = quantities(model.compressor, tests.summary)
+    findings = [*calibration_findings(posteriors, tests, known, advice, random), recovery]
     scope = " This tests the region of the last round." * (model.proposal is not None)
     return [replace(finding, message=finding.message + scope) for finding in findings]
 
@@ -161,8 +164,7 @@ def _compression(model: Model) -> Finding:
         return Finding("compression", widening <= _WIDENING, message + advice, {"widening": widening})
     if not model.compressor.reduces:
         return Finding("compression", True, "The data are not compressed, so no information is lost.")
-    references = [each for each in (model.raw, model.statistics) if each is not None]
-    if (lost := max((each.lost for each in references if each.lost is not None), default=None)) is None:
+    if (lost := max((each.lost for each in model.references if each.lost is not None), default=None)) is None:
         return Finding("compression", None, "Does not apply: training could not test what compression leaves.")
     message = f"This older model has only a linear search of what compression leaves, which finds {lost:.2f} nats."
     return Finding("compression", False if lost > _LOST else None, message, {"nats_lost": lost})

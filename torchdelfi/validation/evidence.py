@@ -1,21 +1,36 @@
 """Comparing models by their evidence."""
 
 import math
+from typing import Any
+
+from torch import Tensor
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import alike
 from torchdelfi.model import Model
-from torchdelfi.posterior.posterior import Estimate
+from torchdelfi.posterior.posterior import Estimate, Posterior
 
 
-def require_comparable(first: Model, second: Model) -> None:
-    """An evidence is the density of the observed summaries, so it compares only with one of the same summaries."""
-    if first.observed is None or second.observed is None:
+def _basis(result: Any) -> tuple[Tensor, list[Any]]:
+    """The observed values, and what the evidence is the density of."""
+    if isinstance(result, Posterior) and result.model is not None:
+        return result.data.packed()[0].double(), [
+            result.model.compressor.identity(),
+            result.product.factors[0].summaries,
+        ]
+    if not isinstance(result, Model):
+        raise InputError(f"give two models, or posteriors of one model each; got {type(result).__name__}")
+    if result.observed is None or result.observed_summary is None:
         raise InputError("both models need an observation; train or fit them with observed=")
-    if not alike(first.observed, second.observed):
+    return result.observed, [result.compressor.identity(), result.observed_summary[None]]
+
+
+def require_comparable(first: Model | Posterior, second: Model | Posterior) -> None:
+    """An evidence is the density of the observed summaries, so it compares only with one of the same summaries."""
+    (ours, our_summaries), (theirs, their_summaries) = _basis(first), _basis(second)
+    if not alike(ours, theirs):
         raise InputError("the models have different observations, so their evidences do not compare")
-    same = alike(first.compressor.identity(), second.compressor.identity())
-    if not (same and alike(first.observed_summary, second.observed_summary)):
+    if not alike(our_summaries, their_summaries):
         raise InputError(
             "the models have different compressors, so their evidences do not compare; train one with the other's, "
             "as in compressor=model.compressor or --compressor RUN_DIR"
@@ -26,12 +41,13 @@ def difference(first: Estimate, second: Estimate) -> Estimate:
     return Estimate(first.value - second.value, math.hypot(first.error, second.error))
 
 
-def bayes_factor(first: Model, second: Model) -> Estimate:
+def bayes_factor(first: Model | Posterior, second: Model | Posterior) -> Estimate:
     """ln B, with `.value` and `.error`, which is positive where the observation favours `first`.
 
     Args:
-        first: a model with an observation.
-        second: one with the same observation, trained with `compressor=first.compressor` or the reverse.
+        first: a model with an observation, or a posterior of a model, such as one with `fixed`.
+        second: one with the same observation and compressor: from the same model, or trained with
+            `compressor=first.compressor`.
 
     Examples:
         >>> import torchdelfi as td
@@ -43,4 +59,5 @@ def bayes_factor(first: Model, second: Model) -> Estimate:
         2
     """
     require_comparable(first, second)
-    return difference(first.posterior().log_evidence, second.posterior().log_evidence)
+    ours, theirs = (each.posterior() if isinstance(each, Model) else each for each in (first, second))
+    return difference(ours.log_evidence, theirs.log_evidence)

@@ -1,0 +1,86 @@
+"""The command `posteriors`: from a table of objects to a table of their constraints."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdelfi.cli import terminal
+from torchdelfi.core.errors import InputError
+from torchdelfi.data.matching import conformed
+from torchdelfi.data.reading import many_simulations
+from torchdelfi.diagnostics.objects import tally
+from torchdelfi.io.atomic import write_atomically
+from torchdelfi.io.imports import imported
+from torchdelfi.io.objects import read_objects
+from torchdelfi.io.reference import Reference
+from torchdelfi.io.writing import table_bytes
+from torchdelfi.model import checkpoint_path, load
+from torchdelfi.posterior.many import Map, Posteriors
+
+_FIGURES = ("mean", "std", "median", "low_68", "high_68", "low_95", "high_95")
+
+
+def posteriors(path: Path, observed: str, out: Path, overwrite: bool, options: Mapping[str, Any]) -> None:
+    _claim(out, [checkpoint_path(path), Reference.parse(observed).path], overwrite)
+    code = {key: imported(options[key]) for key in ("compressor", "prior", "estimator") if options[key]}
+    model = load(path, options["device"], **code)
+    objects = read_objects(observed, model.layout, options["id"], options["columns"])
+    data = conformed(many_simulations(objects.data, observed), model.layout, f"each row of {observed}")
+    if not data.successful().any():
+        raise InputError(f"every row of {observed} has NaN or infinity; to take those as gaps, train with `gaps`")
+    names = [f"{name}_{key}" for name in model.prior.names for key in _FIGURES]
+    if objects.id_name in (*names, "log_evidence", "flagged", "flags"):
+        raise InputError(f"the ids cannot be in a column named {objects.id_name}, as a result has that name")
+    table_bytes(out, dict.fromkeys([objects.id_name, *names], objects.ids[:1]))  # a fault shows now, not at the end
+    terminal.show_remarks(objects.notes, [])
+
+    with _workers(options["workers"]) as each:
+        result = model.checked_posteriors(data, model.compressor.summaries(data), None, options["seed"], each)
+    write_atomically(out, table_bytes(out, {objects.id_name: objects.ids} | _columns(result)))
+    flagged = [name for name, mask in result.flags.items() if mask.any()]
+    terminal.say(tally(result) or f"None of {len(result):,} observations is flagged.")
+    terminal.show_remarks([f"{name}: {result.messages[name]}" for name in flagged], result.doubts)
+    terminal.say(f"Wrote {out}")
+
+
+def _claim(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
+    if out.is_dir():
+        raise InputError(f"--out must name a table's file, and {out} is a folder")
+    if out.exists() and any(each.exists() and out.samefile(each) for each in inputs):
+        raise InputError(f"{out} is an input; write the results to another --out")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists; use another --out, or --overwrite")
+    folder = next(parent for parent in out.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"cannot write {out}: {folder} is no folder that may be written to")
+
+
+@contextmanager
+def _workers(count: int) -> Iterator[Map]:
+    """Threads, as torch releases the interpreter's lock. Each has one core, so the result does not depend on them."""
+    before, pool = torch.get_num_threads(), ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
+    torch.set_num_threads(1)
+    try:
+        yield map if count == 1 else pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(before)
+
+
+def _columns(result: Posteriors) -> dict[str, np.ndarray]:
+    figures = {f"{name}_{key}": own[key] for name, own in result.constraints().items() for key in _FIGURES}
+    columns = {
+        name: values.numpy(force=True) for name, values in (figures | {"log_evidence": result.log_evidence}).items()
+    }
+    masks = torch.stack(list(result.flags.values()), 1).numpy(force=True)
+    kinds, places = np.unique(masks, axis=0, return_inverse=True)
+    texts = np.array(
+        ["; ".join(name for name, is_set in zip(result.flags, kind, strict=True) if is_set) for kind in kinds]
+    )
+    return columns | {"flagged": masks.any(1), "flags": texts[places.ravel()]}

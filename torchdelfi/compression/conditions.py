@@ -1,0 +1,132 @@
+"""What the simulations show of the known quantities: their range, their gaps, and that they ignore the parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import identity, in_chunks, inverse, principal_axes, spread, thinned, z_scores
+from torchdelfi.features.known import GAP, Known
+
+_IMPUTATIONS = 5  # rounds of filling in and refitting, after which the filled values hardly move
+_LEAST_VARIANCE = 1e-3  # in standard units, so that values that were always in proportion may differ by a few percent
+_MARGIN, _JOINT_MARGIN = 0.05, 1.5  # beyond the simulated range as a share of it, and beyond their largest distance
+_ROUNDING = 1e-4  # relative, by which an observed constant may differ after a text file
+_CHANCE = 1e-6  # that independent quantities seem to follow the parameters
+_PLAINLY = 0.1  # of a quantity's variance; a weaker dependence gets a warning, as it tells under 0.05 nats
+_ROWS_A_TERM = 4  # of the test's regression
+
+
+@storable("conditions")
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """Fills the gaps in a row that a `Known` has made, and says which rows lie outside the simulations.
+
+    The known values are seen as a Gaussian, in logarithms if positive.
+    A missing known value gets its conditional mean, so that it does not give away a gap that the parameters caused.
+    """
+
+    medians: Tensor  # of the measured values, if their gaps are coded
+    seen_codes: Tensor  # for each of those, the sum of 2 ** code over the codes that it had
+    logarithmic: Tensor
+    centre: Tensor
+    scale: Tensor
+    precision: Tensor
+    low: Tensor  # of what counts as simulated, in standard units
+    high: Tensor
+    farthest: float  # likewise, as a Mahalanobis distance
+    varies: Tensor  # a constant has no part in that
+
+    @classmethod
+    def of(cls, known: Known, rows: Tensor) -> "Conditions":
+        """From the rows of successful simulations."""
+        values, codes, given = _split(thinned(rows), known.codes, known.width)
+        medians = values[:, : known.codes].where(codes == 0, torch.nan).nanmedian(0).values.nan_to_num()
+        seen = torch.stack(
+            [2**code * (codes == code).any(0) for code in range(1 + int(codes.max()) if known.codes else 1)]
+        )
+        lacks, logarithmic = given == GAP, (given > 0).all(0)
+        x = torch.where(logarithmic, given.log(), given).masked_fill(lacks, torch.nan)
+        centre = x.nanmedian(0).values.nan_to_num()
+        x = torch.where(lacks, centre, x)
+        least = _ROUNDING * torch.where(logarithmic, 1.0, centre.abs()) + 1e-300
+        scale = (spread(x) * (x.amax(0) > x.amin(0))).maximum(least)
+        varies = scale > least
+        z = (x - centre) / scale
+        for _ in range(_IMPUTATIONS if lacks.any() else 1):
+            precision = inverse(z.T @ z / len(z) + _LEAST_VARIANCE * identity(z.shape[1], z))
+            z = _imputed(z, lacks, precision)
+        low, high = z.aminmax(dim=0)
+        margin = (_MARGIN * (high - low)).maximum(least / scale)
+        farthest = _JOINT_MARGIN * float(((z @ precision) * z).sum(1).max().sqrt()) + 1
+        low, high = low - margin, high + margin
+        return cls(medians, seen.sum(0), logarithmic, centre, scale, precision, low, high, farthest, varies)
+
+    @property
+    def width(self) -> int:
+        return len(self.medians) + len(self.centre)
+
+    def standard(self, rows: Tensor) -> Tensor:
+        """The known values at the end of some rows. One that cannot have a logarithm comes out far too low."""
+        given = rows[:, rows.shape[1] - len(self.centre) :]
+        return (torch.where(self.logarithmic, given.clamp_min(1e-300).log(), given) - self.centre) / self.scale
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        values, codes, given = _split(rows, len(self.medians), self.width)
+        if len(self.medians):
+            values = torch.where(codes > 0, self.medians, values)
+        if (lacks := given == GAP).any():
+            x = self.centre + self.scale * _imputed(self.standard(rows), lacks, self.precision)
+            given = torch.where(lacks, torch.where(self.logarithmic, x.exp(), x), given)
+        return torch.cat([values, codes, given], 1)
+
+    def outside(self, summaries: Tensor) -> Tensor:
+        """For each row, a mask over: each gap that no simulation had, each known value, and the known ones together."""
+        codes, z = _split(summaries, len(self.medians), self.width)[1], self.standard(summaries)
+        is_new = self.seen_codes.long().bitwise_right_shift(codes.long()) % 2 == 0
+        distance = ((z * self.varies @ self.precision) * z * self.varies).sum(1, keepdim=True)
+        return torch.cat([is_new, (z < self.low) | (z > self.high), distance > self.farthest**2], 1)
+
+
+def _split(rows: Tensor, codes: int, width: int) -> Sequence[Tensor]:
+    return rows.split([rows.shape[1] - width, codes, width - codes], 1)
+
+
+def _imputed(z: Tensor, lacks: Tensor, precision: Tensor) -> Tensor:
+    def solved(z: Tensor, lacks: Tensor) -> Tensor:
+        among = torch.where(lacks[:, :, None] & lacks[:, None], precision, identity(len(precision), z))
+        return torch.where(lacks, torch.linalg.solve(among, -(z.masked_fill(lacks, 0.0) @ precision) * lacks), z)
+
+    rows = lacks.any(1)
+    return z.index_put((rows,), in_chunks(solved, z[rows], lacks[rows], size=512)) if rows.any() else z
+
+
+def dependence(names: Sequence[str], z: Tensor, theta: Tensor, parameters: Sequence[str]) -> list[str]:
+    """Refuses known quantities whose level or scatter plainly follows the parameters, and returns milder doubts.
+
+    It is an F test of a quadratic regression among ranks. `z` is in standard units, for independent simulations.
+    """
+    z, theta = thinned(z, 4000), thinned(theta, 4000)
+    u, v = (z_scores(z.new_tensor(stats.rankdata(rows.numpy(force=True), axis=0))) for rows in (theta, z))
+    terms = z_scores(torch.cat([u, u * u], 1)[:, : len(u) // _ROWS_A_TERM])
+    if not terms.numel() or not z.shape[1] or not terms.any():
+        return []
+    values, axes = principal_axes(terms)
+    moments, count = z_scores(torch.cat([v, (v * v).round(decimals=9)], 1)), len(values)
+    shares = ((axes / values.sqrt()).T @ terms.T @ moments).square().sum(0) / (len(z) - 1)
+    worst = int(shares.argmax())
+    share, freedom = min(float(shares[worst]), 1.0), len(z) - count - 1
+    if stats.beta.sf(share, count / 2, freedom / 2) > _CHANCE / len(shares):
+        return []
+    cause = parameters[int((terms.T @ moments[:, worst]).abs().argmax()) % len(parameters)]
+    text = (
+        f"Of what is given, {names[worst % len(names)]} depends on {cause}, which explains {share:.0%} of its variation"
+    )
+    remedy = "Leave it out of given, and it is read as data"
+    if share > _PLAINLY:
+        raise InputError(f"{text}. The posterior would ignore that. {remedy}")
+    return [f"{text}. The posterior ignores that. {remedy}."]
