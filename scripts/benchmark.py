@@ -19,6 +19,7 @@ _MODULES = {
     "trust": ("evidence", "bayes", "alarms"),
     "shapes": ("shapes", "budgets", "verdicts", "coverage", "embeddings", "unseen"),
     "suites": ("camels", "groups", "cheap"),
+    "objects": ("objects", "catalogue", "limit"),
     "speed": ("speed",),
     "scale": ("scale", "sizes", "workers"),
 }

@@ -83,4 +83,4 @@ def _columns(result: Posteriors) -> dict[str, np.ndarray]:
     texts = np.array(
         ["; ".join(name for name, is_set in zip(result.flags, kind, strict=True) if is_set) for kind in kinds]
     )
-    return columns | {"flagged": masks.any(1), "flags": texts[places.ravel()]}
+    return columns | {"flagged": np.asarray(masks.any(1)), "flags": texts[places.ravel()]}

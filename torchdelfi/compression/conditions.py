@@ -1,7 +1,7 @@
 """What the simulations show of the known quantities: their range, their gaps, and that they ignore the parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import stats
@@ -18,7 +18,7 @@ _MARGIN, _JOINT_MARGIN = 0.05, 1.5  # beyond the simulated range as a share of i
 _ROUNDING = 1e-4  # relative, by which an observed constant may differ after a text file
 _CHANCE = 1e-6  # that independent quantities seem to follow the parameters
 _PLAINLY = 0.1  # of a quantity's variance; a weaker dependence gets a warning, as it tells under 0.05 nats
-_ROWS_A_TERM = 4  # of the test's regression
+_ROWS_A_TERM, _MOST_TESTED = 4, 4000  # of the test's regression; so many rows show a share of a percent
 
 
 @storable("conditions")
@@ -40,6 +40,7 @@ class Conditions:
     high: Tensor
     farthest: float  # likewise, as a Mahalanobis distance
     varies: Tensor  # a constant has no part in that
+    ignored: Tensor  # known values that are replaced by their medians
 
     @classmethod
     def of(cls, known: Known, rows: Tensor) -> "Conditions":
@@ -64,7 +65,9 @@ class Conditions:
         margin = (_MARGIN * (high - low)).maximum(least / scale)
         farthest = _JOINT_MARGIN * float(((z @ precision) * z).sum(1).max().sqrt()) + 1
         low, high = low - margin, high + margin
-        return cls(medians, seen.sum(0), logarithmic, centre, scale, precision, low, high, farthest, varies)
+        return cls(
+            medians, seen.sum(0), logarithmic, centre, scale, precision, low, high, farthest, varies, varies & False
+        )
 
     @property
     def width(self) -> int:
@@ -82,7 +85,8 @@ class Conditions:
         if (lacks := given == GAP).any():
             x = self.centre + self.scale * _imputed(self.standard(rows), lacks, self.precision)
             given = torch.where(lacks, torch.where(self.logarithmic, x.exp(), x), given)
-        return torch.cat([values, codes, given], 1)
+        usual = torch.where(self.logarithmic, self.centre.exp(), self.centre)
+        return torch.cat([values, codes, torch.where(self.ignored, usual, given)], 1)
 
     def outside(self, summaries: Tensor) -> Tensor:
         """For each row, a mask over: each gap that no simulation had, each known value, and the known ones together."""
@@ -105,28 +109,40 @@ def _imputed(z: Tensor, lacks: Tensor, precision: Tensor) -> Tensor:
     return z.index_put((rows,), in_chunks(solved, z[rows], lacks[rows], size=512)) if rows.any() else z
 
 
-def dependence(names: Sequence[str], z: Tensor, theta: Tensor, parameters: Sequence[str]) -> list[str]:
-    """Refuses known quantities whose level or scatter plainly follows the parameters, and returns milder doubts.
+def _dependences(z: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """For each known quantity: the share of its level or scatter that the parameters explain, and the foremost one.
 
-    It is an F test of a quadratic regression among ranks. `z` is in standard units, for independent simulations.
+    The share is zero unless an F test of a quadratic regression among ranks finds it.
     """
-    z, theta = thinned(z, 4000), thinned(theta, 4000)
+    z, theta = thinned(z, _MOST_TESTED), thinned(theta, _MOST_TESTED)
     u, v = (z_scores(z.new_tensor(stats.rankdata(rows.numpy(force=True), axis=0))) for rows in (theta, z))
     terms = z_scores(torch.cat([u, u * u], 1)[:, : len(u) // _ROWS_A_TERM])
     if not terms.numel() or not z.shape[1] or not terms.any():
-        return []
+        return z.new_zeros(z.shape[1]), z.new_zeros(z.shape[1]).long()
     values, axes = principal_axes(terms)
-    moments, count = z_scores(torch.cat([v, (v * v).round(decimals=9)], 1)), len(values)
-    shares = ((axes / values.sqrt()).T @ terms.T @ moments).square().sum(0) / (len(z) - 1)
+    products = terms.T @ z_scores(torch.cat([v, (v * v).round(decimals=9)], 1))
+    shares = ((axes / values.sqrt()).T @ products).square().sum(0).div(len(z) - 1).clamp_max(1).view(2, -1).amax(0)
+    least = stats.beta.isf(_CHANCE / (2 * len(shares)), len(values) / 2, (len(z) - len(values) - 1) / 2)
+    causes = products.abs().view(len(products), 2, -1).amax(1).argmax(0) % theta.shape[1]
+    return shares * (shares > least), causes
+
+
+def independent(
+    conditions: Conditions, known: Known, rows: Tensor, theta: Tensor, parameters: Sequence[str]
+) -> tuple[Conditions, list[str]]:
+    """Refuses known quantities that plainly follow the parameters, and returns milder doubts.
+
+    Nobody has said that the number of a catalogue's objects is known, so one that follows them is left to be data.
+    """
+    shares, causes = _dependences(conditions.standard(conditions(rows)), theta)
+    is_data = (shares > 0) & torch.tensor(known.are_counts, dtype=torch.bool, device=rows.device)
+    conditions, shares = replace(conditions, ignored=conditions.ignored | is_data), shares * ~is_data
+    if not shares.any():
+        return conditions, []
     worst = int(shares.argmax())
-    share, freedom = min(float(shares[worst]), 1.0), len(z) - count - 1
-    if stats.beta.sf(share, count / 2, freedom / 2) > _CHANCE / len(shares):
-        return []
-    cause = parameters[int((terms.T @ moments[:, worst]).abs().argmax()) % len(parameters)]
-    text = (
-        f"Of what is given, {names[worst % len(names)]} depends on {cause}, which explains {share:.0%} of its variation"
-    )
+    name, cause, share = known.names[worst], parameters[int(causes[worst])], float(shares[worst])
+    text = f"Of what is given, {name} depends on {cause}, which explains {share:.0%} of its variation"
     remedy = "Leave it out of given, and it is read as data"
     if share > _PLAINLY:
         raise InputError(f"{text}. The posterior would ignore that. {remedy}")
-    return [f"{text}. The posterior ignores that. {remedy}."]
+    return conditions, [f"{text}. The posterior ignores that. {remedy}."]

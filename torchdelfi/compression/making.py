@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchdelfi.compression.choose import LEARNED, Choice
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.compression.conditions import Conditions, dependence
+from torchdelfi.compression.conditions import Conditions, independent
 from torchdelfi.compression.score import GaussianScore, LikelihoodScore, Setting
 from torchdelfi.compression.screening import most_uncompressed
 from torchdelfi.compression.simulated import ScoreDesign, SimulatedScore
@@ -156,8 +156,7 @@ class Compression:
         known = self.known.known
         assert known is not None
         conditions = self.known.conditions or Conditions.of(known, rows)
-        z = conditions.standard(conditions(rows))
-        return conditions, dependence(known.names, z, theta, self.setting.parameters.inferred.names)
+        return independent(conditions, known, rows, theta, self.setting.parameters.inferred.names)
 
     def settle(self, features: ByPart | None) -> None:
         if features is not None:

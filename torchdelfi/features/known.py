@@ -129,6 +129,15 @@ class Known:
         return [name for each in self.parts for name in each.names(self.layout.parts[each.place])]
 
     @property
+    def are_counts(self) -> list[bool]:
+        """Which known columns count the objects of a catalogue that has measured columns too."""
+        return [
+            each.columns is not None and name.startswith("the count of ")
+            for each in self.parts
+            for name in each.names(self.layout.parts[each.place])
+        ]
+
+    @property
     def short(self) -> int:
         """How many of the first known columns are the values themselves."""
         return sum(int(each.size(self.layout.parts[each.place])) for each in self.parts if each.is_short)

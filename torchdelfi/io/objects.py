@@ -18,7 +18,7 @@ from torchdelfi.io.reference import Reference
 from torchdelfi.io.table import Table
 
 _USUAL_IDS = ("id", "objid", "objectid", "object_id", "source_id", "targetid", "name", "index", "idx", "row")
-_SEPARATORS = "_-. ["  # between the name of a part and the rest of a column's name
+_AFTER_A_PART = r"[-_. \[\d]"  # what follows its name in that of a column
 _UNNAMED = "data"  # stands for the only part, if that has no name
 
 
@@ -40,7 +40,7 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
     """
     source, parts = Reference.parse(reference), {_name(part): part for part in layout.parts}
     chosen = dict(zip(map(list(parts).__getitem__, _among(list(parts), chosen, "part")), chosen.values(), strict=True))
-    own = [name for part in layout.parts for name in (_name(part), *(part.columns if part.has_names else ()) or ())]
+    own = [*parts, *(name for part in layout.parts if part.has_names for name in part.columns or ())]
     ids = [id_column] if id_column else [name for name in _USUAL_IDS if name not in map(spelling, own)]
     with opened(source.path, [*ids, *own, *(name for names in chosen.values() for name in names)]) as whole:
         content, steps = selection.narrowed(whole, source.steps)
@@ -59,7 +59,9 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
             continue
         if name in chosen:
             found = _among(list(map(str, table.columns or ())), chosen[name], f"column of {source.path.name}")
-        elif (found := _by_name(table, part, layout)) is None:  # type: ignore[assignment]
+        elif part.has_names and len(part.shape) == 1:
+            found = _by_name(table, part, layout)
+        else:
             found = _in_order(table, name, list(parts) if layout.names else [])
             notes += [f"{name} is read from {shown(_names(table, found))}, in that order."] * (len(found) > 1)
         if part.varies or len(found) != math.prod(part.shape):
@@ -100,9 +102,7 @@ def _without_ids(table: Table, names: Sequence[str], is_required: bool) -> tuple
         return "id", np.arange(len(table)) if table.index is None else np.array(table.index), table
     found = _among(columns, names, "column for the ids")
     place = found[0]
-    entries = table.texts.get(place) or table.exact.get(place)
-    if entries is None:
-        entries = as_labels(table.with_columns([place]).numbers()[:, 0])
+    entries = table.texts.get(place) or table.exact.get(place) or as_labels(table.with_columns([place]).numbers()[:, 0])
     return columns[place], _as_ids(entries), table.without_columns(found)
 
 
@@ -110,8 +110,8 @@ def _as_ids(entries: Sequence[Any]) -> np.ndarray:
     """Whole numbers stay exact: in 64 bits with or without a sign, or else as text."""
     if all(isinstance(entry, int) for entry in entries):
         low, high = min(entries), max(entries)
-        kind = next((each for each in (np.int64, np.uint64) if np.iinfo(each).min <= low <= high <= np.iinfo(each).max), str)
-        return np.array(entries, kind)
+        kinds = [each for each in (np.int64, np.uint64) if np.iinfo(each).min <= low <= high <= np.iinfo(each).max]
+        return np.array(entries, kinds[0] if kinds else str)
     return np.array(entries)
 
 
@@ -123,10 +123,8 @@ def _field(table: Table, name: str, part: Part) -> np.ndarray | None:
     return named[0] if len(named) == 1 else None
 
 
-def _by_name(table: Table, part: Part, layout: Layout) -> list[int] | None:
+def _by_name(table: Table, part: Part, layout: Layout) -> list[int]:
     """The part `flux` finds its column `g` as flux_g or g_flux, or as g if no other part has such a column."""
-    if not part.has_names or len(part.shape) != 1:
-        return None
     columns, own = list(table.columns or ()), list(map(str, part.columns or ()))
     is_alone = not any(set(each.columns or ()) & set(own) for each in layout.parts if each is not part)
     forms = ["{part}_{column}", "{column}_{part}", "{part}[{column}]", "{part}.{column}", *["{column}"] * is_alone]
@@ -146,7 +144,7 @@ def _in_order(table: Table, name: str, parts: Sequence[str]) -> list[int]:
         return [columns.index(spelling(name))]
 
     def owner(column: str) -> str | None:
-        fitting = [part for part in parts if re.match(rf"{re.escape(spelling(part))}[{re.escape(_SEPARATORS)}\d]", column)]
+        fitting = [part for part in parts if re.match(re.escape(spelling(part)) + _AFTER_A_PART, column)]
         return max(fitting, key=len, default=None)
 
     return [place for place, column in enumerate(columns) if owner(column) == name]

@@ -30,7 +30,7 @@ class Table:
     texts: Mapping[int, Sequence[str]] = field(default_factory=dict)  # the entries of each column of text
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns with an array in each row
     spacers: np.ndarray | None = None  # in delimited text alone: which rows are nothing but separators
-    # The entries of each column of whole numbers that `values` would alter: those of over 53 bits, or with leading zeros.
+    # The entries of each column of whole numbers that `values` would alter: of over 53 bits, or with leading zeros.
     exact: Mapping[int, Sequence[int | str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
