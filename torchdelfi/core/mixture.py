@@ -67,6 +67,12 @@ class Mixture:
             return self.means[own, chosen] + _coloured(noise[0], self.covariances[0], chosen[0])
         return self.means[own, chosen] + (cholesky(self.covariances)[own, chosen] * noise[:, :, None]).sum(3)
 
+    def proposed(self, size: int, random: Random) -> tuple[Tensor, Tensor]:
+        """Such draws for importance sampling, and their log-density. Wider tails keep the weights bounded."""
+        cover = self.with_tails()
+        points = cover.quasi_random(size, random)
+        return points, cover.log_prob(points)
+
     def sample(self, size: int, random: Random) -> Tensor:
         chosen = random.choice(self.log_weights, size)
         return self.means[chosen] + _coloured(random.normal(size, self.means.shape[1]), self.covariances, chosen)

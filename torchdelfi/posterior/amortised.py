@@ -1,7 +1,9 @@
-"""A first guess at the posterior of any observation: neural posterior estimation on draws from the learned likelihood.
+"""A proposal for the posterior of any observation: neural posterior estimation on draws from the learned likelihood.
 
-Those draws cost no simulation. The guess is only a proposal for importance sampling (as in Dax et al. 2023), so its
-errors cost time and not accuracy.
+Those draws cost no simulation. Importance weights correct the proposal (as in Dax et al. 2023), so its errors cost time
+and not accuracy. It is autoregressive (RNADE: Uria et al. 2013): each parameter, given the summaries and the parameters
+before it, has a mixture of logistic distributions that are cut at its bounds. That follows a thin, curved degeneracy
+which runs into the prior's walls, as no small mixture of Gaussians does.
 """
 
 from collections.abc import Sequence
@@ -9,115 +11,182 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid, silu
 
 from torchdelfi.core import soap
-from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import (
-    cholesky,
-    covariance,
-    finite_rows,
-    identity,
-    in_chunks,
-    quantile,
-    regress,
-    spread,
-    thinned,
-    with_constant,
-)
+from torchdelfi.core.tensors import finite_rows, in_chunks, quantile, regress, spans_decades, spread, with_constant
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior.smc import Target
+from torchdelfi.priors.unbounded import Unbounded
 
-_FEWEST_OBSERVATIONS = 8  # fewer are sampled in less time than the training takes
-_MOST_PARAMETERS = 24  # beyond which a covariance has too many entries for a small network
-_HIDDEN, _BATCH, _RATE = (64, 64), 384, 0.02
-_OUTPUTS, _MOST_COMPONENTS = 150, 4  # of the network, which sets the number of Gaussians; four hold two curved modes
-# Steps of training, which then takes about a third of the whole time; the least, and the most.
-_STEPS_AN_OBSERVATION, _FEWEST_STEPS, _MOST_STEPS = 0.2, 200, 6000
-_DRAWS_A_STEP, _MOST_DRAWS = 60, 120_000  # so that each is used a few times
+_HIDDEN, _COMPONENTS, _BATCH, _RATE = (40, 40), 3, 256, 0.02
+_DRAWS_A_STEP, _MOST_DRAWS = 100, 150_000  # of training, so that each is used a few times
 _FARTHEST = 6.0  # standard deviations at which an input is clipped
-_LOG_SCALE_LIMIT = 12.0  # keeps single precision finite
-_WIDENING = 1.1  # a guess that is too narrow costs far more than one that is too wide
+_LOG_SCALE_LIMIT = 9.0  # keeps single precision finite
+_OVERHANG = 4.0  # scales by which a component's centre may lie beyond a bound, so that some of its mass stays within
+_WIDENING = 1.05  # a proposal that is too narrow costs far more than one that is too wide
+_NO_BOUND = 1e6  # in standard units
 
 
 @dataclass(frozen=True, eq=False)
-class _Inputs:
-    """The summaries as they are and in soft logarithms, as they may span decades; in standard units."""
+class _Scaling:
+    """Standard units, after a soft logarithm of each column whose knee is positive."""
 
     knee: Tensor
     centre: Tensor | float = 0.0
     scale: Tensor | float = 1.0
 
     @classmethod
-    def of(cls, summaries: Tensor) -> "_Inputs":
-        knee = quantile(summaries.abs(), 0.1).maximum(1e-6 * spread(summaries))
-        values = torch.cat([summaries, (summaries / knee).asinh()], 1)
+    def of(cls, rows: Tensor, knee: Tensor) -> "_Scaling":
+        values = cls(knee)(rows[:4000])
         values = values.clamp(quantile(values, 0.001), quantile(values, 0.999))
         return cls(knee, values.mean(0), spread(values))
 
-    def __call__(self, summaries: Tensor) -> Tensor:
-        values = torch.cat([summaries, (summaries / self.knee).asinh()], 1)
-        return ((values - self.centre) / self.scale).clamp(-_FARTHEST, _FARTHEST)
+    def __call__(self, rows: Tensor) -> Tensor:
+        values = torch.where(self.knee > 0, (rows / self.knee).asinh(), rows) if self.knee.any() else rows
+        return (values - self.centre) / self.scale
+
+    def inverse(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows, and ln |d rows / d values| but for a constant that `log_unit` gives."""
+        values, is_logarithmic = self.centre + self.scale * values, self.knee > 0
+        if not is_logarithmic.any():
+            return values, values.new_zeros(())
+        rows = torch.where(is_logarithmic, self.knee * values.sinh(), values)
+        return rows, torch.hypot(rows, self.knee)[..., is_logarithmic].log().sum(-1)
+
+    @property
+    def log_unit(self) -> Tensor:
+        return torch.as_tensor(self.scale).log().sum()
 
 
 @dataclass(frozen=True, eq=False)
-class Amortised:
-    """A mixture density network for what a linear regression on the summaries leaves of the unbounded parameters."""
+class _Logistics:
+    """Mixtures that are cut at two bounds. The first axis runs over the components."""
 
-    inputs: _Inputs
-    coefficients: Tensor
-    colour: Tensor  # of the regression's residuals
-    layers: tuple[Tensor, ...]
+    log_weights: Tensor
+    centres: Tensor
+    scales: Tensor
+    below: Tensor  # each one's mass below the lower bound
+    masses: Tensor  # and between the bounds
 
     @classmethod
-    def of(cls, target: Target, likelihood: Likelihood, random: Random) -> "Amortised | None":
-        """For the observations of a target, whose known quantities the draws share. None if it would not pay."""
-        size, observed = len(target.coordinates.low), target.summaries
-        if observed is None or len(observed) < _FEWEST_OBSERVATIONS or size > _MOST_PARAMETERS:
-            return None
-        steps = round(min(_FEWEST_STEPS + _STEPS_AN_OBSERVATION * len(observed), _MOST_STEPS))
-        theta = target.prior.sample((min(_DRAWS_A_STEP * steps, _MOST_DRAWS),), seed=random.seed()).to(observed)
-        like = observed[random.integers(len(observed), (len(theta),))]
-        summaries = in_chunks(lambda theta, like: likelihood.simulated(theta, random, like), theta, like)
-        z, summaries = (rows[finite_rows(summaries)] for rows in (target.coordinates.forward(theta), summaries))
-        inputs = _Inputs.of(thinned(summaries))
-        x = inputs(summaries)
-        coefficients = regress(with_constant(thinned(x)), thinned(z))[0]
-        residuals = z - with_constant(x) @ coefficients
-        colour = cholesky(covariance(residuals))
-        white, x = torch.linalg.solve_triangular(colour, residuals.T, upper=False).T.float(), x.float()
+    def of(cls, outputs: Tensor, usual: Tensor, unit: Tensor, low: Tensor, high: Tensor) -> "_Logistics":
+        logits, shifts, log_scales = outputs.unflatten(0, (3, _COMPONENTS))
+        scales = unit * log_scales.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT).exp()
+        centres = (usual + unit * shifts).clamp(low - _OVERHANG * scales, high + _OVERHANG * scales)
+        below, up_to = (((edge - centres) / scales).clamp(-30, 30).sigmoid() for edge in (low, high))
+        return cls(logits.log_softmax(0), centres, scales, below, (up_to - below).clamp_min(1e-6))
 
-        each = 1 + size + size**2
-        components = max(1, min(_MOST_COMPONENTS, _OUTPUTS // each))
-        layers = soap.perceptron(1, [x.shape[1], *_HIDDEN, components * each], random)
-        layers[-1][0, :, 0].view(components, each)[:, 1 : 1 + size] = 0.5 * random.normal(components, size).float()
+    def log_prob(self, values: Tensor) -> Tensor:
+        z = (values - self.centres) / self.scales
+        return (self.log_weights + 2 * logsigmoid(z) - z - (self.scales * self.masses).log()).logsumexp(0)
+
+    def at(self, levels: Tensor) -> Tensor:
+        """Draws from uniform levels. Each picks a component, and what is left of it the quantile in that."""
+        weights = self.log_weights.exp()
+        totals = weights.cumsum(0)
+        chosen = (levels > totals[:-1]).sum(0, keepdim=True)
+        total, weight, below, mass, centre, scale = (
+            each.gather(0, chosen)[0] for each in (totals, weights, self.below, self.masses, self.centres, self.scales)
+        )
+        return centre + scale * (below + mass * (1 - (total - levels) / weight).clamp(0, 1)).logit(1e-7)
+
+
+class Amortised:
+    """A network for each parameter, which corrects a linear regression. The least constrained parameters come first."""
+
+    def __init__(self, target: Target, likelihood: Likelihood, random: Random) -> None:
+        """For the observations of a target, whose known quantities the draws share."""
+        self._target, self._likelihood, self._random = target, likelihood, random
+        theta, summaries = self._simulated(4000)
+        bounds = torch.stack([target.coordinates.low, target.coordinates.high])
+        # The summaries are given as they are and in soft logarithms, as they may span decades.
+        knee = quantile(summaries.abs(), 0.1).maximum(1e-6 * spread(summaries))
+        self._of_summaries = [_Scaling.of(summaries, each) for each in (0 * knee, knee)]
+        self._of_theta = _Scaling.of(theta, theta.amin(0) * ((bounds[0] >= 0) & spans_decades(theta)))
+        x, u = self.inputs(summaries).double(), self._of_theta(theta)
+
+        size, order, columns, units = u.shape[1], list[int](), [], []
+        for _ in range(size):
+            regressors = with_constant(torch.cat([x, u[:, order]], 1))
+            coefficients = regress(regressors, u)[0]
+            scatter = (u - regressors @ coefficients).std(0)
+            order.append(max((place for place in range(size) if place not in order), key=lambda place: scatter[place]))
+            columns.append(torch.nn.functional.pad(coefficients[:, order[-1]], (0, size + 1 - len(order))))
+            units.append(scatter[order[-1]].clamp_min(1e-5) / 2)  # a logistic's scale is about half its deviation
+        self._order, self._linear, self._units = order, torch.stack(columns).float(), torch.stack(units).float()
+        self._low, self._high = self._of_theta(bounds)[:, order].clamp(-_NO_BOUND, _NO_BOUND).float()
+        self._layers = soap.perceptron(size, [x.shape[1] + size, *_HIDDEN, 3 * _COMPONENTS], random)
+        self._layers[-1][:, _COMPONENTS : 2 * _COMPONENTS, 0] = torch.arange(_COMPONENTS, device=x.device) - 1.0
+
+    def _simulated(self, count: int) -> tuple[Tensor, Tensor]:
+        observed, random = self._target.summaries, self._random
+        assert observed is not None
+        theta = self._target.prior.sample((count,), seed=random.seed()).to(observed)
+        like = observed[random.integers(len(observed), (count,))]
+        summaries = in_chunks(lambda theta, like: self._likelihood.simulated(theta, random, like), theta, like)
+        return theta[finite_rows(summaries)], summaries[finite_rows(summaries)]
+
+    def inputs(self, summaries: Tensor) -> Tensor:
+        return torch.cat([each(summaries) for each in self._of_summaries], 1).clamp(-_FARTHEST, _FARTHEST).float()
+
+    def train(self, steps: int) -> None:
+        """By maximum likelihood on new draws, from where it stands."""
+        theta, summaries = self._simulated(min(_DRAWS_A_STEP * steps, _MOST_DRAWS))
+        table, size = (
+            torch.cat([self.inputs(summaries), self._of_theta(theta)[:, self._order].float()], 1),
+            len(self._order),
+        )
+        seen = torch.ones_like(self._linear[:, 1:]).tril(table.shape[1] - size - 1)[..., None]
 
         def objective(layers: Sequence[Tensor]) -> Tensor:
-            rows = random.integers(len(x), (_BATCH,))
-            log_weights, means, whiten, log_scales = _components(layers, x[rows], size)
-            distances = (whiten * (white[rows].T - means)[:, None]).sum(2).square().sum(1)
-            # Student tails, so that one stray draw does not throw the fit.
-            return (log_weights + log_scales.sum(1) - (15 + size / 2) * (distances / 30).log1p()).logsumexp(0).mean()
+            rows = table[self._random.integers(len(table), (_BATCH,))].T
+            outputs = soap.outputs(layers, rows * seen).transpose(0, 1)
+            usual = self._linear[:, :1] + self._linear[:, 1:] @ rows
+            mixtures = _Logistics.of(outputs, usual, self._units[:, None], self._low[:, None], self._high[:, None])
+            return mixtures.log_prob(rows[-size:]).sum() / _BATCH
 
-        soap.ascend(layers, objective, steps, _RATE)
-        return cls(inputs, coefficients, colour, layers)
+        soap.ascend(self._layers, objective, steps, _RATE)
 
-    def __call__(self, summaries: Tensor) -> Mixture:
-        x, size = self.inputs(summaries), len(self.colour)
-        log_weights, means, whiten, _ = (
-            each.movedim(-1, 0).double() for each in _components(self.layers, x.float(), size)
-        )
-        factors = _WIDENING * torch.linalg.solve_triangular(whiten, identity(size, whiten), upper=False)
-        return Mixture(log_weights, means, factors @ factors.mT).moved(
-            self.colour, with_constant(x) @ self.coefficients
-        )
+    def proposed(self, x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """Parameters and their log-density, from inputs and from levels of shape (observations, draws, parameters)."""
+        (count, draws, size), known = levels.shape, 1 + x.shape[1]
+        x, levels = with_constant(x), levels.flatten(0, 1).T.float()
+        u, log_density = torch.empty_like(levels), torch.zeros_like(levels[0])
+        for place in range(size):
+            first = torch.cat([self._linear[place, None], self._layers[0][place]])
+            # The first parameter's mixture is the same for all draws.
+            values = (first[:, :known] @ x.T)[..., None]
+            if place:
+                values = (first[:, known : known + place] @ u[:place]).view(-1, count, draws).add_(values)
+            outputs = soap.outputs(
+                [layer[place, None] for layer in self._layers[1:]], silu(values[1:]).flatten(1)[None]
+            )
+            outputs = outputs[0].view(-1, *values.shape[1:])
+            outputs[2 * _COMPONENTS :] += _WIDENING - 1
+            mixtures = _Logistics.of(outputs, values[0], self._units[place], self._low[place], self._high[place])
+            mixtures = _Logistics(*(each.expand(-1, count, draws).flatten(1) for each in vars(mixtures).values()))
+            u[place] = mixtures.at(levels[place]).clamp(self._low[place], self._high[place])
+            log_density += mixtures.log_prob(u[place])
+        theta, log_jacobian = self._of_theta.inverse(u[sorted(range(size), key=self._order.__getitem__)].T.double())
+        return theta.view(count, draws, size), (log_density - log_jacobian - self._of_theta.log_unit).view(count, draws)
 
 
-def _components(layers: Sequence[Tensor], x: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Log-weights, means, whitening matrices and their log-diagonals, each of shape (components, ..., rows)."""
-    values = soap.outputs(layers, x.T[None])[0].unflatten(0, (-1, 1 + size + size**2))
-    logits, means, entries = values[:, 0], values[:, 1 : 1 + size], values[:, 1 + size :].unflatten(1, (size, size))
-    log_scales = entries.diagonal(0, 1, 2).mT.clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)
-    eye = identity(size, x)
-    unit = torch.addcmul(eye[..., None], entries, (1 - eye).tril()[..., None])
-    return logits.log_softmax(0), means, unit * log_scales.exp()[:, :, None], log_scales
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """What the network proposes for some observations."""
+
+    network: Amortised
+    coordinates: Unbounded
+    summaries: Tensor
+
+    def __getitem__(self, rows: Tensor) -> "Guess":
+        return Guess(self.network, self.coordinates, self.summaries[rows])
+
+    def proposed(self, size: int, random: Random) -> tuple[Tensor, Tensor]:
+        """Quasi-random points of shape (observations, size, parameters) in unbounded coordinates, and their density."""
+        levels = random.sobol(len(self.summaries), size, len(self.coordinates.low))
+        theta, log_density = self.network.proposed(self.network.inputs(self.summaries), levels)
+        z = self.coordinates.forward(theta)
+        return z, log_density + self.coordinates.log_jacobian(z)

@@ -1,8 +1,8 @@
-"""The posteriors of many observations. Of each, only its figures and a mixture that is close to it are kept."""
+"""The posteriors of many observations. Of each, only its figures and the proposal that gave them are kept."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,16 +16,19 @@ from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.tensors import finite_rows
 from torchdelfi.estimators.likelihood import Likelihood
-from torchdelfi.posterior.amortised import Amortised
+from torchdelfi.posterior.amortised import Amortised, Guess
 from torchdelfi.posterior.posterior import sample_sizes, target_of
 from torchdelfi.posterior.sampler import FULL, Precision, Sampler, batch_size, samplers
+from torchdelfi.posterior.smc import Target
 from torchdelfi.posterior.summary import LEVELS, intervals, unwrapped
 from torchdelfi.priors.prior import Prior
 
-# Quasi-random draws for each parameter, rounded up to a power of two; the fewest; and the share that must be effective.
-# They give a mean to about 0.03 sigma.
-_DRAWS_A_PARAMETER, _FEWEST_DRAWS, _EFFECTIVE = 160, 512, 0.5
-_PARTICLES, _COMPONENTS = 300, (1, 5)  # of the first search: enough for a mode that holds a twentieth
+_EFFECTIVE, _FEWEST_DRAWS = 300, 512  # as they are quasi-random, so many give a mean to about 0.03 sigma
+_FEWEST_OBSERVATIONS, _MOST_PARAMETERS = 8, 40  # for which a network saves time
+# It is trained in stages that double, while more would pay. A step costs as much as so many draws, a stage saves
+# about a third of the draws, and it is judged by a few observations.
+_FIRST_STEPS, _LAST_STEPS, _DRAWS_A_STEP, _SAVING, _PILOTS = 250, 4000, 400, 1 / 3, 32
+_SEARCH = Precision(300, 4096, 500, (1, 5))  # the first, which finds a mode that holds a twentieth
 _MOST_A_SAMPLE = 4  # draws
 _SURVEY = 32  # samples that are kept of each posterior, for its checks
 
@@ -37,9 +40,28 @@ class _Batch:
     """What is needed to sample some of the posteriors again."""
 
     rows: Tensor
-    mixture: Mixture
+    source: Mixture | Guess
     draws: int
     fallback: Sampler | None  # the whole sampler, where no mixture fits
+
+
+def _guess(target: Target, likelihood: Likelihood, random: Random) -> tuple[Amortised | None, int]:
+    """A trained network if one pays, and the number of its draws that is enough for most observations."""
+    summaries, steps = target.summaries, _FIRST_STEPS
+    if summaries is None or len(summaries) < _FEWEST_OBSERVATIONS or len(target.coordinates.low) > _MOST_PARAMETERS:
+        return None, _FEWEST_DRAWS
+    network, pilots = Amortised(target, likelihood, random), random.permutation(len(summaries))[:_PILOTS]
+    guess = Guess(network, target.coordinates, summaries[pilots])
+    while True:
+        network.train(steps)
+        shares = Sampler.drawn(target[pilots], guess, _FEWEST_DRAWS, random).effective_size / _FEWEST_DRAWS
+        needed, steps = _EFFECTIVE / float(shares.quantile(0.1)), 2 * steps
+        if (
+            steps > _LAST_STEPS
+            or _SAVING * needed * len(summaries) < _DRAWS_A_STEP * steps
+            or needed < _FEWEST_DRAWS * 0.8
+        ):
+            return network, min(max(_FEWEST_DRAWS, 2 ** math.ceil(math.log2(needed))), _SEARCH.draws)
 
 
 class Posteriors:
@@ -79,12 +101,11 @@ class Posteriors:
         self.survey = summaries.new_full((count, _SURVEY, len(prior)), math.nan)
         self._columns = {key: self.survey[:, 0].clone() for key in ("mean", "std", *LEVELS)}
 
-        draws = max(_FEWEST_DRAWS, 2 ** math.ceil(math.log2(_DRAWS_A_PARAMETER * len(prior))))
-        self._quick = Precision(_PARTICLES, draws, _EFFECTIVE * draws)
         self._batches: list[_Batch] = []
         with progress("Sampling", count) as advance:
             sound = finite_rows(summaries).nonzero()[:, 0]
-            self._guess = Amortised.of(self._target[sound], likelihood, Random(derive(seed, "guess"), sound.device))
+            self._network, draws = _guess(self._target[sound], likelihood, Random(derive(seed, "guess"), sound.device))
+            self._quick = replace(_SEARCH, draws=draws, effective=_EFFECTIVE)
             chunks = sound.split(batch_size(self._target, draws)) if len(sound) else ()
             for rows, batches in zip(chunks, each(self._sampled, chunks), strict=True):
                 self._batches += batches
@@ -94,9 +115,8 @@ class Posteriors:
     def _sampled(self, rows: Tensor) -> list[_Batch]:
         """Fills in the figures of some posteriors."""
         random, batches = Random(derive(self._seed, "sampler", int(rows[0])), rows.device), []
-        search = Precision(_PARTICLES, 8 * self._quick.draws, 2 * self._quick.effective, _COMPONENTS)
-        guess = None if self._guess is None else self._guess(self.summaries[rows])
-        for places, sampler in samplers(self._target[rows], random, guess, self._quick, [search, FULL]):
+        guess = None if self._network is None else Guess(self._network, self._target.coordinates, self.summaries[rows])
+        for places, sampler in samplers(self._target[rows], random, guess, self._quick, [_SEARCH, FULL]):
             own, backward = rows[places], self._target.coordinates.backward
             self.log_evidence[own], self.healthy[own] = sampler.log_evidence, sampler.healthy
             self.survey[own] = survey = backward(sampler.equal(_SURVEY, random).z)
@@ -104,7 +124,7 @@ class Posteriors:
             for key, values in intervals(points, sampler.log_weights.softmax(1)).items():
                 self._columns[key][own] = values
             fallback = None if sampler.healthy.all() else sampler
-            batches.append(_Batch(own, sampler.mixture, sampler.log_weights.shape[1], fallback))
+            batches.append(_Batch(own, sampler.source, sampler.log_weights.shape[1], fallback))
         return batches
 
     def __len__(self) -> int:
@@ -138,12 +158,10 @@ class Posteriors:
                 samples[batch.rows] = batch.fallback.sample(size, random)
                 continue
             for piece in samples.split(FULL.draws, 1):
-                # A posterior that needed more draws than the first has fewer effective ones among them.
-                draws = max(
-                    batch.draws, piece.shape[1] * min(_MOST_A_SAMPLE, math.ceil(batch.draws / self._quick.draws))
-                )
+                # A posterior that needed more draws has a smaller share of effective ones.
+                draws = max(batch.draws, piece.shape[1] * min(_MOST_A_SAMPLE, batch.draws // _FEWEST_DRAWS))
                 for some in torch.arange(len(batch.rows), device=random.device).split(batch_size(self._target, draws)):
-                    sampler = Sampler.drawn(self._target[batch.rows[some]], batch.mixture[some], draws, random)
+                    sampler = Sampler.drawn(self._target[batch.rows[some]], batch.source[some], draws, random)
                     piece[batch.rows[some]] = self._target.coordinates.backward(sampler.equal(piece.shape[1], random).z)
         return samples.reshape(len(self), *shape, len(self.prior))
 

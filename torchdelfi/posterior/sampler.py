@@ -1,7 +1,7 @@
-"""The one sampler, for a batch of posteriors: importance sampling from a Gaussian mixture that is fitted to each.
+"""The one sampler, for a batch of posteriors: importance sampling from a proposal that is close to each.
 
-The mixture comes from a first guess where there is one, which its own weighted draws then improve (population Monte
-Carlo: Cappé et al. 2008). Where there is none, or that fails, tempering finds the modes.
+That is a first guess where there is one. Where there is none, or it fails, tempering finds the modes, and the proposal
+is a Gaussian mixture that is fitted to them.
 """
 
 import math
@@ -16,15 +16,13 @@ from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import cholesky, identity, log_mean_exp
 from torchdelfi.posterior import smc
+from torchdelfi.posterior.amortised import Guess
 from torchdelfi.posterior.smc import NoLikelihood, Particles, Target
 
 _EM_STEPS, _EM_TOLERANCE = 40, 4e-3  # a fit that is a few hundredths of a nat short costs as many effective draws
 _TRIAL_DRAWS = 4000  # the most by which two mixtures are compared
 _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
-_FEWEST_TO_ADAPT = 0.005  # a share of the draws; fewer effective ones may all lie in one of several modes
-# A guess is improved so many times, each by a few steps of EM. The weights are flattened until a share of the draws is
-# effective, so that a component keeps enough of them.
-_ADAPTATIONS, _ADAPTING_STEPS, _ADAPTING_SHARE = 4, 3, 0.15
+_MORE, _MOST_DRAWS = 4, 2**16  # times the draws at each further try of a guess, up to what a search would cost
 _LEAST_GAP, _GAP_SIGMAS = 0.3, 4.0  # the two estimates of ln Z may differ by this, plus so many errors of tempering's
 _MOST_MOVES = 40  # bounds the time where the mixture fits badly
 _LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
@@ -54,7 +52,7 @@ class Sampler:
     """Weighted draws of each posterior of a batch, in unbounded coordinates. Tensors have that axis in front."""
 
     target: Target
-    mixture: Mixture  # close to the posteriors
+    source: Mixture | Guess  # close to the posteriors
     pool: Particles
     log_weights: Tensor
     log_evidence: Tensor
@@ -72,13 +70,13 @@ class Sampler:
         raise NoLikelihood(smc.NO_LIKELIHOOD)
 
     @classmethod
-    def drawn(cls, target: Target, mixture: Mixture, draws: int, random: Random, fewest: float = 0) -> "Sampler":
-        cover = mixture.with_tails()
-        pool = target(cover.quasi_random(draws, random))
-        log_weights = (pool.log_density() - cover.log_prob(pool.z)).nan_to_num(-math.inf, -math.inf, -math.inf)
+    def drawn(cls, target: Target, source: Mixture | Guess, draws: int, random: Random, fewest: float = 0) -> "Sampler":
+        z, log_density = source.proposed(draws, random)
+        pool = target(z)
+        log_weights = (pool.log_density() - log_density).nan_to_num(-math.inf, -math.inf, -math.inf)
         effective = (draws * smc.effective_share(log_weights)).clamp_min(1)
         error, log_evidence = (1 / effective - 1 / draws).clamp_min(0).sqrt(), log_mean_exp(log_weights, 1)
-        return cls(target, mixture, pool, log_weights, log_evidence, error, effective, effective >= fewest)
+        return cls(target, source, pool, log_weights, log_evidence, error, effective, effective >= fewest)
 
     @classmethod
     def around(cls, target: Target, points: Tensor, precision: Precision, random: Random) -> "Sampler":
@@ -110,23 +108,17 @@ class Sampler:
         return replace(found, healthy=found.healthy & agrees & (stages < smc.MOST_STAGES), stages=stages)
 
     def __getitem__(self, rows: Tensor) -> "Sampler":
-        fields = "target", "mixture", "pool", "log_weights", "log_evidence", "error", "effective_size", "healthy"
+        fields = "target", "source", "pool", "log_weights", "log_evidence", "error", "effective_size", "healthy"
         return replace(self, **{name: getattr(self, name)[rows] for name in fields})
+
+    @property
+    def mixture(self) -> Mixture:
+        assert isinstance(self.source, Mixture)
+        return self.source
 
     @cached_property
     def cover(self) -> Mixture:
-        """What is drawn from. Its tails keep the weights bounded where a posterior's are heavier than the fit's."""
         return self.mixture.with_tails()
-
-    def improved(self) -> Mixture:
-        power = smc.largest_step(self.log_weights, torch.ones_like(self.log_weights[:, :1]), _ADAPTING_SHARE)
-        weights = (power * self.log_weights).softmax(1)
-        white, colour, centre = _whitened(self.pool.z, weights)
-        whiten, em = torch.linalg.inv(colour), EM(white, shrinkage=2.0 * white.shape[2])
-        start = self.mixture.moved(whiten, -(whiten @ centre[..., None])[..., 0])
-        return em.fit(start, _ADAPTING_STEPS, 0.0, weights / weights.square().sum(1, keepdim=True)).moved(
-            colour, centre
-        )
 
     def equal(self, size: int, random: Random) -> Particles:
         """Equally weighted members of the pool, with repeats."""
@@ -162,26 +154,27 @@ def batch_size(target: Target, draws: int) -> int:
 
 
 def samplers(
-    target: Target, random: Random, guess: Mixture | None, quick: Precision, searches: Sequence[Precision]
+    target: Target, random: Random, guess: Mixture | Guess | None, quick: Precision, searches: Sequence[Precision]
 ) -> Iterator[tuple[Tensor, Sampler]]:
     """The places of some posteriors and their sampler, by the cheapest way that works for each.
 
     Args:
-        guess: a mixture for each posterior, from which to draw with the `quick` precision.
+        guess: for each posterior, from which to draw with the `quick` precision, or more while that may help.
         searches: for those that are left, in turn. The result of the last is taken, healthy or not, unless the
             likelihood is zero all over the prior.
     """
-    rows, left = torch.arange(len(target), device=random.device), list[Tensor]()
-    for attempt in range(1 + _ADAPTATIONS):
-        if guess is None:
-            break
-        # A guess that has failed may be of a posterior that no mixture fits well, so it gets more draws.
-        found = Sampler.drawn(target[rows], guess, quick.draws * (1 + attempt), random, quick.effective)
-        if found.healthy.any():
-            yield rows[found.healthy], found[found.healthy]
-        again = ~found.healthy & (found.effective_size > _FEWEST_TO_ADAPT * quick.draws)
-        left.append(rows[~found.healthy & ~again])
-        rows, guess = rows[again], found[again].improved() if again.any() and attempt < _ADAPTATIONS else None
+    rows, draws = torch.arange(len(target), device=random.device), quick.draws
+    left = [rows[:0]]
+    while guess is not None and len(rows):
+        again = [rows[:0]]
+        for some in rows.split(batch_size(target, draws)):
+            found = Sampler.drawn(target[some], guess[some], draws, random, quick.effective)
+            if found.healthy.any():
+                yield some[found.healthy], found[found.healthy]
+            has_hope = (found.effective_size * _MOST_DRAWS > quick.effective * draws) & (_MORE * draws <= _MOST_DRAWS)
+            again.append(some[~found.healthy & has_hope])
+            left.append(some[~found.healthy & ~has_hope])
+        rows, draws = torch.cat(again), _MORE * draws
     rows = torch.cat([*left, rows])
     for precision in searches:
         is_last, left = precision is searches[-1], [rows[:0]]
@@ -197,18 +190,11 @@ def samplers(
         rows = torch.cat(left)
 
 
-def _whitened(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each set of points with unit covariance, and the matrix and the offset that undo that."""
-    centre = (weights[:, None] @ points)[:, 0]
-    offsets = points - centre[:, None]
-    colour = cholesky((weights[..., None] * offsets).mT @ offsets + 1e-28 * identity(points.shape[2], points))
-    return torch.linalg.solve_triangular(colour, offsets.mT, upper=False).mT, colour, centre
-
-
 def _fitted(points: Tensor, components: int, random: Random) -> Mixture:
-    _, count, size = points.shape
-    white, colour, centre = _whitened(points, torch.full_like(points[..., 0], 1 / count))
+    (_, count, size), centre = points.shape, points.mean(1)
+    offsets = points - centre[:, None]
+    colour = cholesky(offsets.mT @ offsets / count + 1e-28 * identity(size, points))
     if (components := min(components, count // (2 * size * (size + 3)))) <= 1:
         return Mixture(torch.zeros_like(centre[:, :1]), centre[:, None], (colour @ colour.mT)[:, None])
-    em = EM(white, floor=1e-10, shrinkage=2.0)
+    em = EM(torch.linalg.solve_triangular(colour, offsets.mT, upper=False).mT, floor=1e-10, shrinkage=2.0)
     return em.fit(em.start(components, random), _EM_STEPS, _EM_TOLERANCE).moved(colour, centre)
