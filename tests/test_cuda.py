@@ -188,3 +188,18 @@ def test_every_command_with_a_pyro_simulator(cli, monkeypatch):
     cli("fit", *files, "--out", "fitted")
     assert "tension" in cli("joint", "run", "fitted") and "ln B" in cli("evidence", "run", "run")
     assert "pending.csv" in cli("ask", "config.yaml", "--out", "asked")
+
+
+def test_known_quantities_gaps_and_many_objects(cli):
+    def star(theta, rng):
+        error = 0.1 * 5 ** rng.random(3)
+        return {"flux": np.where(rng.random(3) < 0.2, np.nan, rng.normal(MATRIX @ theta, error)), "error": error}
+
+    model, rng = td.train(star, PRIOR, 300, given=["error"], gaps=True, device="cuda"), np.random.default_rng(0)
+    objects = [star(theta, rng) for theta in draws(10)[0]]
+    assert model.posterior(objects[0], fixed={"b": 0.0}).chain.is_cuda and td.check(model)
+    assert model.posteriors(objects).sample((2,)).is_cuda
+    model.save("model")
+    rows = [np.concatenate([*each.values()]) for each in objects]
+    np.savetxt("a.csv", rows, delimiter=",", header="flux1,flux2,flux3,error1,error2,error3", comments="")
+    assert "Wrote" in cli("posteriors", "model", "--observed", "a.csv", "--out", "b.csv")

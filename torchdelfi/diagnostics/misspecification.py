@@ -34,7 +34,7 @@ _LONELIEST, _FAR_MARGIN = 0.995, 2.0  # an observation is far at twice the dista
 # It must pass the simulations' extremes by this factor, and by more where they are few, or where it is too quiet.
 _MARGIN, _MARGIN_OF_FEW, _QUIET_MARGIN = 1.1, 30.0, 0.2
 _ALARM = 0.003  # the chance of a false one: three sigma
-_REPLICAS = 1024  # of an observation, which resolve that chance
+_REPLICAS = (8, 64, 1024)  # of an observation, in turn; the last resolve that chance
 _TRIALS_ALARM = 0.05  # likewise, for so many flagged trials
 _GROSS = 2.0  # times the limit of the distance, which chance does not explain in any number of trials
 
@@ -119,10 +119,12 @@ def unreproduced(theta: Tensor, summaries: Tensor, likelihood: Likelihood, rando
         changes = _surprises(theta.flatten(0, 1), summaries.repeat_interleave(theta.shape[1], 0), likelihood, random)
         return (changes <= 0).view(theta.shape[:2]).double().mean(1)
 
-    flagged = p_values(theta, summaries) == 0
-    if flagged.any():
-        more = theta[flagged].repeat(1, _REPLICAS // theta.shape[1], 1)
-        flagged[flagged.clone()] = in_chunks(p_values, more, summaries[flagged], size=8) < _ALARM
+    flagged = torch.ones_like(theta[:, 0, 0], dtype=torch.bool)
+    for replicas in _REPLICAS:
+        if flagged.any():
+            points = theta[flagged][:, torch.arange(replicas, device=theta.device) % theta.shape[1]]
+            size = max(1, 4 * _REPLICAS[-1] // replicas)
+            flagged[flagged.clone()] = in_chunks(p_values, points, summaries[flagged], size=size) < _ALARM
     return flagged
 
 

@@ -31,6 +31,7 @@ _FACTORS = 2  # of noise that the summaries share, as from a nuisance; the estim
 # Of training, for each simulation and each fold that the round's effort asks for; the least, and the most for a fold.
 _STEPS_A_SIMULATION, _FEWEST_STEPS, _MOST_STEPS = 0.05, 200, 600
 _DECAY, _MOST_DECAY = 300.0, 2.0  # of the weights, over the number of simulations, as a Gaussian prior would give
+_IN_CACHE = 1500  # rows whose terms stay in the processor's cache
 _INPUT_GAIN = 0.1  # the known quantities start with small weights, as most do not move the mean
 
 
@@ -122,7 +123,10 @@ class PolynomialMoments:
         return f"a polynomial mean of {len(self.exponents)} terms"
 
     def __call__(self, x: Regressors, members: slice) -> Moments:
-        mean = self.coefficients[members] @ polynomial.features(x.of_the_mean, self.exponents).T
+        pieces = x.of_the_mean.split(_IN_CACHE)
+        mean = torch.cat(
+            [self.coefficients[members] @ polynomial.features(each, self.exponents).T for each in pieces], 2
+        )
         return Moments(mean, (_known_variance(self.powers, x.of_the_scale.T, self.log_scale_limit) + self.floor)[None])
 
 

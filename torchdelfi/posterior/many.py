@@ -23,12 +23,14 @@ from torchdelfi.posterior.smc import Target
 from torchdelfi.posterior.summary import LEVELS, intervals, unwrapped
 from torchdelfi.priors.prior import Prior
 
-_EFFECTIVE, _FEWEST_DRAWS = 300, 512  # as they are quasi-random, so many give a mean to about 0.03 sigma
+_EFFECTIVE, _FEWEST_DRAWS = 256, 512  # as they are quasi-random, so many give a mean to a few hundredths of a sigma
 _FEWEST_OBSERVATIONS, _MOST_PARAMETERS = 8, 40  # for which a network saves time
 # It is trained in stages that double, while more would pay. A step costs as much as so many draws, a stage saves
 # about a third of the draws, and it is judged by a few observations.
 _FIRST_STEPS, _LAST_STEPS, _DRAWS_A_STEP, _SAVING, _PILOTS = 250, 4000, 400, 1 / 3, 32
 _SEARCH = Precision(300, 4096, 500, (1, 5))  # the first, which finds a mode that holds a twentieth
+_LEFT_OVER = 0.15  # the share of the observations that may need a second try
+_AMPLE = 0.8  # of the fewest draws; a network that needs no more has nothing left to save
 _MOST_A_SAMPLE = 4  # draws
 _SURVEY = 32  # samples that are kept of each posterior, for its checks
 
@@ -55,11 +57,11 @@ def _guess(target: Target, likelihood: Likelihood, random: Random) -> tuple[Amor
     while True:
         network.train(steps)
         shares = Sampler.drawn(target[pilots], guess, _FEWEST_DRAWS, random).effective_size / _FEWEST_DRAWS
-        needed, steps = _EFFECTIVE / float(shares.quantile(0.1)), 2 * steps
+        needed, steps = _EFFECTIVE / float(shares.quantile(_LEFT_OVER)), 2 * steps
         if (
             steps > _LAST_STEPS
             or _SAVING * needed * len(summaries) < _DRAWS_A_STEP * steps
-            or needed < _FEWEST_DRAWS * 0.8
+            or needed < _AMPLE * _FEWEST_DRAWS
         ):
             return network, min(max(_FEWEST_DRAWS, 2 ** math.ceil(math.log2(needed))), _SEARCH.draws)
 

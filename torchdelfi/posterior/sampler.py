@@ -20,10 +20,13 @@ from torchdelfi.posterior.amortised import Guess
 from torchdelfi.posterior.smc import NoLikelihood, Particles, Target
 
 _EM_STEPS, _EM_TOLERANCE = 40, 4e-3  # a fit that is a few hundredths of a nat short costs as many effective draws
+_MOST_FOR_EM = 50  # parameters, beyond which its steps take minutes, and one Gaussian must do
 _TRIAL_DRAWS = 4000  # the most by which two mixtures are compared
 _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
 _MORE, _MOST_DRAWS = 4, 2**16  # times the draws at each further try of a guess, up to what a search would cost
-_LEAST_GAP, _GAP_SIGMAS = 0.3, 4.0  # the two estimates of ln Z may differ by this, plus so many errors of tempering's
+# The two estimates of ln Z may differ by this, plus so many errors of tempering's; but never by what would change a
+# verdict on Jeffreys' scale.
+_LEAST_GAP, _GAP_SIGMAS, _MOST_GAP = 0.3, 4.0, 1.2
 _MOST_MOVES = 40  # bounds the time where the mixture fits badly
 _LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
 _STUCK_SHARE = 0.04  # of the samples may still be draws of the pool, few of which are twins
@@ -104,7 +107,7 @@ class Sampler:
         if not found.healthy.any():  # then the tempered particles are the better samples
             equal, error = torch.zeros_like(particles.log_prior), torch.full_like(tempered, noise)
             return replace(found, pool=particles, log_weights=equal, log_evidence=tempered, error=error, stages=stages)
-        agrees = (found.log_evidence - tempered).abs() < _LEAST_GAP + _GAP_SIGMAS * noise
+        agrees = (found.log_evidence - tempered).abs() < min(_LEAST_GAP + _GAP_SIGMAS * noise, _MOST_GAP)
         return replace(found, healthy=found.healthy & agrees & (stages < smc.MOST_STAGES), stages=stages)
 
     def __getitem__(self, rows: Tensor) -> "Sampler":
@@ -194,7 +197,7 @@ def _fitted(points: Tensor, components: int, random: Random) -> Mixture:
     (_, count, size), centre = points.shape, points.mean(1)
     offsets = points - centre[:, None]
     colour = cholesky(offsets.mT @ offsets / count + 1e-28 * identity(size, points))
-    if (components := min(components, count // (2 * size * (size + 3)))) <= 1:
+    if (components := min(components, count // (2 * size * (size + 3)))) <= 1 or size > _MOST_FOR_EM:
         return Mixture(torch.zeros_like(centre[:, :1]), centre[:, None], (colour @ colour.mT)[:, None])
     em = EM(torch.linalg.solve_triangular(colour, offsets.mT, upper=False).mT, floor=1e-10, shrinkage=2.0)
     return em.fit(em.start(components, random), _EM_STEPS, _EM_TOLERANCE).moved(colour, centre)
