@@ -44,6 +44,7 @@ nav:
       - From a warning to a paper: publishing.md
   - Examples:
       - Selection: selection.md
+      - Photometric redshifts: redshifts.md
       - Cosmic shear: cosmic-shear.md
       - Supernovae: supernovae.md
       - The paper: paper.md

@@ -33,7 +33,7 @@ def run(page, cli):
 @pytest.mark.filterwarnings("error::torchdelfi.DelfiWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_examples_run_without_warnings_and_the_links_resolve(page, cli):
-    if page.stem not in ("selection", "publishing", "combining"):  # which have tests of their own
+    if page.stem not in ("selection", "publishing", "combining", "redshifts"):  # which have tests of their own
         run(page, cli)
     for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
         name, _, anchor = link.partition("#")
@@ -50,6 +50,11 @@ def test_selection_biases_the_gaussian_likelihood_and_not_ours(cli):
     assert abs(ours["mean"] - 0.3) < 2.5 * ours["std"] < 0.08
     assert names["findings"]["test set"].passed
     assert np.trapezoid(names["gaussian"] * (names["grid"] < 0.3), names["grid"]) < 1e-3
+
+
+def test_redshifts_are_calibrated_at_both_depths(cli):
+    names = run(ROOT / "docs" / "redshifts.md", cli)
+    assert all(abs(share - 0.68) < 0.05 for share in names["held"].values()) and names["found"].flagged.mean() < 0.005
 
 
 @pytest.mark.filterwarnings("ignore::torchdelfi.DelfiWarning")

@@ -133,7 +133,7 @@ def _exact(rows: Sequence[Line], values: np.ndarray, dialect: _Dialect) -> dict[
     exact: dict[int, Sequence[int | str]] = {}
     table = [["0"] * values.shape[1] if _SPACER.match(text) else split(text, dialect.delimiter) for _, text in rows]
     for place in whole:
-        entries = [fields[place].strip() for fields in table]
+        entries = [re.sub(r"[.,]0*$", "", fields[place].strip()) for fields in table]
         if all(re.fullmatch(r"-?[0-9]{1,40}", entry) for entry in entries):
             exact[place] = entries if any(map(_PADDED.match, entries)) else list(map(int, entries))
     return exact

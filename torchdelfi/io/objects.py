@@ -17,7 +17,7 @@ from torchdelfi.io.index import as_labels
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.table import Table
 
-_USUAL_IDS = ("id", "objid", "objectid", "object_id", "source_id", "targetid", "name", "index", "idx", "row")
+_USUAL_IDS = ("id", "objid", "object_id", "source_id", "targetid", "name", "index", "idx", "row")
 _AFTER_A_PART = r"[-_. \[\d]"  # what follows its name in that of a column
 _UNNAMED = "data"  # stands for the only part, if that has no name
 
@@ -27,7 +27,7 @@ class Objects:
     data: Any  # as `many_simulations` takes them
     id_name: str
     ids: np.ndarray
-    notes: list[str]  # on each match of columns that rests on their order
+    notes: list[str]  # on what had to be guessed
 
 
 def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: Mapping[str, Sequence[str]]) -> Objects:
@@ -50,9 +50,11 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
     if not len(table):
         raise InputError(f"{source} has no rows")
     id_name, labels, table = _without_ids(table, ids, is_required=bool(id_column))
+    notes = ["No column of ids was found, so the rows are numbered; --id names one."] * (labels is None)
+    labels = np.arange(len(table)) if labels is None else labels
     if table.columns is None and not chosen:
-        return Objects(table.simulations(), id_name, labels, [])
-    data, notes = {}, []
+        return Objects(table.simulations(), id_name, labels, notes)
+    data, orders = {}, dict[frozenset[str], list[str]]()
     for name, part in parts.items():
         if name not in chosen and (field := _field(table, name, part)) is not None:
             data[part.name] = list(field) if field.dtype == object else field
@@ -64,6 +66,9 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
         else:
             found = _in_order(table, name, list(parts) if layout.names else [])
             notes += [f"{name} is read from {shown(_names(table, found))}, in that order."] * (len(found) > 1)
+            endings = [_letters(str(column)).removeprefix(_letters(name)) for column in _names(table, found)]
+            if orders.setdefault(frozenset(endings), endings) != endings:
+                raise InputError(f"the columns of {name} in {source} have another order than the rest; give --columns")
         if part.varies or len(found) != math.prod(part.shape):
             raise InputError(
                 f"the model needs {part}, for which {source} has {len(found)} column(s) among "
@@ -95,11 +100,16 @@ def _among(names: Sequence[str], wanted: Any, kind: str) -> list[int]:
     return found
 
 
-def _without_ids(table: Table, names: Sequence[str], is_required: bool) -> tuple[str, np.ndarray, Table]:
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def _without_ids(table: Table, names: Sequence[str], is_required: bool) -> tuple[str, np.ndarray | None, Table]:
     columns = list(map(str, table.columns or ()))
-    names = [name for name in names if is_required or name in map(spelling, columns)]
+    if not is_required:
+        names = [column for name in names for column in columns if _letters(column) == _letters(name)]
     if not names:
-        return "id", np.arange(len(table)) if table.index is None else np.array(table.index), table
+        return "id", None if table.index is None else np.array(table.index), table
     found = _among(columns, names, "column for the ids")
     place = found[0]
     entries = table.texts.get(place) or table.exact.get(place) or as_labels(table.with_columns([place]).numbers()[:, 0])
