@@ -20,6 +20,7 @@ _MODULES = {
     "shapes": ("shapes", "budgets", "verdicts", "coverage", "embeddings", "unseen"),
     "suites": ("camels", "groups", "cheap"),
     "objects": ("objects", "catalogue", "limit"),
+    "surveys": ("surveys", "lensing", "volumes"),
     "speed": ("speed",),
     "scale": ("scale", "sizes", "workers"),
 }
@@ -33,7 +34,7 @@ def benchmark(
     suites: Annotated[list[str], Argument(help=f"Any of {', '.join(SUITES)}.")],
     out: Annotated[Path, Option(metavar="DIR")] = Path("runs/benchmarks"),
     seeds: Annotated[int, Option(min=1, help="How many seeds a median is over.")] = 5,
-    data: Annotated[Path | None, Option(help="The files of sbibm, supernovae or camels.")] = None,
+    data: Annotated[Path | None, Option(help="The files of sbibm, supernovae, camels or lensing.")] = None,
     only: Annotated[str, Option(help="Run only the cases whose name has this text.")] = "",
 ) -> None:
     """Measure the figures in the docs. Running it again resumes; delete the folder to measure afresh."""

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchdelfi.estimators.flow import Flow
     from torchdelfi.estimators.gmm import GMM
     from torchdelfi.estimators.mdn import MDN
-    from torchdelfi.features.kinds import Catalogue, Map
+    from torchdelfi.features.declared import Catalogue, Map, Sphere
     from torchdelfi.model import Model, load
     from torchdelfi.posterior.many import Posteriors
     from torchdelfi.posterior.posterior import Posterior
@@ -58,6 +58,7 @@ __all__ = [
     "Run",
     "SimulatedScore",
     "SimulatorError",
+    "Sphere",
     "Store",
     "StoreError",
     "bayes_factor",
@@ -79,7 +80,7 @@ _MODULES = {
     "combination": ("joint",),
     "run.asking": ("Run",),
     "simulation.program": ("Program",),
-    "features.kinds": ("Catalogue", "Map"),
+    "features.declared": ("Catalogue", "Map", "Sphere"),
     "model": ("Model", "Posterior", "Posteriors", "load"),
     "priors.parameters": ("Parameters", "Prior"),
     "problems.builtin": ("problem",),

@@ -44,7 +44,7 @@ def _moduli(omega_m: Array, z: Array) -> Array:
 
 def _survey(theta: Array, rng: Generator) -> Array:
     count = rng.poisson(_EXPLOSIONS)
-    z, error = rng.uniform(0.02, 1.1, count), np.exp(rng.uniform(*np.log(_ERRORS), count))
+    z, error = rng.uniform(0.02, 1.1, count), _ERRORS[0] * (_ERRORS[1] / _ERRORS[0]) ** rng.random(count)
     magnitude = rng.normal(_moduli(theta[:1], z)[0] + theta[1], np.hypot(error, theta[2]))
     return np.column_stack([z, error, magnitude])[magnitude < _LIMIT]
 

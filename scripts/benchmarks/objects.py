@@ -63,20 +63,19 @@ def _ours(options: dict[str, Any], seed: int) -> Row:
 
 
 def _npe(seed: int) -> Row:
-    """With sbi's defaults, and the help of logarithms of the errors. Its time is that of 200 samples."""
+    """With sbi's defaults, and the help of logarithms of the errors. Its time is that of 256 draws."""
     from sbi.inference import NPE
     from sbi.utils import BoxUniform
 
     def rows(data: Galaxies) -> Tensor:
         return torch.from_numpy(np.hstack([data["flux"], np.log(data["error"])])).float()
 
+    @torch.no_grad()
     def sample(data: Galaxies, size: int) -> Tensor:
-        chunks = rows(data).split(100)
-        return (
-            torch.cat([posterior.sample_batched((size,), x, show_progress_bars=False) for x in chunks], 1)
-            .transpose(0, 1)
-            .double()
-        )
+        """From its network, as its posterior's own rejection of draws outside the prior is far slower."""
+        draws = torch.cat([network.sample((2 * size,), x) for x in rows(data).split(50)], 1).transpose(0, 1)
+        inside_first = (~prior.support.check(draws)).argsort(dim=1, stable=True)[:, :size]
+        return draws.take_along_dim(inside_first[..., None], 1).double()
 
     theta, data = galaxies(_SIMULATIONS, DEPTHS, seed)
     with contained(seed):
@@ -84,8 +83,8 @@ def _npe(seed: int) -> Row:
         trainer = NPE(prior, tracker=NoTracker(), show_progress_bars=False).append_simulations(
             theta.float(), rows(data)
         )
-        training, posterior = timed(trainer.train)[1], trainer.build_posterior()
-        seconds = timed(partial(sample, galaxies(2000, DEPTHS, 1003)[1], 200))[1]
+        network, training = timed(trainer.train)
+        seconds = timed(partial(sample, galaxies(2000, DEPTHS, 1003)[1], 128))[1]
         return _scores(sample, False) | {"training (s)": training, "each (ms)": seconds / 2}
 
 

@@ -191,13 +191,22 @@ class CheapConfig(_Section):
 
 
 class KindConfig(_Section):
-    kind: Literal["map", "catalogue"]
+    kind: Literal["map", "sphere", "catalogue"]
     axes: int | list[int] | None = None
+    spin: Literal[0, 2] | None = None
+    nest: bool | None = None
+    positions: list[str | int] | None = None
+    box: FiniteFloat | list[FiniteFloat] | None = None
+    weights: str | int | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.axes is not None and self.kind != "map":
             raise InputError("axes go with a map only")
+        if (self.spin, self.nest) != (None, None) and self.kind != "sphere":
+            raise InputError("spin and nest go with a sphere only")
+        if (self.positions, self.box, self.weights) != (None, None, None) and self.kind != "catalogue":
+            raise InputError("positions, box and weights go with a catalogue only")
         return self
 
 

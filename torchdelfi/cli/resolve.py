@@ -18,7 +18,7 @@ from torchdelfi.core.names import COMPRESSORS
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import observation
 from torchdelfi.estimators.choose import as_estimator
-from torchdelfi.features.kinds import Catalogue, Map
+from torchdelfi.features.declared import Catalogue, Map, Sphere
 from torchdelfi.io.chains import typed_label
 from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
@@ -93,9 +93,8 @@ def compressor(choice: Any) -> Any:
     if isinstance(choice, dict):
         return {name: compressor(of_the_part) for name, of_the_part in choice.items()}
     if isinstance(choice, KindConfig):
-        return (
-            Catalogue() if choice.kind == "catalogue" else Map(**choice.model_dump(include={"axes"}, exclude_none=True))
-        )
+        kind = {"map": Map, "sphere": Sphere, "catalogue": Catalogue}[choice.kind]
+        return kind(**choice.model_dump(exclude={"kind"}, exclude_none=True))
     if isinstance(choice, ScoreConfig):
         return SimulatedScore(**choice.model_dump(exclude={"kind"}))
     if choice is None or choice in COMPRESSORS:

@@ -16,8 +16,8 @@ from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.names import COMPRESSORS
 from torchdelfi.data.labels import Labels, as_label
 from torchdelfi.features.by_part import ByPart, Declared, declarations
+from torchdelfi.features.declared import Catalogue, Kind, Map, Sphere
 from torchdelfi.features.function import UserFunction
-from torchdelfi.features.kinds import Catalogue, Map
 
 LEARNED = ("auto", "linear", "neural")
 
@@ -42,9 +42,9 @@ class Choice:
         method = "none" if method is None else method
         if not isinstance(method, Method) or (isinstance(method, nn.Module) and not is_trainable(method)):
             raise InputError(
-                f"compressor must be one of {', '.join(COMPRESSORS)}, td.Map, td.Catalogue, a function, a dict of "
-                "those, a torch module, a pair (function, compressor), a score object or another model's compressor; "
-                f"got {type(method).__name__}"
+                f"compressor must be one of {', '.join(COMPRESSORS)}, td.Map, td.Sphere, td.Catalogue, a function, a "
+                "dict of those, a torch module, a pair (function, compressor), a score object or another "
+                f"model's compressor; got {type(method).__name__}"
             )
         if isinstance(method, str) and method not in COMPRESSORS:
             raise unknown("compressor", method, COMPRESSORS)
@@ -61,7 +61,7 @@ class Choice:
             return cls(method, function=kinds)
         if isinstance(method, nn.Module) or method not in (*LEARNED, "none"):
             raise InputError(
-                f"after td.Map, td.Catalogue or a dict, the compressor must be {', '.join(LEARNED)} or none"
+                f"after td.Map, td.Sphere, td.Catalogue or a dict, the compressor must be {', '.join(LEARNED)} or none"
             )
         return cls(method, kinds=kinds)
 
@@ -91,18 +91,18 @@ class Choice:
 
 
 def _reads(value: Any) -> bool:
-    return callable(value) or isinstance(value, Map | Catalogue | Mapping)
+    return callable(value) or isinstance(value, Kind | Mapping)
 
 
 def _declared(value: Any, what: str) -> Declared:
-    value = value() if value is Map or value is Catalogue else value
-    if isinstance(value, Map | Catalogue):
+    value = value() if any(value is kind for kind in (Map, Sphere, Catalogue)) else value
+    if isinstance(value, Kind):
         return value
     if callable(value):
         return UserFunction.of(value)
     if value is None or (isinstance(value, str) and value == "auto"):
         return None
-    raise InputError(f"{what} must be td.Map, td.Catalogue, a function or 'auto'; got {value!r}")
+    raise InputError(f"{what} must be td.Map, td.Sphere, td.Catalogue, a function or 'auto'; got {value!r}")
 
 
 def supplied(compressor: Compressor, code: Any) -> Compressor:

@@ -138,7 +138,8 @@ def _learned(compression: Compression, task: Task, effort: Effort) -> tuple[Comp
 
 def read_by(features: ByPart, task: Task) -> Task:
     feature_sets = tuple(group for group in features.groups if group.words != SAMPLE)
-    return replace(task, feature_sets=feature_sets, arrangements=to_device(features.arrangements, task.rows.device))
+    arrangements = to_device(features.arrangements, task.rows.device)
+    return replace(task, feature_sets=feature_sets, arrangements=arrangements, is_whole=features.is_whole)
 
 
 def reading_of(rows: Tensor, layout: Layout) -> Compressor:

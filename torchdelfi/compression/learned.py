@@ -45,9 +45,9 @@ def learn(kind: str, task: Task, effort: Effort) -> tuple[Compressor, Tensor]:
         unlearned = max(0.0, unlearned - float(found.nanmean()))
     if effort == FULL and kind == "auto":  # the candidates that were not taken are the witnesses
         witnesses = [other.summaries for other in map(trial, candidates.CANDIDATES) if other]
-        is_whole, has_edge = all(each.is_whole for each in task.arrangements), bool(elements and elements.has_edge)
+        has_edge = bool(elements and elements.has_edge)
         witnesses += [elements.estimates] if elements else []
-        left = leftover(task, fit.summaries, witnesses, is_whole=is_whole, has_edge=has_edge)
+        left = leftover(task, fit.summaries, witnesses, is_whole=task.is_whole, has_edge=has_edge)
     compressor = Compressor(fit.description, fit.stages, unlearned=unlearned, leftover=left, device=task.rows.device)
     return compressor, fit.summaries
 

@@ -24,18 +24,21 @@ from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import as_gaps, filled
+from torchdelfi.data.healpix import RING
 from torchdelfi.data.labels import places
 from torchdelfi.data.layout import Layout, is_among
 from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import many_simulations
 from torchdelfi.features.by_part import ByPart, declarations
+from torchdelfi.features.declared import Catalogue, Sphere
 from torchdelfi.features.function import UserFunction
-from torchdelfi.features.kinds import Catalogue
+from torchdelfi.features.kinds import ordering_for
 from torchdelfi.features.known import Known, as_given
 from torchdelfi.features.protocol import feature_rows
 from torchdelfi.priors.parameters import Parameters
 
 PILOT = 32  # the first simulations, which show what kind of data there are
+_MOST_EXAMINED, _FEWEST_EXAMINED = 2**24, 8  # of their values, and of them
 _LARGEST_SIZE = 1e120  # or its inverse; the sum of many squares, or of their inverses, must be finite
 _LONG = 100  # from so many values on, the learned mean gains from simulations with matched seeds
 _SPARE_MATCHED = 8  # simulations under each seed beyond one for each parameter, to show curvature too
@@ -82,6 +85,18 @@ class Compression:
             and not (self.given or self.gaps)
         ):
             self._build(None if observed is None else observed.flat()[0])
+
+    def ordered(self, layout: Layout, example: Data, observed: Layout | None) -> Layout:
+        """With the order of the pixels of each HEALPix map, which an observation's file must be put into."""
+        theirs = self.choice.reused.layout if self.choice.reused else None
+        parts, said = [], declarations(layout, self.choice.kinds)
+        for part, values, kind in zip(layout.parts, example.parts, said, strict=True):
+            twins = [each.counterpart(part) if each else None for each in (theirs, observed)]
+            of_the_model, of_the_file = (twin and twin.form.ordering for twin in twins)
+            is_wanted = isinstance(kind, Sphere) or of_the_file
+            found = of_the_model or (ordering_for(part, values, kind) if is_wanted else None)
+            parts.append(part.in_order(found or (RING if of_the_file else None)))
+        return Layout(tuple(parts))
 
     def begin(self, example: Data, observed: Data | None) -> None:
         """Build, or try out, all that needs only the layout, which the finite `example` and the observation are in."""
@@ -160,7 +175,9 @@ class Compression:
 
     def settle(self, features: ByPart | None) -> None:
         if features is not None:
-            self._reading = self.known = replace(self.known, description=features.description, features=features)
+            layout = self.known.layout and features.ordered(self.known.layout)
+            self.known = replace(self.known, description=features.description, features=features, layout=layout)
+            self._reading = self.known
 
     def in_layout(self, data: Data) -> Data:
         """Simulations as the compressor takes them: without what the observation lacks, and in its own order."""
@@ -226,6 +243,11 @@ class Compression:
         _, rows = yield Wanted(theta, seed_period=2, optional=True)
         rows = rows[:, : max(1, rows.shape[1] - self.known.conditioned)]
         self.matched = [group[finite_rows(group)] for group in (rows[::2], rows[1::2]) if finite_rows(group).any()]
+
+
+def pilot_size(example: Data) -> int:
+    """How many of the first simulations are examined: fewer of large ones, which bounds the memory."""
+    return min(PILOT, max(_FEWEST_EXAMINED, _MOST_EXAMINED // max(1, example.value_count)))
 
 
 def _require_usual_units(pilot: Data, declared: list[Any]) -> None:

@@ -38,6 +38,7 @@ class Task:
     arrangements: tuple[Arrangement, ...] = ()  # where the elements of series, maps and catalogues lie in `rows`
     places: Tensor | None = None  # of these rows among all, if they are only some
     known: int = 0  # so many of the last columns of `theta` are known quantities, which are fitted like parameters
+    is_whole: bool = True  # whether `rows` hold all of the data
 
     def __len__(self) -> int:
         return len(self.theta)

@@ -25,6 +25,7 @@ class Form:
     container: str = "array"  # or "tensor", "pandas", "structured", "astropy", or an ambiguous one
     dtypes: tuple[str, ...] = ()  # one for an array, or one for each field of a table
     fields: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and shape of each field of a structured table
+    ordering: str = ""  # of the pixels of a HEALPix map, where that is known
 
     @property
     def is_ambiguous(self) -> bool:

@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from torchdelfi.core.state import storable
+from torchdelfi.data import healpix
 from torchdelfi.data.labelled import Form
 from torchdelfi.data.labels import Label, Labels, are_positions, same_set, shown
+from torchdelfi.data.omitted import Omitted
 
 Markers = tuple[float | None, ...]  # the values that mark a gap, with None for NaN
 
@@ -24,8 +27,24 @@ class Part:
     complex: bool = False
     varies: bool = False  # whether the first axis has another length in each simulation, as a catalogue's has
     form: Form = Form()
-    omitted: tuple[tuple[int, float], ...] = ()  # flat places that the observation lacks, and the constant in each
+    omitted: Omitted = Omitted()
     gaps: Markers = ()
+
+    @classmethod
+    def restore(cls, omitted: Any = (), **fields: Any) -> "Part":
+        return cls(omitted=omitted if isinstance(omitted, Omitted) else Omitted.of_pairs(omitted), **fields)
+
+    def stored(self) -> dict[str, Any]:
+        return vars(self) | {"omitted": self.omitted or ()}
+
+    def in_order(self, ordering: str | None) -> "Part":
+        """With that order for its pixels, if there is one."""
+        return replace(self, form=replace(self.form, ordering=ordering)) if ordering else self
+
+    @property
+    def may_be_sphere(self) -> bool:
+        """By its length, from nside 8 on."""
+        return not self.varies and healpix.pixel_axis(self.shape) is not None and max(self.shape) >= 12 * 8**2
 
     @property
     def size(self) -> int:
@@ -123,13 +142,19 @@ class Layout:
 
         return Layout(tuple(map(named, self.parts)))
 
-    def omissions(self) -> list[str]:
+    def unmasked(self) -> "Layout":
+        """Without what only the observation and the first simulations have shown."""
+        return Layout(
+            tuple(replace(part, omitted=Omitted(), form=replace(part.form, ordering="")) for part in self.parts)
+        )
+
+    def omissions(self, of_spheres: bool = True) -> list[str]:
         """A note for each part in which values are left out."""
         return [
             f"The observation lacks {len(part.omitted):,} value(s){f' of {part.name}' * (part.name is not None)}, at "
-            f"the flat index {shown([place for place, _ in part.omitted])}. They are left out of every simulation too."
+            f"the flat index {shown(part.omitted.places[:100].tolist())}. They are left out of every simulation too."
             for part in self.parts
-            if part.omitted
+            if part.omitted and (of_spheres or not part.may_be_sphere)
         ]
 
     def __str__(self) -> str:

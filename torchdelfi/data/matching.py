@@ -4,18 +4,21 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import accumulate
+from itertools import accumulate, filterfalse, islice
 from operator import mul
 
 import numpy as np
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.data import healpix
 from torchdelfi.data.ambiguity import ambiguous_parts, is_void, likeliest_reading, resolved
 from torchdelfi.data.dataset import Data, Values
 from torchdelfi.data.labels import are_positions, places, same_set, shown
 from torchdelfi.data.layout import Layout, Part
+from torchdelfi.data.omitted import Omitted
 
-_MOST_MISSING = 0.3  # of a part of an observation; with more, something has gone wrong in reading it
+_MOST_INTERPOLATED = 20_000  # omitted values; more get one constant, which keeps a checkpoint small
+_SIDE_OF_A_MAP = 8
 
 
 def conformed(data: Data, layout: Layout, what: str) -> Data:
@@ -76,22 +79,55 @@ def fits(groups: Sequence[Data], layout: Layout | None) -> bool:
 
 
 def omitting(observed: Data) -> Layout:
-    """Its layout, in which the values that it lacks are the same in all data, and so tell nothing.
+    """Its layout, in which the values that it lacks are the same in all data, and so tell nothing."""
 
-    Each gets the size of its neighbours, which any function of the data can take.
-    """
-
-    def without_gaps(part: Part, values: np.ndarray) -> Part:
-        flat = values.real.ravel()
-        gaps, known = np.flatnonzero(np.isnan(flat)), np.flatnonzero(np.isfinite(flat) & (part.gap_codes(flat) == 0))
-        if part.varies or None in part.gaps or not 0 < len(gaps) <= _MOST_MISSING * len(flat):
+    def masked(part: Part, values: np.ndarray) -> Part:
+        if part.varies or None in part.gaps:
             return part
-        constants = np.interp(gaps, known, flat[known])
-        return replace(part, omitted=(*part.omitted, *zip(gaps.tolist(), constants.tolist(), strict=True)))
+        unseen = healpix.is_unseen(values) & (part.gap_codes(values) == 0) if part.may_be_sphere else False
+        return without(part, np.isnan(values.real) | unseen, values)
 
-    return Layout(
-        tuple(without_gaps(part, values[0]) for part, values in zip(observed.layout.parts, observed.parts, strict=True))
+    parts = zip(observed.layout.parts, observed.parts, strict=True)
+    return (
+        Layout(tuple(masked(part, values[0]) for part, values in parts)) if not is_blank(observed) else observed.layout
     )
+
+
+def without(part: Part, lacks: np.ndarray, values: np.ndarray) -> Part:
+    """With some more places omitted. Each gets the size of its neighbours in `values`, which any function can take.
+
+    On the sphere they get zero or UNSEEN, as is usual there.
+    """
+    if not (lacks := lacks.ravel()).any():
+        return part
+    flat = values.real.ravel()
+    known = np.flatnonzero(~lacks & np.isfinite(flat) & (part.gap_codes(flat) == 0))
+    constants: np.ndarray | float = healpix.UNSEEN if healpix.is_unseen(flat[lacks]).any() else 0.0
+    if len(known) and not part.may_be_sphere:
+        is_few = lacks.sum() <= _MOST_INTERPOLATED
+        constants = np.interp(np.flatnonzero(lacks), known, flat[known]) if is_few else float(np.median(flat[known]))
+    return replace(part, omitted=part.omitted.joined(Omitted.of(lacks, constants), len(flat)))
+
+
+def with_shared_mask(layout: Layout, examples: Sequence[Data]) -> Layout:
+    """If the first two simulations that are not blank have NaN in the same pixels of a map, those are a mask."""
+    rows = (data[row : row + 1] for data in examples for row in range(len(data)))
+    pair = [conformed(row, layout, "a simulation") for row in islice(filterfalse(is_blank, rows), 2)]
+
+    def masked(place: int, part: Part) -> Part:
+        is_map = part.may_be_sphere or (not part.varies and sum(side >= _SIDE_OF_A_MAP for side in part.shape) > 1)
+        if not is_map or None in part.gaps:
+            return part
+        first, second = (np.isnan(each.parts[place][0]) for each in pair)
+        return without(part, first, pair[0].parts[place][0]) if (first == second).all() and not first.all() else part
+
+    return Layout(tuple(map(masked, range(len(layout.parts)), layout.parts))) if len(pair) == 2 else layout
+
+
+def is_blank(data: Data) -> bool:
+    """Whether there is nothing but NaN, which marks a failure whatever its shape."""
+    arrays = (array for part in data.parts for array in (part if isinstance(part, list) else [part]))
+    return data.value_count > 0 and not any(np.isfinite(array).any() for array in arrays)
 
 
 def _differ_in_length_only(part: Part, twin: Part) -> bool:
@@ -159,11 +195,20 @@ def _arranged(values: np.ndarray, given: Part, wanted: Part, what: str) -> np.nd
         and (given.has_names and wanted.has_names or same_set(given.columns, wanted.columns))
     ):
         values = values[..., places(given.columns, wanted.columns, what)]
+    if given.form.ordering and max(values.shape[1:]) in wanted.shape:
+        values = _as_sphere(values, given.form.ordering, wanted)
     shape = _shape(values.shape[1:], wanted, what)
-    if wanted.omitted:
-        values = values.reshape(len(values), -1).copy()
-        values[:, [place for place, _ in wanted.omitted]] = [constant for _, constant in wanted.omitted]
+    if wanted.omitted and wanted.omitted != given.omitted:
+        values = wanted.omitted.filled(values.reshape(len(values), -1))
     return values.reshape(len(values), *shape)
+
+
+def _as_sphere(values: np.ndarray, ordering: str, wanted: Part) -> np.ndarray:
+    """Maps whose header has told their order and their axis, in those of the part."""
+    axis = 1 + values.shape[1:].index(pixels := max(values.shape[1:]))
+    values = healpix.reordered(values, axis, ordering, wanted.form.ordering or healpix.RING)
+    place = wanted.shape.index(pixels)
+    return np.moveaxis(values, axis, 1 if place == 0 else -1) if place in (0, len(wanted.shape) - 1) else values
 
 
 def _are_text(labels: tuple | None) -> bool:

@@ -14,7 +14,7 @@ from torchdelfi.data.gaps import Gaps, with_gaps
 from torchdelfi.data.labelled import column_names, labelled, row_labels
 from torchdelfi.data.labels import Label, Labels, as_label, pairing
 from torchdelfi.data.layout import Layout, Part
-from torchdelfi.data.matching import common_layout, conformed, omitting
+from torchdelfi.data.matching import common_layout, conformed, is_blank, omitting
 
 
 @runtime_checkable
@@ -157,12 +157,6 @@ def _from_list(items: Sequence[Any], what: str) -> Data:
         [1] * len(read),
         what,
     )
-
-
-def is_blank(data: Data) -> bool:
-    """Whether there is nothing but NaN, which marks a failure whatever its shape."""
-    arrays = (array for part in data.parts for array in (part if isinstance(part, list) else [part]))
-    return data.value_count > 0 and not any(np.isfinite(array).any() for array in arrays)
 
 
 def gathered(groups: Sequence[Data | None], counts: Sequence[int], what: str, layout: Layout | None = None) -> Data:

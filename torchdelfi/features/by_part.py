@@ -15,12 +15,15 @@ from torchdelfi.data.labels import as_label, places
 from torchdelfi.data.layout import Layout, Part
 from torchdelfi.features.arrangement import Arrangement, as_channels
 from torchdelfi.features.catalogue import Objects
+from torchdelfi.features.clustering import Clustering
+from torchdelfi.features.declared import Kind, Map, Sphere
 from torchdelfi.features.function import UserFunction
-from torchdelfi.features.kinds import Catalogue, Map, readers_for
+from torchdelfi.features.kinds import readers_for
 from torchdelfi.features.known import Known
 from torchdelfi.features.protocol import SAMPLE, VALUES, NamedFeatures, Reader
+from torchdelfi.features.sphere import Spherical
 
-Declared = Map | Catalogue | UserFunction | None  # what the user has said of a part
+Declared = Kind | UserFunction | None  # what the user has said of a part
 
 _CHUNK_VALUES = 250_000  # raw values that are read at once, which keeps the readers' copies in the processor's cache
 
@@ -96,7 +99,8 @@ class ByPart:
             )
             length = len(examples.parts[together[0]][0]) if len(readers) > 1 else None
             readings += [
-                Reading(together, reader, None if isinstance(reader, Objects) else length) for reader in readers
+                Reading(together, reader, None if isinstance(reader, Objects | Clustering) else length)
+                for reader in readers
             ]
         groups: list[FeatureSet] = []
         arrangements: dict[tuple[int, ...], Arrangement] = {}  # of a part with two readers, the first counts
@@ -116,9 +120,20 @@ class ByPart:
     def has_functions(self) -> bool:
         return any(isinstance(reading.reader, UserFunction) for reading in self.readings)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the features hold the data themselves, so that they can show what the summaries leave."""
+        are_statistics = (isinstance(reading.reader, Spherical | Clustering) for reading in self.readings)
+        return all(each.is_whole for each in self.arrangements) and not any(are_statistics)
+
+    def ordered(self, layout: Layout) -> Layout:
+        """With the order in which each map on the sphere is read, to which the files of later observations are put."""
+        found = {each.places[0]: each.reader.ordering for each in self.readings if isinstance(each.reader, Spherical)}
+        return Layout(tuple(part.in_order(found.get(place)) for place, part in enumerate(layout.parts)))
+
     def takes_any_length(self, place: int) -> bool:
         readers = [reading.reader for reading in self.readings if place in reading.places]
-        return any(isinstance(reader, UserFunction | Objects) for reader in readers)
+        return any(isinstance(reader, UserFunction | Objects | Clustering) for reader in readers)
 
     def __call__(self, data: Data) -> Tensor:
         rows, size = (
@@ -184,7 +199,7 @@ def _read_together(examples: Data, said: list[Declared]) -> list[tuple[int, ...]
     """Lists whose lengths vary in step are the columns of one catalogue. Any other part stands alone."""
     together: dict[object, list[int]] = {}
     for place, (part, values) in enumerate(zip(examples.layout.parts, examples.parts, strict=True)):
-        is_column = part.varies and len(part.shape) == 1 and not isinstance(said[place], UserFunction | Map)
+        is_column = part.varies and len(part.shape) == 1 and not isinstance(said[place], UserFunction | Map | Sphere)
         lengths = tuple(map(len, values)) if is_column else ()
         # Lists that are equal in only a few examples, or only ever empty, may be so by chance.
         together.setdefault(lengths if len(set(lengths)) > 2 else place, []).append(place)

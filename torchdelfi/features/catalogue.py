@@ -19,7 +19,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable, to_device
 from torchdelfi.core.tensors import CPU, log_diagonal, soft_logarithm, with_constant
 from torchdelfi.features.arrangement import MOST_ELEMENTS, Arrangement, time_column
-from torchdelfi.features.field import normal_scores
+from torchdelfi.features.one_point import normal_scores
 from torchdelfi.features.protocol import SAMPLE, NamedFeatures
 
 _MOST_EXAMINED = 2000  # objects of each example catalogue: plenty to place the cells
@@ -73,10 +73,16 @@ class Objects:
     cells: tuple[Cells, ...] = ()
     sampled: int = 0  # the most objects that are kept as elements
     time: int | None = None  # the column by which they are sorted, if they are events
+    columns: tuple[int, ...] | None = None  # of the table, those that are read, if not all
     kind = "a catalogue"
 
     @classmethod
-    def of(cls, examples: Sequence[np.ndarray], names: Sequence[object] | None) -> "Objects":
+    def of(
+        cls, examples: Sequence[np.ndarray], names: Sequence[object] | None, columns: tuple[int, ...] | None = None
+    ) -> "Objects":
+        if columns is not None:
+            own = [names[column] if names else f"column {column}" for column in columns]
+            return replace(cls.of([example[:, columns] for example in examples], own), columns=columns)
         tables = [_table(example[:: 1 + len(example) // _MOST_EXAMINED]) for example in examples]
         pooled = np.concatenate(tables)
         pooled = pooled if len(pooled) else np.zeros((1, pooled.shape[1]))
@@ -113,6 +119,7 @@ class Objects:
         return torch.from_numpy((_compressed(table, origin, knee) - centre) / scale)
 
     def __call__(self, values: Sequence[np.ndarray]) -> NamedFeatures:
+        values = values if self.columns is None else [catalogue[:, self.columns] for catalogue in values]
         catalogues = [self._standard(_table(catalogue)) for catalogue in values]
         groups = {SAMPLE: np.stack(list(map(self._sample, map(_table, values), catalogues)))} if self.sampled else {}
         groups["the number of its objects"] = np.array([[math.log1p(len(objects))] for objects in catalogues])

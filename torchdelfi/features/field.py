@@ -1,24 +1,27 @@
 """Statistics of values on a regular grid: a series, a map or a cube, with any number of channels."""
 
 import math
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage, special, stats
+from scipy import ndimage
 from torch import Tensor
 
 from torchdelfi.core import frozen
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import CPU
+from torchdelfi.features import one_point
 from torchdelfi.features.arrangement import MOST_ELEMENTS, Arrangement, time_column
-from torchdelfi.features.fourier import Filters, Modes, modes_of
+from torchdelfi.features.fourier import Modes, modes_of
+from torchdelfi.features.multiscale import Multiscale
 from torchdelfi.features.protocol import VALUES, NamedFeatures
+from torchdelfi.features.spectra import TINY, Filters, coherences, log_powers, power_of
 
 _SEAMLESS = 1.5  # a periodic map jumps no more across its edges than within; this allows for noise
-_TINY = 1e-300  # keeps the logarithm of an empty band finite
+_MOST_EXAMINED, _FEWEST_EXAMINED = 2**21, 4  # values, and the simulations that are examined however large they are
+_LEAST_FOR_SCALES = 16  # pixels along each side, which leave two scales to compare
 
 
 @storable("field")
@@ -32,10 +35,11 @@ class Field:
     filters: Filters = Filters()
     most_pixels: int = 4096  # larger maps are averaged in blocks before their pixels count as features
     most_pairs: int = 45  # of channels, nearest first: all pairs of ten tomographic bins
-    # Of the quantiles, closer in the tails.
-    levels: tuple[float, ...] = (0.003, 0.02, 0.06, 0.15, 0.3, 0.43, 0.57, 0.7, 0.85, 0.94, 0.98, 0.997)
+    levels: tuple[float, ...] = one_point.LEVELS
     fill_width: float = 1.0  # in pixels, over which masked ones continue their neighbours
     fill_fade: float = 1e-3  # the weight of the neighbours at which that fill is halved
+    gaussianised: bool = True  # whether its normal scores are read too
+    multiscale: Multiscale | None = None
 
     @classmethod
     def restore(cls, filters: Filters | None = None, **fields: Any) -> "Field":
@@ -45,10 +49,15 @@ class Field:
     def of(cls, examples: np.ndarray, axes: tuple[int, ...]) -> "Field":
         """`examples` has some simulations along its first axis."""
         grids = cls(axes, False)._grids(examples)
-        varies = (grids != grids[0]).any(0)
-        # Sparse counts are zero in many pixels by chance. A mask is what stays the same among values that never do.
-        is_masked = not varies.all() and varies.any() and (grids[1:] != grids[:-1])[:, varies].mean() > 0.3
-        return cls(axes, _is_periodic(grids), torch.from_numpy(varies) if is_masked else None)
+        mask = one_point.mask_of(grids)
+        grids = grids[: max(_FEWEST_EXAMINED, _MOST_EXAMINED // grids[0].size)]
+        reader = cls(axes, _is_periodic(grids), None if mask is None else torch.from_numpy(mask))
+        if len(axes) == 1 or min(grids.shape[2:]) < _LEAST_FOR_SCALES:
+            return reader
+        modes, seen = modes_of(grids.shape[2:], reader.periodic, reader.filters), reader._seen(grids)
+        plain = reader._transform(one_point.within_mask(grids, seen, reader.levels, False)[0], modes)
+        multiscale = Multiscale.of(plain, modes, min(grids.shape[2:]))
+        return replace(reader, multiscale=multiscale, gaussianised=one_point.is_worth_gaussianising(grids, seen))
 
     @property
     def kind(self) -> str:
@@ -75,37 +84,47 @@ class Field:
             )
         return Arrangement(columns, columns.numel() == grids.size, time=time)
 
+    def _seen(self, grids: np.ndarray) -> np.ndarray:
+        return np.ones(grids.shape[1:], bool) if self.mask is None else self.mask.cpu().numpy()
+
+    def pictures(self, values: np.ndarray) -> np.ndarray:
+        """The channels of one simulation, with NaN under the mask."""
+        grids = self._grids(values[None])
+        return np.where(self._seen(grids), grids[0], np.nan)
+
+    def _transform(self, grids: np.ndarray, modes: Modes) -> np.ndarray:
+        """Of grids that are zero under the mask."""
+        is_masked = self.mask is not None
+        return modes.transform(
+            _filled(grids, self._seen(grids), self.fill_width, self.fill_fade) if is_masked else grids
+        )
+
     def __call__(self, values: np.ndarray) -> NamedFeatures:
         grids = self._grids(values)
-        modes = modes_of(grids.shape[2:], self.periodic, self.filters)
-        seen = np.ones(grids.shape[1:], bool) if self.mask is None else self.mask.cpu().numpy()
-        centred, scores, distributions = np.zeros_like(grids), np.zeros_like(grids), []
-        for channel, inside in enumerate(seen):
-            if inside.any():
-                pixels = grids[:, channel, inside]
-                centred[:, channel, inside] = pixels - pixels.mean(1, keepdims=True)
-                scores[:, channel, inside] = normal_scores(pixels)
-                distributions.append(distribution(pixels, self.levels))
-        if self.mask is not None:
-            centred, scores = (_filled(each, seen, self.fill_width, self.fill_fade) for each in (centred, scores))
-        plain, gaussian = modes.transform(centred), modes.transform(scores)
+        modes, seen = modes_of(grids.shape[2:], self.periodic, self.filters), self._seen(grids)
+        centred, scores, distributions = one_point.within_mask(grids, seen, self.levels, self.gaussianised)
+        plain = self._transform(centred, modes)
         groups = {
             VALUES: self._values(grids),
             "its mean": grids.reshape(*grids.shape[:2], -1).mean(2),  # apart, as one outlier can move it anywhere
-            "band powers": _log_powers(plain, modes),
-            "cross-spectra of its channels": _coherences(plain, modes, self.most_pairs),
+            "band powers": log_powers(plain, modes),
+            "cross-spectra of its channels": coherences(plain, modes, self.most_pairs),
             "the anisotropy of its power": _anisotropy(plain, modes),
-            "quantiles": np.concatenate(distributions, 1),
-            "band powers of its Gaussianised values": _log_powers(gaussian, modes),
-            "cross-spectra of its Gaussianised channels": _coherences(gaussian, modes, self.most_pairs),
-            "wavelet moments": _wavelet_moments(scores, gaussian, modes),
+            "quantiles": distributions,
         }
+        if scores is not None:
+            scores = scores if self.mask is None else _filled(scores, seen, self.fill_width, self.fill_fade)
+            gaussian = modes.transform(scores)
+            groups["band powers of its Gaussianised values"] = log_powers(gaussian, modes)
+            groups["cross-spectra of its Gaussianised channels"] = coherences(gaussian, modes, self.most_pairs)
+            groups["wavelet moments"] = _wavelet_moments(scores, gaussian, modes)
+        groups |= {} if self.multiscale is None else self.multiscale(plain, modes, np.asarray(seen.any(0)))
         return {words: group.reshape(len(values), -1) for words, group in groups.items() if group.size}
 
 
 def _is_periodic(grids: np.ndarray) -> bool:
     for axis in range(2, grids.ndim):
-        ranks = np.moveaxis(normal_scores(grids.reshape(*grids.shape[:2], -1)).reshape(grids.shape), axis, 0)
+        ranks = np.moveaxis(one_point.normal_scores(grids.reshape(*grids.shape[:2], -1)).reshape(grids.shape), axis, 0)
         if np.square(ranks[0] - ranks[-1]).mean() > _SEAMLESS * np.square(np.diff(ranks, axis=0)).mean():
             return False
     return True
@@ -118,36 +137,6 @@ def _filled(grids: np.ndarray, seen: np.ndarray, width: float, fade: float) -> n
     return np.where(seen, grids, ndimage.gaussian_filter(grids, [0, *widths]) / (support + fade))
 
 
-def normal_scores(values: np.ndarray) -> np.ndarray:
-    """The standard normal values with the same ranks along the last axis."""
-    count = values.shape[-1]
-    table = special.ndtri(np.arange(1, 2 * count) / (2 * count))  # a tie may have half a rank
-    return table[(2 * stats.rankdata(values, axis=-1)).astype(int) - 2]
-
-
-def distribution(values: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
-    """The centre, the width and the shape of each row's values.
-
-    The shape is their mean between fixed quantiles, which unlike a quantile moves smoothly for counts too.
-    """
-    count = values.shape[1]
-    starts = np.unique(np.clip([0, 1, *(round(level * count) for level in levels), count - 1], 0, count - 1))
-    ordered = np.sort(values, 1)
-    means = np.add.reduceat(ordered, starts, 1) / np.diff([*starts, count])
-    middle = ordered[:, count // 4 : count - count // 4].mean(1, keepdims=True)
-    deviations = np.abs(ordered - middle)
-    # One outlier must not set the width, unless nearly all values are equal, as sparse counts are.
-    usual = deviations[:, count // 10 : count - count // 10].mean(1, keepdims=True)
-    width = np.where(usual > 0, usual, deviations.mean(1, keepdims=True))
-    shape = np.arcsinh((means - middle) / (width + _TINY))
-    return np.concatenate([middle, _logarithm(width, 0.0), shape], 1)
-
-
-def _logarithm(power: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
-    """Zero, as of a map with no counts at all, takes the value that a single count would about have."""
-    return np.log(np.where(power + floor > 0, power + floor, 1e-3))
-
-
 def _pooled(grids: np.ndarray, most_pixels: int) -> np.ndarray:
     block = math.ceil((grids[0].size / most_pixels) ** (1 / (grids.ndim - 2)) - 1e-9)
     for axis in range(2, grids.ndim) if block > 1 else ():
@@ -155,35 +144,12 @@ def _pooled(grids: np.ndarray, most_pixels: int) -> np.ndarray:
     return grids
 
 
-def _power(coefficients: np.ndarray) -> np.ndarray:
-    return np.square(coefficients.real) + np.square(coefficients.imag)
-
-
-def _log_powers(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
-    powers = modes.in_bands(_power(coefficients))
-    return _logarithm(powers, frozen.NO_POWER * powers.sum(-1, keepdims=True))
-
-
-def _coherences(coefficients: np.ndarray, modes: Modes, most_pairs: int) -> np.ndarray:
-    """The correlation of two channels in each band, as Fisher's z, whose noise does not depend on its value."""
-    pairs = sorted(combinations(range(coefficients.shape[1]), 2), key=lambda pair: pair[1] - pair[0])[:most_pairs]
-    if not pairs:
-        return np.empty(0)
-    amplitudes = np.sqrt(modes.in_bands(_power(coefficients)))
-    coherences = [
-        modes.in_bands((coefficients[:, i] * coefficients[:, j].conj()).real)
-        / (amplitudes[:, i] * amplitudes[:, j] + _TINY)
-        for i, j in pairs
-    ]
-    return np.arctanh(np.clip(np.stack(coherences, 1), -frozen.LARGEST_COHERENCE, frozen.LARGEST_COHERENCE))
-
-
 def _anisotropy(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
     """The quadrupoles of the power in each band, over its mean."""
     if not modes.quadrupoles:
         return np.empty(0)
-    power = _power(coefficients)
-    total = modes.in_bands(power) + _TINY
+    power = power_of(coefficients)
+    total = modes.in_bands(power) + TINY
     return np.stack([modes.in_bands(power * pattern) / total for pattern in modes.quadrupoles], 1)
 
 
@@ -194,7 +160,7 @@ def _wavelet_moments(scores: np.ndarray, coefficients: np.ndarray, modes: Modes)
     for octave in modes.octaves:
         wave = modes.inverse(coefficients * octave).reshape(level.shape)
         power = np.square(wave)
-        variance = power.mean(-1) + _TINY
+        variance = power.mean(-1) + TINY
         sums = power * wave / np.sqrt(variance)[..., None], power * level, power * extremity
         moments += [*(total.mean(-1) / variance for total in sums), np.abs(wave).mean(-1) / np.sqrt(variance)]
     return np.stack(moments, -1)

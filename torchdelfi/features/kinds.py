@@ -5,69 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import CPU
-from torchdelfi.data.dataset import Data
+from torchdelfi.data import healpix
+from torchdelfi.data.dataset import Data, Values
+from torchdelfi.data.labels import Labels
 from torchdelfi.data.layout import Part
+from torchdelfi.features import positions
 from torchdelfi.features.arrangement import MOST_ELEMENTS, Arrangement
 from torchdelfi.features.catalogue import Objects
-from torchdelfi.features.field import Field, normal_scores
+from torchdelfi.features.clustering import Clustering
+from torchdelfi.features.declared import SHORTEST_SIDE, Catalogue, Kind, Map, Sphere
+from torchdelfi.features.field import Field
+from torchdelfi.features.one_point import normal_scores
+from torchdelfi.features.ordering import ordering_of
 from torchdelfi.features.protocol import VALUES, NamedFeatures, Reader
+from torchdelfi.features.sphere import Spherical
+from torchdelfi.features.volume import Volume
 
 _SHORTEST_SERIES = 24  # fewer values have no spectrum to speak of
 _FEW_VALUES = 10  # so few are not worth a network of their own
-_SHORTEST_SIDE = 8  # a shorter axis runs over channels
 _MOST_CHANNELS = 12  # an axis up to this long runs over channels too, if two others are far longer
 _MOST_COLUMNS = 64  # of a catalogue
 _ROWS_A_COLUMN = 3  # a table with fewer rows than this for each column is not taken for a catalogue
 _MOST_UNORDERED = 4096  # values of a table without a visible order that are still tried as they stand
 _ORDERED = 4.0  # standard errors, beyond which rows show an order
-
-
-@dataclass(frozen=True)
-class Map:
-    """Says that data are values on a regular grid. Pass it as `compressor=`, or for one part in a dict.
-
-    Args:
-        axes: how many axes are space or time: 1 for a series, 2 for a map, 3 for a cube. They are the last ones, as
-            in (channels, height, width), unless the last is short, as in (height, width, 3). A tuple lists them.
-
-    Examples:
-        >>> compressor = {"shear": Map(axes=2), "light_curve": Map(axes=1)}
-    """
-
-    axes: int | tuple[int, ...] = 2
-
-    def __post_init__(self) -> None:
-        if isinstance(self.axes, list | tuple):
-            object.__setattr__(self, "axes", tuple(limits.count(axis, "an axis", -32, 32) for axis in self.axes))
-        else:
-            object.__setattr__(self, "axes", limits.count(self.axes, "the number of a map's axes", 1, 32))
-
-    def spatial_axes(self, part: Part) -> tuple[int, ...]:
-        count = len(part.shape)
-        if isinstance(self.axes, tuple):
-            axes = sorted({axis % count for axis in self.axes if -count <= axis < count})
-        else:
-            channels_last = count > self.axes and part.shape[-1] < min(_SHORTEST_SIDE, part.shape[0])
-            axes = list(range(count - channels_last))[-self.axes :]
-        wanted = len(self.axes) if isinstance(self.axes, tuple) else self.axes
-        if part.varies or not 0 < len(axes) == wanted or min(part.shape[axis] for axis in axes) < 2:
-            raise InputError(f"{self} does not fit data of shape {part.shape_text()}")
-        return tuple(axes)
-
-
-@dataclass(frozen=True)
-class Catalogue:
-    """Says that data are objects in no particular order. Pass it as `compressor=`, or for one part in a dict.
-
-    The data have shape (objects,) or (objects, columns), or are a table. The number of objects may vary.
-
-    Examples:
-        >>> compressor = {"clusters": Catalogue()}
-    """
 
 
 @storable("vector")
@@ -86,19 +49,23 @@ class Vector:
         return Arrangement(torch.arange(min(size, MOST_ELEMENTS), device=CPU)[None], size <= MOST_ELEMENTS)
 
 
-def readers_for(examples: Data, declared: Map | Catalogue | None) -> list[Reader]:
+def readers_for(examples: Data, declared: Kind | None) -> list[Reader]:
     """For some successful simulations of one part. Where they leave its kind open, there is a reader for each."""
     (part,), (values,) = examples.layout.parts, examples.parts
     if isinstance(declared, Map):
         return [Field.of(np.asarray(values), declared.spatial_axes(part))]
+    if sphere := _as_sphere(part, values, declared):
+        # A short series, or a flattened image, may pass for a map by its period.
+        is_open = declared is None and len(part.shape) == 1 and part.size <= _MOST_UNORDERED and not sphere.hidden
+        return [sphere, Field.of(np.asarray(values), (0,))] if is_open else [sphere]
     if isinstance(declared, Catalogue) and len(part.shape) not in (1, 2):
         raise InputError(f"a catalogue must have shape (objects,) or (objects, columns), got {part.shape_text()}")
     names = part.columns if len(part.shape) == 2 and part.has_names else None
     if declared is not None or isinstance(values, list):
-        return [Objects.of(list(values), names)]
+        return _as_catalogue(list(values), names, declared if isinstance(declared, Catalogue) else Catalogue())
     rows, width = part.shape[0] if part.shape else 1, part.shape[1] if len(part.shape) == 2 else 0
-    is_table = 0 < width <= _MOST_COLUMNS and rows >= max(_SHORTEST_SIDE, _ROWS_A_COLUMN * width)
-    as_catalogue: list[Reader] = [Objects.of(list(values), names)] if is_table else []
+    is_table = 0 < width <= _MOST_COLUMNS and rows >= max(SHORTEST_SIDE, _ROWS_A_COLUMN * width)
+    as_catalogue = _as_catalogue(list(values), names, Catalogue()) if is_table else []
     if is_table and not _shows_order(values.real):
         # A few examples may hide a faint order, so the values of a small table stay in the running.
         return [*as_catalogue, *([Vector()] if part.size <= _MOST_UNORDERED else [])]
@@ -106,8 +73,51 @@ def readers_for(examples: Data, declared: Map | Catalogue | None) -> list[Reader
     return [Field.of(values, axes) if axes else Vector(), *as_catalogue]
 
 
+def ordering_for(part: Part, values: Values, declared: object) -> str | None:
+    """That of a part's pixels, if it is a HEALPix map: as the user or its file says, or else as its values show."""
+    said = declared.ordering_of(part) if isinstance(declared, Sphere) else None
+    if part.varies or (axis := healpix.pixel_axis(part.shape)) is None:
+        return None
+    if said and part.form.ordering and said != part.form.ordering:
+        raise InputError(f"{declared} does not fit the simulations' files, whose header says {part.form.ordering}")
+    return said or part.form.ordering or ordering_of(np.asarray(values), axis)
+
+
+def _as_sphere(part: Part, values: Values, declared: Kind | None) -> Spherical | None:
+    ordering, axis = ordering_for(part, values, declared), healpix.pixel_axis(part.shape)
+    if axis is None or part.varies or isinstance(declared, Catalogue):
+        return None
+    maps = np.asarray(values)
+    if ordering and (seen := ordering_of(maps, axis)) and seen != ordering:
+        raise InputError(
+            f"the simulated maps were taken to be in {ordering} order, but they are smooth in {seen} order; say so "
+            f"with td.Sphere(nest={seen == healpix.NESTED}), or mend their files' header"
+        )
+    if ordering is None and declared is None and not healpix.is_unseen(maps[0]).any():
+        return None
+    return Spherical.of(maps, axis, ordering or healpix.RING, declared.spin if isinstance(declared, Sphere) else None)
+
+
+def _as_catalogue(tables: list[np.ndarray], names: Labels | None, declared: Catalogue) -> list[Reader]:
+    """Positions that were found unasked stay among its other columns, in case they are something else."""
+    width = tables[0].shape[1] if tables[0].ndim == 2 else 1
+    columns, weight = declared.columns_in(names, width)
+    if (found := columns or positions.clustered_columns(tables, names)) is None:
+        return [Objects.of(tables, names)]
+    own = [names[column] if names else f"column {column}" for column in found]
+    sample = np.concatenate([table[:: 1 + len(table) // MOST_ELEMENTS, found] for table in tables])
+    is_sky = declared.box is None and positions.is_on_the_sky(sample, own)
+    volume = Volume.of(tables, found, declared.lengths, is_sky)
+    weight = positions.weight_column(names) if weight is None else weight
+    clustering = Clustering.of(tables, volume, ", ".join(map(str, own)), weight)
+    if not columns:
+        return [Objects.of(tables, names), clustering]
+    others = tuple(column for column in range(width) if column not in columns[: 2 if is_sky else 3])
+    return [Objects.of(tables, names, others), clustering] if others else [clustering]
+
+
 def _grid_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    axes = [axis for axis, side in enumerate(shape) if side >= _SHORTEST_SIDE]
+    axes = [axis for axis, side in enumerate(shape) if side >= SHORTEST_SIDE]
     if len(axes) > 2:
         shortest, next_shortest = sorted(axes, key=lambda axis: shape[axis])[:2]
         if shape[shortest] <= min(_MOST_CHANNELS, shape[next_shortest] // 3):

@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool1d
 from torchdelfi.core.state import storable
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import filled
+from torchdelfi.data.healpix import without_unseen
 from torchdelfi.data.layout import Layout, Part
 
 
@@ -39,7 +40,7 @@ def _of_part(data: Data, part: Part, levels: tuple[float, ...]) -> Tensor:
             np.stack([_of_catalogue(np.abs(catalogue) if part.complex else catalogue, levels) for catalogue in values])
         )
     if not data.layout.varies:
-        return data.flat()
+        return Data(data.layout, (without_unseen(np.asarray(values)),)).flat() if part.may_be_sphere else data.flat()
     # The length began to vary after the first simulations. Those of another length are left out of the check.
     blank = Data.failures(Layout((part,)), 1).parts[0][0]
     return Data(

@@ -1,18 +1,21 @@
-"""The formats that astropy and pyarrow read, which are imported only when such a file is met."""
+"""The formats that astropy, pyarrow and sacc read, which are imported only when such a file is met."""
 
+import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
+from torchdelfi.data import healpix
 from torchdelfi.io.index import as_index
-from torchdelfi.io.table import Archive, Table, from_array, from_columns
-from torchdelfi.io.unpacking import check_expansion, check_shape
+from torchdelfi.io.table import Archive, Table, WithWhole, from_array, from_columns
+from torchdelfi.io.unpacking import check_expansion, check_shape, reading
 
 
 def imported(module: str, path: Path) -> Any:
@@ -45,14 +48,73 @@ def read_fits(path: Path, content: BinaryIO | None, stack: ExitStack) -> Archive
                 scaled, step = np.array(table[column.name], float), column.bscale or 1
                 if (is_null := abs(scaled - (column.bzero or 0) - step * null) < abs(step) / 2).any():
                     table[column.name] = np.where(is_null, np.nan, scaled)
-        return _from_astropy(path, table)
+        is_map = str(extension.header.get("PIXTYPE")).upper() == "HEALPIX" or {"NSIDE", "ORDERING"} <= set(
+            extension.header
+        )
+        return _healpix(path, table, extension.header) if is_map else _from_astropy(path, table)
 
     names = [extension.name for extension in extensions]
-    return {
+    archive: Archive = {
         name if name and names.count(name) == 1 else f"HDU{place}": partial(read, extension)
         for place, (name, extension) in enumerate(zip(names, extensions, strict=True))
         if (extension.shape if extension.is_image else extension.header.get("TFIELDS"))
     }
+    return with_sacc(path, archive, "fits") if any("SACCTYPE" in each.header for each in extensions) else archive
+
+
+def _healpix(path: Path, table: Any, header: Any) -> Table:
+    """A row for each pixel of the whole sphere, however the file packs them, and whichever of them it lists."""
+    ordering = str(header.get("ORDERING", "")).strip().upper()
+    ordering = healpix.NESTED if ordering == "NEST" else ordering
+    if ordering not in (healpix.RING, healpix.NESTED):
+        raise InputError(f"{path} is a HEALPix map whose ORDERING is {ordering!r}; it must be RING or NESTED")
+    columns = [
+        (name, np.ma.filled(table[name], healpix.UNSEEN if table[name].dtype.kind == "f" else 0))
+        for name in table.colnames
+    ]
+    columns = [(name, np.asarray(values).ravel()) for name, values in columns]
+    size = 12 * header["NSIDE"] ** 2 if isinstance(header.get("NSIDE"), int) else len(columns[0][1])
+    if str(header.get("INDXSCHM")).upper() == "EXPLICIT" or columns[0][0].upper() == "PIXEL":
+        pixels = columns.pop(0)[1]
+        if (
+            size * len(columns) > limits.RAW_VALUES // 8
+            or pixels.dtype.kind not in "iu"
+            or ((pixels < 0) | (pixels >= size)).any()
+        ):
+            raise InputError(
+                f"{path} lists pixels that do not fit its NSIDE, or its NSIDE is too large for the whole sphere"
+            )
+        whole = np.full((len(columns), size), healpix.UNSEEN)
+        whole[:, pixels] = [values for _, values in columns]
+        columns = [(name, values) for (name, _), values in zip(columns, whole, strict=True)]
+    nside = healpix.nside_of(size)
+    if (
+        not nside
+        or any(len(values) != size for _, values in columns)
+        or (ordering == healpix.NESTED and not healpix.can_nest(nside))
+    ):
+        raise InputError(f"{path} is a HEALPix map, but its number of pixels does not fit its NSIDE and its ORDERING")
+    return replace(from_columns(path, columns), ordering=ordering)
+
+
+def with_sacc(path: Path, archive: Archive, kind: str) -> Archive:
+    """A SACC file stands for its data vector, and also offers each type of data by its name."""
+    if kind == "hdf5" and not all(any(key.startswith(start) for key in archive) for start in ("data/", "tracer")):
+        return archive
+
+    @cache
+    def loaded() -> Any:
+        with warnings.catch_warnings(action="ignore"):
+            return getattr(imported("sacc", path).Sacc, f"load_{kind}")(str(path))
+
+    def read(name: str | None) -> Table:
+        with reading(path):
+            return from_array(path, loaded().get_mean(name))
+
+    types = [key[len("data:") :].partition("/")[0] for key in archive if key.lower().startswith(("data:", "data/"))]
+    found = WithWhole(archive | {name: partial(read, name) for name in types})
+    found.whole = partial(read, None)
+    return found
 
 
 def read_astropy_text(path: Path, text: str, dialect: str) -> Table:

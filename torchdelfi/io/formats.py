@@ -77,7 +77,8 @@ def opened(path: Path, wanted: Sequence[Label] = ()) -> Iterator[Table | Archive
         if isinstance(content, Table):
             yield with_index(content, wanted)
         elif content:
-            yield {name: partial(finished, read) for name, read in content.items()}
+            content.update({name: partial(finished, read) for name, read in content.items()})
+            yield content
         else:
             raise InputError(f"{path} holds no arrays of numbers")
 
@@ -112,7 +113,7 @@ def _binary_or_text(path: Path, stack: ExitStack) -> Table | Archive | str:
         "zip": lambda: _zip(path, stack),
         "matlab hdf5": lambda: hdf5.read_hdf5(path, stack, matlab=True),
         "matlab": lambda: archives.read_matlab(path),
-        "hdf5": lambda: hdf5.read_hdf5(path, stack),
+        "hdf5": lambda: extras.with_sacc(path, hdf5.read_hdf5(path, stack), "hdf5"),
         "fits": lambda: extras.read_fits(path, stream, stack),
         "parquet": lambda: extras.read_parquet(path),
         "old torch": lambda: archives.read_torch(path),

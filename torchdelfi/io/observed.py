@@ -61,7 +61,8 @@ def _read(source: Reference, layout: Layout | None, part_name: str | None = None
     wanted = [*_names(layout), *([source.selector] if source.selector and not source.selector.isdecimal() else [])]
     try:
         with opened(source.path, wanted) as whole:
-            content, steps = selection.narrowed(whole, source.steps)
+            is_by_type = not source.steps and layout is not None and selection.has_parts(whole, layout.names)
+            content, steps = (whole, []) if is_by_type else selection.narrowed(whole, source.steps)
             if isinstance(content, Table):
                 return _from_table(source, content, steps, layout)
             if part_name is not None and (arrays := selection.named_arrays(source.path, content, [part_name])):
@@ -125,7 +126,7 @@ def _from_table(source: Reference, table: Table, steps: Sequence[str], layout: L
     table = next((reading for reading in readings if _fits(reading, layout)), readings[0])
     table = selection.unwrapped(_without_unused_text(table, layout))
     _check_is_one_observation(source, table, part)
-    return _shaped(source, table, part)
+    return replace(_shaped(source, table, part), form=table.form)
 
 
 def _column_and_row(table: Table, steps: Sequence[str]) -> tuple[str | None, str | None]:

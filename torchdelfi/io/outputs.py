@@ -72,7 +72,9 @@ def _labelled(table: Table, has_named_rows: bool) -> Labelled:
     if values.ndim == 2 and (len(values) < 2 or has_counter(table)):
         return Labelled(values, table.columns, form=Form(AMBIGUOUS_TABLE if table.is_tabular else AMBIGUOUS_ARRAY))
     index = table.index if has_named_rows and table.index and isinstance(table.index[0], str) else None
-    return Labelled(values[:, 0], index) if values.shape[1:] == (1,) else Labelled(values, table.columns, index)
+    if values.shape[1:] == (1,):
+        return Labelled(values[:, 0], index, form=table.form)
+    return Labelled(values, table.columns, index, table.form)
 
 
 def read_simulations(

@@ -12,7 +12,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.data.labelled import Labelled
 from torchdelfi.data.labels import Label, places, shown, spelling
 from torchdelfi.io.index import without_suffix
-from torchdelfi.io.table import Archive, Table
+from torchdelfi.io.table import Archive, Table, WithWhole
 
 USUAL_NAMES = {
     "theta": ("theta", "thetas", "params", "parameters"),
@@ -32,6 +32,8 @@ def narrowed(content: Table | Archive, steps: Sequence[str]) -> tuple[Table | Ar
     """The array or the group of an archive that the first steps name, and the steps that are left."""
     if isinstance(content, Table):
         return content, list(steps)
+    if not steps and isinstance(content, WithWhole):
+        return content.whole(), []
     for count in range(len(steps), 0, -1):  # a name may have colons of its own
         name = ":".join(steps[:count]).strip("/")
         keys = [key for key in content if key == name] or [key for key in content if key.lower() == name.lower()]
@@ -41,6 +43,14 @@ def narrowed(content: Table | Archive, steps: Sequence[str]) -> tuple[Table | Ar
         if group := {key.removeprefix(f"{name}/"): read for key, read in content.items() if key.startswith(f"{name}/")}:
             return group, list(steps[count:])
     return content, list(steps)
+
+
+def has_parts(content: Table | Archive, names: Sequence[Label] | None) -> bool:
+    return (
+        bool(names)
+        and not isinstance(content, Table)
+        and set(map(spelling, names or ())) <= set(map(spelling, content))
+    )
 
 
 def usual_keys(archive: Archive, role: str) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.data.labelled import Labelled, labelled
+from torchdelfi.data.labelled import Form, Labelled, labelled
 from torchdelfi.data.labels import Labels
 
 NUMBER_KINDS = "biufc"  # of NumPy's types
@@ -32,9 +32,14 @@ class Table:
     spacers: np.ndarray | None = None  # in delimited text alone: which rows are nothing but separators
     # The entries of each column of whole numbers that `values` would alter: of over 53 bits, or with leading zeros.
     exact: Mapping[int, Sequence[int | str]] = field(default_factory=dict)
+    ordering: str = ""  # of its rows, if they are the pixels of a HEALPix map
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def form(self) -> Form:
+        return Form(ordering=self.ordering)
 
     @property
     def is_text(self) -> bool:
@@ -99,6 +104,12 @@ class Table:
 
 # A file with several arrays or tables, each of which is read when it is called for.
 Archive = dict[str, Callable[[], Table]]
+
+
+class WithWhole(dict[str, Callable[[], Table]]):
+    """An archive that stands for one array, unless another is named."""
+
+    whole: Callable[[], Table]
 
 
 def from_array(path: Path, array: Any) -> Table:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from contextlib import suppress
+from itertools import filterfalse, islice
 from typing import Any
 
 from torch import Tensor
@@ -14,7 +15,7 @@ from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import marked
 from torchdelfi.data.layout import Layout, is_among
 from torchdelfi.data.lengths import length_doubts
-from torchdelfi.data.matching import common_layout, conformed, fits, widened
+from torchdelfi.data.matching import common_layout, conformed, fits, is_blank, widened, with_shared_mask
 from torchdelfi.data.reading import Unread, observation
 
 # Once so many simulations have had one length, it counts as fixed. A Poisson count of mean 5 or more repeats that
@@ -35,6 +36,7 @@ class Intake:
         self.agreed = False
         self._seen = 0
         self._example: Data | None = None
+        self._unsound: list[Data] = []  # the last simulation that had some NaN, while none has succeeded
         self._first: list[Data] | None = []  # the simulations so far, while more could change how they are read
         self._lengths: dict[int, list[int]] = defaultdict(list)  # of each part that could be a catalogue
         observed_layout = self._own_layout = None if self.observed is None else self.observed.layout
@@ -68,6 +70,9 @@ class Intake:
             raise SimulatorError(
                 f"the simulator's output changed: {error}{_SAY_SO * self._may_be_objects(data)}"
             ) from None
+        if self._example is None and not is_void(data) and not is_blank(data):
+            self._note_maps(matched)
+            matched = conformed(data, self.layout, f"simulation {index}")
         self._seen += len(data) * (not is_void(data))
         if self._seen >= _EQUAL_LENGTHS:
             self.settle()
@@ -86,6 +91,14 @@ class Intake:
             self._example = data[successful][:1]
         if not self.agreed:
             self.agree(store=store)
+
+    def _note_maps(self, data: Data) -> None:
+        """Adds to the layout the order of any HEALPix maps, and a mask of NaN that two simulations share."""
+        assert self.layout is not None
+        data = Data.joined(list(islice(filterfalse(is_blank, data.chunks(1)), _EQUAL_LENGTHS)))
+        self.layout = self._compression.ordered(self.layout, data, self._own_layout)
+        if not data.successful().any():
+            self.layout, self._unsound = with_shared_mask(self.layout, [*self._unsound, data]), [data[-1:]]
 
     def settle(self) -> None:
         """From now on, ambiguous outputs are read as the layout has it."""

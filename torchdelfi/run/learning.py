@@ -133,7 +133,11 @@ class Learner:
             if is_final
             else ()
         )
-        notes = (*of_chains, *likelihood.notes, *(compressor.layout.omissions() if compressor.layout else ()))
+        notes = (
+            *of_chains,
+            *likelihood.notes,
+            *(compressor.layout.omissions(of_spheres=False) if compressor.layout else ()),
+        )
         record = Record(
             self.seed, len(rows), _versions(), int((~finite_rows(rows)).sum()), notes=notes, warnings=doubts
         )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.making import PILOT, Compression
+from torchdelfi.compression.making import PILOT, Compression, pilot_size
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import CPU
@@ -109,15 +109,16 @@ class Reduction:
     def _pilot(self, shards: list[Shard], end: int) -> tuple[Data, Tensor]:
         """The successful simulations before `end`, or else the earliest that there are, in order; and their theta."""
         shards = [shard for shard in shards if shard.data is not None]
-        held = [(shard.index, self._matched(shard.data)) for shard in shards if shard.data is not None]
+        held = [shard.data for shard in shards if shard.data is not None]
         rows = sorted(
-            (int(index[row]), place, row)
-            for place, (index, data) in enumerate(held)
-            for row in np.flatnonzero(data.successful())[:PILOT]
+            (int(shards[place].index[row]), place, row)
+            for place, data in enumerate(held)
+            for row in np.flatnonzero(self._matched(data).successful())[:PILOT]
         )
-        rows = [row for row in rows if row[0] < end] or rows[:PILOT]
+        rows = [row for row in rows if row[0] < end] or rows
+        rows = rows[: pilot_size(held[rows[0][1]][:1])]
         theta = torch.from_numpy(np.stack([shards[place].theta[row] for _, place, row in rows]))
-        return Data.joined([held[place][1][row : row + 1] for _, place, row in rows]), theta
+        return Data.joined([self._matched(held[place][row : row + 1]) for _, place, row in rows]), theta
 
     def bind_store(self) -> None:
         """Summaries serve only the compressor that made them."""
@@ -128,7 +129,9 @@ class Reduction:
 
     def digest(self, sampled_below: int, raw_below: float) -> Digest | None:
         known = self._compression.known
-        if known.features is None or self.reader is None or known.layout is None or known.layout != self.intake.layout:
+        if known.features is None or self.reader is None or known.layout is None or self.intake.layout is None:
+            return None
+        if known.layout.unmasked() != self.intake.layout.unmasked():
             return None
         return Digest(known.layout, known.features, known.known, self.reader, sampled_below, raw_below)
 

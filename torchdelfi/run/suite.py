@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.making import PILOT
+from torchdelfi.compression.making import PILOT, pilot_size
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import group_count, leaders, singles
 from torchdelfi.core.tensors import as_rows, finite_rows
@@ -16,7 +16,7 @@ from torchdelfi.data.gaps import with_gaps
 from torchdelfi.data.labels import pairing
 from torchdelfi.data.layout import is_among
 from torchdelfi.data.lengths import length_doubts
-from torchdelfi.data.matching import conformed
+from torchdelfi.data.matching import conformed, with_shared_mask
 from torchdelfi.data.reading import many_simulations, observation, simulation_labels
 from torchdelfi.diagnostics.reach import Reach
 from torchdelfi.diagnostics.simulations import mismatches
@@ -106,15 +106,17 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
     compression = learner.compression
     if compression.choice.wants_simulator:
         raise InputError("a score from simulations needs the simulator; with pre-run ones, use td.ArrayScore")
-    if observed is not None:
-        layout = data.layout.named_after(observation(observed, None, may_lack=True, gaps=compression.gaps).layout)
-        observed = observation(observed, layout, may_lack=True)
-        data = conformed(data, observed.layout, "the data")
+    own = None if observed is None else observation(observed, None, may_lack=True, gaps=compression.gaps).layout
+    layout = compression.ordered(data.layout, data[:PILOT], own)
+    layout = layout if data.successful().any() else with_shared_mask(layout, [data])
+    if own is not None:
+        observed = observation(observed, layout.named_after(own), may_lack=True)
+    data = conformed(data, layout if own is None else observed.layout, "the data")
     successful = np.flatnonzero(data.successful())
     if not len(successful):
         raise InputError("every simulation has NaN or infinity, so there is nothing to learn from")
     compression.begin(data[successful[:1]], observed)
-    compression.settle(compression.features_for(data[successful[:PILOT]]))
+    compression.settle(compression.features_for(data[successful[: pilot_size(data[:1])]]))
     data = compression.in_layout(data)
     reader, groups = Overview(data.layout), singles(len(theta), theta.device)
     rows = (

@@ -19,8 +19,8 @@ from torchdelfi.data.gaps import Gaps, marked
 from torchdelfi.data.labels import Labels, shown
 from torchdelfi.data.layout import Layout, is_among
 from torchdelfi.data.lengths import full_length
-from torchdelfi.data.matching import common_layout, conformed, fits, widened
-from torchdelfi.data.reading import is_blank, many_simulations, observation, one_simulation, stacks
+from torchdelfi.data.matching import common_layout, conformed, fits, is_blank, widened
+from torchdelfi.data.reading import many_simulations, observation, one_simulation, stacks
 from torchdelfi.simulation.shards import Plan, Shards, for_storing, is_lost
 
 PATIENCE_SECONDS = 900.0  # for the store, as the jobs of an array may all tell at once, or while a round is fitted

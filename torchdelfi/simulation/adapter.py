@@ -14,7 +14,8 @@ from torchdelfi.core.errors import InputError, SimulatorError
 from torchdelfi.core.seeding import seeded, seeded_globals
 from torchdelfi.data.ambiguity import VOID
 from torchdelfi.data.dataset import Data
-from torchdelfi.data.reading import is_blank, many_simulations, one_simulation
+from torchdelfi.data.matching import is_blank
+from torchdelfi.data.reading import many_simulations, one_simulation
 from torchdelfi.simulation import pyro_models
 from torchdelfi.simulation.calls import MACHINE_FAULTS, Call, Empty, Failed, Lost, Outcome, machine_fault
 from torchdelfi.simulation.forms import SEED_ARGUMENTS, ArrayFunction

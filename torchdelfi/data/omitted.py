@@ -1,0 +1,72 @@
+"""Values that are left out of every simulation and observation alike, as those under a mask are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchdelfi.core.arrays import as_numpy
+from torchdelfi.core.state import storable
+
+
+@storable("omitted")
+@dataclass(frozen=True, repr=False)
+class Omitted:
+    """Some flat places of a part, and the constants that stand there. It is held as bytes, which compare at once."""
+
+    bits: bytes = b""  # a packed mask, up to the last such place
+    doubles: bytes = b""  # a constant for each, or one for all
+
+    @classmethod
+    def of(cls, mask: np.ndarray, constants: np.ndarray | float) -> "Omitted":
+        if not mask.any():
+            return cls()
+        constants = np.atleast_1d(np.asarray(constants, "<f8"))
+        constants = constants[:1] if (constants == constants[0]).all() else constants
+        return cls(np.packbits(mask).tobytes().rstrip(b"\0"), constants.tobytes())
+
+    @classmethod
+    def of_pairs(cls, pairs: Sequence[tuple[int, float]]) -> "Omitted":
+        """As format 2 first had them."""
+        by_place = dict(sorted(pairs))
+        return cls.of(np.isin(range(1 + max(by_place, default=-1)), list(by_place)), np.array([*by_place.values()]))
+
+    @classmethod
+    def restore(cls, bits: Any, constants: Any) -> "Omitted":
+        return cls(as_numpy(bits).tobytes(), as_numpy(constants).astype("<f8").tobytes())
+
+    def stored(self) -> dict[str, Any]:
+        return {"bits": np.frombuffer(self.bits, np.uint8).copy(), "constants": self.constants.copy()}
+
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"bits": self.bits, "doubles": self.doubles}
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        return np.flatnonzero(np.unpackbits(np.frombuffer(self.bits, np.uint8)))
+
+    @property
+    def constants(self) -> np.ndarray:
+        return np.frombuffer(self.doubles, "<f8")
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __repr__(self) -> str:
+        return f"Omitted({len(self):,} values)"
+
+    def mask(self, size: int) -> np.ndarray:
+        return np.unpackbits(np.frombuffer(self.bits, np.uint8), count=size) > 0 if self.bits else np.zeros(size, bool)
+
+    def filled(self, rows: np.ndarray) -> np.ndarray:
+        """A copy of flat rows, with the constants in their places."""
+        rows = rows.copy()
+        rows[:, self.places] = self.constants
+        return rows
+
+    def joined(self, other: "Omitted", size: int) -> "Omitted":
+        """Where both have a place, this one's constant stays."""
+        mask = self.mask(size) | other.mask(size)
+        return Omitted.of(mask, self.filled(other.filled(np.zeros((1, size))))[0, mask])

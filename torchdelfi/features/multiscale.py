@@ -1,0 +1,98 @@
+"""Non-Gaussian statistics across scales and channels, for fields that are mostly noise.
+
+Channels that share a signal are first turned to its principal axes (Tegmark, Taylor and Heavens 1997), which gathers
+it in one or two. Those are smoothed at widths that double. The statistics are means of bounded functions of the
+smoothed maps, so that no single peak sets them. Those across scales are of the kind of the scattering covariances of
+Cheng et al. (2024). Counts of peaks are left out: on lensing maps they add nothing to these.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import linalg
+from torch import Tensor
+
+from torchdelfi.core.state import storable
+from torchdelfi.features.protocol import NamedFeatures
+from torchdelfi.features.spectra import TINY, Harmonics, coherences, log_powers
+
+_FINEST, _MOST_WIDTHS, _PATCHES = 0.7, 5, 10  # pixels; and the widest still leaves so many patches along a side
+_SIGNAL_WIDTH, _NOISE_FROM = 3.0, 0.35  # the signal is sought after this smoothing, and the noise above this frequency
+_LEAST_SIGNAL = 1.5  # times the noise, below which a further channel's shape cannot be seen
+_MOST_SHAPED = 3  # channels
+_RIDGE = 1e-6  # so that repeated and constant channels can be turned too
+
+
+@storable("multiscale")
+@dataclass(frozen=True, eq=False)
+class Multiscale:
+    rotation: Tensor  # (channels, channels), with the strongest signal in its first row
+    shaped: int  # the number of leading channels that get these statistics
+    widths: tuple[float, ...]  # in pixels, from zero up
+    paired: int = 3  # the leading channels whose cross-spectra are kept
+    knee: float = 2.0  # standard deviations, at which the bounded functions level off
+
+    @classmethod
+    def of(cls, coefficients: np.ndarray, modes: Harmonics, side: float) -> "Multiscale":
+        """From the coefficients (simulations, channels, modes) of maps whose shortest `side` has so many pixels."""
+
+        def covariance(weights: np.ndarray) -> np.ndarray:
+            return (
+                sum(((each * weights) @ each.conj().T).real for each in coefficients)
+                / weights.sum()
+                / len(coefficients)
+            )
+
+        signal = covariance(modes.smoothing(min(_SIGNAL_WIDTH, side / _PATCHES)) ** 2 * (modes.frequency > 0))
+        noise = covariance(modes.frequency >= min(_NOISE_FROM, modes.frequency.max()))
+        scale = np.sqrt(signal.diagonal() + noise.diagonal())
+        scale = np.where(scale > 0, scale, 1.0)
+        signal, noise = (each / np.outer(scale, scale) for each in (signal, noise))
+        ratios, axes = linalg.eigh(signal, noise + _RIDGE * np.eye(len(noise)))
+        shaped = int(np.clip((ratios > _LEAST_SIGNAL).sum(), 1, _MOST_SHAPED))
+        widths = [
+            width for power in range(_MOST_WIDTHS) if (width := _FINEST * 2**power) <= side / _PATCHES or not power
+        ]
+        return cls(torch.from_numpy(axes.T[::-1] / scale), shaped, (0.0, *widths))
+
+    def __call__(self, coefficients: np.ndarray, modes: Harmonics, seen: np.ndarray) -> NamedFeatures:
+        """`seen` is a mask of the sites over which the means are taken."""
+        rotation = self.rotation.numpy(force=True)
+        turned = (rotation @ np.ascontiguousarray(coefficients).view(float)).view(coefficients.dtype)
+        groups = {}
+        if len(rotation) > 1:
+            groups["band powers of its principal channels"] = log_powers(turned, modes)
+            leading = turned[:, : self.paired]
+            groups["cross-spectra of its leading principal channels"] = coherences(leading, modes, self.paired**2)
+        filters = np.stack([modes.smoothing(width) * (modes.frequency > 0) for width in self.widths]).astype(np.float32)
+        # In units of their largest value, as single precision has little range.
+        leading = turned[:, : self.shaped] / (abs(turned[:, : self.shaped]).max(2, keepdims=True) + TINY)
+        leading = leading.astype(np.complex64 if np.iscomplexobj(leading) else np.float32)
+        maps = modes.inverse(leading[:, :, None] * filters).reshape(*leading.shape[:2], len(filters), -1)
+        return groups | self._moments(maps if seen.all() else maps.compress(seen.ravel(), 3))
+
+    def _moments(self, maps: np.ndarray) -> NamedFeatures:
+        """Of shape (simulations, channels, widths, sites)."""
+        details, maps = _standard(maps[:, 0, :-1] - maps[:, 0, 1:]), _standard(maps)
+        level, first, sites = np.tanh(maps / np.float32(self.knee)), maps[:, 0], maps.shape[3]
+        finer = np.triu_indices(details.shape[1], 0, len(self.widths))
+        lead, others, sizes = level[:, :1], level[:, 1:], abs(details)
+        groups = {
+            "bounded moments of its smoothed maps": [level.mean(3), np.tanh(first).mean(2), abs(first).mean(2)],
+            "how the power of each scale follows the coarser ones": [
+                (np.square(details) @ level[:, 0].mT)[:, *finer] / sites
+            ],
+            "scattering moments": [sizes.mean(2), (sizes @ sizes.mT)[:, *np.triu_indices(details.shape[1], 1)] / sites],
+            "third moments across its principal channels": [
+                np.vecdot(lead * others, each) / sites for each in (lead, others)
+            ],
+        }
+        joined = {words: np.hstack([each.reshape(len(maps), -1) for each in group]) for words, group in groups.items()}
+        return {words: values.astype(float) for words, values in joined.items()}
+
+
+def _standard(maps: np.ndarray) -> np.ndarray:
+    maps = maps - maps.mean(-1, keepdims=True)
+    sizes = np.sqrt(np.vecdot(maps, maps) / maps.shape[-1])[..., None]
+    return np.divide(maps, np.where(sizes > 0, sizes, 1), out=maps)

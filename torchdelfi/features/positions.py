@@ -1,0 +1,85 @@
+"""Which columns of a catalogue are the positions of objects that cluster."""
+
+import math
+import re
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from scipy import stats
+
+_SKY = (r"ra|right_?ascension|l|g?lon(gitude)?", r"dec?|declination|b|g?lat(itude)?", r"z|(z|redshift)_?\w*")
+_BOX = tuple(rf"(pos(ition)?_?)?{axis}(_?(pos|rsd|obs))?|pos(itions?)?\[{place}\]" for place, axis in enumerate("xyz"))
+_WEIGHT = r"w|weights?|w(eight)?_?tot(al)?"
+_EXAMINED, _MOST_OBJECTS, _FEWEST_OBJECTS = 8, 20_000, 100  # catalogues, and the objects of each
+_MOST_COLUMNS, _FEWEST_LEVELS = 6, 16  # that are tried together; and the values that such a column must take
+_FLAT = 0.33  # the least interquartile range, over that of the central 98%; a uniform has 0.51, and a Gaussian 0.29
+_UNRELATED = 0.3  # the largest rank correlation of two positions; more is a relation between properties
+_SURE = 6.0  # standard errors of the excess of close pairs
+_THIRD_AXIS = 1.2  # by which factor it must raise their significance
+
+
+def _named(names: Sequence[object] | None, patterns: Sequence[str]) -> list[int]:
+    """The first column that fits each pattern, as far as they all have one."""
+    found: list[int] = []
+    for pattern in patterns:
+        fitting = [place for place, name in enumerate(names or ()) if re.fullmatch(pattern, str(name), re.IGNORECASE)]
+        if not fitting:
+            break
+        found.append(fitting[0])
+    return found
+
+
+def weight_column(names: Sequence[object] | None) -> int | None:
+    return next(iter(_named(names, [_WEIGHT])), None)
+
+
+def is_on_the_sky(positions: np.ndarray, names: Sequence[object] | None) -> bool:
+    """Whether three columns are two angles in degrees and a redshift or a distance: by their names, or their ranges."""
+    if positions.shape[1] != 3 or not len(positions) or len(_named(names, _BOX)) == 3:
+        return False
+    (_, south, near), (_, north, far), spans = positions.min(0), positions.max(0), np.ptp(positions, axis=0)
+    are_angles = spans[0] <= 360 and south >= -90 and north <= 90
+    are_redshifts = near > -0.1 and far < 10 and 4 * spans[2] < spans[:2].min()
+    return bool(are_angles and (_named(names, _SKY[:2]) == [0, 1] or are_redshifts))
+
+
+def clustered_columns(tables: Sequence[np.ndarray], names: Sequence[object] | None) -> tuple[int, ...] | None:
+    """The two or three in which objects have more close pairs within a catalogue than between two catalogues."""
+    tables = [table[:: 1 + len(table) // _MOST_OBJECTS] for table in tables if len(table) >= _FEWEST_OBJECTS][
+        :_EXAMINED
+    ]
+    if len(tables) < 2 or tables[0].ndim != 2 or np.iscomplexobj(tables[0]):
+        return None
+    # Ranks within each catalogue, so that a parameter which moves a whole column is not taken for clustering.
+    ranks = [(stats.rankdata(table, axis=0) - 0.5) / len(table) for table in tables]
+    named = [tuple(found) for found in (_named(names, _SKY), _named(names, _BOX)) if len(found) > 1]
+    options = named or _plausible(np.concatenate(tables), ranks)
+    scores = {columns: _excess_of_pairs([each[:, columns] for each in ranks]) for columns in options}
+    sure = [columns for columns, score in scores.items() if score > _SURE]
+    return max(sure, key=lambda columns: scores[columns] / _THIRD_AXIS ** len(columns), default=None)
+
+
+def _plausible(pooled: np.ndarray, ranks: list[np.ndarray]) -> list[tuple[int, ...]]:
+    """Positions fill their range, and are nearly unrelated. A redshift need not fill it."""
+    low, first, third, high = np.quantile(pooled, [0.01, 0.25, 0.75, 0.99], axis=0)
+    varied = [place for place, column in enumerate(pooled.T) if len(np.unique(column)) >= _FEWEST_LEVELS]
+    flat = [place for place in varied if third[place] - first[place] > _FLAT * (high - low)[place]][:_MOST_COLUMNS]
+    options = [*combinations(flat, 2), *combinations(flat, 3)]
+    runs = [(place, place + 1, place + 2) for place in varied if {place + 1, place + 2} <= set(varied)]
+    options += [run for run in runs if run not in options and is_on_the_sky(pooled[:, run], None)]
+    related = np.sqrt(np.mean([np.square(12 * np.cov(each.T)) for each in ranks], 0)) > _UNRELATED
+    return [each for each in options if not any(related[pair] for pair in combinations(each, 2))]
+
+
+def _excess_of_pairs(ranks: list[np.ndarray]) -> float:
+    """Counts in cells that hold about two objects each; in standard errors of Poisson noise."""
+    size = ranks[0].shape[1]
+    side = max(2, round((np.median([len(each) for each in ranks]) / 2) ** (1 / size)))
+    counts = np.stack([np.histogramdd(each, side, [(0, 1)] * size)[0].ravel() for each in ranks])
+    lengths = counts.sum(1)
+    within, possible = (counts * (counts - 1)).sum() / 2, (lengths * (lengths - 1)).sum() / 2
+    between = (np.square(counts.sum(0)).sum() - np.square(counts).sum()) / (
+        lengths.sum() ** 2 - np.square(lengths).sum()
+    )
+    return float(within - between * possible) / math.sqrt(between * possible + 1)

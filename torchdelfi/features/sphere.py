@@ -1,0 +1,176 @@
+"""Statistics of HEALPix maps with any number of channels, of spin 0 or 2, under a mask.
+
+The spectra are pseudo-spectra (Hivon et al. 2002). The mask's coupling of the modes is not undone, as the simulations
+have it too.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.state import storable
+from torchdelfi.data import healpix
+from torchdelfi.data.omitted import Omitted
+from torchdelfi.features import one_point
+from torchdelfi.features.harmonics import SphericalModes, spherical_modes
+from torchdelfi.features.multiscale import Multiscale
+from torchdelfi.features.protocol import VALUES, NamedFeatures
+from torchdelfi.features.spectra import Filters, coherences, log_powers
+
+# Bands of equal width up to the highest multipole: so many that an acoustic wiggle has several, but fewer where there
+# are so many spectra that all their bands would pass this number.
+_MOST_BANDS, _FEWEST_BANDS, _MOST_IN_ALL = 64, 24, 1000
+_MOST_VALUES = 768  # of a coarse copy, for what has a place on the sky
+_EXAMINED = 8  # simulations, for their spin and their principal channels
+_SURE = 4.0  # standard errors of the gain with which two channels are taken for a field of spin 2, unasked
+
+
+@storable("spherical")
+@dataclass(frozen=True, eq=False)
+class Spherical:
+    axis: int  # of one simulation, that of the pixels; the others are channels
+    ordering: str
+    hidden: Omitted  # the pixels of each channel, in RING order, that never vary
+    filters: Filters
+    coarse: int  # the number of patches over which the values are averaged
+    pairs: Tensor  # (any, 2): the channels that are the two components of a field of spin 2
+    sign: float = 1.0  # of the second components; surveys differ in it
+    gaussianised: bool = False
+    multiscale: Multiscale | None = None
+    most_pairs: int = 45
+    levels: tuple[float, ...] = one_point.LEVELS
+
+    @classmethod
+    def of(cls, examples: np.ndarray, axis: int, ordering: str, spin: int | None) -> "Spherical":
+        """`examples` has some simulations along its first axis. With no `spin`, they show it."""
+        none = torch.from_numpy(np.zeros((0, 2), np.int64))
+        maps = cls(axis, ordering, Omitted(), Filters(), 0, none)._maps(examples)
+        channels, pixels = maps.shape[1:]
+        seen = one_point.mask_of(maps) if len(maps) > 1 else None
+        seen = np.ones(maps.shape[1:], bool) if seen is None else seen
+        bands = np.clip(_MOST_IN_ALL // (channels * (channels + 1) // 2), _FEWEST_BANDS, _MOST_BANDS)
+        coarse = max(
+            count for count in (12, 48, 192, 768) if count == 12 or count * channels <= min(_MOST_VALUES, pixels)
+        )
+        reader = cls(
+            axis, ordering, Omitted.of(~seen.ravel(), 0.0), Filters(widest_band=0.5 / int(bands)), coarse, none
+        )
+
+        maps = maps[:_EXAMINED]
+        centred, pairs = reader._centred(maps, seen), _pairs(examples, axis)
+        if spin == 2 and not len(pairs):
+            raise InputError(
+                "a map of spin 2 needs two components for each field, as in the shape (2, pixels), (bins, 2, pixels), "
+                f"or (3, pixels) for T, Q and U; got {examples.shape[1:]}"
+            )
+        if spin != 0 and len(pairs):
+            reader = reader._with_spin(centred, torch.from_numpy(pairs), is_declared=spin == 2)
+        multiscale = Multiscale.of(reader._coefficients(centred)[0], reader._modes(maps), pixels**0.5)
+        gaussianised = not len(reader.pairs) and one_point.is_worth_gaussianising(maps, seen)
+        return replace(reader, multiscale=multiscale, gaussianised=gaussianised)
+
+    def _with_spin(self, centred: np.ndarray, pairs: Tensor, is_declared: bool) -> "Spherical":
+        """The reading, as scalars or with either sign, under which an isotropic Gaussian field is likeliest."""
+        modes, first = self._modes(centred), centred[:, pairs[0].numpy()]
+        first = first[: max(1, 2**22 // first[0].size)]
+        counts = np.bincount(modes.bands.nonzero()[0])  # of complex coefficients
+
+        def cost(coefficients: np.ndarray) -> np.ndarray:
+            """For each band of each simulation, twice the negative log-likelihood of a real mode."""
+            return log_powers(coefficients, modes).sum(1) - 2 * np.log(
+                np.cosh(coherences(coefficients, modes, 1)[:, 0])
+            )
+
+        scalars = cost(modes.transform(first))
+        gains = [(scalars - cost(modes.transform(first * [[1.0], [sign]], 2)))[:, 1:] * counts[1:] for sign in (1, -1)]
+        best = int(np.argmax([gain.sum() for gain in gains]))
+        # Chance gives each band's gain a variance of about two for each of its coefficients.
+        is_sure = gains[best].sum() > _SURE * np.sqrt(2 * len(first) * counts[1:].sum())
+        return replace(self, pairs=pairs, sign=(1.0, -1.0)[best * is_sure]) if is_declared or is_sure else self
+
+    @property
+    def kind(self) -> str:
+        words = f"a HEALPix map in {self.ordering} order" + " of spin 2" * bool(len(self.pairs))
+        return words + " with a mask" * bool(self.hidden)
+
+    def arrangement(self, values: np.ndarray) -> None:
+        return None
+
+    def _maps(self, values: np.ndarray) -> np.ndarray:
+        """Of shape (simulations, channels, pixels), in RING order. The two halves of a complex value are channels."""
+        maps = np.moveaxis(healpix.without_unseen(values), 1 + self.axis, -1)
+        maps = np.stack([maps.real, maps.imag], -2) if maps.dtype.kind == "c" else maps
+        return healpix.reordered(maps.reshape(len(maps), -1, maps.shape[-1]), 2, self.ordering, healpix.RING)
+
+    def _seen(self, maps: np.ndarray) -> np.ndarray:
+        return ~self.hidden.mask(maps[0].size).reshape(maps.shape[1:])
+
+    def pictures(self, values: np.ndarray) -> np.ndarray:
+        """The channels of one simulation, with NaN under the mask."""
+        maps = self._maps(values[None])
+        return np.where(self._seen(maps), maps[0], np.nan)
+
+    def _modes(self, maps: np.ndarray) -> SphericalModes:
+        return spherical_modes(healpix.nside_of(maps.shape[-1]) or 0, self.filters)
+
+    def _centred(self, maps: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        return one_point.within_mask(maps, seen, self.levels, False)[0]
+
+    def _coefficients(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the scalar channels and of the E modes; and those of the B modes."""
+        modes, pairs = self._modes(centred), self.pairs.numpy(force=True)
+        if not len(pairs):
+            return (coefficients := modes.transform(centred)), coefficients[:, :0]
+        e, b = np.moveaxis(modes.transform(centred[:, pairs] * [[1.0], [self.sign]], 2), 2, 0)
+        scalars = np.setdiff1d(range(centred.shape[1]), pairs)
+        return np.concatenate([modes.transform(centred[:, scalars]), e], 1) if len(scalars) else e, b
+
+    def __call__(self, values: np.ndarray) -> NamedFeatures:
+        assert self.multiscale is not None
+        maps = self._maps(values)
+        modes, seen = self._modes(maps), self._seen(maps)
+        centred, scores, distributions = one_point.within_mask(maps, seen, self.levels, self.gaussianised)
+        plain, curls = self._coefficients(centred)
+        groups = {
+            VALUES: self._patches(maps * seen),
+            # An observation with a wider mask than the simulations' then stands out.
+            "the share of its pixels that are blank": ((maps == 0) & seen).mean(2),
+            "pseudo-spectra": log_powers(plain, modes),
+            "cross-spectra of its channels": coherences(plain, modes, self.most_pairs),
+            "quantiles": distributions,
+        }
+        if curls.size:
+            each = np.stack([plain[:, -curls.shape[1] :], curls], 2).reshape(-1, 2, curls.shape[2])
+            groups["pseudo-spectra of its B modes"] = log_powers(curls, modes)
+            groups["cross-spectra of its B modes"] = coherences(curls, modes, self.most_pairs)
+            groups["cross-spectra of E with B"] = coherences(each, modes, 1)
+        if scores is not None:
+            gaussian = modes.transform(scores)
+            groups["pseudo-spectra of its Gaussianised values"] = log_powers(gaussian, modes)
+            groups["cross-spectra of its Gaussianised channels"] = coherences(gaussian, modes, self.most_pairs)
+        groups |= self.multiscale(plain, modes, np.asarray(seen.any(0)))
+        return {words: group.reshape(len(values), -1) for words, group in groups.items() if group.size}
+
+    def _patches(self, maps: np.ndarray) -> np.ndarray:
+        """Means over coarse pixels; or over stretches of the rings, if nside is no power of two."""
+        can_nest = healpix.can_nest(healpix.nside_of(maps.shape[2]) or 0)
+        maps = healpix.reordered(maps, 2, healpix.RING, healpix.NESTED) if can_nest else maps
+        starts = np.arange(self.coarse) * maps.shape[2] // self.coarse
+        return np.add.reduceat(maps, starts, 2, float) / np.diff([*starts, maps.shape[2]])
+
+
+def _pairs(examples: np.ndarray, axis: int) -> np.ndarray:
+    """The channels that may be components: along the last axis of two, or else Q and U after T, or else neighbours."""
+    shape = [
+        *(side for place, side in enumerate(examples.shape[1:]) if place != axis),
+        *[2] * np.iscomplexobj(examples),
+    ]
+    channels = np.arange(np.prod(shape, dtype=np.int64)).reshape(shape)
+    if twos := [place for place, side in enumerate(shape) if side == 2]:
+        return np.moveaxis(channels, twos[-1], -1).reshape(-1, 2).copy()
+    if shape[-1:] == [3]:
+        return channels[..., 1:].reshape(-1, 2).copy()
+    return channels.reshape(-1, 2) if channels.size % 2 == 0 else channels.reshape(-1)[:0].reshape(0, 2)

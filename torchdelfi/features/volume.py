@@ -1,0 +1,106 @@
+"""The grid on which the objects of a box, or of a survey of the sky, are counted."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import torch
+from scipy import fft
+from torch import Tensor
+
+from torchdelfi.core.state import storable
+from torchdelfi.features.spectra import TINY
+
+_CELLS_AN_OBJECT, _FEWEST_CELLS, _MOST_CELLS = 8, 2**12, 2**21  # finer cells would hold only shot noise; 128 cubed
+_SHORTEST_SIDE = 8
+_STRAY = 1e-5  # the share of the objects that may lie beyond each wall
+_BENDING = 0.225  # z / (1 + this z) is the comoving distance at Ωm = 0.3, to 3% up to z = 1
+_LARGEST_REDSHIFT = 20.0  # a column that goes beyond is a distance or a velocity
+
+
+@storable("volume")
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """Where the objects lie on a periodic grid."""
+
+    columns: tuple[int, ...]
+    sides: tuple[int, ...]
+    low: Tensor
+    lengths: Tensor
+    axes: Tensor | None = None  # on the sky: turns the directions so that the survey fills the grid
+    bending: float = 0.0
+
+    @classmethod
+    def of(
+        cls, tables: Sequence[np.ndarray], columns: tuple[int, ...], box: Sequence[float] | None, is_sky: bool
+    ) -> "Volume":
+        pooled = np.concatenate([table[:: 1 + len(table) // 50_000] for table in tables])
+        pooled = pooled if len(pooled) else np.zeros((1, pooled.shape[1]))
+        unit = torch.from_numpy(np.ones(len(columns)))
+        volume = cls(columns, (), 0 * unit, unit)
+        if is_sky:
+            bending = _BENDING * bool(pooled[:, columns[2]].max() < _LARGEST_REDSHIFT)
+            volume = replace(volume, axes=torch.from_numpy(np.eye(3)), bending=bending)
+            scatter = np.cov(volume._cartesian(pooled), ddof=0)
+            volume = replace(volume, axes=torch.from_numpy(np.linalg.eigh(scatter).eigenvectors.T.copy()))
+        low, high = np.quantile(volume._cartesian(pooled), [_STRAY, 1 - _STRAY], axis=1)
+        low, lengths = (low, np.where(high > low, high - low, 1.0)) if box is None else (0 * low, np.array(box, float))
+        cells = np.clip(_CELLS_AN_OBJECT * np.median([len(table) for table in tables]), _FEWEST_CELLS, _MOST_CELLS)
+        # Cubic cells, unless an axis is so short or so long that it must be in other units.
+        shares = np.clip(lengths / np.median(lengths), 1 / 8, 8)
+        wanted = shares * (cells / shares.prod()) ** (1 / len(columns))
+        sides = tuple(2 * fft.next_fast_len(max(_SHORTEST_SIDE // 2, round(side / 2)), real=True) for side in wanted)
+        return replace(volume, sides=sides, low=torch.from_numpy(low.copy()), lengths=torch.from_numpy(lengths))
+
+    def _cartesian(self, table: np.ndarray) -> np.ndarray:
+        """Of shape (axes, objects)."""
+        positions = np.stack([table[:, column] for column in self.columns]).astype(float, copy=False)
+        if self.axes is None:
+            return positions
+        (ra, dec), z = np.radians(positions[:2]), positions[2]
+        directions = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+        return self.axes.numpy(force=True) @ directions * (z / (1 + self.bending * abs(z)))
+
+    def in_cells(self, table: np.ndarray) -> np.ndarray:
+        low, lengths = (each.numpy(force=True)[:, None] for each in (self.low, self.lengths))
+        return (self._cartesian(table) - low) * (np.array(self.sides)[:, None] / lengths)
+
+    def cloud_in_cell(self, points: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Each point is shared among the nearest cells (Hockney and Eastwood 1981)."""
+        corner = np.floor(points)
+        shares, first, size = (1 - (points - corner), points - corner), self._cell(corner), math.prod(self.sides)
+        grid, axes = np.zeros(self.sides), tuple(range(len(points)))
+        for steps in product((0, 1), repeat=len(points)):
+            own = math.prod(
+                (shares[step][axis] for axis, step in enumerate(steps)), start=1 if weights is None else weights
+            )
+            grid += np.roll(np.bincount(first, own, size).reshape(self.sides), steps, axes)
+        return grid
+
+    def nearest_cell(self, points: np.ndarray) -> np.ndarray:
+        return np.bincount(self._cell(np.floor(points)), minlength=math.prod(self.sides)).reshape(self.sides)
+
+    def _cell(self, corners: np.ndarray) -> np.ndarray:
+        return np.ravel_multi_index(tuple(corners.clip(-1e15, 1e15).astype(np.int64)), self.sides, "wrap")
+
+    def directions(self) -> list[np.ndarray]:
+        """From the observer to each cell, as unit vectors."""
+        along = (
+            low + np.arange(side) * length / side
+            for low, length, side in zip(self.low.tolist(), self.lengths.tolist(), self.sides, strict=True)
+        )
+        return _unit(np.meshgrid(*along, indexing="ij", sparse=True))
+
+    def wave_directions(self) -> list[np.ndarray]:
+        along = [*(fft.fftfreq(side) for side in self.sides[:-1]), fft.rfftfreq(self.sides[-1])]
+        waves = (
+            each * side / length for each, side, length in zip(along, self.sides, self.lengths.tolist(), strict=True)
+        )
+        return [each.ravel() for each in _unit(np.meshgrid(*waves, indexing="ij", sparse=True))]
+
+
+def _unit(vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    length = np.sqrt(sum(np.square(each) for each in vectors)) + TINY
+    return [(each / length).astype(np.float32) for each in vectors]
