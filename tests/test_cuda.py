@@ -12,6 +12,7 @@ import released
 import released_2
 import stored
 import torch
+from benchmarks.survey_problems import galaxy_box, wiggled_sky
 from cases import MATRIX, NOISE, OBSERVED, PRIOR, assert_moments, draws, exact, linear
 from distributed import Client, LocalCluster
 from pyro import distributions as dist
@@ -188,6 +189,18 @@ def test_every_command_with_a_pyro_simulator(cli, monkeypatch):
     cli("fit", *files, "--out", "fitted")
     assert "tension" in cli("joint", "run", "fitted") and "ln B" in cli("evidence", "run", "run")
     assert "pending.csv" in cli("ask", "config.yaml", "--out", "asked")
+
+
+def test_the_sphere_and_clustering():
+    sky, box = wiggled_sky(8, 2), galaxy_box(300, 8)
+
+    def survey(theta, rng):
+        return {"maps": sky.simulator([theta[0], 1.5, 0.3, 25], rng), "galaxies": box.simulator(theta, rng)}
+
+    kinds = {"maps": td.Sphere(spin=2), "galaxies": td.Catalogue([0, 1, 2], 500)}
+    observed = survey([1.0, 2.0, 0.5], np.random.default_rng(0))
+    model = td.train(survey, box.prior, 80, observed=observed, rounds=1, compressor=kinds, device="cuda")
+    assert model.posterior(survey([1.0, 2.0, 0.5], np.random.default_rng(1))).survey.is_cuda
 
 
 def test_known_quantities_gaps_and_many_objects(cli):

@@ -112,6 +112,8 @@ class Field:
             "the anisotropy of its power": _anisotropy(plain, modes),
             "quantiles": distributions,
         }
+        if self.multiscale is not None and self.multiscale.repeats(not self.gaussianised):
+            del groups["band powers"], groups["cross-spectra of its channels"]
         if scores is not None:
             scores = scores if self.mask is None else _filled(scores, seen, self.fill_width, self.fill_fade)
             gaussian = modes.transform(scores)

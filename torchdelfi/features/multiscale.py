@@ -30,7 +30,8 @@ class Multiscale:
     rotation: Tensor  # (channels, channels), with the strongest signal in its first row
     shaped: int  # the number of leading channels that get these statistics
     widths: tuple[float, ...]  # in pixels, from zero up
-    paired: int = 3  # the leading channels whose cross-spectra are kept
+    paired: int = 3  # the leading channels, whose cross-spectra are a block of their own
+    most_pairs: int = 45
     knee: float = 2.0  # standard deviations, at which the bounded functions level off
 
     @classmethod
@@ -56,6 +57,10 @@ class Multiscale:
         ]
         return cls(torch.from_numpy(axes.T[::-1] / scale), shaped, (0.0, *widths))
 
+    def repeats(self, is_gaussian: bool) -> bool:
+        """Whether the channels' own spectra are needless. For nearly Gaussian maps the turned ones hold the same."""
+        return is_gaussian and len(self.rotation) > 1
+
     def __call__(self, coefficients: np.ndarray, modes: Harmonics, seen: np.ndarray) -> NamedFeatures:
         """`seen` is a mask of the sites over which the means are taken."""
         rotation = self.rotation.numpy(force=True)
@@ -64,7 +69,8 @@ class Multiscale:
         if len(rotation) > 1:
             groups["band powers of its principal channels"] = log_powers(turned, modes)
             leading = turned[:, : self.paired]
-            groups["cross-spectra of its leading principal channels"] = coherences(leading, modes, self.paired**2)
+            groups["cross-spectra of its leading principal channels"] = coherences(leading, modes, self.most_pairs)
+            groups["cross-spectra of the others"] = coherences(turned, modes, self.most_pairs, self.paired)
         filters = np.stack([modes.smoothing(width) * (modes.frequency > 0) for width in self.widths]).astype(np.float32)
         # In units of their largest value, as single precision has little range.
         leading = turned[:, : self.shaped] / (abs(turned[:, : self.shaped]).max(2, keepdims=True) + TINY)

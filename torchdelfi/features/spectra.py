@@ -82,9 +82,13 @@ def log_powers(coefficients: np.ndarray, modes: Harmonics) -> np.ndarray:
     return logarithm(powers, frozen.NO_POWER * powers.sum(-1, keepdims=True))
 
 
-def coherences(coefficients: np.ndarray, modes: Harmonics, most_pairs: int) -> np.ndarray:
-    """The correlation of two channels in each band, as Fisher's z, whose noise does not depend on its value."""
-    pairs = sorted(combinations(range(coefficients.shape[1]), 2), key=lambda pair: pair[1] - pair[0])[:most_pairs]
+def coherences(coefficients: np.ndarray, modes: Harmonics, most_pairs: int, beyond: int = 0) -> np.ndarray:
+    """The correlation of two channels in each band, as Fisher's z, whose noise does not depend on its value.
+
+    The nearest pairs come first. Those within the channels before `beyond` are left out.
+    """
+    pairs = sorted(combinations(range(coefficients.shape[1]), 2), key=lambda pair: pair[1] - pair[0])
+    pairs = [pair for pair in pairs if pair[1] >= beyond][:most_pairs]
     if not pairs:
         return np.empty(0)
     amplitudes = np.sqrt(modes.in_bands(power_of(coefficients)))

@@ -142,6 +142,8 @@ class Spherical:
             "cross-spectra of its channels": coherences(plain, modes, self.most_pairs),
             "quantiles": distributions,
         }
+        if self.multiscale.repeats(not self.gaussianised):
+            del groups["pseudo-spectra"], groups["cross-spectra of its channels"]
         if curls.size:
             each = np.stack([plain[:, -curls.shape[1] :], curls], 2).reshape(-1, 2, curls.shape[2])
             groups["pseudo-spectra of its B modes"] = log_powers(curls, modes)

@@ -59,7 +59,8 @@ def read_fits(path: Path, content: BinaryIO | None, stack: ExitStack) -> Archive
         for place, (name, extension) in enumerate(zip(names, extensions, strict=True))
         if (extension.shape if extension.is_image else extension.header.get("TFIELDS"))
     }
-    return with_sacc(path, archive, "fits") if any("SACCTYPE" in each.header for each in extensions) else archive
+    types = [each.header.get("SACCNAME") for each in extensions if each.header.get("SACCTYPE") == "data"]
+    return _with_sacc(path, archive, "fits", types) if types else archive
 
 
 def _healpix(path: Path, table: Any, header: Any) -> Table:
@@ -97,10 +98,15 @@ def _healpix(path: Path, table: Any, header: Any) -> Table:
     return replace(from_columns(path, columns), ordering=ordering)
 
 
-def with_sacc(path: Path, archive: Archive, kind: str) -> Archive:
+def perhaps_sacc(path: Path, archive: Archive) -> Archive:
+    """From the arrays of an HDF5 file."""
+    types = [key.split("/")[1] for key in archive if key.startswith("data/")]
+    is_sacc = types and any(key.startswith(("tracer/", "tracers/")) for key in archive)
+    return _with_sacc(path, archive, "hdf5", types) if is_sacc else archive
+
+
+def _with_sacc(path: Path, archive: Archive, kind: str, types: list[str]) -> Archive:
     """A SACC file stands for its data vector, and also offers each type of data by its name."""
-    if kind == "hdf5" and not all(any(key.startswith(start) for key in archive) for start in ("data/", "tracer")):
-        return archive
 
     @cache
     def loaded() -> Any:
@@ -111,7 +117,6 @@ def with_sacc(path: Path, archive: Archive, kind: str) -> Archive:
         with reading(path):
             return from_array(path, loaded().get_mean(name))
 
-    types = [key[len("data:") :].partition("/")[0] for key in archive if key.lower().startswith(("data:", "data/"))]
     found = WithWhole(archive | {name: partial(read, name) for name in types})
     found.whole = partial(read, None)
     return found

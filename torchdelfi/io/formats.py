@@ -113,7 +113,7 @@ def _binary_or_text(path: Path, stack: ExitStack) -> Table | Archive | str:
         "zip": lambda: _zip(path, stack),
         "matlab hdf5": lambda: hdf5.read_hdf5(path, stack, matlab=True),
         "matlab": lambda: archives.read_matlab(path),
-        "hdf5": lambda: extras.with_sacc(path, hdf5.read_hdf5(path, stack), "hdf5"),
+        "hdf5": lambda: extras.perhaps_sacc(path, hdf5.read_hdf5(path, stack)),
         "fits": lambda: extras.read_fits(path, stream, stack),
         "parquet": lambda: extras.read_parquet(path),
         "old torch": lambda: archives.read_torch(path),

@@ -12,6 +12,7 @@ from torchdelfi.io.chains import label
 from torchdelfi.posterior.posterior import Estimate, Posterior
 from torchdelfi.priors.prior import Prior
 from torchdelfi.report import plots
+from torchdelfi.report.maps import observed_maps
 
 _READING = {
     "lost calls": "Calls that crashed or ran out of time are left out. That is harmless unless they gather here.",
@@ -77,6 +78,7 @@ def render(
     neighbours, among = posterior.model and posterior.model.neighbours, None
     if neighbours is not None and len(neighbours.theta) > 1:
         among = _embedded(plots.png(plots.among_simulations(*neighbours.beside(posterior))))
+    maps = posterior.model and observed_maps(posterior.model.compressor, posterior.data)
     timings = [(f"seconds: {stage}", f"{seconds:.1f}") for stage, seconds in summary["timings"].items()]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string((Path(__file__).parent / "page.html").read_text("utf-8")).render(
@@ -89,6 +91,7 @@ def render(
         latex=_latex(posterior.prior, summary),
         triangle=_embedded(triangle),
         among=among,
+        maps=maps and _embedded(plots.png(maps)),
         findings=[_with_plot(finding, posterior.prior) for finding in summary["diagnostics"]],
         provenance=provenance + timings,
     )
