@@ -62,9 +62,7 @@ def test_unclustered_objects_have_the_power_of_shot_noise():
     tables = [BOX * rng.random((rng.poisson(4000), 3)) for _ in range(20)]
     (reader,) = readers(tables, td.Catalogue([0, 1, 2], BOX))
     features = reader(tables)
-    assert np.exp(features["the monopole of its power"][:, :4]).mean() == pytest.approx(
-        0.92, abs=0.1
-    )  # less the window
+    assert np.exp(features["the monopole of its power"][:, :4]).mean() == pytest.approx(1, abs=0.1)
     assert np.exp(features["the power below a cell"]).mean() == pytest.approx(1, abs=0.02)
     assert abs(features["the quadrupole"].mean()) < 0.03
 

@@ -22,7 +22,7 @@ from torchdelfi.features.protocol import NamedFeatures
 from torchdelfi.features.spectra import TINY, Filters, coherences, log_powers, power_of
 from torchdelfi.features.volume import Volume
 
-_WIDEST_BAND = 1 / 64  # in cycles a cell, which resolves baryon oscillations in a usual box
+_WIDEST_BAND = 1 / 32  # in cycles a cell, and so one fundamental mode in a small grid
 _OF_THE_SURVEY = 9.0  # times its noise: a mode of the mean field with more power is no chance
 _EXAMINED = 4  # simulations, for the principal channels
 _USUAL_AXIS = 1.5  # another axis than the last is the line of sight if it has so many times the anisotropy
@@ -102,9 +102,7 @@ class Clustering:
         """Of shape (channels, *sides), with a mean of one."""
         weights = [None] if self.weight is None else [None, table[:, self.weight].astype(float)]
         totals = [len(table) if each is None else abs(each).sum() for each in weights]
-        grids = (
-            self.volume.cloud_in_cell(points, each) / (total or 1) for each, total in zip(weights, totals, strict=True)
-        )
+        grids = (self.volume.counts(points, each) / (total or 1) for each, total in zip(weights, totals, strict=True))
         return np.stack(list(grids)) * math.prod(self.volume.sides)
 
     def _along_the_sight(self, fields: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -121,6 +119,13 @@ class Clustering:
         )
         return np.asarray(sum(terms))
 
+    def _quadrupole_in_a_box(self, coefficients: np.ndarray) -> np.ndarray:
+        """Nothing on the sky, where folding mixes the lines of sight."""
+        if self.volume.axes is not None:
+            return np.empty(0)
+        power, cosines = power_of(coefficients), self._waves[self.line_of_sight]
+        return self._modes.in_bands(power * (3 * np.square(cosines) - 1)) / (self._modes.in_bands(power) + TINY)
+
     def _of_one(self, table: np.ndarray) -> NamedFeatures:
         assert self.multiscale is not None
         modes, points, mean = self._modes, self.volume.in_cells(table), self._mean_field
@@ -130,7 +135,7 @@ class Clustering:
         second, fourth = (modes.in_bands((each * along.conj()).real) / power for each in (plain, along))
         # In units of the shot noise, so that the number of objects hardly shows in a band that has nothing else.
         unit = math.sqrt(len(table) / math.prod(self.volume.sides))
-        folded = modes.transform(self.volume.nearest_cell(self.folds * points)) / (unit or 1)
+        folded = modes.transform(self.volume.counts(self.folds * points)) / (unit or 1)
         for axis, side in enumerate(self.volume.sides, 1):
             densities = np.add.reduceat(densities, np.arange(self.coarse) * side // self.coarse, axis)
         groups = {
@@ -140,6 +145,7 @@ class Clustering:
             "the hexadecapole": 9 * (35 * fourth - 30 * second + 3) / 8,
             "its cross-spectrum with the unweighted density": coherences(plain[None], modes, 1),
             "the power below a cell": log_powers(folded, modes),
+            "the quadrupole below a cell": self._quadrupole_in_a_box(folded),
             "counts in coarse cells": densities / math.prod(self.volume.sides),
         }
         seen = mean[0] >= self.least_density * np.square(mean[0]).mean()

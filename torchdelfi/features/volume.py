@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 import torch
@@ -48,10 +47,10 @@ class Volume:
         low, high = np.quantile(volume._cartesian(pooled), [_STRAY, 1 - _STRAY], axis=1)
         low, lengths = (low, np.where(high > low, high - low, 1.0)) if box is None else (0 * low, np.array(box, float))
         cells = np.clip(_CELLS_AN_OBJECT * np.median([len(table) for table in tables]), _FEWEST_CELLS, _MOST_CELLS)
-        # Cubic cells, unless an axis is so short or so long that it must be in other units.
+        # Nearly cubic cells, unless an axis is so short or so long that it must be in other units.
         shares = np.clip(lengths / np.median(lengths), 1 / 8, 8)
         wanted = shares * (cells / shares.prod()) ** (1 / len(columns))
-        sides = tuple(2 * fft.next_fast_len(max(_SHORTEST_SIDE // 2, round(side / 2)), real=True) for side in wanted)
+        sides = tuple(max(_SHORTEST_SIDE, 2 ** round(math.log2(side))) for side in wanted)
         return replace(volume, sides=sides, low=torch.from_numpy(low.copy()), lengths=torch.from_numpy(lengths))
 
     def _cartesian(self, table: np.ndarray) -> np.ndarray:
@@ -67,28 +66,15 @@ class Volume:
         low, lengths = (each.numpy(force=True)[:, None] for each in (self.low, self.lengths))
         return (self._cartesian(table) - low) * (np.array(self.sides)[:, None] / lengths)
 
-    def cloud_in_cell(self, points: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Each point is shared among the nearest cells (Hockney and Eastwood 1981)."""
-        corner = np.floor(points)
-        shares, first, size = (1 - (points - corner), points - corner), self._cell(corner), math.prod(self.sides)
-        grid, axes = np.zeros(self.sides), tuple(range(len(points)))
-        for steps in product((0, 1), repeat=len(points)):
-            own = math.prod(
-                (shares[step][axis] for axis, step in enumerate(steps)), start=1 if weights is None else weights
-            )
-            grid += np.roll(np.bincount(first, own, size).reshape(self.sides), steps, axes)
-        return grid
-
-    def nearest_cell(self, points: np.ndarray) -> np.ndarray:
-        return np.bincount(self._cell(np.floor(points)), minlength=math.prod(self.sides)).reshape(self.sides)
-
-    def _cell(self, corners: np.ndarray) -> np.ndarray:
-        return np.ravel_multi_index(tuple(corners.clip(-1e15, 1e15).astype(np.int64)), self.sides, "wrap")
+    def counts(self, points: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Each point goes whole to its cell, which keeps the shot noise white."""
+        cells = np.ravel_multi_index(tuple(np.floor(points).clip(-1e15, 1e15).astype(np.int64)), self.sides, "wrap")
+        return np.bincount(cells, weights, math.prod(self.sides)).reshape(self.sides)
 
     def directions(self) -> list[np.ndarray]:
         """From the observer to each cell, as unit vectors."""
         along = (
-            low + np.arange(side) * length / side
+            low + (np.arange(side) + 0.5) * length / side
             for low, length, side in zip(self.low.tolist(), self.lengths.tolist(), self.sides, strict=True)
         )
         return _unit(np.meshgrid(*along, indexing="ij", sparse=True))
