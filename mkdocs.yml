@@ -45,6 +45,8 @@ nav:
   - Examples:
       - Selection: selection.md
       - Photometric redshifts: redshifts.md
+      - Maps on the sphere: sphere.md
+      - Galaxies in a box: galaxies.md
       - Cosmic shear: cosmic-shear.md
       - Supernovae: supernovae.md
       - The paper: paper.md

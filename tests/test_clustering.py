@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from benchmarks.survey_problems import BOX, galaxy_box
-from cases import read
+from cases import read, task_of
 from scipy import ndimage, special, stats
 
 import torchdelfi as td
@@ -152,6 +152,16 @@ def test_an_empty_catalogue_has_finite_features():
     rng = np.random.default_rng(0)
     (reader,) = readers([clumps(rng, count=5 * size) for size in (30, 31, 0)], td.Catalogue([0, 1, 2]))
     assert all(np.isfinite(values).all() for values in reader([np.empty((0, 3)), np.ones((1, 3))]).values())
+
+
+def test_a_block_that_later_ones_make_needless_is_dropped_again():
+    """The first part tells most alone, but is only a noisy mixture of the other three."""
+    rng = np.random.default_rng(0)
+    theta = rng.normal(size=(400, 3))
+    parts = [rng.normal(theta[:, [place]], 0.1) for place in range(3)]
+    blurred = np.hstack(parts) @ rng.normal(size=(3, 90)) + 2 * rng.normal(size=(400, 90))
+    selected = with_selection(task_of(theta, blurred, *parts)).selected
+    assert [block.feature_set.source for block in selected] == ["part 1", "part 2", "part 3"]
 
 
 def test_normal_scores_share_ties_as_scipy_does():

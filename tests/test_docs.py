@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import ROOT
+from cases import ROOT, flagged
 from scipy import special, stats
 
 import torchdelfi as td
@@ -33,7 +33,14 @@ def run(page, cli):
 @pytest.mark.filterwarnings("error::torchdelfi.DelfiWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_examples_run_without_warnings_and_the_links_resolve(page, cli):
-    if page.stem not in ("selection", "publishing", "combining", "redshifts"):  # which have tests of their own
+    if page.stem not in (
+        "selection",
+        "publishing",
+        "combining",
+        "redshifts",
+        "sphere",
+        "galaxies",
+    ):  # which have tests of their own
         run(page, cli)
     for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
         name, _, anchor = link.partition("#")
@@ -50,6 +57,14 @@ def test_selection_biases_the_gaussian_likelihood_and_not_ours(cli):
     assert abs(ours["mean"] - 0.3) < 2.5 * ours["std"] < 0.08
     assert names["findings"]["test set"].passed
     assert np.trapezoid(names["gaussian"] * (names["grid"] < 0.3), names["grid"]) < 1e-3
+
+
+@pytest.mark.filterwarnings("error::torchdelfi.DelfiWarning")
+@pytest.mark.parametrize("page", ["sphere", "galaxies"])
+def test_a_survey_s_raw_data_tell_as_much_as_their_two_point_statistics(page, cli):
+    raw, two_point = run(ROOT / "docs" / f"{page}.md", cli)["findings"].values()
+    gains = [next(each.values["gain"] for each in found if each.name == "test set") for found in (raw, two_point)]
+    assert gains[0] > gains[1] and not flagged(raw)
 
 
 def test_redshifts_are_calibrated_at_both_depths(cli):

@@ -1,4 +1,4 @@
-"""Forward selection of blocks of features, by the information that their linear score keeps."""
+"""Stepwise selection of blocks of features, by the information that their linear score keeps."""
 
 from dataclasses import replace
 from functools import cache
@@ -19,7 +19,8 @@ def with_selection(task: Task) -> Task:
 
     Each set of features takes the form that tells most. The blocks are then offered from the best down. A needless one
     costs little, as the score shrinks its weights, and a missed one may hold all that is known of a parameter. So a
-    block is added on slight evidence.
+    block is added on slight evidence. One that told much alone may add only noise to those that came later, so an early
+    one may be dropped again, after which the rest get another offer.
     """
     trial = task.thinned()
 
@@ -46,12 +47,20 @@ def with_selection(task: Task) -> Task:
         side_by_side = trial.information(torch.cat([summaries(selected), summaries((block,))], 1))
         return is_better(side_by_side - _BLOCK_COST * len(selected), information(selected), trial.groups, sigmas=0.0)
 
+    def with_more(selected: tuple[Block, ...], offered: list[Block]) -> tuple[Block, ...]:
+        for block in offered:
+            if is_worth_a_fit(selected, block):
+                selected = choose([selected, (*selected, block)], information, trial.groups, LIKELY)
+        return selected
+
     forms = [best_form(block) for block in map(Block, task.feature_sets) if block(task.rows).diff(dim=0).any()]
     values = tuple(form for form in forms if form.feature_set.is_values)
     blocks = [*forms, *(moment for form in values for moment in form.second_moments(task.rows, task.theta))]
     first, *others = sorted(blocks, key=lambda block: -float(information((block,)).nanmean()))
-    selected: tuple[Block, ...] = (first,)
-    for block in others:
-        if is_worth_a_fit(selected, block):
-            selected = choose([selected, (*selected, block)], information, trial.groups, LIKELY)
+    grown = selected = with_more((first,), others)
+    for block in grown[:-2]:
+        fewer = tuple(other for other in selected if other is not block)
+        selected = choose([selected, fewer], information, trial.groups, LIKELY)
+    if selected != grown:
+        selected = with_more(selected, [block for block in others if block not in grown])
     return replace(task, selected=in_order(selected), values=values)
