@@ -16,7 +16,7 @@ _HEIGHT = 300  # pixels of a picture of the sphere
 _SATURATED = 0.01  # the share of the pixels at each end of the colours
 
 
-def mollweide(pixels: np.ndarray) -> np.ndarray:
+def mollweide(pixels: np.ndarray) -> np.ma.MaskedArray:
     """A picture of a map in RING order: north is up, and longitude rises to the left from zero in the middle."""
     y, x = np.meshgrid(np.linspace(1, -1, _HEIGHT + 2)[1:-1], np.linspace(1, -1, 2 * _HEIGHT), indexing="ij")
     angle = np.arcsin(y)
