@@ -60,6 +60,8 @@ def test_a_model_and_all_that_its_posterior_does(tmp_path):
     )
     assert all(result.device.type == "cuda" and result.isfinite().all() for result in results)
     assert posterior.to_getdist().numrows and posterior.plot().axes
+    assert posterior.profile("a", [0.5])[1].is_cuda and model.forecast([0.8, -0.4]) and posterior.to_arviz()
+    assert td.overlay([posterior, model.posterior(fixed={"b": -0.4})]).plot(truths={"a": 1}).axes
     assert td.Prior.from_samples(posterior).names == ("a", "b")
     assert td.check(model)[0].passed and td.bayes_factor(model, model).value == 0
     many = model.posteriors(draws(3)[1])

@@ -1,5 +1,6 @@
 """The manual's examples run, and its links and tables are whole."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -18,15 +19,15 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
 pytestmark = pytest.mark.usefixtures("small_triangles")
 
 
-def run(page, cli):
-    """Returns the names that the page's Python defines."""
+def run(page, cli, warns=()):
+    """Returns the names that the page's Python defines. Only a command that has one of some words `warns`."""
     Path("checkpoints").symlink_to(ROOT / "checkpoints")
     names = {}
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         for line in re.findall(r"^torchdelfi (.*)", code, re.M):
-            assert "Warning" not in cli(*shlex.split(line, comments=True))
+            assert ("Warning" in cli(*shlex.split(line, comments=True))) == any(word in line for word in warns), line
     return names
 
 
@@ -73,8 +74,10 @@ def test_redshifts_are_calibrated_at_both_depths(cli):
 
 
 @pytest.mark.filterwarnings("ignore::torchdelfi.DelfiWarning")
-def test_the_missing_background_is_flagged_and_a_nuisance_cures_it(cli):
-    names = run(ROOT / "docs" / "publishing.md", cli)
+def test_a_cut_and_a_nuisance_each_cure_a_flagged_simulator(cli):
+    names = run(ROOT / "docs" / "publishing.md", cli, warns=["runs/all"])
+    found = json.loads(Path("runs/cut/summary.json").read_text())["parameters"]["damping"]
+    assert abs(found["mean"] - 1300) < 3 * found["std"] and Path("runs/paper/overlay.pdf").is_file()
     first, cured = (names[name].constraints()["rate"] for name in ("first", "cured"))
     assert abs(first["mean"] - 1.5) > 5 * first["std"] and "raw data do not look like" in names["first"].warnings[0]
     assert abs(cured["mean"] - 1.5) < 2 * cured["std"] and names["cured"].warnings == []

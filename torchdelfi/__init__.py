@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torchdelfi.priors.parameters import Parameters
     from torchdelfi.priors.prior import Prior
     from torchdelfi.problems.builtin import problem
+    from torchdelfi.report.overlay import overlay
     from torchdelfi.run.api import fit, train
     from torchdelfi.run.asking import Run
     from torchdelfi.run.loop import Rounds
@@ -66,6 +67,7 @@ __all__ = [
     "fit",
     "joint",
     "load",
+    "overlay",
     "problem",
     "train",
 ]
@@ -83,6 +85,7 @@ _MODULES = {
     "features.declared": ("Catalogue", "Map", "Sphere"),
     "model": ("Model", "Posterior", "Posteriors", "load"),
     "priors.parameters": ("Parameters", "Prior"),
+    "report.overlay": ("overlay",),
     "problems.builtin": ("problem",),
 }
 

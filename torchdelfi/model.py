@@ -51,6 +51,7 @@ from torchdelfi.priors.roles import Roles
 from torchdelfi.simulation.forms import ArrayFunction
 
 MODEL = "model.safetensors"  # in a run folder
+_MOCKS = 200  # of a forecast, which give the scatter of a mean to 5%
 
 
 @storable("record")
@@ -217,6 +218,49 @@ class Model:
         posteriors.messages, posteriors.doubts = checks.messages, self.record.warnings
         return posteriors
 
+    def forecast(self, theta: Any, observed: Any = None, *, seed: int | None = None) -> dict[str, dict[str, float]]:
+        """The constraints to expect if `theta` is true. It needs no new simulations.
+
+        Args:
+            theta: a value for each parameter, as a vector or a dict.
+            observed: with `given`, data whose known quantities the mocks share; by default those of training.
+            seed: of the mocks, by default that of training.
+
+        Returns:
+            By name, the `mean`, `std`, `median` and `low_68` to `high_95`, each as the median over 200 mock
+            observations from the learned likelihood; and the `scatter` of their means.
+
+        Examples:
+            >>> import torchdelfi as td
+            >>> from scipy import stats
+            >>> model = td.train(lambda mu, rng: rng.normal(mu, 0.1 * mu), {"mu": stats.uniform(1, 9)}, 2000)
+            >>> [round(model.forecast({"mu": mu})["mu"]["std"], 1) for mu in (2.0, 5.0)]
+            [0.2, 0.5]
+        """
+        found, doubts = self.forecast_with_doubts(theta, observed, seed)
+        for doubt in doubts:
+            warnings.warn(doubt, DelfiWarning, stacklevel=2)
+        return found
+
+    @torch.no_grad()
+    def forecast_with_doubts(
+        self, theta: Any, observed: Any = None, seed: int | None = None
+    ) -> tuple[dict[str, dict[str, float]], list[str]]:
+        point = self.prior.check(theta, self.device).reshape(-1, len(self.prior))
+        if len(point) != 1 or not self.prior.log_prob(point).isfinite():
+            raise InputError(f"a forecast needs one point within the prior, {self.prior}; got {point[:3].tolist()}")
+        like = self._observation(observed)[1].expand(_MOCKS, -1) if self.compressor.conditioned else None
+        random = Random(derive(self._seed(seed), "forecast"), self.device)
+        mocks = self.likelihood.sample(point.expand(_MOCKS, -1), random, like)
+        posteriors, region = Posteriors(self.prior, self.likelihood, mocks, self._seed(seed)), self.valid_region
+        found = {
+            name: {key: float(values.nanmedian()) for key, values in own.items()}
+            | {"scatter": float(own["mean"][own["mean"].isfinite()].std())}
+            for name, own in posteriors.constraints().items()
+        }
+        is_outside = region.outside(point) or not region.finding(posteriors.survey.flatten(0, 1)).passed
+        return found, [f"The forecast {region.words}."] * bool(is_outside)
+
     def _prior(self, prior: Any) -> Prior:
         return self.prior if prior is None else united([self.prior], prior)
 
@@ -274,6 +318,8 @@ class Model:
             def of_the_data(trial: int) -> Finding:
                 white = self.cloud.white(summaries[trial, None])
                 each = [reference.finding(data[trial : trial + 1], white) for reference in references]
+                if each[0].values.get("noise_free"):  # whose statistics are then unlike any simulation's
+                    return each[0]
                 return min(each, key=lambda finding: (False, True, None).index(finding.passed))
 
             findings.append(of_trials([of_the_data(trial) for trial in range(len(summaries))]))

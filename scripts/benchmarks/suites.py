@@ -50,11 +50,12 @@ def _scores(gains: Array, samples: Array, truths: Array) -> Row:
     return {key: float(value) for key, value in row.items()}
 
 
-def _ours(folder: Path | None, snapshots: tuple[int, ...], tested: str, seed: int) -> Row:
-    (theta, data), (truths, tests) = (read_camels(folder, code, snapshots) for code in ("IllustrisTNG", tested))
-    model = _quiet_fit(
-        theta[:_FITTED], {key: spectra[:_FITTED] for key, spectra in data.items()}, CAMELS_PRIOR, seed=seed
-    )
+def _ours(
+    folder: Path | None, snapshots: tuple[int, ...], tested: str, seed: int, codes: tuple[str, ...] = ("IllustrisTNG",)
+) -> Row:
+    (truths, tests), *suites = (read_camels(folder, code, snapshots) for code in (tested, *codes))
+    data = {key: np.vstack([spectra[key][:_FITTED] for _, spectra in suites]) for key in tests}
+    model = _quiet_fit(np.vstack([theta[:_FITTED] for theta, _ in suites]), data, CAMELS_PRIOR, seed=seed)
     truths, tests = truths[_FITTED:], {key: spectra[_FITTED:] for key, spectra in tests.items()}
     posteriors, seconds = timed(lambda: model.posteriors(tests))
     row = _scores(posteriors.gain(truths).numpy(), posteriors.sample((2000,)).numpy(), truths)
@@ -100,6 +101,8 @@ def camels(bench: Bench) -> list[Row]:
         "two snapshots": partial(_ours, bench.data, (33, 18), "IllustrisTNG"),
         "one snapshot, tested on SIMBA": partial(_ours, bench.data, (33,), "SIMBA"),
     }
+    both = "IllustrisTNG", "SIMBA"
+    cases |= {f"both codes, tested on {code}": partial(_ours, bench.data, (33,), code, codes=both) for code in both}
     return [row for case, measure in cases.items() for row in bench.rows(case, measure, 1)]
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import torch
 
-from torchdelfi.cli import folder, resolve, terminal
+from torchdelfi.cli import blinding, folder, resolve, terminal
 from torchdelfi.cli.config import Config, as_yaml, load_prior
+from torchdelfi.cli.results import CHAIN, Results
 from torchdelfi.combination import joint as combine
 from torchdelfi.compression.choose import Choice
 from torchdelfi.core.errors import DelfiError, InputError, StoreClash, unknown
@@ -24,7 +25,6 @@ from torchdelfi.model import MODEL, Model, checkpoint_path, load
 from torchdelfi.posterior.posterior import Posterior, derived_column
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.problem import Problem
-from torchdelfi.report import plots
 from torchdelfi.run.api import fit
 from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.forms import ArrayFunction
@@ -35,13 +35,15 @@ from torchdelfi.validation.evidence import difference, require_comparable
 TRAINING = "training.safetensors"
 UNREPORTED = "unreported.safetensors"  # a model whose report failed, beside the results of an earlier run
 _REHEARSED = 2000  # draws from the prior
-CHAIN = 20_000  # samples in a run folder
 
 
-def train(config: Config, out: Path, overwrite: bool) -> None:
+def train(config: Config, out: Path, overwrite: bool, reuse: Path | None = None) -> None:
     resolve_device(config.device)
     identity = folder.identity_of(config)
     changed = folder.claim(out, identity, overwrite)
+    if reuse is not None:
+        folder.share_simulations(reuse, out)
+        config = config.model_copy(update={"blind": config.blind or blinding.is_blind(reuse)})
     problem = None if config.theta else resolve.problem(config)
     parameters = problem.prior if problem else resolve.parameters(config)
     rehearse(config, parameters)
@@ -96,13 +98,14 @@ def _write_run(model: Model, problem: Problem | None, config: Config, identity: 
     posterior = _with_derived(model.posterior(), resolve.derived(config.derived, model.prior.names, config.fixed))
     summary = folder.summarise(posterior, identity, time.perf_counter() - start)
     exact = problem.exact(problem.observed).sample((CHAIN,)) if problem and problem.exact else None
-    with folder.staged(out) as scratch:
+
+    def others(scratch: Path) -> None:
         model.save(scratch / MODEL)
         checkpoint.write(scratch / TRAINING, "training set", model.training)
         write_atomically(scratch / "config.yaml", as_yaml(config))
-        image = folder.write_posterior(scratch, posterior, CHAIN, exact, problem.caveat if problem else None)
-        folder.write_report(scratch, out.resolve().name, posterior, summary, image)
-    terminal.show_run(summary, out)
+
+    caveat = problem.caveat if problem else None
+    terminal.show_run(Results(out, posterior, summary).write(config.blind, CHAIN, exact, caveat, others), out)
 
 
 def _train(problem: Problem, config: Config, out: Path, overwrite: bool, changed: list[str]) -> Model:
@@ -159,7 +162,11 @@ def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, opt
     result = model.posterior(data, seed=options["seed"], independent=options["independent"], fixed=fixed)
     result.derived(**derived)
     _write_without_a_model(
-        result, folder.summarise(result, identity, time.perf_counter() - start), options["samples"], out
+        result,
+        folder.summarise(result, identity, time.perf_counter() - start),
+        options["samples"],
+        out,
+        options["blind"] or blinding.is_blind(path),
     )
 
 
@@ -185,7 +192,7 @@ def joint(runs: list[Path], prior: str | None, out: Path, overwrite: bool, optio
     if result.tension is not None:
         summary["tension"] = asdict(result.tension)
         summary["notes"].append(f"The tension between the experiments is {result.tension}.")
-    _write_without_a_model(result, summary, CHAIN, out)
+    _write_without_a_model(result, summary, CHAIN, out, options["blind"] or any(map(blinding.is_blind, runs)))
 
 
 def _claim_without_a_model(out: Path, identity: dict[str, Any], overwrite: bool) -> None:
@@ -194,16 +201,14 @@ def _claim_without_a_model(out: Path, identity: dict[str, Any], overwrite: bool)
     folder.claim(out, identity, overwrite)
 
 
-def _write_without_a_model(result: Posterior, summary: dict[str, Any], samples: int, out: Path) -> None:
+def _write_without_a_model(result: Posterior, summary: dict[str, Any], samples: int, out: Path, blind: bool) -> None:
     caveat = "\n".join(summary["notes"]) if result.model else None
-    with folder.staged(out) as scratch:
-        image = folder.write_posterior(scratch, result, samples, None, caveat)
-        folder.write_report(scratch, out.resolve().name, result, summary, image)
-    terminal.show_run(summary, out)
+    terminal.show_run(Results(out, result, summary).write(blind, samples, None, caveat), out)
 
 
 def check(run: Path, device: str, code: dict[str, str | None], theta: str | None, data: list[str]) -> None:
-    summary = folder.read_summary(run)
+    with blinding.true_results(run) as true:
+        summary = folder.read_summary(true)
     if "checkpoint" in summary["identity"]:
         raise InputError(f"{run} holds a posterior from a checkpoint; check the run that trained it")
     if (theta is None) != (not data):
@@ -222,11 +227,7 @@ def check(run: Path, device: str, code: dict[str, str | None], theta: str | None
     )
     summary["diagnostics"] = [asdict(finding) for finding in findings]
     summary["warnings"] = [*(f.message for f in findings if f.passed is False), *model.record.warnings]
-    with folder.staged(run) as scratch:
-        plot, result = run / "posterior.png", model.posterior()
-        image = plot.read_bytes() if plot.is_file() else plots.png(result.plot())
-        folder.write_report(scratch, run.resolve().name, result, summary, image)
-    terminal.show_findings(summary, run)
+    terminal.show_findings(Results(run, model.posterior(), summary).update(), run)
 
 
 def evidence(runs: list[Path]) -> None:
@@ -239,7 +240,7 @@ def evidence(runs: list[Path]) -> None:
         except InputError as error:
             raise InputError(f"{runs[0]} and {run}: {error}") from None
     posteriors = [model.posterior() for model in models]
-    first = posteriors[0].log_evidence
+    first, is_blind = posteriors[0].log_evidence, any(map(blinding.is_blind, runs))
     rows = [
         (str(run), str(result.log_evidence), str(difference(result.log_evidence, first)) if i else "0")
         for i, (run, result) in enumerate(zip(runs, posteriors, strict=True))
@@ -247,7 +248,11 @@ def evidence(runs: list[Path]) -> None:
     terminal.show_table(("run", "ln evidence", "ln B over the first"), rows)
     terminal.say("A positive ln B favours that run. Below 1 it is inconclusive; above 5 it is strong.")
     terminal.show_remarks(
-        list(dict.fromkeys(note for model in models for note in model.record.notes)),
+        list(
+            dict.fromkeys(
+                blinding.without_points(note) if is_blind else note for model in models for note in model.record.notes
+            )
+        ),
         [f"{run}: {text}" for run, result in zip(runs, posteriors, strict=True) for text in result.warnings],
     )
 
@@ -258,8 +263,8 @@ def compare(config: Config, methods: list[str] | None, budgets: list[int], out: 
     for method in methods or ():
         if method not in METHODS:
             raise unknown("method", method, METHODS)
-    if config.given or config.gaps:
-        raise InputError("compare cannot take given or gaps, as the other methods have no such thing")
+    if config.given or config.gaps or config.keep is not None or config.blind:
+        raise InputError("compare cannot take given, gaps, keep or blind, as the other methods have no such thing")
     problem = resolve.problem(config)
     identity = {k: v for k, v in folder.identity_of(config).items() if k not in ("simulations", "rounds", "estimator")}
     folder.claim_comparison(out, identity, overwrite)

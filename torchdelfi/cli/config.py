@@ -1,6 +1,7 @@
 """The config's schema. Nothing here imports torch, so that a mistake is reported at once."""
 
 import math
+import re
 import sys
 import unicodedata
 from pathlib import Path
@@ -94,6 +95,22 @@ def _gaps(value: Any) -> Any:
         except ValueError:
             raise InputError(f"expected true for NaN, or the numbers that mark a gap; got {str(each)[:60]!r}") from None
     return markers
+
+
+def _keep(value: Any) -> Any:
+    """True, false, a mask, or ranges of indices as text; or a mapping from names to those."""
+    if isinstance(value, dict):
+        return {name: _keep(each) for name, each in value.items()}
+    if isinstance(value, str) and value.lower() in ("true", "false"):
+        return value.lower() == "true"
+    is_ranges = isinstance(value, str) and all(
+        re.fullmatch(r" *(-?\d+)? *: *(-?\d+)? *", each) for each in value.split(",")
+    )
+    if not (value is None or is_ranges or isinstance(value, bool | list)):
+        raise InputError(
+            f"expected true, false, a list of those, or ranges in quotes such as '2:30, 50:'; got {value!r}"
+        )
+    return value
 
 
 class _Section(BaseModel):
@@ -247,6 +264,8 @@ class Config(_Section):
     derived: dict[str, str] = {}
     given: Annotated[list[str | int] | None, BeforeValidator(lambda v: [v] if isinstance(v, str | int) else v)] = None
     gaps: Annotated[list[Any] | dict[str, Any] | None, BeforeValidator(_gaps)] = None
+    keep: Annotated[Any, BeforeValidator(_keep)] = None
+    blind: bool = False
     compressor: _Compressor | None = None
     estimator: Annotated[EstimatorConfig, BeforeValidator(lambda v: {"kind": v} if isinstance(v, str) else v)] = (
         EstimatorConfig(kind="mdn")

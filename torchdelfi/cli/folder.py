@@ -12,19 +12,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from torchdelfi.cli import resolve
 from torchdelfi.cli.config import Config
 from torchdelfi.core.errors import DelfiError, InputError
-from torchdelfi.io.atomic import write_atomically, write_json
-from torchdelfi.io.chains import write_chain
+from torchdelfi.core.names import SIMULATIONS
+from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.folders import is_collection, numbered_entries, visible
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.unpacking import reading
 from torchdelfi.model import MODEL
 from torchdelfi.posterior.posterior import Posterior
-from torchdelfi.report import page, plots
 from torchdelfi.simulation.store import Store
 
 SUMMARY = "summary.json"
@@ -70,7 +67,7 @@ def identity_of(config: Config) -> dict[str, Any]:
         return value if digest is None else f"{Path(value).name} {digest}"
 
     settings = config.model_dump(
-        exclude={"device", "workers", "scheduler", "store", "timeout", "takes", "derived", "on_lost"},
+        exclude={"device", "workers", "scheduler", "store", "timeout", "takes", "derived", "on_lost", "blind"},
         exclude_defaults=True,
     )
     for key, value in settings.items():
@@ -142,6 +139,21 @@ def claim_comparison(folder: Path, identity: dict[str, Any], overwrite: bool) ->
     write_atomically(path, text)
 
 
+def share_simulations(source: Path, out: Path) -> None:
+    """Give a folder that has no store that of another run. Its files never change, so links serve where they can."""
+    if not Store(source / SIMULATIONS).plans():
+        raise InputError(f"{source} holds no simulations to reuse")
+    if (out / SIMULATIONS).exists():
+        return
+    with Store(source / SIMULATIONS).locked(), staged(out) as scratch:
+        (scratch / SIMULATIONS).mkdir()
+        for path in (source / SIMULATIONS).glob("*.safetensors"):
+            try:
+                os.link(path, scratch / SIMULATIONS / path.name)
+            except OSError:
+                shutil.copyfile(path, scratch / SIMULATIONS / path.name)
+
+
 def set_aside(store: Store) -> None:
     if store.path.is_dir():
         with store.locked():
@@ -193,25 +205,3 @@ def summarise(posterior: Posterior, identity: dict[str, Any], seconds: float) ->
         "notes": [*record.notes, *(f"{name} is fixed at {value:g}." for name, value in posterior.fixed.items())],
         "timings": record.seconds | {"posterior": seconds},
     }
-
-
-def write_posterior(
-    folder: Path, posterior: Posterior, samples: int, exact: Tensor | None, caveat: str | None
-) -> bytes:
-    """Write a chain of so many samples and the triangle plot, and return the plot."""
-    count = len(posterior.prior)
-    chain = posterior.chain if samples == len(posterior.chain) else posterior.with_derived(posterior.sample((samples,)))
-    write_chain(folder, chain, posterior.log_prob(chain[:, :count]), posterior.columns(), chain.shape[1] - count)
-    sets, shown = posterior.plotted()
-    sets |= {} if exact is None else {plots.EXACT: posterior.for_display(exact)[0]}
-    image = plots.png(plots.triangle(sets, shown, caveat))
-    write_atomically(folder / "posterior.png", image)
-    return image
-
-
-def write_report(folder: Path, title: str, posterior: Posterior, summary: dict[str, Any], image: bytes) -> None:
-    provenance = [("experiment", name) for name in summary.get("experiments", ())]
-    if (model := posterior.model) is not None:
-        provenance = [*model.describe(), ("seed", str(model.record.seed)), *model.record.versions.items()]
-    write_atomically(folder / "report.html", page.render(title, posterior, summary, image, provenance))
-    write_json(folder / SUMMARY, summary)

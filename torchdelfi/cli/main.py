@@ -38,6 +38,12 @@ OnLost = Annotated[str | None, Option(help="ignore leaves lost calls out; fail c
 CustomCompressor = Annotated[str | None, Option(help="Your compressor again.", metavar="FILE.py:FUNCTION")]
 CustomEstimator = Annotated[str | None, Option(help="Your estimator again.", metavar="FILE.py:CLASS")]
 Derived = Annotated[list[str] | None, Option(help="A derived parameter; may be repeated.", metavar="NAME=FORMULA")]
+Blind = Annotated[bool, Option("--blind", help="Hide every central value until `torchdelfi unblind`.")]
+Keep = Annotated[
+    list[str] | None,
+    Option(help="A scale cut, such as TT=:998, EE=false or 2:30; may be repeated.", metavar="PART=RANGES"),
+]
+Checkpoint = Annotated[Path, Argument(help="A model file or a run folder.")]
 CustomPrior = Annotated[str | None, Option(help="The prior again, if it has a class of yours.", metavar="FILE.py:NAME")]
 
 
@@ -71,13 +77,16 @@ def train(
     timeout: Annotated[float | None, Option(help="Seconds after which a call is ended, and counts as lost.")] = None,
     on_lost: OnLost = None,
     data: Data = None,
+    keep: Keep = None,
+    reuse: Annotated[Path | None, Option(help="A run whose simulations to start from.", metavar="RUN")] = None,
+    blind: Blind = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate, learn, and write the posterior. Running it again resumes."""
     options = {"estimator": estimator, "compressor": compressor, "simulations": simulations, "rounds": rounds}
     options |= {"seed": seed, "device": device, "workers": workers, "scheduler": scheduler, "data": data}
-    config = load_config(problem, options | {"timeout": timeout, "on_lost": on_lost})
-    _commands().train(config, out or Path("runs") / _name(problem), overwrite)
+    config = load_config(problem, options | {"timeout": timeout, "on_lost": on_lost} | _cut_and_blind(keep, blind))
+    _commands().train(config, out or Path("runs") / _name(problem), overwrite, reuse)
 
 
 @app.command()
@@ -89,11 +98,12 @@ def ask(
     seed: Seed = None,
     device: Device = None,
     on_lost: OnLost = None,
+    blind: Blind = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Write the simulations to run next to DIR/pending.csv, or once none is left, the posterior."""
     options = {"simulations": simulations, "rounds": rounds, "seed": seed, "device": device, "on_lost": on_lost}
-    settings = load_config(config, options, needs_source=False)
+    settings = load_config(config, options | _cut_and_blind(None, blind), needs_source=False)
     _commands("queue").ask(settings, out or Path("runs") / _name(config), overwrite)
 
 
@@ -137,19 +147,21 @@ def fit(
     compressor: Compressor = None,
     seed: Seed = None,
     device: Device = None,
+    keep: Keep = None,
+    blind: Blind = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Learn from simulations that were already run."""
     files = {"theta": theta, "data": data, "observed": observed, "prior": prior, "groups": groups}
     options: dict[str, Any] = {"estimator": estimator, "compressor": compressor, "seed": seed, "device": device}
     options["given"] = [int(name) if name.lstrip("-").isdecimal() else name for name in given or ()] or None
-    config = load_config(None, files | options | {"gaps": gaps or None})
+    config = load_config(None, files | options | {"gaps": gaps or None} | _cut_and_blind(keep, blind))
     _commands().train(config, out or Path("runs/fit"), overwrite)
 
 
 @app.command()
 def posterior(
-    checkpoint: Annotated[Path, Argument(help="A model file or a run folder.")],
+    checkpoint: Checkpoint,
     observed: Annotated[Path | None, Option(help="Raw data; by default those of training.", metavar="FILE")] = None,
     samples: Annotated[str, Option(help="The length of the chain.", metavar="N")] = "20000",
     out: Out = None,
@@ -163,6 +175,7 @@ def posterior(
     derived: Derived = None,
     seed: Seed = None,
     device: Device = None,
+    blind: Blind = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Write the posterior of an observation from a checkpoint, with no simulator."""
@@ -172,16 +185,14 @@ def posterior(
         "device": device or "auto",
     }
     options |= {"compressor": compressor, "prior": prior, "estimator": estimator}
-    options |= {"independent": independent, "derived": _definitions(derived)}
-    options["fixed"] = {
-        name: _number(text, "--fixed") for name, text in _pairs(fixed, "--fixed must be NAME=VALUE").items()
-    }
+    options |= {"independent": independent, "blind": blind, "derived": _definitions(derived)}
+    options["fixed"] = _values(fixed, "--fixed")
     _commands().posterior(checkpoint, observed, out or Path("runs/posterior"), overwrite, options)
 
 
 @app.command()
 def posteriors(
-    checkpoint: Annotated[Path, Argument(help="A model file or a run folder.")],
+    checkpoint: Checkpoint,
     observed: Annotated[str, Option(help="FITS, Parquet or CSV, with a row for each object.", metavar="TABLE")],
     out: Annotated[Path, Option(help="The table to write: .fits, .parquet or .csv.", metavar="TABLE")],
     id_column: Annotated[str | None, Option("--id", help="The column that names the objects.", metavar="NAME")] = None,
@@ -221,10 +232,11 @@ def joint(
     out: Out = None,
     seed: Seed = None,
     device: Device = None,
+    blind: Blind = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Multiply independent experiments, and measure the tension between them."""
-    options = {"seed": seed, "device": device or "auto", "derived": _definitions(derived)}
+    options = {"seed": seed, "device": device or "auto", "derived": _definitions(derived), "blind": blind}
     _commands().joint(runs, prior, out or Path("runs/joint"), overwrite, options)
 
 
@@ -273,9 +285,46 @@ def evidence(run_dirs: list[Path]) -> None:
 
 
 @app.command()
+def unblind(run_dir: Path) -> None:
+    """Write the central values of a blind run, with no new fit, and record when."""
+    _commands("paper").unblind(run_dir)
+
+
+@app.command()
+def overlay(
+    runs: Annotated[list[str], Argument(help="Run folders or chains, perhaps as NAME=RUN.", metavar="RUN RUN...")],
+    parameters: Annotated[str | None, Option(help="Those to plot, with commas.", metavar="NAMES")] = None,
+    truth: Annotated[list[str] | None, Option(help="A value to mark; may be repeated.", metavar="NAME=VALUE")] = None,
+    out: Out = None,
+) -> None:
+    """Put results side by side: one triangle plot, one table, and each one's shift from the first."""
+    names = parameters and [name.strip() for name in parameters.split(",")]
+    _commands("paper").overlay(runs, out or Path("runs/overlay"), names or None, _values(truth, "--truth"))
+
+
+@app.command()
+def profile(
+    checkpoint: Checkpoint, parameter: str, prior: CustomPrior = None, estimator: CustomEstimator = None
+) -> None:
+    """Show the profile likelihood of a parameter."""
+    _commands("paper").profile(checkpoint, parameter, {"prior": prior, "estimator": estimator})
+
+
+@app.command()
+def forecast(
+    checkpoint: Checkpoint,
+    theta: Annotated[list[str], Argument(help="The true value of each parameter.", metavar="NAME=VALUE...")],
+    prior: CustomPrior = None,
+    estimator: CustomEstimator = None,
+) -> None:
+    """Show the constraints to expect if some parameters are true."""
+    _commands("paper").forecast(checkpoint, _values(theta, "a parameter"), {"prior": prior, "estimator": estimator})
+
+
+@app.command()
 def init(
     folder: Annotated[Path, Argument(metavar="DIR")],
-    kind: Annotated[str, Option(help=f"What you have: {', '.join(PROJECTS)} (pre-run).")] = "function",
+    kind: Annotated[str, Option(help=f"One of {', '.join(PROJECTS)}; a suite is pre-run.")] = "function",
 ) -> None:
     """Write a small project to start from, which runs as it stands."""
     written, config = ", ".join(write_project(folder, kind)), shlex.quote(str(folder / "config.yaml"))
@@ -284,6 +333,17 @@ def init(
 
 def _definitions(texts: list[str] | None) -> dict[str, str]:
     return _pairs(texts, "--derived must be NAME=FORMULA")
+
+
+def _cut_and_blind(keep: list[str] | None, blind: bool) -> dict[str, Any]:
+    """As options, of which those that are None leave the config as it is."""
+    is_bare = keep is not None and len(keep) == 1 and "=" not in keep[0]
+    cut = keep[0] if keep and is_bare else _pairs(keep, "--keep must be PART=RANGES")
+    return {"keep": cut or None, "blind": blind or None}
+
+
+def _values(texts: list[str] | None, what: str) -> dict[str, float]:
+    return {name: _number(text, what) for name, text in _pairs(texts, f"{what} must be NAME=VALUE").items()}
 
 
 def _number(text: str, what: str) -> float:

@@ -136,8 +136,16 @@ def learning_options(config: Config) -> dict[str, Any]:
     kind = config.estimator.kind
     estimator: Any = as_estimator(imported(kind) if ".py:" in kind else kind)
     estimator = replace(estimator, **config.estimator.model_dump(exclude={"kind"}, exclude_none=True))
-    known = {"given": config.given, "gaps": _markers(config.gaps)}
+    known = {"given": config.given, "gaps": _markers(config.gaps), "keep": _kept(config.keep)}
     return {"estimator": estimator, "seed": config.seed, "device": config.device} | known
+
+
+def _kept(keep: Any) -> Any:
+    if isinstance(keep, dict):
+        return {name: _kept(each) for name, each in keep.items()}
+    if not isinstance(keep, str):
+        return keep
+    return [slice(*(int(end) if end.strip() else None for end in each.split(":"))) for each in keep.split(",")]
 
 
 def _markers(gaps: Any) -> Any:

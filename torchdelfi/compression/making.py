@@ -22,6 +22,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import derive
 from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import finite_rows
+from torchdelfi.data.cuts import with_cuts
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import as_gaps, filled
 from torchdelfi.data.healpix import RING
@@ -53,9 +54,16 @@ class Compression:
     """
 
     def __init__(
-        self, argument: Any, parameters: Parameters, device: torch.device, given: Any = None, gaps: Any = None
+        self,
+        argument: Any,
+        parameters: Parameters,
+        device: torch.device,
+        given: Any = None,
+        gaps: Any = None,
+        keep: Any = None,
     ) -> None:
-        self.choice, self._arguments = Choice.of(argument), (argument, given, gaps)
+        self.choice, self._arguments = Choice.of(argument), (argument, given, gaps, keep)
+        self._keep = keep
         self.given, self.gaps = as_given(given), as_gaps(gaps)
         if (reused := self.choice.reused) and reused.layout and not self.gaps and reused.layout.has_gaps:
             self.gaps = {str(part.name): part.gaps for part in reused.layout.parts}
@@ -82,7 +90,7 @@ class Compression:
         if (
             self.choice.function is None
             and isinstance(self.choice.method, GaussianScore | LikelihoodScore)
-            and not (self.given or self.gaps)
+            and not (self.given or self.gaps or self._keep is not None)
         ):
             self._build(None if observed is None else observed.flat()[0])
 
@@ -100,11 +108,17 @@ class Compression:
 
     def begin(self, example: Data, observed: Data | None) -> None:
         """Build, or try out, all that needs only the layout, which the finite `example` and the observation are in."""
-        choice, layout = self.choice, example.layout
+        choice, layout = self.choice, with_cuts(example.layout, self._keep, observed)
+        example, observed = (
+            conformed(example, layout, "a simulation"),
+            observed and conformed(observed, layout, "the observation"),
+        )
         if self.choice.reused and self.choice.reused.layout:
             conformed(example, self.choice.reused.layout, "a simulation, for the compressor of another model,")
             if set(layout.omissions()) - set(self.choice.reused.layout.omissions()):
-                raise InputError("the observation lacks values that the compressor of the other model needs")
+                raise InputError(
+                    "the observation lacks values, or `keep` cuts some, that the other model's compressor needs"
+                )
             layout = self.choice.reused.layout.named_after(layout)
         known = self._known_in(layout)
         self._reading = replace(self._reading, layout=layout, known=known)

@@ -19,7 +19,7 @@ def rounded(value: float, error: float) -> str:
     if not -4 < exponent < 6:
         return f"({rounded(value / 10.0**exponent, error / 10.0**exponent)})e{exponent}"
     digits = max(0, 1 - math.floor(math.log10(error)))
-    return f"{value:.{digits}f} ± {error:.{digits}f}"
+    return f"{value:z.{digits}f} ± {error:.{digits}f}"
 
 
 def plain_value(value: float, error: float) -> str:
@@ -34,6 +34,8 @@ def constraint_text(values: Mapping[str, float]) -> str:
         >>> constraint_text({"mean": 0.051, "std": 0.042, "upper_95": 0.1321})
         '0.051 ± 0.042, < 0.132 (95%)'
     """
+    if "mean" not in values:  # of a blind run
+        return f"hidden ± {plain_value(values['std'], values['std'])}"
     sides = (("upper_95", "<"), ("lower_95", ">"))
     limits = [f"{sign} {plain_value(values[key], values['std'])} (95%)" for key, sign in sides if key in values]
     return ", ".join([rounded(values["mean"], values["std"]), *limits])
@@ -44,10 +46,36 @@ def as_text(title: str, rows: Sequence[tuple[str, str]]) -> str:
     return "\n".join([title, *(f"  {key:<{width}}  {value}" for key, value in rows)])
 
 
-def as_html(title: str, rows: Sequence[tuple[str, str]]) -> str:
+def as_html(title: str, rows: Sequence[Sequence[str]]) -> str:
     cell = '<td style="text-align:left">{}</td>'
     body = "".join(f"<tr>{''.join(cell.format(html.escape(text)) for text in row)}</tr>" for row in rows)
     return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+
+
+def latex_number(text: str) -> str:
+    r"""One of our texts with numbers, as mathematics.
+
+    Examples:
+        >>> print(latex_number("(2.10 ± 0.03)e-9, < 2.2e-9 (95%)"))
+        $(2.10 \pm 0.03) \times 10^{-9},\ < 2.2 \times 10^{-9}\ (95\%)$
+    """
+    for sign, latex in {"±": r"\pm", "%": r"\%", ", ": r",\ ", " (": r"\ (", " σ": r"\sigma", "–": "-"}.items():
+        text = text.replace(sign, latex)
+    text = re.sub(r"(?<=[\d)])e(-?\d+)", r" \\times 10^{\1}", text)
+    return "$" + re.sub(r"hidden| to ", r"\\mbox{\g<0>}", text) + "$"
+
+
+def latex_text(text: str) -> str:
+    """What stands between dollar signs stays mathematics."""
+    pieces = text.split("$") if text.count("$") % 2 == 0 else [text]
+    return "$".join(each if place % 2 else re.sub(r"[&%#_$]", r"\\\g<0>", each) for place, each in enumerate(pieces))
+
+
+def as_latex(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    first, *others = (" & ".join(row) + r" \\" for row in (header, *rows))
+    return "\n".join(
+        [rf"\begin{{tabular}}{{l{'c' * (len(header) - 1)}}}", first, r"\hline", *others, "\\end{tabular}\n"]
+    )
 
 
 def as_markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

@@ -76,6 +76,20 @@ class Part:
         columns = self.columns if len(self.shape) == 2 else None
         return replace(self, varies=True, columns=columns, index=None)
 
+    def omission(self) -> str:
+        count, of = len(self.omitted), f" of {self.name}" * (self.name is not None)
+        where = f"{count:,} value(s){of}, at the flat index {shown(self.omitted.places[:100].tolist())}"
+        if self.omitted.is_cut:
+            return (
+                f"The cut leaves out {f'all{of}' if self.varies or count == math.prod(self.shape) else where}".removesuffix(
+                    "."
+                )
+                + "."
+            )
+        if self.may_be_sphere:
+            return f"A mask hides {count:,} value(s){of}."
+        return f"The observation lacks {where}. They are left out of every simulation too."
+
     def shape_text(self) -> str:
         return str(("any", *self.shape[1:]) if self.varies else self.shape).replace("'", "")
 
@@ -148,14 +162,10 @@ class Layout:
             tuple(replace(part, omitted=Omitted(), form=replace(part.form, ordering="")) for part in self.parts)
         )
 
-    def omissions(self, of_spheres: bool = True) -> list[str]:
-        """A note for each part in which values are left out."""
-        return [
-            f"The observation lacks {len(part.omitted):,} value(s){f' of {part.name}' * (part.name is not None)}, at "
-            f"the flat index {shown(part.omitted.places[:100].tolist())}. They are left out of every simulation too."
-            for part in self.parts
-            if part.omitted and (of_spheres or not part.may_be_sphere)
-        ]
+    def omissions(self, unasked: bool = False) -> list[str]:
+        """A note for each part in which values are left out; or for those `unasked`, which are no cut and no mask."""
+        parts = [part for part in self.parts if part.omitted]
+        return [part.omission() for part in parts if not (unasked and (part.omitted.is_cut or part.may_be_sphere))]
 
     def __str__(self) -> str:
         return "; ".join(map(str, self.parts))

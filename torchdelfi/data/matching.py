@@ -198,6 +198,8 @@ def _arranged(values: np.ndarray, given: Part, wanted: Part, what: str) -> np.nd
     if given.form.ordering and max(values.shape[1:]) in wanted.shape:
         values = _as_sphere(values, given.form.ordering, wanted)
     shape = _shape(values.shape[1:], wanted, what)
+    if wanted.omitted and wanted.varies:
+        return np.empty((len(values), 0, *shape[1:]), values.dtype)
     if wanted.omitted and wanted.omitted != given.omitted:
         values = wanted.omitted.filled(values.reshape(len(values), -1))
     return values.reshape(len(values), *shape)

@@ -18,6 +18,7 @@ class Omitted:
 
     bits: bytes = b""  # a packed mask, up to the last such place
     doubles: bytes = b""  # a constant for each, or one for all
+    is_cut: bool = False  # whether the user has asked for it. Of a catalogue, that leaves out every object.
 
     @classmethod
     def of(cls, mask: np.ndarray, constants: np.ndarray | float) -> "Omitted":
@@ -34,14 +35,18 @@ class Omitted:
         return cls.of(np.isin(range(1 + max(by_place, default=-1)), list(by_place)), np.array([*by_place.values()]))
 
     @classmethod
-    def restore(cls, bits: Any, constants: Any) -> "Omitted":
-        return cls(as_numpy(bits).tobytes(), as_numpy(constants).astype("<f8").tobytes())
+    def restore(cls, bits: Any, constants: Any, is_cut: bool = False) -> "Omitted":
+        return cls(as_numpy(bits).tobytes(), as_numpy(constants).astype("<f8").tobytes(), is_cut)
 
     def stored(self) -> dict[str, Any]:
-        return {"bits": np.frombuffer(self.bits, np.uint8).copy(), "constants": self.constants.copy()}
+        return {
+            "bits": np.frombuffer(self.bits, np.uint8).copy(),
+            "constants": self.constants.copy(),
+            "is_cut": self.is_cut,
+        }
 
-    def __getstate__(self) -> dict[str, bytes]:
-        return {"bits": self.bits, "doubles": self.doubles}
+    def __getstate__(self) -> dict[str, Any]:
+        return {"bits": self.bits, "doubles": self.doubles, "is_cut": self.is_cut}
 
     @cached_property
     def places(self) -> np.ndarray:

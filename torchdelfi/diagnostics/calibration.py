@@ -16,6 +16,7 @@ from torchdelfi.estimators.likelihood import Training
 from torchdelfi.posterior.many import Posteriors
 
 _SAMPLES = 100  # of each posterior, which place a truth to 1%
+_WHOLE = "all together"  # the rank of the likelihood
 _RANKS_ALARM, _COVERAGE_ALARM = 0.01, 0.005  # the chances of a false alarm
 
 
@@ -76,7 +77,9 @@ def _ranks_finding(levels: np.ndarray, names: tuple[str, ...]) -> Finding:
             side = "low" if bias[column] > 0 else "high"
             fault = f"of {names[column]} are biased {side} by {abs(bias[column]):.1f} sigma"
         message = f"On {size} held-out simulations, the posteriors {fault} (p = {p:.1g})."
-    values = {"p_value": p, "band": _band(size), "levels": dict(zip(names, levels.T.round(4).tolist(), strict=False))}
+    curves = dict(zip((*names, _WHOLE), levels.T.round(4).tolist(), strict=True))
+    worst = [*curves][int(p_values.min(0).argmin())]
+    values = {"p_value": p, "band": _band(size), "levels": curves, "worst": worst}
     return Finding("calibration", p >= _RANKS_ALARM, message, values)
 
 

@@ -33,6 +33,7 @@ _FEWEST_RAW = 40  # simulations, whose extremes stand for the null distribution
 _LONELIEST, _FAR_MARGIN = 0.995, 2.0  # an observation is far at twice the distance that nearly no simulation has
 # It must pass the simulations' extremes by this factor, and by more where they are few, or where it is too quiet.
 _MARGIN, _MARGIN_OF_FEW, _QUIET_MARGIN = 1.1, 30.0, 0.2
+_NOISE_FREE = 0.3  # of the simulations' scatter; the error of the regression alone leaves up to about so much
 _ALARM = 0.003  # the chance of a false one: three sigma
 _REPLICAS = (8, 64, 1024)  # of an observation, in turn; the last resolve that chance
 _TRIALS_ALARM = 0.05  # likewise, for so many flagged trials
@@ -196,6 +197,13 @@ class RawReference:
                 "fit to the raw data", None, "Does not apply: few simulations have the observation's length."
             )
         (is_noisy, is_quiet), ratio = self.misfits(values[None])[0], math.sqrt(scatter / self.null[:, 0].median())
+        if is_quiet and not is_noisy and ratio < _NOISE_FREE:
+            message = (
+                f"The observation has next to no noise ({ratio:.2f} times the simulations'), so it is taken for a "
+                "forecast, whose widths are those that real data would give. If it is real, the simulated noise is "
+                "wrong."
+            )
+            return Finding("fit to the raw data", None, message, {"mean_square": float(scatter), "noise_free": True})
         problem = None
         if is_noisy:
             problem = f"they scatter {ratio:.2f} times as much, with a {peak:.1f} sigma feature"

@@ -14,6 +14,7 @@ _MOST_SHOWN = 200  # points in the plot
 _ALARM = 0.005  # the chance of a false one
 _LEAST_BIAS = 0.2  # sigma; a smaller one matters to no one, however many simulations show it
 _LEAST_SHORTFALL = 0.03  # of the 95% interval's coverage, likewise
+_FARTHEST = 4.0  # sigma, so that no few outliers make a bias; they count against the coverage
 _WORST_GAIN = -20.0  # nats, so that one outlier does not decide the mean
 
 
@@ -29,13 +30,13 @@ def recovery_finding(posteriors: Posteriors, truths: Tensor, from_the_prior: boo
         turns = ((constraint["mean"] - truth) / (high - low)).round()
         is_unwrapped = (constraint["low_95"] < low) | (constraint["high_95"] > high) | (name in prior.periodic)
         truth = torch.where(is_unwrapped, truth + turns * (high - low), truth)
-        z = (constraint["mean"] - truth) / constraint["std"]
+        z = ((constraint["mean"] - truth) / constraint["std"]).nan_to_num(_FARTHEST)
         figures = {"bias": float(z.mean()), "rms": float(z.square().mean().sqrt())}
         for level in (68, 95):
             within = (truth >= constraint[f"low_{level}"]) & (truth <= constraint[f"high_{level}"])
             figures[f"within_{level}"] = float(within.double().mean())
         alarm, held = _ALARM / (2 * truths.shape[1]), figures["within_95"]
-        if abs(figures["bias"]) > max(_LEAST_BIAS, stats.norm.isf(alarm / 2) / math.sqrt(size)):
+        if abs(z.clamp(-_FARTHEST, _FARTHEST).mean()) > max(_LEAST_BIAS, stats.norm.isf(alarm / 2) / math.sqrt(size)):
             faults.append(f"{name} is biased {'high' if z.mean() > 0 else 'low'} by {abs(z.mean()):.1f} sigma")
         elif held < 0.95 - _LEAST_SHORTFALL and stats.binom.cdf(round(held * size), size, 0.95) < alarm:
             faults.append(f"the 95% interval of {name} holds only {held:.0%} of the truths")

@@ -32,6 +32,24 @@ class Overview:
         )
         return avg_pool1d(rows, math.ceil(rows.shape[1] / self.most_columns), ceil_mode=True)
 
+    def by_part(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each: the columns that are its alone, the flat place in it of each, and which have nothing omitted."""
+        sizes = [
+            1 + len(self.levels) * math.prod(part.shape[1:]) if part.varies else part.size for part in self.layout.parts
+        ]
+        step, start, found = math.ceil(sum(sizes) / self.most_columns), 0, []
+        for part, size in zip(self.layout.parts, sizes, strict=True):
+            columns = np.arange(math.ceil(start / step), (start + size) // step)
+            first = columns * step - start
+            omitted = (
+                part.omitted.mask(size // (1 + part.complex)).repeat(1 + part.complex)
+                if not part.varies
+                else np.full(size, bool(part.omitted))
+            )
+            found.append((columns, first + (step - 1) / 2, ~omitted[first[:, None] + np.arange(step)].any(1)))
+            start += size
+        return found
+
 
 def _of_part(data: Data, part: Part, levels: tuple[float, ...]) -> Tensor:
     (values,) = data.parts

@@ -1,7 +1,7 @@
 """The posterior for one observation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,15 +12,16 @@ from torch.distributions import Normal
 
 from torchdelfi.core import limits
 from torchdelfi.core.display import as_html, as_text, constraint_text
-from torchdelfi.core.errors import InputError
+from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import CPU, as_tensor, in_chunks, log_mean_exp
+from torchdelfi.core.tensors import CPU, as_tensor, as_vector, in_chunks, log_mean_exp
 from torchdelfi.estimators.likelihood import Likelihood
-from torchdelfi.posterior import summary
+from torchdelfi.posterior import profile, summary
 from torchdelfi.posterior.product import Factor, Product
 from torchdelfi.posterior.sampler import Sampler
 from torchdelfi.posterior.smc import Target, effective_share
+from torchdelfi.priors.parameters import require_within
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
 from torchdelfi.simulation.forms import ArrayFunction
@@ -205,7 +206,43 @@ class Posterior:
     @cached_property
     def most_probable(self) -> Tensor:
         """The parameters at which the density peaks, of shape (parameters,)."""
-        return summary.most_probable(self.sampler.target, self.prior, self.survey)
+        low, high = self.prior.low.to(self.survey), self.prior.high.to(self.survey)
+        return summary.climbed(
+            lambda theta: self.prior.log_prob(theta) + self.product.log_prob(theta), self.survey, self.survey, low, high
+        )
+
+    @torch.no_grad()
+    def profile(self, name: str, values: Any = None) -> tuple[Tensor, Tensor]:
+        """The profile likelihood: −2 ln of its maximum over the other parameters, from its lowest.
+
+        The prior gives only its bounds and constraints. Nuisances stay averaged over.
+
+        Args:
+            name: of a parameter.
+            values: at which to take it; by default 41 across the posterior.
+
+        Returns:
+            The values and their delta chi-square, each of shape (values,).
+
+        Examples:
+            >>> import torchdelfi as td
+            >>> from scipy import stats
+            >>> model = td.train(lambda mu, rng: rng.normal(mu, 0.5), {"mu": stats.norm()}, 4000)
+            >>> model.posterior([1.0]).profile("mu", [0.0, 0.5, 1.0])[1].round().tolist()
+            [4.0, 1.0, 0.0]
+        """
+        (place,) = self.prior.index([name])
+        if values is None:
+            grid = profile.usual_grid(
+                summary.unwrapped(self.survey, self.prior) if name in self.prior.periodic else self.survey,
+                self.prior,
+                place,
+            )
+        else:
+            grid = as_vector(values, "the values", None, self.survey.device)
+            for value in () if name in self.prior.periodic else (grid.min(), grid.max()):
+                require_within(self.prior, name, float(value))
+        return grid, profile.delta_chi2(self.product.log_prob, self.prior, self.survey, place, grid)
 
     def constraints(self) -> dict[str, dict[str, float]]:
         """By name: `mean`, `std`, `median`, `most_probable`, `low_68` to `high_95`, and the fit's `mean_error`.
@@ -250,11 +287,29 @@ class Posterior:
 
         return as_getdist(self.chain, self.columns(), derived=len(self._derived))
 
-    def plot(self) -> Any:
-        """The triangle plot, as a matplotlib figure."""
+    def to_arviz(self) -> Any:
+        """The chain for ArviZ: a `DataTree` whose group `posterior` has one chain of independent draws."""
+        try:
+            from arviz_base import from_dict
+        except ImportError:
+            raise DelfiError("this needs ArviZ: pip install arviz-base") from None
+        return from_dict({"posterior": dict(zip(self.names, self.chain.T[:, None].numpy(force=True), strict=True))})
+
+    def plot(self, parameters: Sequence[str] | None = None, truths: Mapping[str, float] | None = None) -> Any:
+        """The triangle plot, as a matplotlib figure.
+
+        Args:
+            parameters: the names of those to show, in order; by default the first 12.
+            truths: values to mark, by name.
+        """
         from torchdelfi.report.plots import triangle
 
-        return triangle(*self.plotted())
+        sets, shown = self.plotted()
+        periods, marks = dict(zip(self.prior.names, self.prior.periods.tolist(), strict=True)), dict(truths or {})
+        for name in marks.keys() & set(self.prior.periodic):  # as the samples were turned
+            middle = float(next(iter(sets.values()))[:, self.names.index(name)].median())
+            marks[name] += periods[name] * round((middle - marks[name]) / periods[name])
+        return triangle(sets, shown, None, parameters, marks)
 
     def plotted(self) -> tuple[dict[str, Tensor], Prior]:
         """The sets of samples in the triangle plot, and the prior that names their columns."""

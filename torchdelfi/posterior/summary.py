@@ -1,13 +1,13 @@
 """Samples as the numbers that a paper quotes."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
 from torchdelfi.core.tensors import cholesky, covariance, identity
-from torchdelfi.posterior.smc import Target
 from torchdelfi.priors.prior import Prior
 
 LEVELS = {"median": 0.5, "low_68": 0.16, "high_68": 0.84, "low_95": 0.025, "high_95": 0.975}
@@ -65,15 +65,14 @@ def one_sided_limits(values: Tensor, low: float, high: float) -> dict[str, float
     return {f"{side}_{name}": float(values.quantile(level)) for name, level in zip((68, 95), levels, strict=True)}
 
 
-def most_probable(target: Target, prior: Prior, samples: Tensor) -> Tensor:
-    """The peak of the density over the parameters themselves, climbed to from the best of some samples."""
-    low, high, count = prior.low.to(samples), prior.high.to(samples), len(prior)
-
-    def log_density(theta: Tensor) -> Tensor:
-        return prior.log_prob(theta) + target.log_likelihood(theta[None])[0]
-
-    values = log_density(samples)
-    start = samples[values.argmax()]
+def climbed(
+    log_density: Callable[[Tensor], Tensor], starts: Tensor, samples: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
+    """The peak within some bounds, climbed to from the best of the `starts`. Its `samples` set the steps."""
+    values, count = log_density(starts).nan_to_num(-math.inf, neginf=-math.inf), starts.shape[1]
+    start = starts[values.argmax()]
+    if not (low < high).any():
+        return start
     # Conditional widths, of the best mode's own samples, since a posterior may be a thin ridge or have several modes.
     near = samples[((samples - start) / samples.std(0)).norm(dim=1).argsort()[: len(samples) // 4]]
     scale = torch.cholesky_inverse(cholesky(covariance(near))).diagonal().rsqrt()
@@ -84,7 +83,7 @@ def most_probable(target: Target, prior: Prior, samples: Tensor) -> Tensor:
         above, below = (theta + steps).minimum(high), (theta - steps).maximum(low)
         found = log_density(torch.cat([theta[None], above, below])).nan_to_num(-1e10, 1e10, -1e10)
         slope = (found[1 : count + 1] - found[count + 1 :]) / (above - below).diagonal() * scale
-        return -float(found[0]), -slope.cpu().numpy()
+        return -float(found[0]), -slope.where(low < high, 0.0).cpu().numpy()
 
     bounds = torch.stack([(low - start) / scale, (high - start) / scale], 1).tolist()
     result = minimize(

@@ -15,14 +15,20 @@ from torchdelfi.priors.prior import Prior, as_prior
 _BLOCK = 1000  # draws under one seed; changing it would change every run
 
 
+def require_within(prior: Prior, name: str, value: float) -> None:
+    """A likelihood is known only within the bounds of its prior."""
+    (place,) = prior.index([name])
+    if not (low := float(prior.low[place])) <= value <= (high := float(prior.high[place])):
+        raise InputError(f"{name} cannot be {value:g}, as the model knows it only within [{low:g}, {high:g}]")
+
+
 def fixed_after_training(prior: Prior, fixed: Any) -> dict[str, float]:
-    """The user's values, checked: a likelihood is known only within the bounds of its prior."""
+    """The user's values, checked."""
     if not isinstance(fixed, Mapping):
         raise InputError(f"fixed must be a dict from names to values, such as {{'w0': -1}}; got {fixed!r}")
     values = {name: float(as_vector(value, f"the value of {name}", 1, CPU)) for name, value in fixed.items()}
-    for place, (name, value) in zip(prior.index(list(values)), values.items(), strict=True):
-        if not (low := float(prior.low[place])) <= value <= (high := float(prior.high[place])):
-            raise InputError(f"{name} is fixed at {value:g}, but the model knows it only within [{low:g}, {high:g}]")
+    for name, value in values.items():
+        require_within(prior, name, value)
     if len(values) == len(prior):
         raise InputError(
             "every parameter is fixed, so there is no posterior; log_likelihood gives that point's evidence"

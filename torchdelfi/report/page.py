@@ -1,18 +1,26 @@
 """report.html: one self-contained page for a run."""
 
 import base64
-import re
 from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
-from torchdelfi.core.display import constraint_text, plain_value
+from torchdelfi.core.display import as_latex, constraint_text, latex_number, plain_value
+from torchdelfi.features.overview import Overview
 from torchdelfi.io.chains import label
 from torchdelfi.posterior.posterior import Estimate, Posterior
 from torchdelfi.priors.prior import Prior
 from torchdelfi.report import plots
+from torchdelfi.report.among import among_simulations
 from torchdelfi.report.maps import observed_maps
+
+FURTHER_NOTE = "<!-- a further note -->"  # its place in the page
+FIGURES = {"among": "among_simulations.png", "maps": "maps.png"} | {
+    name: f"{name.replace(' ', '_')}.png"
+    for name in ("calibration", "coverage", "coverage by known quantities", "test set")
+}
 
 _READING = {
     "lost calls": "Calls that crashed or ran out of time are left out. That is harmless unless they gather here.",
@@ -29,7 +37,7 @@ _READING = {
     "rounds": "A last round that still moves the posterior means that another would too.",
     "test set": "Points should follow the line within their bars. The gain is the mean of ln(posterior / prior) at "
     "the truths, so of two choices of summary the one with more gain tells more.",
-    "calibration": "Curves should stay near the band. A hump is a bias; an S shape is a wrong width.",
+    "calibration": "Curves should keep mostly within the band. A hump is a bias; an S shape is a wrong width.",
     "coverage": "The same test for all parameters at once, by distances to random points (TARP).",
     "tension": "Below 2 sigma the experiments agree. A positive ln R says the same, but grows with the prior's width.",
     "names": "Experiments are joined by the exact names of their parameters.",
@@ -42,43 +50,57 @@ def _embedded(image: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(image).decode()
 
 
-def _latex(columns: Prior, summary: dict[str, Any]) -> str:
-    rows = []
-    for name, values in summary["parameters"].items():
-        text = constraint_text(values).replace("±", r"\pm").replace("(95%)", r"\ (95\%)").replace(", ", r",\ ")
-        text = re.sub(r"e(-?\d+)", r" \\times 10^{\1}", text)
-        rows.append(f"${label(columns, name)}$ & ${text}$ \\\\")
-    return "\n".join(
-        [r"\begin{tabular}{lc}", r"Parameter & Mean and standard deviation \\", r"\hline", *rows, r"\end{tabular}"]
-    )
+def latex(columns: Prior, summary: dict[str, Any]) -> str:
+    rows = [_row(name, values) for name, values in summary["parameters"].items()]
+    cells = [[f"${label(columns, name)}$", *map(latex_number, (mean, *limits))] for name, mean, _, *limits in rows]
+    return as_latex(["Parameter", "Mean and standard deviation", r"68\% limits", r"95\% limits"], cells)
 
 
 def _row(name: str, values: dict[str, float]) -> list[str]:
-    """Runs of format 1 have no most probable point."""
+    """Where the posterior runs into a bound, its limits are one-sided. Runs of format 1 have no most probable point."""
     text = {key: plain_value(value, values["std"]) for key, value in values.items()}
-    intervals = [f"{text[f'low_{level}']} to {text[f'high_{level}']}" for level in (68, 95)]
-    return [name, constraint_text(values), text.get("most_probable", "–"), *intervals]
+
+    def limits(level: int) -> str:
+        for side, sign in (("upper", "<"), ("lower", ">")):
+            if f"{side}_{level}" in text:
+                return f"{sign} {text[f'{side}_{level}']}"
+        return f"{text[f'low_{level}']} to {text[f'high_{level}']}" if "mean" in text else "hidden"
+
+    plain = constraint_text({key: values[key] for key in ("mean", "std") if key in values})
+    return [name, plain, text.get("most_probable", "–"), limits(68), limits(95)]
 
 
-def _with_plot(finding: dict[str, Any], prior: Prior) -> dict[str, Any]:
-    values, figure = finding["values"], None
+def _plot_of(finding: dict[str, Any], prior: Prior) -> Figure | None:
+    values = finding["values"]
     if "levels" in values:
-        figure = plots.calibration_curves(values["levels"], values["band"])
+        flagged = values.get("worst", next(iter(values["levels"]))) if finding["passed"] is False else None
+        return plots.calibration_curves(values["levels"], flagged)
     if "parameters" in values:
-        figure = plots.recovery(values["parameters"], prior)
-    if "bins" in values:
-        figure = plots.binned_coverage(values["bins"], values["claimed"])
-    return finding | {"reading": _READING[finding["name"]], "image": figure and _embedded(plots.png(figure))}
+        return plots.recovery(values["parameters"], prior)
+    return plots.binned_coverage(values["bins"], values["claimed"]) if "bins" in values else None
+
+
+def figures(posterior: Posterior, summary: dict[str, Any]) -> dict[str, bytes]:
+    """All but the triangle plot, by the names of their files. `summary` is the content of summary.json."""
+    prior, model = plots.as_offsets(posterior.prior) if summary.get("blind") else posterior.prior, posterior.model
+    found = {finding["name"]: _plot_of(finding, prior) for finding in summary["diagnostics"]}
+    if model is not None:
+        found["maps"], kept = observed_maps(model.compressor, posterior.data), model.neighbours
+        if kept is not None and len(kept.theta) > 1 and isinstance(kept.overview, Overview):
+            observed, simulated = kept.beside(posterior)
+            found["among"] = among_simulations(observed, simulated, kept.overview)
+    return {FIGURES[name]: plots.png(figure) for name, figure in found.items() if figure is not None}
 
 
 def render(
-    title: str, posterior: Posterior, summary: dict[str, Any], triangle: bytes, provenance: list[tuple[str, str]]
+    title: str,
+    posterior: Posterior,
+    summary: dict[str, Any],
+    images: dict[str, bytes],
+    provenance: list[tuple[str, str]],
 ) -> str:
-    """`summary` is the content of summary.json, and `triangle` a PNG."""
-    neighbours, among = posterior.model and posterior.model.neighbours, None
-    if neighbours is not None and len(neighbours.theta) > 1:
-        among = _embedded(plots.png(plots.among_simulations(*neighbours.beside(posterior))))
-    maps = posterior.model and observed_maps(posterior.model.compressor, posterior.data)
+    """`images` are the `figures`, and posterior.png."""
+    shown = {name: _embedded(images[file]) if file in images else None for name, file in FIGURES.items()}
     timings = [(f"seconds: {stage}", f"{seconds:.1f}") for stage, seconds in summary["timings"].items()]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string((Path(__file__).parent / "page.html").read_text("utf-8")).render(
@@ -88,10 +110,13 @@ def render(
         checked=posterior.model is None or any(finding["name"] == "calibration" for finding in summary["diagnostics"]),
         rows=[_row(name, values) for name, values in summary["parameters"].items()],
         evidence=Estimate(summary["log_evidence"]["value"], summary["log_evidence"]["error"]),
-        latex=_latex(posterior.prior, summary),
-        triangle=_embedded(triangle),
-        among=among,
-        maps=maps and _embedded(plots.png(maps)),
-        findings=[_with_plot(finding, posterior.prior) for finding in summary["diagnostics"]],
+        latex=latex(posterior.columns(), summary),
+        triangle=_embedded(images["posterior.png"]),
+        among=shown["among"],
+        maps=shown["maps"],
+        findings=[
+            each | {"reading": _READING[each["name"]], "image": shown.get(each["name"])}
+            for each in summary["diagnostics"]
+        ],
         provenance=provenance + timings,
     )

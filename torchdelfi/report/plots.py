@@ -1,11 +1,13 @@
 """Figures, drawn without leaving any open in pyplot or changing the global style."""
 
 import io
+import math
 import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,18 +17,18 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
+from scipy import stats
 from torch import Tensor
+from torch.distributions import Normal
 
-from torchdelfi.core.tensors import quantile
+from torchdelfi.core.tensors import CPU, as_vector, quantile
 from torchdelfi.io.atomic import write_atomically
-from torchdelfi.io.chains import as_getdist, label, quiet
+from torchdelfi.io.chains import as_getdist, chain_names, label, quiet
 from torchdelfi.priors.prior import Prior
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#777777", "#8C510A")
 EXACT = "exact"
 _MOST_PARAMETERS = 12  # in one figure, beyond which no panel can be read
-_MOST_MARKED = 100  # values that each get a large dot
-_DECADES = 100  # a ratio of values that calls for a logarithmic axis
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -46,17 +48,17 @@ def add_caption(figure: Figure, caption: str | None) -> None:
         figure.text(0.5, -0.01, plain(lines), ha="center", va="top", fontsize=9, color="#444444")
 
 
-def png(figure: Figure, dpi: int = 120) -> bytes:
+def png(figure: Figure, dpi: int = 120, format: str = "png") -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         warnings.filterwarnings("ignore", module="getdist")
-        figure.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight")
+        figure.savefig(buffer, format=format, dpi=dpi, bbox_inches="tight")
     return buffer.getvalue()
 
 
 def save(figure: Figure, path: Path) -> None:
-    write_atomically(path, png(figure))
+    write_atomically(path, png(figure, format=path.suffix[1:] or "png"))
 
 
 @contextmanager
@@ -91,9 +93,9 @@ def _drawable(prior: Prior) -> Prior:
     return Prior(prior, prior.names, labels)
 
 
-def _in_decades(samples: Mapping[str, Tensor], prior: Prior) -> tuple[Mapping[str, Tensor], Prior]:
+def _in_decades(samples: list[Tensor], prior: Prior) -> tuple[list[Tensor], Prior]:
     """Take the logarithm of each positive parameter whose prior spans decades, if the first samples are wide too."""
-    first, wide = next(iter(samples.values())).cpu(), prior.low > 0
+    first, wide = samples[0].cpu(), prior.low > 0
     for rows, factor in ((prior.sample((1000,), seed=0), 30), (first, 4)):
         wide &= quantile(rows, 0.9) > factor * quantile(rows, 0.1)
     if not wide.any():
@@ -105,29 +107,62 @@ def _in_decades(samples: Mapping[str, Tensor], prior: Prior) -> tuple[Mapping[st
     labels = {
         name: r"\log_{10} " * int(is_wide) + label(prior, name) for name, is_wide in zip(prior.names, wide, strict=True)
     }
-    moments = shown(first).mean(0), torch.diag(shown(first).var(0))
+    moments = shown(first).mean(0).nan_to_num(), torch.diag(shown(first).var(0).nan_to_num(1.0))
     bounded = Prior.truncated_gaussian(*moments, shown(prior.low), shown(prior.high), names=prior.names)
-    return {name: shown(rows) for name, rows in samples.items()}, Prior(bounded, labels=labels)
+    return list(map(shown, samples)), Prior(bounded, labels=labels)
 
 
-def triangle(samples: Mapping[str, Tensor], prior: Prior, caption: str | None = None) -> Figure:
-    """68% and 95% contours of the first 12 parameters. The first set is filled, and an exact one is dashed."""
-    (samples, prior), shown = _in_decades(samples, _drawable(prior)), min(len(prior), _MOST_PARAMETERS)
-    # Repeated rows would spoil the smoothing, so they become weights.
-    distinct = (rows.unique(dim=0, return_counts=True) for rows in samples.values())
-    chains = [as_getdist(rows, prior, counts) for rows, counts in distinct]
-    colours = ["black" if name.startswith(EXACT) else COLOURS[i % len(COLOURS)] for i, name in enumerate(samples)]
-    styles = ["--" if name.startswith(EXACT) else "-" for name in samples]
-    with _plotter(max(4.5, 1.5 * shown)) as plotter:
+def as_offsets(prior: Prior) -> Prior:
+    """For parameters that are counted from a hidden origin, which a bound would give away."""
+    labels = {name: rf"\Delta {label(prior, name)}" for name in prior.names}
+    return Prior(dict.fromkeys(prior.names, Normal(0.0, 1.0)), labels=labels)
+
+
+def _chain(rows: Tensor, prior: Prior, places: Sequence[int]) -> Any:
+    """Of those of some columns that it has. Repeated rows would spoil the smoothing, so they become weights."""
+    places = [place for place in places if not rows[0, place].isnan()]
+    names, safe = tuple(prior.names[place] for place in places), chain_names(prior)
+    labels = {safe[place]: label(prior, name) for place, name in zip(places, names, strict=True)}
+    periodic = tuple(safe[place] for place in places if prior.names[place] in prior.periodic)
+    columns: Any = SimpleNamespace(
+        names=tuple(labels), labels=labels, low=prior.low[places], high=prior.high[places], periodic=periodic
+    )
+    distinct, counts = rows[:, places].unique(dim=0, return_counts=True)
+    return as_getdist(distinct, columns, counts)
+
+
+def triangle(
+    samples: Mapping[str, Tensor],
+    prior: Prior,
+    caption: str | None = None,
+    parameters: Sequence[str] | None = None,
+    truths: Mapping[str, float] | None = None,
+) -> Figure:
+    """68% and 95% contours, by default of the first 12 parameters. The first set is filled, and an exact one is dashed.
+
+    A set has NaN for a parameter that it lacks.
+    """
+    parameters = [parameters] if isinstance(parameters, str) else parameters
+    places = prior.index(list(dict.fromkeys(parameters or prior.names[:_MOST_PARAMETERS])))
+    marks = torch.full_like(prior.low, torch.nan)
+    if truths:
+        marks[prior.index(list(truths))] = as_vector(list(truths.values()), "the truths", len(truths), CPU)
+    sets, prior = _in_decades([*samples.values(), marks[None]], _drawable(prior))
+    shown = {name: rows for name, rows in zip(samples, sets, strict=False) if not rows[0, places].isnan().all()}
+    chains, names = [_chain(rows, prior, places) for rows in shown.values()], chain_names(prior)
+    colours = ["black" if name.startswith(EXACT) else COLOURS[i % len(COLOURS)] for i, name in enumerate(shown)]
+    with _plotter(max(4.5, 1.5 * len(places))) as plotter:
         plotter.triangle_plot(
             chains,
-            chains[0].getParamNames().list()[:shown],
+            [names[place] for place in places],
             filled=[i == 0 for i in range(len(chains))],
             contour_colors=colours,
-            contour_ls=styles,
+            contour_ls=["--" if name.startswith(EXACT) else "-" for name in shown],
             contour_lws=[1.2] * len(chains),
-            legend_labels=[plain(name) for name in samples] if len(chains) > 1 else [],
+            legend_labels=[plain(name) for name in shown] if len(samples) > 1 else [],
             legend_loc="upper right",
+            markers={name: mark for name, mark in zip(names, sets[-1][0].tolist(), strict=True) if math.isfinite(mark)},
+            marker_args={"lw": 1.0, "color": "#444444"},
         )
         add_caption(plotter.fig, caption)
         FigureCanvasAgg(plotter.fig)
@@ -153,27 +188,6 @@ def accuracy(results: Sequence[Mapping[str, Any]], caption: str | None) -> Figur
         axes.tick_params("x", labelrotation=45)
     figure.legend(loc="outside upper center", ncols=len(COLOURS), columnspacing=1, frameon=False, fontsize=9)
     add_caption(figure, caption)
-    return figure
-
-
-def among_simulations(observed: Tensor, simulated: Tensor) -> Figure:
-    """The values of an observation over those of some simulations, and its distance from their mean."""
-    values, others = observed.numpy(), simulated.numpy()
-    figure = new_figure(8, 4.6)
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-    mean, std = others.mean(0), others.std(0, ddof=1)
-    std, is_short = np.where(std > 0, std, np.inf), len(values) <= _MOST_MARKED
-    for axes, rows, observation in ((top, others, values), (bottom, (others - mean) / std, (values - mean) / std)):
-        lines = axes.plot(rows.T, color="#9ec9e2", linewidth=0.6, marker="." * (len(values) < 3) or None)
-        (line,) = axes.plot(observation, ".", color="black", markersize=6 if is_short else 2)
-    if values.min() > 0 and others.min() > 0 and values.max() > _DECADES * values.min():
-        top.set_yscale("log")
-    top.set(ylabel="value")
-    bottom.set(xlabel="place in the data", ylabel="from their mean (σ)")
-    bottom.locator_params("x", integer=True)
-    figure.legend(
-        [line, lines[0]], ["observed", f"{len(others)} simulations"], loc="outside upper right", ncols=2, frameon=False
-    )
     return figure
 
 
@@ -209,15 +223,19 @@ def binned_coverage(bins: Mapping[str, Mapping[str, Sequence[float]]], claimed: 
     return figure
 
 
-def calibration_curves(levels: Mapping[str, Sequence[float]], band: float) -> Figure:
-    """Each empirical distribution function less the uniform one."""
+def calibration_curves(levels: Mapping[str, Sequence[float]], flagged: str | None = None) -> Figure:
+    """Each empirical distribution function less the uniform one, within the binomial band of each point."""
     figure = new_figure(7, 3)
-    axes, grid = figure.subplots(), np.linspace(0, 1, 201)
-    axes.axhspan(-band, band, color="#e5e5e5", label="95% band")
+    axes, grid, size = figure.subplots(), np.linspace(0, 1, 201), len(next(iter(levels.values())))
+    low, high = (stats.binom.ppf(level, size, grid[1:-1]) / size - grid[1:-1] for level in (0.025, 0.975))
+    axes.fill_between(grid[1:-1], low, high, color="#e5e5e5", label="95% at each point")
     axes.axhline(0, color="#777777", linewidth=0.8)
     for i, (name, values) in enumerate(levels.items()):
         excess = np.searchsorted(np.sort(values), grid) / len(values) - grid
-        axes.plot(grid, excess, color=COLOURS[i % len(COLOURS)], label=plain(name) if i < _MOST_PARAMETERS else None)
+        style: dict[str, Any] = {"color": COLOURS[i % len(COLOURS)], "linewidth": 1.0, "alpha": 0.5 if flagged else 1}
+        style = {"color": "black", "linewidth": 2.2, "zorder": 3} if name == flagged else style
+        text = f"{name} (flagged)" if name == flagged else name if i < _MOST_PARAMETERS else ""
+        axes.plot(grid, excess, label=plain(text), **style)
     axes.set(xlabel="claimed probability", ylabel="found − claimed", xlim=(0, 1))
     axes.margins(y=0.2)
     figure.legend(loc="outside right upper", frameon=False, fontsize=9)

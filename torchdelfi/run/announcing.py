@@ -34,7 +34,7 @@ def announced(
         fate = "count as failed" if count_as_failed else "are left out"
         notes = [*notes, f"{lost:,} of {simulations:,} simulations were lost, and {fate}. {_named(collection)}"]
         doubts += [] if count_as_failed else _tilted_nuisances(collection)
-    for text in (*doubts, *notes, *model.layout.omissions(of_spheres=False)):
+    for text in (*doubts, *notes, *model.layout.omissions(unasked=True)):
         warnings.warn(text, DelfiWarning, stacklevel=3)
     record = replace(record, simulations=simulations, lost=lost, seconds=seconds)
     return replace(model, record=replace(record, warnings=tuple(doubts), notes=(*record.notes, *notes)))

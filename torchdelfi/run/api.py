@@ -46,6 +46,7 @@ def train(
     on_lost: str = "ignore",
     given: Any = None,
     gaps: Any = None,
+    keep: Any = None,
 ) -> Model:
     """Run a simulator, and learn the likelihood from its output.
 
@@ -56,13 +57,13 @@ def train(
         prior: a dict from names to distributions, a distribution over a vector, a `Prior` or `Parameters`.
         simulations: the most simulations to run, those for compression included.
         observed: the data, in a simulation's form. Names are matched, and a flat vector of the right size will do.
-            A few values may be NaN, and are then left out of the simulations too.
+            Values that are NaN are left out of the simulations too.
         rounds: a number, or `Rounds`. Those after the first draw near the posterior of `observed`. The default is
             four with an observation, and without one a single round, whose model serves any observation.
         estimator: "mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble"; an object such as `GMM(12)`; or a
             class of your own, from the numbers of parameters and summaries to a module with `log_prob` and `sample`.
-        compressor: "auto", "none", "score", "linear" or "neural"; `Map`, `Catalogue` or a function of one
-            simulation, alone or in a dict by part; a torch module to train; a score such as `GaussianScore`;
+        compressor: "auto", "none", "score", "linear" or "neural"; `Map`, `Sphere`, `Catalogue` or a function of
+            one simulation, alone or in a dict by part; a torch module to train; a score such as `GaussianScore`;
             a pair (function, compressor); or another model's `compressor`.
         seed: of everything random.
         device: "cpu", "cuda", "cuda:N" or "auto".
@@ -81,6 +82,8 @@ def train(
             exposures or times; for a bare array, the numbers of its columns. The likelihood is conditional on them.
         gaps: True if NaN marks a missing or undetected value and no failure; or the numbers that do, such as
             `[-99, 99]`; or a dict of those by part. Gaps may differ from one simulation to the next.
+        keep: a scale cut: a mask that is true for the values to keep, or a slice of the last axis; or a dict of those
+            by part, in which False leaves out a whole one. With a store of raw data, nothing is simulated again.
 
     Returns:
         The model, whose `posterior()` is that of `observed`.
@@ -92,10 +95,11 @@ def train(
         1
     """
     start = time.perf_counter()
+    learner = Learner.of(prior, compressor, estimator, seed, device, given, gaps, keep)
+    if cheap is not None:
+        suite.take_cheap(cheap, learner, limits.count(simulations, "simulations", 0, limits.SIMULATIONS))
     budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-    learner = Learner.of(prior, compressor, estimator, seed, device, given, gaps)
     adapter = Simulator(simulator, learner.parameters.whole.names, batched, learner.device, takes)
-    suite.take_cheap(cheap, learner)
     execution = Execution(workers, executor, timeout)
     schedule = as_rounds(rounds, budget, learner.estimator, observed is not None)
     intake = Intake(observed, learner.compression)
@@ -125,6 +129,7 @@ def fit(
     cheap: tuple[Any, Any] | None = None,
     given: Any = None,
     gaps: Any = None,
+    keep: Any = None,
 ) -> Model:
     """Learn the likelihood from simulations that were already run.
 
@@ -135,7 +140,7 @@ def fit(
             or None, counts as failed. Rows of pandas tables are paired with those of `theta` by their labels.
         groups: a label for each row of `theta`, the same for rows that share a costly run and so part of their noise.
             By default they are found where rows repeat parameters and are seen to share noise.
-        prior, observed, estimator, compressor, seed, device, cheap, given, gaps: as in `train`.
+        prior, observed, estimator, compressor, seed, device, cheap, given, gaps, keep: as in `train`.
 
     Returns:
         The model, which serves any observation.
@@ -150,7 +155,7 @@ def fit(
         1
     """
     start = time.perf_counter()
-    learner = Learner.of(prior, compressor, estimator, seed, device, given, gaps)
+    learner = Learner.of(prior, compressor, estimator, seed, device, given, gaps, keep)
     whole, simulations = suite.paired(theta, data, learner.parameters.whole, learner.device)
     model, doubts, notes = suite.fitted(whole, simulations, observed, groups, cheap, learner)
     return announced(model, len(whole), doubts, notes, {"simulation": 0.0, "fit": time.perf_counter() - start})

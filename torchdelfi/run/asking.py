@@ -66,6 +66,7 @@ class Run:
         folder: where the run is kept. Open it again with the same arguments, or with a larger budget. A smaller one
             does not take back what was asked for.
         prior, simulations, observed, rounds, estimator, compressor, seed, device, on_lost, given, gaps: as in `train`.
+        keep: likewise.
         suite: `(theta, data)` as in `fit`, to serve as the first round. They are not charged to `simulations`.
 
     Examples:
@@ -95,10 +96,11 @@ class Run:
         on_lost: str = "ignore",
         given: Any = None,
         gaps: Any = None,
+        keep: Any = None,
     ) -> None:
         self._store, self._observed = Store(Path(folder) / SIMULATIONS), observed
         self._arguments, self._on_lost = (
-            (prior, compressor, estimator, seed, device, given, gaps),
+            (prior, compressor, estimator, seed, device, given, gaps, keep),
             checked_on_lost(on_lost),
         )
         self._learner = Learner.of(*self._arguments)

@@ -96,11 +96,12 @@ class Learner:
         device: Device,
         given: Any = None,
         gaps: Any = None,
+        keep: Any = None,
     ) -> "Learner":
         """From the user's arguments."""
         parameters, resolved = as_parameters(prior), resolve_device(device)
         compression, seed = (
-            Compression(compressor, parameters, resolved, given, gaps),
+            Compression(compressor, parameters, resolved, given, gaps, keep),
             limits.count(seed, "seed", 0, limits.SEED),
         )
         return cls(parameters, compression, as_estimator(estimator), seed, resolved)
@@ -136,7 +137,7 @@ class Learner:
         notes = (
             *of_chains,
             *likelihood.notes,
-            *(compressor.layout.omissions(of_spheres=False) if compressor.layout else ()),
+            *(compressor.layout.omissions() if compressor.layout else ()),
         )
         record = Record(
             self.seed, len(rows), _versions(), int((~finite_rows(rows)).sum()), notes=notes, warnings=doubts
@@ -196,7 +197,12 @@ class Learner:
         simulations = replace(costly, theta=theta, rows=rows, round=0 * groups, groups=groups, losses=None)
         return self._fitted(simulations, self.random("cheap"), FULL)
 
-    def take_cheap(self, theta: Tensor, data: Data) -> None:
+    def take_cheap(self, theta: Tensor, data: Data, costly: int) -> None:
+        if costly < limits.FEWEST_SIMULATIONS:
+            raise InputError(
+                f"cheap simulations must be corrected by {limits.FEWEST_SIMULATIONS} or more costly ones, which show "
+                f"the noise and the bias; got {costly}. Run more, or fit the cheap ones alone and test them on these"
+            )
         if self.compression.given or self.compression.gaps:
             raise InputError("cheap simulations cannot be used together with given or gaps")
         if isinstance(self.estimator, GMM):

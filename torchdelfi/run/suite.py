@@ -67,10 +67,10 @@ def extra(pair: Any, what: str, learner: Learner) -> tuple[Tensor, Data]:
     return whole, data
 
 
-def take_cheap(pair: Any, learner: Learner) -> None:
+def take_cheap(pair: Any, learner: Learner, costly: int) -> None:
     if pair is not None:
         whole, data = extra(pair, "cheap", learner)
-        learner.take_cheap(learner.parameters.inferred_part(whole), data)
+        learner.take_cheap(learner.parameters.inferred_part(whole), data, costly)
 
 
 def fitted(
@@ -79,9 +79,9 @@ def fitted(
     """The model of a suite, with the doubts about it and the notes of which the user should be warned."""
     parameters, theta = learner.parameters, inferred_part(whole, learner.parameters)
     data = with_gaps(data, learner.compression.gaps)
-    groups = None if labels is None else as_groups(labels, len(whole), learner.device)
     fitter = learner if follow_their_prior(whole, parameters) else for_every_parameter(learner)
-    take_cheap(cheap, fitter)
+    take_cheap(cheap, fitter, int(data.successful().sum()) if cheap is not None else len(data))
+    groups = None if labels is None else as_groups(labels, len(whole), learner.device)
     points = fitter.parameters.inferred_part(whole)
     doubts, notes = mismatches(points, fitter.parameters.inferred)
     for part, values in zip(
@@ -116,7 +116,7 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
     if not len(successful):
         raise InputError("every simulation has NaN or infinity, so there is nothing to learn from")
     compression.begin(data[successful[:1]], observed)
-    compression.settle(compression.features_for(data[successful[: pilot_size(data[:1])]]))
+    compression.settle(compression.features_for(compression.in_layout(data[successful[: pilot_size(data[:1])]])))
     data = compression.in_layout(data)
     reader, groups = Overview(data.layout), singles(len(theta), theta.device)
     rows = (

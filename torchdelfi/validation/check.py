@@ -11,6 +11,7 @@ from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.groups import group_count, leaders, numbered
 from torchdelfi.core.progress import progress
+from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.matching import conformed
@@ -22,6 +23,7 @@ from torchdelfi.diagnostics.leftover import leftover_finding
 from torchdelfi.diagnostics.recovery import recovery_finding
 from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.estimators.likelihood import Likelihood, Training
+from torchdelfi.features.transforms import normal_scores
 from torchdelfi.model import Model
 from torchdelfi.posterior.many import Posteriors
 from torchdelfi.posterior.posterior import Posterior
@@ -32,6 +34,7 @@ from torchdelfi.selection.focus import focus_of
 
 _OBSERVATIONS, _HELD_OUT_PARTS = 200, 5  # so many show a bias of 0.2 sigma; and at most a fifth are held out
 _MOST_NEW = 1000  # of a test set, which bounds the time
+_CORE, _NEAR = 0.6, 0.85  # after rounds: the shares that shape the region of the tests, and that lie within it
 _FEWEST = 20  # on which a test could show anything
 _WIDENING = 0.1  # of a constraint, which is about what other errors of a fit come to
 _LOST = 0.5  # nats; a linear search finds up to about half of this by chance
@@ -106,6 +109,19 @@ def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
     return fit_likelihood(model.training[rows], model.prior, model.estimator, model.fisher, random, focus=focus)
 
 
+def _near(tests: Training) -> Training:
+    """Without those whose summaries lie far out, as a round's draws from the prior do. The fit is not meant for them.
+
+    A choice by the data alone leaves each posterior as it is, so the rest must still be calibrated.
+    """
+    summaries = normal_scores(tests.summary[:, : tests.summary.shape[1] - tests.conditions])
+    if len(tests) < 2 * max(_FEWEST, summaries.shape[1]):
+        return tests
+    values = tests.summary[:, : summaries.shape[1]]
+    core = Ellipsoid.holding(summaries, _CORE).contains(summaries)
+    return tests[Ellipsoid.holding(values, _NEAR, values[core]).contains(values)]
+
+
 def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Finding]:
     """One simulation of each held-out group is tested."""
     source, pool = model.proposal or model.prior, model.training if new is None else new
@@ -115,6 +131,7 @@ def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Fin
     most = min(wanted, group_count(pool.groups) // _HELD_OUT_PARTS) if pool.refits else _MOST_NEW
     held = latest[random.permutation(len(latest))][:most].sort().values
     tests = pool[held][finite_rows(pool.summary[held])]
+    tests = tests if model.proposal is None else _near(tests)
     if len(tests) < _FEWEST:
         reason = f"Does not apply: only {len(tests)} simulations can be held out."
         return [Finding(name, None, reason) for name in ("calibration", "coverage", "test set")]
@@ -153,9 +170,10 @@ def _halves(model: Model, random: Random) -> Finding:
 
 
 def _compression(model: Model) -> Finding:
-    if (left := model.compressor.leftover) is not None:
-        return leftover_finding(left, model.prior.names)
-    widening = model.compressor.widening
+    left, widening = model.compressor.leftover, model.compressor.widening
+    found = left and leftover_finding(left, model.prior.names)
+    if found and (found.passed is False or widening is None or widening <= _WIDENING):
+        return found
     if widening is not None:
         message = (
             f"By the Fisher forecast of its own Gaussian, compression widens a constraint by at most {widening:.1%}."

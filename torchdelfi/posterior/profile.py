@@ -1,0 +1,54 @@
+"""The profile likelihood of one parameter: its maximum over the others, within the prior's bounds."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.tensors import covariance
+from torchdelfi.posterior.summary import climbed
+from torchdelfi.priors.prior import Prior
+
+_POINTS, _REACH = 41, 3.5  # of the usual grid, and the standard deviations that it spans on each side
+_STARTS = 500  # samples, from the best of which each search begins
+_FARTHEST = 5.0  # standard deviations of a prior without bounds, beyond which nothing was simulated
+
+
+def usual_grid(samples: Tensor, prior: Prior, place: int) -> Tensor:
+    mean, std = float(samples[:, place].mean()), float(samples[:, place].std())
+    low, high = mean - _REACH * std, mean + _REACH * std
+    if prior.names[place] not in prior.periodic:
+        low, high = max(low, float(prior.low[place])), min(high, float(prior.high[place]))
+    return torch.linspace(low, high, _POINTS, dtype=samples.dtype, device=samples.device)
+
+
+def delta_chi2(
+    log_likelihood: Callable[[Tensor], Tensor], prior: Prior, samples: Tensor, place: int, values: Tensor
+) -> Tensor:
+    """Twice the fall from the highest likelihood to the highest at each value. `samples` are of the posterior."""
+    mean, scatter = (moment.to(samples) for moment in prior.moments)
+    reach = _FARTHEST * scatter.diagonal().sqrt()
+    low = torch.where(prior.low.to(samples).isfinite(), prior.low.to(samples), (mean - reach).minimum(samples.amin(0)))
+    high = torch.where(
+        prior.high.to(samples).isfinite(), prior.high.to(samples), (mean + reach).maximum(samples.amax(0))
+    )
+    samples, moments = samples[:_STARTS], covariance(samples)
+
+    def allowed(theta: Tensor) -> Tensor:
+        return log_likelihood(theta).where(prior.satisfies_constraints(theta), -math.inf)
+
+    def best_at(value: Tensor, earlier: Tensor) -> Tensor:
+        """The starts are moved along the posterior's degeneracy, and also straight."""
+        starts = torch.cat([samples, earlier[None]])
+        steps = (value - starts[:, place, None]) * moments[place] / moments[place, place]
+        edges = low.clone(), high.clone()
+        edges[0][place] = edges[1][place] = value
+        return climbed(allowed, torch.cat([starts + steps, starts]).clamp(*edges), samples, *edges)
+
+    point = peak = climbed(allowed, samples, samples, low, high)
+    heights = []
+    for value in prior.wrapped(values[:, None].expand(-1, len(prior)))[:, place]:
+        heights.append(allowed((point := best_at(value, point))[None])[0])
+    found = torch.stack(heights)
+    return 2 * (found.max().maximum(allowed(peak[None])[0]) - found)
