@@ -80,12 +80,8 @@ class Part:
         count, of = len(self.omitted), f" of {self.name}" * (self.name is not None)
         where = f"{count:,} value(s){of}, at the flat index {shown(self.omitted.places[:100].tolist())}"
         if self.omitted.is_cut:
-            return (
-                f"The cut leaves out {f'all{of}' if self.varies or count == math.prod(self.shape) else where}".removesuffix(
-                    "."
-                )
-                + "."
-            )
+            what = f"all{of}" if self.varies or count == math.prod(self.shape) else where
+            return f"The cut leaves out {what.removesuffix('.')}."
         if self.may_be_sphere:
             return f"A mask hides {count:,} value(s){of}."
         return f"The observation lacks {where}. They are left out of every simulation too."

@@ -84,15 +84,13 @@ class Multiscale:
         level, first, sites = np.tanh(maps / np.float32(self.knee)), maps[:, 0], maps.shape[3]
         finer = np.triu_indices(details.shape[1], 0, len(self.widths))
         lead, others, sizes = level[:, :1], level[:, 1:], abs(details)
+        one_point = [level.mean(3), np.tanh(first).mean(2), abs(first).mean(2)]
+        across_scales = (np.square(details) @ level[:, 0].mT)[:, *finer] / sites
+        across_channels = [np.vecdot(lead * others, each) / sites for each in (lead, others)]
         groups = {
-            "bounded moments of its smoothed maps": [level.mean(3), np.tanh(first).mean(2), abs(first).mean(2)],
-            "how the power of each scale follows the coarser ones": [
-                (np.square(details) @ level[:, 0].mT)[:, *finer] / sites
-            ],
+            # One block, as each of the three adds too little to the others for a test to be sure of it.
+            "bounded moments within and across scales and channels": [*one_point, across_scales, *across_channels],
             "scattering moments": [sizes.mean(2), (sizes @ sizes.mT)[:, *np.triu_indices(details.shape[1], 1)] / sites],
-            "third moments across its principal channels": [
-                np.vecdot(lead * others, each) / sites for each in (lead, others)
-            ],
         }
         joined = {words: np.hstack([each.reshape(len(maps), -1) for each in group]) for words, group in groups.items()}
         return {words: values.astype(float) for words, values in joined.items()}
