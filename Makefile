@@ -8,7 +8,7 @@ TORCH_INDEX ?=
 QUICK := numerics polynomial selection fitting aiming rates candidates elements priors tables files formats files_config \
 	checkpoints releases inference pretend_gpu
 
-.PHONY: run test test-quick test-slurm test-cosmology lint docs install checkpoints scorecard
+.PHONY: run test test-quick test-slurm test-cosmology lint docs install checkpoints scorecard benchmarks
 
 run: .venv/runs
 	$(BIN)/torchdelfi train jla --out runs/jla
@@ -28,6 +28,9 @@ test-cosmology:
 
 scorecard: install runs/sbibm
 	$(BIN)/python scripts/scorecard.py --data runs/sbibm $(OPTIONS)
+
+benchmarks: install runs/sbibm
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/benchmark.py all --write --data runs $(OPTIONS)
 
 runs/sbibm: | install
 	$(BIN)/pip download --quiet --no-deps --dest runs sbibm==1.1.0

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from benchmarks import cases, scoring
+from benchmarks import cases, scoring, tables
 from benchmarks.bench import Row
 from typer import Option
 
@@ -23,6 +23,7 @@ from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.cache import Cache
+from torchdelfi.validation.check import check
 
 _BENCHMARKS = Path(__file__).parent / "benchmarks"
 _PROBLEM_FILES = [
@@ -38,10 +39,14 @@ def scorecard(
     only: Annotated[str, Option(help="Run only the cases whose name or family has this text.")] = "",
     seeds: Annotated[int, Option(min=1, max=10, help="Observations of each case; sbibm has ten.")] = 4,
     workers: Annotated[int, Option(min=1, help="Processes, of one thread each.")] = 2,
+    checks: Annotated[bool, Option(help="Also run `check` on each, and count what it flags.")] = False,
     baseline: Annotated[Path, Option(metavar="FILE")] = _BENCHMARKS / "baseline.json",
     out: Annotated[Path, Option(metavar="DIR")] = Path("runs/scorecard"),
+    write: Annotated[bool, Option(help="Put the families' table, and that of --checks, in the manual.")] = False,
 ) -> None:
     """Writes scorecard.md, and runs.json, which can be a later baseline. It resumes while the code is the same."""
+    if write and only:
+        raise InputError("the manual's tables are whole; leave out --only")
     before = _read(baseline)
     families = {
         family: names
@@ -54,13 +59,19 @@ def scorecard(
         _cases(data)[families["sbibm"][0]].observation(0)  # which says at once if the files are missing
 
     code = _digest([*_PROBLEM_FILES, _BENCHMARKS / "scoring.py", *Path(torchdelfi.__file__).parent.rglob("*.py")])
-    measure = partial(_measure, data, Cache(out / f"exact-{_digest(_PROBLEM_FILES)}"), Cache(out / f"runs-{code}"))
+    exact, finished = Cache(out / f"exact-{_digest(_PROBLEM_FILES)}"), Cache(out / f"runs-{code}{'-checked' * checks}")
+    measure = partial(_measure, data, exact, finished, checks)
     runs = _measure_all(measure, [name for names in families.values() for name in names], seeds, workers)
-    table = _table(families, runs, before)
+    alarms = tables.table(scoring.alarms(runs)) if checks else ""
+    table = f"{_table(families, runs, before)}\n{alarms}"
     lines = (f"{json.dumps(name)}: {json.dumps(rows)}" for name, rows in runs.items())
     write_atomically(out / "runs.json", "{\n" + ",\n".join(lines) + "\n}\n")
     write_atomically(out / "scorecard.md", table)
     typer.echo(table)
+    if write:
+        tables.write("scorecard", tables.table([scoring.brief(name, names, runs) for name, names in families.items()]))
+    if write and checks:
+        tables.write("checks", alarms)
 
 
 def _read(baseline: Path) -> scoring.Runs:
@@ -80,7 +91,7 @@ def _cases(data: Path | None) -> dict[str, cases.Case]:
     return {name: case for family in cases.families(data).values() for name, case in family.items()}
 
 
-def _measure(data: Path | None, exact: Cache, finished: Cache, name: str, seed: int) -> Row:
+def _measure(data: Path | None, exact: Cache, finished: Cache, checks: bool, name: str, seed: int) -> Row:
     case, key = _cases(data)[name], f"{name} {seed}"
 
     def afresh() -> Row:
@@ -88,11 +99,15 @@ def _measure(data: Path | None, exact: Cache, finished: Cache, name: str, seed: 
         start = time.process_time()
         with warnings.catch_warnings(action="ignore"):
             try:
-                posterior = case.problem.train(case.simulations, observed=observed, seed=seed).posterior()
+                model = case.problem.train(case.simulations, observed=observed, seed=seed)
+                posterior = model.posterior()
             except DelfiError as error:
                 return {"error": str(error)}
             row = {"seconds": time.process_time() - start} | scoring.measures(posterior, samples)
-        return {measure: round(value, 4) for measure, value in row.items()}
+            row = {measure: round(value, 4) for measure, value in row.items()}
+            if checks:
+                row["flags"] = [finding.name for finding in check(model, seed=seed) if finding.passed is False]
+        return row
 
     return finished(key, afresh)
 

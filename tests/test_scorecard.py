@@ -78,6 +78,12 @@ def test_pairs_cancel_what_the_observations_share_and_skip_runs_that_raised():
     assert scoring.summary({"a": after}, {})["lost"] == "2.00"
 
 
+def test_alarms_are_counted_by_what_a_run_loses():
+    runs = [{"lost": 0.1, "warned": 0.0, "flags": flags} for flags in ([], [], ["coverage"])]
+    runs += [{"lost": 2.0, "warned": 1.0, "flags": ["rounds"]}, {"error": "no"}]
+    assert [[*row.values()][1:] for row in scoring.alarms({"a": runs})] == [[3, 0, 1], [0, 0, 0], [1, 1, 1]]
+
+
 def test_the_baseline_has_every_case():
     baseline = json.loads((ROOT / "scripts" / "benchmarks" / "baseline.json").read_text())
     assert list(baseline) == [name for family in cases.families().values() for name in family]

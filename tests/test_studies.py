@@ -1,10 +1,12 @@
 import json
+import re
 from pathlib import Path
 
 import benchmark
 import pytest
 import reproduce_paper
 import torch
+from benchmarks import tables
 from cases import OBSERVED, PRIOR, draws, exact, linear
 
 import torchdelfi as td
@@ -80,10 +82,32 @@ def test_a_benchmark_writes_its_table(tmp_path):
         run(benchmark.app, ["speed", "--only", "noise", "--seeds", "1", "--out", str(tmp_path)])
     (row,) = json.loads((tmp_path / "speed.json").read_text())
     written = (tmp_path / "speed.md").read_text()
-    assert row["case"] in written and "speed-up" in written
+    assert row["case"] in written and "ratio" in written
     with pytest.raises(SystemExit, match="0"):  # a time could not repeat, unless it was kept
         run(benchmark.app, ["speed", "--only", "noise", "--seeds", "1", "--out", str(tmp_path)])
     assert json.loads((tmp_path / "speed.json").read_text()) == [row]
+
+
+def test_one_command_refreshes_the_tables_of_a_page_and_leaves_those_without_data(tmp_path, monkeypatch, capsys):
+    page = "Before.\n\n<!-- table: bayes -->\n\n| old |\n\nBetween.\n\n<!-- table: camels -->\n\n| kept |\n"
+    (tmp_path / "page.md").write_text(page)
+    monkeypatch.setattr(tables, "DOCS", tmp_path)
+    row = {"case": "a", "runs": 2000, "lost": 0.0449, "gain": -22.14, "within 68%": 0.671, "seconds": 123.4}
+    monkeypatch.setattr("benchmarks.trust.bayes", lambda bench: [row])
+    with pytest.raises(SystemExit, match="0"):
+        run(benchmark.app, ["all", "--write", "--out", str(tmp_path / "out")])
+    before, header, _, cells, after = re.split(
+        r"\n(?=\| (?:case|---|a) )|\n\n(?=Between)", (tmp_path / "page.md").read_text()
+    )
+    assert cells == "| a | 2,000 | 0.045 | −22.1 | 67% | 123 |" and page.startswith(before) and page.endswith(after)
+    assert "Left camels as it is" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="2"):
+        run(benchmark.app, ["bayes", "--write", "--seeds", "1"])
+
+
+def test_every_table_that_the_manual_marks_has_a_suite_and_figures():
+    marked = re.findall(r"<!-- table: (\w+) -->\n\n(\|?)", "".join(map(Path.read_text, tables.DOCS.glob("*.md"))))
+    assert dict(marked) == dict.fromkeys({*benchmark.SUITES, "scorecard", "checks"} - {"embeddings"}, "|")
 
 
 def test_sbi_gets_the_failed_simulations_too_and_the_comparison_says_so(tmp_path):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.bench import Bench, Row, timed
+from benchmarks.bench import Bench, Row, located, timed
 from torchdelfi.core.names import COSMOLOGIES
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.diagnostics import measures
@@ -21,6 +21,8 @@ from torchdelfi.problems.supernovae.model import LINEAR
 
 _SAMPLES = 10_000
 _MOMENT_SAMPLES = 50_000
+_SHIPPED = Path("checkpoints/jla_mdn.safetensors")
+_RELEASES = {"pantheon_plus": "Pantheon+", "des": "DES 5-year", "union3": "Union3"}
 
 
 def against_exact(case: Problem, simulations: int, seed: int, **options: Any) -> Row:
@@ -57,7 +59,7 @@ def jla(bench: Bench) -> list[Row]:
 
 def mocks(bench: Bench) -> list[Row]:
     """A JLA checkpoint on 40 catalogues drawn across the prior."""
-    case, model = problem("jla"), load(bench.data or Path("checkpoints/jla_mdn.safetensors"))
+    case, model = problem("jla"), load(bench.data if bench.data and bench.data.is_file() else _SHIPPED)
 
     def measure(seed: int) -> Row:
         assert case.exact is not None
@@ -84,7 +86,7 @@ def _estimator_run(name: str, seed: int) -> Row:
 
 def estimators(bench: Bench) -> list[Row]:
     """Every estimator on 1,000 draws from the prior. The log-likelihoods are means over 5,000 new simulations."""
-    return [row for name in ESTIMATORS for row in bench.rows(name, partial(_estimator_run, name))]
+    return [row for name in ESTIMATORS for row in bench.rows(f"`{name}`", partial(_estimator_run, name))]
 
 
 def _supernova_run(case: Problem, seed: int) -> Row:
@@ -97,10 +99,10 @@ def _supernova_run(case: Problem, seed: int) -> Row:
         case.exact(case.observed, single),
     )
     return {
-        "omega_m": float(samples[:, 0].mean()),
-        "its width": float(samples[:, 0].std()),
-        "exact omega_m": float(exact.mean[0]),
-        "exact width": float(exact.std[0]),
+        "mean": float(samples[:, 0].mean()),
+        "std": float(samples[:, 0].std()),
+        "exact mean": float(exact.mean[0]),
+        "exact std": float(exact.std[0]),
         "shift": measures.shift(samples, exact.mean, exact.std),
         "width": measures.width(samples, exact.std),
         "shift of one score": float(((lossy.mean - exact.mean) / exact.std).abs().max()),
@@ -115,5 +117,14 @@ def supernovae(bench: Bench) -> list[Row]:
     def measure(name: str, cosmology: str, seed: int) -> Row:
         return _supernova_run(problem(name, data=bench.data, cosmology=cosmology), seed)
 
-    cases = [(name, cosmology) for cosmology in COSMOLOGIES for name in ("pantheon_plus", "des", "union3")]
-    return [row for case in cases for row in bench.rows(", ".join(case), partial(measure, *case))]
+    def shown(row: Row) -> Row:
+        ours, exact = (f"{row.pop(f'{whose}mean'):.3f} ± {row.pop(f'{whose}std'):.3f}" for whose in ("", "exact "))
+        return {"case": row["case"], "our `omega_m`": ours, "exact": exact} | row
+
+    located(bench.data, "Pantheon+SH0ES.dat", "the releases that docs/supernovae.md names")
+    return [
+        shown(row)
+        for cosmology in COSMOLOGIES
+        for name, label in _RELEASES.items()
+        for row in bench.rows(f"{label}, `{cosmology}`", partial(measure, name, cosmology))
+    ]

@@ -8,10 +8,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from torchdelfi.core.errors import InputError
 from torchdelfi.io.cache import Cache
 
 Row = dict[str, Any]
 T = TypeVar("T")
+
+
+class MissingData(InputError):
+    """A suite's outside files were not given."""
+
+
+def located(folder: Path | None, pattern: str, source: str) -> Path:
+    """The first match at any depth of the folder."""
+    if found := folder and min(folder.rglob(pattern), default=None):
+        return found
+    raise MissingData(f"this suite needs --data, a folder with {source}")
 
 
 @dataclass(frozen=True)

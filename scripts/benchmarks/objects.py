@@ -59,7 +59,11 @@ def _ours(options: dict[str, Any], seed: int) -> Row:
         row = _scores(lambda data, size: model.posteriors(data).sample((size,)), has_gaps)
         posteriors, seconds = timed(partial(model.posteriors, galaxies(_TIMED, DEPTHS, 1003, has_gaps)[1]))
     flagged = np.mean(list(map(bool, posteriors.warnings)))
-    return row | {"training (s)": training, "each (ms)": 1000 * seconds / _TIMED, "flagged": float(flagged)}
+    return row | {
+        "seconds to fit": training,
+        "ms each": 1000 * seconds / _TIMED,
+        "alarms in 1,000": 1000 * float(flagged),
+    }
 
 
 def _npe(seed: int) -> Row:
@@ -85,7 +89,7 @@ def _npe(seed: int) -> Row:
         )
         network, training = timed(trainer.train)
         seconds = timed(partial(sample, galaxies(2000, DEPTHS, 1003)[1], 128))[1]
-        return _scores(sample, False) | {"training (s)": training, "each (ms)": seconds / 2}
+        return _scores(sample, False) | {"seconds to fit": training, "ms each": seconds / 2}
 
 
 def objects(bench: Bench) -> list[Row]:
@@ -103,7 +107,7 @@ def _supernovae(given: list[int], seed: int) -> Row:
         model = train(SUPERNOVAE.simulator, SUPERNOVAE.prior, 1000, given=given, seed=seed)
         observations = [SUPERNOVAE.observation(5 * seed + place) for place in range(5)]
         lost = [nats_lost(model.posterior(each).chain, SUPERNOVAE.exact(each, _SAMPLES)) for each in observations]
-    return {"lost": float(np.median(lost)), "most lost": max(lost)}
+    return {"lost": float(np.median(lost)), "at worst": max(lost)}
 
 
 def catalogue(bench: Bench) -> list[Row]:
@@ -124,12 +128,12 @@ def _linear(seed: int) -> Row:
     samples = posterior.sample((5000,)).numpy()
     evidence = stats.multivariate_normal(cov=np.eye(size) + matrix @ matrix.T).logpdf(observed)
     return {
-        "largest shift": float(abs((samples.mean(0) - mean) / std).max()),
-        "largest error of a width": float(abs(samples.std(0) / std - 1).max()),
+        "shift": float(abs((samples.mean(0) - mean) / std).max()),
+        "width": float(abs(samples.std(0) / std - 1).max()),
         "error of ln Z": abs(posterior.log_evidence.value - float(evidence)),
         "its stated error": posterior.log_evidence.error,
-        "training (s)": training,
-        "posterior (s)": seconds,
+        "seconds to fit": training,
+        "seconds to sample": seconds,
     }
 
 

@@ -12,11 +12,10 @@ from scipy import stats
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import train_test_split
 
-from benchmarks.bench import Bench, Row, timed
+from benchmarks.bench import Bench, Row, located, timed
 from benchmarks.black_boxes import Array, BlackBox
 from benchmarks.sbibm_tasks import SBIBM
 from torchdelfi.baselines.sbi_methods import NoTracker, contained
-from torchdelfi.core.errors import InputError
 from torchdelfi.diagnostics import measures
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.builtin import problem
@@ -26,12 +25,25 @@ _SIMULATIONS, _SAMPLES, _CLASSIFIED, _OBSERVATIONS = 1000, 10_000, 5000, 10
 _VARIANTS = {"bernoulli_glm_raw": ("bernoulli_glm", "_raw"), "slcp_distractors": ("slcp", "_distractors")}
 _MLP_UP_TO = 2  # parameters; with more, the benchmark's MLP takes minutes for each observation
 
+# C2ST at 1,000 simulations: the best of Lueckmann et al. (2021), and the best later one. See docs/benchmarks.md.
+_PUBLISHED = {
+    "gaussian_linear": ("0.614", "0.539, Simformer"),
+    "gaussian_linear_uniform": ("0.631", "0.555, NPE-PFN"),
+    "gaussian_mixture": ("0.669", "0.572, Simformer"),
+    "two_moons": ("0.610", "0.570, NPSE"),
+    "sir": ("0.637", "0.525, TSNPE-PFN"),
+    "slcp": ("0.921", "0.831, Simformer"),
+    "bernoulli_glm": ("0.634", "0.639, TSNPE-PFN"),
+    "bernoulli_glm_raw": ("0.841", "0.775, NPE-PFN"),
+    "lotka_volterra": ("0.909", "0.619, TSNPE-PFN"),
+    "slcp_distractors": ("0.970", "0.912, NPE-PFN"),
+}
+
 
 def published(data: Path | None, task: str, number: int) -> tuple[Array, Array]:
     name, suffix = _VARIANTS.get(task, (task, ""))
-    folder = next(data.glob(f"**/{name}/files/num_observation_{number}"), None) if data else None
-    if folder is None:
-        raise InputError("this suite needs --data, the unpacked wheel from `pip download --no-deps sbibm==1.1.0`")
+    source = "the unpacked wheel from `pip download --no-deps sbibm==1.1.0`"
+    folder = located(data, f"{name}/files/num_observation_{number}", source)
     files = (f"observation{suffix}.csv", "reference_posterior_samples.csv.bz2")
     observed, reference = (np.loadtxt(folder / file, delimiter=",", skiprows=1) for file in files)
     return observed, reference
@@ -50,16 +62,19 @@ def _sbibm_run(data: Path | None, task: str, index: int) -> Row:
     run = partial(replace(SBIBM[task], observed=observed).train, _SIMULATIONS, seed=index)
     with warnings.catch_warnings(action="ignore"):
         samples, seconds = timed(lambda: run().posterior().sample((_CLASSIFIED,)))
-    row = {"forest": _forest_c2st(samples.numpy(), reference[:_CLASSIFIED]), "seconds": seconds}
+    row = {"our C2ST": _forest_c2st(samples.numpy(), reference[:_CLASSIFIED]), "seconds": seconds}
     if samples.shape[1] <= _MLP_UP_TO:
-        row["MLP"] = measures.c2st(samples, torch.from_numpy(reference))
+        row["our C2ST by a network"] = measures.c2st(samples, torch.from_numpy(reference))
     return row
 
 
 def sbibm(bench: Bench) -> list[Row]:
     """The mean over the ten published observations, each with its own seed."""
-    runs = {task: partial(_sbibm_run, bench.data, task) for task in SBIBM}
-    return [row for task, run in runs.items() for row in bench.rows(task, run, _OBSERVATIONS, statistics.mean)]
+    return [
+        {"case": "", "best of 2021": _PUBLISHED[task][0], "best later that we found": _PUBLISHED[task][1]} | row
+        for task in SBIBM
+        for row in bench.rows(f"`{task}`", partial(_sbibm_run, bench.data, task), _OBSERVATIONS, statistics.mean)
+    ]
 
 
 def _snpe(task: str, seed: int) -> None:
@@ -85,12 +100,12 @@ def _race(task: str, seed: int) -> Row:
     with warnings.catch_warnings(action="ignore"):
         ours = timed(lambda: problem(task).train(_SIMULATIONS, seed=seed).posterior().sample((_SAMPLES,)))[1]
     theirs = timed(partial(_snpe, task, seed))[1]
-    return {"ours": ours, "SNPE": theirs, "ratio": theirs / ours}
+    return {"our seconds": ours, "SNPE's seconds": theirs, "ratio": theirs / ours}
 
 
 def rounds(bench: Bench) -> list[Row]:
     """Seconds for four rounds and 10,000 samples, beside sbi's SNPE with a spline flow."""
-    return [row for task in ("two_moons", "slcp") for row in bench.rows(task, partial(_race, task))]
+    return [row for task in ("two_moons", "slcp") for row in bench.rows(f"`{task}`", partial(_race, task))]
 
 
 _BINS = np.linspace(0, 1, 120)

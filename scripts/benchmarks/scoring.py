@@ -14,6 +14,8 @@ from torchdelfi.posterior.posterior import Posterior
 
 Runs = Mapping[str, Sequence[Row]]  # by case, in the order of the seeds
 
+LOSSES = {"under 0.2": (-math.inf, 0.2), "0.2 to 1": (0.2, 1.0), "over 1": (1.0, math.inf)}  # sound, fair and bad
+
 _PRIOR_SHARE = 1e-3  # mixed into a posterior, so that a point that it rules out costs many nats and not all
 _FALSE_ALARMS = 0.05  # the share of unchanged figures that get a star
 _DIGITS = {"lost": ".2f", "gain": ".2f", "in 68%": ".0%", "in 95%": ".0%", "warned": ".0%"}
@@ -46,6 +48,24 @@ def paired_change(differences: Sequence[np.ndarray]) -> tuple[float, float, bool
         return mean, 0.0, mean != 0
     error, freedom = math.sqrt(variances.sum()), variances.sum() ** 2 / (variances**2 / freedoms).sum()
     return mean, error, bool(abs(mean) > error * stats.t.isf(_FALSE_ALARMS / 2, freedom))
+
+
+def brief(family: str, names: Sequence[str], runs: Runs) -> Row:
+    """A family's line in the manual."""
+    lost = {name: np.median([row.get("lost", math.inf) for row in runs[name]]) for name in names}
+    line, worst = summary({name: runs[name] for name in names}, {}), max(lost, key=lost.__getitem__)
+    shown = {key: line[key] for key in ("median lost", "in 68%", "in 95%", "warned", "seconds")}
+    return {"family": family, "cases": len(names)} | shown | {"worst median": f"{lost[worst]:.2f}, `{worst}`"}
+
+
+def alarms(runs: Runs) -> list[Row]:
+    """How many runs the quick checks flag, and how many `check` does, by what they truly lose."""
+    rows = []
+    for label, (low, high) in LOSSES.items():
+        among = [row for each in runs.values() for row in each if low <= row.get("lost", math.nan) < high]
+        quick, every = (sum(bool(row[key]) for row in among) for key in ("warned", "flags"))
+        rows.append({"nats lost": label, "runs": len(among), "with a warning": quick, "flagged by `check`": every})
+    return rows
 
 
 def summary(runs: Runs, baseline: Runs) -> dict[str, str]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from benchmarks.bench import Bench, Row, timed
 from benchmarks.black_boxes import BLACK_BOXES, BlackBox
 from benchmarks.hard_problems import NOISE_AND_CATALOGUES
+from benchmarks.scoring import LOSSES
 from benchmarks.unseen_problems import UNSEEN
 from torchdelfi.baselines.sbi_methods import NoTracker, contained
 from torchdelfi.data.reading import many_simulations
@@ -21,6 +22,24 @@ from torchdelfi.run.api import train
 
 _SIMULATIONS, _SAMPLES, _OBSERVATIONS = 1000, 10_000, 200
 _BUDGETS = (100, 300, _SIMULATIONS)
+_DESCRIPTIONS = {
+    "oblong map": "oblong map, 16 × 48",
+    "cube": "cube, 12 × 12 × 12",
+    "two channels": "map of two channels",
+    "clusters": "catalogue of clusters, with masses near 1e14",
+    "stream": "catalogue of a stellar stream",
+    "two probes": "dict of two probes",
+    "supernovae": "supernovae with error bars, colours and a host flag",
+    "luminosity_function": "a flux-limited catalogue of galaxies",
+    "clinical_trial": "survival times, some censored",
+    "spike_train": "a neuron's spike times",
+    "quasar": "a damped random walk on uneven nights",
+    "weekly_cases": "weekly counts of a disease",
+    "ion_channel": "a current that switches at random",
+    "ocean_swell": "a map of a swell, 32 × 32",
+    "emission_lines": "a spectrum with three emission lines",
+    "cluster_mass": "dict of a cluster's lensing and galaxies",
+}
 
 
 def _run(box: BlackBox, simulations: int, seed: int) -> Row:
@@ -39,20 +58,26 @@ def _runs(bench: Bench, name: str, simulations: int) -> list[Row]:
     return shared.runs(f"{name}, {simulations:,}", partial(_run, BLACK_BOXES[name], simulations))
 
 
+def _beside_sbi(ours: dict[str, list[Row]], theirs: dict[str, float]) -> list[Row]:
+    """A row for each problem, and one of the medians over all."""
+    every = {"**all**": [run for runs in ours.values() for run in runs]}
+    theirs = theirs | {"**all**": float(np.median([*theirs.values()]))}
+    return [
+        {
+            "problem": _DESCRIPTIONS.get(name, name),
+            "lost": statistics.median(run["lost"] for run in runs),
+            "at worst": max(run["lost"] for run in runs),
+            "sbi's lost": theirs[name],
+            "warned": f"{sum(run['warned'] for run in runs):.0f} of {len(runs)}",
+            "our seconds": statistics.median(run["seconds"] for run in runs),
+        }
+        for name, runs in (ours | every).items()
+        if runs
+    ]
+
+
 def shapes(bench: Bench) -> list[Row]:
-    rows = []
-    for name in BLACK_BOXES:
-        if runs := _runs(bench, name, _SIMULATIONS):
-            lost, seconds = ([run[key] for run in runs] for key in ("lost", "seconds"))
-            rows.append(
-                {
-                    "case": name,
-                    "lost": statistics.median(lost),
-                    "at worst": max(lost),
-                    "seconds": statistics.median(seconds),
-                }
-            )
-    return rows
+    return _beside_sbi({name: _runs(bench, name, _SIMULATIONS) for name in BLACK_BOXES}, _of_sbi(bench, BLACK_BOXES))
 
 
 def budgets(bench: Bench) -> list[Row]:
@@ -66,9 +91,9 @@ def budgets(bench: Bench) -> list[Row]:
 def verdicts(bench: Bench) -> list[Row]:
     runs = [run for simulations in _BUDGETS for name in BLACK_BOXES for run in _runs(bench, name, simulations)]
     rows = []
-    for case, low, high in (("under 0.2", 0.0, 0.2), ("0.2 to 1", 0.2, 1.0), ("over 1", 1.0, np.inf)):
+    for case, (low, high) in LOSSES.items():
         warned = [run["warned"] for run in runs if low <= run["lost"] < high]
-        rows.append({"nats lost": case, "runs": len(warned), "with a warning": sum(warned)})
+        rows.append({"nats lost": case, "runs": len(warned), "with a warning": int(sum(warned))})
     return rows
 
 
@@ -88,8 +113,12 @@ def _coverage(box: BlackBox, seed: int) -> Row:
 
 def coverage(bench: Bench) -> list[Row]:
     """Of central intervals, over all parameters and 200 fresh observations of one model from the prior."""
-    boxes = BLACK_BOXES | NOISE_AND_CATALOGUES
-    return [row for name, box in boxes.items() for row in bench.rows(name, partial(_coverage, box), 1)]
+    rows = []
+    for family, boxes in (("these ten", BLACK_BOXES), ("the eight of noise and catalogues", NOISE_AND_CATALOGUES)):
+        if runs := [run for name, box in boxes.items() for run in bench.runs(name, partial(_coverage, box), 1)]:
+            shares = {key: [run[key] for run in runs] for key in runs[0]}
+            rows.append({"problems": family} | {key: f"{min(x):.0%} to {max(x):.0%}" for key, x in shares.items()})
+    return rows
 
 
 def _embedded(box: BlackBox, data: list[Any]) -> tuple[Tensor, torch.nn.Module]:
@@ -136,20 +165,20 @@ def _sbi_run(box: BlackBox, observations: int, seed: int) -> Row:
     }
 
 
+def _of_sbi(bench: Bench, boxes: dict[str, BlackBox]) -> dict[str, float]:
+    return {
+        name: run["lost"]
+        for name, box in boxes.items()
+        for run in bench.runs(f"{name}, sbi on {bench.seeds}", partial(_sbi_run, box, bench.seeds), 1)
+    }
+
+
 def embeddings(bench: Bench) -> list[Row]:
     """sbi's NPE with its own embedding networks, on the observations of `shapes`."""
-    return [
-        row for name, box in BLACK_BOXES.items() for row in bench.rows(name, partial(_sbi_run, box, bench.seeds), 1)
-    ]
+    return [{"case": name, "lost": lost} for name, lost in _of_sbi(bench, BLACK_BOXES).items()]
 
 
 def unseen(bench: Bench) -> list[Row]:
     """Problems on which nothing was tuned, beside sbi's NPE on the same observations."""
-    rows = []
-    for name, box in UNSEEN.items():
-        if runs := bench.runs(name, partial(_run, box, _SIMULATIONS)):
-            (theirs,) = bench.runs(f"{name}, sbi on {bench.seeds}", partial(_sbi_run, box, bench.seeds), 1)
-            lost, seconds, warned = ([run[key] for run in runs] for key in ("lost", "seconds", "warned"))
-            ours = {"case": name, "lost": statistics.median(lost), "at worst": max(lost), "warned": sum(warned)}
-            rows.append(ours | {"sbi's lost": theirs["lost"], "seconds": statistics.median(seconds)})
-    return rows
+    ours = {name: bench.runs(name, partial(_run, box, _SIMULATIONS)) for name, box in UNSEEN.items()}
+    return _beside_sbi(ours, _of_sbi(bench, UNSEEN))

@@ -38,7 +38,7 @@ def _simulations(name: str, size: int) -> tuple[Tensor, Tensor]:
 
 
 def _row(ours: float, peer: float, **more: float) -> Row:
-    return {"ours (s)": ours, "peer (s)": peer, "speed-up": peer / ours} | more
+    return {"our seconds": ours, "peer's seconds": peer, "ratio": peer / ours} | more
 
 
 def _simulation(seed: int) -> Row:
@@ -106,7 +106,7 @@ def _fit(name: str, size: int, seed: int) -> Row:
     if case.exact is None:
         return _row(ours, peer)
     exact, samples = case.exact(case.observed).sample((10_000,)), model.posterior(baselines.observed).chain
-    return _row(ours, peer, **{"our score": c2st(samples, exact), "peer's score": c2st(sample(10_000), exact)})
+    return _row(ours, peer, **{"our C2ST": c2st(samples, exact), "peer's C2ST": c2st(sample(10_000), exact)})
 
 
 def _sampling(seed: int) -> Row:

@@ -10,10 +10,9 @@ import torch
 from numpy.random import Generator
 from scipy import stats
 
-from benchmarks.bench import Bench, Row, timed
+from benchmarks.bench import Bench, Row, located, timed
 from benchmarks.black_boxes import Array, curve
 from torchdelfi.baselines.sbi_methods import NoTracker, contained
-from torchdelfi.core.errors import InputError
 from torchdelfi.diagnostics.measures import nats_lost
 from torchdelfi.model import Model
 from torchdelfi.priors.prior import Prior
@@ -28,11 +27,10 @@ _FITTED = 900  # of the 1,000 runs; the others are the test set
 
 
 def read_camels(folder: Path | None, code: str, snapshots: tuple[int, ...]) -> tuple[Array, dict[str, Array]]:
-    if folder is None:
-        raise InputError("this suite needs --data, a folder with the files that docs/pre-run.md names")
-    theta = np.loadtxt(folder / f"CosmoAstroSeed_{code}_L25n256_LH.txt", usecols=range(1, 7))
+    file = partial(located, folder, source="the files that docs/pre-run.md names")
+    theta = np.loadtxt(file(f"CosmoAstroSeed_{code}_L25n256_LH.txt"), usecols=range(1, 7))
     return theta, {
-        f"snapshot {snapshot}": np.load(folder / f"Pk_galaxies_{code}_LH_{snapshot}_kmax=20.0.npy")
+        f"snapshot {snapshot}": np.load(file(f"Pk_galaxies_{code}_LH_{snapshot}_kmax=20.0.npy"))
         for snapshot in snapshots
     }
 
@@ -45,7 +43,11 @@ def _quiet_fit(*arguments: Any, **options: Any) -> Model:
 def _scores(gains: Array, samples: Array, truths: Array) -> Row:
     """`samples` has shape (observations, samples, parameters)."""
     levels, z = (samples < truths[:, None]).mean(1), (samples.mean(1) - truths) / samples.std(1)
-    row = {"gain": gains.mean(), "its error": gains.std() / len(gains) ** 0.5, "largest bias": abs(z.mean(0)).max()}
+    row = {
+        "gain": gains.mean(),
+        "its error": gains.std() / len(gains) ** 0.5,
+        "largest bias in σ": abs(z.mean(0)).max(),
+    }
     row |= {f"within {share:.0%}": (abs(levels - 0.5) < share / 2).mean() for share in (0.68, 0.95)}
     return {key: float(value) for key, value in row.items()}
 
@@ -119,7 +121,7 @@ def _mocks(varied: bool, named: bool, seed: int) -> Row:
     theta[:, 2] = rng.normal(size=len(runs)) if varied else theta[:, 2]
     data = rng.normal(theta @ response + rng.normal(size=(200, 60))[runs], 0.3)
     model, truths = _quiet_fit(theta, data, prior, groups=runs if named else None), rng.normal(size=(300, 3))
-    return {"rms error in sigma": _rms_error(model, truths, rng.normal(truths @ response, np.hypot(1, 0.3)))}
+    return {"rms error in σ": _rms_error(model, truths, rng.normal(truths @ response, np.hypot(1, 0.3)))}
 
 
 def groups(bench: Bench) -> list[Row]:
@@ -153,10 +155,10 @@ def _two_fidelities(kind: str, costly: int, seed: int) -> Row:
     observed = [_RINGING.observation(5 * seed + number) for number in range(5)]
     samples = model.posteriors(observed).sample((4000,))
     lost = [nats_lost(ours, _RINGING.exact(seen, 4000)) for ours, seen in zip(samples, observed, strict=True)]
-    return {"lost": float(np.median(lost)), "rms error in sigma": _rms_error(model, *tests)}
+    return {"lost": float(np.median(lost)), "rms error in σ": _rms_error(model, *tests)}
 
 
 def cheap(bench: Bench) -> list[Row]:
     """A damped wave of 150 readings and three parameters, with 3,000 cheap simulations of some kind."""
-    cases = {f"50 costly, {kind}": (kind, 50) for kind in _CHEAP} | {"500 costly, none": ("none", 500)}
+    cases = {f"50 costly; {kind}": (kind, 50) for kind in _CHEAP} | {"500 costly; none": ("none", 500)}
     return [row for case, options in cases.items() for row in bench.rows(case, partial(_two_fidelities, *options))]

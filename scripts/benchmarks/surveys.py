@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.bench import Bench, Row, timed
+from benchmarks.bench import Bench, Row, located, timed
 from benchmarks.survey_problems import BOX, Survey, galaxy_box, wiggled_sky
-from torchdelfi.core.errors import InputError
 from torchdelfi.features.declared import Catalogue
 from torchdelfi.io.imports import imported
 from torchdelfi.model import Model
@@ -48,9 +47,9 @@ def surveys(bench: Bench) -> list[Row]:
     ]
 
 
-def _lensing(folder: Path, seed: int) -> Row:
+def _lensing(file: Path, seed: int) -> Row:
     simulator, prior, observed, exact = (
-        imported(f"{folder / 'lensing.py'}:{name}") for name in ("simulator", "PRIOR", "OBSERVED", "POSTERIOR")
+        imported(f"{file}:{name}") for name in ("simulator", "PRIOR", "OBSERVED", "POSTERIOR")
     )
     model, seconds = _quiet_train(simulator, prior, 2000, observed=observed, seed=seed)
     rng, truths = np.random.default_rng(99), exact[:_MOCKS]
@@ -60,17 +59,16 @@ def _lensing(folder: Path, seed: int) -> Row:
     constrained = [model.prior.names.index(name) for name in ("omega_c", "sigma_8", "w0")]
     errors = ((samples.mean(1) - truths) / samples.std(1))[:, constrained]
     return {
-        "wider by": float(np.linalg.slogdet(np.cov(chain.T))[1] - np.linalg.slogdet(np.cov(exact.T))[1]) / 2,
-        "rms error on mocks": float(np.sqrt(np.square(errors).mean())),
-        "largest shift": float(abs((chain.mean(0) - exact.mean(0)) / exact.std(0)).max()),
+        "nats wider": float(np.linalg.slogdet(np.cov(chain.T))[1] - np.linalg.slogdet(np.cov(exact.T))[1]) / 2,
+        "rms error on mocks in σ": float(np.sqrt(np.square(errors).mean())),
+        "shift": float(abs((chain.mean(0) - exact.mean(0)) / exact.std(0)).max()),
         "seconds": seconds,
     }
 
 
 def lensing(bench: Bench) -> list[Row]:
-    if bench.data is None:
-        raise InputError("this suite needs --data, a folder with the lensing.py that docs/benchmarks.md describes")
-    return bench.rows("five lognormal maps of 256 x 256", partial(_lensing, bench.data))
+    file = located(bench.data, "lensing.py", "the lensing.py that docs/benchmarks.md describes")
+    return [{"seed": seed} | run for seed, run in enumerate(bench.runs("lensing", partial(_lensing, file)))]
 
 
 def _of_a_size(kind: str, size: int, simulations: int) -> Row:
@@ -81,8 +79,8 @@ def _of_a_size(kind: str, size: int, simulations: int) -> Row:
     return {
         "simulations": simulations,
         "seconds": seconds,
-        "to simulate one (ms)": 1000 * simulating,
-        "to read one (ms)": 1000 * min(timed(partial(model.compressor, one))[1] for _ in range(3)),
+        "ms to simulate one": 1000 * simulating,
+        "ms to read one": 1000 * min(timed(partial(model.compressor, one))[1] for _ in range(3)),
         "peak memory (GB)": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
     }
 

@@ -63,8 +63,8 @@ def bayes(bench: Bench) -> list[Row]:
         cases = problem("jla", fixed={"w0": -1.0}), problem("jla")
         free = cases[1].train(20_000, rounds=1, seed=seed)
         found = bayes_factor(cases[0].train(20_000, rounds=1, seed=seed + 100, compressor=free.compressor), free)
-        row = {"ln B": found.value, "its error": found.error}
-        for name, compressor in (("exact, of the summaries", free.compressor), ("exact, of all data", None)):
+        row = {"ln B": found.value, "error of ln B": found.error}
+        for name, compressor in (("exact ln B of the summaries", free.compressor), ("exact ln B of all data", None)):
             first, second = (case.exact(case.observed, compressor).log_evidence for case in cases if case.exact)
             row[name] = first - second
         return row
@@ -78,7 +78,7 @@ def alarms(bench: Bench) -> list[Row]:
     def measure(rounds: int, seed: int) -> Row:
         model = _mock_jla(seed).train(1000, rounds=rounds, seed=seed)
         findings, seconds = timed(partial(check, model, seed=seed))
-        flags = {"by the quick checks": model.posterior().findings, "by all checks": findings}
+        flags = {"flagged by the quick checks": model.posterior().findings, "flagged by any": findings}
         return {name: float(any(f.passed is False for f in checked)) for name, checked in flags.items()} | {
             "seconds": seconds
         }
