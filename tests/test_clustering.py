@@ -80,6 +80,15 @@ def along_pairs(k):
     return 5 * (power * (3 * mu**2 - 1) / 2).mean(-1) / power.mean(-1)
 
 
+def along_pairs_in_cells(k, side, rng):
+    """The same over all lines of sight, with the window and the aliases of whole cells (Jing 2005)."""
+    wave, sight = stats.uniform_direction(3).rvs((2, 4000), random_state=rng)
+    aliases = k * wave + 2 * np.pi * side * (np.indices((5, 5, 5)).reshape(3, -1, 1).transpose(1, 2, 0) - 2)
+    window = np.sinc(aliases / (2 * np.pi * side)).prod(-1) ** 2
+    power = 1 + (window * np.exp(-0.5 * np.square(0.03 * np.vecdot(aliases, sight)))).sum(0)
+    return 5 * np.cov(power, (3 * np.vecdot(wave, sight) ** 2 - 1) / 2)[0, 1] / power.mean()
+
+
 def test_the_quadrupole_along_any_axis_has_its_closed_form():
     rng = np.random.default_rng(0)
     tables = [stretched(rng, lambda _: [1, 0, 0]) for _ in range(40)]
@@ -106,7 +115,9 @@ def test_on_the_sky_each_object_has_its_own_line_of_sight():
     modes, features = reader._modes, reader([table.to_numpy() for table in tables])
     k = 2 * np.pi * modes.in_bands(modes.frequency) * reader.volume.sides[0]
     assert radial.names == ("distance",) and "on the sky" in reader.kind
-    assert features["the quadrupole"][:, (k > 80) & (k < 110)].mean() == pytest.approx(along_pairs(95.0), abs=0.08)
+    chosen = (k > 78) & (k < 98)
+    wanted = along_pairs_in_cells(k[chosen].mean(), reader.volume.sides[0], rng)
+    assert features["the quadrupole"][:, chosen].mean() == pytest.approx(wanted, abs=0.06) and wanted < -0.2
     assert np.exp(features["the monopole of its power"][:, 0]).mean() < 3  # the footprint alone would give hundreds
 
 
@@ -179,10 +190,10 @@ def test_the_skew_of_a_faint_signal_that_channels_share(is_sphere):
         else:
             signal = ndimage.gaussian_filter(rng.normal(size=(56, 56)), 2, mode="wrap")
         signal = np.expm1(skew * signal / signal.std())
-        return (signal - signal.mean()) / signal.std() + 5 * rng.normal(size=(6, *signal.shape))
+        return (signal - signal.mean()) / signal.std() + 7 * rng.normal(size=(7, *signal.shape))
 
     rng = np.random.default_rng(0)
-    theta = rng.uniform(-0.6, 0.6, (300, 1))
+    theta = rng.uniform(-0.8, 0.8, (300, 1))
     task = read(theta, np.stack([simulator(skew, rng) for (skew,) in theta]))
     first = next(place for place, each in enumerate(task.feature_sets) if "principal" in each.words)
     without, whole = (
