@@ -137,7 +137,7 @@ def test_rounds_stop_on_convergence():
         ({"compressor": "lineer"}, "did you mean 'linear'"),
         ({"simulations": 10**12}, "between 20 and 10,000,000"),
         ({"simulations": 100.5}, "whole number"),
-        ({"observed": [0, np.nan, 0]}, "NaN or infinity at index 1"),
+        ({"observed": [0, np.inf, 0]}, "NaN or infinity at index 1"),
         ({"observed": [0, 1]}, "observation has 2 values, but the simulator returns 3"),
         ({"device": "cuda:99"}, "not available"),
     ],

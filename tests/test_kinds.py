@@ -245,7 +245,7 @@ def test_each_part_is_read_as_the_user_says(tmp_path):
         ({"mpa": td.Map()}, "one part named 'mpa'"),
         ({"idle": td.Map(axes=2)}, r"does not fit data of shape \(50,\)"),
         ({"map": td.Catalogue()}, r"\(objects, columns\), got \(2, 6, 6\)"),
-        ({"map": 3}, "must be td.Map, td.Catalogue, a function"),
+        ({"map": 3}, "must be td.Map, td.Sphere, td.Catalogue, a function"),
         (({"map": td.Map()}, "score"), "must be auto, linear, neural or none"),
     ],
 )

@@ -225,7 +225,7 @@ def test_the_model_is_saved_whatever_becomes_of_the_report(cli, project, monkeyp
     assert "root is NaN or infinite on" in printed and "root is left out" in printed and "more is left out" in printed
     assert "fine" in json.loads(Path("run/summary.json").read_text())["parameters"]
 
-    def broken(*_):
+    def broken(*_, **__):
         raise td.DelfiError("no plot")
 
     monkeypatch.setattr("torchdelfi.report.plots.png", broken)

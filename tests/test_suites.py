@@ -113,7 +113,7 @@ def test_values_that_the_observation_lacks_are_left_out(way, tmp_path):
     compressor = td.load(tmp_path / "model").compressor
     assert torch.equal(compressor(observed), compressor(whole + 9 * lacking))
     assert way != "train" or td.Store(tmp_path / "store").read()["data"][:, lacking].std(0).min() > 0.9
-    with pytest.raises(td.InputError, match="at index 0; to leave a few values out"):
+    with pytest.raises(td.InputError, match="at index 0; to leave values out"):
         model.posterior(np.append(np.nan, whole[1:]))
 
 

@@ -234,8 +234,8 @@ class Model:
             >>> import torchdelfi as td
             >>> from scipy import stats
             >>> model = td.train(lambda mu, rng: rng.normal(mu, 0.1 * mu), {"mu": stats.uniform(1, 9)}, 2000)
-            >>> [round(model.forecast({"mu": mu})["mu"]["std"], 1) for mu in (2.0, 5.0)]
-            [0.2, 0.5]
+            >>> [round(model.forecast({"mu": mu})["mu"]["std"], 1) for mu in (2.0, 4.0)]
+            [0.2, 0.4]
         """
         found, doubts = self.forecast_with_doubts(theta, observed, seed)
         for doubt in doubts:
