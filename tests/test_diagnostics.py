@@ -9,8 +9,10 @@ from sbi.diagnostics.tarp import _run_tarp
 from scipy import stats
 
 import torchdelfi as td
+from torchdelfi.core.seeding import Random
 from torchdelfi.diagnostics import calibration, measures
 from torchdelfi.problems.tasks import TASKS
+from torchdelfi.validation import check as checking
 
 
 def test_ranks_and_coverage_match_sbi():
@@ -35,6 +37,21 @@ def test_a_model_from_rounds_is_calibrated_on_its_proposal():
     assert found["calibration"].passed and "last round" in found["calibration"].message
     found = {finding.name: finding for finding in td.check(model, *draws(200, 1))}
     assert found["calibration"].passed is None and "not drawn from the last proposal" in found["calibration"].message
+
+
+def test_each_test_is_held_out_once_and_no_refit_lacks_much_of_the_last_round(monkeypatch):
+    model, kept = td.train(linear, PRIOR, 900, observed=OBSERVED, rounds=3), []
+    monkeypatch.setattr(checking, "_refit", lambda model, rows, random: kept.append(rows) or model.likelihood)
+    td.check(model)
+    lacking = ~torch.stack(kept[:-2])  # the last two are the halves
+    assert lacking.sum() == lacking.any(0).sum() == 900 / 5
+    assert lacking.sum(1).max() <= (model.training.round == 2).sum() / 5
+
+
+def test_a_faint_mode_that_one_half_has_is_no_alarm(model, monkeypatch):
+    divergences = iter([20.0, 0.1])
+    monkeypatch.setattr(td.Posterior, "divergence", lambda *_: next(divergences))
+    assert checking._halves(model, Random(0, model.device)).passed
 
 
 @pytest.mark.parametrize(("noise", "offset", "words"), [(NOISE / 2, 0, "over-confident"), (NOISE, 0.25, "biased")])

@@ -186,6 +186,15 @@ def test_a_flagged_calibration_leaves_the_band_of_its_plot(column):
     assert not finding.passed and (abs(excess) > 2.3 * np.sqrt(grid * (1 - grid) / 200) + 1e-9).any()
 
 
+@pytest.mark.parametrize(
+    ("scale", "passes", "words"), [(0.8, True, "a little"), (0.5, False, "are too wide"), (1.25, False, "over-")]
+)
+def test_only_a_mild_excess_of_width_is_forgiven(scale, passes, words):
+    scores = np.random.default_rng(0).normal(size=(1000, 3)) * [scale, 1, 1]
+    finding = _ranks_finding(stats.norm.cdf(scores), ("a", "b"))
+    assert finding.passed is passes and words in finding.message
+
+
 SIMULATOR = """
 def simulator(theta, rng):
     return {"x": rng.normal(theta[0], 0.5, 12), "y": rng.normal(theta[0] + theta[1], 0.5, 3)}

@@ -10,12 +10,11 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core.seeding import Random
+from torchdelfi.diagnostics.convergence import tolerance
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.diagnostics.known import binned_finding
-from torchdelfi.estimators.likelihood import Training
-from torchdelfi.posterior.many import Posteriors
+from torchdelfi.diagnostics.outcomes import SAMPLES, Outcomes
 
-_SAMPLES = 100  # of each posterior, which place a truth to 1%
 _WHOLE = "all together"  # the rank of the likelihood
 _RANKS_ALARM, _COVERAGE_ALARM = 0.01, 0.005  # the chances of a false alarm
 
@@ -31,26 +30,25 @@ def coverage(truths: Tensor, samples: Tensor, references: Tensor) -> Tensor:
 
 
 def calibration_findings(
-    posteriors: Posteriors, tests: Training, known: Mapping[str, np.ndarray], advice: str, random: Random
+    outcomes: Outcomes, known: Mapping[str, np.ndarray], advice: str, random: Random
 ) -> list[Finding]:
-    """`posteriors` are those of the `tests`, under the distribution from which these were drawn.
+    """The posteriors must have as their prior the distribution from which the truths were drawn.
 
-    `known` has a value of each known quantity for each of them.
+    `known` has a value of each known quantity for each test.
     """
-    samples = posteriors.sample((_SAMPLES,))
-    fits, true_fit = posteriors.gain(samples), posteriors.gain(tests.theta)
-    counts = ranks(tests.theta, samples), ranks(true_fit[:, None], fits[..., None])
+    truths, samples, names = outcomes.truths, outcomes.samples, outcomes.prior.names
+    counts = ranks(truths, samples), ranks(outcomes.true_gains[:, None], outcomes.sample_gains[..., None])
 
-    low, high = tests.theta.aminmax(dim=0)
-    scaled = [(rows - low) / (high - low) for rows in (tests.theta, samples)]
-    covered = coverage(scaled[0], scaled[1], random.uniform(*tests.theta.shape))
+    low, high = truths.aminmax(dim=0)
+    scaled = [(rows - low) / (high - low) for rows in (truths, samples)]
+    covered = coverage(scaled[0], scaled[1], random.uniform(*truths.shape))
 
     def levels(counts: Tensor) -> np.ndarray:
-        return ((counts + random.uniform(*counts.shape)) / (_SAMPLES + 1)).cpu().numpy()
+        return ((counts + random.uniform(*counts.shape)) / (SAMPLES + 1)).cpu().numpy()
 
     of_ranks = levels(torch.cat(counts, 1))
-    findings = [_ranks_finding(of_ranks, posteriors.names), _coverage_finding(levels(covered))]
-    findings += [binned_finding(of_ranks[:, :-1], posteriors.names, known)] if known else []
+    findings = [_ranks_finding(of_ranks, names), _coverage_finding(levels(covered))]
+    findings += [binned_finding(of_ranks[:, :-1], names, known)] if known else []
     return [replace(each, message=f"{each.message} {advice}") if each.passed is False else each for each in findings]
 
 
@@ -59,14 +57,28 @@ def _band(size: int) -> float:
     return float(stats.kstwo.isf(0.05, size))
 
 
+def _is_a_mild_excess(bias: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Which biases (first row) and variances (second) mean posteriors that are too wide, by less than the usual limit.
+
+    That is no fault, as the likelihood is widened by the fit's error on purpose. The nats are those of the scores'
+    Gaussian from the standard one. A truth whose likelihood ranks high, in the last column, shows such width too.
+    """
+    is_wide = np.stack([(np.arange(len(bias)) == len(bias) - 1) & (bias > 0), variance < 1])
+    return is_wide & (np.stack([bias**2, variance - 1 - np.log(variance)]) / 2 < tolerance(1))
+
+
 def _ranks_finding(levels: np.ndarray, names: tuple[str, ...]) -> Finding:
     """As normal scores, calibrated ranks have mean 0 and variance 1. The last column ranks the likelihood itself."""
     scores, size = stats.norm.ppf(levels), len(levels)
     bias, variance = scores.mean(0), scores.var(0)
     tail = stats.chi2.sf(size * variance, size - 1)
     p_values = np.stack([2 * stats.norm.sf(np.abs(bias) * math.sqrt(size)), 2 * np.minimum(tail, 1 - tail)])
+    is_mild = _is_a_mild_excess(bias, variance) & (p_values * p_values.size < _RANKS_ALARM)
+    p_values[is_mild] = 1.0
     p = min(1.0, float(p_values.min()) * p_values.size)
     message = f"The true parameters of {size} held-out simulations fall where their posteriors say (p = {p:.2f})."
+    if is_mild.any():
+        message = f"On {size} held-out simulations, the posteriors are a little too wide, and otherwise calibrated."
     if p < _RANKS_ALARM:
         of_spread, column = np.unravel_index(p_values.argmin(), p_values.shape)
         if column == len(names):

@@ -5,10 +5,9 @@ from typing import Any
 
 import torch
 from scipy import stats
-from torch import Tensor
 
 from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.posterior.many import Posteriors
+from torchdelfi.diagnostics.outcomes import Outcomes
 
 _MOST_SHOWN = 200  # points in the plot
 _ALARM = 0.005  # the chance of a false one
@@ -18,14 +17,13 @@ _FARTHEST = 4.0  # sigma, so that no few outliers make a bias; they count agains
 _WORST_GAIN = -20.0  # nats, so that one outlier does not decide the mean
 
 
-def recovery_finding(posteriors: Posteriors, truths: Tensor, from_the_prior: bool) -> Finding:
+def recovery_finding(outcomes: Outcomes, from_the_prior: bool) -> Finding:
     """Unless the truths are `from_the_prior`, its pull alone may move the means, and so there is no verdict."""
+    truths, gains, prior = outcomes.truths, outcomes.true_gains, outcomes.prior
     size, parameters, faults = len(truths), dict[str, dict[str, Any]](), []
-    gains = posteriors.gain(truths)
     gains = gains[gains.isfinite()].clamp_min(_WORST_GAIN)
-    prior = posteriors.prior
     for (name, constraint), truth, low, high in zip(
-        posteriors.constraints().items(), truths.T, prior.low, prior.high, strict=True
+        outcomes.constraints.items(), truths.T, prior.low, prior.high, strict=True
     ):
         turns = ((constraint["mean"] - truth) / (high - low)).round()
         is_unwrapped = (constraint["low_95"] < low) | (constraint["high_95"] > high) | (name in prior.periodic)

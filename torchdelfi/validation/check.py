@@ -1,5 +1,6 @@
 """All diagnostics of a model, the slow ones too."""
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,7 @@ from torchdelfi.diagnostics.convergence import divergence_finding, tolerance
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.diagnostics.known import quantities
 from torchdelfi.diagnostics.leftover import leftover_finding
+from torchdelfi.diagnostics.outcomes import Outcomes
 from torchdelfi.diagnostics.recovery import recovery_finding
 from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.estimators.likelihood import Likelihood, Training
@@ -123,7 +125,11 @@ def _near(tests: Training) -> Training:
 
 
 def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Finding]:
-    """One simulation of each held-out group is tested."""
+    """One simulation of each held-out group is tested.
+
+    After rounds they are most of the last one, without which a refit would be far worse than the model. So they are
+    held out in folds, as in cross-validation, and no refit lacks more than a fifth of that round.
+    """
     source, pool = model.proposal or model.prior, model.training if new is None else new
     assert pool is not None
     latest = (leaders(pool.groups) & (pool.round == pool.round.max())).nonzero()[:, 0] if len(pool) else pool.round
@@ -135,23 +141,33 @@ def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Fin
     if len(tests) < _FEWEST:
         reason = f"Does not apply: only {len(tests)} simulations can be held out."
         return [Finding(name, None, reason) for name in ("calibration", "coverage", "test set")]
-    likelihood = _refit(model, ~torch.isin(pool.groups, pool.groups[held]), random) if pool.refits else model.likelihood
     follows = departure(pool.theta[latest], source) is None and bool(source.log_prob(tests.theta).isfinite().all())
-    posteriors = Posteriors(model.prior, likelihood, tests.summary, random.seed(), source if follows else None)
-    recovery = recovery_finding(posteriors, tests.theta, follows)
+    folds = []
+    for groups in pool.groups[held].tensor_split(
+        math.ceil(_HELD_OUT_PARTS * len(held) / len(latest)) if pool.refits else 1
+    ):
+        if len(summaries := tests.summary[torch.isin(tests.groups, groups)]):
+            likelihood = _refit(model, ~torch.isin(pool.groups, groups), random) if pool.refits else model.likelihood
+            folds.append(Posteriors(model.prior, likelihood, summaries, random.seed(), source if follows else None))
+    outcomes = Outcomes.of(folds, tests.theta)
+    recovery = recovery_finding(outcomes, follows)
     if not follows:
         origin = "last proposal" if model.proposal else "prior"
         reason = f"Does not apply: the simulations were not drawn from the {origin}."
         return [*(Finding(name, None, reason) for name in ("calibration", "coverage")), recovery]
     advice = model.advice.density if new is None else f"{_ANOTHER_CODE} {model.advice.density}"
     known = quantities(model.compressor, tests.summary)
-    findings = [*calibration_findings(posteriors, tests, known, advice, random), recovery]
+    findings = [*calibration_findings(outcomes, known, advice, random), recovery]
     scope = " This tests the region of the last round." * (model.proposal is not None)
     return [replace(finding, message=finding.message + scope) for finding in findings]
 
 
 def _halves(model: Model, random: Random) -> Finding:
-    """Two halves differ by about four times the error of the whole."""
+    """Two halves differ by about four times the error of the whole.
+
+    Of the two directions of their divergence the smaller counts. The other has no bound: it reaches tens of nats
+    where one half has a faint mode of its own, which the whole has not.
+    """
     training = model.training
     if training is None or not training.refits:
         return Finding("halves", None, "Does not apply: the simulations of the fit are not at hand.")
@@ -165,7 +181,7 @@ def _halves(model: Model, random: Random) -> Finding:
     except InputError as error:
         return Finding("halves", False, f"Half of the simulations cannot be fitted ({error}). {model.advice.density}")
     first, second = (Posterior.of(model.prior, half, summary, random.seed()) for half in halves)
-    nats, limit = (first.divergence(second) + second.divergence(first)) / 2, 4 * tolerance(len(model.prior))
+    nats, limit = min(first.divergence(second), second.divergence(first)), 4 * tolerance(len(model.prior))
     return divergence_finding("halves", "fits to two halves of the simulations", nats, limit, model.advice.density)
 
 
