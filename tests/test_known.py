@@ -83,6 +83,18 @@ def test_rounds_and_ask_and_tell(tmp_path):
     assert_moments(run.model().posterior(), *exact(seen(0.1)), shift=0.3, width=0.15)
 
 
+def test_correlated_noise_is_no_reason_for_a_network():
+    def shared(theta, rng):
+        error = 0.05 * 3 ** rng.random()
+        return {"value": theta[0] * np.arange(3) + error * (3 * rng.normal() + rng.normal(size=3)), "error": error}
+
+    model = td.fit(*suite(500, shared), PRIOR, given=["error"])
+    assert model.likelihood.description.startswith("a polynomial")
+    design = np.c_[np.arange(3), np.ones(3)]
+    variance = np.linalg.inv(design.T @ design / 0.1**2 + np.diag([1, 0.3**-2]))[0, 0]
+    assert_moments(model.posterior({"value": np.zeros(3), "error": 0.1}), 0.0, variance**0.5)
+
+
 def test_a_column_of_a_long_table():
     times = np.linspace(-1, 1, 40)
 

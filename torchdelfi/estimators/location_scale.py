@@ -16,13 +16,14 @@ from torchdelfi.core import soap
 from torchdelfi.core.groups import group_count, numbered
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import in_chunks, spread, with_constant, z_scores
+from torchdelfi.core.tensors import finite_rows, identity, in_chunks, spread, with_constant, z_scores
 from torchdelfi.estimators.trend import MEMBERS
 from torchdelfi.selection import polynomial
 from torchdelfi.selection.effort import Effort
 from torchdelfi.selection.stepwise import stepwise
 
 _FREEDOM = 8.0  # of the Student errors of the fits, which lose 3% on Gaussian noise and withstand outliers
+_WINSOR = 5.0  # sigma, beyond which a residual is an outlier
 _SCALE_STEPS = 40  # of L-BFGS
 _LEAST_SCALE = 1e-7  # of a summary's spread, so that a noiseless one still has a density
 _FEWEST_PRESENT = 8  # values, without which a summary gets a constant mean
@@ -134,7 +135,23 @@ class PolynomialMoments:
 class MomentsFit:
     moments: "PolynomialMoments | NetworkMoments"
     white: Tensor  # (rows, summaries), each from a fit that did not see its row
-    heldout: Tensor  # their `student_score`
+    heldout: Tensor  # the log-likelihood of each row, but for a constant
+
+    @classmethod
+    def of(
+        cls, moments: "PolynomialMoments | NetworkMoments", white: Tensor, log_jacobian: Tensor, present: Tensor
+    ) -> "MomentsFit":
+        """Scores the residuals under their own covariance, which the estimator will learn in any case.
+
+        Otherwise a network would win for its shared factors, even where a polynomial has the far better mean.
+        """
+        z, size = white.nan_to_num(), white.shape[1]
+        # Winsorised, and shrunk by one uncorrelated row for each summary, so that it is never singular.
+        bounded, counts = z.clamp(-_WINSOR, _WINSOR), (present.sum(0) + size).to(z).sqrt()
+        factor = torch.linalg.cholesky((bounded.T @ bounded + size * identity(size, z)) / counts.outer(counts))
+        z = torch.linalg.solve_triangular(factor, z.T, upper=False).T * present
+        scores = student_score(z, log_jacobian - present.to(z) @ factor.diagonal().log())
+        return cls(moments, white, scores.where(finite_rows(white), torch.nan).nan_to_num(-math.inf))
 
 
 def fit_polynomial(
@@ -167,7 +184,7 @@ def fit_polynomial(
         errors = fit.errors(fit.residuals / (1 - fit.leverage()), groups[rows], MEMBERS, random)[..., 0]
         coefficients[:, column, own] = fit.coefficients.T + torch.cat([0 * errors[:1], errors])
     moments = PolynomialMoments(exponents, coefficients, powers, floor)
-    return MomentsFit(moments, z[0].T, student_score(z, log_jacobian)[0])
+    return MomentsFit.of(moments, z[0].T, log_jacobian[0], present)
 
 
 def _selected(
@@ -303,9 +320,9 @@ def fit_network(
     soap.ascend([change, *layers], objective, folded.steps, _RATE, folded.decay)
     network = fitted([change, *layers])
 
-    def with_score(rows: Tensor) -> Tensor:
+    def with_jacobian(rows: Tensor) -> Tensor:
         z, log_jacobian = white(network, rows.expand(folded.members, -1))
-        return torch.cat([z, student_score(z, log_jacobian)[:, None]], 1).permute(2, 0, 1)
+        return torch.cat([z, log_jacobian[:, None]], 1).permute(2, 0, 1)
 
-    found = folded.held_out(in_chunks(with_score, torch.arange(len(x), device=table.device))).double()
-    return MomentsFit(network, found[:, :-1], found[:, -1].nan_to_num(-math.inf))
+    found = folded.held_out(in_chunks(with_jacobian, torch.arange(len(x), device=table.device))).double()
+    return MomentsFit.of(network, found[:, :-1], found[:, -1], present)
