@@ -105,6 +105,14 @@ def test_one_command_refreshes_the_tables_of_a_page_and_leaves_those_without_dat
         run(benchmark.app, ["bayes", "--write", "--seeds", "1"])
 
 
+@pytest.mark.parametrize(("old", "after"), [("", "Text.\n"), ("| old |\n\n", "Text.\n"), ("| old |\n", "")])
+def test_a_table_is_set_apart_from_the_text_below_it(tmp_path, monkeypatch, old, after):
+    (tmp_path / "page.md").write_text(f"<!-- table: a -->\n\n{old}{after}")
+    monkeypatch.setattr(tables, "DOCS", tmp_path)
+    tables.write("a", "| new |\n")
+    assert (tmp_path / "page.md").read_text() == "<!-- table: a -->\n\n| new |\n" + (after and f"\n{after}")
+
+
 def test_every_table_that_the_manual_marks_has_a_suite_and_figures():
     marked = re.findall(r"<!-- table: (\w+) -->\n\n(\|?)", "".join(map(Path.read_text, tables.DOCS.glob("*.md"))))
     assert dict(marked) == dict.fromkeys({*benchmark.SUITES, "scorecard", "checks"} - {"embeddings"}, "|")

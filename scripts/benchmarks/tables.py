@@ -40,8 +40,8 @@ def table(rows: Sequence[Row]) -> str:
 
 
 def _place(name: str) -> re.Pattern[str]:
-    """A comment that names the table, a blank line, and the table as it stands."""
-    return re.compile(rf"^(<!-- table: {re.escape(name)} -->\n\n)(?:\|.*\n)*", re.M)
+    """A comment that names the table, a blank line, and the table as it stands, if there is one."""
+    return re.compile(rf"^(<!-- table: {re.escape(name)} -->\n\n)(?:\|.*\n)*\n?", re.M)
 
 
 def page_of(name: str) -> Path | None:
@@ -51,4 +51,6 @@ def page_of(name: str) -> Path | None:
 def write(name: str, text: str) -> None:
     if (page := page_of(name)) is None:
         raise InputError(f"no page in {DOCS} has the line <!-- table: {name} -->")
-    write_atomically(page, _place(name).sub(lambda found: found[1] + text, page.read_text()))
+    # Without a blank line below it, Markdown takes the next paragraph for rows of the table.
+    written = _place(name).sub(lambda found: f"{found[1]}{text}\n", page.read_text())
+    write_atomically(page, written.rstrip("\n") + "\n")
