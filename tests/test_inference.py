@@ -72,6 +72,14 @@ def test_samples_are_distinct_and_have_the_shape_asked_for(model):
     assert torch.equal(posterior.sample((5,), seed=1), posterior.sample((5,), seed=1))
 
 
+def test_the_means_of_samples_scatter_as_those_of_independent_ones(model):
+    """Quasi-random samples scatter less, and would get a C2ST below a half."""
+    posterior = model.posterior()
+    sets = torch.stack([posterior.sample((256,), seed=seed) for seed in range(200)])
+    ratios = 256 * sets.mean(1).var(0) / sets.flatten(0, 1).var(0)
+    assert ((ratios > 0.7) & (ratios < 1.35)).all()  # three standard errors
+
+
 def test_a_narrower_prior(model):
     mean, std, _ = exact()
     posterior = model.posterior(prior={"b": stats.norm(), "a": stats.truncnorm(0.7, np.inf)})

@@ -57,10 +57,9 @@ class Mixture:
         """Some of a batch; or with None, a batch of this one."""
         return Mixture(self.log_weights[rows], self.means[rows], self.covariances[rows])
 
-    def quasi_random(self, size: int, random: Random) -> Tensor:
-        """Draws from each of a batch. Each follows its mixture, and together they are evenly spread."""
-        count, _, dimensions = self.means.shape
-        levels, totals = random.sobol(count, size, 1 + dimensions), self.log_weights.softmax(1).cumsum(1)
+    def at(self, levels: Tensor) -> Tensor:
+        """Draws from each of a batch, by uniform levels (batch, size, 1 + dimensions); the first picks a component."""
+        count, totals = len(self.means), self.log_weights.softmax(1).cumsum(1)
         chosen = torch.searchsorted(totals, levels[..., 0] * totals[:, -1:]).clamp_max(totals.shape[1] - 1)
         noise, own = torch.special.ndtri(levels[..., 1:]), torch.arange(count, device=totals.device)[:, None]
         if count == 1:  # which may have too many dimensions to give each draw a copy of its factor
@@ -68,9 +67,9 @@ class Mixture:
         return self.means[own, chosen] + (cholesky(self.covariances)[own, chosen] * noise[:, :, None]).sum(3)
 
     def proposed(self, size: int, random: Random) -> tuple[Tensor, Tensor]:
-        """Such draws for importance sampling, and their log-density. Wider tails keep the weights bounded."""
-        cover = self.with_tails()
-        points = cover.quasi_random(size, random)
+        """Quasi-random draws for importance sampling, and their log-density. Wider tails keep the weights bounded."""
+        cover, (count, _, dimensions) = self.with_tails(), self.means.shape
+        points = cover.at(random.sobol(count, size, 1 + dimensions))
         return points, cover.log_prob(points)
 
     def sample(self, size: int, random: Random) -> Tensor:

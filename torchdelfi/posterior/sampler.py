@@ -127,21 +127,28 @@ class Sampler:
         """Equally weighted members of the pool, with repeats."""
         return self.pool.at(smc.resampled(self.log_weights, size, random))
 
-    def sample(self, size: int, random: Random) -> Tensor:
-        """Nearly independent samples of the parameters themselves, of shape (posteriors, size, parameters)."""
-        parts = [self._chains(min(_CHAINS, size - start), random) for start in range(0, size, _CHAINS)]
+    def sample(self, size: int, random: Random, evenly: bool = False) -> Tensor:
+        """Nearly independent samples of the parameters themselves, of shape (posteriors, size, parameters).
+
+        Spread `evenly`, they make a better design for simulations, but a two-sample test would rate them too well.
+        """
+        parts = [self._chains(min(_CHAINS, size - start), random, evenly) for start in range(0, size, _CHAINS)]
         return self.target.coordinates.backward(torch.cat([self.pool.z[:, :0], *parts], 1))
 
-    def _chains(self, size: int, random: Random) -> Tensor:
+    def _chains(self, size: int, random: Random, evenly: bool) -> Tensor:
         """Start a chain for each sample from the pool, and run until nearly all have jumped elsewhere."""
         particles = self.equal(max(size, 200), random)
         waiting = torch.ones_like(particles.log_prior, dtype=torch.bool)
         log_weights = particles.log_density() - self.cover.log_prob(particles.z)
+        count, chains, dimensions = particles.z.shape
         for step in range(_MOST_MOVES):
-            tried = self.drawn(self.target, self.mixture, waiting.shape[1], random)
-            order = random.permutation(waiting.shape[1]).expand_as(waiting)  # quasi-random draws come in a pattern
-            new = tried.log_weights.gather(1, order)
-            particles, jumped = particles.after(tried.pool.at(order), new - log_weights, random)
+            if evenly:  # shuffled, as Sobol points come in a pattern
+                levels = random.sobol(count, chains, 1 + dimensions)[:, random.permutation(chains)]
+            else:
+                levels = random.uniform(count, chains, 1 + dimensions)
+            tried = self.target(self.cover.at(levels))
+            new = (tried.log_density() - self.cover.log_prob(tried.z)).nan_to_num(-math.inf, -math.inf, -math.inf)
+            particles, jumped = particles.after(tried, new - log_weights, random)
             log_weights = torch.where(jumped, new, log_weights)
             waiting &= ~jumped
             if waiting.double().mean() < _STUCK_SHARE:

@@ -9,6 +9,7 @@ from torchdelfi.compression.learned_score import GUIDED
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, StoreClash
 from torchdelfi.core.groups import singles
+from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import to_device
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.estimators.gmm import GMM
@@ -145,7 +146,8 @@ class Loop:
             if not self._remaining or (moves and moves[-1] < self._rounds.tolerance):
                 return self._with_history(model, self._batches[-1].plan.proposal, moves)
             if count := stored or self._matched_anew(model):
-                yield from self._collection.matched_at(posterior.sample((count,), seed=self._learner.seed).cpu())
+                random = Random(self._learner.seed, posterior.summary.device)
+                yield from self._collection.matched_at(posterior.sampler.sample(count, random, evenly=True)[0].cpu())
             plan = self._ledger.upcoming() or self._next_round(proposal)
             if plan.proposal is not None:
                 self._ledger.require("observation", self._collection.intake.observed_values())
