@@ -196,7 +196,8 @@ def test_workers_read_masked_maps_themselves(monkeypatch):
     models = [td.train(sky, WIGGLE, 400, workers=2, **options)]
     assert sum(counts) < 300
     models.append(td.train(sky, WIGGLE, 400, **options))
-    np.testing.assert_allclose(models[0].training.summary, models[1].training.summary)
+    ours, alone = (model.training.summary for model in models)
+    np.testing.assert_allclose(ours, alone, rtol=0, atol=1e-7 * float(alone.std()))  # of the spread, as some are near 0
 
 
 @pytest.mark.parametrize(
