@@ -10,6 +10,8 @@ from cases import MATRIX, NOISE, OBSERVED, PRIOR, assert_moments, draws, exact, 
 from scipy import stats
 
 import torchdelfi as td
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import CPU
 
 
 def with_torch(theta):
@@ -78,6 +80,12 @@ def test_the_means_of_samples_scatter_as_those_of_independent_ones(model):
     sets = torch.stack([posterior.sample((256,), seed=seed) for seed in range(200)])
     ratios = 256 * sets.mean(1).var(0) / sets.flatten(0, 1).var(0)
     assert ((ratios > 0.7) & (ratios < 1.35)).all()  # three standard errors
+
+
+def test_the_means_of_evenly_spread_samples_scatter_less(model):
+    sampler = model.posterior().sampler
+    sets = torch.cat([sampler.sample(256, Random(seed, CPU), evenly=True) for seed in range(200)])
+    assert (256 * sets.mean(1).var(0) / sets.flatten(0, 1).var(0) < 0.5).all()  # 1 for independent ones
 
 
 def test_a_narrower_prior(model):
