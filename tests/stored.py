@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import released
 import released_2
+import released_2_final
 import torch
 
 FIXTURES = Path(__file__).parent / "fixtures"
-VALUES = {version: json.loads((FIXTURES / f"format_{version}" / "values.json").read_text()) for version in (1, 2)}
+RELEASES = {1: released, 2: released_2, "2_final": released_2_final}
+VALUES = {version: json.loads((FIXTURES / f"format_{version}" / "values.json").read_text()) for version in RELEASES}
 MODELS = [(version, name) for version, values in VALUES.items() for name in values["models"]]
 ROUNDING = {"rtol": 1e-4, "atol": 1e-4}  # networks are in single precision, whose rounding depends on the processor
 
@@ -17,8 +19,8 @@ ROUNDING = {"rtol": 1e-4, "atol": 1e-4}  # networks are in single precision, who
 def opened(version, name, path=None):
     """A checkpoint, or a copy of it at `path`, and a second observation for it."""
     path = path or FIXTURES / f"format_{version}" / "models" / f"{name}.safetensors"
-    options, other = (released if version == 1 else released_2).models()[name]
-    return released.load(path, name, options) if version == 1 else released_2.load(path, name), other
+    options, other = RELEASES[version].models()[name]
+    return released.load(path, name, options) if version == 1 else RELEASES[version].load(path, name), other
 
 
 def assert_values(model, values, other=None):

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import released
 import released_2
+import released_2_final
 from cases import ROOT, assert_moments, exact, flagged
 from own_estimator import Heteroscedastic
 from safetensors import safe_open
@@ -22,7 +23,7 @@ from stored import FIXTURES, MODELS, VALUES, assert_values, opened
 import torchdelfi as td
 from torchdelfi.core import frozen
 
-FORMAT_1, FORMAT_2 = FIXTURES / "format_1", FIXTURES / "format_2"
+FORMAT_1, FORMAT_2, FINAL_2 = FIXTURES / "format_1", FIXTURES / "format_2", FIXTURES / "format_2_final"
 
 
 def test_every_stored_type_has_a_fixture():
@@ -147,7 +148,7 @@ def test_a_folder_that_was_asked_is_told_the_rest(cli):
     assert np.loadtxt("project/asked/pending.csv", delimiter=",", skiprows=1)[:, 0].tolist() == list(range(60, 120))
 
 
-@pytest.mark.parametrize("version", VALUES)
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_run_folder_is_checked_resumed_and_extended(cli, version):
     shutil.copytree(FIXTURES / f"format_{version}" / "project", "project")
     assert_values(td.load("project/run/model.safetensors"), VALUES[version]["project"])
@@ -158,3 +159,32 @@ def test_a_run_folder_is_checked_resumed_and_extended(cli, version):
     assert sorted(Path("project/run/simulations").glob("shard-*")) == shards
     cli("train", "project/config.yaml", "--out", "project/run", "--simulations", 150)
     assert td.Store("project/run/simulations").read()["index"].tolist() == list(range(150))
+
+
+@pytest.mark.parametrize("name", VALUES["2_final"]["stores"])
+def test_a_store_of_the_last_release_of_format_2_resumes_to_the_same_posterior(name, tmp_path):
+    (options, _), values = released_2_final.stores()[name], VALUES["2_final"]["stores"][name]
+    store = td.Store(shutil.copytree(FINAL_2 / "stores" / name, tmp_path / "store"), raw="summaries" not in name)
+    before = store.read()
+    assert {key: float(rows.double().nansum()) for key, rows in before.items()} == pytest.approx(values["sums"])
+    model = td.train(**options | {"simulator": released.Counted(options["simulator"]), "store": store})
+    np.testing.assert_array_equal(store.read()["data"][: len(before["data"])], before["data"])
+    assert_moments(
+        model.posterior(), *([each[key] for each in values["constraints"].values()] for key in ("mean", "std"))
+    )
+
+
+@pytest.mark.parametrize("name", ["lost", "suite"])
+def test_the_last_models_of_format_2_with_lost_calls_and_of_a_suite(name):
+    assert_values(td.load(FINAL_2 / f"{name}.safetensors"), VALUES["2_final"][name])
+
+
+def test_a_blind_folder_is_checked_and_resumed_blind_and_then_gives_its_values(cli):
+    shutil.copytree(FINAL_2 / "project", "project")
+    values = VALUES["2_final"]["blind"]
+    assert_values(td.load("project/blind"), values)
+    shutil.copytree("project/blind", "project/again")
+    assert "hidden" in cli("train", "project/config.yaml", "--out", "project/again")
+    assert "calibration" in cli("check", "project/blind") and not Path("project/blind/chain.txt").exists()
+    cli("unblind", "project/blind")
+    assert json.loads(Path("project/blind/summary.json").read_text())["parameters"] == values["parameters"]
