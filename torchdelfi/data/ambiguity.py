@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchdelfi.data.dataset import Data, Values
-from torchdelfi.data.labelled import AMBIGUOUS_ARRAY, AMBIGUOUS_TABLE, Form
+from torchdelfi.data.form import AMBIGUOUS_ARRAY, AMBIGUOUS_TABLE, Form
 from torchdelfi.data.layout import Layout, Part
 
 VOID = Data(Layout((Part(None, (0,), varies=True, form=Form(AMBIGUOUS_ARRAY)),)), ([np.empty(0)],))  # one without rows

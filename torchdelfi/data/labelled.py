@@ -9,27 +9,10 @@ from numpy.lib.recfunctions import unstructured_to_structured
 
 from torchdelfi.core.arrays import as_numpy, is_tensor
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.state import storable
+from torchdelfi.data.form import Form
 from torchdelfi.data.labels import Label, Labels, are_positions, as_label, places
 
 _KEPT_TYPES = tuple(map(np.dtype, ("float32", "float64", "complex128")))
-# The containers of what a file leaves open. Only the first column of a table may number the rows.
-AMBIGUOUS_TABLE, AMBIGUOUS_ARRAY = "ambiguous table", "ambiguous array"
-
-
-@storable("form")
-@dataclass(frozen=True)
-class Form:
-    """The Python type in which values came, so that a user's function can get them in it."""
-
-    container: str = "array"  # or "tensor", "pandas", "structured", "astropy", or an ambiguous one
-    dtypes: tuple[str, ...] = ()  # one for an array, or one for each field of a table
-    fields: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and shape of each field of a structured table
-    ordering: str = ""  # of the pixels of a HEALPix map, where that is known
-
-    @property
-    def is_ambiguous(self) -> bool:
-        return self.container in (AMBIGUOUS_TABLE, AMBIGUOUS_ARRAY)
 
 
 @dataclass(frozen=True, eq=False)

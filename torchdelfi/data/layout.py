@@ -8,7 +8,7 @@ import numpy as np
 
 from torchdelfi.core.state import storable
 from torchdelfi.data import healpix
-from torchdelfi.data.labelled import Form
+from torchdelfi.data.form import Form
 from torchdelfi.data.labels import Label, Labels, are_positions, same_set, shown
 from torchdelfi.data.omitted import Omitted
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.labels import Label, shown
-from torchdelfi.io import archives, delimited, extras, folders, hdf5, selection
+from torchdelfi.io import archives, delimited, extras, fits, folders, hdf5, selection
 from torchdelfi.io.index import with_index, without_suffix
 from torchdelfi.io.table import Archive, Table
 from torchdelfi.io.text import decoded
@@ -114,7 +114,7 @@ def _binary_or_text(path: Path, stack: ExitStack) -> Table | Archive | str:
         "matlab hdf5": lambda: hdf5.read_hdf5(path, stack, matlab=True),
         "matlab": lambda: archives.read_matlab(path),
         "hdf5": lambda: extras.perhaps_sacc(path, hdf5.read_hdf5(path, stack)),
-        "fits": lambda: extras.read_fits(path, stream, stack),
+        "fits": lambda: fits.read_fits(path, stream, stack),
         "parquet": lambda: extras.read_parquet(path),
         "old torch": lambda: archives.read_torch(path),
     }

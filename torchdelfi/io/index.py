@@ -71,7 +71,7 @@ def numbering(labels: Sequence[Label] | None) -> list[int] | None:
 
 def with_index(table: Table, wanted: Sequence[Label] = ()) -> Table:
     """Move the columns that are plainly labels, by their name or their text, to the index. None that is `wanted` is."""
-    if not table.is_tabular or table.ordering:
+    if not table.is_tabular or table.form.ordering:
         return table
     filled, kept = table.without_spacers(), {spelling(name) for name in wanted}
     places = []

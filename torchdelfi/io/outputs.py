@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.data.labelled import AMBIGUOUS_ARRAY, AMBIGUOUS_TABLE, Form, Labelled
+from torchdelfi.data.form import AMBIGUOUS_ARRAY, AMBIGUOUS_TABLE, Form
+from torchdelfi.data.labelled import Labelled
 from torchdelfi.data.labels import Label, shown
 from torchdelfi.data.lengths import full_length
 from torchdelfi.io import selection

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.data.labelled import Form, Labelled, labelled
+from torchdelfi.data.form import Form
+from torchdelfi.data.labelled import Labelled, labelled
 from torchdelfi.data.labels import Labels
 
 NUMBER_KINDS = "biufc"  # of NumPy's types
@@ -32,14 +33,10 @@ class Table:
     spacers: np.ndarray | None = None  # in delimited text alone: which rows are nothing but separators
     # The entries of each column of whole numbers that `values` would alter: of over 53 bits, or with leading zeros.
     exact: Mapping[int, Sequence[int | str]] = field(default_factory=dict)
-    ordering: str = ""  # of its rows, if they are the pixels of a HEALPix map
+    form: Form = Form()  # what the file's header says of the values
 
     def __len__(self) -> int:
         return len(self.values)
-
-    @property
-    def form(self) -> Form:
-        return Form(ordering=self.ordering)
 
     @property
     def is_text(self) -> bool:
