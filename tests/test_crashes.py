@@ -51,7 +51,8 @@ def test_a_crash_is_named_and_never_run_again(workers, tmp_path, cli):
     assert torch.equal(model.training.summary, whole.summary[~rows["lost"]])
     assert model.posterior(OBSERVED).warnings == []
     assert ", ".join(map(str, rows["index"][rows["lost"]].tolist())) in cli("status", "store")
-    assert td.train(lambda theta: pytest.fail(), PRIOR, 100, store=tmp_path / "store").record.lost == model.record.lost
+    store = td.Store(tmp_path / "store", verify=False)
+    assert td.train(lambda theta: pytest.fail(), PRIOR, 100, store=store).record.lost == model.record.lost
 
 
 @pytest.mark.parametrize("estimator", ["mdn", "gmm"])
@@ -68,11 +69,6 @@ def test_losses_do_not_tilt_the_posterior_and_are_flagged_where_they_gather(esti
     assert posterior.log_evidence.value == pytest.approx(exact()[2], abs=0.2)
     assert "lost calls" in flagged(model.posterior([1.2, -0.5, 0.8]).findings)
     assert "lost calls" not in flagged(model.posterior([-1.2, 0.5, -0.8]).findings)
-
-
-def test_losses_that_follow_a_nuisance_are_flagged():
-    with pytest.warns(td.DelfiWarning, match="depends on the nuisance a"):
-        td.train(crashing(1.5), td.Parameters(PRIOR, nuisances=["a"]), 100)
 
 
 @pytest.mark.parametrize("threads", [False, True])

@@ -16,9 +16,8 @@ import psutil
 import pyro
 import pytest
 import torch
-from cases import PRIOR, ROOT, assert_moments, flagged, linear
+from cases import PRIOR, ROOT, linear
 from pyro import distributions as dist
-from scipy import stats
 from test_crashes import has_ended
 
 import torchdelfi as td
@@ -65,27 +64,6 @@ def test_a_function_s_full_disk_stops_the_run_and_its_lack_of_memory_loses_the_c
         td.train(lambda theta, rng: simulate(OSError(errno.EDQUOT, "Disk quota exceeded"), theta, rng), PRIOR, 100)
     record = td.train(lambda theta, rng: simulate(MemoryError(), theta, rng), PRIOR, 100).record
     assert record.lost > 0 == record.failures
-
-
-def test_losses_that_depend_on_the_noise_are_warned_of_and_can_count_as_failures(cli, small_triangles):
-    """A call is lost if its output exceeds 1, as one with a large catalogue passes a time limit."""
-    prior, observed = {"a": stats.norm()}, 0.7
-    batch = (run := td.Run("run", prior, 3000, observed=[observed], rounds=1)).ask()
-    outputs = np.random.default_rng(0).normal(batch.theta, 1)
-    run.tell(batch.ids[outputs[:, 0] < 1.1], outputs[outputs[:, 0] < 1.1])
-    run.give_up()
-    ignoring = run.model().posterior()
-    assert "lost calls" in flagged(ignoring.findings) and 'on_lost="fail"' in "".join(ignoring.warnings)
-
-    model = td.Run("run", prior, 3000, observed=[observed], rounds=1, on_lost="fail").model()
-    counting = model.posterior()
-    assert_moments(counting, observed / 2, 0.5**0.5, shift=0.12)
-    assert counting.log_evidence.value == pytest.approx(stats.norm.logpdf(observed, 0, 2**0.5), abs=0.15)
-    assert model.record.failures == 0 < model.record.lost and "count as failed" in model.record.notes[-1]
-    values = next(finding.values for finding in ignoring.findings if finding.name == "lost calls")
-    assert values["shift"] == pytest.approx(float(ignoring.chain.mean() - counting.chain.mean()) / 0.7, abs=0.1)
-    with pytest.raises(td.InputError, match="on_lost"):
-        td.train(linear, PRIOR, on_lost="skip")
 
 
 def test_on_lost_on_the_command_line_needs_no_new_run(cli, small_triangles):

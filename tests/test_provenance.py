@@ -37,7 +37,11 @@ def simulator_with(setting, source=SOURCE):
 
 
 def warnings_of(simulator, store):
-    return [text for text in td.train(simulator, PRIOR, 30, store=store).record.warnings if "changed" in text]
+    return [
+        text
+        for text in td.train(simulator, PRIOR, 30, store=td.Store(store, verify=False)).record.warnings
+        if "changed" in text
+    ]
 
 
 @pytest.mark.parametrize(
@@ -110,7 +114,7 @@ def test_a_missing_plan_is_made_again_only_as_it_was(missing, tmp_path):
     (tmp_path / f"{missing}.safetensors").unlink()
     with pytest.raises(td.StoreError, match=f"has lost {missing}"):
         td.train(linear, PRIOR, 160, **options)
-    td.train(lambda theta: pytest.fail(), PRIOR, 100, **options)
+    td.train(lambda theta: pytest.fail(), PRIOR, 100, **options | {"store": td.Store(tmp_path, verify=False)})
     assert torch.equal(td.Store(tmp_path).read()["data"], before["data"])
 
 

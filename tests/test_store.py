@@ -20,6 +20,9 @@ from scipy import stats
 import torchdelfi as td
 
 
+RUN_AGAIN = 3  # calls, which show that the simulator is the same
+
+
 class Counted:
     """Raises KeyboardInterrupt after `stop` simulations."""
 
@@ -46,7 +49,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(options, stop, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         td.train(Counted(stop), PRIOR, 300, store=tmp_path, **options)
     resumed = td.train(rest := Counted(), PRIOR, 300, store=tmp_path, **options)
-    assert rest.calls == 300 - stop
+    assert rest.calls == 300 - stop + RUN_AGAIN * options.get("batched", 1)
     assert same(resumed, td.train(Counted(), PRIOR, 300, **options))
     assert resumed.record.warnings == ()
 
@@ -55,7 +58,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(options, stop, tmp_path):
 def test_a_larger_budget_runs_only_the_difference(rounds, tmp_path):
     td.train(Counted(), PRIOR, 200, observed=OBSERVED, rounds=rounds, store=tmp_path)
     grown = td.train(more := Counted(), PRIOR, 330, observed=OBSERVED, rounds=rounds, store=tmp_path)
-    assert more.calls == 130 and len(grown.training) == 330
+    assert more.calls == 130 + RUN_AGAIN and len(grown.training) == 330
     assert rounds > 1 or same(grown, td.train(linear, PRIOR, 330))
 
 
@@ -71,7 +74,7 @@ def test_a_store_of_summaries_is_tied_to_its_compressor(tmp_path):
     store, options = td.Store(tmp_path, raw=False), {"compressor": lambda data: data[:2]}
     first = td.train(Counted(), PRIOR, 800, store=store, **options)
     assert store.read()["summary"][-1].shape == (2,) and store.read()["data"][-1].isnan().all()
-    assert same(first, td.train(Counted(0), PRIOR, 800, store=store, **options))
+    assert same(first, td.train(again := Counted(), PRIOR, 800, store=store, **options)) and again.calls == RUN_AGAIN
     with pytest.raises(td.StoreError, match="another compressor"):
         td.train(Counted(), PRIOR, 800, store=store, compressor=lambda data: data[1:])
 
@@ -82,7 +85,7 @@ def test_a_store_of_summaries_is_tied_to_its_compressor(tmp_path):
         ({"seed": 1}, r"another seed \(0, not 1\)"),
         ({"prior": PRIOR | {"b": stats.norm(0, 2)}}, "another prior"),
         ({"observed": [0.0] * 4}, "data of length 3"),
-        ({"simulator": lambda theta: np.ones(4), "simulations": 80}, "4 values.*have 3"),
+        ({"simulator": lambda theta: np.ones(4), "simulations": 80}, "another output"),
     ],
 )
 def test_a_store_of_another_run_is_refused_and_left_alone(change, message, tmp_path):
@@ -92,12 +95,6 @@ def test_a_store_of_another_run_is_refused_and_left_alone(change, message, tmp_p
     with pytest.raises(td.DelfiError, match=message):
         td.train(**options | change)
     assert torch.equal(td.Store(tmp_path).read()["data"], before)
-
-
-def test_changed_simulator_code_is_pointed_out(tmp_path):
-    td.train(linear, PRIOR, 50, store=tmp_path)
-    with pytest.warns(td.DelfiWarning, match="code has changed"):
-        td.train(lambda theta, rng: 2 * linear(theta, rng), PRIOR, 50, store=tmp_path)
 
 
 def test_two_runs_cannot_share_a_store(tmp_path):
@@ -128,7 +125,7 @@ def test_a_changed_prior_of_any_class_is_refused(tmp_path):
     makers = {"new": lambda sigma: stats.Normal(mu=0.0, sigma=sigma), "scaled": lambda sigma: sigma * stats.Normal()}
     for name, make in makers.items():
         td.train(linear, PRIOR | {"b": make(0.5)}, 50, store=tmp_path / name).save(tmp_path / f"{name}.model")
-        td.train(Counted(0), PRIOR | {"b": make(0.5)}, 50, store=tmp_path / name)
+        td.train(Counted(), PRIOR | {"b": make(0.5)}, 50, store=tmp_path / name)
         with pytest.raises(td.StoreError, match="another prior"):
             td.train(linear, PRIOR | {"b": make(3.0)}, 50, store=tmp_path / name)
     loaded = td.load(tmp_path / "new.model").prior
@@ -142,7 +139,7 @@ def test_a_truncated_gaussian_resumes_though_its_mass_is_noisy(tmp_path, monkeyp
     td.train(Counted(), prior(), 50, store=tmp_path)
     frozen = type(stats.multivariate_normal())
     monkeypatch.setattr(frozen, "cdf", lambda *own, cdf=frozen.cdf, **keywords: cdf(*own, **keywords) + 2e-5)
-    assert len(td.train(Counted(0), prior(), 50, store=tmp_path).training) == 50
+    assert len(td.train(Counted(), prior(), 50, store=tmp_path).training) == 50
 
 
 def test_a_slow_simulator_leaves_few_files_and_a_cut_merge_no_copies(tmp_path, monkeypatch):
@@ -167,7 +164,7 @@ def test_a_full_disk_loses_nothing_that_was_written(tmp_path, monkeypatch):
         td.train(Counted(), PRIOR, 90, store=tmp_path)
     assert not list(tmp_path.glob("*.partial"))
     assert same(td.train(rest := Counted(), PRIOR, 90, store=tmp_path), td.train(linear, PRIOR, 90))
-    assert rest.calls == 40
+    assert rest.calls == 40 + RUN_AGAIN
 
 
 def test_a_killed_process_keeps_its_simulations(tmp_path):
@@ -182,7 +179,7 @@ torchdelfi.train(slow, cases.PRIOR, 2000, store={str(tmp_path)!r})
         process.kill()
     kept = len(td.Store(tmp_path).read()["index"])
     assert same(td.train(rest := Counted(), PRIOR, 2000, store=tmp_path), td.train(linear, PRIOR, 2000))
-    assert 0 < kept == 2000 - rest.calls
+    assert 0 < kept == 2000 + 16 - rest.calls  # so many run again, as the code is another
 
 
 def unseeded(marker=None):

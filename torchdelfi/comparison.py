@@ -105,13 +105,13 @@ class Comparison:
             stack.enter_context(store.locked())
         return Collection.apart(self.problem.prior, compressor, derive(self.seed, name), store, self.problem.observed)
 
-    def _driven(self, steps: Steps[Any]) -> Any:
+    def _driven(self, steps: Steps[Any], store: Store | None = None) -> Any:
         problem = self.problem
         simulator = Simulator(problem.simulator, problem.prior.whole.names, problem.batched, CPU, problem.takes)
-        return drive(steps, simulator, self.execution)
+        return drive(steps, simulator, self.execution, store)
 
     def _draws(self, collection: Collection, size: int) -> Reduced:
-        return reduced(self._driven(collection.from_prior(size)), collection)
+        return reduced(self._driven(collection.from_prior(size), collection.ledger.store), collection)
 
     def _compressor(self, budget: int) -> tuple[Compressor, int]:
         """One that is fitted to simulations gets its own, as no method may meet those again."""

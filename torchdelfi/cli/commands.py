@@ -3,6 +3,7 @@
 import time
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from torchdelfi.cli.config import Config, as_yaml, load_prior
 from torchdelfi.cli.results import CHAIN, Results
 from torchdelfi.combination import joint as combine
 from torchdelfi.compression.choose import Choice
-from torchdelfi.core.errors import DelfiError, InputError, StoreClash, unknown
+from torchdelfi.core.errors import DelfiError, InputError, unknown
 from torchdelfi.core.names import SIMULATIONS, SUPERNOVAE
 from torchdelfi.core.tensors import CPU, resolve_device
 from torchdelfi.io import checkpoint
@@ -40,15 +41,22 @@ _REHEARSED = 2000  # draws from the prior
 def train(config: Config, out: Path, overwrite: bool, reuse: Path | None = None) -> None:
     resolve_device(config.device)
     identity = folder.identity_of(config)
-    changed = folder.claim(out, identity, overwrite)
-    if reuse is not None:
-        folder.share_simulations(reuse, out)
-        config = config.model_copy(update={"blind": config.blind or blinding.is_blind(reuse)})
+    changed = folder.claim(out, identity, overwrite, allowed=folder.SIMULATOR_KEYS)  # the store checks the simulator
     problem = None if config.theta else resolve.problem(config)
     parameters = problem.prior if problem else resolve.parameters(config)
     rehearse(config, parameters)
-    model = _fit(config, parameters) if problem is None else _train(problem, config, out, overwrite, changed)
+    config = with_blindness(config, out, *([] if reuse is None else [reuse]))
+    if reuse is not None:
+        folder.share_simulations(reuse, out)
+    with blinding.errors_hidden(config.blind):
+        model = _fit(config, parameters) if problem is None else _train(problem, config, out, overwrite, changed)
     write_run(model, problem, config, identity, out)
+
+
+def with_blindness(config: Config, out: Path, *sources: Path) -> Config:
+    """Return the config, blind if the folder or any run that it draws on is. The folder is then marked."""
+    blind = blinding.settle(out, config.blind, [*sources, *resolve.runs_named(config)])
+    return config.model_copy(update={"blind": blind})
 
 
 def rehearse(config: Config, parameters: Parameters) -> None:
@@ -108,29 +116,23 @@ def _write_run(model: Model, problem: Problem | None, config: Config, identity: 
     terminal.show_run(Results(out, posterior, summary).write(config.blind, CHAIN, exact, caveat, others), out)
 
 
-def _train(problem: Problem, config: Config, out: Path, overwrite: bool, changed: list[str]) -> Model:
+def _train(problem: Problem, config: Config, out: Path, overwrite: bool, changed: set[str]) -> Model:
     cheap = config.problem in SUPERNOVAE and config.compressor not in ("auto", "none", "linear", "neural")
-    store = Store(out / SIMULATIONS, raw=config.store == "raw" if config.store else not cheap)
-    if {"simulator", "program", "problem", "data"} & set(changed):
-        folder.set_aside(store)
+    is_in_doubt = overwrite or bool(changed & folder.SIMULATOR_KEYS)
+    verify = True if config.verify is None and is_in_doubt else config.verify
+    store = Store(out / SIMULATIONS, raw=config.store == "raw" if config.store else not cheap, verify=verify)
+    set_aside_if_replaced(store, changed, overwrite)
     with resolve.execution(config) as execution:
-        options = (
-            resolve.learning_options(config)
-            | execution
-            | {"rounds": resolve.rounds(config), "store": store, "on_lost": config.on_lost}
-        )
-        options["cheap"] = resolve.cheap(config, problem.prior)
-        try:
-            return problem.train(config.simulations, **options)
-        except StoreClash as clash:
-            set_aside_or_refuse(clash, store, overwrite)
-        return problem.train(config.simulations, **options)
+        options = resolve.learning_options(config) | execution
+        options |= {"rounds": resolve.rounds(config), "store": store, "on_lost": config.on_lost}
+        attempt = partial(problem.train, config.simulations, cheap=resolve.cheap(config, problem.prior), **options)
+        return folder.afresh_if_needed(attempt, partial(folder.set_aside, store), overwrite)
 
 
-def set_aside_or_refuse(clash: StoreClash, store: Store, overwrite: bool) -> None:
-    if not overwrite:
-        raise StoreClash(f"{clash} (another --out, or --overwrite to set it aside)") from None
-    folder.set_aside(store)
+def set_aside_if_replaced(store: Store, changed: set[str], overwrite: bool) -> None:
+    """Start afresh where `--overwrite` replaces the run of another simulator, unless its simulations are to be kept."""
+    if overwrite and store.verify is not False and changed & {*folder.SIMULATOR_KEYS, "problem", "data"}:
+        folder.set_aside(store)
 
 
 def _fit(config: Config, parameters: Parameters) -> Model:
@@ -161,18 +163,14 @@ def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, opt
     start = time.perf_counter()
     result = model.posterior(data, seed=options["seed"], independent=options["independent"], fixed=fixed)
     result.derived(**derived)
-    _write_without_a_model(
-        result,
-        folder.summarise(result, identity, time.perf_counter() - start),
-        options["samples"],
-        out,
-        options["blind"] or blinding.is_blind(path),
-    )
+    summary = folder.summarise(result, identity, time.perf_counter() - start)
+    _write_without_a_model(result, summary, options["samples"], out, blinding.settle(out, options["blind"], [path]))
 
 
 def joint(runs: list[Path], prior: str | None, out: Path, overwrite: bool, options: dict[str, Any]) -> None:
     if len(runs) < 2:
         raise InputError("name two or more runs to combine")
+    blinding.require_all_or_none(runs)
     names = [run.resolve().name.removesuffix(".safetensors") for run in runs]
     if len(set(names)) < len(runs):
         names = [f"{place + 1}: {run}" for place, run in enumerate(runs)]
@@ -192,7 +190,8 @@ def joint(runs: list[Path], prior: str | None, out: Path, overwrite: bool, optio
     if result.tension is not None:
         summary["tension"] = asdict(result.tension)
         summary["notes"].append(f"The tension between the experiments is {result.tension}.")
-    _write_without_a_model(result, summary, CHAIN, out, options["blind"] or any(map(blinding.is_blind, runs)))
+    blind = blinding.settle(out, options["blind"], [*runs, *([Path(prior)] if prior else [])])
+    _write_without_a_model(result, summary, CHAIN, out, blind)
 
 
 def _claim_without_a_model(out: Path, identity: dict[str, Any], overwrite: bool) -> None:
@@ -247,14 +246,10 @@ def evidence(runs: list[Path]) -> None:
     ]
     terminal.show_table(("run", "ln evidence", "ln B over the first"), rows)
     terminal.say("A positive ln B favours that run. Below 1 it is inconclusive; above 5 it is strong.")
-    terminal.show_remarks(
-        list(
-            dict.fromkeys(
-                blinding.without_points(note) if is_blind else note for model in models for note in model.record.notes
-            )
-        ),
-        [f"{run}: {text}" for run, result in zip(runs, posteriors, strict=True) for text in result.warnings],
-    )
+    notes = list(dict.fromkeys(note for model in models for note in model.record.notes))
+    doubts = [f"{run}: {text}" for run, result in zip(runs, posteriors, strict=True) for text in result.warnings]
+    shown = blinding.without_points if is_blind else str
+    terminal.show_remarks(list(map(shown, notes)), list(map(shown, doubts)))
 
 
 def compare(config: Config, methods: list[str] | None, budgets: list[int], out: Path, overwrite: bool) -> None:
@@ -265,12 +260,15 @@ def compare(config: Config, methods: list[str] | None, budgets: list[int], out: 
             raise unknown("method", method, METHODS)
     if config.given or config.gaps or config.keep is not None or config.blind:
         raise InputError("compare cannot take given, gaps, keep or blind, as the other methods have no such thing")
+    if blind := next(filter(blinding.is_blind, resolve.runs_named(config)), None):
+        raise InputError(f"{blind} is blind, and a comparison shows central values; unblind it first")
     problem = resolve.problem(config)
     identity = {k: v for k, v in folder.identity_of(config).items() if k not in ("simulations", "rounds", "estimator")}
     folder.claim_comparison(out, identity, overwrite)
     with resolve.execution(config) as execution:
         comparison = Comparison(problem, out, config.seed, Execution(**execution), keep=config.problem is None)
-        results, notes = comparison.run(methods or METHODS, budgets)
+        attempt = partial(comparison.run, methods or METHODS, budgets)
+        results, notes = folder.afresh_if_needed(attempt, partial(folder.clear_comparison, out), overwrite)
     terminal.show_table(COLUMNS, table(results))
     terminal.show_remarks(notes, [f"{r['method']} failed: {r['error']}" for r in results if "error" in r])
     terminal.say(f"Wrote {out}")

@@ -278,8 +278,9 @@ class Config(_Section):
     workers: Annotated[int, _count(1, limits.WORKERS)] = 1
     scheduler: str | None = None
     timeout: Annotated[float, pydantic.Field(gt=0)] | None = None
-    on_lost: Annotated[str, _among("value of on_lost", ON_LOST)] = "ignore"
+    on_lost: Annotated[str, _among("value of on_lost", ON_LOST)] = "auto"
     store: Literal["raw", "summaries"] | None = None
+    verify: bool | None = None
 
     @model_validator(mode="after")
     def _consistent(self, info: pydantic.ValidationInfo) -> Self:

@@ -6,15 +6,15 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from torchdelfi.cli import resolve
+from torchdelfi.cli import blinding, resolve, terminal
 from torchdelfi.cli.config import Config
-from torchdelfi.core.errors import DelfiError, InputError
+from torchdelfi.core.errors import DelfiError, InputError, StoreClash
 from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.folders import is_collection, numbered_entries, visible
@@ -24,8 +24,22 @@ from torchdelfi.model import MODEL
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.simulation.store import Store
 
+T = TypeVar("T")
 SUMMARY = "summary.json"
 _RESULTS = (SUMMARY, MODEL, "chain.txt")
+SIMULATOR_KEYS = frozenset({"simulator", "program"})
+_OF_NO_ACCOUNT = {
+    "device",
+    "workers",
+    "scheduler",
+    "store",
+    "timeout",
+    "takes",
+    "derived",
+    "on_lost",
+    "blind",
+    "verify",
+}
 _DIGEST_LENGTH = 16  # hexadecimal digits, as run folders have them
 
 
@@ -66,10 +80,7 @@ def identity_of(config: Config) -> dict[str, Any]:
         digest = digest_of(value) if isinstance(value, str) and Path(value).is_absolute() else None
         return value if digest is None else f"{Path(value).name} {digest}"
 
-    settings = config.model_dump(
-        exclude={"device", "workers", "scheduler", "store", "timeout", "takes", "derived", "on_lost", "blind"},
-        exclude_defaults=True,
-    )
+    settings = config.model_dump(exclude=_OF_NO_ACCOUNT, exclude_defaults=True)
     for key, value in settings.items():
         # The folder of a supernova release, or of a run whose compressor is reused, counts by its path.
         if key == "program":
@@ -101,42 +112,49 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
-def claim(folder: Path, identity: dict[str, Any], overwrite: bool) -> list[str]:
-    """Refuse a folder that holds a different finished run; a larger budget is the same run. Returns what differs."""
+def claim(folder: Path, identity: dict[str, Any], overwrite: bool, allowed: Set[str] = frozenset()) -> set[str]:
+    """Refuse a folder that holds a different finished run, and return the keys that differ.
+
+    A larger budget is the same run. So is one that differs in the `allowed` keys, which the caller checks otherwise.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--out must be a folder, and {folder} is a file")
     if not any((folder / name).exists() for name in _RESULTS):
-        return []
+        return set()
     try:
         old = read_summary(folder)["identity"]
     except InputError:
-        changed = [] if (folder / "simulations").is_dir() and not (folder / SUMMARY).exists() else ["origin"]
+        changed = set() if (folder / "simulations").is_dir() and not (folder / SUMMARY).exists() else {"origin"}
     else:
-        changed = sorted(key for key in old | identity if old.get(key) != identity.get(key))
-        if changed == ["simulations"] and old.get("simulations", 0) < identity.get("simulations", 0):
-            return []
-    if changed and not overwrite:
-        raise InputError(
-            f"{folder} holds a run that differs in {', '.join(changed[:4])}; use another --out, or --overwrite"
-        )
+        changed = {key for key in old | identity if old.get(key) != identity.get(key)}
+        if changed - allowed == {"simulations"} and old.get("simulations", 0) < identity.get("simulations", 0):
+            return changed - {"simulations"}
+    if changed - allowed and not overwrite:
+        names = ", ".join(sorted(changed)[:4])
+        raise InputError(f"{folder} holds a run that differs in {names}; use another --out, or --overwrite")
     return changed
 
 
 def claim_comparison(folder: Path, identity: dict[str, Any], overwrite: bool) -> None:
     """Refuse a folder that holds a run, or a comparison of another problem."""
     path, text = folder / "problem.json", json.dumps(identity, sort_keys=True) + "\n"
-    if (folder / SUMMARY).exists():
+    if (folder / SUMMARY).exists() or blinding.is_blind(folder):
         raise InputError(f"{folder} holds a trained run; write the comparison to another --out")
     if path.is_file() and path.read_bytes() != text.encode():
         if not overwrite:
             raise InputError(
                 f"{folder} holds a comparison of another problem or seed; use another --out, or --overwrite"
             )
-        _numbered(folder / "simulations")
-        shutil.rmtree(folder / "finished", ignore_errors=True)
-        for plot in (*folder.glob("posteriors_*.png"), *folder.glob("abc_*.png"), *folder.glob("accuracy.png")):
-            plot.unlink()
+        clear_comparison(folder)
     write_atomically(path, text)
+
+
+def clear_comparison(folder: Path) -> None:
+    """Set the simulations of a comparison aside, and delete what was computed from them."""
+    _numbered(folder / "simulations")
+    shutil.rmtree(folder / "finished", ignore_errors=True)
+    for plot in (*folder.glob("posteriors_*.png"), *folder.glob("abc_*.png"), *folder.glob("accuracy.png")):
+        plot.unlink()
 
 
 def share_simulations(source: Path, out: Path) -> None:
@@ -160,11 +178,23 @@ def set_aside(store: Store) -> None:
             _numbered(store.path)
 
 
+def afresh_if_needed(attempt: Callable[[], T], clear: Callable[[], None], overwrite: bool) -> T:
+    """Return the result of `attempt`. If the store clashes with it, refuse, or with `overwrite` clear it and retry."""
+    try:
+        return attempt()
+    except StoreClash as clash:
+        if not overwrite:
+            raise StoreClash(f"{clash} (another --out, or --overwrite to set it aside)") from None
+    clear()
+    return attempt()
+
+
 def _numbered(path: Path) -> None:
     """Simulations are never deleted: those that no longer fit their folder get a number."""
     if path.exists():
         names = (path.with_name(f"{path.name}.{number}") for number in itertools.count(1))
-        path.rename(next(name for name in names if not name.exists()))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        terminal.say(f"Starting afresh. The earlier simulations are in {kept}")
 
 
 @contextmanager

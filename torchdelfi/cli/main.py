@@ -33,8 +33,11 @@ Device = Annotated[str | None, Option(help="auto, cpu, cuda or cuda:N.")]
 Workers = Annotated[int | None, Option(help="Local processes to simulate in.")]
 Scheduler = Annotated[str | None, Option(help="A Dask scheduler to simulate on.", metavar="ADDRESS")]
 Data = Annotated[str | None, Option(help="The folder of a supernova release.", metavar="DIR")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace a different finished run. Its simulations are kept.")]
-OnLost = Annotated[str | None, Option(help="ignore leaves lost calls out; fail counts them as failed.")]
+Overwrite = Annotated[
+    bool,
+    Option("--overwrite", help="Replace a different run. No simulation is deleted."),
+]
+OnLost = Annotated[str | None, Option(help="ignore leaves lost calls out, and fail counts them; auto finds which.")]
 CustomCompressor = Annotated[str | None, Option(help="Your compressor again.", metavar="FILE.py:FUNCTION")]
 CustomEstimator = Annotated[str | None, Option(help="Your estimator again.", metavar="FILE.py:CLASS")]
 Derived = Annotated[list[str] | None, Option(help="A derived parameter; may be repeated.", metavar="NAME=FORMULA")]
@@ -79,13 +82,24 @@ def train(
     data: Data = None,
     keep: Keep = None,
     reuse: Annotated[Path | None, Option(help="A run whose simulations to start from.", metavar="RUN")] = None,
+    verify: Annotated[
+        bool | None, Option(help="Always, or never, run stored calls again to check that the simulator is the same.")
+    ] = None,
     blind: Blind = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate, learn, and write the posterior. Running it again resumes."""
-    options = {"estimator": estimator, "compressor": compressor, "simulations": simulations, "rounds": rounds}
-    options |= {"seed": seed, "device": device, "workers": workers, "scheduler": scheduler, "data": data}
-    config = load_config(problem, options | {"timeout": timeout, "on_lost": on_lost} | _cut_and_blind(keep, blind))
+    options: dict[str, Any] = {"estimator": estimator, "compressor": compressor, "simulations": simulations}
+    options |= {
+        "rounds": rounds,
+        "seed": seed,
+        "device": device,
+        "workers": workers,
+        "scheduler": scheduler,
+        "data": data,
+    }
+    options |= {"timeout": timeout, "on_lost": on_lost, "verify": verify}
+    config = load_config(problem, options | _cut_and_blind(keep, blind))
     _commands().train(config, out or Path("runs") / _name(problem), overwrite, reuse)
 
 
@@ -207,7 +221,7 @@ def posteriors(
     device: Device = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the table if it exists.")] = False,
 ) -> None:
-    """Write the means, intervals and flags of many objects, from a checkpoint."""
+    """Write the means, intervals and flags of many objects, from a checkpoint. A blind one gives no central value."""
     named = _pairs(columns, "--columns must be PART=FIRST,SECOND")
     options: dict[str, Any] = {"compressor": compressor, "prior": prior, "estimator": estimator}
     options |= {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdelfi.cli import terminal
+from torchdelfi.cli import blinding, terminal
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import many_simulations
@@ -34,7 +34,9 @@ def posteriors(path: Path, observed: str, out: Path, overwrite: bool, options: M
     data = conformed(many_simulations(objects.data, observed), model.layout, f"each row of {observed}")
     if not data.successful().any():
         raise InputError(f"every row of {observed} has NaN or infinity; to take those as gaps, train with `gaps`")
-    names = [f"{name}_{key}" for name in model.prior.names for key in _FIGURES]
+    blind = blinding.is_blind(path)
+    figures = [key for key in _FIGURES if key in blinding.WIDTHS or not blind]
+    names = [f"{name}_{key}" for name in model.prior.names for key in figures]
     if objects.id_name in (*names, "log_evidence", "flagged", "flags"):
         raise InputError(f"the ids cannot be in a column named {objects.id_name}, as a result has that name")
     table_bytes(out, dict.fromkeys([objects.id_name, *names], objects.ids[:1]))  # a fault shows now, not at the end
@@ -42,10 +44,14 @@ def posteriors(path: Path, observed: str, out: Path, overwrite: bool, options: M
 
     with _workers(options["workers"]) as each:
         result = model.checked_posteriors(data, model.compressor.summaries(data), None, options["seed"], each)
-    write_atomically(out, table_bytes(out, {objects.id_name: objects.ids} | _columns(result)))
+    write_atomically(out, table_bytes(out, {objects.id_name: objects.ids} | _columns(result, figures)))
     flagged = [name for name, mask in result.flags.items() if mask.any()]
     terminal.say(tally(result) or f"None of {len(result):,} observations is flagged.")
-    terminal.show_remarks([f"{name}: {result.messages[name]}" for name in flagged], result.doubts)
+    notes, doubts = [f"{name}: {result.messages[name]}" for name in flagged], list(result.doubts)
+    if blind:
+        notes.append(f"{path} is blind, so the table has no central values. Write it again after unblinding.")
+        doubts = list(map(blinding.without_points, doubts))
+    terminal.show_remarks(notes, doubts)
     terminal.say(f"Wrote {out}")
 
 
@@ -73,8 +79,8 @@ def _workers(count: int) -> Iterator[Map]:
         torch.set_num_threads(before)
 
 
-def _columns(result: Posteriors) -> dict[str, np.ndarray]:
-    figures = {f"{name}_{key}": own[key] for name, own in result.constraints().items() for key in _FIGURES}
+def _columns(result: Posteriors, keys: Sequence[str]) -> dict[str, np.ndarray]:
+    figures = {f"{name}_{key}": own[key] for name, own in result.constraints().items() for key in keys}
     columns = {
         name: values.numpy(force=True) for name, values in (figures | {"log_evidence": result.log_evidence}).items()
     }

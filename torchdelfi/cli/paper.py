@@ -27,14 +27,13 @@ def overlay(runs: Sequence[str], out: Path, parameters: Sequence[str] | None, tr
     ]
     if len(runs) < 2 or len(set(titles)) < len(runs):
         raise InputError("name two or more results, and tell those of one name apart as NAME=RUN")
-    blind = list(map(blinding.is_blind, paths))
-    if any(blind) and (not all(blind) or truths):
-        raise InputError(f"{paths[blind.index(True)]} is blind, and a known value beside it would give it away")
+    if (blind := blinding.require_all_or_none(paths)) and truths:
+        raise InputError(f"{paths[0]} is blind, and a known value beside it would give it away")
     chains = {}
     for title, path in zip(titles, paths, strict=True):
         with blinding.true_results(path) as true:
             chains[title] = named_chain(load(true) if true.suffix == ".safetensors" else true, title)
-    both = Overlay(chains, hides_values=any(blind))
+    both = Overlay(chains, hides_values=blind)
     figure = both.plot(parameters, truths)
     with folder.staged(out) as scratch:
         for name in ("overlay.png", "overlay.pdf"):
@@ -43,7 +42,8 @@ def overlay(runs: Sequence[str], out: Path, parameters: Sequence[str] | None, tr
         write_atomically(scratch / "overlay.tex", both.table("latex"))
         write_json(scratch / "shifts.json", both.shifts)
     terminal.say(repr(both))
-    terminal.show_remarks([f"These runs are blind, so each mean is counted from that of {titles[0]}."] * any(blind), [])
+    if blind:
+        terminal.show_remarks([f"These runs are blind, so each mean is counted from that of {titles[0]}."], [])
     terminal.say(f"Wrote {out / 'overlay.pdf'} and {out / 'overlay.tex'}")
 
 

@@ -2,14 +2,16 @@
 
 import shlex
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from torchdelfi.cli import commands, folder, resolve, terminal
+from torchdelfi.cli import blinding, commands, folder, resolve, terminal
 from torchdelfi.cli.config import Config, as_yaml, load_config
-from torchdelfi.core.errors import InputError, StoreClash
+from torchdelfi.core.errors import InputError
 from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.data.ambiguity import is_void
 from torchdelfi.data.gaps import Gaps, with_gaps
@@ -17,7 +19,7 @@ from torchdelfi.data.matching import common_layout
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.results import pending_table, require_column_names
 from torchdelfi.problems.problem import Problem
-from torchdelfi.run.asking import Run, asked_for
+from torchdelfi.run.asking import Pending, Run, asked_for
 from torchdelfi.run.telling import PATIENCE_SECONDS
 from torchdelfi.simulation import locking
 from torchdelfi.simulation.shards import Plan, Shard
@@ -44,15 +46,18 @@ def ask(config: Config, out: Path, overwrite: bool) -> None:
         terminal.say(f"The budget stays at the {asked:,} simulations that were asked for before.")
         config = config.model_copy(update={"simulations": asked})
     identity = folder.identity_of(config)
-    folder.claim(out, identity, overwrite)
+    changed, store = folder.claim(out, identity, overwrite), Store(out / SIMULATIONS, verify=config.verify)
     problem = resolve.problem(config, runs=False)
     require_column_names(problem.prior.whole.names)
     commands.rehearse(config, problem.prior)
-    try:
-        pending = (run := _opened(config, problem, out)).ask()
-    except StoreClash as clash:
-        commands.set_aside_or_refuse(clash, Store(out / SIMULATIONS), overwrite)
-        pending = (run := _opened(config, problem, out)).ask()
+    config = commands.with_blindness(config, out)
+    commands.set_aside_if_replaced(store, changed & folder.SIMULATOR_KEYS, overwrite)
+
+    def attempt() -> tuple[Run, Pending | None]:
+        run = _opened(config, problem, out)
+        return run, run.ask()
+
+    run, pending = folder.afresh_if_needed(attempt, partial(folder.set_aside, store), overwrite)
     if pending is None:
         commands.write_run(problem.with_caveat(run.model()), problem, config, identity, out)
         (out / PENDING).unlink(missing_ok=True)
@@ -84,8 +89,9 @@ def status(out: Path) -> None:
     if not plans and not is_written:
         raise InputError(f"{out} holds no run")
     rows, causes, total = [], dict[str, list[str]](), Counter[str]()
+    shown = blinding.without_numbers if blinding.is_blind(out) else str
     for plan in plans:
-        counts = _counted(store, plan, causes)
+        counts = _counted(store, plan, causes, shown)
         name = f"round {plan.round + 1}" if plan.purpose in ("prior", "proposal") else plan.purpose
         rows.append((name, *(f"{counts[key]:,}" for key in _COUNTS)))
         total.update(counts)
@@ -96,8 +102,8 @@ def status(out: Path) -> None:
     terminal.say(_standing(out, store, total))
 
 
-def _counted(store: Store, plan: Plan, causes: dict[str, list[str]]) -> Counter[str]:
-    """Also adds the calls that went wrong to `causes`."""
+def _counted(store: Store, plan: Plan, causes: dict[str, list[str]], shown: Callable[[str], str]) -> Counter[str]:
+    """Count a plan's simulations by their state, and add those that went wrong to `causes`, in the `shown` words."""
     counts, gaps = Counter(planned=len(plan.theta), pending=len(plan.theta)), store.facts().get("gaps", ())
     for shard in store.shards(plan):
         if shard.data is not None and is_void(shard.data):  # empty catalogues, or else failures
@@ -107,7 +113,7 @@ def _counted(store: Store, plan: Plan, causes: dict[str, list[str]]) -> Counter[
         counts["pending"] -= len(shard.index)
         for call, error in shard.errors.items():
             line = error.strip().splitlines()[0 if shard.lost else -1].partition(". ")[0]
-            causes.setdefault(f"{'Lost' if shard.lost else 'Failed'} ({line[:100]})", []).append(call)
+            causes.setdefault(f"{'Lost' if shard.lost else 'Failed'} ({shown(line)[:100]})", []).append(call)
     return counts
 
 

@@ -22,6 +22,7 @@ from torchdelfi.features.declared import Catalogue, Map, Sphere
 from torchdelfi.io.chains import typed_label
 from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
+from torchdelfi.io.reference import Reference
 from torchdelfi.io.suite import read_suite
 from torchdelfi.model import checkpoint_path, load
 from torchdelfi.priors.parameters import Parameters
@@ -100,6 +101,14 @@ def compressor(choice: Any) -> Any:
     if choice is None or choice in COMPRESSORS:
         return choice or "auto"
     return imported(choice) if ".py:" in choice else load(checkpoint_path(Path(choice))).compressor
+
+
+def runs_named(config: Config) -> list[Path]:
+    """Return the paths that may be, or lie in, other runs' folders: of a compressor, of chains and of a suite."""
+    compressors = config.compressor if isinstance(config.compressor, tuple) else (config.compressor,)
+    chains = [line.chain for line in config.prior.values()] if isinstance(config.prior, dict) else []
+    names = [each for each in compressors if isinstance(each, str) and each not in COMPRESSORS and ".py:" not in each]
+    return [Reference.parse(name).path for name in (*names, *chains, config.theta) if name]
 
 
 def observed(config: Config) -> Any:

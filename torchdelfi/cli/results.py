@@ -40,7 +40,7 @@ class Results:
         caveat: str | None = None,
         others: Callable[[Path], None] = lambda scratch: None,
     ) -> dict[str, Any]:
-        """All files, or none. A folder that is blind stays so. `others` writes further ones into a scratch folder."""
+        """Write all files, or none. `others` writes further ones into a scratch folder."""
         with suppress(InputError):  # an earlier unblinding stays on record
             for time in folder.read_summary(self.out).get("unblinded", ()):
                 _note_unblinding(self.summary, time)
@@ -53,9 +53,10 @@ class Results:
             else:
                 self._chain(scratch, samples)
                 sets |= {} if exact is None else {plots.EXACT: self.posterior.for_display(exact)[0]}
-            plots.save(plots.triangle(sets, shown, caveat and blinding.without_points(caveat)), scratch / _TRIANGLE)
+            text = blinding.without_points(caveat) if caveat and is_blind else caveat
+            plots.save(plots.triangle(sets, shown, text), scratch / _TRIANGLE)
 
-        return self._staged(blind or blinding.is_blind(self.out), posterior_files, others)
+        return self._staged(blind, posterior_files, others)
 
     def update(self) -> dict[str, Any]:
         """The report and the summary, around the chain and the triangle plot that the folder has."""
@@ -128,6 +129,9 @@ def unblind(out: Path) -> dict[str, Any]:
         earlier = "".join(f"; it was unblinded at {time}" for time in summary.get("unblinded", ())[-1:])
         raise InputError(f"{out} is not blind{earlier}")
     with blinding.true_results(out) as true, folder.staged(out) as scratch:
+        if true == out:  # an open run that was being made blind when it stopped
+            (out / blinding.MARKER).unlink()
+            return summary
         shutil.copytree(true, scratch, dirs_exist_ok=True)
         summary = folder.read_summary(scratch)
         note = _note_unblinding(summary, datetime.now(UTC).isoformat(timespec="seconds"))
@@ -136,5 +140,6 @@ def unblind(out: Path) -> dict[str, Any]:
             scratch / _REPORT, report.replace(page.FURTHER_NOTE, f'<p class="aside">{html.escape(note)}</p>')
         )
         write_json(scratch / folder.SUMMARY, summary)
-    (out / blinding.SEALED).unlink()
+    for name in (blinding.SEALED, blinding.MARKER):
+        (out / name).unlink(missing_ok=True)
     return summary

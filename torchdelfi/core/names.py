@@ -1,7 +1,7 @@
 """The names that users may choose among. Nothing here imports torch, so that a config can be checked at once."""
 
 SIMULATIONS = "simulations"  # the store within a run's folder
-ON_LOST = ("ignore", "fail")
+ON_LOST = ("auto", "ignore", "fail")
 ESTIMATORS = ("mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble")
 COMPRESSORS = ("auto", "none", "score", "linear", "neural")
 KINDS = ("map", "sphere", "catalogue")

@@ -1,8 +1,8 @@
 """Where calls were lost, and whether it matters that they are left out.
 
 If losses depend on the parameters alone, leaving them out does not tilt the likelihood, which only rests on fewer
-simulations there. If they depend on the noise, the likelihood lacks the factor P(not lost | theta). The simulations
-cannot tell which it is, so the check is whether that factor would change the result.
+simulations there. If they depend on the data, the likelihood lacks the factor P(not lost | theta). A few calls, or a
+gradual limit, can hide that from `dropout.py`, so the check is whether that factor would change the result.
 """
 
 import math
@@ -30,6 +30,16 @@ _CHANCE = 0.01  # that evenly spread losses gather as much
 _MOST_SHIFT, _MOST_EVIDENCE = 0.1, 0.15  # in sigma, and in ln Z: about the errors of a good fit to 1,000 simulations
 
 
+def survival_of(theta: Tensor, lost: Tensor, prior: Prior) -> Success:
+    """Fit the chance that a call is not lost, as a function of its parameters."""
+    step, periods = math.ceil(len(theta) / _MOST_KEPT), prior.periods.to(theta)
+    theta, lost = theta[::step], lost[::step]
+    inputs = Inputs.of(theta, (theta.amin(0) > 0) & spans_decades(theta) & (periods == 0), periods)
+    return fit_success(
+        theta, ~lost, singles(len(theta), theta.device), inputs if lost.any() else None, Random(0, theta.device)
+    )
+
+
 @storable("losses")
 @dataclass(frozen=True, eq=False)
 class Losses:
@@ -43,12 +53,9 @@ class Losses:
     @classmethod
     def of(cls, theta: Tensor, lost: Tensor, rounds: Tensor, prior: Prior) -> "Losses":
         step = math.ceil(len(theta) / _MOST_KEPT)
-        usual, theta, lost = float(lost[rounds == 0].double().mean()), theta[::step], lost[::step]
-        inputs = Inputs.of(
-            theta, (theta.amin(0) > 0) & spans_decades(theta) & (prior.periods.to(theta) == 0), prior.periods
-        )
-        groups, random = singles(len(theta), theta.device), Random(0, theta.device)
-        return cls(theta, lost, usual, fit_success(theta, ~lost, groups, inputs, random) if lost.any() else None)
+        usual = float(lost[rounds == 0].double().mean())
+        survival = survival_of(theta, lost, prior) if lost[::step].any() else None
+        return cls(theta[::step], lost[::step], usual, survival)
 
     def finding(self, posterior: Posterior) -> Finding:
         density = posterior.nearness(self.theta)
@@ -67,9 +74,9 @@ class Losses:
         if matters:
             message += (
                 f" Counted as failed, they would move a mean by {values['shift']:.2f} sigma and ln Z by "
-                f"{values['log_evidence_change']:.2f}. If being lost depends on a call's noise, as with a time limit "
-                'on large catalogues, that is the right result: run again with on_lost="fail", which with a store '
-                "simulates nothing."
+                f"{values['log_evidence_change']:.2f}. If you know that being lost depends on a call's data, as with "
+                "a time limit on large catalogues, that is the right result: run again with "
+                'on_lost="fail", which with a store needs no new simulation.'
             )
         return Finding("lost calls", not (gathers or matters), message, values)
 

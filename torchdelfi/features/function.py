@@ -1,5 +1,6 @@
 """A user's function of one simulation."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -20,22 +21,33 @@ from torchdelfi.simulation.inspection import code_digest, prefers_tensors
 Argument = Callable[[Data], Any]  # makes what the function is given from one simulation
 
 _SAME_OUTPUT = 1e-5  # relative: a function in single precision may round differently on another machine
+_MOST_EXAMPLES, _MOST_EXAMPLE_VALUES = 16, 20_000  # which add little to a checkpoint
 
 
 @storable("simulation_function")
 @dataclass(eq=False)
 class UserFunction:
-    """A checkpoint holds no code, but one input and its output, by which to know the function again."""
+    """A user's function of one simulation. A checkpoint holds no code, but some inputs and outputs to know it by."""
 
     name: str
-    code: str
+    code: str  # a digest of its bytecode
     example: tuple[Data, Data] | None = None
+    further: tuple[tuple[Data, Data], ...] = ()  # examples
+    python: str = ""  # the version whose bytecode that is, if it is known
     function: Callable[..., Any] | None = field(default=None, metadata=TRANSIENT)
     argument: Argument | None = field(default=None, metadata=TRANSIENT)  # the form that the function has accepted
+    examples_wanted: int = field(default=0, metadata=TRANSIENT)  # from the next calls, which are those of training
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "UserFunction":
-        return cls(getattr(function, "__name__", type(function).__name__), code_digest(function), function=function)
+        name = getattr(function, "__name__", type(function).__name__)
+        return cls(
+            name,
+            code_digest(function),
+            python=sys.implementation.cache_tag,
+            function=function,
+            examples_wanted=_MOST_EXAMPLES,
+        )
 
     @property
     def description(self) -> str:
@@ -53,16 +65,35 @@ class UserFunction:
         if not callable(function):
             raise InputError(f"compressor must be {self.name}, as in training; got {type(function).__name__}")
         again = replace(self, function=function, argument=None)
-        if self.example is not None:
-            now, then = again._output(self.example[0]).flat(), self.example[1].flat()
-            if now.shape != then.shape or not torch.allclose(now, then, _SAME_OUTPUT, 0, equal_nan=True):
-                raise InputError(f"the function that was passed does not give the summaries that {self.name} gave")
+        if not again._reproduces(self):
+            raise InputError(f"the function that was passed does not give the summaries that {self.name} gave")
         return again
+
+    def may_be(self, other: "UserFunction") -> bool:
+        """Return whether nothing shows that two functions differ.
+
+        Bytecode changes with the version of Python, so a function whose code is at hand is known by its output.
+        """
+        if at_hand := [(own, twin) for own, twin in ((self, other), (other, self)) if own.function is not None]:
+            return all(own._reproduces(twin) for own, twin in at_hand)
+        is_one_python = bool(self.python) and self.python == other.python
+        return self.code == other.code or (self.name == other.name and not is_one_python)
+
+    def _reproduces(self, other: "UserFunction") -> bool:
+        for simulation, output in (other.example, *other.further) if other.example else ():
+            now, then = self._output(simulation).flat(), output.flat()
+            if now.shape != then.shape or not torch.allclose(now, then, _SAME_OUTPUT, 0, equal_nan=True):
+                return False
+        return True
 
     def _summaries(self, simulation: Data) -> Tensor:
         """Named outputs, as in a dict, are matched to those of the first."""
         output = self._output(simulation)
-        self.example = self.example or (simulation.copy(), output.copy())
+        if self.example is None:
+            self.example = simulation.copy(), output.copy()
+        elif self.examples_wanted and simulation.value_count * (1 + len(self.further)) <= _MOST_EXAMPLE_VALUES:
+            self.further += ((simulation.copy(), output.copy()),)
+        self.examples_wanted = max(0, self.examples_wanted - 1)
         layout = self.example[1].layout
         if output.layout.size != layout.size or not layout.size:
             raise InputError(f"the compressor {self.name} returned {layout.size} values, then {output.layout.size}")

@@ -3,16 +3,12 @@
 import warnings
 from dataclasses import replace
 
-import torch
-from scipy import stats
-
 from torchdelfi.core.errors import DelfiWarning
 from torchdelfi.diagnostics.simulations import failure_warnings
 from torchdelfi.model import Model
 from torchdelfi.run.collection import Collection
 
 _MOST_NAMED = 30  # lost calls in a message; `torchdelfi status` lists them all
-_CHANCE = 1e-3  # that losses which ignore a nuisance seem to depend on it
 
 
 def announced(
@@ -26,14 +22,15 @@ def announced(
     """Warn at the user's line. The `notes`, and lost calls, are no doubt in themselves, and are recorded apart."""
     record, first_error = model.record, collection.first_error if collection else None
     lost = sum(int(batch.lost.sum()) for batch in collection.lost) if collection else 0
-    count_as_failed = collection is not None and collection.on_lost == "fail"
-    record = replace(record, failures=max(0, record.failures - lost * count_as_failed))
+    as_failed = collection.lost_as_failed if collection else 0
+    record = replace(record, failures=max(0, record.failures - as_failed))
     doubts = [*doubts, *record.warnings, *failure_warnings(record.failures, record.simulations, first_error)]
     doubts += collection.intake.doubts() if collection else []
     if collection is not None and lost:
-        fate = "count as failed" if count_as_failed else "are left out"
-        notes = [*notes, f"{lost:,} of {simulations:,} simulations were lost, and {fate}. {_named(collection)}"]
-        doubts += [] if count_as_failed else _tilted_nuisances(collection)
+        notes = [
+            *notes,
+            f"{lost:,} of {simulations:,} simulations were lost{_fate(lost, collection)} {_named(collection)}",
+        ]
     for text in (*doubts, *notes, *model.layout.omissions(unasked=True)):
         warnings.warn(text, DelfiWarning, stacklevel=3)
     record = replace(record, simulations=simulations, lost=lost, seconds=seconds)
@@ -45,21 +42,15 @@ def _named(collection: Collection) -> str:
     (first, cause), plan = causes[0], collection.lost[0].plan
     point = zip(collection.ledger.parameters.whole.names, plan.theta[first - plan.start].tolist(), strict=True)
     place = ", ".join(f"{name} = {value:.6g}" for name, value in point)
-    others = ", ".join(str(index) for index, _ in causes[1:_MOST_NAMED]) + ", ..." * (len(causes) > _MOST_NAMED)
+    calls = ", ".join(str(index) for index, _ in causes[:_MOST_NAMED]) + ", ..." * (len(causes) > _MOST_NAMED)
     text = f"Call {first}, at {place} with seed {int(plan.seeds[first - plan.start])}, {cause.rstrip('.')}."
-    return text + f" The others: {others}." * bool(others)
+    return f"They are the calls {calls}. {text}" if len(causes) > 1 else text
 
 
-def _tilted_nuisances(collection: Collection) -> list[str]:
-    """A nuisance is averaged over the values that the remaining simulations have."""
-    parameters = collection.ledger.parameters
-    theta = torch.cat([batch.plan.theta[batch.lost] for batch in collection.lost])
-    if parameters.nuisances is None:
-        return []
-    names, draws = parameters.nuisances.names, parameters.nuisances.sample((10_000,), seed=0)
-    p_values = stats.ks_2samp(theta[:, parameters.whole.index(names)].numpy(), draws.numpy()).pvalue
-    return [
-        f"Which calls were lost depends on the nuisance {name}, so its prior has in effect changed. Infer it instead."
-        for name, p in zip(names, p_values, strict=True)
-        if p < _CHANCE
-    ]
+def _fate(lost: int, collection: Collection) -> str:
+    if collection.on_lost == "fail":
+        return ", and count as failed."
+    if not (failed := collection.lost_as_failed):
+        return ", and are left out."
+    which = "they" if failed == lost else f"{failed:,} of them"
+    return f". The surviving data show that the losses depend on the data, so {which} count as failed."

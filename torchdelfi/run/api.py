@@ -23,6 +23,7 @@ from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.program import Program
 from torchdelfi.simulation.store import Store
+from torchdelfi.simulation.verification import unverified_warnings
 
 
 def train(
@@ -43,7 +44,7 @@ def train(
     timeout: float | None = None,
     takes: str | None = None,
     cheap: tuple[Any, Any] | None = None,
-    on_lost: str = "ignore",
+    on_lost: str = "auto",
     given: Any = None,
     gaps: Any = None,
     keep: Any = None,
@@ -77,7 +78,8 @@ def train(
         cheap: `(theta, data)` of many simulations from an approximate simulator of the same data, as `fit` takes them.
             The simulator's own correct them, and they are used only if that helps.
         on_lost: "ignore" leaves out the calls that crashed or passed the time limit. "fail" counts them as failed,
-            which is right if that depends on the noise, as with a time limit on large catalogues.
+            which is right if that depends on the noise, as with a time limit on large catalogues. "auto"
+            finds from the surviving data which it is.
         given: the names of parts or columns that are known and do not depend on the parameters, such as error bars,
             exposures or times; for a bare array, the numbers of its columns. The likelihood is conditional on them.
         gaps: True if NaN marks a missing or undetected value and no failure; or the numbers that do, such as
@@ -107,8 +109,8 @@ def train(
     with store.locked() if store else nullcontext():
         ledger = Ledger(learner.parameters, learner.seed, store)
         collection = Collection(ledger, intake, learner.compression, on_lost)
-        with ledger.running(adapter) as doubts:
-            model = drive(Loop(learner, collection, schedule, budget).steps(), adapter, execution, store)
+        doubts = unverified_warnings(store, adapter)
+        model = drive(Loop(learner, collection, schedule, budget).steps(), adapter, execution, store)
     seconds = {"simulation": collection.seconds, "fit": time.perf_counter() - start - collection.seconds}
     if batched and model.training is not None and model.training.refits:
         doubts += shared_noise(model.training, model.likelihood)

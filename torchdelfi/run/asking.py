@@ -93,7 +93,7 @@ class Run:
         seed: int = 0,
         device: Device = "cpu",
         suite: tuple[Any, Any] | None = None,
-        on_lost: str = "ignore",
+        on_lost: str = "auto",
         given: Any = None,
         gaps: Any = None,
         keep: Any = None,

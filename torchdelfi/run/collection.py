@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Generator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -25,6 +25,7 @@ from torchdelfi.simulation.executors import Execution, Runner
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.shards import Plan
 from torchdelfi.simulation.store import Store
+from torchdelfi.simulation.verification import verified
 
 T = TypeVar("T")
 # Yields each request that has missing simulations, goes on once it has got them, and returns its result.
@@ -40,12 +41,13 @@ def checked_on_lost(value: str) -> str:
 class Collection:
     """Turns plans into batches. It knows no simulator: see `drive`."""
 
-    def __init__(self, ledger: Ledger, intake: Intake, compression: Compression, on_lost: str = "ignore") -> None:
+    def __init__(self, ledger: Ledger, intake: Intake, compression: Compression, on_lost: str = "auto") -> None:
         self.ledger, self.intake, self.compression = ledger, intake, compression
         self.on_lost = checked_on_lost(on_lost)
         self.reduction = Reduction(intake, compression, ledger)
         self.first_error: str | None = None
         self.lost: list[Batch] = []  # the batches that have lost calls
+        self.lost_as_failed = 0  # the number of those that counted as failed in the last fit
         self.seconds = 0.0
 
     @classmethod
@@ -132,7 +134,10 @@ class Collection:
 
 def drive(steps: Steps[T], simulator: Simulator, execution: Execution | None = None, store: Store | None = None) -> T:
     """Run the simulations that the steps ask for, and return their result."""
-    with (execution or Execution()).runner(simulator, store) as runner:
+    with (
+        (execution or Execution()).runner(simulator, store) as runner,
+        verified(store, simulator, runner) if store else nullcontext(),
+    ):
         while True:
             try:
                 request = next(steps)

@@ -1,6 +1,7 @@
 """The one loop: plan simulations, take their results, learn, and aim the next round."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,8 +18,11 @@ from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Posterior, target_of
 from torchdelfi.posterior.proposal import Proposal
+from torchdelfi.priors.parameters import Parameters
 from torchdelfi.run.collection import Collection, Steps
 from torchdelfi.run.learning import Learner, Reduced
+from torchdelfi.run.lost_calls import Fates
+from torchdelfi.run.nuisances import averaged, for_every_parameter
 from torchdelfi.run.reduction import joined_rows
 from torchdelfi.run.request import Batch
 from torchdelfi.selection.effort import DRAFT, FULL, INTERIM, Effort
@@ -67,22 +71,32 @@ def as_rounds(rounds: int | Rounds | None, budget: int, estimator: Estimator, ha
 
 
 def reduced(batches: list[Batch], collection: Collection) -> Reduced:
-    """The simulations of some batches, on the device on which they are learned from.
+    """Return the simulations of some batches, on the device on which they are learned from."""
+    return _without_lost(batches, collection, _fates(batches, collection), collection.ledger.parameters)
 
-    Lost ones are left out, unless they are to count as failed. If that selects on theta alone, it does not change the
-    likelihood.
-    """
-    device, lost = collection.compression.setting.device, torch.cat([batch.lost for batch in batches])
-    parameters = collection.ledger.parameters
-    theta = parameters.inferred_part(torch.cat([batch.plan.theta for batch in batches]))
+
+def _fates(batches: list[Batch], collection: Collection) -> Fates:
+    whole, lost = torch.cat([batch.plan.theta for batch in batches]), torch.cat([batch.lost for batch in batches])
+    rows = joined_rows([batch.reduced for batch in batches])
+    fates = Fates.of(whole, rows, lost, collection.ledger.parameters, collection.on_lost)
+    collection.lost_as_failed = int(fates.failed.sum())
+    return fates
+
+
+def _without_lost(batches: list[Batch], collection: Collection, fates: Fates, parameters: Parameters) -> Reduced:
+    """Return the simulations but for the calls that are left out, with the parameters that `parameters` infers."""
+    device, left_out = collection.compression.setting.device, fates.left_out
+    whole = torch.cat([batch.plan.theta for batch in batches])
     rounds = torch.cat([torch.full_like(batch.plan.seeds, batch.plan.round) for batch in batches])
-    tensors, losses = [theta, joined_rows([batch.reduced for batch in batches]), rounds, batches[0].overview], None
-    if lost.any() and collection.on_lost == "ignore":
-        tensors = [tensor[~lost[: len(tensor)]] for tensor in tensors]
-        losses = Losses.of(theta.to(device), lost.to(device), rounds.to(device), parameters.inferred)
+    rows, losses = joined_rows([batch.reduced for batch in batches]), None
+    tensors = [parameters.inferred_part(whole), rows, rounds, batches[0].overview]
+    if left_out.any():
+        tensors, own = [tensor[~left_out[: len(tensor)]] for tensor in tensors], collection.ledger.parameters
+        theta, lost, rounds = (each[~fates.failed].to(device) for each in (own.inferred_part(whole), left_out, rounds))
+        losses = Losses.of(theta, lost, rounds, own.inferred)
     theta, rows, rounds, overview = (tensor.to(device) for tensor in tensors)
     last = batches[-1]
-    is_kept = ~last.lost if losses is not None else torch.ones_like(last.lost)
+    is_kept = ~left_out[-len(last.lost) :]
     latest = last.overview[is_kept[: len(last.overview)]].to(device)
     places = len(theta) - int(is_kept.sum()) + torch.arange(len(latest), device=device)
     simulations = Reduced(
@@ -180,8 +194,17 @@ class Loop:
         self._batches.append((yield from self._collection.gather(plan, self._remaining)))
 
     def _learn(self, effort: Effort = FULL) -> Model:
-        simulations = reduced(self._batches, self._collection)
-        return self._learner.learn(simulations, self._collection.intake.observed, effort)
+        """Nuisances that the losses have tilted are fitted like the other parameters, and then averaged over."""
+        batches, collection, learner = self._batches, self._collection, self._learner
+        fates, observed = _fates(batches, collection), collection.intake.observed
+        if not (fates.tilt_nuisances and effort == FULL):
+            return learner.learn(_without_lost(batches, collection, fates, learner.parameters), observed, effort)
+        fitter = for_every_parameter(learner)
+        fitter.compression = copy(learner.compression)
+        fitter.compression.setting = replace(learner.compression.setting, parameters=fitter.parameters)
+        simulations = _without_lost(batches, collection, fates, fitter.parameters)
+        theta = simulations.theta[:, fitter.parameters.inferred.index(learner.parameters.inferred.names)]
+        return averaged(fitter.learn(simulations, observed), theta, learner)
 
     def _with_history(self, model: Model, proposal: Proposal | None, moves: list[float]) -> Model:
         if proposal is not None:

@@ -14,10 +14,10 @@ from torchdelfi.data.ambiguity import resolved
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed, widened
-from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.known import Known
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features, feature_rows
+from torchdelfi.run.binding import require_compressor
 from torchdelfi.run.intake import Intake
 from torchdelfi.simulation.calls import Outcome
 from torchdelfi.simulation.ledger import Ledger
@@ -74,6 +74,7 @@ class Reduction:
     def __init__(self, intake: Intake, compression: Compression, ledger: Ledger) -> None:
         self.intake, self._compression, self._ledger = intake, compression, ledger
         self.reader: Overview | None = None
+        self._pilot_kept: tuple[Data, Tensor] | None = None  # until a store of summaries has been checked with it
 
     @property
     def ready(self) -> bool:
@@ -101,6 +102,7 @@ class Reduction:
                 self._ledger.require("kind_of_features", features and features.description)
                 known = self._ledger.remember("features", features)
                 features = features and known.with_functions_of(features)
+                self._pilot_kept = pilot, whole
             self._compression.settle(features)
             self.intake.settle()
             self.reader = Overview(self._compression.known.layout)
@@ -122,10 +124,9 @@ class Reduction:
 
     def bind_store(self) -> None:
         """Summaries serve only the compressor that made them."""
-        if self.ready and not self._compression.awaits_score and self._ledger.keeps_summaries:
-            known = self._compression.known
-            is_ours = isinstance(known.features, ByPart) and not (known.stages or known.features.has_functions)
-            self._ledger.require("compressor", (replace(known, features=None) if is_ours else known).identity())
+        if self._pilot_kept and not self._compression.awaits_score:
+            require_compressor(self._ledger, self._compression.known, self._pilot_kept, self._matched)
+            self._pilot_kept = None
 
     def digest(self, sampled_below: int, raw_below: float) -> Digest | None:
         known = self._compression.known

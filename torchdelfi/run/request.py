@@ -17,6 +17,7 @@ from torchdelfi.simulation.calls import Outcome
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.shards import Plan, Shard, for_storing
 from torchdelfi.simulation.travel import packed
+from torchdelfi.simulation.verification import note_seconds
 
 RAW_SAMPLE = 600  # so many draws from the prior are enough to test an observation's raw data against
 _SAMPLED = {"prior": RAW_SAMPLE, "suite": RAW_SAMPLE, "proposal": 250}  # the last test for lost information
@@ -108,6 +109,8 @@ class Request:
             return
         outcomes, self._unsaved = sorted(self._unsaved, key=lambda outcome: outcome.call.index[0]), []
         self._saved_at, self._unsaved_values = time.monotonic(), 0
+        if self._ledger.store:
+            note_seconds(self._ledger.store, outcomes)
         groups: dict[object, list[Outcome]] = {}
         for outcome in outcomes:
             kind = outcome.call.index[0] < self._raw_below, outcome.digest is None, outcome.lost

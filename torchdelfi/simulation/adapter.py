@@ -1,8 +1,10 @@
 """One calling convention for every form of simulator."""
 
+import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -76,6 +78,10 @@ class Simulator:
             yield keywords
 
     def __call__(self, call: Call) -> Outcome:
+        start = time.perf_counter()
+        return replace(self._outcome(call), seconds=time.perf_counter() - start)
+
+    def _outcome(self, call: Call) -> Outcome:
         try:
             result = self._function(call.theta if self.batched else call.theta[0], partial(self._seeded, call.seed))
         except SimulatorError:

@@ -34,6 +34,7 @@ class Outcome:
     error: str | None = None
     lost: bool = False
     digest: Any = None  # what a worker has already made of the data, which may then have been left behind
+    seconds: float = 0.0  # that the call took
 
 
 class Lost(Exception):

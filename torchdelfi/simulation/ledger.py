@@ -1,9 +1,7 @@
 """The plans of one run, and the terms on which its store was begun."""
 
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,19 +13,16 @@ from torchdelfi.core.seeding import derive, simulation_seeds
 from torchdelfi.core.state import alike, to_device
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.gaps import Gaps
-from torchdelfi.data.labels import shown
 from torchdelfi.priors.combining import DENSITY_TOLERANCE, PROBES, same_support
 from torchdelfi.priors.parameters import Parameters, departure, draw_sequence
 from torchdelfi.priors.prior import Prior
-from torchdelfi.simulation.adapter import Simulator
-from torchdelfi.simulation.fingerprint import changes, fingerprint
 from torchdelfi.simulation.shards import Plan, Shard
 from torchdelfi.simulation.store import Store
 
 # What a resumed run must agree with. The keys are part of the file format; the words, for errors, are not.
 # A store also keeps `prior_density`, `features`, `summaries_only`, `score_budget`, `matched_seeds`, `code_python_X.Y`,
-# the simulator's `fingerprint`, the latest `budget` and `gaps`, whether it was ever `asked` for simulations, and what
-# `tell` needs `for_telling`.
+# the simulator's `fingerprint` and `call_seconds`, the latest `budget` and `gaps`, whether it was ever `asked` for
+# simulations, what `tell` needs `for_telling`, and the `pilot_summaries` by which a user's function is known.
 _TERMS = {
     "seed": "seed",
     "prior": "prior",
@@ -100,32 +95,6 @@ class Ledger:
         """So that whoever reads the store does not take them for failures."""
         if self.store and (gaps or "gaps" in self.store.facts()) and self.remember("gaps", gaps) != gaps:
             self.store.revise("gaps", gaps)
-
-    @contextmanager
-    def running(self, simulator: Simulator) -> Iterator[list[str]]:
-        """Yields a warning if the simulator has changed since the store was begun.
-
-        What changes while it runs is its own state, such as a count of its calls, and is never compared again.
-        """
-        if self.store is None:
-            yield []
-            return
-        now = fingerprint(simulator.original)
-        changed = changes(self.remember("fingerprint", now), now)
-        # Stores of earlier releases have only this digest, which is of bytecode and so holds for one version of Python.
-        key = f"code_python_{sys.version_info.major}.{sys.version_info.minor}"
-        is_same = not changed and self.remember(key, simulator.code) == simulator.code
-        text = (
-            f"The simulator's code has changed{f' in {shown(changed)}' * bool(changed)} since the store "
-            f"{self.store.path} was begun, and its old simulations were reused. If its output has changed too, use a "
-            "new store, or on the command line a new --out."
-        )
-        try:
-            yield [] if is_same else [text]
-        finally:
-            if state := changes(now, fingerprint(simulator.original)):
-                known = self.store.facts()["fingerprint"]
-                self.store.revise("fingerprint", {name: entry for name, entry in known.items() if name not in state})
 
     @property
     def keeps_summaries(self) -> bool:

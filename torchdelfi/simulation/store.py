@@ -43,6 +43,9 @@ class Store:
     Args:
         path: the folder, which is made if need be.
         raw: whether to keep the simulator's whole output.
+        verify: whether stored calls are run again when a run resumes, to check that the simulator has not changed. By
+            default they are if its code has changed or a call is quick. With True they always are, and must be
+            reproduced. With False the simulations are kept without a check.
 
     Examples:
         >>> import tempfile, torchdelfi as td
@@ -53,9 +56,10 @@ class Store:
         torch.Size([50, 3])
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, raw: bool = True) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, raw: bool = True, verify: bool | None = None) -> None:
         self.path = Path(path)
         self.raw = raw
+        self.verify = verify
 
     def read(self) -> dict[str, Any]:
         """Every simulation, in order: `index`, `theta`, `seed`, `round`, and `data` and `summary` if kept.

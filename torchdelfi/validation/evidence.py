@@ -5,32 +5,31 @@ from typing import Any
 
 from torch import Tensor
 
+from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.sameness import same_summaries
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import alike
 from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Estimate, Posterior
 
 
-def _basis(result: Any) -> tuple[Tensor, list[Any]]:
-    """The observed values, and what the evidence is the density of."""
+def _basis(result: Any) -> tuple[Tensor, Compressor, Tensor]:
+    """Return the observed values, the compressor, and the summaries whose density the evidence is."""
     if isinstance(result, Posterior) and result.model is not None:
-        return result.data.packed()[0].double(), [
-            result.model.compressor.identity(),
-            result.product.factors[0].summaries,
-        ]
+        return result.data.packed()[0].double(), result.model.compressor, result.product.factors[0].summaries
     if not isinstance(result, Model):
         raise InputError(f"give two models, or posteriors of one model each; got {type(result).__name__}")
     if result.observed is None or result.observed_summary is None:
         raise InputError("both models need an observation; train or fit them with observed=")
-    return result.observed, [result.compressor.identity(), result.observed_summary[None]]
+    return result.observed, result.compressor, result.observed_summary[None]
 
 
 def require_comparable(first: Model | Posterior, second: Model | Posterior) -> None:
     """An evidence is the density of the observed summaries, so it compares only with one of the same summaries."""
-    (ours, our_summaries), (theirs, their_summaries) = _basis(first), _basis(second)
-    if not alike(ours, theirs):
+    (observed, compressor, summaries), (other_observed, other, other_summaries) = _basis(first), _basis(second)
+    if not alike(observed, other_observed):
         raise InputError("the models have different observations, so their evidences do not compare")
-    if not alike(our_summaries, their_summaries):
+    if not (alike(summaries, other_summaries) and same_summaries(compressor, other)):
         raise InputError(
             "the models have different compressors, so their evidences do not compare; train one with the other's, "
             "as in compressor=model.compressor or --compressor RUN_DIR"
