@@ -132,6 +132,31 @@ def test_what_depends_on_the_parameters_is_refused(leak):
         td.train(simulator, PRIOR, 400, given=["depth"])
 
 
+def test_a_weak_dependence_on_the_parameters_is_used(tmp_path):
+    def simulator(theta, rng):
+        return {"value": rng.normal(theta[0], 3), "depth": rng.normal(0.25 * theta[0]), "seeing": rng.random()}
+
+    td.train(simulator, PRIOR, 3000, given=["depth", "seeing"]).save(tmp_path / "model")
+    model, precision = td.load(tmp_path / "model"), 1 + 1 / 9 + 0.25**2
+    observations = [{"value": 0.0, "depth": depth, "seeing": 0.5} for depth in (2.0, -2.0)]
+    means = np.array([0.5, -0.5]) / precision
+    for observed, mean in zip(observations, means, strict=True):
+        posterior = model.posterior(observed)
+        assert_moments(posterior, mean, precision**-0.5)
+        evidence = stats.norm.logpdf(0, 0.25 * observed["depth"] / 1.0625, (9 + 1 / 1.0625) ** 0.5)
+        assert posterior.log_evidence.value == pytest.approx(evidence, abs=0.1) and posterior.warnings == []
+    np.testing.assert_allclose(model.posteriors(observations * 5).constraints()["mu"]["mean"][:2], means, atol=0.2)
+
+
+def test_so_is_one_that_shows_only_beside_another_known_quantity():
+    def simulator(theta, rng):
+        planned = rng.normal()
+        return {"value": rng.normal(theta[0]), "planned": planned, "depth": rng.normal(planned + 0.05 * theta[0], 0.1)}
+
+    model, precision = td.train(simulator, PRIOR, 2000, given=["planned", "depth"]), 2.25
+    assert_moments(model.posterior({"value": 0.0, "planned": 0.0, "depth": 0.2}), 1 / precision, precision**-0.5)
+
+
 def test_the_size_of_a_catalogue_is_data_if_it_follows_the_parameters():
     def catalogue(theta, rng):
         error = rng.uniform(1, 2, rng.poisson(100 * np.exp(0.3 * theta[0])))

@@ -28,7 +28,8 @@ STAGES = [
     ),
 ]
 # A posterior loads the plotting code when it is asked for a plot.
-ALLOWED = {("posterior/posterior.py", "report")}
+# A prior from an older run folder reads what that has used from its model.
+ALLOWED = {("posterior/posterior.py", "report"), ("priors/recorded.py", "model")}
 
 
 def imported_stages(path):

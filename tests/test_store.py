@@ -19,7 +19,6 @@ from scipy import stats
 
 import torchdelfi as td
 
-
 RUN_AGAIN = 3  # calls, which show that the simulator is the same
 
 

@@ -20,13 +20,13 @@ from cobaya.likelihood import Likelihood as CobayaLikelihood
 from cobaya.log import LoggedError
 
 from torchdelfi.core.errors import DelfiError
-from torchdelfi.external import CODE, LOCAL, ExternalLikelihood
+from torchdelfi.external import CODE, LOCAL, STATEMENTS, ExternalLikelihood, require_independent_checkpoints
 from torchdelfi.io import checkpoint
 from torchdelfi.io.reference import Reference
 from torchdelfi.model import checkpoint_path
 from torchdelfi.priors.roles import Roles, conflicts
 
-_OPTIONS = ("checkpoint", "observed", "rename", *CODE)
+_OPTIONS = ("checkpoint", "observed", "rename", *CODE, *STATEMENTS)
 _TRIES = 10  # points at which CLASS is asked
 _REPLACED = (
     "The checkpoint or the observation has changed since this chain was begun, so it cannot go on. Put the old one "
@@ -42,6 +42,7 @@ class Likelihood(CobayaLikelihood):
         observed: a file or a list of raw data, in place of the checkpoint's own observation.
         rename: Cobaya's name for any of our parameters, as in `{omega_m: omegam}`. Others are matched by name.
         compressor, training_prior, estimator: `FILE.py:NAME`, if the checkpoint needs code of yours again.
+        own_nuisances, distinct: what this checkpoint does not share with the others, as in `torchdelfi.joint`.
     """
 
     checkpoint: str | None = None
@@ -50,6 +51,8 @@ class Likelihood(CobayaLikelihood):
     compressor: str | None = None
     training_prior: str | None = None
     estimator: str | None = None
+    own_nuisances: list[str] | None = None
+    distinct: bool = False
     speed = 2000  # evaluations a second, by which Cobaya orders its steps
 
     # It asks for its parameters as requirements. Were they its inputs, a theory code such as CLASS, which gets only
@@ -103,14 +106,15 @@ class Likelihood(CobayaLikelihood):
         constants = {name: value for name, value in parameters.constant_params().items() if name not in roles.nuisances}
         varied = {*parameters.sampled_params(), *parameters.input_params(), *parameters.derived_params()} - {*constants}
         # What the checkpoints infer, Cobaya may yet hold constant.
-        ours = {
-            name: replace(each._likelihood.roles, varied=())
-            for name, each in model.likelihood.items()
-            if isinstance(each, Likelihood)
+        checkpoints = {
+            name: each._likelihood for name, each in model.likelihood.items() if isinstance(each, Likelihood)
         }
+        ours = {name: replace(each.roles, varied=()) for name, each in checkpoints.items()}
         theirs = Roles(varied, {name: constants[name] for name in roles.fixed if name in constants})
         with self._logging_errors():
-            for text in conflicts(ours) + conflicts({self.get_name(): roles, "Cobaya's model": theirs}):
+            doubts = conflicts(ours) + conflicts({self.get_name(): roles, "Cobaya's model": theirs})
+            require_independent_checkpoints(checkpoints, parameters.constant_params())
+            for text in doubts:
                 if text.startswith(f"{self.get_name()} "):
                     self.log.warning("%s", text)
 

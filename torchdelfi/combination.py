@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiWarning, InputError
-from torchdelfi.core.state import alike, to_device
+from torchdelfi.core.state import to_device
 from torchdelfi.data.labels import spelling
 from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.finding import Finding
@@ -22,6 +22,7 @@ from torchdelfi.posterior.posterior import Estimate, Posterior
 from torchdelfi.priors.combining import united
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.roles import conflicts
+from torchdelfi.priors.usage import PRIOR, Term, Usage, listed, require_independent
 
 _TENSION = 3.0  # sigma, from which a combination is flagged
 _FEWEST_DIMENSIONS = 1.0  # their estimate is noisy, and one that is near zero would make any difference significant
@@ -95,10 +96,18 @@ def _tension(whole: Posterior, parts: Sequence[Posterior], most_dimensions: int)
     )
 
 
-def joint(experiments: Sequence[Any] | Mapping[str, Any], *, prior: Any = None, seed: int = 0) -> JointPosterior:
+def joint(
+    experiments: Sequence[Any] | Mapping[str, Any],
+    *,
+    prior: Any = None,
+    seed: int = 0,
+    own_nuisances: Sequence[str] = (),
+    distinct: bool = False,
+) -> JointPosterior:
     """The posterior of independent experiments together, over the union of their parameters, which go by name.
 
     A parameter that one of them fixed must be fixed alike in all that have it. The result is on the first one's device.
+    Data or nuisances that two of them, or one and the result behind the prior, have both used are refused.
 
     Args:
         experiments: models that have an observation, or posteriors from `model.posterior(observed)`; as a list, or as a
@@ -106,6 +115,9 @@ def joint(experiments: Sequence[Any] | Mapping[str, Any], *, prior: Any = None, 
         prior: for some or all of the parameters. It is needed where the experiments' priors differ, and must lie within
             them. Each prior counts once.
         seed: of the samplers.
+        own_nuisances: the names of nuisances of which each experiment has a value of its own.
+        distinct: whether the observations are independent measurements even where they seem to be one: where round
+            values are equal, or where they are disjoint cuts that the simulations do not show to be independent.
 
     Returns:
         A `Posterior` that also has `.tension` and `.experiments`. Its evidence is that of all summaries together.
@@ -126,11 +138,16 @@ def joint(experiments: Sequence[Any] | Mapping[str, Any], *, prior: Any = None, 
         else {f"experiment {i + 1}": experiment for i, experiment in enumerate(experiments)}
     )
     parts = {str(name): _as_posterior(experiment, str(name)) for name, experiment in named.items()}
-    _require_distinct(parts)
-    unshared = conflicts({name: part.model.roles.fixing(part.fixed) for name, part in parts.items()})
-    result = JointPosterior(
-        united([part.prior for part in parts.values()], prior), parts, limits.count(seed, "seed", 0, limits.SEED)
+    terms = {name: Term(part.likelihood_used, part.prior.names) for name, part in parts.items()}
+    own = listed(own_nuisances)
+    unshared = conflicts(
+        {name: part.model.roles.fixing(part.fixed).sharing_none_of(own) for name, part in parts.items()}
     )
+    whole = united([part.prior for part in parts.values()], prior)
+    terms[PRIOR] = Term(Usage.of_all(part.model.behind(whole) for part in parts.values()))
+    require_independent(terms, own, distinct)
+    result = JointPosterior(whole, parts, limits.count(seed, "seed", 0, limits.SEED))
+    result.used = Usage.of_all(term.used for term in terms.values())
     result.findings = [*_findings(result, parts), *(Finding("nuisances", False, text) for text in unshared)]
     doubts = [finding.message for finding in result.findings if finding.passed is False]
     inherited = [f"{name}: {text}" for name, part in parts.items() for text in _lasting_warnings(part)]
@@ -149,16 +166,6 @@ def _as_posterior(experiment: Any, name: str) -> Posterior:
         raise InputError(f"{name} was trained without an observation; give its posterior(observed) instead")
     with warnings.catch_warnings(action="ignore", category=DelfiWarning):
         return experiment.posterior()
-
-
-def _require_distinct(parts: Mapping[str, Posterior]) -> None:
-    named = list(parts.items())
-    for place, (name, later) in enumerate(named):
-        for other, earlier in named[:place]:
-            values = [each.data.packed()[0] for each in (later, earlier)]
-            # One number may well be measured twice.
-            if alike(*values) and (len(values[0]) > 1 or alike(later.model.cloud, earlier.model.cloud)):
-                raise InputError(f"{other} and {name} have the same observation, which would count twice")
 
 
 def _lasting_warnings(posterior: Posterior) -> list[str]:

@@ -18,10 +18,10 @@ from difflib import get_close_matches
 from typing import Any
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.external import CODE, LOCAL, ExternalLikelihood
+from torchdelfi.external import CODE, LOCAL, STATEMENTS, ExternalLikelihood, require_independent_checkpoints
 from torchdelfi.priors.roles import Roles, conflicts
 
-_OPTIONS = ("checkpoint", "observed", "rename", "section", "like_name", *CODE)
+_OPTIONS = ("checkpoint", "observed", "rename", "section", "like_name", *CODE, *STATEMENTS)
 _MODULE, _LIKELIHOODS = (
     "module_options",
     "likelihoods",
@@ -33,11 +33,16 @@ class Module:
     name: str
     likelihood: ExternalLikelihood
     said: set[str] = field(default_factory=set)
+    compared: set["Module"] = field(default_factory=set)  # the earlier ones that it may be multiplied by
 
     def warn(self, text: str) -> None:
         if text not in self.said:
             self.said.add(text)
             _warn(self.name, text)
+
+
+# The module that last ran under each name. CosmoSIS sets modules up one by one, so they meet only in a block.
+_EXECUTED: dict[str, Module] = {}
 
 
 def _warn(name: str, text: str) -> None:
@@ -50,8 +55,8 @@ def setup(options: Any) -> Module:
     Args:
         options: CosmoSIS's block, from which it takes `checkpoint`, `observed`, `compressor`, `training_prior` and
             `estimator` as `torchdelfi.cobaya.Likelihood` does; `section`, where parameters are sought, by default
-            cosmological_parameters; `rename`, as pairs OURS=NAME or OURS=SECTION/NAME; and `like_name`, by default
-            torchdelfi.
+            cosmological_parameters; `rename`, as pairs OURS=NAME or OURS=SECTION/NAME; `like_name`, by default
+            torchdelfi; and `own_nuisances`, as names with spaces between, and `distinct`, as in `torchdelfi.joint`.
     """
     given = {key: str(options[_MODULE, key]) for _, key in options.keys(_MODULE)}
     for key in given.keys() - set(_OPTIONS):  # CosmoSIS adds its own, and all of the ini file's defaults
@@ -66,7 +71,11 @@ def setup(options: Any) -> Module:
     if not all(ours and theirs for ours, _, theirs in pairs):
         raise InputError(f"rename must be pairs such as w0=w or M_B=supernova_params/m, got {given['rename']!r}")
     renamed = {ours: place(theirs) for ours, _, theirs in pairs}
-    likelihood = ExternalLikelihood(given | {"rename": renamed}, lambda text: _warn(name, text), place)
+    statements = {
+        "own_nuisances": given.get("own_nuisances", "").replace(",", " ").split(),
+        "distinct": given.get("distinct", "").lower() in ("t", "true"),
+    }
+    likelihood = ExternalLikelihood(given | {"rename": renamed} | statements, lambda text: _warn(name, text), place)
     if likelihood.is_local:
         print(LOCAL)
     return Module(name, likelihood)
@@ -87,5 +96,10 @@ def execute(block: Any, module: Module) -> int:
         module.warn(text)
     if block.has_value(_LIKELIHOODS, f"{module.name}_like"):
         raise InputError(f"the pipeline already has a likelihood named {module.name}; give each its own like_name")
+    earlier = {each for name, each in _EXECUTED.items() if block.has_value(_LIKELIHOODS, f"{name}_like")}
+    for other in sorted(earlier - module.compared, key=lambda each: each.name):
+        require_independent_checkpoints({other.name: other.likelihood, module.name: likelihood})
+        module.compared.add(other)
+    _EXECUTED[module.name] = module
     block[_LIKELIHOODS, f"{module.name}_like"] = likelihood([values[name] for name in likelihood.names])
     return 0

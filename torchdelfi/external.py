@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,11 @@ from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.model import load
 from torchdelfi.priors.roles import Roles
+from torchdelfi.priors.usage import Remedies, Term, Usage, as_own_nuisances, require_independent
 
 CODE = ("compressor", "training_prior", "estimator")  # the options that are FILE.py:NAME
+STATEMENTS = ("own_nuisances", "distinct")  # the options by which checkpoints are declared independent
+_REMEDIES = Remedies("that nuisance in the option own_nuisances", "the option distinct")
 LOCAL = "This model was trained in rounds, so it is accurate only near its own posterior."
 # In CAMB, CosmoSIS and CLASS. No sampler asks for a parameter that was fixed, so a missing `rename` would not show.
 _SYNONYMS = {"w0": ("w", "w0_fld"), "wa": ("wa_fld",)}
@@ -26,7 +29,7 @@ class ExternalLikelihood:
     Attributes:
         names: the sampler's name for each of our parameters, in the order in which a call takes them.
         roles: by the sampler's names too.
-        warnings: of the posterior of this experiment alone.
+        used: the observation and the nuisances of the likelihood, by the sampler's names too.
     """
 
     def __init__(
@@ -49,11 +52,15 @@ class ExternalLikelihood:
         for name in model.fixed.keys() - renamed.keys():
             others = {*map(default, _SYNONYMS.get(name, ()))} - {*theirs.values()}
             fixed |= dict.fromkeys(others, model.fixed[name])
-        self.roles = Roles(self.names, fixed, [theirs[name] for name in model.nuisances])
+        own = as_own_nuisances(options.get("own_nuisances") or (), model.nuisances)
+        self.roles = Roles(self.names, fixed, [theirs[name] for name in model.nuisances if name not in own])
 
         observed = options.get("observed")
         with warnings.catch_warnings(action="ignore", category=DelfiWarning):
             alone = model.posterior(ObservationFile(observed) if isinstance(observed, str) else observed)
+        self.used = Usage(model.usage(alone.data).observations, tuple(self.roles.nuisances))
+        self.used = self.used.declared(distinct=bool(options.get("distinct")))
+        self.behind_nuisances = Usage((model.behind_nuisances or Usage()).observations)
         for text in alone.warnings:
             warn(text)
         self.is_local = model.proposal is not None
@@ -87,3 +94,15 @@ class ExternalLikelihood:
                 "The sampler's prior is wider than the one in training, outside which the likelihood is zero: "
                 f"{', '.join(ranges)}."
             )
+
+
+def require_independent_checkpoints(
+    likelihoods: Mapping[str, ExternalLikelihood], constants: Collection[str] = ()
+) -> None:
+    """Refuse checkpoints in one sampler that share data or a nuisance. It holds the parameters `constants` fixed."""
+    terms = {
+        name: Term(each.used, [parameter for parameter in each.names if parameter not in constants])
+        for name, each in likelihoods.items()
+    }
+    behind = Usage.of_all(each.behind_nuisances for each in likelihoods.values())
+    require_independent(terms | {"the prior of a nuisance": Term(behind)}, remedies=_REMEDIES)

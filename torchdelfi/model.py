@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -27,13 +27,15 @@ from torchdelfi.data.reading import many_simulations, observation
 from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.advice import Advice
 from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.diagnostics.known import known_finding
+from torchdelfi.diagnostics.known import known_finding, unsimulated
 from torchdelfi.diagnostics.leftover import leftover_finding
+from torchdelfi.diagnostics.lengths import Ranges, beyond_lengths, require_simulated_lengths, simulated_lengths
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, of_trials, predictive_finding
 from torchdelfi.diagnostics.neighbours import Neighbours
 from torchdelfi.diagnostics.objects import ObjectChecks, tally
 from torchdelfi.diagnostics.reach import Reach, ValidRegion
+from torchdelfi.diagnostics.recording import recorded
 from torchdelfi.estimators import choose  # noqa: F401  (registers the estimators for loading)
 from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.likelihood import Likelihood, Training
@@ -48,6 +50,7 @@ from torchdelfi.priors.combining import united
 from torchdelfi.priors.parameters import as_parameters, fixed_after_training
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.roles import Roles
+from torchdelfi.priors.usage import OF_TRAINING, PRIOR, Term, Usage, require_independent, require_independent_trials
 from torchdelfi.simulation.forms import ArrayFunction
 
 MODEL = "model.safetensors"  # in a run folder
@@ -109,6 +112,9 @@ class Model:
     neighbours: Neighbours | None = None
     fixed: dict[str, float] = field(default_factory=dict)  # files of the first releases do not say which were
     nuisances: tuple[str, ...] = ()
+    behind_nuisances: Usage | None = None  # what their prior has used
+    lengths: Ranges = ()  # of the simulations
+    linked: Tensor | None = None  # with a cut, the places left out whose noise is correlated with that of the rest
     training: Training | None = field(default=None, metadata=TRANSIENT)
 
     @property
@@ -133,8 +139,28 @@ class Model:
         return ValidRegion.of(self.prior, self.proposal, self.reach, self.device)
 
     @property
+    def length_ranges(self) -> Ranges:
+        """Without `lengths`, the kept simulations show them, unless those were chosen to suit an observation."""
+        if self.lengths or self.neighbours is None or self.observed is not None:
+            return self.lengths
+        return simulated_lengths(self.neighbours.values, self.neighbours.overview)
+
+    @property
     def references(self) -> list[RawReference]:
         return [reference for reference in (self.raw, self.statistics) if reference is not None]
+
+    def usage(self, data: Data) -> Usage:
+        """What the likelihood of some trials, which are in the layout, uses."""
+        observations = recorded(data, self.compressor, self.cloud, self.neighbours, self.linked)
+        return Usage(tuple(observations), self.nuisances)
+
+    def behind(self, prior: Prior) -> Usage:
+        """What a prior of its parameters, and that of its nuisances, have used."""
+        return Usage.of_all([prior.used, self.behind_nuisances or Usage()])
+
+    def used(self) -> Usage:
+        """What the posterior of its own observation uses."""
+        return Usage.of_all([self.usage(self._observation(None)[0]), self.behind(self.prior)])
 
     def observing(self, data: Data) -> "Model":
         """With an observation of its own, which is in the layout."""
@@ -151,19 +177,25 @@ class Model:
         seed: int | None = None,
         independent: bool = False,
         fixed: Mapping[str, float] | None = None,
+        own_nuisances: Sequence[str] = (),
+        distinct: bool = False,
     ) -> Posterior:
         """The posterior of an observation, with the quick checks. It needs no new simulations.
 
         Args:
             observed: raw data in a simulation's form, by default those given in training. Names are matched, and a
                 flat vector of the right size will do.
-            prior: replaces the model's own for some or all parameters, and must lie within it.
+            prior: replaces the model's own for some or all parameters, and must lie within it, but for tails, which
+                are cut off.
             log_likelihood: an external one to multiply by, from theta of shape (rows, parameters) to (rows,). If it
                 returns booleans, it is a constraint that holds where they are true.
             seed: of the sampler, by default that of training.
             independent: whether `observed` has several trials of the experiment, with one more axis in front.
             fixed: values for some parameters, by name. The others get their conditional prior, and the evidence is
                 that of this nested model. An external log-likelihood still gets all columns.
+            own_nuisances: the names of nuisances that are drawn anew for each trial, and for any result behind the
+                prior. One that they share cannot be averaged over in each, so any other is refused.
+            distinct: whether the data are independent of those behind the prior, even where they seem to be the same.
 
         Examples:
             >>> import torchdelfi as td
@@ -175,10 +207,18 @@ class Model:
         data, summaries = self._observations(observed, "trial") if independent else self._observation(observed)
         seed, external = self._seed(seed), None if log_likelihood is None else _external(log_likelihood, self.device)
         chosen, values = self._prior(prior), {} if fixed is None else fixed_after_training(self.prior, fixed)
+        require_simulated_lengths(data, self.length_ranges, "trial" if independent else "observation")
+        terms = {"this experiment": Term(self.usage(data), [name for name in chosen.names if name not in values])}
+        if isinstance(other := getattr(log_likelihood, "__self__", None), Model):
+            terms["the external likelihood"] = Term(other.usage(other._observation(None)[0]), other.prior.names)
+        require_independent(terms | {PRIOR: Term(self.behind(chosen))}, own_nuisances, distinct)
+        require_independent_trials(terms["this experiment"].used, own_nuisances)
         factor = Factor(self.likelihood, torch.atleast_2d(summaries), self.prior.names, external, values)
         guide = self.proposal.mixture if self.proposal is not None and prior is None and not values else None
         posterior = Posterior(chosen.given(values) if values else chosen, (factor,), seed, guide)
         posterior.model, posterior.data = self, data
+        posterior.likelihood_used = Usage.of_all(term.used for term in terms.values())
+        posterior.used = Usage.of_all([posterior.likelihood_used, self.behind(chosen)])
         posterior.findings = self._findings(posterior, data, Random(derive(seed, "checks"), self.device))
         if self.record.moves and summaries is self.observed_summary:
             unlearned = self.compressor.unlearned
@@ -212,7 +252,12 @@ class Model:
         self, data: Data, summaries: Tensor, prior: Any = None, seed: int | None = None, each: Map = map
     ) -> Posteriors:
         """Of observations that are in the layout. One with NaN in its summaries is flagged, and has no result."""
-        posteriors = Posteriors(self._prior(prior), self.likelihood, summaries, self._seed(seed), each=each)
+        chosen, is_beyond = self._prior(prior), torch.from_numpy(beyond_lengths(data, self.length_ranges).any(0))
+        if (earlier := self.behind(chosen)).observations:  # among many objects, only a certain match is no chance
+            terms = {"the observations": Term(self.usage(data), chosen.names), PRIOR: Term(earlier)}
+            require_independent(terms, distinct=len(data) > 1, remedies=OF_TRAINING)
+        summaries = summaries.masked_fill(is_beyond.to(summaries.device)[:, None], torch.nan)
+        posteriors = Posteriors(chosen, self.likelihood, summaries, self._seed(seed), each=each)
         checks = ObjectChecks(self.compressor, self.likelihood, self.cloud, self.references, self.valid_region)
         posteriors.flags = checks.flags(posteriors, data, derive(self._seed(seed), "checks"), each)
         posteriors.messages, posteriors.doubts = checks.messages, self.record.warnings
@@ -223,7 +268,8 @@ class Model:
 
         Args:
             theta: a value for each parameter, as a vector or a dict.
-            observed: with `given`, data whose known quantities the mocks share; by default those of training.
+            observed: with `given`, data whose known quantities the mocks share; by default those of training. They
+                must lie among the simulated ones.
             seed: of the mocks, by default that of training.
 
         Returns:
@@ -249,7 +295,7 @@ class Model:
         point = self.prior.check(theta, self.device).reshape(-1, len(self.prior))
         if len(point) != 1 or not self.prior.log_prob(point).isfinite():
             raise InputError(f"a forecast needs one point within the prior, {self.prior}; got {point[:3].tolist()}")
-        like = self._observation(observed)[1].expand(_MOCKS, -1) if self.compressor.conditioned else None
+        like = self._like(observed)
         random = Random(derive(self._seed(seed), "forecast"), self.device)
         mocks = self.likelihood.sample(point.expand(_MOCKS, -1), random, like)
         posteriors, region = Posteriors(self.prior, self.likelihood, mocks, self._seed(seed)), self.valid_region
@@ -260,6 +306,23 @@ class Model:
         }
         is_outside = region.outside(point) or not region.finding(posteriors.survey.flatten(0, 1)).passed
         return found, [f"The forecast {region.words}."] * bool(is_outside)
+
+    def _like(self, observed: Any) -> Tensor | None:
+        """The summaries from which each mock of a forecast takes its known quantities, if the model has any."""
+        if not self.compressor.conditioned:
+            if observed is not None and self._observation(observed)[1] is not self.observed_summary:
+                raise InputError(
+                    "a forecast takes only known quantities from `observed`, and this model has none, so its mocks "
+                    "have the simulator's noise. Leave `observed` out, or train with the error bars in `given`"
+                )
+            return None
+        summary = self._observation(observed)[1]
+        if outside := unsimulated(self.compressor, summary[None]):
+            raise InputError(
+                f"the known quantities of this forecast lie outside those that were simulated ({outside}), so its "
+                "errors would be wrong. Simulate with known quantities and gaps like those of the planned data"
+            )
+        return summary.expand(_MOCKS, -1)
 
     def _prior(self, prior: Any) -> Prior:
         return self.prior if prior is None else united([self.prior], prior)
@@ -283,7 +346,9 @@ class Model:
         """
         points = self.prior.check(theta, self.device)
         rows = points.reshape(-1, len(self.prior))
-        summaries = self._observation(observed)[1].expand(len(rows), -1)
+        data, summary = self._observation(observed)
+        require_simulated_lengths(data, self.length_ranges, "observation")
+        summaries = summary.expand(len(rows), -1)
         return in_chunks(self.likelihood.log_prob, summaries, rows).reshape(points.shape[:-1])
 
     def save(self, path: str | os.PathLike[str]) -> None:

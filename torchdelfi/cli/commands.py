@@ -161,7 +161,8 @@ def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, opt
         data, identity["independent"] = read_trials(str(observed)), True
     _claim_without_a_model(out, identity, overwrite)
     start = time.perf_counter()
-    result = model.posterior(data, seed=options["seed"], independent=options["independent"], fixed=fixed)
+    statements = {key: options[key] for key in ("independent", "own_nuisances", "distinct")}
+    result = model.posterior(data, seed=options["seed"], fixed=fixed, **statements)
     result.derived(**derived)
     summary = folder.summarise(result, identity, time.perf_counter() - start)
     _write_without_a_model(result, summary, options["samples"], out, blinding.settle(out, options["blind"], [path]))
@@ -183,7 +184,8 @@ def joint(runs: list[Path], prior: str | None, out: Path, overwrite: bool, optio
     identity["prior"] = prior and folder.file_digest(checkpoint_path(Path(prior)))
     _claim_without_a_model(out, identity, overwrite)
     start = time.perf_counter()
-    result = combine(models, prior=chosen, seed=options["seed"] or 0)
+    statements = {key: options[key] for key in ("own_nuisances", "distinct")}
+    result = combine(models, prior=chosen, seed=options["seed"] or 0, **statements)
     result.derived(**resolve.derived(options["derived"], result.names))
     summary = folder.summarise(result, identity, time.perf_counter() - start) | {"experiments": list(map(str, runs))}
     summary["notes"] = [f"{name}: {note}" for name, model in models.items() for note in model.record.notes]

@@ -133,6 +133,8 @@ class Marginal(_Section):
     normal: tuple[FiniteFloat, FiniteFloat] | None = None
     lognormal: tuple[FiniteFloat, FiniteFloat] | None = None
     chain: str | None = None
+    own_nuisances: list[str] = []
+    distinct: bool = False
     column: str | None = None
     burn_in: Annotated[float, pydantic.Field(ge=0, lt=math.inf)] | None = None
     bounds: tuple[float, float] | None = None
@@ -165,6 +167,8 @@ class Marginal(_Section):
             raise InputError("bounds go with normal only, or with a chain")
         if (self.column or self.burn_in is not None) and not self.chain:
             raise InputError("column and burn_in go with a chain")
+        if (self.own_nuisances or self.distinct) and not self.chain:
+            raise InputError("own_nuisances and distinct go with a chain")
         return self
 
 

@@ -41,6 +41,10 @@ OnLost = Annotated[str | None, Option(help="ignore leaves lost calls out, and fa
 CustomCompressor = Annotated[str | None, Option(help="Your compressor again.", metavar="FILE.py:FUNCTION")]
 CustomEstimator = Annotated[str | None, Option(help="Your estimator again.", metavar="FILE.py:CLASS")]
 Derived = Annotated[list[str] | None, Option(help="A derived parameter; may be repeated.", metavar="NAME=FORMULA")]
+OwnNuisance = Annotated[
+    list[str] | None, Option(help="A nuisance that each trial or run draws anew; may be repeated.", metavar="NAME")
+]
+Distinct = Annotated[bool, Option("--distinct", help="Observations that seem to be one are independent.")]
 Blind = Annotated[bool, Option("--blind", help="Hide every central value until `torchdelfi unblind`.")]
 Keep = Annotated[
     list[str] | None,
@@ -183,6 +187,8 @@ def posterior(
     prior: CustomPrior = None,
     estimator: CustomEstimator = None,
     independent: Annotated[bool, Option("--independent", help="The rows of the observed file are trials.")] = False,
+    own_nuisance: OwnNuisance = None,
+    distinct: Distinct = False,
     fixed: Annotated[
         list[str] | None, Option(help="A parameter to fix; may be repeated.", metavar="NAME=VALUE")
     ] = None,
@@ -200,6 +206,7 @@ def posterior(
     }
     options |= {"compressor": compressor, "prior": prior, "estimator": estimator}
     options |= {"independent": independent, "blind": blind, "derived": _definitions(derived)}
+    options |= {"own_nuisances": own_nuisance or (), "distinct": distinct}
     options["fixed"] = _values(fixed, "--fixed")
     _commands().posterior(checkpoint, observed, out or Path("runs/posterior"), overwrite, options)
 
@@ -242,6 +249,8 @@ def joint(
     prior: Annotated[
         str | None, Option(help="Where theirs differ: a YAML file, or the run whose prior to use.", metavar="FILE")
     ] = None,
+    own_nuisance: OwnNuisance = None,
+    distinct: Distinct = False,
     derived: Derived = None,
     out: Out = None,
     seed: Seed = None,
@@ -250,7 +259,8 @@ def joint(
     overwrite: Overwrite = False,
 ) -> None:
     """Multiply independent experiments, and measure the tension between them."""
-    options = {"seed": seed, "device": device or "auto", "derived": _definitions(derived), "blind": blind}
+    options: dict[str, Any] = {"seed": seed, "device": device or "auto", "derived": _definitions(derived)}
+    options |= {"blind": blind, "own_nuisances": own_nuisance or (), "distinct": distinct}
     _commands().joint(runs, prior, out or Path("runs/joint"), overwrite, options)
 
 

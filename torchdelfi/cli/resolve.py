@@ -51,7 +51,14 @@ def _from_chain(chain: str, lines: dict[str, Marginal]) -> Prior:
         raise InputError(f"the parameters from the chain {chain} have different values of burn_in; give it once")
     columns = {name: line.column or name for name, line in lines.items()}
     bounds = {columns[name]: line.bounds for name, line in lines.items() if line.bounds}
-    found = Prior.from_samples(chain, list(columns.values()), bounds=bounds, burn_in=max(cuts, default=0))
+    found = Prior.from_samples(
+        chain,
+        list(columns.values()),
+        bounds=bounds,
+        burn_in=max(cuts, default=0),
+        own_nuisances=[name for line in lines.values() for name in line.own_nuisances],
+        distinct=any(line.distinct for line in lines.values()),
+    )
     return Prior(
         found, list(columns), {name: found.labels[own] for name, own in columns.items() if own in found.labels}
     )

@@ -17,11 +17,12 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.io.atomic import write_atomically, write_json
 from torchdelfi.io.chains import write_chain
 from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.priors.recorded import USAGE, write_usage
 from torchdelfi.report import page, plots
 
 CHAIN = 20_000  # samples in a run folder
 _TRIANGLE, _REPORT, _TABLE = "posterior.png", "report.html", "constraints.tex"
-_CHAIN_FILES = ("chain.txt", "chain.paramnames", "chain.ranges")
+_CHAIN_FILES = ("chain.txt", "chain.paramnames", "chain.ranges", USAGE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,7 @@ class Results:
             posterior.chain if samples == len(posterior.chain) else posterior.with_derived(posterior.sample((samples,)))
         )
         write_chain(scratch, chain, posterior.log_prob(chain[:, :count]), posterior.columns(), chain.shape[1] - count)
+        write_usage(scratch, posterior.used)
 
     def _report(self, scratch: Path, summary: dict[str, Any]) -> None:
         provenance = [("experiment", name) for name in summary.get("experiments", ())]

@@ -1,4 +1,4 @@
-"""What the simulations show of the known quantities: their range, their gaps, and that they ignore the parameters."""
+"""What the simulations show of the known quantities: their range, their gaps, and any tie to the parameters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,8 @@ _LEAST_VARIANCE = 1e-3  # in standard units, so that values that were always in 
 _MARGIN, _JOINT_MARGIN = 0.05, 1.5  # beyond the simulated range as a share of it, and beyond their largest distance
 _ROUNDING = 1e-4  # relative, by which an observed constant may differ after a text file
 _CHANCE = 1e-6  # that independent quantities seem to follow the parameters
-_PLAINLY = 0.1  # of a quantity's variance; a weaker dependence gets a warning, as it tells under 0.05 nats
+_CHANCE_TO_FIT = 0.01  # likewise for fitting that dependence, which costs little if there is none
+_PLAINLY = 0.1  # of a quantity's variance; with more it is a measurement, and with less the likelihood gets a factor
 _ROWS_A_TERM, _MOST_TESTED = 4, 4000  # of the test's regression; so many rows show a share of a percent
 
 
@@ -109,7 +110,7 @@ def _imputed(z: Tensor, lacks: Tensor, precision: Tensor) -> Tensor:
     return z.index_put((rows,), in_chunks(solved, z[rows], lacks[rows], size=512)) if rows.any() else z
 
 
-def _dependences(z: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+def _dependences(z: Tensor, theta: Tensor, chance: float = _CHANCE) -> tuple[Tensor, Tensor]:
     """For each known quantity: the share of its level or scatter that the parameters explain, and the foremost one.
 
     The share is zero unless an F test of a quadratic regression among ranks finds it.
@@ -122,27 +123,35 @@ def _dependences(z: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
     values, axes = principal_axes(terms)
     products = terms.T @ z_scores(torch.cat([v, (v * v).round(decimals=9)], 1))
     shares = ((axes / values.sqrt()).T @ products).square().sum(0).div(len(z) - 1).clamp_max(1).view(2, -1).amax(0)
-    least = stats.beta.isf(_CHANCE / (2 * len(shares)), len(values) / 2, (len(z) - len(values) - 1) / 2)
+    least = stats.beta.isf(chance / (2 * len(shares)), len(values) / 2, (len(z) - len(values) - 1) / 2)
     causes = products.abs().view(len(products), 2, -1).amax(1).argmax(0) % theta.shape[1]
     return shares * (shares > least), causes
 
 
+def dependent_columns(values: Tensor, theta: Tensor) -> Tensor:
+    """Return a mask of the known values that depend on the parameters, alone or at fixed values of the others."""
+    if not values.shape[1]:
+        return values.new_zeros(0, dtype=torch.bool)
+    z = z_scores(torch.where((values > 0).all(0), values.abs().log(), values))
+    partial = z @ inverse(z.T @ z / len(z) + _LEAST_VARIANCE * identity(z.shape[1], z))
+    return (_dependences(torch.cat([z, partial], 1), theta, _CHANCE_TO_FIT)[0] > 0).view(2, -1).any(0)
+
+
 def independent(
     conditions: Conditions, known: Known, rows: Tensor, theta: Tensor, parameters: Sequence[str]
-) -> tuple[Conditions, list[str]]:
-    """Refuses known quantities that plainly follow the parameters, and returns milder doubts.
+) -> Conditions:
+    """Refuse known quantities that plainly follow the parameters.
 
     Nobody has said that the number of a catalogue's objects is known, so one that follows them is left to be data.
     """
     shares, causes = _dependences(conditions.standard(conditions(rows)), theta)
     is_data = (shares > 0) & torch.tensor(known.are_counts, dtype=torch.bool, device=rows.device)
     conditions, shares = replace(conditions, ignored=conditions.ignored | is_data), shares * ~is_data
-    if not shares.any():
-        return conditions, []
+    if not (shares > _PLAINLY).any():
+        return conditions
     worst = int(shares.argmax())
     name, cause, share = known.names[worst], parameters[int(causes[worst])], float(shares[worst])
-    text = f"Of what is given, {name} depends on {cause}, which explains {share:.0%} of its variation"
-    remedy = "Leave it out of given, and it is read as data"
-    if share > _PLAINLY:
-        raise InputError(f"{text}. The posterior would ignore that. {remedy}")
-    return conditions, [f"{text}. The posterior ignores that. {remedy}."]
+    raise InputError(
+        f"Of what is given, {name} depends on {cause}, which explains {share:.0%} of its variation, so it is a "
+        "measurement. Leave it out of given, and it is read as data"
+    )

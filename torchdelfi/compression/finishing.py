@@ -35,7 +35,6 @@ class Compressed:
     compressor: Compressor
     usable: Tensor  # a mask of the rows that an estimator may use
     summaries: Tensor  # for an estimator: a learned one comes from a fit that did not see its row
-    doubts: tuple[str, ...] = ()
 
     def direct(self, known: Compressor, rows: Tensor) -> Tensor:
         """The summaries of rows that have been through the `known` part, as a function of the data alone."""
@@ -72,7 +71,7 @@ def finished(
         return _finished(compression, task, successful, effort)
 
     independent = successful & leaders(groups)
-    conditions, doubts = compression.conditions(rows[independent], theta[independent])
+    conditions = compression.conditions(rows[independent], theta[independent])
     values, columns = conditions(rows).split([rows.shape[1] - known.width, known.width], 1)
     short = conditions.standard(columns)[:, : known.short]
     short = short[:, independent_columns(short[successful])]
@@ -80,7 +79,7 @@ def finished(
     result = _finished(compression, task, successful, effort)
     summaries = torch.cat([result.summaries, columns], 1)
     summaries = summaries.where(finite_rows(summaries)[:, None], torch.nan)
-    return Compressed(replace(result.compressor, conditions=conditions), result.usable, summaries, tuple(doubts))
+    return Compressed(replace(result.compressor, conditions=conditions), result.usable, summaries)
 
 
 def _outliers(theta: Tensor, values: Tensor) -> Tensor:

@@ -180,8 +180,8 @@ class Compression:
             _require_usual_units(filled(pilot), declarations(pilot.layout, self.choice.kinds))
         return ByPart.of(self._seen(pilot), self.choice.kinds) if self._reads_by_part(pilot.layout) else None
 
-    def conditions(self, rows: Tensor, theta: Tensor) -> tuple[Conditions, list[str]]:
-        """From some successful and independent simulations, whose rows end with the known columns; and any doubts."""
+    def conditions(self, rows: Tensor, theta: Tensor) -> Conditions:
+        """From some successful and independent simulations, whose rows end with the known columns."""
         known = self.known.known
         assert known is not None
         conditions = self.known.conditions or Conditions.of(known, rows)

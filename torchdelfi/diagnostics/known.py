@@ -15,21 +15,33 @@ _BINS, _FEWEST_A_BIN = 4, 20  # fewer simulations than that show nothing
 _CLAIMED = 0.68  # the level of the intervals that are tested
 _ALARM = 0.01  # the chance of a false one, over all bins
 _MOST_SHOWN = 6  # quantities, the worst first
+_TOGETHER = "their combination"
 
 REMEDY = "so the result is an extrapolation. Simulate with known quantities and gaps like those of the data."
 
 
-def known_finding(compressor: Compressor, summaries: Tensor) -> Finding:
-    """For the summaries of one observation's trials."""
+def _outside(compressor: Compressor, summaries: Tensor) -> tuple[Tensor, list[str]]:
+    """The mask of `Conditions.outside`, and the names of what lies outside in any row."""
     known, conditions = compressor.known, compressor.conditions
     assert known is not None and conditions is not None
-    names = [*(f"the gap in {name}" for name in known.coded_names), *known.names, "their combination"]
+    names = [*(f"the gap in {name}" for name in known.coded_names), *known.names, _TOGETHER]
     outside = conditions.outside(summaries)
-    found = [name for name, flagged in zip(names, outside.any(0).tolist(), strict=True) if flagged]
+    return outside, [name for name, flagged in zip(names, outside.any(0).tolist(), strict=True) if flagged]
+
+
+def unsimulated(compressor: Compressor, summaries: Tensor) -> str:
+    """Name the known quantities and gaps of some rows that lie outside the simulated ones; empty if none does."""
+    found = _outside(compressor, summaries)[1]
+    return shown([name for name in found if name != _TOGETHER] or found) if found else ""
+
+
+def known_finding(compressor: Compressor, summaries: Tensor) -> Finding:
+    """For the summaries of one observation's trials."""
+    outside, found = _outside(compressor, summaries)
     message = "The known quantities and the gaps lie among those that were simulated."
     if found:
         trials = f" of {int(outside.any(1).sum())} of {len(outside)} trials" * (len(outside) > 1)
-        which = shown(found[:-1] if len(found) > 1 and found[-1] == names[-1] else found)
+        which = unsimulated(compressor, summaries)
         message = f"The known quantities{trials} lie outside those that were simulated ({which}), {REMEDY}"
     return Finding("known quantities", not found, message, {"outside": found})
 

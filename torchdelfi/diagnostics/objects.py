@@ -32,7 +32,10 @@ class ObjectChecks:
     def messages(self) -> dict[str, str]:
         """By the names of the findings of one posterior."""
         return {
-            "no result": "The data have NaN or infinity that is no gap, or a likelihood of zero all over the prior.",
+            "no result": (
+                "The data have NaN or infinity that is no gap, a length outside the simulated ones, or a likelihood of "
+                "zero all over the prior."
+            ),
             "extrapolation": "The summaries lie far from every simulation, so the result is an extrapolation.",
             "known quantities": f"The known quantities lie outside those that were simulated, {known.REMEDY}",
             "fit to the summaries": UNREPRODUCED,

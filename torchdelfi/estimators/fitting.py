@@ -6,19 +6,21 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Linearisation
+from torchdelfi.compression.conditions import dependent_columns
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.groups import group_count
+from torchdelfi.core.groups import group_count, leaders
 from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import finite_rows
+from torchdelfi.core.tensors import finite_rows, independent_columns, thinned
 from torchdelfi.estimators.conditional_fitting import Standardised, conditional_counts
 from torchdelfi.estimators.continuation import Continued, within_region
 from torchdelfi.estimators.coordinates import best_coordinates, lattice_steps
 from torchdelfi.estimators.cover import partial_cover, share_of_prior
 from torchdelfi.estimators.exponential import scatter_follows_slope
 from torchdelfi.estimators.gmm import GMM, JointMixture
+from torchdelfi.estimators.known_evidence import KnownEvidence
 from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
 from torchdelfi.estimators.location_scale import PolynomialMoments
 from torchdelfi.estimators.mdn import MDN
@@ -39,6 +41,7 @@ _SMALL_REGION = 0.2  # a region with more of the prior than this gains nothing f
 # distant simulations, so where it applies, a fit without them must gain more.
 _FAMILY_GAIN = 1.5
 _ROWS_A_SUMMARY = 4  # the fewest for a fit of its own
+_MARGINAL_DRAWS = 256  # from the prior, which give the density of weakly dependent known values to a few percent
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +140,22 @@ def _conditional(
     inputs = Inputs.of(training.theta, torch.zeros_like(training.theta[0]).bool(), prior.periods)
     success = None if kept.all() else fit_success(training.theta, kept, training.groups, inputs, random)
     warp = Warp(torch.zeros_like(training.summary[0]))
-    return Likelihood(fit.density, warp, success, fit.description, tuple(notes), fit.error_scale, shared)
+    if of_known := _known_evidence(successful, prior, effort, random):
+        notes.append("Some of the known quantities depend on the parameters, and what they tell of those is used.")
+    return Likelihood(fit.density, warp, success, fit.description, tuple(notes), fit.error_scale, shared, of_known)
+
+
+def _known_evidence(successful: Training, prior: Prior, effort: Effort, random: Random) -> KnownEvidence | None:
+    """Fit the density of the known values that depend on the parameters; None if none does."""
+    start = (successful.summary.shape[1] - successful.conditions) * (1 + successful.coded)
+    columns = start + independent_columns(thinned(successful.summary[:, start:])).nonzero()[:, 0]
+    rows = successful[leaders(successful.groups)]
+    columns = columns[dependent_columns(rows.summary[:, columns], rows.theta)][: limits.SUMMARIES]
+    if not len(columns):
+        return None
+    known = replace(rows, summary=rows.summary[:, columns], conditions=0, coded=False)
+    density = replace(fit_likelihood(known, prior, MDN(), None, random, effort), success=None)
+    return KnownEvidence(columns, density, prior.sample((_MARGINAL_DRAWS,), seed=0).to(rows.theta))
 
 
 def _outlier_notes(count: int) -> list[str]:

@@ -13,6 +13,7 @@ from torchdelfi.core.tensors import log_mean_exp, soft_logarithm
 from torchdelfi.estimators.conditional import Conditional, ConditionalCounts
 from torchdelfi.estimators.continuation import cycled, within_region
 from torchdelfi.estimators.gmm import JointMixture
+from torchdelfi.estimators.known_evidence import KnownEvidence
 from torchdelfi.estimators.protocol import Density
 from torchdelfi.estimators.success import Success
 
@@ -73,6 +74,7 @@ class Likelihood:
     notes: tuple[str, ...] = ()
     error_scale: float = 1.0
     shared_error: float = 0.0  # of ln q: an allowance for the bias that all members have
+    of_known: KnownEvidence | None = None  # a further factor, if the known values depend on theta
 
     @classmethod
     def restore(cls, curves: Any = None, **fields: Any) -> "Likelihood":
@@ -82,11 +84,14 @@ class Likelihood:
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
         values, log_jacobian = self.warp(summary)
         chance = 0.0 if self.success is None else log_mean_exp(self.success.members(theta))
-        return self.density.log_prob(values, theta) + log_jacobian + chance
+        known = 0.0 if self.of_known is None else self.of_known.log_prob(summary, theta)
+        return self.density.log_prob(values, theta) + log_jacobian + chance + known
 
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
         values, log_jacobian = self.warp(summary)
         members = self.density.members(values, theta) + log_jacobian
+        if self.of_known is not None:
+            members = members + cycled(self.of_known.members(summary, theta), len(members))
         return members if self.success is None else members + cycled(self.success.members(theta), len(members))
 
     def sample(self, theta: Tensor, random: Random, like: Tensor | None = None) -> Tensor:
@@ -95,7 +100,8 @@ class Likelihood:
         return self.warp.inverse(density.sample(theta, random, *[like] * self.is_conditional))
 
     def simulated(self, theta: Tensor, random: Random, like: Tensor) -> Tensor:
-        """The same, with gaps of their own."""
+        """The same, with gaps of their own, and with their own values of any known quantities that depend on theta."""
+        like = like if self.of_known is None else self.of_known.redrawn(theta, random, like)
         if isinstance(density := within_region(self.density), Conditional):
             like = density.with_new_gaps(theta, random, like)
         return self.sample(theta, random, like)

@@ -24,6 +24,7 @@ from torchdelfi.posterior.smc import Target, effective_share
 from torchdelfi.priors.parameters import require_within
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.priors.usage import Usage
 from torchdelfi.simulation.forms import ArrayFunction
 
 _SURVEY = 4000  # samples on which errors and checks are evaluated
@@ -109,6 +110,7 @@ class Posterior:
         self.findings: list[Any] = []
         self.model: Any = None  # which gave it, if one did
         self.data: Any = None  # that it was given, in that model's layout
+        self.likelihood_used = self.used = Usage()  # the second includes what its prior has used
         self._derived: dict[str, ArrayFunction] = {}
         self._seed, self._random = seed, Random(derive(seed, "samples"), self.summary.device)
         random, coordinates = (
@@ -285,7 +287,9 @@ class Posterior:
         """The chain as a `getdist.MCSamples`, with labels and bounds."""
         from torchdelfi.io.chains import as_getdist
 
-        return as_getdist(self.chain, self.columns(), derived=len(self._derived))
+        samples = as_getdist(self.chain, self.columns(), derived=len(self._derived))
+        samples.used = self.used  # for `Prior.from_samples`
+        return samples
 
     def to_arviz(self) -> Any:
         """The chain for ArviZ: a `DataTree` whose group `posterior` has one chain of independent draws."""

@@ -1,9 +1,11 @@
 """Comparing priors, and putting them together by the names of their parameters."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.state import alike
@@ -34,18 +36,26 @@ def named(prior: Any, names: Sequence[str]) -> Prior:
     return named
 
 
-def require_within(new: Prior, trained: Prior) -> None:
-    """For the parameters that they share."""
+def within(new: Prior, trained: Prior) -> Prior:
+    """Return a new prior within the bounds of the one in training. Tails are cut off, and any more is refused."""
     shared = [name for name in trained.names if name in new.names]
     ours, theirs = new.index(shared), trained.index(shared)
     slack = 1e-6 * (trained.high - trained.low)[theirs].nan_to_num(posinf=0.0)
-    wider = (new.low[ours] < trained.low[theirs] - slack) | (new.high[ours] > trained.high[theirs] + slack)
-    if wider.any():
+
+    def beyond(prior: Prior) -> Tensor:
+        return (prior.low[ours] < trained.low[theirs] - slack) | (prior.high[ours] > trained.high[theirs] + slack)
+
+    if beyond(new).any():
+        low, high = new.low.clone(), new.high.clone()
+        low[ours], high[ours] = trained.low[theirs], trained.high[theirs]
+        new = new.without_tails(low, high)
+    if (wider := beyond(new)).any():
         name, at = shared[place := int(wider.nonzero()[0])], theirs[place]
         raise InputError(
             f"the new prior of {name} reaches beyond the one in training; bound it to "
             f"[{trained.low[at]:g}, {trained.high[at]:g}]"
         )
+    return new
 
 
 def united(priors: Sequence[Prior], given: Any = None) -> Prior:
@@ -56,11 +66,9 @@ def united(priors: Sequence[Prior], given: Any = None) -> Prior:
     formulas = list(dict.fromkeys(formula for prior in priors for formula in prior.constraints))
     priors = [prior.unconstrained() for prior in priors]
     names = list(dict.fromkeys(name for prior in priors for name in prior.names))
-    pieces = [] if given is None else [named(given, names)]
+    pieces = [] if given is None else [reduce(within, priors, named(given, names))]
     replaced = set(pieces[0].names) if pieces else set()
     for prior in priors:
-        for new in pieces[: given is not None]:
-            require_within(new, prior)
         for piece in prior.independent_parts():
             if replaced & set(piece.names) and not replaced >= set(piece.names):
                 raise InputError(f"a prior ties {', '.join(piece.names)} together, so a new one must have them all")

@@ -11,6 +11,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import derive
 from torchdelfi.core.tensors import CPU, as_vector, on_circles
 from torchdelfi.priors.prior import Prior, as_prior
+from torchdelfi.priors.usage import Usage
 
 _BLOCK = 1000  # draws under one seed; changing it would change every run
 
@@ -69,6 +70,12 @@ class Parameters:
     @property
     def nuisance_names(self) -> tuple[str, ...]:
         return () if self.nuisances is None else self.nuisances.names
+
+    @property
+    def behind_nuisances(self) -> Usage | None:
+        """What the prior of the nuisances has used, if it was fitted to an earlier result."""
+        used = Usage() if self.nuisances is None else self.nuisances.used
+        return used if used.observations else None
 
     def complete(self, varied: Tensor) -> Tensor:
         """The simulator's vectors, from the values of the parameters that are not fixed."""

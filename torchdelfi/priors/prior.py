@@ -20,11 +20,17 @@ from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import alike, storable
 from torchdelfi.core.tensors import CPU, as_tensor, as_vector, covariance, quantile
 from torchdelfi.data.labelled import named_columns
+from torchdelfi.data.labels import spelling
 from torchdelfi.priors.blocks import Block, Placed, blocks_of, default_names, gaussian_blocks, parameter_count
 from torchdelfi.priors.constraints import ConstrainedBlock, by_parameters
 from torchdelfi.priors.families import NEW_SCIPY_CLASSES, CustomBlock, is_circular
 from torchdelfi.priors.gaussian import GaussianBlock
+from torchdelfi.priors.recorded import recorded_usage
 from torchdelfi.priors.samples import MixtureBlock, fitted_block
+from torchdelfi.priors.truncation import TruncatedBlock, untruncated
+from torchdelfi.priors.usage import Usage, as_own_nuisances
+
+_MOST_TRUNCATED = 0.003  # of a block's mass, as beyond three sigma; cutting more would make it another prior
 
 
 @storable("prior")
@@ -122,8 +128,29 @@ class Prior(dist.Distribution):
     @property
     def remarks(self) -> tuple[list[str], list[str]]:
         """The notes on any chains that it was fitted to, and the doubts about those."""
-        blocks = [block for _, block in self._plain_blocks() if isinstance(block, MixtureBlock)]
+        blocks = [block for _, block in self._fitted_blocks()]
         return [text for block in blocks for text in block.notes], [text for block in blocks for text in block.doubts]
+
+    @property
+    def used(self) -> Usage:
+        """What the earlier results that it was fitted to have used."""
+        recorded = [(at, block.used) for at, block in self._fitted_blocks() if block.used is not None]
+        taken = [self.names[i] for at, _ in recorded for i in at]
+        return Usage.of_all(used for _, used in recorded).declared(own_nuisances=taken)
+
+    def _fitted_blocks(self) -> list[tuple[Sequence[int], MixtureBlock]]:
+        blocks = [(at, untruncated(block)) for at, block in self._plain_blocks()]
+        return [(at, block) for at, block in blocks if isinstance(block, MixtureBlock)]
+
+    def without_tails(self, low: Tensor, high: Tensor) -> "Prior":
+        """Truncate each block that has only a negligible tail beyond these bounds, and leave the others as they are."""
+        low, high, blocks = low.maximum(self.low), high.minimum(self.high), list[Placed]()
+        for at, block in self._plain_blocks():
+            if (low[at] > self.low[at]).any() or (high[at] < self.high[at]).any():
+                cut = TruncatedBlock.of(untruncated(block), low[at], high[at])
+                block = cut if cut.log_mass > math.log1p(-_MOST_TRUNCATED) else block
+            blocks.append((at, block))
+        return Prior(self.restore(blocks, self.names, self.labels, self.periodic), constraints=self.constraints)
 
     def _assemble(
         self, blocks: Sequence[Placed], names: Sequence[str], labels: Mapping[str, str], periodic: Sequence[str]
@@ -166,6 +193,8 @@ class Prior(dist.Distribution):
         weights: Any = None,
         bounds: Mapping[str, Any] | None = None,
         burn_in: float = 0,
+        own_nuisances: Sequence[str] = (),
+        distinct: bool = False,
     ) -> "Prior":
         """An earlier result as a prior: a normalised Gaussian mixture within its bounds, which a checkpoint can hold.
 
@@ -177,7 +206,11 @@ class Prior(dist.Distribution):
             weights: one for each sample, in place of a chain's own.
             bounds: `(low, high)` by name, with None for no bound, in place of those that a posterior or a chain has.
             burn_in: the share of each chain to cut from its start, or a whole number of steps.
+            own_nuisances: names that the earlier result averaged over, or that `names` leaves out, and whose values
+                a later experiment with the same names does not share.
+            distinct: whether later data are independent of the earlier ones, even where they seem to be the same.
 
+        A result of ours passes on what it has used, so that its observation and its nuisances cannot count again.
         The weights, temperature, scales, bounds and periodic parameters of a chain are applied. What was found is
         logged, and becomes a note of the model. A chain that drifts gets a warning.
 
@@ -186,12 +219,18 @@ class Prior(dist.Distribution):
             >>> Prior.from_samples(samples, ["share"], bounds={"share": (0, 1)})
             Prior(share in [0, 1])
         """
-        chain = read_chain(samples, names).picked(names)
+        whole, used = read_chain(samples, names), recorded_usage(samples)
+        chain = whole.picked(names)
         names = chain.names or default_names(chain.samples.shape[1])
+        if used is not None:  # a parameter that is left out has been averaged over
+            taken = {*map(spelling, names), *map(spelling, whole.derived)}
+            left_out = tuple(name for name in whole.names or () if spelling(name) not in taken)
+            used = Usage.of_all([used, Usage(nuisances=left_out)])
+            used = used.declared(as_own_nuisances(own_nuisances, used.nuisances), distinct)
         if weights is not None:
             given = as_vector(weights, "the weights", len(chain.samples), CPU).numpy()
             chain = replace(chain, weights=given, is_markov=chain.is_markov and bool((given % 1 == 0).all()))
-        block = fitted_block(replace(chain, names=names).without_burn_in(burn_in), bounds or {})
+        block = replace(fitted_block(replace(chain, names=names).without_burn_in(burn_in), bounds or {}), used=used)
         logging.getLogger("torchdelfi").info("%s", *block.notes)
         for doubt in block.doubts:
             warnings.warn(doubt, DelfiWarning, stacklevel=2)
@@ -353,11 +392,11 @@ class Prior(dist.Distribution):
         for at, block in self._blocks:
             free = [i for i in at if i not in fixed]
             if free and free != at:
-                if not isinstance(block, GaussianBlock | MixtureBlock):
+                if not isinstance(untruncated(block), GaussianBlock | MixtureBlock):
                     raise InputError(
                         f"cannot fix part of the joint non-Gaussian prior of {[self.names[i] for i in at]}"
                     )
-                block = block.given({at.index(i): fixed[i] for i in at if i in fixed})
+                block = cast(Any, block).given({at.index(i): fixed[i] for i in at if i in fixed})
             if free:
                 blocks.append((free, block))
         return self._of(blocks)

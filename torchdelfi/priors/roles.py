@@ -19,12 +19,16 @@ class Roles:
     def fixing(self, values: Mapping[str, float]) -> "Roles":
         return Roles([name for name in self.varied if name not in values], {**self.fixed, **values}, self.nuisances)
 
+    def sharing_none_of(self, names: Collection[str]) -> "Roles":
+        """Without the nuisances that the user has said are its own."""
+        return Roles(self.varied, self.fixed, [name for name in self.nuisances if name not in names])
+
 
 def conflicts(experiments: Mapping[str, Roles]) -> list[str]:
     """Refuse a parameter that one fixed, unless all that have it fixed it alike. Returns warnings about nuisances.
 
-    A likelihood at one value of a parameter says nothing at any other. One that was averaged over a nuisance stays
-    valid, but cannot use what another experiment tells of that.
+    A likelihood at one value of a parameter says nothing at any other. One that was averaged over a nuisance cannot
+    use what another experiment tells of that. `usage.require_independent` refuses the cases that count it twice.
     """
     doubts: dict[tuple[str, frozenset[str]], str] = {}
     for (first, ours), (second, theirs) in permutations(experiments.items(), 2):
@@ -40,8 +44,8 @@ def conflicts(experiments: Mapping[str, Roles]) -> list[str]:
             if name in theirs.varied or name in theirs.nuisances:
                 doubts.setdefault(
                     (name, frozenset((first, second))),
-                    f"{first} was averaged over the nuisance {name}, so it does not share {name} with {second}, and "
-                    f"the result is wider than it should be, and may be shifted. If they are one parameter, train with "
-                    f"{name} inferred.",
+                    f"{first} was averaged over the nuisance {name}, so it does not share {name} with {second}. If "
+                    f"they are one parameter, the result has the wrong width and may be shifted: train with {name} "
+                    "inferred.",
                 )
     return list(doubts.values())

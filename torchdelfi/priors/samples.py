@@ -16,6 +16,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import CPU, covariance
 from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.priors.usage import Usage
 
 _COMPONENTS = (1, 2, 4, 8, 16)  # doubled while that helps
 _MOST_FITTED = 20_000  # samples, which give a mean to 0.01 sigma
@@ -33,6 +34,7 @@ class MixtureBlock:
     mixture: Mixture
     notes: tuple[str, ...] = ()  # on the chain that it was fitted to
     doubts: tuple[str, ...] = ()
+    used: Usage | None = None  # by the result that gave the samples, if it is one of ours
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         return self.coordinates.low.cpu(), self.coordinates.high.cpu()

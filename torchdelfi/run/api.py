@@ -80,7 +80,7 @@ def train(
         on_lost: "ignore" leaves out the calls that crashed or passed the time limit. "fail" counts them as failed,
             which is right if that depends on the noise, as with a time limit on large catalogues. "auto"
             finds from the surviving data which it is.
-        given: the names of parts or columns that are known and do not depend on the parameters, such as error bars,
+        given: the names of parts or columns that are known rather than measured, such as error bars,
             exposures or times; for a bare array, the numbers of its columns. The likelihood is conditional on them.
         gaps: True if NaN marks a missing or undetected value and no failure; or the numbers that do, such as
             `[-99, 99]`; or a dict of those by part. Gaps may differ from one simulation to the next.
@@ -105,6 +105,7 @@ def train(
     execution = Execution(workers, executor, timeout)
     schedule = as_rounds(rounds, budget, learner.estimator, observed is not None)
     intake = Intake(observed, learner.compression)
+    learner.rehearse(intake.observed)
     store = store if store is None or isinstance(store, Store) else Store(store)
     with store.locked() if store else nullcontext():
         ledger = Ledger(learner.parameters, learner.seed, store)

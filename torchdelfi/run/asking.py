@@ -106,6 +106,7 @@ class Run:
         self._learner = Learner.of(*self._arguments)
         self._budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
         intake = Intake(observed, self._learner.compression)  # refuses what the observation alone shows to be wrong
+        self._learner.rehearse(intake.observed)
         with self._store.locked(PATIENCE_SECONDS):
             ledger = Ledger(self._learner.parameters, self._learner.seed, self._store)
             if suite is None and "suite" in self._store.facts():

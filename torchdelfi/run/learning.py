@@ -25,6 +25,9 @@ from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import Device, finite_rows, resolve_device
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.matching import conformed
+from torchdelfi.data.overlap import Observation, is_same
+from torchdelfi.diagnostics.cuts import LeftOut
+from torchdelfi.diagnostics.lengths import simulated_lengths
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud
 from torchdelfi.diagnostics.neighbours import Neighbours
@@ -39,6 +42,7 @@ from torchdelfi.features.by_part import ByPart, Statistics, columns_of
 from torchdelfi.features.protocol import Features
 from torchdelfi.model import Model, Record
 from torchdelfi.priors.parameters import Parameters, as_parameters
+from torchdelfi.priors.usage import OF_TRAINING, PRIOR, Term, Usage, require_independent
 from torchdelfi.run import cheap
 from torchdelfi.selection.effort import FULL, Effort
 from torchdelfi.selection.focus import focus_of
@@ -56,6 +60,7 @@ class Reduced:
     overview_features: Features | None  # which made it
     losses: Losses | None = None  # the calls that were cut short, and are not among these
     latest: tuple[Tensor, Tensor] | None = None  # the numbers and the overview of some from the last round
+    left_out: LeftOut | None = None  # by a cut, of the first simulations
 
     def with_overview(self) -> tuple[Tensor, Tensor]:
         """The numbers of all rows that have one, and their overview."""
@@ -104,7 +109,25 @@ class Learner:
             Compression(compressor, parameters, resolved, given, gaps, keep),
             limits.count(seed, "seed", 0, limits.SEED),
         )
-        return cls(parameters, compression, as_estimator(estimator), seed, resolved)
+        learner = cls(parameters, compression, as_estimator(estimator), seed, resolved)
+        learner._require_new(Usage(nuisances=parameters.nuisance_names))
+        return learner
+
+    def rehearse(self, observed: Data | None) -> None:
+        """Refuse the very observation that the prior has used, before anything is simulated. `learn` finds the rest."""
+        if observed is not None:
+            (ours,), theirs = Observation.of(observed), self.parameters.varied.used.observations
+            same = tuple(each for each in theirs if is_same(ours, each))
+            terms = {"this experiment": Term(Usage((ours,))), PRIOR: Term(Usage(same))}
+            require_independent(terms, remedies=OF_TRAINING)
+
+    def _require_new(self, used: Usage) -> None:
+        """Refuse data or nuisances that the prior has used already."""
+        terms = {
+            "this experiment": Term(used, self.parameters.inferred.names),
+            PRIOR: Term(self.parameters.varied.used),
+        }
+        require_independent(terms, remedies=OF_TRAINING)
 
     def random(self, *labels: object) -> Random:
         return Random(derive(self.seed, *labels), self.device)
@@ -129,11 +152,7 @@ class Learner:
         ):
             compressor = self._witnessed(simulations, fitted)
         of_chains, about_chains = self.parameters.whole.remarks
-        doubts = (
-            (*about_chains, *fitted.compressed.doubts, *flaws(fitted.training, likelihood, stand_ins))
-            if is_final
-            else ()
-        )
+        doubts = (*about_chains, *flaws(fitted.training, likelihood, stand_ins)) if is_final else ()
         notes = (
             *of_chains,
             *likelihood.notes,
@@ -155,10 +174,19 @@ class Learner:
             losses=simulations.losses,
             fixed=self.parameters.fixed,
             nuisances=self.parameters.nuisance_names,
+            behind_nuisances=self.parameters.behind_nuisances,
             training=fitted.tests,
         )
         model = model if observed is None else model.observing(observed)
-        return replace(model, neighbours=_neighbours(simulations, model)) if is_final else model
+        if not is_final:
+            return model
+        lengths, linked = simulated_lengths(simulations.with_overview()[1], simulations.overview_features), None
+        if simulations.left_out is not None:
+            linked = simulations.left_out.linked(fitted.tests, likelihood, model.layout, self.random("cut"))
+        model = replace(model, neighbours=_neighbours(simulations, model), lengths=lengths, linked=linked)
+        if observed is not None and self.parameters.varied.used.observations:
+            self._require_new(model.usage(observed))
+        return model
 
     def _fitted(self, simulations: Reduced, random: Random, effort: Effort) -> _Fitted:
         theta, rounds, groups = simulations.theta, simulations.round, simulations.groups

@@ -12,6 +12,7 @@ from torchdelfi.core.errors import InputError, StoreClash
 from torchdelfi.core.groups import singles
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import to_device
+from torchdelfi.diagnostics.cuts import LeftOut
 from torchdelfi.diagnostics.losses import Losses
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.protocol import Estimator
@@ -102,6 +103,7 @@ def _without_lost(batches: list[Batch], collection: Collection, fates: Fates, pa
     simulations = Reduced(
         theta, rows, rounds, singles(len(theta), device), overview, collection.reduction.reader, losses
     )
+    simulations = replace(simulations, left_out=LeftOut.joined(collection.reduction.left_out))
     return replace(simulations, latest=(places, latest)) if last.plan.round > 0 else simulations
 
 

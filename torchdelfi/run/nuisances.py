@@ -77,6 +77,7 @@ def averaged(model: Model, theta: Tensor, learner: Learner) -> Model:
         compressor=replace(model.compressor, leftover=None),  # which was about the nuisances too
         fisher=None,
         nuisances=parameters.nuisance_names,
+        behind_nuisances=parameters.behind_nuisances,
         neighbours=None,
         record=replace(model.record, notes=(*model.record.notes, note)),
         training=replace(training[groups[:0]], refits=False),

@@ -14,6 +14,7 @@ from torchdelfi.data.ambiguity import resolved
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed, widened
+from torchdelfi.diagnostics.cuts import LeftOut, has_cut
 from torchdelfi.features.known import Known
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features, feature_rows
@@ -62,6 +63,8 @@ class Digest:
     def __call__(self, outcome: Outcome) -> Outcome:
         if outcome.data is None or widened(self.layout, resolved(outcome.data, self.layout).layout) != self.layout:
             return outcome
+        if has_cut(self.layout) and outcome.call.index[0] < self.sampled_below:  # `note_left_out` needs these raw
+            return outcome
         data, first = conformed(outcome.data, self.layout, "a simulation"), outcome.call.index[0]
         overview = feature_rows(self.overview, data).numpy() if first < self.sampled_below else None
         digest = feature_rows(self.features, data, self.known).numpy(), overview
@@ -75,6 +78,7 @@ class Reduction:
         self.intake, self._compression, self._ledger = intake, compression, ledger
         self.reader: Overview | None = None
         self._pilot_kept: tuple[Data, Tensor] | None = None  # until a store of summaries has been checked with it
+        self.left_out: list[LeftOut] = []
 
     @property
     def ready(self) -> bool:
@@ -142,6 +146,12 @@ class Reduction:
 
     def overview(self, data: Data) -> Tensor:
         return feature_rows(self.reader, self._matched(data))
+
+    def note_left_out(self, whole: np.ndarray, data: Data) -> None:
+        """Keep an overview of what a cut removes from some simulations, whose parameter vectors `whole` are."""
+        if (cut := self._compression.known.layout) and has_cut(cut) and self.intake.layout:
+            theta = self._ledger.parameters.inferred_part(torch.from_numpy(whole))
+            self.left_out.append(LeftOut.of(theta, conformed(data, self.intake.layout, "a stored simulation"), cut))
 
     def features(self, data: Data) -> Tensor:
         known = self._compression.known

@@ -196,6 +196,7 @@ class Request:
                 self._reduced.fill(rows, self._reduction.reduced(self._reduction.features(shard.data), rows))
                 if (sampled := rows < self._sampled).any():
                     self._overview.fill(rows[sampled], self._reduction.overview(shard.data[sampled.numpy()]))
+                    self._reduction.note_left_out(shard.theta[sampled.numpy()], shard.data[sampled.numpy()])
             elif shard.summary is not None:
                 if not self._reduction.reduces:
                     raise StoreClash("the store keeps summaries only, and this compressor needs the raw data")

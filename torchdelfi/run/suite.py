@@ -18,6 +18,7 @@ from torchdelfi.data.layout import is_among
 from torchdelfi.data.lengths import length_doubts
 from torchdelfi.data.matching import conformed, with_shared_mask
 from torchdelfi.data.reading import many_simulations, observation, simulation_labels
+from torchdelfi.diagnostics.cuts import LeftOut, has_cut
 from torchdelfi.diagnostics.reach import Reach
 from torchdelfi.diagnostics.simulations import mismatches
 from torchdelfi.estimators.gmm import GMM
@@ -32,6 +33,7 @@ from torchdelfi.run.nuisances import averaged, follow_their_prior, for_every_par
 from torchdelfi.run.request import RAW_SAMPLE
 
 _MOST_REPEATS = 20  # which bounds the memory of the raw check
+_MOST_FOR_A_CUT = 2000  # simulations, which show a correlation of 0.1 between what is kept and what is cut
 
 
 def paired(theta: Any, data: Any, prior: Prior, device: torch.device) -> tuple[Tensor, Data]:
@@ -117,6 +119,8 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
         raise InputError("every simulation has NaN or infinity, so there is nothing to learn from")
     compression.begin(data[successful[:1]], observed)
     compression.settle(compression.features_for(compression.in_layout(data[successful[: pilot_size(data[:1])]])))
+    cut, first = compression.known.layout, slice(_MOST_FOR_A_CUT)
+    left_out = LeftOut.of(theta[first], data[first], cut) if cut and has_cut(cut) else None
     data = compression.in_layout(data)
     reader, groups = Overview(data.layout), singles(len(theta), theta.device)
     rows = (
@@ -127,4 +131,4 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
     # Rows that repeat a parameter may be one run, and the check on the raw data needs many runs.
     count = RAW_SAMPLE * min(_MOST_REPEATS, len(theta) // min(len(column.unique()) for column in theta.T))
     overview = feature_rows(reader, data[:count]).to(learner.device)
-    return Reduced(theta, rows, 0 * groups, groups, overview, reader), observed
+    return Reduced(theta, rows, 0 * groups, groups, overview, reader, left_out=left_out), observed

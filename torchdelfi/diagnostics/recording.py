@@ -1,0 +1,49 @@
+"""Recording an observation with what a model knows of it, so that another result can recognise it."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdelfi.compression.compressor import Columns, Compressor
+from torchdelfi.core.state import digest
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.overlap import Observation
+from torchdelfi.diagnostics.misspecification import SummaryCloud
+from torchdelfi.diagnostics.neighbours import Neighbours
+from torchdelfi.features.overview import Overview
+
+_ROUNDING = 0.01  # of a count that has been through whitening and single precision
+
+
+def recorded(
+    data: Data, compressor: Compressor, cloud: SummaryCloud, neighbours: Neighbours | None, linked: Tensor | None
+) -> list[Observation]:
+    """Return the record of some trials, from the parts of the model that takes them."""
+    known: list[np.ndarray | bool] = [False] * len(data.layout.parts)
+    for each in compressor.known.parts if compressor.known else ():
+        known[each.place] = True if each.columns is None else each.mask(data.layout.parts[each.place])
+    return Observation.of(
+        data,
+        known,
+        _constants(neighbours),
+        model=digest("", {"points": cloud.points}),
+        may_be_counts=_may_be_counts(compressor, cloud),
+        linked=None if linked is None else linked.numpy(force=True),
+    )
+
+
+def _constants(neighbours: Neighbours | None) -> np.ndarray | None:
+    """The values that every simulation has. Those that fill omitted places are left out, as they copy observed ones."""
+    if neighbours is None or not isinstance(neighbours.overview, Overview) or len(neighbours.values) < 2:
+        return None
+    columns = np.concatenate([own[is_whole] for own, _, is_whole in neighbours.overview.by_part()])
+    values = neighbours.values.numpy(force=True)[:, columns]
+    return values[0, (values == values[0]).all(0)]
+
+
+def _may_be_counts(compressor: Compressor, cloud: SummaryCloud) -> bool:
+    """False if the summaries are the data themselves, and none of those is a whole number in every simulation."""
+    if compressor.features is not None or not all(isinstance(stage, Columns) for stage in compressor.stages):
+        return True
+    values = cloud.warp.inverse(cloud.centre + torch.linalg.solve(cloud.whiten, cloud.points.T.double()).T)
+    return bool(((values - values.round()).abs() < _ROUNDING).all(0).any())
