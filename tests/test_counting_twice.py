@@ -160,6 +160,20 @@ def test_a_few_counts_may_be_equal_by_chance_but_not_in_a_cut():
             td.joint([first, other])
 
 
+def test_one_round_number_behind_the_prior_is_recognised_by_its_noise():
+    def experiment(noise, prior, seed):
+        return trained(lambda mu, rng: rng.normal([mu], noise), prior, [1.0], seed=seed)
+
+    first = experiment(1.0, PRIOR, 0)
+    prior = td.Prior.from_samples(first.posterior())
+    with pytest.raises(td.InputError, match="seem to have the same observation.*distinct=True in Prior.from_samples"):
+        experiment(1.0, prior, 1)
+    assert_moments(experiment(2.0, prior, 1).posterior(), 1.25 / (1.25 + 1 / 9), (1.25 + 1 / 9) ** -0.5)
+    again = experiment(1.0, td.Prior.from_samples(first.posterior(), distinct=True), 1)
+    for both in (again.posterior(), td.joint([first, experiment(1.0, PRIOR, 1)])):
+        assert_moments(both, *exact([1.0, 1.0], 1.0))
+
+
 def test_values_that_every_simulation_has_are_no_shared_data():
     def binned(mu, rng):
         return {"centres": np.geomspace(1.3, 17.1, 4), "values": rng.normal(mu, 0.3, 4)}

@@ -151,7 +151,7 @@ class Model:
 
     def usage(self, data: Data) -> Usage:
         """What the likelihood of some trials, which are in the layout, uses."""
-        observations = recorded(data, self.compressor, self.cloud, self.neighbours, self.linked)
+        observations = recorded(data, self.compressor, self.likelihood, self.cloud, self.neighbours, self.linked)
         return Usage(tuple(observations), self.nuisances)
 
     def behind(self, prior: Prior) -> Usage:

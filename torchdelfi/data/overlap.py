@@ -19,6 +19,7 @@ from torchdelfi.data.layout import Part
 _UNLIKELY = 1e-4  # the chance of a coincidence below which the user is asked; three counts near ten stay above it
 _IMPOSSIBLE = 1e-8  # and that below which the data are the same, whatever the user says
 _SAME_READING = 0.009  # the chance that two real numbers agree, however round: so one may, and two are unlikely to
+_SAME_NOISE = 0.2  # relative; two fits of one experiment differ by less
 _TEXT_ROUNDING = 5e-6  # relative; the most that a file with six digits changes a value
 _MOST_DIGITS = 12  # a value that needs more has not been rounded
 _SPARSE = 0.01  # the chance of meeting another's value, above which a single match tells nothing
@@ -37,6 +38,7 @@ class Observation:
         layout: the names and shapes of the parts.
         model: a digest that tells one trained model from another; empty if there is none yet.
         may_be_counts: whether whole numbers may be counts, which different experiments often share.
+        noise: the scatter of a single real number, by which its experiment is known again; None for other data.
         kept: with a cut, the mask of `kept_places`.
         linked: likewise, the places that were cut and whose noise is correlated with that of the kept ones; None if
             the simulations did not show.
@@ -48,6 +50,7 @@ class Observation:
     layout: str
     model: str = ""
     may_be_counts: bool = True
+    noise: float | None = None
     kept: np.ndarray | None = None
     linked: np.ndarray | None = None
     is_distinct: bool = False
@@ -112,9 +115,13 @@ class Overlap:
     is_certain: bool = False
 
 
-def overlap(first: Observation, second: Observation) -> Overlap | None:
-    """Return what two observations share, or None if nothing shows that they depend on each other."""
-    found = [each for test in (_same_rows, _same_values, _linked_cuts) if (each := test(first, second))]
+def overlap(first: Observation, second: Observation, is_update: bool = False) -> Overlap | None:
+    """Return what two observations share, or None if nothing shows that they depend on each other.
+
+    If one `is_update` of a prior that came from the other, they are likelier to be one, and a single number is enough.
+    """
+    tests = (_same_rows, _same_values, _linked_cuts, *([_same_number] if is_update else []))
+    found = [each for test in tests if (each := test(first, second))]
     is_waived = first.is_distinct or second.is_distinct
     return next((each for each in found if each.is_certain), None if is_waived or not found else found[0])
 
@@ -162,6 +169,13 @@ def _same_rows(first: Observation, second: Observation) -> Overlap | None:
     chance = min(_chance_of_readings(values, may_be_counts) for values in matches) * pairs
     is_suspect = chance < _UNLIKELY or (is_one_experiment and len(matches) == len(few.values))
     return Overlap(f"seem to have {what}") if is_suspect else None
+
+
+def _same_number(first: Observation, second: Observation) -> Overlap | None:
+    """Test for one real number, however round, from experiments that have the same noise."""
+    if first.noise is None or second.noise is None or not np.array_equal(first.values, second.values):
+        return None
+    return Overlap("seem to have the same observation") if abs(first.noise / second.noise - 1) < _SAME_NOISE else None
 
 
 def _same_values(first: Observation, second: Observation) -> Overlap | None:

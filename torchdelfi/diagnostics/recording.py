@@ -5,29 +5,40 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Columns, Compressor
+from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import digest
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.overlap import Observation
 from torchdelfi.diagnostics.misspecification import SummaryCloud
 from torchdelfi.diagnostics.neighbours import Neighbours
+from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.features.overview import Overview
 
 _ROUNDING = 0.01  # of a count that has been through whitening and single precision
+_DRAWS = 1000  # which give a scatter to 2%
 
 
 def recorded(
-    data: Data, compressor: Compressor, cloud: SummaryCloud, neighbours: Neighbours | None, linked: Tensor | None
+    data: Data,
+    compressor: Compressor,
+    likelihood: Likelihood,
+    cloud: SummaryCloud,
+    neighbours: Neighbours | None,
+    linked: Tensor | None,
 ) -> list[Observation]:
     """Return the record of some trials, from the parts of the model that takes them."""
     known: list[np.ndarray | bool] = [False] * len(data.layout.parts)
     for each in compressor.known.parts if compressor.known else ():
         known[each.place] = True if each.columns is None else each.mask(data.layout.parts[each.place])
+    may_be_counts = _may_be_counts(compressor, cloud)
+    is_one_number = not may_be_counts and data.value_count == 1
     return Observation.of(
         data,
         known,
         _constants(neighbours),
         model=digest("", {"points": cloud.points}),
-        may_be_counts=_may_be_counts(compressor, cloud),
+        may_be_counts=may_be_counts,
+        noise=_noise(compressor.summaries(data), likelihood, neighbours) if is_one_number and neighbours else None,
         linked=None if linked is None else linked.numpy(force=True),
     )
 
@@ -39,6 +50,13 @@ def _constants(neighbours: Neighbours | None) -> np.ndarray | None:
     columns = np.concatenate([own[is_whole] for own, _, is_whole in neighbours.overview.by_part()])
     values = neighbours.values.numpy(force=True)[:, columns]
     return values[0, (values == values[0]).all(0)]
+
+
+def _noise(summary: Tensor, likelihood: Likelihood, neighbours: Neighbours) -> float:
+    """The scatter of one summary, at the kept simulation whose parameters fit it best."""
+    theta = neighbours.theta
+    best = theta[likelihood.log_prob(summary.expand(len(theta), -1), theta).argmax()]
+    return float(likelihood.sample(best.expand(_DRAWS, -1), Random(0, theta.device), summary.expand(_DRAWS, -1)).std())
 
 
 def _may_be_counts(compressor: Compressor, cloud: SummaryCloud) -> bool:

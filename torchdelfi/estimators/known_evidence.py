@@ -29,11 +29,16 @@ class KnownEvidence:
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
         known = summary[:, self.columns]
-        return self.density.log_prob(known, theta) - self._log_marginal(known)
+        return self._ratio(self.density.log_prob(known, theta), known)
 
     def members(self, summary: Tensor, theta: Tensor) -> Tensor:
         known = summary[:, self.columns]
-        return self.density.members(known, theta) - self._log_marginal(known)
+        return self._ratio(self.density.members(known, theta), known)
+
+    def _ratio(self, log_density: Tensor, known: Tensor) -> Tensor:
+        """Known values that no parameters can give tell nothing; the observation is flagged for them elsewhere."""
+        marginal = self._log_marginal(known)
+        return torch.where(marginal.isfinite(), log_density - marginal, 0.0)
 
     def redrawn(self, theta: Tensor, random: Random, like: Tensor) -> Tensor:
         """Return the rows `like`, with known values that are drawn at `theta`."""

@@ -100,7 +100,7 @@ def require_independent(
     terms = {name: replace(term, used=term.used.declared(own, distinct)) for name, term in terms.items()}
     for (first, ours), (second, theirs) in combinations(terms.items(), 2):
         for pair in product(ours.used.observations, theirs.used.observations):
-            if found := overlap(*pair):
+            if found := overlap(*pair, is_update=PRIOR in (first, second)):
                 advice = (
                     "Use a prior from other data" if PRIOR in (first, second) else "Use one of them, or train on all"
                 )
