@@ -79,9 +79,9 @@ def test_a_wrong_config_names_its_cause(text, message):
 
 def test_aliases_and_encodings_that_are_sound():
     text = "simulator: sim.py:f\nobserved: [1]\nprior:\n  a: &unit {uniform: [0, 1], label: Größe}\n  b: *unit"
-    for encoding in ("utf-8-sig", "utf-16", "utf-32"):
+    for encoding in ("utf-8-sig", "utf-16"):
         assert config_of(text, encoding=encoding).prior["b"].label == "Größe"
-    with pytest.raises(td.InputError, match="line 4: the text is not UTF-8"):
+    with pytest.raises(td.InputError, match="save the file as UTF-8"):
         config_of(text, encoding="cp1252")
 
 

@@ -136,7 +136,7 @@ def test_binary_forms(tmp_path):
         np.testing.assert_array_equal(read_theta(tmp_path / name, ["a", "b"]), VALUES)
     np.testing.assert_array_equal(read_data(tmp_path / "both.npz"), 2 * VALUES)
     with pytest.raises(td.InputError, match="name the one for data"):
-        read_data(tmp_path / "named.h5")
+        suite.read_suite(*[str(tmp_path / "named.h5")] * 2, ["a", "b"])
 
 
 @pytest.mark.parametrize("text", ["0.5 -1 2", "0.5\n-1\n2", "x\n0.5\n-1\n2", ",x\n0,0.5\n1,-1\n2,2", "0,5;-1;2"])

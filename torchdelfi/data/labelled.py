@@ -1,6 +1,6 @@
 """Arrays with names: what is read from a user's array, table or row, and given back in the same form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,8 @@ from numpy.lib.recfunctions import unstructured_to_structured
 from torchdelfi.core.arrays import as_numpy, is_tensor
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.form import Form
-from torchdelfi.data.labels import Label, Labels, are_positions, as_label, places
+from torchdelfi.data.labels import Label, Labels, are_positions, as_label, is_id_name, is_note_name, places, spelling
+from torchdelfi.data.layout import Layout
 
 _KEPT_TYPES = tuple(map(np.dtype, ("float32", "float64", "complex128")))
 
@@ -74,6 +75,54 @@ def named_columns(value: Any, names: Sequence[str], what: str, positional: bool 
     return Labelled(np.stack(columns, -1), tuple(names), None if is_row else row_labels(value))
 
 
+def without_text(value: Any, layout: Layout | None) -> Any:
+    """Leave out the columns of text that the layout does not name, from a table, a row, or a dict or list of those."""
+    parts = layout.parts if layout else ()
+    needed = {spelling(name) for part in parts for name in (str(part.name), *(part.columns or ()))}
+
+    def unused(columns: Iterable[tuple[Any, Any]]) -> list[Any]:
+        return [name for name, column in columns if _is_text(column) and spelling(name) not in needed]
+
+    if isinstance(value, list) and any(is_table(item) or isinstance(item, Mapping) for item in value[:1]):
+        return [without_text(item, layout) for item in value]
+    if isinstance(value, Mapping):
+        names = unused(value.items())
+        return {name: without_text(item, layout) for name, item in value.items() if name not in names} or value
+    if _library(value) == "pandas" and hasattr(value, "index"):
+        names = unused(value.items()) if is_table(value) or value.dtype == object else []  # noqa: E721
+        return value.drop(names, axis=value.ndim - 1) if 0 < len(names) < value.shape[-1] else value
+    names = unused((name, value[name]) for name in column_names(value) or ())
+    return _table(value, "the observation", names) if names else value
+
+
+def _is_text(column: Any) -> bool:
+    """Whether a column, or one entry, holds words or dates."""
+    if is_tensor(column) or is_table(column) or isinstance(column, Labelled | Mapping):
+        return False
+    try:
+        array = _column(column)
+        if array.dtype.kind in "OSUT":
+            array.astype(float)  # numbers may be written as text
+    except (TypeError, ValueError):
+        is_list = isinstance(column, list | tuple)  # perhaps of arrays of several lengths
+        return any(isinstance(entry, str | bytes) for entry in (column if is_list else _column(column).flat))
+    return array.dtype.kind in "Mm"
+
+
+def with_masks(columns: Mapping[Any, np.ndarray]) -> dict[Any, np.ndarray]:
+    """Join each column to its mask, which astropy writes to Parquet and HDF5 as a second column `NAME.mask`."""
+    masks = {
+        name: columns[f"{name}.mask"]
+        for name, column in columns.items()
+        if f"{name}.mask" in columns and columns[f"{name}.mask"].shape == column.shape
+    }
+    return {
+        name: np.ma.masked_where(masks[name].astype(bool), column) if name in masks else column
+        for name, column in columns.items()
+        if not (str(name).endswith(".mask") and str(name).removesuffix(".mask") in masks)
+    }
+
+
 def row_labels(value: Any) -> Labels | None:
     """The labels of the first axis of a pandas object, or of a table from a file."""
     if isinstance(value, Labelled):
@@ -122,7 +171,8 @@ def _column(column: Any) -> np.ndarray:
     return column if np.ma.isMA(column) else np.asarray(column)
 
 
-def _table(table: Any, what: str) -> Labelled:
+def _table(table: Any, what: str, unused: Sequence[Any] = ()) -> Labelled:
+    """Read the columns that are not `unused`. Text that names the rows, as in a column `id`, is never data."""
     names, library = column_names(table) or (), _library(table)
     if len(names) == 0:
         raise InputError(f"{what} is a table without columns")
@@ -130,6 +180,12 @@ def _table(table: Any, what: str) -> Labelled:
         columns = [_column(column) for _, column in table.items()]  # by position, as names may repeat
     else:
         columns = [_column(table[name]) for name in names]
+    if len(set(names)) == len(names):
+        masked = with_masks(dict(zip(names, columns, strict=True)))
+        notes = [name for name in masked if is_id_name(name) or is_note_name(name)]
+        unused = [*unused, *(name for name in notes if _is_text(masked[name]))]
+        names = [name for name in masked if name not in unused] or list(masked)
+        columns = [masked[name] for name in names]
     numbers = [_numbers(column, f"the column {name!r} of {what}") for name, column in zip(names, columns, strict=True)]
     dtypes = tuple(column.dtype.str if column.dtype.kind in "biufc" else "<f8" for column in columns)
     if library != "astropy" and not isinstance(table, np.ndarray | np.void):

@@ -9,6 +9,10 @@ from torchdelfi.core.errors import InputError
 Label = str | int | float
 Labels = tuple[Label, ...]
 
+_ID_NAME = re.compile(
+    r"index|idx|row|name|unnamed:\d+(\.\d+)?|(obj(ect)?|source|target)?id|"
+    r"(sim(ulation)?|run|reali[sz]ation)(id|index|number|no)?"
+)
 _MOST_SHOWN = 6  # names in an error, which must stay short
 
 
@@ -27,10 +31,22 @@ def spelling(label: Label) -> str:
         (True, True)
     """
     text = str(label).strip().lower()
+    if text.isascii() and text.isdecimal():  # a long id stays exact
+        return text.lstrip("0") or "0"
     try:
         return text if "_" in text else f"{float(text):.15g}"
     except ValueError:
         return text
+
+
+def is_id_name(label: Label) -> bool:
+    """Whether a column's name is a usual one for the ids of rows, such as `id`, `objID`, `sim_id` or `name`."""
+    return _ID_NAME.fullmatch(re.sub(r"[ _]", "", str(label).lower())) is not None
+
+
+def is_note_name(label: Label) -> bool:
+    """Whether a column's name says that its text is for people, and no data."""
+    return spelling(label).removesuffix("s") in ("note", "comment", "remark", "description")
 
 
 def are_positions(labels: Sequence[Label]) -> bool:
@@ -74,9 +90,11 @@ def places(given: Sequence[Label], wanted: Sequence[Label], what: str, kind: str
     return [options[0] for options in found]
 
 
-def row_number(label: Label) -> int | None:
-    """The last whole number in a row's label, such as 7 in LH_7."""
-    numbers = re.findall(r"\d{1,18}", spelling(label))
+def row_number(label: Label) -> int | str | None:
+    """The last whole number in a row's label, such as 7 in LH_7. An id such as 701.10 is its own number."""
+    if re.fullmatch(r"-?\d*\.\d+", spelling(label)):
+        return str(label)
+    numbers = re.findall(r"\d{1,40}", spelling(label))
     return int(numbers[-1]) if numbers else None
 
 
@@ -91,6 +109,9 @@ def pairing(theta_rows: Sequence[Label] | None, data_rows: Sequence[Label] | Non
     """
     if theta_rows is None or data_rows is None or tuple(theta_rows) == tuple(data_rows):
         return None
+    rows = {str(label): row for row, label in enumerate(data_rows)}
+    if len(rows) == len(data_rows) == len(theta_rows) and rows.keys() == set(map(str, theta_rows)):
+        return [rows[str(label)] for label in theta_rows]
     if same_set(theta_rows, data_rows):
         return places(data_rows, theta_rows, "the data", "row")
     wanted, given = ([str(row_number(label)) for label in rows] for rows in (theta_rows, data_rows))

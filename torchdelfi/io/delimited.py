@@ -1,28 +1,42 @@
-"""Tables of numbers in text files, however a spreadsheet, pandas, NumPy or Fortran wrote them."""
+"""Tables in text files, by one grammar. docs/files.md states it for users.
 
+1. Blank lines, rules and comments (`#` or `%`) are no rows. A quoted field may hold anything, line breaks too.
+2. The last rows give the separator, which is the first of `;`, `|`, tab and `,` that sets a number apart, or else white
+   space. They also give the number of fields, and which columns hold text.
+3. The rows begin below the last line of words that stands above the first complete row. From there on every line is a
+   row, and one with another number of fields is refused.
+4. The header is a line above the rows with a name for each column (see `headers`). A first row of numbers is the header
+   only as pandas writes one: `0,1,2` over fractions, or with a corner that is no number over the labels of the rows.
+
+pandas then reads the fields, as text. Columns that may hold ids keep that text beside their numbers.
+"""
+
+import csv
+import io
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import dropwhile, islice, takewhile
 from pathlib import Path
 
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.data.labels import Label, are_positions, spelling
-from torchdelfi.io.fields import commonest_width, find_delimiter, is_number, is_word, split
+from torchdelfi.data.labels import Label, are_positions, is_id_name, spelling
+from torchdelfi.io.fields import find_separator, records, split
 from torchdelfi.io.headers import Body, find_header
-from torchdelfi.io.index import first_row_as_header, is_counting
-from torchdelfi.io.table import EXACT_LIMIT, Table
-from torchdelfi.io.text import Line, number, numbered_lines
-from torchdelfi.io.unpacking import check_shape
+from torchdelfi.io.table import Table
+from torchdelfi.io.text import Line, is_number, is_word, number
+from torchdelfi.io.unpacking import check_shape, reading
 
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]{3,5}[!?]))")  # a spreadsheet's #N/A or #DIV/0! is a damaged value
+_MARKED = re.compile(r"(?!#N/A|#[A-Z/0]{3,5}[!?])[#%][^#%\s]")  # a comment that may be a row with an id such as #2
 _RULE = re.compile(r"(?=[-=+:|\s]+$).*[-=]{3}|```\w*$")  # a line drawn under a header, or Markdown's fence
-_SPACER = re.compile(r'[\s,;"]*$')  # a spreadsheet's empty row, or a failed simulation as pandas writes it
-_PADDED = re.compile(r"(?<![\w.+-])0\d")  # a leading zero
-_SAMPLE_ROWS = 50  # from the end of a file, which tell its delimiter and its width
-_FRACTION_ROWS = 5  # under a first row of 0, 1, 2, ...; fractions in them show that it is a header
+_SPACER = re.compile(r'[\s,;"]*$')  # nothing but separators: a row of gaps, or a spreadsheet's padding
+_WORDS = re.compile(r'[^\s,;|"]+')
+_LAST_ROWS = 12  # enough to outvote a few damaged ones
 _LONGEST_SHOWN = 40  # characters of a field in an error
 
 
@@ -32,181 +46,261 @@ class NoNumbers(InputError):
 
 @dataclass(frozen=True)
 class _Dialect:
-    delimiter: str | None
+    """What the last rows of a table show."""
+
+    separator: str | None
     width: int
-    word_columns: frozenset[int]  # those that hold text, such as the names of simulations
+    text_columns: frozenset[int]
+
+    @classmethod
+    def of(cls, lines: Sequence[Line]) -> "_Dialect":
+        upwards = dropwhile(lambda text: not _has_number(text), (text for _, text in reversed(lines)))
+        last = [_before_comment(text) for text in islice(takewhile(_has_number, upwards), _LAST_ROWS)] or [lines[-1][1]]
+        separator = find_separator(last)
+        rows = [split(text, separator) for text in last]
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        columns = zip(*(fields for fields in rows if len(fields) == width), strict=True)
+        texts = frozenset(place for place, column in enumerate(columns) if _is_text(column))
+        return cls(separator, width, texts if len(texts) < width else frozenset())
+
+    def fields(self, text: str) -> list[str]:
+        return split(self.without_comment(text), self.separator)
+
+    def without_comment(self, text: str) -> str:
+        """Remove a comment from the end of a row. Within a note, ` #` begins none."""
+        if " #" not in text:
+            return text
+        whole = split(text, self.separator)
+        for mark in re.finditer(" #", text):
+            fields = split(row := text[: mark.start()].rstrip(" "), self.separator)
+            if len(fields) == self.width and row.count('"') % 2 == 0:
+                return row if len(whole) != self.width or is_number(fields[-1]) else text
+        return text
+
+    def count(self, fields: Sequence[str]) -> tuple[int, int]:
+        """Count the numbers and the words outside the columns of text."""
+        values = [field for place, field in enumerate(fields) if place not in self.text_columns]
+        return sum(map(is_number, values)), sum(map(is_word, values))
 
 
-def parse(path: Path, text: str, wanted: Sequence[Label] = ()) -> Table:
-    """Read a table. The names that are `wanted` help to tell its header from the other lines above it."""
-    lines = [line for line in numbered_lines(text) if not _RULE.match(line[1])]
-    content = [(position, line.partition(" #")[0]) for position, line in lines if not _COMMENT.match(line)]
+def parse(path: Path, text: str, wanted: Sequence[Label] = (), *, spare_names: int = 0) -> Table:
+    """Read a table.
+
+    Args:
+        path: names the file in errors.
+        text: its content.
+        wanted: names that the caller will look for, which tell the header from other lines above the rows.
+        spare_names: how many names the header may have beyond the last column.
+    """
+    lines = [line for line in records(text) if not _RULE.match(line[1])]
+    content = [line for line in lines if not _COMMENT.match(line[1])]
+    marked = [line for line in lines if _MARKED.match(line[1]) and _has_number(line[1][1:])]
+    if not any(_has_number(text) for _, text in content) and (titles := [at for at, text in content if text]):
+        content, marked = sorted(content + [line for line in marked if line[0] > titles[-1]]), []  # every id is like #1
     filled = [line for line in content if not _SPACER.match(line[1])]
     if not filled:
         raise NoNumbers(f"{path} holds no numbers")
-    dialect = _dialect([line for _, line in filled[-_SAMPLE_ROWS:]])
-    first = _first_row(path, filled, dialect, wanted)
-    above = [line for line in lines if line[0] < first and not _SPACER.match(line[1])]
-    top = above[-1][0] if above else 0
-    rows = [line for line in content if line[0] > top and (dialect.delimiter == "\t" or line[1].strip())]
-    table, empty = _cells(path, rows, dialect)
-    _check_decimal_marks(path, rows, dialect)
+    dialect = _Dialect.of(filled)
+    top = _last_title(filled, dialect, wanted)
+    if top == filled[-1][0] and (len(filled) > 1 or _has_number(filled[-1][1])):
+        raise InputError(f"{path}, line {top}: expected numbers, got {filled[-1][1][:_LONGEST_SHOWN]!r}")
+    rows = _rows(path, [line for line in content if line[0] > top], dialect)
+    spacers = np.array([_SPACER.match(text) is not None for _, text in rows], bool)
+    cells = _cells(path, rows, spacers, dialect)
+
+    first = int(spacers.argmin())
+    above = [line for line in lines if line[0] < rows[first][0] and not _SPACER.match(line[1])]
+    header, used = _header(path, above, cells[~spacers], dialect, wanted, spare_names)
+    cells = cells[:, used]
+    if header is None and (header := _header_of_numbers(cells[~spacers], used[0] in dialect.text_columns)):
+        rows, cells, spacers = rows[first + 1 :], cells[first + 1 :], spacers[first + 1 :]
+    _check_no_row_is_a_comment(path, [line for line in marked if line[0] > top], dialect, header)
     _check_commas_separate(path, rows, dialect)
-
-    used = _used_columns(empty, dialect)
-    labelled = used[0] in table.texts or is_counting(table.without_spacers().values[:, used[0]])
-    header = find_header(path, above, Body(dialect.delimiter, len(empty), used, labelled), wanted)
-    if header is not None and len(header) == len(empty):
-        # Between tabs, an empty column that has a name is no padding.
-        used = [place for place in range(used[0], used[-1] + 1) if header[place] or not empty[place]]
-        header = tuple(header[place] for place in used)
-    table = replace(table.without_columns(sorted(set(range(len(empty))) - set(used))), columns=header)
-    if header is not None:
-        return table
-    return _under_numbers(table, [line for line in filled if line[0] >= first], dialect, used)
+    table = _converted(path, cells, [position for position, _ in rows])
+    sought = set(map(spelling, wanted))
+    kept = {0, *(place for place, name in enumerate(header or ()) if is_id_name(name) or spelling(name) in sought)}
+    exact = {place: cells[:, place].copy() for place in kept}
+    return replace(table, columns=None if header is None else tuple(header), spacers=spacers, exact=exact)
 
 
-def _dialect(last_lines: Sequence[str]) -> _Dialect:
-    rows = [line for line in last_lines if any(map(is_number, re.split(r'[\s,;|"]+', line)))] or last_lines
-    delimiter = find_delimiter(rows)
-    width = commonest_width(rows, delimiter)
-    # Two rows must agree, so that one damaged value does not make a column of text.
-    last_two = [fields for line in rows if len(fields := split(line, delimiter)) == width][-2:]
-    words = frozenset(place for place in range(width) if all(is_word(fields[place]) for fields in last_two))
-    return _Dialect(delimiter, width, words if len(words) < width else frozenset())
+def _has_number(text: str) -> bool:
+    return any(is_number(word[0]) for word in _WORDS.finditer(text))
 
 
-def _first_row(path: Path, lines: Sequence[Line], dialect: _Dialect, wanted: Sequence[Label]) -> int:
-    """The number of the line where the values begin. Titles and headers are passed over, but no damaged row is."""
-    names = {spelling(name) for name in wanted if not is_number(str(name))}
+def _before_comment(text: str) -> str:
+    """Remove what is plainly a comment from the end of a row: one that follows a number."""
+    row = text.partition(" #")[0]
+    fields = re.split(r'[,;|\t"]', row)
+    return row if is_number(fields[-1]) or (len(fields) == 1 and _has_number(row)) else text
+
+
+def _is_text(column: Sequence[str]) -> bool:
+    """Whether a column has more words than numbers, so that one damaged value does not make it text."""
+    with suppress(ValueError):
+        if "_" not in "".join(column) and all(float(field) is not None for field in column):
+            return False
+    return sum(map(is_word, column)) > sum(map(is_number, column))
+
+
+def _are_labels(column: Sequence[str]) -> bool:
+    """Whether these are different whole numbers, written as such."""
+    return all(field.strip().isdecimal() for field in column) and len(set(column)) == len(column)
+
+
+def _last_title(lines: Sequence[Line], dialect: _Dialect, wanted: Sequence[Label]) -> int:
+    """Return the number of the last line of words above the first complete row, or 0 if there is none."""
+    top, names = 0, {spelling(name) for name in wanted if not is_number(str(name))}
     for position, text in lines:
-        fields = split(text, dialect.delimiter)
-        fits = len(fields) == dialect.width
-        values = [field for place, field in enumerate(fields) if place not in dialect.word_columns and field.strip()]
-        numeric = sum(map(is_number, values))
-        if numeric == 0 or names & set(map(spelling, values)):
-            continue
-        is_damaged_row = fits and 2 * numeric >= len(values)
-        if is_damaged_row or (numeric == len(values) and not dialect.word_columns):
-            return position
-    position, text = lines[-1]
-    is_header_alone = len(lines) == 1 and all(map(is_word, filter(None, split(text, dialect.delimiter))))
-    error = NoNumbers if is_header_alone else InputError
-    raise error(f"{path}, line {position}: expected numbers, got {text[:_LONGEST_SHOWN]!r}")
+        fields = dialect.fields(text)
+        numbers, words = dialect.count(fields)
+        if words == 0 and len(fields) == dialect.width and numbers >= min(2, len(fields) - len(dialect.text_columns)):
+            break
+        is_units = set(map(str.strip, fields)) - {""} == {"-"} and top  # of quantities that have none
+        if is_units or (
+            words and (names & set(map(spelling, fields)) or (words > numbers and not is_number(fields[0])))
+        ):
+            top = position
+    return top
 
 
-def _cells(path: Path, rows: Sequence[Line], dialect: _Dialect) -> tuple[Table, np.ndarray]:
-    """The table, and which of its columns are empty throughout."""
-    spacers = np.array([_SPACER.match(text) is not None for _, text in rows])
-    width = len(split(rows[int(spacers.argmin())][1], dialect.delimiter))
-    empty, faults = np.ones(width, bool), {}
-    texts = {place: [""] * len(rows) for place in dialect.word_columns if place < width}
-    parsed = {}
-    for row in np.flatnonzero(~spacers).tolist():
-        position, text = rows[row]
-        fields = split(text, dialect.delimiter)
-        if len(fields) != width:
-            raise InputError(f"{path}, line {position}: {len(fields)} values, but the first row has {width}")
-        if empty.any():
-            empty &= [not field.strip() for field in fields]
-        for place in texts:
-            texts[place][row], fields[place] = fields[place].strip(), "nan"
-        parsed[row], damaged = _numbers(fields)
-        for place in [*damaged, *(place for place in texts if is_word(texts[place][row]))]:
-            field = texts[place][row] if place in texts else fields[place]
-            if place not in faults:
-                faults[place] = f"{path}, line {position}: {field[:_LONGEST_SHOWN]!r} is not a number"
-    if empty.all():
+def _rows(path: Path, lines: Sequence[Line], dialect: _Dialect) -> list[Line]:
+    """Leave out blank lines. In a CSV file of one column, those between two values are empty fields."""
+    written = [place for place, (_, text) in enumerate(lines) if text.strip() or (text and dialect.separator == "\t")]
+    if dialect.width == 1 and written and ".csv" in path.name.lower():
+        written = list(range(written[0], written[-1] + 1))
+    return [(lines[place][0], dialect.without_comment(lines[place][1])) for place in written]
+
+
+def _cells(path: Path, rows: Sequence[Line], spacers: np.ndarray, dialect: _Dialect) -> np.ndarray:
+    """Return the fields as text, in an array of shape (rows, width)."""
+    import pandas  # slow to import, and not needed for binary files
+
+    if not (filled := [line for line, is_spacer in zip(rows, spacers, strict=True) if not is_spacer]):
         raise NoNumbers(f"{path} holds no numbers")
-    check_shape(path, (len(rows), width), sum(len(text) for _, text in rows))  # a short spacer stands for a whole row
-    values = np.full((len(rows), width), np.nan)
-    for row, numbers in parsed.items():
-        values[row] = numbers
-    return Table(values, faults=faults, texts=texts, spacers=spacers, exact=_exact(rows, values, dialect)), empty
+    for position, text in filled:  # pandas would run on into the next row, or fill a short one with gaps
+        if text.count('"') % 2 and re.search(rf'(^|[{dialect.separator or " "}]) *"[^"]*$', text):
+            raise InputError(f"{path}, line {position}: a quote is never closed")
+        if (count := len(split(text, dialect.separator))) != dialect.width:
+            raise InputError(f"{path}, line {position}: {count} values, but the other rows have {dialect.width}")
+    check_shape(path, (len(rows), dialect.width), sum(len(text) + 1 for _, text in rows))
+    separator = dialect.separator or " "
+    texts = (text if dialect.separator else " ".join(text.split()) for _, text in filled)
+    # Each field is read as a line of one long column. pandas spends 35 µs on a column, or 35 ms on a row of 1,000.
+    with reading(path):
+        fields = pandas.read_csv(
+            io.StringIO(separator.join(texts) + separator),
+            sep="\x1f",
+            lineterminator=separator,
+            header=None,
+            names=["field"],
+            dtype=object,
+            na_filter=False,
+            quoting=csv.QUOTE_MINIMAL,
+            skipinitialspace=dialect.separator is not None,
+            skip_blank_lines=False,
+            engine="c",
+        )
+        cells = np.full((len(rows), dialect.width), "", object)
+        cells[~spacers] = fields.to_numpy().reshape(len(filled), dialect.width)
+    return cells
 
 
-def _exact(rows: Sequence[Line], values: np.ndarray, dialect: _Dialect) -> dict[int, Sequence[int | str]]:
-    """See `Table.exact`."""
-    whole = np.flatnonzero(((values == values.round()) | np.isnan(values).all(1, keepdims=True)).all(0)).tolist()
-    if not whole or not ((abs(values[:, whole]) >= EXACT_LIMIT).any() or any(_PADDED.search(text) for _, text in rows)):
-        return {}
-    exact: dict[int, Sequence[int | str]] = {}
-    table = [["0"] * values.shape[1] if _SPACER.match(text) else split(text, dialect.delimiter) for _, text in rows]
-    for place in whole:
-        entries = [re.sub(r"[.,]0*$", "", fields[place].strip()) for fields in table]
-        if all(re.fullmatch(r"-?[0-9]{1,40}", entry) for entry in entries):
-            exact[place] = entries if any(map(_PADDED.match, entries)) else list(map(int, entries))
-    return exact
+def _header(
+    path: Path, above: Sequence[Line], cells: np.ndarray, dialect: _Dialect, wanted: Sequence[Label], spare_names: int
+) -> tuple[Sequence[Label] | None, list[int]]:
+    """Return the names of the columns, and their places. Empty columns without a name are padding at the sides."""
+    is_filled = [any(map(str.strip, column)) for column in cells.T]
+    if not (used := np.flatnonzero(is_filled).tolist()):
+        raise NoNumbers(f"{path} holds no numbers")
+    used = used if dialect.separator == "\t" else list(range(used[0], used[-1] + 1))  # tabs may only align
+    is_text = used[0] in dialect.text_columns
+    labelled = is_text or _are_labels(cells[:, used[0]].tolist())
+    body = Body(dialect.separator, dialect.width, used, labelled, is_text, spare_names)
+    names = find_header(path, above, body, wanted)
+    if names is None or len(names) != dialect.width:
+        return names, used
+    used = [place for place, name in enumerate(names) if name or is_filled[place]]
+    return [names[place] for place in used], used
 
 
-def _numbers(fields: list[str]) -> tuple[np.ndarray, list[int]]:
-    """The values of a row, and the places of the fields that are no numbers."""
-    if "_" not in "".join(fields):
+def _header_of_numbers(cells: np.ndarray, has_text_labels: bool) -> Sequence[Label] | None:
+    """Return the first row, if it is what pandas writes for columns that have no names or are named by numbers."""
+    if min(cells.shape) < 2:
+        return None
+    corner, *names = first = [field.strip() for field in cells[0]]
+    if are_positions(first):
+        has_fractions = any(re.search(r"\d[.,]\d", field) for field in cells[1:].flat)
+        return range(len(first)) if has_fractions else None
+    if not all(map(is_number, names)) or not (has_text_labels or _are_labels(cells[1:, 0].tolist())):
+        return None
+    rise = bool((np.diff(np.array([number(name) for name in names])) > 0).all())  # as the places of bins do
+    is_named = not has_text_labels and is_word(corner) and not re.search(r"\d", corner) and rise
+    return first if not corner or is_id_name(corner) or is_named else None
+
+
+def _converted(path: Path, cells: np.ndarray, positions: Sequence[int]) -> Table:
+    """Turn the fields into numbers. A column with any other field gets a fault, which is raised if it is used."""
+
+    def quickly(fields: np.ndarray) -> np.ndarray:
+        if "_" in "".join(fields.flat):
+            raise ValueError("Python would read 1_000 as a thousand")
+        return np.where(fields == "", "nan", fields).astype(float)
+
+    with suppress(ValueError):
+        return Table(quickly(cells))
+    values, faults, texts, slow = np.empty(cells.shape), {}, {}, []
+    for place, column in enumerate(cells.T):
         with suppress(ValueError):
-            return np.array(fields, float), []  # many times quicker
-    values = [number(field) for field in fields]
-    return np.array(values, float), [place for place, value in enumerate(values) if value is None]
+            values[:, place] = quickly(column)
+            continue
+        values[:, place] = numbers = [number(field) for field in column]
+        if None in numbers:
+            row = numbers.index(None)
+            faults[place] = f"{path}, line {positions[row]}: {column[row][:_LONGEST_SHOWN]!r} is not a number"
+        if None in numbers and _is_text(column):
+            texts[place], values[:, place] = [field.strip() for field in column], np.nan
+        else:
+            slow.append(place)
+    if any("," in field for field in cells[:, slow].flat):
+        _check_decimal_marks(path, np.delete(cells, list(texts), 1), positions)
+    if (0 not in texts or cells.shape[1] > 2) and re.fullmatch(r"(grand )?totals?:?|sum", cells[-1, 0].strip().lower()):
+        raise InputError(f"{path}, line {positions[-1]}: {cells[-1, 0]!r} begins a row of totals; remove it")
+    return Table(values, faults=faults, texts=texts)
 
 
-def _used_columns(empty: np.ndarray, dialect: _Dialect) -> list[int]:
-    """All but the empty columns at the sides of the table, and any between tabs, which may only align the others."""
-    filled = np.flatnonzero(~empty).tolist()
-    return filled if dialect.delimiter == "\t" else list(range(filled[0], filled[-1] + 1))
+def _check_no_row_is_a_comment(
+    path: Path, lines: Sequence[Line], dialect: _Dialect, header: Sequence[Label] | None
+) -> None:
+    """Refuse a line such as `#2,0.5`, which may be a row with the id #2 or a row that was commented out."""
+    has_ids = 0 in dialect.text_columns or (header is not None and is_id_name(header[0]))
+    for position, text in lines:
+        first, *others = fields = dialect.fields(text)
+        numbers, words = dialect.count(["", *others])
+        is_row = len(fields) == dialect.width and numbers >= words and not is_id_name(first[1:])
+        if is_row and (has_ids or (header is not None and (first[1:].isdecimal() or is_word(first[1:])))):
+            raise InputError(
+                f"{path}, line {position}: is {first[:_LONGEST_SHOWN]!r} an id, or is the line a comment? Put an id in "
+                f"double quotes, or a space after the {first[0]} of a comment"
+            )
 
 
-def _check_decimal_marks(path: Path, rows: Sequence[Line], dialect: _Dialect) -> None:
-    """A comma within a number is a decimal mark, unless the other numbers speak against that."""
-    if not any("," in text and (dialect.delimiter != "," or '"' in text) for _, text in rows):
-        return
-    numbers = [
-        (position, place, field.strip())
-        for position, text in rows
-        for place, field in enumerate(split(text, dialect.delimiter))
-        if is_number(field)
-    ]
-    commas = [(position, field) for position, _, field in numbers if "," in field]
-    points = [position for position, _, field in numbers if "." in field]
+def _check_decimal_marks(path: Path, cells: np.ndarray, positions: Sequence[int]) -> None:
+    """Refuse commas within numbers if they may mark thousands. The first column, which may hold ids, has no say."""
+    numbers = [(positions[row], place, field.strip()) for (row, place), field in np.ndenumerate(cells)]
+    commas = [(position, field) for position, _, field in numbers if "," in field and is_number(field)]
+    points = [position for position, _, field in numbers if "." in field and is_number(field)]
     if commas and points:
         raise InputError(f"{path}, line {points[0]}: the file has both decimal points and commas in its numbers")
-    has_whole_numbers = any(field.isdecimal() for _, place, field in numbers if place > 0)  # the first may be an index
+    has_whole_numbers = any(field.isdecimal() for _, place, field in numbers if place > 0)
     if commas and has_whole_numbers and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", field) for _, field in commas):
         position, field = commas[0]
         raise InputError(f"{path}, line {position}: the comma in {field!r} may mark thousands; write it without one")
 
 
 def _check_commas_separate(path: Path, rows: Sequence[Line], dialect: _Dialect) -> None:
-    """One column with decimal commas looks like two of whole numbers, but for halves such as -0 and 05."""
-    if dialect.delimiter != "," or not all(re.fullmatch(r"(\S+\s+)?-?\d+,\d+", text) for _, text in rows):
-        return
-    for position, text in rows:
-        if re.search(r"(^|\s)-0,|,0\d", text):
-            shown = text[:_LONGEST_SHOWN]
-            raise InputError(f"{path}, line {position}: is the comma in {shown!r} a decimal mark? Write a point")
-
-
-def _under_numbers(table: Table, rows: Sequence[Line], dialect: _Dialect, used: Sequence[int]) -> Table:
-    """Take a first row of numbers as the header, where the file alone shows that it is one."""
-    if len(rows) < 2 or table.values.shape[1] < 2:
-        return table
-    table_body = table.with_rows(slice(table.leading_spacers, None))
-    fields = split(rows[0][1], dialect.delimiter)
-    first = [fields[place].strip() for place in used]
-    corner, names = first[0], first[1:]
-    if are_positions(first):  # what pandas calls unnamed columns
-        has_fractions = any(
-            re.search(r"\d[.,]\d", field)
-            for _, text in rows[1 : 1 + _FRACTION_ROWS]
-            for field in split(text, dialect.delimiter)
-        )
-        return first_row_as_header(table_body) if has_fractions else table
-    if is_number(corner) or not all(map(is_number, names)):
-        return table
-    below = table_body.without_spacers().values[1:, 0]
-    if 0 in table.texts:
-        heads_an_index = corner == ""
-    else:
-        heads_an_index = (corner == "" and are_positions(names)) or is_counting(below) or below.tolist() == [0]
-    if not heads_an_index:
-        return table
-    faults = {place: fault for place, fault in table.faults.items() if place > 0 or 0 in table.texts}
-    return replace(table_body.with_rows(slice(1, None)), columns=(corner, *names), faults=faults)
+    """Refuse one column with decimal commas, which looks like two of whole numbers but for halves such as -0 and 05."""
+    if dialect.separator == "," and all(re.fullmatch(r"-?\d+,\d+", text) for _, text in rows):
+        for position, text in rows:
+            if re.search(r"^-0,|,0\d", text):
+                shown = text[:_LONGEST_SHOWN]
+                raise InputError(f"{path}, line {position}: is the comma in {shown!r} a decimal mark? Write a point")

@@ -55,9 +55,9 @@ def read_astropy_text(path: Path, text: str, dialect: str) -> Table:
 
 def from_astropy(path: Path, table: Any) -> Table:
     def plain(column: Any) -> np.ndarray:
-        """Without its unit, and with NaN where it is masked."""
+        """Without its unit, and with its mask."""
         values, mask = np.asarray(column), np.asarray(getattr(column, "mask", False))
-        return np.where(mask, np.nan, values) if mask.any() and values.dtype.kind in "biufc" else values
+        return np.ma.masked_array(values, mask) if mask.any() and values.dtype.kind in "biufcSU" else values
 
     return from_columns(path, [(name, plain(table[name])) for name in table.colnames])
 
@@ -99,6 +99,11 @@ def _from_arrow(column: Any) -> np.ndarray:
     """Missing numbers become NaN. Lists of one shape become further axes, and a missing list is all NaN."""
     if getattr(column.type, "extension_name", None) == "arrow.fixed_shape_tensor":
         return _tensors(column)
+    if column.null_count and "int" in str(column.type)[:4]:  # as floats, long ids would merge
+        return np.ma.masked_array(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if str(column.type).startswith("decimal") and column.type.scale == 0:  # as databases export long ids
+        with suppress(ValueError):
+            return _from_arrow(column.cast("int64"))
     values = column.to_numpy()
     if values.dtype != object or any(isinstance(entry, str | bytes) for entry in values):
         return values

@@ -1,61 +1,62 @@
-"""Splitting the lines of a text table into fields."""
+"""Splitting text into records, and records into fields."""
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from torchdelfi.io.text import number
+from torchdelfi.io.text import Line, is_number
 
-# A comma comes last, as it may be a decimal mark between the others. None stands for any white space.
-DELIMITERS = (";", "|", "\t", ",")
+SEPARATORS = (";", "|", "\t", ",")  # a comma comes last, as it may be a decimal mark; None stands for white space
+# A comment, or a line that goes on while a quoted field is open.
+_RECORD = re.compile(r'^(?: *[#%].*|(?:[^"\n]++|(?<![^\s,;|])"(?:[^"]++|"")*+"(?![^\s,;|])|")*+)', re.MULTILINE)
 
 
-def split(text: str, delimiter: str | None) -> list[str]:
+def records(text: str) -> Iterator[Line]:
+    """Yield the lines of a text, of which those within one pair of quotes count as one."""
+    text = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+    position = 1
+    for record in _RECORD.findall(text) if '"' in text else text.split("\n"):
+        yield position, record.strip(" \ufeff")
+        position += 1 + record.count("\n")
+
+
+def split(text: str, separator: str | None) -> list[str]:
     if '"' not in text:
-        return text.split(delimiter)
-    text = text if delimiter else text.replace("\t", " ").strip()
+        return text.split(separator)
+    text = text if separator else text.replace("\t", " ").strip()
     try:
-        return next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True))
+        return next(csv.reader([text], delimiter=separator or " ", skipinitialspace=True))
     except csv.Error:
         return [text]
 
 
-def is_number(field: str) -> bool:
-    return bool(field.strip()) and number(field) is not None
-
-
-def is_word(field: str) -> bool:
-    """Whether a field is meant as text, and is no damaged number such as "0.3 km" or "#DIV/0!"."""
-    return number(field) is None and not re.match(r"\W*\d+[.,]\d|#|.* \d+[.,]\d", field.strip())
-
-
-def commonest_width(rows: Sequence[str], delimiter: str | None) -> int:
-    """Of two that are as common, the one further down, as titles stand at the top."""
-    return Counter(len(split(text, delimiter)) for text in reversed(rows)).most_common(1)[0][0]
-
-
-def find_delimiter(rows: Sequence[str]) -> str | None:
-    """The delimiter of some lines from the end of a table.
+def find_separator(rows: Sequence[str]) -> str | None:
+    """Return the first of `SEPARATORS` that sets a number apart in at least half of the rows.
 
     Examples:
-        >>> find_delimiter(["0,5;1,5"]), find_delimiter(["0.5,my run"]), find_delimiter(["0,5 1,5"])
+        >>> find_separator(["0,5;1,5"]), find_separator(["0.5,my run; again"]), find_separator(["0,5 1,5"])
         (';', ',', None)
     """
-    for delimiter in DELIMITERS:
-        if commonest_width(rows, delimiter) == 1 or any(map(_is_several_numbers, split(rows[-1], delimiter))):
+    for separator in SEPARATORS:
+        if 2 * sum(_separates(separator, text) for text in rows) < len(rows):
             continue
-        if delimiter != "\t" or not _tabs_only_align(rows):
-            return delimiter
+        by_it, by_space = ({len(split(text, each)) for text in rows} for each in (separator, None))
+        if separator != "\t" or len(by_it) == 1 or len(by_space) > 1:  # otherwise the tabs only align the columns
+            return separator
     return None
 
 
+def _separates(separator: str, text: str) -> bool:
+    if separator not in text or len(fields := split(text, separator)) < 2 or not any(map(is_number, fields)):
+        return False
+    words = split(text, None)
+    if separator == ",":  # between spaces, commas within numbers are decimal marks
+        return len(words) < 2 or not all(is_number(word) for word in words if "," in word)
+    if separator == "\t":  # not if it follows a comma, or stands among spaces that do the same job
+        return ",\t" not in text and not (all(map(is_number, words[1:])) and any(map(_is_several_numbers, fields)))
+    return True
+
+
 def _is_several_numbers(field: str) -> bool:
-    words = field.split()
-    return len(words) > 1 and all(map(is_number, words))
-
-
-def _tabs_only_align(rows: Sequence[str]) -> bool:
-    """Whether tabs are padding, after commas or in varying numbers. Otherwise two in a row enclose an empty field."""
-    by_tabs, by_space = ({len(split(text, delimiter)) for text in rows} for delimiter in ("\t", None))
-    return ",\t" in rows[-1] or (len(by_tabs) > 1 and len(by_space) == 1)
+    is_angle = re.fullmatch(r"[-+]?\d{1,3} \d\d \d\d(\.\d*)?", field.strip())  # in sexagesimal
+    return len(words := field.split()) > 1 and all(map(is_number, words)) and not is_angle

@@ -71,7 +71,7 @@ def opened(path: Path, wanted: Sequence[Label] = ()) -> Iterator[Table | Archive
 
     with ExitStack() as stack:
         with reading(path):
-            content = _files_in(path, wanted) if path.is_dir() else _binary_or_text(path, stack)
+            content = _files_in(path, wanted) if path.is_dir() else _binary_or_text(path, stack, wanted)
         if isinstance(content, str):
             content = _text_table(path, content, wanted)
         if isinstance(content, Table):
@@ -98,7 +98,7 @@ def _files_in(folder: Path, wanted: Sequence[Label]) -> Archive:
     }
 
 
-def _binary_or_text(path: Path, stack: ExitStack) -> Table | Archive | str:
+def _binary_or_text(path: Path, stack: ExitStack, wanted: Sequence[Label]) -> Table | Archive | str:
     unpacked = decompressed(path)
     stream = None if unpacked is None else io.BytesIO(unpacked)
     with path.open("rb") as file:
@@ -113,7 +113,7 @@ def _binary_or_text(path: Path, stack: ExitStack) -> Table | Archive | str:
         "zip": lambda: _zip(path, stack),
         "matlab hdf5": lambda: hdf5.read_hdf5(path, stack, matlab=True),
         "matlab": lambda: archives.read_matlab(path),
-        "hdf5": lambda: extras.perhaps_sacc(path, hdf5.read_hdf5(path, stack)),
+        "hdf5": lambda: extras.perhaps_sacc(path, hdf5.read_hdf5(path, stack, wanted)),
         "fits": lambda: fits.read_fits(path, stream, stack),
         "parquet": lambda: extras.read_parquet(path),
         "old torch": lambda: archives.read_torch(path),

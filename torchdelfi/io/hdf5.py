@@ -1,5 +1,6 @@
 """HDF5, and the two formats that are built on it: NetCDF 4 and MATLAB 7.3."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.data.labels import Label, spelling
 from torchdelfi.io.archives import leaves
 from torchdelfi.io.table import Archive, Table, from_array
 from torchdelfi.io.unpacking import check_shape
@@ -17,8 +19,11 @@ _NETCDF_FILL = 9.969209968386869e36  # of floats that were never written, in a v
 _NETCDF_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 
 
-def read_hdf5(path: Path, stack: ExitStack, *, matlab: bool = False) -> Archive:
-    """Soft and external links are followed. What cannot be read is listed too, so no other array is taken for it."""
+def read_hdf5(path: Path, stack: ExitStack, wanted: Sequence[Label] = (), *, matlab: bool = False) -> Archive:
+    """List the arrays, through soft and external links. Text is left out, unless it is `wanted` or holds the ids.
+
+    What cannot be read is listed too, so that no other array is taken for it.
+    """
     import h5py
 
     file = stack.enter_context(h5py.File(path, "r"))
@@ -52,14 +57,16 @@ def read_hdf5(path: Path, stack: ExitStack, *, matlab: bool = False) -> Archive:
         values = values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
         return from_array(path, values.T)  # MATLAB stores the last axis first
 
-    def may_be_data(node: Any) -> bool:
+    def may_be_data(key: str, node: Any) -> bool:
         if not isinstance(node, h5py.Dataset | h5py.Group):
             return True
         is_text = isinstance(node, h5py.Dataset) and h5py.check_string_dtype(node.dtype) is not None
+        if is_text and node.ndim == 1 and spelling(key.rpartition("/")[2]) in {"id", *map(spelling, wanted)}:
+            return True
         is_dimension = isinstance(name := node.attrs.get("NAME"), bytes) and name.startswith(_NETCDF_DIMENSION)
         return not (is_text or is_dimension or _matlab_class(node) in ("char", "string", "function_handle"))
 
-    return {name: partial(read, name, node) for name, node in leaves(path, file, children) if may_be_data(node)}
+    return {name: partial(read, name, node) for name, node in leaves(path, file, children) if may_be_data(name, node)}
 
 
 def _matlab_class(node: Any) -> str | None:
@@ -96,4 +103,4 @@ def _unpacked(stored: np.ndarray, dataset: Any) -> np.ndarray:
         missing |= stored > high
     scale, offset = numbers("scale_factor"), numbers("add_offset")
     values = stored.astype(float) * scale.prod() + offset.sum() if scale.size or offset.size else stored
-    return np.where(missing, np.nan, values) if missing.any() else values
+    return np.ma.masked_array(values, missing) if missing.any() else values

@@ -1,52 +1,22 @@
-"""Numbers that are no data: a column that labels the rows, and a row that names the columns."""
+"""Numbers that are no data: a column that labels the rows, and a row that names the columns.
+
+Names decide, as a file is opened (`with_index`). Two forms have no name to go by, and each has its one rule here: a
+first column that numbers the rows (`indexed`), and a first row of numbers (`under_first_row`).
+"""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from torchdelfi.data.labels import Label, Labels, are_positions, spelling
+from torchdelfi.core.errors import InputError
+from torchdelfi.data.labels import Label, are_positions, is_id_name, is_note_name, same_set, spelling
 from torchdelfi.io.table import Table
 
-# As the first column, these are an index whatever they hold.
-_INDEX_NAMES = {"", "index", "idx", "id", "row", "unnamed: 0"}
-# In any place, these are an index if they hold a different whole number in each row.
-_COUNTER_NAME = re.compile(
-    r"index|idx|id|row|unnamed: \d+(\.\d+)?|(sim(ulation)?|run|reali[sz]ation)[ _]?(id|index|number|no)?"
-)
+_INDEX_NAMES = {"", "index", "idx", "id", "row", "unnamed: 0"}  # as the first column, whatever it holds
 _FILE_SUFFIX = re.compile(r"(\.[A-Za-z][A-Za-z0-9]*)+$")
-# Counts pass for a shuffled index by chance less than once in 400 times, if there are this many rows...
-_FEWEST_SHUFFLED = 8
-# ... and for an index that lacks up to half of its numbers, if there are this many.
-_FEWEST_WITH_GAPS = 20
-# A first row is unlike all of n others by chance once in n times, so fewer rows than this show nothing.
-_FEWEST_TO_COMPARE = 20
-_MOST_DECIMALS = 8  # to which the roundness of numbers is compared
-_SPACING_TOLERANCE = 1e-3  # of even steps, whose ends were rounded when they were written
-
-
-def is_monotonic(values: np.ndarray) -> bool:
-    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
-
-
-def _are_distinct_whole_numbers(values: np.ndarray) -> bool:
-    is_whole = values.dtype.kind == "f" and np.isfinite(values).all() and (values == values.round()).all()
-    return bool(is_whole) and len(np.unique(values)) == len(values)
-
-
-def is_counting(values: np.ndarray) -> bool:
-    """Whether a column numbers the rows: in order, shuffled, or with gaps."""
-    if len(values) < 2 or not _are_distinct_whole_numbers(values):
-        return False
-    low, high = float(values.min()), float(values.max())
-    if low in (0, 1) and high - low == len(values) - 1:
-        return len(values) >= _FEWEST_SHUFFLED or bool((np.diff(values) == 1).all())
-    return len(values) >= _FEWEST_WITH_GAPS and low >= 0 and high - low < 2 * len(values)
-
-
-def as_labels(values: np.ndarray) -> Labels:
-    return tuple(int(value) if value.is_integer() else value for value in values.real.astype(float).tolist())
+_MANY_ROWS = 20  # as a suite has; so many counts all differ, and fill half of their range, under once in 400 times
 
 
 def without_suffix(label: Label) -> Label:
@@ -55,96 +25,107 @@ def without_suffix(label: Label) -> Label:
 
 
 def numbering(labels: Sequence[Label] | None) -> list[int] | None:
-    """The numbers of labels that differ in one whole number and in nothing else.
+    """Return the numbers of labels that differ in one whole number and in nothing else.
 
     Examples:
-        >>> numbering(["LH_2", "LH_10"]), numbering([3, 1]), numbering(["LH_1", "CV_2"]), numbering([1, 1])
+        >>> numbering(["LH_2", "LH_10"]), numbering([3, 1]), numbering(["LH_1", "CV_2"]), numbering(["0.1", "0.2"])
         ([2, 10], [3, 1], None, None)
     """
-    matches = [re.fullmatch(r"(|.*\D)(\d{1,18})(\D*)", str(without_suffix(label))) for label in labels or ()]
+    pattern = r"(?!-?\d*\.\d+$)(|.*\D)(\d{1,40})(\D*)"
+    matches = [re.fullmatch(pattern, str(without_suffix(label))) for label in labels or ()]
     found = [match for match in matches if match is not None]
     if not found or len(found) < len(matches) or len({(match[1], match[3]) for match in found}) > 1:
         return None
     numbers = [int(match[2]) for match in found]
-    return numbers if len(set(numbers)) == len(numbers) and not isinstance((labels or [0])[0], float) else None
+    return numbers if len(set(numbers)) == len(numbers) else None
 
 
 def with_index(table: Table, wanted: Sequence[Label] = ()) -> Table:
-    """Move the columns that are plainly labels, by their name or their text, to the index. None that is `wanted` is."""
+    """Move the columns that are labels by their name or their text to the index, and drop those of notes.
+
+    A column that is `wanted` stays.
+    """
     if not table.is_tabular or table.form.ordering:
         return table
-    filled, kept = table.without_spacers(), {spelling(name) for name in wanted}
-    places = []
-    for place in range(table.values.shape[1]):
+    kept, names = set(map(spelling, wanted)), dict(enumerate(table.columns or ()))
+    notes = [at for at in table.texts if is_note_name(names.get(at, "")) and spelling(names[at]) not in kept]
+    table = table.without_columns(notes)
+    filled, places = table.without_spacers(), []
+    for place in table.texts if table.columns is None else range(len(table.columns)):
         name = None if table.columns is None else spelling(table.columns[place])
         if name in kept:
             continue
-        if place in table.texts:
-            is_index = place == 0 or numbering(filled.texts[place]) is not None
-        elif place == 0 and name in _INDEX_NAMES:
-            is_index = True
-        else:
-            is_named_so = name is not None and (not name or _COUNTER_NAME.fullmatch(name) is not None)
-            is_index = is_named_so and _are_distinct_whole_numbers(filled.values[:, place])
-        places += [place] * is_index
+        is_first = place == 0 and (place in table.texts or name in _INDEX_NAMES)
+        is_numbered_text = place in table.texts and numbering(filled.texts[place]) is not None
+        is_named_so = name is not None and (not name or is_id_name(name)) and _are_ids(filled, place)
+        if is_first or is_numbered_text or is_named_so:
+            places.append(place)
     return as_index(table, places) if 0 < len(places) < table.values.shape[1] else table
 
 
+def _are_ids(table: Table, place: int) -> bool:
+    """Whether a column has other whole numbers, or other text, in each row."""
+    labels = table.labels(place)
+    return len(set(labels)) == len(labels) and (place in table.faults or all(isinstance(each, int) for each in labels))
+
+
 def as_index(table: Table, places: Sequence[int]) -> Table:
-    """Of several sets of labels, the first that says more than 0, 1, 2, ... is kept."""
-    table = table.without_spacers()  # a failed simulation would have a label
-    options = [] if table.index is None else [table.index]
-    for place in places:
-        if place in table.faults and place not in table.texts:
-            table.with_columns([place]).numbers()
-        options.append(tuple(table.texts[place]) if place in table.texts else as_labels(table.values[:, place]))
+    """Make labels of some columns. Of several sets of labels, the first that says more than 0, 1, 2, ... is kept."""
+    table = table.without_spacers()  # a row of gaps would have a label
+    options = [*([] if table.index is None else [table.index]), *map(table.labels, places)]
     index = next((labels for labels in options if not are_positions(labels)), options[0])
     return replace(table.without_columns(places), index=index)
 
 
+def as_ids(labels: Sequence[Label]) -> np.ndarray:
+    """Return labels as an array in which they stay exact: of 64-bit integers with or without a sign, or of text."""
+    if numbers := [label for label in labels if isinstance(label, int)]:
+        for kind in (np.int64, np.uint64):
+            if len(numbers) == len(labels) and np.iinfo(kind).min <= min(numbers) <= max(numbers) <= np.iinfo(kind).max:
+                return np.array(numbers, kind)
+    return np.array(list(map(str, labels)))
+
+
 def has_counter(table: Table) -> bool:
-    """Whether the first column looks like an index by its values alone."""
-    return table.is_tabular and table.values.shape[1] > 1 and is_counting(table.without_spacers().values[:, 0])
+    """Whether the first column numbers the rows: in order from 0 or 1, or in any order if they are many."""
+    if not table.is_tabular or min(table.values.shape) < 2 or table.values.dtype.kind != "f":
+        return False
+    values = table.without_spacers().values[:, 0]
+    if len(values) < 2 or not (np.isfinite(values) & (values == values.round()) & (values >= 0)).all():
+        return False
+    if len(values) < _MANY_ROWS:
+        return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return len(np.unique(values)) == len(values) and bool(np.ptp(values) < 2 * len(values))
 
 
-def first_row_as_header(table: Table) -> Table:
-    return replace(table.with_rows(slice(1, None)), columns=as_labels(table.values[0]))
+def indexed(table: Table, labels: Sequence[Label] | None = None) -> Table:
+    """Make the first column the index, if it numbers the rows or holds the `labels` that they are known to have."""
+    may_have_labels = bool(labels) and table.is_tabular and table.index is None and table.values.shape[1] > 1
+    has_labels = may_have_labels and same_set(table.without_spacers().labels(0), labels or ())
+    return as_index(table, [0]) if has_labels or has_counter(table) else table
 
 
-def first_row(table: Table) -> Labels | None:
-    """The first row of a text table without a header, which may be one."""
-    may_be_header = table.is_text and table.columns is None and len(table) > 1 and np.isfinite(table.values[0]).all()
-    return as_labels(table.values[0]) if may_be_header else None
+def under_first_row(table: Table, names: Sequence[Label] | None = None) -> Table | None:
+    """Return the table with its first row as the header, if that may be one.
 
-
-def has_header_of_numbers(table: Table) -> bool:
-    """Whether the first row looks like the places of bins, and unlike every other row.
-
-    A count of rows that is one too high is not enough to go by: dropping a real row would mispair all the rest.
+    It may if it is 0, 1, 2, ..., the `names` that the columns are known to have, or the only one of many rows that
+    rises, as the places of bins do. The caller takes it only if the table otherwise has a row too many.
     """
-    if (labels := first_row(table)) is None:
-        return False
-    if are_positions(labels):
-        return True
-    first, others = table.values[0], table.values[1:][np.isfinite(table.values[1:]).all(1)]
-    if len(first) < 2 or len(others) == 0 or not is_monotonic(first):
-        return False
-    traits: list[Callable[[np.ndarray], bool]] = [_is_evenly_spaced, lambda row: _decimals(row) <= _decimals(first)]
-    if len(others) >= _FEWEST_TO_COMPARE:
-        traits.append(lambda row: is_monotonic(row) and (row[0] < row[1]) == (first[0] < first[1]))
-        low, high = others.min(0), others.max(0)
-        if np.mean((first < low) | (first > high)) > 0.5:
-            return True
-    return any(trait(first) and not any(map(trait, others)) for trait in traits)
-
-
-def _decimals(row: np.ndarray) -> int:
+    if not table.is_text or table.columns is not None or len(table) < 2 or not np.isfinite(table.values[0]).all():
+        return None
+    first = tuple(int(value) if value.is_integer() else value for value in table.values[0].tolist())
     with np.errstate(all="ignore"):
-        return next((count for count in range(_MOST_DECIMALS) if (row.round(count) == row).all()), _MOST_DECIMALS)
+        rises = (np.diff(table.values) > 0).all(1)
+    rises_alone = len(table) > _MANY_ROWS and np.flatnonzero(rises).tolist() == [0] and len(first) > 1
+    if are_positions(first) or same_set(first, names or ()) or rises_alone:
+        return replace(table.with_rows(slice(1, None)), columns=first)
+    return None
 
 
-def _is_evenly_spaced(row: np.ndarray) -> bool:
-    """In the values or in their logarithms."""
-    with np.errstate(all="ignore"):
-        steps = (np.diff(row), np.diff(np.log(row)))
-        return len(row) > 2 and any(np.allclose(step, step[0], _SPACING_TOLERANCE, 0) for step in steps)
+def require_plain_first_row(table: Table, what: object, names: Sequence[Label] | None = None) -> Table:
+    """Refuse a first row that may be a header, where no number of rows is known that would settle it."""
+    if (headed := under_first_row(table, names)) is None or table.values.shape[1] < 2:
+        return table
+    if same_set(headed.columns or (), names or ()):
+        return headed
+    raise InputError(f"{what}: its first row may be a header; put # before it, or a line of names above it")

@@ -11,11 +11,11 @@ import numpy as np
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.data.labels import places, shown, spelling
 from torchdelfi.data.layout import Layout, Part
-from torchdelfi.io import selection
+from torchdelfi.io import bands, selection
 from torchdelfi.io.formats import opened
-from torchdelfi.io.index import as_labels
+from torchdelfi.io.index import as_ids, require_plain_first_row
 from torchdelfi.io.reference import Reference
-from torchdelfi.io.table import Table
+from torchdelfi.io.table import Archive, Table
 
 _USUAL_IDS = ("id", "objid", "object_id", "source_id", "targetid", "name", "index", "idx", "row")
 _AFTER_A_PART = r"[-_. \[\d]"  # what follows its name in that of a column
@@ -27,7 +27,7 @@ class Objects:
     data: Any  # as `many_simulations` takes them
     id_name: str
     ids: np.ndarray
-    notes: list[str]  # on what had to be guessed
+    notes: list[str]  # on how it was read
 
 
 def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: Mapping[str, Sequence[str]]) -> Objects:
@@ -42,11 +42,13 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
     chosen = dict(zip(map(list(parts).__getitem__, _among(list(parts), chosen, "part")), chosen.values(), strict=True))
     own = [*parts, *(name for part in layout.parts if part.has_names for name in part.columns or ())]
     ids = [id_column] if id_column else [name for name in _USUAL_IDS if name not in map(spelling, own)]
-    with opened(source.path, [*ids, *own, *(name for names in chosen.values() for name in names)]) as whole:
+    needed = [*own, *(name for names in chosen.values() for name in names)]
+    with opened(source.path, [*ids, *needed]) as whole:
         content, steps = selection.narrowed(whole, source.steps)
-        table = selection.one_table(source.path, content, "data", steps).without_spacers()
-    if steps:
-        raise InputError(f"{source.path} has no table named {steps[0]!r}; --columns picks columns")
+        if steps:
+            raise InputError(f"{source.path} has no table named {steps[0]!r}; --columns picks columns")
+        table = content if isinstance(content, Table) else _of_archive(source, content, layout, ids, needed)
+    table = require_plain_first_row(table, source)
     if not len(table):
         raise InputError(f"{source} has no rows")
     id_name, labels, table = _without_ids(table, ids, is_required=bool(id_column))
@@ -54,7 +56,7 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
     labels = np.arange(len(table)) if labels is None else labels
     if table.columns is None and not chosen:
         return Objects(table.simulations(), id_name, labels, notes)
-    data, orders = {}, dict[frozenset[str], list[str]]()
+    data = {}
     for name, part in parts.items():
         if name not in chosen and (field := _field(table, name, part)) is not None:
             data[part.name] = list(field) if field.dtype == object else field
@@ -64,11 +66,10 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
         elif part.has_names and len(part.shape) == 1:
             found = _by_name(table, part, layout)
         else:
-            found = _in_order(table, name, list(parts) if layout.names else [])
+            found = _owned(table, name, list(parts) if layout.names else [])
+            if len(found) == math.prod(part.shape):
+                found = _in_order(source, table, found, name, is_whole_table=not layout.names)
             notes += [f"{name} is read from {shown(_names(table, found))}, in that order."] * (len(found) > 1)
-            endings = [_letters(str(column)).removeprefix(_letters(name)) for column in _names(table, found)]
-            if orders.setdefault(frozenset(endings), endings) != endings:
-                raise InputError(f"the columns of {name} in {source} have another order than the rest; give --columns")
         if part.varies or len(found) != math.prod(part.shape):
             raise InputError(
                 f"the model needs {part}, for which {source} has {len(found)} column(s) among "
@@ -76,6 +77,23 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
             )
         data[part.name] = table.with_columns(found).numbers().reshape(len(table), *part.shape)
     return Objects(data.get(None, data), id_name, labels, notes)
+
+
+def _of_archive(
+    source: Reference, archive: Archive, layout: Layout, ids: Sequence[str], needed: Sequence[str]
+) -> Table:
+    """Return the archive's table, or else make one of the arrays that are needed, each of which is a column."""
+    stems = {key: _letters(selection.last_name(key)) for key in archive}
+    labels = {key: read for key, read in archive.items() if stems[key] in map(_letters, ids)}
+    arrays = {key: read for key, read in selection.without_parameters(archive).items() if key not in labels}
+    keys = selection.usual_keys(arrays, "data") or list(arrays)
+    if len(keys) == 1 and (table := arrays[keys[0]]()).columns is not None:
+        return table
+    if layout.names or layout.parts[0].has_names or len(needed) > 1:
+        keys = [key for key in arrays if any(_letters(str(name)) in stems[key] for name in needed)]
+    if not keys:
+        raise InputError(f"{source} holds the arrays {shown(list(archive))}, but the model needs {layout}")
+    return selection.as_columns(source.path, labels | {key: arrays[key] for key in keys})
 
 
 def _name(part: Part) -> str:
@@ -109,20 +127,10 @@ def _without_ids(table: Table, names: Sequence[str], is_required: bool) -> tuple
     if not is_required:
         names = [column for name in names for column in columns if _letters(column) == _letters(name)]
     if not names:
-        return "id", None if table.index is None else np.array(table.index), table
+        return "id", None if table.index is None else as_ids(table.index), table
     found = _among(columns, names, "column for the ids")
-    place = found[0]
-    entries = table.texts.get(place) or table.exact.get(place) or as_labels(table.with_columns([place]).numbers()[:, 0])
-    return columns[place], _as_ids(entries), table.without_columns(found)
-
-
-def _as_ids(entries: Sequence[Any]) -> np.ndarray:
-    """Whole numbers stay exact: in 64 bits with or without a sign, or else as text."""
-    if all(isinstance(entry, int) for entry in entries):
-        low, high = min(entries), max(entries)
-        kinds = [each for each in (np.int64, np.uint64) if np.iinfo(each).min <= low <= high <= np.iinfo(each).max]
-        return np.array(entries, kinds[0] if kinds else str)
-    return np.array(entries)
+    table = table.without_spacers()  # a row of gaps would have an id
+    return columns[found[0]], as_ids(table.labels(found[0])), table.without_columns(found)
 
 
 def _field(table: Table, name: str, part: Part) -> np.ndarray | None:
@@ -145,7 +153,7 @@ def _by_name(table: Table, part: Part, layout: Layout) -> list[int]:
     return []  # named values are never taken in the order in which they come
 
 
-def _in_order(table: Table, name: str, parts: Sequence[str]) -> list[int]:
+def _owned(table: Table, name: str, parts: Sequence[str]) -> list[int]:
     """The column with a part's name, or those whose names begin with it; or, with no named `parts`, all numbers."""
     columns = [spelling(column) for column in table.columns or ()]
     if not parts:
@@ -158,3 +166,15 @@ def _in_order(table: Table, name: str, parts: Sequence[str]) -> list[int]:
         return max(fitting, key=len, default=None)
 
     return [place for place, column in enumerate(columns) if owner(column) == name]
+
+
+def _in_order(source: Reference, table: Table, found: Sequence[int], part: str, *, is_whole_table: bool) -> list[int]:
+    """Put the columns of a part whose values have no names in the simulator's order, or refuse them."""
+    names = list(map(str, _names(table, found)))
+    order = bands.ordered(names, is_whole_table=is_whole_table, has_order=table.ordered)
+    if order is None:
+        raise InputError(
+            f"the simulator gave no names to the values of {part}, so the order of the columns {shown(names)} in "
+            f"{source} is unknown; name them in the simulator's order, as in --columns {part}=FIRST,SECOND"
+        )
+    return [found[place] for place in order]

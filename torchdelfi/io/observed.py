@@ -14,10 +14,10 @@ from torchdelfi.data.labels import Label, Labels, are_positions, same_set, shown
 from torchdelfi.data.layout import Layout, Part
 from torchdelfi.io import folders, index, selection
 from torchdelfi.io.delimited import NoNumbers
-from torchdelfi.io.fields import is_number
 from torchdelfi.io.formats import opened
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.table import Archive, Table
+from torchdelfi.io.text import is_number, number
 
 Reading = Labelled | dict[Any, Labelled]
 
@@ -104,7 +104,9 @@ def _from_archive(source: Reference, archive: Archive, steps: Sequence[str], lay
         if layout is not None and layout.names is None and len(layout.parts[0].shape) == 1:  # one value for each column
             return {name: Labelled(part.values.squeeze()) for name, part in parts.items()}
         return parts
-    is_simulated = is_row or (not is_named and selection.usual_keys(archive, "data"))
+    is_simulated = not is_named and selection.usual_keys(archive, "data")
+    if is_row:
+        return _from_table(source, selection.data_table(source.path, archive, steps), steps, layout)
     table = selection.one_table(source.path, archive, "data" if is_simulated else "observed", steps)
     return _from_table(source, table, steps, layout)
 
@@ -118,9 +120,9 @@ def _from_table(source: Reference, table: Table, steps: Sequence[str], layout: L
         selected = suite.with_rows([_row_place(source, suite, row)])
         if selected.is_ragged:
             return labelled(selected.values[0], f"row {row} of {source.path}")
-        return Labelled(np.atleast_1d(selected.numbers()[0]), selected.columns)
+        return Labelled(np.atleast_1d(selected.numbers()[0]), selected.columns, form=selected.form)
 
-    readings = list(_readings(table.without_spacers(), part, name))
+    readings = list(_readings(table, part, name))
     if name is not None:
         readings = [selection.column(source.path, reading, name) for reading in readings]
     table = next((reading for reading in readings if _fits(reading, layout)), readings[0])
@@ -150,16 +152,12 @@ def _is_first_column(table: Table, name: str | None) -> bool:
 def _as_suite(source: Reference, table: Table, part: Part | None, column: str | None) -> Table:
     """The table as `read_suite` reads it, where the layout stands in for the number of rows."""
     keeps_counter = _is_first_column(table, column) or (part is not None and table.values.shape[1:] == part.shape)
-    if index.has_counter(table) and not keeps_counter:
-        return index.as_index(table, [0])
-    header = index.first_row(table)
-    if header and part is not None and same_set(header, part.columns or ()):
-        return index.first_row_as_header(table)
-    if header and index.has_header_of_numbers(table):
-        if part is not None and not are_positions(header):
-            raise InputError(f"{source}: its first row may be a header; put # before it, or a line of names above it")
-        return index.first_row_as_header(table)
-    return table
+    table = table if keeps_counter or not table.ordered else index.indexed(table)
+    if part is None:  # it is read again once the layout is known
+        return index.under_first_row(table) or table if table.values.shape[1:] > (1,) else table
+    if (headed := index.under_first_row(table)) is not None and are_positions(headed.columns or ()):
+        return headed
+    return index.require_plain_first_row(table, source, part.columns)
 
 
 def _row_place(source: Reference, suite: Table, row: str) -> int:
@@ -174,16 +172,17 @@ def _row_place(source: Reference, suite: Table, row: str) -> int:
 
 
 def _readings(table: Table, part: Part | None, column: str | None) -> Iterator[Table]:
-    """The ways to read a table, the likeliest first."""
-    may_have_index = table.is_tabular and table.values.shape[1] > 1 and not _is_first_column(table, column)
-    first_column = index.as_labels(table.values[:, 0]) if may_have_index else ()
-    has_names_of_values = part is not None and part.has_names and same_set(first_column, part.columns or ())
-    if may_have_index and (index.has_counter(table) or has_names_of_values):
-        yield index.as_index(table, [0])
-    yield table
-    header = index.first_row(table)
-    if header and (index.has_header_of_numbers(table) or (part is not None and same_set(header, part.columns or ()))):
-        yield index.first_row_as_header(table)
+    """Yield the ways to read a table. The first that fits the layout is taken, or else the first of all."""
+    names = part.columns if part is not None and part.has_names else None
+    if part is not None and part.varies and None in part.gaps and not index.has_counter(table):
+        yield table  # a row of gaps is an object
+    filled = table.without_spacers()
+    if not _is_first_column(table, column):
+        yield index.indexed(filled, names)
+    yield filled
+    if (headed := index.under_first_row(filled, part and part.columns)) is not None:
+        yield headed
+    yield table  # its empty rows are gaps
 
 
 def _fits(table: Table, layout: Layout | None) -> bool:
@@ -242,10 +241,11 @@ def _value_names(source: Reference, labels: Labels | None, part: Part | None) ->
     if not labels or (part is not None and part.varies):
         return None
     names = () if part is None else part.columns or part.index or ()
-    if isinstance(labels[0], str) or same_set(labels, names):
+    if not all(is_number(str(label)) for label in labels) or same_set(labels, names):
         return labels
-    if isinstance(labels[0], float) and all(is_number(str(name)) for name in names):
-        return labels
-    if part is not None and list(labels) != sorted(labels):
+    values = tuple(float(number(str(label)) or 0) for label in labels)
+    if isinstance(labels[0], str) and all(is_number(str(name)) for name in names):  # the places of bins
+        return values
+    if part is not None and list(values) != sorted(values):
         raise InputError(f"the rows of {source} are labelled out of order ({shown(labels)}); sort them")
     return None

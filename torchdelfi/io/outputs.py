@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from torchdelfi.io.delimited import NoNumbers
 from torchdelfi.io.formats import opened
 from torchdelfi.io.index import has_counter
 from torchdelfi.io.table import Table
+from torchdelfi.io.text import is_word
 
 Simulation = Labelled | dict[str | None, Labelled]
 Catalogues = bool | Collection[Label]  # whether the user has said that the data are catalogues, or which parts are
@@ -61,7 +62,7 @@ def _part(read: Callable[[], Table]) -> Table:
 
 
 def _bare(table: Table) -> Table:
-    return selection.unwrapped(table.without_spacers())
+    return selection.unwrapped(replace(table, exact={}))
 
 
 def _simulation(parts: dict[str | None, Labelled]) -> Simulation:
@@ -69,10 +70,10 @@ def _simulation(parts: dict[str | None, Labelled]) -> Simulation:
 
 
 def _labelled(table: Table, has_named_rows: bool) -> Labelled:
-    values = table.numbers()
+    values = (table.without_spacers() if has_counter(table) else table).numbers()
     if values.ndim == 2 and (len(values) < 2 or has_counter(table)):
         return Labelled(values, table.columns, form=Form(AMBIGUOUS_TABLE if table.is_tabular else AMBIGUOUS_ARRAY))
-    index = table.index if has_named_rows and table.index and isinstance(table.index[0], str) else None
+    index = table.index if has_named_rows and table.index and is_word(str(table.index[0])) else None
     if values.shape[1:] == (1,):
         return Labelled(values[:, 0], index, form=table.form)
     return Labelled(values, table.columns, index, table.form)
@@ -98,6 +99,9 @@ def together(outputs: Sequence[Output], catalogues: Catalogues) -> list[Simulati
     columns = {}
     for name in example.parts:
         tables = {output.path: output.parts.get(name, _NO_ROWS) for output in outputs}
+        if len({len(table) for table in tables.values()}) > 1:  # empty rows are gaps, unless they only pad some files
+            filled = {path: table.without_spacers() for path, table in tables.items()}
+            tables = filled if len({len(table) for table in filled.values()}) == 1 else tables
         varies = _check_shapes(tables, catalogues if isinstance(catalogues, bool) else name in catalogues)
         columns[name] = [_labelled(table if len(table) else _NO_ROWS, not varies) for table in tables.values()]
     return [_simulation({name: column[row] for name, column in columns.items()}) for row in range(len(outputs))]

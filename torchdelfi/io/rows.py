@@ -6,7 +6,7 @@ import numpy as np
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.labels import Labels, are_positions, pairing, shown
-from torchdelfi.io.index import first_row_as_header, has_header_of_numbers, numbering, without_suffix
+from torchdelfi.io.index import numbering, under_first_row, without_suffix
 from torchdelfi.io.table import Table
 
 
@@ -37,8 +37,8 @@ def with_count(table: Table, count: int, what: str) -> Table | None:
         return table.with_rows(slice(start, start + count))
     if len(filled := table.without_spacers()) == count:
         return filled
-    if len(table) == count + 1 and has_header_of_numbers(table):
-        return first_row_as_header(table)
+    if len(table) == count + 1 and (headed := under_first_row(table)) is not None:
+        return headed
     if table.values.shape == (1, count) and table.columns is None:  # MATLAB has no vectors but rows and columns
         return Table(table.numbers().T)
     return None

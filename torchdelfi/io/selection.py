@@ -12,7 +12,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.data.labelled import Labelled
 from torchdelfi.data.labels import Label, places, shown, spelling
 from torchdelfi.io.index import without_suffix
-from torchdelfi.io.table import Archive, Table, WithWhole
+from torchdelfi.io.table import Archive, Table, WithWhole, from_columns
 
 USUAL_NAMES = {
     "theta": ("theta", "thetas", "params", "parameters"),
@@ -20,7 +20,8 @@ USUAL_NAMES = {
     "groups": ("groups", "group", "run", "runs"),
     "observed": ("observed", "observation", "obs", "x_o", "x_obs"),
 }
-_BOOKKEEPING = ("seed", "seeds", "id", "index")  # stored beside a simulation, and no part of it
+_IDS = ("id", "ids", "index")
+_BOOKKEEPING = ("seed", "seeds", *_IDS)  # stored beside a simulation, and no part of it
 
 
 def last_name(key: str) -> str:
@@ -95,7 +96,8 @@ def one_table(path: Path, content: Table | Archive, role: str, steps: Sequence[s
     """The table itself, or the array of an archive that plays a role: its only one, or the one with a usual name."""
     if isinstance(content, Table):
         return content
-    keys = usual_keys(content, role) or list(content if role == "theta" else without_parameters(content))
+    but_ids = [key for key in content if last_name(key).lower() not in _IDS]
+    keys = usual_keys(content, role) or (but_ids if role == "theta" else list(without_parameters(content)))
     if len(keys) == 1:
         table = content[keys[0]]()
         if not steps or table.columns is not None or steps[0].isdecimal():
@@ -104,6 +106,41 @@ def one_table(path: Path, content: Table | Archive, role: str, steps: Sequence[s
     raise InputError(
         f"{path} holds the arrays {shown(list(content))}{missing}; name the one for {role}, as in {path.name}:NAME"
     )
+
+
+def data_table(path: Path, content: Table | Archive, steps: Sequence[str], parameters: Sequence[Label] = ()) -> Table:
+    """Return the table of simulations: as `one_table` finds it, or from an archive with an array for each column."""
+    if not isinstance(content, Table) and not usual_keys(content, "data") and all(map(str.isdecimal, steps)):
+        arrays = without_parameters(content, parameters)
+        if len(arrays) > 1 and (table := as_columns(path, arrays)).values.shape[1] == len(arrays):
+            return table
+        content = arrays if len(arrays) == 1 else content
+    return one_table(path, content, "data", steps)
+
+
+def as_columns(path: Path, archive: Archive) -> Table:
+    """Put the arrays of an archive side by side, as the columns of a table."""
+    columns, names = [], [last_name(key) for key in archive]
+    for (key, read), name in zip(archive.items(), names, strict=True):
+        table = read()
+        values = np.array(table.texts[0]) if table.values.ndim == 1 and table.texts else table.values
+        values = table.exact.get(0, values) if values.ndim == 1 else table.values
+        columns.append((name if names.count(name) == 1 else key, values))
+    if len({len(values) for _, values in columns}) > 1:
+        raise InputError(
+            f"{path} holds the arrays {shown(list(archive))}, of several lengths; name the one for data, as in "
+            f"{path.name}:NAME"
+        )
+    return replace(from_columns(path, columns), ordered=False)
+
+
+def with_ids(table: Table, whole: Table | Archive) -> Table:
+    """Label the rows of an array with the archive's array `id`, if it has one that is as long."""
+    if isinstance(whole, Table) or table.index is not None:
+        return table
+    arrays = [read() for key, read in whole.items() if last_name(key).lower() in _IDS]
+    ids = [array.labels(0) for array in arrays if array.values.shape == (len(table),) and not array.is_ragged]
+    return replace(table, index=ids[0]) if len(ids) == 1 and len(set(ids[0])) == len(table) else table
 
 
 def named_arrays(path: Path, archive: Archive, names: Sequence[Label]) -> dict[Label, Table] | None:

@@ -11,10 +11,11 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.data.labels import are_positions, places, same_set, spelling
 from torchdelfi.io import folders, rows, selection
 from torchdelfi.io.formats import opened
-from torchdelfi.io.index import as_index, as_labels, first_row, first_row_as_header, has_counter
+from torchdelfi.io.index import as_ids, indexed, require_plain_first_row, under_first_row
 from torchdelfi.io.outputs import Catalogues, read_simulations
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.table import Table
+from torchdelfi.io.text import number
 
 
 def read_suite(
@@ -69,7 +70,7 @@ def read_trials(reference: str) -> Any:
     source = Reference.parse(reference)
     if folders.is_collection(source.path):  # the model's layout says whether their lengths may vary
         return read_simulations(list(folders.numbered_files(source.path).values()), source.steps, (), True)
-    return read_data(source).without_spacers().simulations()
+    return require_plain_first_row(read_data(source).without_spacers(), source).simulations()
 
 
 def read_groups(reference: str) -> np.ndarray:
@@ -81,7 +82,10 @@ def read_groups(reference: str) -> np.ndarray:
     table = selection.column(source.path, table, ":".join(steps)) if steps else table
     if table.values.size != len(table):
         raise InputError(f"{source} has several columns; pick that of the groups, as in {source.path.name}:NAME")
-    return np.array(table.texts[0]) if table.texts else table.numbers().reshape(-1)
+    labels = table.labels(0)
+    if lacking := [row for row, label in enumerate(labels) if np.isnan(number(str(label)) or 0)]:
+        raise InputError(f"{source} names no group in row {lacking[0]}, counted from 0")
+    return as_ids(labels)
 
 
 def read_theta(source: Reference, names: Sequence[str]) -> Table:
@@ -92,8 +96,8 @@ def read_theta(source: Reference, names: Sequence[str]) -> Table:
     with opened(path, names) as whole:
         content, steps = selection.narrowed(whole, source.steps)
         if not isinstance(content, Table) and not steps and (arrays := selection.named_arrays(path, content, names)):
-            return _side_by_side(path, list(arrays.values()))
-        table = selection.one_table(path, content, "theta", steps)
+            return selection.with_ids(_side_by_side(path, list(arrays.values())), whole)
+        table = selection.with_ids(selection.one_table(path, content, "theta", steps), whole)
     usual = [name for name in table.fields if name.lower() in selection.USUAL_NAMES["theta"]]
     if steps or usual:
         table = selection.column(path, table, ":".join(steps) or usual[0])
@@ -120,13 +124,10 @@ def _parameter_columns(path: Path, table: Table, names: Sequence[str]) -> Table:
         raise InputError(f"{path} holds no numbers")
     table = replace(table, values=table.values.reshape(len(table), -1))
     if table.columns is not None and not all(str(name).isdigit() for name in table.columns):
-        found = places(table.columns, names, str(path))
-        if 0 not in found and spelling(table.columns[0]) != "seed" and has_counter(table):
-            table, found = as_index(table, [0]), [place - 1 for place in found]
-        return table.with_columns(found)
-    width = table.values.shape[1]
-    if has_counter(table):
-        table = as_index(table, [0])
+        if spelling(table.columns[0]) not in map(spelling, ["seed", *names]):
+            table = indexed(table)
+        return table.with_columns(places(table.columns or (), names, str(path)))
+    width, table = table.values.shape[1], indexed(table)
     if table.values.shape[1] != len(names):
         is_transposed = len(table) == len(names)
         cause = "; is it transposed?" if is_transposed else " (the first is an index)" * (width == len(names))
@@ -140,9 +141,9 @@ def read_data(source: Reference, theta: Reference | None = None, names: Sequence
     """One row for each simulation. In the file that holds `theta` too, the parameters' `names` are no data."""
     with opened(source.path, [source.selector] if source.selector else ()) as whole:
         content, steps = selection.narrowed(whole, source.steps)
-        table = selection.one_table(source.path, content, "data", steps)
-    if has_counter(table) and not (steps and table.columns and same_set(table.columns[:1], steps)):
-        table = as_index(table, [0])
+        table = selection.with_ids(selection.data_table(source.path, content, steps, names), whole)
+    if table.ordered and not (steps and table.columns and same_set(table.columns[:1], steps)):
+        table = indexed(table)
     if steps:
         return selection.column(source.path, table, ":".join(steps))
     if theta is not None and table.columns is not None and theta.path.resolve() == source.path.resolve():
@@ -161,21 +162,14 @@ def _without_other_rows(theta: Table, data: Mapping[str, Table], theta_name: str
         if ours and theirs and ours != theirs:
             raise InputError(f"{theta_name} and {name} have empty rows in different places; remove those of the first")
     theta = theta.without_spacers()
-
-    def has_positions(table: Table) -> bool:
-        return (labels := first_row(table)) is not None and are_positions(labels)
-
-    def is_one_shorter(table: Table) -> bool:
-        return len(table) - (has_positions(table) and table.values.shape[1] > 1) == len(theta) - 1
-
-    return first_row_as_header(theta) if has_positions(theta) and any(map(is_one_shorter, data.values())) else theta
+    if (headed := under_first_row(theta)) is None or not are_positions(headed.columns or ()):
+        return theta
+    others = [under_first_row(table) or table if table.values.shape[1:] > (1,) else table for table in data.values()]
+    return headed if any(len(table) == len(headed) for table in others) else theta
 
 
 def _counted_like(theta: Table, data: Table, theta_name: str, data_name: str) -> Table:
     table = rows.with_count(data, len(theta), data_name)
     if table is None:
         raise rows.miscount(theta, data, theta_name, data_name)
-    may_have_index = table.is_tabular and table.index is None and table.values.shape[1] > 1
-    if may_have_index and theta.index and same_set(as_labels(table.values[:, 0]), theta.index):
-        return as_index(table, [0])
-    return table
+    return indexed(table, theta.index) if table.index is None and table.ordered else table

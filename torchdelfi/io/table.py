@@ -1,5 +1,6 @@
 """What every format is read into: numbers, with the names and the labels that the file gives them."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,11 +10,13 @@ import numpy as np
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.form import Form
-from torchdelfi.data.labelled import Labelled, labelled
+from torchdelfi.data.labelled import Labelled, labelled, with_masks
 from torchdelfi.data.labels import Labels
 
 NUMBER_KINDS = "biufc"  # of NumPy's types
-EXACT_LIMIT = 2.0**53  # from which a float skips whole numbers
+_EXACT_LIMIT = 2.0**53  # from which a float skips whole numbers
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,39})(\.0)?")  # as an id is written by pandas, also from a column of floats
+_SAVETXT = re.compile(r"-?[0-9]\.[0-9]{6,}[eE][-+][0-9]+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +34,9 @@ class Table:
     texts: Mapping[int, Sequence[str]] = field(default_factory=dict)  # the entries of each column of text
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns with an array in each row
     spacers: np.ndarray | None = None  # in delimited text alone: which rows are nothing but separators
-    # The entries of each column of whole numbers that `values` would alter: of over 53 bits, or with leading zeros.
-    exact: Mapping[int, Sequence[int | str]] = field(default_factory=dict)
+    exact: Mapping[int, np.ndarray] = field(default_factory=dict)  # columns that may be ids, as the file has them
     form: Form = Form()  # what the file's header says of the values
+    ordered: bool = True  # whether the order of the columns is the user's; an archive's arrays have none
 
     def __len__(self) -> int:
         return len(self.values)
@@ -64,7 +67,19 @@ class Table:
 
     def simulations(self) -> Any:
         """Its rows, as `many_simulations` takes them."""
-        return list(self.values) if self.is_ragged else Labelled(self.numbers(), self.columns)
+        if not self.ordered and len(self.columns or ()) > 1:  # as parts, which are never matched by position
+            return dict(zip(self.columns or (), self.numbers().T, strict=True))
+        return list(self.values) if self.is_ragged else Labelled(self.numbers(), self.columns, form=self.form)
+
+    def labels(self, place: int) -> Labels:
+        """Return a column as ids: exact integers if all are plain whole numbers, or else text. None is a float."""
+        if place in self.texts:
+            return tuple(self.texts[place])
+        column = self.exact[place] if place in self.exact else self.values.reshape(len(self), -1)[:, place].real
+        texts = ["" if entry is None or entry != entry else str(entry).strip() for entry in column.tolist()]
+        numbers = [_whole_number(text) for text in texts]
+        is_exact = None not in numbers and len(set(numbers)) == len(set(texts))
+        return tuple(number for number in numbers if number is not None) if is_exact else tuple(texts)
 
     def with_columns(self, places: Sequence[int]) -> "Table":
         moved = {old: new for new, old in enumerate(places)}
@@ -90,7 +105,7 @@ class Table:
             values=self.values[rows],
             index=None if self.index is None else tuple(self.index[row] for row in kept),
             texts={place: [entries[row] for row in kept] for place, entries in self.texts.items()},
-            exact={place: [entries[row] for row in kept] for place, entries in self.exact.items()},
+            exact={place: entries[kept] for place, entries in self.exact.items()},
             fields={name: values[rows] for name, values in self.fields.items()},
             spacers=None if self.spacers is None else self.spacers[rows],
         )
@@ -116,10 +131,13 @@ def from_array(path: Path, array: Any) -> Table:
         return Table(_catalogues(path, values))
     if values.dtype.names and values.ndim == 1:
         return from_columns(path, [(name, values[name]) for name in values.dtype.names])
+    if values.ndim == 1 and (texts := _texts(values)) is not None:
+        return Table(np.full(len(values), np.nan), faults={0: f"{path} must hold numbers, got text"}, texts={0: texts})
     if not values.dtype.names and values.dtype.kind not in NUMBER_KINDS:
         raise InputError(f"{path} must hold numbers, got the type {values.dtype}")
     numbers = labelled(values, str(path))
-    return Table(np.require(numbers.values, requirements=["C", "W", "E"]), numbers.columns)
+    exact = {0: values.copy()} if values.ndim == 1 and values.dtype.kind in "iu" else {}
+    return Table(np.require(numbers.values, requirements=["C", "W", "E"]), numbers.columns, exact=exact)
 
 
 def from_columns(path: Path, columns: Sequence[tuple[str, np.ndarray]]) -> Table:
@@ -128,18 +146,18 @@ def from_columns(path: Path, columns: Sequence[tuple[str, np.ndarray]]) -> Table
         raise InputError(f"{path} is a table without columns")
     names: list[str] = []
     blocks, faults, texts, fields, exact = [], {}, {}, {}, {}
-    for name, column in columns:
+    for name, column in with_masks(dict(columns)).items() if len(dict(columns)) == len(columns) else columns:
         if _are_arrays(column := _stacked(column)):
             fields[name] = _catalogues(path, column)
         if column.dtype.kind not in NUMBER_KINDS:
             faults[len(names)] = f"{path}: the column {name!r} must hold numbers, or arrays of one shape"
             faults[len(names)] += f"; pick it alone, as in {path.name}:{name}" * (name in fields)
-            if column.ndim == 1 and all(isinstance(entry, str | bytes) for entry in column.tolist()):
-                texts[len(names)] = [_as_text(entry) for entry in column.tolist()]
+            if column.ndim == 1 and (entries := _texts(column)) is not None:
+                texts[len(names)] = entries
             column = np.full(len(column), np.nan)
         values = labelled(column, str(path)).values
-        if column.dtype.kind in "iu" and column.ndim == 1 and (abs(values) >= EXACT_LIMIT).any():
-            exact[len(names)] = column.tolist()
+        if column.dtype.kind in "iu" and column.ndim == 1:
+            exact[len(names)] = column.copy()
         if values.ndim > 1:
             fields[name] = values
         own_names = [name + "".join(f"[{i}]" for i in at) for at in np.ndindex(values.shape[1:])]
@@ -169,5 +187,16 @@ def _catalogues(path: Path, column: np.ndarray) -> np.ndarray:
     )
 
 
-def _as_text(entry: str | bytes) -> str:
-    return (entry.decode(errors="replace") if isinstance(entry, bytes) else entry).strip()
+def _texts(column: np.ndarray) -> list[str] | None:
+    """Return the entries of a column of text, in which a missing one is empty; None for any other column."""
+    if column.dtype.kind not in "OSUT" or not all(isinstance(entry, str | bytes | None) for entry in column.tolist()):
+        return None
+    entries = (entry.decode(errors="replace") if isinstance(entry, bytes) else entry for entry in column.tolist())
+    return [(entry or "").strip() for entry in entries]
+
+
+def _whole_number(text: str) -> int | None:
+    if match := _WHOLE.fullmatch(text):
+        return int(match[1])
+    value = float(text) if _SAVETXT.fullmatch(text) else 0.5
+    return int(value) if value.is_integer() and abs(value) < _EXACT_LIMIT else None

@@ -1,43 +1,32 @@
 """From bytes to lines, and from a field to a number."""
 
-import codecs
 import math
 import re
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from torchdelfi.core.errors import InputError
 from torchdelfi.io.unpacking import decompressed, reading
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, with which it begins
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_MISSING = {"", "na", "n/a", "null", "none"}
-_DOS_END_OF_FILE = "\x1a"
+_ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252"]  # the first two only after a byte-order mark
+_MISSING = {"", "na", "n/a", "null", "none", "--"}
+_NUMBER = re.compile(r"[-+]?(([0-9]+(\.[0-9]*|,[0-9]+)?|\.[0-9]+)(e[-+]?[0-9]+)?|inf(inity)?|nan)")
+# Fortran writes 1.0D3 or 1D-03, and leaves the letter out of 1.0-100. A bare 3d2 is a name.
+_FORTRAN_EXPONENT = re.compile(r"(\.\d*|\d(?=d[-+]))d|(\.\d+)(?=[-+]\d{3}$)")
+_DAMAGED_NUMBER = re.compile(r"\W*\d+[.,]\d+($|[\s%])|.* \d+[.,]\d|#(N/A|[A-Z/0]{3,5}[!?])")
 
 Line = tuple[int, str]  # its number, from one, and its text
 
 
-def encoding_of(content: bytes) -> str:
-    """By the byte-order mark, or by the zero byte that UTF-16 gives to a first character in ASCII."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    if b"\0" in content[:2]:
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
-
-
 def decoded(path: Path, content: bytes) -> str:
-    try:
-        text = content.decode(encoding_of(content))
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")  # digits are the same in every code page
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file, or is damaged")
-    return text
+    """Return a file's text, in the first of `_ENCODINGS` in which it is valid."""
+    # A table is no prose, so the library's scores must not decide: by those, UTF-8's Ω is often cp1252's Î©.
+    matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    match = min(matches, key=lambda each: _ENCODINGS.index(each.encoding), default=None)
+    if match is None or "\0" in str(match):
+        raise InputError(f"{path} is not a text file, or is damaged; if it is text, save it as UTF-8")
+    return str(match)
 
 
 def read_text(path: Path) -> str:
@@ -46,30 +35,31 @@ def read_text(path: Path) -> str:
         return decoded(path, path.read_bytes() if content is None else content)
 
 
-def numbered_lines(text: str) -> list[Line]:
-    """The lines that are not empty. Tabs stay, as they may stand around empty fields."""
-    text = text.rstrip(_DOS_END_OF_FILE).replace("\r\n", "\n").replace("\r", "\n")
-    lines = (line.strip(" \xa0\ufeff") for line in text.split("\n"))
-    return [(position, line) for position, line in enumerate(lines, 1) if line.strip() or "\t" in line]
-
-
 def read_lines(path: Path) -> list[Line]:
-    """The lines that are not blank."""
-    return [line for line in numbered_lines(read_text(path)) if line[1].strip()]
+    """Return the lines that are not blank."""
+    return [(position, line.strip()) for position, line in enumerate(read_text(path).splitlines(), 1) if line.strip()]
 
 
 def number(field: str) -> float | None:
-    """A field's value, or None if it is not a number. A missing value is NaN.
+    """Return a field's value, or None if it is not a number. A missing value is NaN.
 
     Examples:
-        >>> number("1.0D-03"), number("2,5"), number("x")
+        >>> number("1.0D-03"), number("2,5"), number("3d2")
         (0.001, 2.5, None)
     """
-    text = field.strip().lower().replace("−", "-").replace(",", ".")
+    text = field.strip().lower().replace("−", "-")
     if text in _MISSING:
         return math.nan
-    try:
-        # Python would read 1_000 as a thousand.
-        return None if "_" in text else float(re.sub(r"(?<=[\d.])d(?=[-+\d])", "e", text))
-    except ValueError:
-        return None
+    if _NUMBER.fullmatch(text) or _NUMBER.fullmatch(text := _FORTRAN_EXPONENT.sub(r"\1\2e", text)):
+        return float(text.replace(",", "."))
+    return None
+
+
+def is_number(field: str) -> bool:
+    """Whether a field is a number, or a mark for a missing one such as NA. An empty field is neither."""
+    return bool(field.strip()) and number(field) is not None
+
+
+def is_word(field: str) -> bool:
+    """Whether a field is meant as text, and is no damaged number such as "0.3 km", "#DIV/0!" or "****"."""
+    return number(field) is None and any(map(str.isalnum, field)) and not _DAMAGED_NUMBER.match(field.strip())

@@ -7,7 +7,6 @@ import yaml
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
-from torchdelfi.io.text import encoding_of
 
 
 class _Loader(yaml.SafeLoader):
@@ -42,22 +41,14 @@ def _expanded_size(node: yaml.Node, sizes: dict[int, int | None]) -> int:
     return size
 
 
-def _text(path: Path) -> str:
-    """A code page is not guessed, as a wrong one would garble paths and labels."""
+def read_yaml(path: Path) -> dict[str, Any]:
     try:
-        content = path.read_bytes()
-        return content.decode(encoding_of(content))
+        values = yaml.load(path.read_bytes(), _Loader)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: the text is not UTF-8; save the file as UTF-8") from None
-
-
-def read_yaml(path: Path) -> dict[str, Any]:
-    text = _text(path)
-    try:
-        values = yaml.load(text.rstrip("\x1a"), _Loader)  # DOS ended its files with that character
+    except yaml.reader.ReaderError as error:
+        cause = f"position {error.position} is not text in UTF-8 or UTF-16"
+        raise InputError(f"{path}: {cause}; save the file as UTF-8") from None
     except (yaml.YAMLError, ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         reason = getattr(error, "problem", None) or str(error).partition("\n")[0]

@@ -18,20 +18,14 @@ _ASYMMETRY = 1e-3  # of the largest entry, which rounding does not explain
 
 
 def read_columns(path: Path, wanted: Sequence[str], optional: Sequence[str] = ()) -> dict[str, np.ndarray]:
-    """Named columns of a whitespace, CSV or SNANA table, whose header may sit behind `#`."""
-    lines, needed = _SNANA_KEYS.sub("", read_text(path)).splitlines(), {name.lower() for name in wanted}
-    words = (line.lstrip("#").replace('"', "").replace(",", " ").lower().split() for line in lines)
-    start, header = next(
-        ((place + 1, line_words) for place, line_words in enumerate(words) if needed <= set(line_words)), (0, [])
-    )
-    if not header:
-        raise InputError(f"{path} has no table with the columns {', '.join(wanted)}")
-    table = delimited.parse(path, "\n".join([""] * start + lines[start:])).without_spacers()
-    names = [*wanted, *(name for name in optional if name.lower() in header)]
-    places, width = [header.index(name.lower()) for name in names], table.values.shape[1]
+    """Read named columns of a text table, which may have SNANA's keys before its lines."""
     # Union3's header has one name more than its rows have values.
-    if width not in (len(header), len(header) - 1) or width <= max(places):
-        raise InputError(f"{path} has {width} values in a row, under a header of {len(header)} names")
+    table = delimited.parse(path, _SNANA_KEYS.sub("", read_text(path)), wanted, spare_names=1).without_spacers()
+    header = [str(name).lower() for name in table.columns or ()]
+    if not {name.lower() for name in wanted} <= set(header):
+        raise InputError(f"{path} has no table with the columns {', '.join(wanted)}")
+    names = [*wanted, *(name for name in optional if name.lower() in header)]
+    places = [header.index(name.lower()) for name in names]
     values = table.with_columns(places).numbers()
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
