@@ -129,7 +129,7 @@ def test_ids_come_out_as_they_went_in(tmp_path, ids):
     [
         ("flux_g,flux_r,flux_err_g\n1,2,3\n", {}, "--columns flux_err="),
         ("flux_g,flux_r,flux_err_g,flux_err_r\n1,2,3,4\n1,x,3,4\n1,2,3,4\n", {}, "line 3"),
-        ("flux_g,flux_r,flux_err_r,flux_err_g\n1,2,3,4\n", {}, "another order"),
+        ("flux_g,flux_r,flux_err_r,flux_err_g\n1,2,3,4\n", {}, "order of the columns flux_err_r, flux_err_g"),
         ("a,b\n1,2\n", {"id_column": "c"}, "column for the ids"),
         ("a,b\n1,2\n", {"colour": ["a"]}, "unknown part"),
         ("a,b\n1,2\n", {"flux": ["a", "c"]}, "unknown column"),

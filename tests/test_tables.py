@@ -53,6 +53,11 @@ TEXTS = {
     "names of rows": b"#Name a b\nLH_0 0.5 0.001\nLH_1 -1.25 20.0\nLH_2 3.5 4.5\n",
     "as R writes": b'"a" "b"\n"1" 0.5 0.001\n"2" -1.25 20.0\n"3" 3.5 4.5\n',
     "an index at the end": b"a,b,sim_id\n0.5,0.001,4\n-1.25,20.0,7\n3.5,4.5,9\n",
+    "a comment after a row": CSV.replace("20.0", "20.0 # checked, twice").encode(),
+    "a row that is commented out": CSV.replace("3.5", "#0.7,0.2\n3.5").encode(),
+    "details of an export": f"sep=,\nRows,3\n\n{CSV}".encode(),
+    "dashes for units": CSV.replace("a,b", "a,b\n-,-").encode(),
+    "as TOPCAT writes": b'#  name a b\n "M 31" 0.5 0.001\n M33 -1.25 20.0\n "M 51" 3.5 4.5\n',
     "pandas without names": b",0,1\n0,0.5,0.001\n1,-1.25,20.0\n2,3.5,4.5\n",
 }
 
@@ -154,6 +159,9 @@ def test_an_observation_is_a_row_or_a_column(text, tmp_path):
         ("a,b\n1,2\n#DIV/0!,3\n4,5\n", "line 3: '#DIV/0!' is not a number"),
         ("a,b\n0.5 km,2\n1.5 km,3\n", "line 2: '0.5 km' is not a number"),
         ("", "holds no numbers"),
+        ("x\n1,25\n3,5\n", "line 2: is the comma in '1,25' a decimal mark"),
+        ('a,b\n1,2\n3,"4\n5,6\n', "line 3: a quote is never closed"),
+        ("id,a\n1,2\n2,3\nTotal,5\n", "line 4: 'Total' begins a row of totals"),
         ("1,25\n0,05\n3,5\n", "line 2: is the comma in '0,05' a decimal mark"),
         ("a,b\n1,x7\n3,4\n5,6\n", "line 2: 'x7' is not a number"),
         ("a,kind\n1.5,star\n2.5,star\n", "line 2: 'star' is not a number"),

@@ -4,19 +4,23 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 
-from torchdelfi.io.text import Line, is_number
+from torchdelfi.io.text import Line, has_number, is_number
 
 SEPARATORS = (";", "|", "\t", ",")  # a comma comes last, as it may be a decimal mark; None stands for white space
 # A comment, or a line that goes on while a quoted field is open.
 _RECORD = re.compile(r'^(?: *[#%].*|(?:[^"\n]++|(?<![^\s,;|])"(?:[^"]++|"")*+"(?![^\s,;|])|")*+)', re.MULTILINE)
+_SEXAGESIMAL = re.compile(r"[-+]?\d{1,3} \d\d \d\d(\.\d*)?")
 
 
 def records(text: str) -> Iterator[Line]:
-    """Yield the lines of a text, of which those within one pair of quotes count as one."""
+    """Yield the lines of a text, without a comment that follows a number. Lines within quotes count as one."""
     text = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     position = 1
     for record in _RECORD.findall(text) if '"' in text else text.split("\n"):
-        yield position, record.strip(" \ufeff")
+        row, mark, _ = record.partition(" #")
+        fields = re.split(r"[,;|\t]", row) if mark and row.count('"') % 2 == 0 else [""]
+        has_comment = is_number(fields[-1]) or (len(fields) == 1 and has_number(fields[0]))
+        yield position, (row if has_comment else record).strip(" \ufeff")
         position += 1 + record.count("\n")
 
 
@@ -37,26 +41,18 @@ def find_separator(rows: Sequence[str]) -> str | None:
         >>> find_separator(["0,5;1,5"]), find_separator(["0.5,my run; again"]), find_separator(["0,5 1,5"])
         (';', ',', None)
     """
-    for separator in SEPARATORS:
-        if 2 * sum(_separates(separator, text) for text in rows) < len(rows):
-            continue
-        by_it, by_space = ({len(split(text, each)) for text in rows} for each in (separator, None))
-        if separator != "\t" or len(by_it) == 1 or len(by_space) > 1:  # otherwise the tabs only align the columns
-            return separator
-    return None
+    found = next((each for each in SEPARATORS if 2 * sum(_separates(each, row) for row in rows) >= len(rows)), None)
+    if found == "\t" and len({row.count("\t") for row in rows}) > 1 and len({len(row.split()) for row in rows}) == 1:
+        return None  # the tabs only align the columns
+    return found
 
 
 def _separates(separator: str, text: str) -> bool:
     if separator not in text or len(fields := split(text, separator)) < 2 or not any(map(is_number, fields)):
         return False
-    words = split(text, None)
     if separator == ",":  # between spaces, commas within numbers are decimal marks
-        return len(words) < 2 or not all(is_number(word) for word in words if "," in word)
-    if separator == "\t":  # not if it follows a comma, or stands among spaces that do the same job
-        return ",\t" not in text and not (all(map(is_number, words[1:])) and any(map(_is_several_numbers, fields)))
+        return len(words := split(text, None)) < 2 or not all(is_number(word) for word in words if "," in word)
+    if separator == "\t":  # not if it follows a comma, or if spaces separate numbers too
+        spaced = (field.split() for field in fields if " " in field.strip() and not _SEXAGESIMAL.fullmatch(field))
+        return ",\t" not in text and not any(all(map(is_number, words)) for words in spaced)
     return True
-
-
-def _is_several_numbers(field: str) -> bool:
-    is_angle = re.fullmatch(r"[-+]?\d{1,3} \d\d \d\d(\.\d*)?", field.strip())  # in sexagesimal
-    return len(words := field.split()) > 1 and all(map(is_number, words)) and not is_angle

@@ -6,126 +6,129 @@ names that the caller wants. A line that has none of those, and reads as a sente
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.data.labels import Label, shown, spelling
+from torchdelfi.data.labels import Label, Labels, are_positions, is_id_name, shown, spelling
 from torchdelfi.io.fields import SEPARATORS, split
-from torchdelfi.io.text import Line, is_number, number
+from torchdelfi.io.text import WORD, Line, is_number, is_word, number
 
-_COMMENT_MARKS = "#% "
-_INTRODUCTION = re.compile(r"^(?:columns?|cols|fields|names)\s*[:=]\s*", re.IGNORECASE)
-# One line of a list of the columns: "1 mass", "column 2: radius", "(3) age [Gyr]".
-_LISTED = re.compile(r"(?:col(?:umn)?\.?\s*)?[(\[]?(\d{1,6})[\s:.=)\]-]+([^\s,;:]+)", re.IGNORECASE)
-# As CLASS heads its columns: "1:k (h/Mpc)   2:P (Mpc/h)^3".
-_NUMBERED = re.compile(r"(?<!\S)(?=\d{1,4}:\D)")
-_WORDS = re.compile(r"[^\s,;|]+")
-_FAILURE = re.compile(r"err(or)?|fail(ed|ure)?|bad|missing|invalid|unknown|masked", re.IGNORECASE)  # and so no unit
-# Words that are common in a title, and that nobody gives to a column.
-_TITLE_WORDS = re.compile(
-    r"the|of|for|from|with|and|by|my|our|hypercube|samples|simulat(ed|ions)|param(eter)?s|observed|results|generated"
+_MARKS = "#% "
+_INTRODUCTION = re.compile(r"(?i)^[#% ]*((columns?|cols|fields|names)\s*[:=]\s*)?| # .*")
+_LISTED = re.compile(r"(?i)[#% ]*(?:col(?:umn)?\.?\s*)?[(\[]?(\d{1,6})[\s:.=)\]-]+([^\s,;:]+)")  # "column 2: radius"
+_NUMBERED = re.compile(r"(?<!\S)(?=\d{1,4}:\D)")  # as CLASS heads its columns: "1:k (h/Mpc)   2:P (Mpc/h)^3"
+_FAILURE = re.compile(r"(?i)err(or)?|fail(ed|ure)?|bad|missing|invalid|unknown|masked")  # and so no unit
+_TITLE_WORD = re.compile(  # common in a title, and never the name of a column
+    r"(?i)the|of|for|from|with|and|by|my|our|hypercube|samples|simulat(ed|ions)|param(eter)?s|observed|results|generated"
 )
 
 
-@dataclass(frozen=True)
-class Body:
-    """What the rows of a table say about its header."""
+class Body(NamedTuple):
+    """What the last rows of a table show."""
 
     separator: str | None
     width: int  # fields in a row
-    used: Sequence[int]  # the places of those that are no padding
-    labelled: bool  # whether the first of them may label the rows, and so lack a name
-    has_text_labels: bool
-    spare_names: int  # that the header may have beyond the last column
+    text_columns: set[int]
+
+    def count(self, fields: Sequence[str]) -> tuple[int, int]:
+        """Count the numbers and the words outside the columns of text."""
+        values = [field for place, field in enumerate(fields) if place not in self.text_columns]
+        return sum(map(is_number, values)), sum(map(is_word, values))
 
 
 class _Candidate(NamedTuple):
-    """One way to read one line as the header. The greatest is taken, so the order of these fields matters."""
+    """One way to read the lines above a table. The greatest is taken, so the order of these fields matters."""
 
     matches: tuple[int, int]  # how many of its names are wanted, and how many begin with one that is
     fits: bool
-    looks_like_names: bool  # rather than units or numbers
+    is_distinct: bool  # as names are, and units or numbers are not
     has_separator_of_rows: bool
-    rank: tuple[bool, int]  # the first line that is no comment, as units follow it; or else the last comment
+    rank: tuple[int, int]  # a list; the first line that is no comment, as units follow it; the last comment
     position: int
-    names: tuple[str, ...]
+    names: list[str]
 
 
-def find_header(path: Path, above: Sequence[Line], body: Body, wanted: Sequence[Label]) -> tuple[str, ...] | None:
-    """Return a name for each field of a row, or for each that is used; None if no line names the columns."""
-    if not above:
-        return None
-    if numbered := _numbered_names(above[-1][1], body):
-        return numbered
-    sought = {spelling(name) for name in wanted}
-    best = max((candidate for line in above for candidate in _candidates(line, body, sought)), default=None)
-    listed = _listed_names(above, body)
-    if listed and (best is None or not best.fits or best.matches[0] <= len(sought & set(map(spelling, listed)))):
-        return listed
+def find_header(
+    path: Path, above: Sequence[Line], body: Body, cells: np.ndarray, wanted: Sequence[Label]
+) -> tuple[Labels | None, list[int]]:
+    """Return the names of the columns, if there are any, and their places: all but padding that has no name."""
+    filled = [place for place, column in enumerate(cells.T) if any(map(str.strip, column))]
+    used = filled if body.separator == "\t" else list(range(filled[0], filled[-1] + 1))  # tabs may only align
+    is_labelled = used[0] in body.text_columns or _are_labels(cells[:, used[0]])
+    sought = set(map(spelling, wanted))
+    best = max(_candidates(above, body, used, is_labelled, sought), default=None)
     if best is None:
-        _check_no_names_are_missed(path, above, body, wanted)
-        return None
+        _check_no_names_are_missed(path, above, wanted)
+        return None, used
     if not best.fits:
-        counts = f"the header has {len(best.names)} names, but the rows have {len(body.used)} values"
+        counts = f"the header has {len(best.names)} names, but the rows have {len(used)} values"
         raise InputError(f"{path}, line {best.position}: {counts}")
-    below = [line for line in above if line[0] > best.position and line[1][0] not in _COMMENT_MARKS]
-    for place, (position, text) in enumerate(below):  # no row is lost as a line of units
-        fields = split(text, body.separator)
-        has_label = body.has_text_labels and fields[0].strip() != best.names[0] and re.match(r"\w", fields[0].strip())
-        is_row = has_label or any(is_number(field) or _FAILURE.fullmatch(field.strip()) for field in fields)
+    below = [line for line in above if line[0] > best.position and line[1][0] not in _MARKS]
+    for place, (position, text) in enumerate(below):  # one line of units may follow, and no row is lost as that
+        fields = [field.strip() for field in split(text, body.separator)]
+        has_label = 0 in body.text_columns and fields[0] != best.names[0] and fields[0][:1].isalnum()
+        is_row = has_label or any(is_number(field) or _FAILURE.fullmatch(field) for field in fields)
         if place or is_row or (body.separator and len(fields) != body.width):
             raise InputError(f"{path}, line {position}: expected a row of {body.width} values, got {text[:40]!r}")
-    return best.names
+    if len(best.names) != body.width:
+        return tuple(best.names), used
+    used = sorted({*filled, *(place for place, name in enumerate(best.names) if name)})
+    return tuple(best.names[place] for place in used), used
 
 
-def _candidates(line: Line, body: Body, sought: set[str]) -> Iterator[_Candidate]:
-    position, text = line
-    is_comment, prefixes = text[0] in _COMMENT_MARKS, tuple(f"{name}_" for name in sought)
-    bare = _INTRODUCTION.sub("", text.lstrip(_COMMENT_MARKS)).partition(" # ")[0]
-    for separator in dict.fromkeys([body.separator, *(each for each in SEPARATORS if each in bare), None]):
-        names = [name.strip(" '\t") for name in split(bare, separator)]
-        spellings = set(map(spelling, names))
-        matches = len(sought & spellings), sum(name.startswith(prefixes) for name in spellings)
-        if separator == body.separator and _is_field_for_field(names, body):
-            fits, over_values = True, [names[place] for place in body.used]
-        else:  # it is padded otherwise than the rows are
-            names = [name for place, name in enumerate(names) if name or (place == 0 and body.labelled)]
-            if len(names) == len(body.used) - 1 and body.labelled and (any(matches) or not is_comment):
+def header_of_numbers(cells: np.ndarray, has_text_labels: bool) -> Labels | None:
+    """Return the first row, if it is what pandas writes for columns that have no names or are named by numbers."""
+    corner, *names = first = tuple(field.strip() for field in cells[0])
+    if min(cells.shape) < 2 or (is_number(corner) and not are_positions(first)) or not all(map(is_number, names)):
+        return None
+    if is_number(corner):
+        return tuple(range(len(first))) if any(re.search(r"\d[.,]\d", field) for field in cells[1:].flat) else None
+    heads_bins = not has_text_labels and corner.replace("_", "").isalpha() and _are_bins(names)
+    is_corner = not corner or is_id_name(corner) or heads_bins
+    return first if is_corner and (has_text_labels or _are_labels(cells[1:, 0])) else None
+
+
+def _are_labels(column: np.ndarray) -> bool:
+    return all(field.strip().isdecimal() for field in column) and len(set(column)) == len(column)
+
+
+def _are_bins(names: Sequence[str]) -> bool:
+    """Whether numbers rise, as the places of bins do, and a row of values seldom does."""
+    return len(names) > 1 and bool((np.diff(np.array([number(name) for name in names])) > 0).all())
+
+
+def _candidates(
+    above: Sequence[Line], body: Body, used: Sequence[int], is_labelled: bool, sought: set[str]
+) -> Iterator[_Candidate]:
+    def matches(names: Sequence[str]) -> tuple[int, int]:
+        spellings, prefixes = set(map(spelling, names)), tuple(f"{name}_" for name in sought)
+        return len(sought & spellings), sum(name.startswith(prefixes) for name in spellings)
+
+    for listed in _lists(above, len(used)):
+        yield _Candidate(matches(listed), True, True, True, (2, 0), above[-1][0], listed)
+    for (position, text), own in product(above, dict.fromkeys([body.separator, *SEPARATORS, None])):
+        is_comment, bare = text[0] in _MARKS, _INTRODUCTION.sub("", text)
+        if own is not None and own not in bare:
+            continue
+        names = [name.strip(" '\t") for name in split(bare, own)]
+        is_aligned = own == body.separator and len(names) == body.width
+        if not is_aligned or not (names[used[-1]] or (own != "\t" and sum(map(bool, names)) > 1)):  # other padding
+            names = list(filter(None, names))
+            if len(names) == len(used) - 1 and is_labelled and (any(matches(names)) or not is_comment):
                 names.insert(0, "")  # R writes no name over the labels of the rows
-            names = names[: max(len(body.used), len(names) - body.spare_names)]
-            fits, over_values = len(names) == len(body.used), names
-        is_header = fits and any(names) and (any(matches) or _could_be_names(over_values, separator, body))
-        is_row_of_words = separator and separator == body.separator and not is_comment and len(names) > 1
-        if (
-            is_header
-            or matches[0] == len(sought) > 0
-            or (is_row_of_words and not fits and not _is_prose(_WORDS.findall(bare)))
-        ):
-            are_units = len(set(over_values)) < len(over_values) or any(name[:1] in ("[", "(") for name in over_values)
-            looks_like_names = not are_units and not all(map(is_number, over_values))
-            rank = not is_comment, position if is_comment else -position
-            yield _Candidate(matches, fits, looks_like_names, separator == body.separator, rank, position, tuple(names))
-
-
-def _is_field_for_field(names: Sequence[str], body: Body) -> bool:
-    """Whether each name stands over its column. An empty last one may be padding: of tabs, or after a title."""
-    if len(names) != body.width:
-        return False
-    return bool(names[body.used[-1]]) or (body.separator != "\t" and sum(map(bool, names)) > 1)
-
-
-def _could_be_names(names: Sequence[str], separator: str | None, body: Body) -> bool:
-    """Whether these may head the columns, though none is a name that is wanted."""
-    if all(map(is_number, names)):  # the places of bins, or else a row that was commented out
-        steps = np.diff(np.array([number(name) for name in names]))
-        return len(names) > 1 and bool((steps > 0).all() or (steps < 0).all())
-    words = " ".join(names).split()
-    is_split_like_prose = separator is None or separator != body.separator or len(words) > len(names)
-    return not (is_split_like_prose and _is_prose(words))
+            is_aligned = False
+        fits, given = is_aligned or len(names) == len(used), list(filter(None, names))
+        are_numbers = all(map(is_number, given))  # the places of bins, or else a row that was commented out
+        is_title = not _are_bins(given) if are_numbers else not (is_aligned and own) and _is_prose(WORD.findall(bare))
+        is_meant = not is_title and (fits or (own and own == body.separator and not is_comment and len(given) > 1))
+        if is_meant or (fits and any(matches(names))) or matches(names)[0] == len(sought) > 0:
+            is_distinct = len(set(given)) == len(given) and not are_numbers and not any(n[0] in "[(" for n in given)
+            rank = (0, position) if is_comment else (1, -position)
+            yield _Candidate(matches(names), fits, is_distinct, own == body.separator, rank, position, names)
 
 
 def _is_prose(words: Sequence[str]) -> bool:
@@ -135,31 +138,26 @@ def _is_prose(words: Sequence[str]) -> bool:
         >>> _is_prose("Latin hypercube design".split()), _is_prose("mass radius spin".split())
         (True, False)
     """
-    if not words or not all(re.fullmatch(r"[^\W\d_]+[.,:]?|[\d.,:/-]+", word) for word in words):
+    if not words or not all(re.fullmatch(r"[^\W\d_]+[.:]?|[\d.:/-]+", word) for word in words):
         return False
-    if words[0].endswith(":") or any(word[0].isdigit() or _TITLE_WORDS.fullmatch(word.lower()) for word in words):
+    if words[0].endswith(":") or any(word[0].isdigit() or _TITLE_WORD.fullmatch(word) for word in words):
         return True
     is_sentence_case = words[0].istitle() and all(word.islower() for word in words[1:])
     return len(words) > 2 and is_sentence_case and min(map(len, words)) > 2  # no symbol such as h or ns
 
 
-def _numbered_names(line: str, body: Body) -> tuple[str, ...] | None:
-    """Return the names with their numbers, if the line numbers every column."""
-    names = tuple(filter(None, (name.strip() for name in _NUMBERED.split(line.lstrip(_COMMENT_MARKS)))))
-    numbers = [name.partition(":")[0] for name in names]
-    return names if numbers == [str(place + 1) for place in range(len(body.used))] else None
+def _lists(above: Sequence[Line], count: int) -> Iterator[list[str]]:
+    """Yield the names, if the last line or the lines together give every column once, with its number."""
+    pieces = _NUMBERED.split(above[-1][1].lstrip(_MARKS))[1:] if above else []
+    in_one_line = [(int(piece.partition(":")[0]), piece.strip()) for piece in pieces]
+    found = (_LISTED.match(text) for _, text in above)
+    in_lines = sorted((int(match[1]), match[2]) for match in found if match and not is_number(match[2]))
+    for entries in (in_one_line, in_lines if count > 1 else []):
+        if [place for place, _ in entries] in (list(range(count)), list(range(1, count + 1))):
+            yield [name for _, name in entries]
 
 
-def _listed_names(above: Sequence[Line], body: Body) -> tuple[str, ...] | None:
-    """Return the names, if the lines list every column once, with its number."""
-    entries = [match for _, text in above if (match := _LISTED.match(text.lstrip(_COMMENT_MARKS)))]
-    listed = sorted((int(match[1]), match[2]) for match in entries if not is_number(match[2]))
-    numbers, count = [place for place, _ in listed], len(body.used)
-    is_complete = count > 1 and numbers in (list(range(count)), list(range(1, count + 1)))
-    return tuple(name for _, name in listed) if is_complete else None
-
-
-def _check_no_names_are_missed(path: Path, above: Sequence[Line], body: Body, wanted: Sequence[Label]) -> None:
+def _check_no_names_are_missed(path: Path, above: Sequence[Line], wanted: Sequence[Label]) -> None:
     """Columns without a header go by position, unless the lines above them speak against that."""
     words = [spelling(word.strip(".")) for _, text in above for word in re.split(r"""[\s,;:=|#%'"()\[\]]+""", text)]
     names = [spelling(name) for name in wanted if not is_number(str(name))]
@@ -169,6 +167,3 @@ def _check_no_names_are_missed(path: Path, above: Sequence[Line], body: Body, wa
             f"{path} has the names {shown(mentioned)} above its table, in another order and not as a header; "
             "put one line above the first row, with a name for each column"
         )
-    position, text = above[-1]
-    if body.separator == "," and body.width == 2 and re.fullmatch(r"[^#%\s,][^\s,]*", text):
-        raise InputError(f"{path}, line {position}: one name over two values; are the commas decimal marks?")

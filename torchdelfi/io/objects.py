@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.data import bands
 from torchdelfi.data.labels import places, shown, spelling
 from torchdelfi.data.layout import Layout, Part
-from torchdelfi.io import bands, selection
+from torchdelfi.io import selection
 from torchdelfi.io.formats import opened
 from torchdelfi.io.index import as_ids, require_plain_first_row
 from torchdelfi.io.reference import Reference
@@ -42,7 +43,7 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
     chosen = dict(zip(map(list(parts).__getitem__, _among(list(parts), chosen, "part")), chosen.values(), strict=True))
     own = [*parts, *(name for part in layout.parts if part.has_names for name in part.columns or ())]
     ids = [id_column] if id_column else [name for name in _USUAL_IDS if name not in map(spelling, own)]
-    needed = [*own, *(name for names in chosen.values() for name in names)]
+    needed = [*map(str, own), *(name for names in chosen.values() for name in names)]
     with opened(source.path, [*ids, *needed]) as whole:
         content, steps = selection.narrowed(whole, source.steps)
         if steps:

@@ -180,7 +180,7 @@ def _readings(table: Table, part: Part | None, column: str | None) -> Iterator[T
     if not _is_first_column(table, column):
         yield index.indexed(filled, names)
     yield filled
-    if (headed := index.under_first_row(filled, part and part.columns)) is not None:
+    if (headed := index.under_first_row(filled, part.columns if part else None)) is not None:
         yield headed
     yield table  # its empty rows are gaps
 

@@ -10,15 +10,11 @@ from torchdelfi.io.index import numbering, under_first_row, without_suffix
 from torchdelfi.io.table import Table
 
 
-def blank_rows(table: Table) -> np.ndarray:
-    return np.isnan(table.values).all(tuple(range(1, table.values.ndim)))
-
-
-def blank_ends(table: Table) -> tuple[int, int]:
-    """How many rows at the top and at the bottom may be a spreadsheet's padding, or else failed simulations."""
-    is_wide = table.values.ndim == 2 and table.values.shape[1] > 1
-    blank = blank_rows(table) if is_wide and table.index is None else table.spacers
-    return table.leading_spacers, 0 if blank is None or not len(blank) else int(blank[::-1].argmin())
+def without_padding(table: Table, count: int = 0) -> Table:
+    """Drop blank rows from the end of a table, as a spreadsheet leaves them, while it has over `count` rows."""
+    is_wide = table.values.ndim == 2 and table.values.shape[1] > 1 and table.index is None
+    blank = np.isnan(table.values).all(1) if is_wide else table.spacers
+    return table if blank is None else table.with_rows(slice(max(count, len(np.trim_zeros(~blank, "b")))))
 
 
 def inner_spacers(table: Table) -> list[int]:
@@ -27,16 +23,15 @@ def inner_spacers(table: Table) -> list[int]:
 
 
 def with_count(table: Table, count: int, what: str) -> Table | None:
-    """The reading of a table that has `count` rows, if there is one."""
-    top, bottom = blank_ends(table)
-    lacking = count - (len(table) - top - bottom)
-    if top and bottom and 0 < lacking < top + bottom:
-        raise InputError(f"{what} has empty rows at both ends; write nan in those that are failed simulations")
-    if 0 <= lacking <= top + bottom:
-        start = top - min(top, lacking)
-        return table.with_rows(slice(start, start + count))
+    """Return the reading of a table that has `count` rows, if there is one. Empty rows are failures or padding."""
+    if len(table) == count:
+        return table
     if len(filled := table.without_spacers()) == count:
         return filled
+    if len(trimmed := without_padding(table, count)) == count:
+        if table.spacers is not None and table.spacers[0]:
+            raise InputError(f"{what} has empty rows at both ends; write nan in those that are failed simulations")
+        return trimmed
     if len(table) == count + 1 and (headed := under_first_row(table)) is not None:
         return headed
     if table.values.shape == (1, count) and table.columns is None:  # MATLAB has no vectors but rows and columns

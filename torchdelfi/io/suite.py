@@ -104,8 +104,7 @@ def read_theta(source: Reference, names: Sequence[str]) -> Table:
     if table.values.dtype.kind == "c" and table.columns is None:
         raise InputError(f"{path} has complex values, but parameters must be real")
     table = _parameter_columns(path, selection.unwrapped(table), names)
-    top, bottom = rows.blank_ends(table)
-    return replace(table, values=table.values.real).with_rows(slice(top, len(table) - bottom))
+    return rows.without_padding(replace(table, values=table.values.real))
 
 
 def _side_by_side(path: Path, columns: Sequence[Table]) -> Table:

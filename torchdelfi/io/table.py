@@ -50,10 +50,6 @@ class Table:
         """Whether the file is made of columns. In a plain array, no row is a header and no column is an index."""
         return self.values.ndim == 2 and (self.is_text or self.columns is not None)
 
-    @property
-    def leading_spacers(self) -> int:
-        return 0 if self.spacers is None or not len(self) else int(self.spacers.argmin())
-
     def numbers(self) -> np.ndarray:
         if self.faults:
             raise InputError(next(iter(self.faults.values())))

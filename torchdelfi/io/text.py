@@ -1,7 +1,8 @@
-"""From bytes to lines, and from a field to a number."""
+"""From bytes to text, and from a field to a number."""
 
 import math
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 from charset_normalizer import from_bytes
@@ -14,7 +15,9 @@ _MISSING = {"", "na", "n/a", "null", "none", "--"}
 _NUMBER = re.compile(r"[-+]?(([0-9]+(\.[0-9]*|,[0-9]+)?|\.[0-9]+)(e[-+]?[0-9]+)?|inf(inity)?|nan)")
 # Fortran writes 1.0D3 or 1D-03, and leaves the letter out of 1.0-100. A bare 3d2 is a name.
 _FORTRAN_EXPONENT = re.compile(r"(\.\d*|\d(?=d[-+]))d|(\.\d+)(?=[-+]\d{3}$)")
-_DAMAGED_NUMBER = re.compile(r"\W*\d+[.,]\d+($|[\s%])|.* \d+[.,]\d|#(N/A|[A-Z/0]{3,5}[!?])")
+SPREADSHEET_ERROR = r"#(N/A|[A-Z/0]{3,5}[!?])"
+_DAMAGED_NUMBER = re.compile(rf"\W*\d+[.,]\d+($|[\s%])|.* \d+[.,]\d|{SPREADSHEET_ERROR}")
+WORD = re.compile(r'[^\s,;|"]+')  # a field, whatever the separator is
 
 Line = tuple[int, str]  # its number, from one, and its text
 
@@ -33,11 +36,6 @@ def read_text(path: Path) -> str:
     with reading(path):
         content = decompressed(path)
         return decoded(path, path.read_bytes() if content is None else content)
-
-
-def read_lines(path: Path) -> list[Line]:
-    """Return the lines that are not blank."""
-    return [(position, line.strip()) for position, line in enumerate(read_text(path).splitlines(), 1) if line.strip()]
 
 
 def number(field: str) -> float | None:
@@ -63,3 +61,13 @@ def is_number(field: str) -> bool:
 def is_word(field: str) -> bool:
     """Whether a field is meant as text, and is no damaged number such as "0.3 km", "#DIV/0!" or "****"."""
     return number(field) is None and any(map(str.isalnum, field)) and not _DAMAGED_NUMBER.match(field.strip())
+
+
+def has_number(line: str) -> bool:
+    return any(is_number(word[0]) for word in WORD.finditer(line))
+
+
+def is_text(column: Collection[str]) -> bool:
+    """Whether a column has more words than numbers, so that one damaged value does not make it text."""
+    others = [field for field in column if not _NUMBER.fullmatch(field)]
+    return bool(others) and sum(map(is_word, others)) > sum(map(is_number, column))

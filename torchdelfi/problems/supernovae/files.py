@@ -19,8 +19,11 @@ _ASYMMETRY = 1e-3  # of the largest entry, which rounding does not explain
 
 def read_columns(path: Path, wanted: Sequence[str], optional: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """Read named columns of a text table, which may have SNANA's keys before its lines."""
-    # Union3's header has one name more than its rows have values.
-    table = delimited.parse(path, _SNANA_KEYS.sub("", read_text(path)), wanted, spare_names=1).without_spacers()
+    text = _SNANA_KEYS.sub("", read_text(path)).rstrip()
+    first, _, rows = text.partition("\n")
+    if first.startswith("#name ") and len(first.split()) == len(rows.rpartition("\n")[2].split()) + 1:
+        text = f"{first.rsplit(maxsplit=1)[0]}\n{rows}"  # Union3's header has one name more than its rows have values
+    table = delimited.parse(path, text, wanted).without_spacers()
     header = [str(name).lower() for name in table.columns or ()]
     if not {name.lower() for name in wanted} <= set(header):
         raise InputError(f"{path} has no table with the columns {', '.join(wanted)}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.names import SUPERNOVAE
-from torchdelfi.io.text import read_lines
+from torchdelfi.io.text import read_text
 from torchdelfi.problems.supernovae import jla
 from torchdelfi.problems.supernovae.catalogue import Catalogue
 from torchdelfi.problems.supernovae.files import checked, read_columns, read_image, read_matrix, read_packed_inverse
@@ -35,7 +35,8 @@ def _beside(table: Path, *patterns: str) -> Path:
 def _jla(table: Path) -> Catalogue:
     names = {key: f"jla_{key}_covmatrix.dat" for key in jla.MATRICES}
     if (dataset := table.parent / "jla.dataset").is_file():
-        settings = {k.strip(): v.strip() for k, _, v in (text.partition("=") for _, text in read_lines(dataset))}
+        lines = (line.partition("=") for line in read_text(dataset).splitlines())
+        settings = {key.strip(): value.strip() for key, _, value in lines}
         names = {key: Path(settings.get(f"{_JLA_KEYS[key]}_covmat_file", name)).name for key, name in names.items()}
     return jla.official(table, {key: _beside(table, name) for key, name in names.items()})
 
