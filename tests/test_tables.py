@@ -144,7 +144,10 @@ def test_binary_forms(tmp_path):
         suite.read_suite(*[str(tmp_path / "named.h5")] * 2, ["a", "b"])
 
 
-@pytest.mark.parametrize("text", ["0.5 -1 2", "0.5\n-1\n2", "x\n0.5\n-1\n2", ",x\n0,0.5\n1,-1\n2,2", "0,5;-1;2"])
+@pytest.mark.parametrize(
+    "text",
+    ['"x"\n"u" 0.5\n"v" -1\n"w" 2', "0.5 -1 2", "0.5\n-1\n2", "x\n0.5\n-1\n2", ",x\n0,0.5\n1,-1\n2,2", "0,5;-1;2"],
+)
 def test_an_observation_is_a_row_or_a_column(text, tmp_path):
     (path := tmp_path / "observed.txt").write_text(text)
     assert read_observation(path, 3).tolist() == [0.5, -1, 2]

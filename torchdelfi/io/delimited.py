@@ -24,7 +24,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.data.labels import Label, Labels, is_id_name, spelling
 from torchdelfi.io.cells import converted, read_cells
 from torchdelfi.io.fields import find_separator, records, split
-from torchdelfi.io.headers import Body, find_header, header_of_numbers
+from torchdelfi.io.headers import Body, are_bins, find_header, header_of_numbers
 from torchdelfi.io.table import Table
 from torchdelfi.io.text import SPREADSHEET_ERROR, Line, has_number, is_number, is_text, is_word
 from torchdelfi.io.unpacking import check_shape
@@ -93,11 +93,13 @@ def _last_title(lines: Sequence[Line], body: Body, wanted: Sequence[Label]) -> i
     top, names = 0, {spelling(name) for name in wanted if not is_number(str(name))}
     for position, text in lines:
         fields = split(text, body.separator)
-        numbers, words = body.count(fields)
+        numbers, words = body.tally(fields)
         if not words and len(fields) == body.width and numbers >= min(2, body.width - len(body.text_columns)):
             break
         is_words = words > numbers and not is_number(fields[0])
         is_dashes = top and "-" in text and not text.strip("-,;|\t ")  # the units of pure numbers
+        lacks_corner = not top and 0 in body.text_columns and len(fields) == body.width - 1  # as R writes a header
+        is_words |= lacks_corner and (not has_number(text) or (all(map(is_number, fields)) and are_bins(fields)))
         if is_words or is_dashes or (words and names & set(map(spelling, fields))):
             top = position
     return top
@@ -115,7 +117,7 @@ def _check_no_row_is_a_comment(path: Path, lines: Sequence[Line], body: Body, he
     has_ids = 0 in body.text_columns or (header is not None and is_id_name(header[0]))
     for position, text in lines:
         first, *others = split(text[1:], body.separator)
-        numbers, words = body.count(["", *others])
+        numbers, words = body.tally(["", *others])
         is_row = len(others) + 1 == body.width and numbers >= words and not is_id_name(first)
         if is_row and (has_ids or (header is not None and (first.isdecimal() or is_word(first)))):
             raise InputError(

@@ -34,7 +34,7 @@ class Body(NamedTuple):
     width: int  # fields in a row
     text_columns: set[int]
 
-    def count(self, fields: Sequence[str]) -> tuple[int, int]:
+    def tally(self, fields: Sequence[str]) -> tuple[int, int]:
         """Count the numbers and the words outside the columns of text."""
         values = [field for place, field in enumerate(fields) if place not in self.text_columns]
         return sum(map(is_number, values)), sum(map(is_word, values))
@@ -87,7 +87,7 @@ def header_of_numbers(cells: np.ndarray, has_text_labels: bool) -> Labels | None
         return None
     if is_number(corner):
         return tuple(range(len(first))) if any(re.search(r"\d[.,]\d", field) for field in cells[1:].flat) else None
-    heads_bins = not has_text_labels and corner.replace("_", "").isalpha() and _are_bins(names)
+    heads_bins = not has_text_labels and corner.replace("_", "").isalpha() and are_bins(names)
     is_corner = not corner or is_id_name(corner) or heads_bins
     return first if is_corner and (has_text_labels or _are_labels(cells[1:, 0])) else None
 
@@ -96,7 +96,7 @@ def _are_labels(column: np.ndarray) -> bool:
     return all(field.strip().isdecimal() for field in column) and len(set(column)) == len(column)
 
 
-def _are_bins(names: Sequence[str]) -> bool:
+def are_bins(names: Sequence[str]) -> bool:
     """Whether numbers rise, as the places of bins do, and a row of values seldom does."""
     return len(names) > 1 and bool((np.diff(np.array([number(name) for name in names])) > 0).all())
 
@@ -109,7 +109,7 @@ def _candidates(
         return len(sought & spellings), sum(name.startswith(prefixes) for name in spellings)
 
     for listed in _lists(above, len(used)):
-        yield _Candidate(matches(listed), True, True, True, (2, 0), above[-1][0], listed)
+        yield _Candidate(matches([*listed, *" ".join(listed).split()]), True, True, True, (2, 0), above[-1][0], listed)
     for (position, text), own in product(above, dict.fromkeys([body.separator, *SEPARATORS, None])):
         is_comment, bare = text[0] in _MARKS, _INTRODUCTION.sub("", text)
         if own is not None and own not in bare:
@@ -123,7 +123,7 @@ def _candidates(
             is_aligned = False
         fits, given = is_aligned or len(names) == len(used), list(filter(None, names))
         are_numbers = all(map(is_number, given))  # the places of bins, or else a row that was commented out
-        is_title = not _are_bins(given) if are_numbers else not (is_aligned and own) and _is_prose(WORD.findall(bare))
+        is_title = not are_bins(given) if are_numbers else not (is_aligned and own) and _is_prose(WORD.findall(bare))
         is_meant = not is_title and (fits or (own and own == body.separator and not is_comment and len(given) > 1))
         if is_meant or (fits and any(matches(names))) or matches(names)[0] == len(sought) > 0:
             is_distinct = len(set(given)) == len(given) and not are_numbers and not any(n[0] in "[(" for n in given)

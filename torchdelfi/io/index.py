@@ -111,7 +111,7 @@ def under_first_row(table: Table, names: Sequence[Label] | None = None) -> Table
     It may if it is 0, 1, 2, ..., the `names` that the columns are known to have, or the only one of many rows that
     rises, as the places of bins do. The caller takes it only if the table otherwise has a row too many.
     """
-    if not table.is_text or table.columns is not None or len(table) < 2 or not np.isfinite(table.values[0]).all():
+    if not table.is_text or table.columns or table.index or len(table) < 2 or not np.isfinite(table.values[0]).all():
         return None
     first = tuple(int(value) if value.is_integer() else value for value in table.values[0].tolist())
     with np.errstate(all="ignore"):

@@ -93,7 +93,8 @@ def _of_archive(
     if layout.names or layout.parts[0].has_names or len(needed) > 1:
         keys = [key for key in arrays if any(_letters(str(name)) in stems[key] for name in needed)]
     if not keys:
-        raise InputError(f"{source} holds the arrays {shown(list(archive))}, but the model needs {layout}")
+        arrays_held = f"{source} holds the arrays {shown(list(archive))}"
+        raise InputError(f"{arrays_held}, but the model needs {layout}; pick a table as FILE:NAME, or give --columns")
     return selection.as_columns(source.path, labels | {key: arrays[key] for key in keys})
 
 

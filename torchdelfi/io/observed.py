@@ -156,7 +156,8 @@ def _as_suite(source: Reference, table: Table, part: Part | None, column: str | 
     if part is None:  # it is read again once the layout is known
         return index.under_first_row(table) or table if table.values.shape[1:] > (1,) else table
     if (headed := index.under_first_row(table)) is not None and are_positions(headed.columns or ()):
-        return headed
+        may_be_a_count = table.values.shape[1] == 1 and not part.columns and not (table.values % 1 > 0).any()
+        return table if may_be_a_count else headed
     return index.require_plain_first_row(table, source, part.columns)
 
 

@@ -120,18 +120,14 @@ def data_table(path: Path, content: Table | Archive, steps: Sequence[str], param
 
 def as_columns(path: Path, archive: Archive) -> Table:
     """Put the arrays of an archive side by side, as the columns of a table."""
-    columns, names = [], [last_name(key) for key in archive]
-    for (key, read), name in zip(archive.items(), names, strict=True):
-        table = read()
-        values = np.array(table.texts[0]) if table.values.ndim == 1 and table.texts else table.values
-        values = table.exact.get(0, values) if values.ndim == 1 else table.values
-        columns.append((name if names.count(name) == 1 else key, values))
-    if len({len(values) for _, values in columns}) > 1:
+    tables, names = [read() for read in archive.values()], list(map(last_name, archive))
+    if len(set(map(len, tables))) > 1 or any(table.is_tabular for table in tables):
         raise InputError(
-            f"{path} holds the arrays {shown(list(archive))}, of several lengths; name the one for data, as in "
-            f"{path.name}:NAME"
+            f"{path} holds the arrays {shown(list(archive))}; name the one for data, as in {path.name}:NAME"
         )
-    return replace(from_columns(path, columns), ordered=False)
+    columns = [np.array(table.texts[0]) if table.texts else table.exact.get(0, table.values) for table in tables]
+    names = names if len(set(names)) == len(names) else list(archive)
+    return replace(from_columns(path, list(zip(names, columns, strict=True))), ordered=False)
 
 
 def with_ids(table: Table, whole: Table | Archive) -> Table:
