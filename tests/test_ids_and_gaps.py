@@ -208,7 +208,7 @@ def test_a_value_without_its_error_is_a_gap():
     errors = [[0.2, 0.2, NAN]] * 2
     table = {"flux": [[0.0, 0.1, 0.7], [0.0, 0.1, NAN]], "error": errors, "kind": ["star", "star"]}
     means = model.posteriors(table).constraints()["mu"]["mean"]
-    assert abs(means - 0.05).max() < 0.07  # with the third flux it is 0.26
+    assert abs(means - 0.05).max() < 0.07  # the third flux would pull it to about 0.3
 
 
 @pytest.mark.parametrize(
