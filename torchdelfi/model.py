@@ -21,6 +21,7 @@ from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.state import TRANSIENT, storable, to_device
 from torchdelfi.core.tensors import Device, as_tensor, as_vector, finite_rows, in_chunks, resolve_device
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.labelled import without_text
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import many_simulations, observation
@@ -328,7 +329,9 @@ class Model:
         return self.prior if prior is None else united([self.prior], prior)
 
     def _observations(self, observed: Any, what: str) -> tuple[Data, Tensor]:
-        data = conformed(many_simulations(observed, f"the {what}s"), self.layout, f"each {what}")
+        data = conformed(
+            many_simulations(without_text(observed, self.layout), f"the {what}s"), self.layout, f"each {what}"
+        )
         summaries = self.compressor.summaries(data)
         if not finite_rows(summaries).all():
             raise InputError(f"{what} {int((~finite_rows(summaries)).nonzero()[0])} has NaN or infinity")

@@ -11,7 +11,7 @@ from torchdelfi.core.arrays import is_tensor
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.dataset import Data, Values
 from torchdelfi.data.gaps import Gaps, with_gaps
-from torchdelfi.data.labelled import column_names, labelled, row_labels
+from torchdelfi.data.labelled import column_names, labelled, row_labels, without_text
 from torchdelfi.data.labels import Label, Labels, as_label, pairing
 from torchdelfi.data.layout import Layout, Part
 from torchdelfi.data.matching import common_layout, conformed, is_blank, omitting
@@ -81,7 +81,7 @@ def observation(
     """
     if isinstance(value, Unread):
         value, what = value.reading(layout), f"{what} in {value}"
-    data = value if isinstance(value, Data) else one_simulation(value, what, observed=True)
+    data = value if isinstance(value, Data) else one_simulation(without_text(value, layout), what, observed=True)
     data = with_gaps(data if layout is None else conformed(data, layout, what), gaps)
     data = conformed(data, omitting(data), what) if may_lack else data
     if data.value_count == 0 and layout is not None and not layout.varies:
@@ -99,6 +99,7 @@ def observation(
 
 def one_or_many(value: Any, layout: Layout, what: str) -> tuple[Data, bool]:
     """Data in a layout, and whether they came with an axis over simulations."""
+    value = without_text(value, layout)
     try:
         single = one_simulation(value, what, observed=True)
         shape = single.layout.parts[0].shape

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.state import storable
 from torchdelfi.data.dataset import Data, Values
+from torchdelfi.data.error_bars import without_unweighed
 from torchdelfi.data.gaps import filled
 from torchdelfi.data.labels import Label, Labels, as_label, spelling
 from torchdelfi.data.layout import Layout, Part
@@ -180,6 +181,7 @@ class Known:
 
     def seen(self, data: Data) -> Data:
         """What the compressor reads."""
+        data = without_unweighed(data, {each.place: each.columns for each in self.parts})
         if self.view == "raw":
             return data
         if self.view == "measured":
@@ -210,6 +212,7 @@ class Known:
         return Data(Layout(tuple(parts)), tuple(values))
 
     def _gap_codes(self, data: Data) -> np.ndarray:
+        data = without_unweighed(data, {each.place: each.columns for each in self.parts})
         pairs = zip(data.layout.parts, data.parts, strict=True)
         codes = [
             part.gap_codes(np.asarray(values)).reshape(len(data), -1).repeat(1 + part.complex, 1)

@@ -38,7 +38,9 @@ def read_fits(path: Path, content: BinaryIO | None, stack: ExitStack) -> Archive
             if table[column.name].dtype.kind in "iuf":
                 scaled, step = np.array(table[column.name], float), column.bscale or 1
                 if (is_null := abs(scaled - (column.bzero or 0) - step * null) < abs(step) / 2).any():
-                    table[column.name] = np.where(is_null, np.nan, scaled)
+                    is_long = table[column.name].dtype.itemsize == 8  # as floats, long ids would merge
+                    masked = np.ma.masked_array(table[column.name], is_null)
+                    table[column.name] = masked if is_long else np.where(is_null, np.nan, scaled)
         is_map = str(extension.header.get("PIXTYPE")).upper() == "HEALPIX" or {"NSIDE", "ORDERING"} <= set(
             extension.header
         )
