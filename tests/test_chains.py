@@ -18,6 +18,8 @@ from getdist import loadMCSamples
 from scipy import stats
 
 import torchdelfi as td
+from torchdelfi.chains.drift import drift_warnings
+from torchdelfi.chains.preparing import prepared_chain
 
 MEAN, STD = np.array([0.3, -1.0]), np.array([0.02, 0.1])
 
@@ -95,24 +97,103 @@ def test_a_column_of_weights_is_used(column, form):
     assert_right(td.Prior.from_samples(source, ["a", "b"]))
 
 
+@pytest.mark.parametrize("column", ["wt", "sample_weight", "Importance weights", "logw", "logwt", "ln(weight)"])
+def test_the_other_names_of_weights(column):
+    theta, log_weights = weighted()
+    weights = log_weights if column.startswith("l") else np.exp(log_weights)
+    table = pd.DataFrame({"a": theta[:, 0], "b": theta[:, 1], column: weights})
+    np.savez("chain.npz", samples=theta, **{column: weights})
+    assert_right(td.Prior.from_samples(table))
+    assert_right(td.Prior.from_samples("chain.npz", ["a", "b"]))
+
+
+@pytest.mark.parametrize("column", ["nested_weight", "w", "p", "log_nested_weight"])
+def test_a_column_that_may_hold_weights_is_refused_until_the_user_says(column):
+    theta, log_weights = weighted()
+    weights = log_weights if column.startswith("log") else np.exp(log_weights) / np.exp(log_weights).sum()
+    table = pd.DataFrame({"a": theta[:, 0], "b": theta[:, 1], column: weights})
+    table.to_csv("chain.csv", index=False)
+    for source, names in ((table, None), ("chain.csv", ["a", "b"])):
+        with pytest.raises(td.InputError, match=f"'{column}' may hold the weights"):
+            td.Prior.from_samples(source, names)
+        assert_right(td.Prior.from_samples(source, names, weights=column))
+    assert prepared_chain(table, ["a", "b"], weights=False).weights is None
+    with pytest.raises(td.InputError, match="may hold the weights"):
+        td.overlay([table, table])
+
+
+def test_a_config_names_the_column_of_weights(cli, small_triangles):
+    theta, log_weights = weighted()
+    pd.DataFrame({"a": theta[:, 0], "b": theta[:, 1], "w": np.exp(log_weights)}).to_csv("chain.csv", index=False)
+    Path("simulator.py").write_text("def simulate(theta, rng):\n    return rng.normal(theta, 5)")
+    Path("config.yaml").write_text(
+        "simulator: simulator.py:simulate\nobserved: [0, 0]\nsimulations: 40\n"
+        "prior: {a: {chain: chain.csv, weights: w}, b: {chain: chain.csv}}"
+    )
+    cli("train", "config.yaml", "--out", "run")
+    assert_right(td.load("run").prior)
+
+
+def test_parameters_that_only_sound_like_weights():
+    for names in (("a", "w"), ("weight_1", "weight_2"), ("step", "b")):
+        assert_right(td.Prior.from_samples(pd.DataFrame(samples(), columns=names)), names)
+
+
 def test_a_parameter_may_be_called_weight():
     table = pd.DataFrame(samples(), columns=["weight", "b"])
     assert_right(td.Prior.from_samples(table, ["weight", "b"]), ("weight", "b"))
 
 
-@pytest.mark.parametrize("burn_in", [0.2, 400])
-def test_a_burn_in_is_warned_of_and_cut_from_each_chain(burn_in):
+@pytest.mark.parametrize("burn_in", [0.2, 400, None])
+def test_a_burn_in_is_cut_from_each_chain(burn_in):
     write_getdist("root", [markov(2000, 40, 0.95, seed) for seed in range(3)])
     with pytest.warns(td.DelfiWarning, match=r"drifts.* times as wide"):
-        td.Prior.from_samples("root")
+        td.Prior.from_samples("root", burn_in=0)
     assert_right(td.Prior.from_samples("root", burn_in=burn_in), shift=0.3, width=0.15)
 
 
-def test_sound_chains_are_not_warned_of():
-    from torchdelfi.chains.sources import read_chain
+def test_sound_chains_are_left_whole():
+    chains = [prepared_chain(markov(2000, memory=0.95, seed=seed), ["a", "b"]) for seed in range(100)]
+    assert sum(len(chain.samples) < 2000 or bool(drift_warnings(chain)) for chain in chains) <= 2
 
-    chains = [read_chain(markov(2000, memory=0.95, seed=seed), None).picked(["a", "b"]) for seed in range(100)]
-    assert sum(bool(chain.drift()) for chain in chains) <= 2
+
+@pytest.mark.parametrize("weights", ["none", "counts", "normalised counts", "importance"])
+@pytest.mark.parametrize(("start", "length"), [(30, 20), (8, 400), (5, 2400)])
+def test_the_burn_in_of_a_table_is_found(start, length, weights):
+    theta, rng = markov(6000, memory=0.5), np.random.default_rng(1)
+    theta[:length] += start * STD * np.linspace(1, 0, length)[:, None]
+    table, counts = pd.DataFrame(theta, columns=["a", "b"]), rng.geometric(0.4, 6000)
+    if weights != "none":
+        table["weight"] = {"counts": counts, "importance": rng.uniform(1, 2, 6000)}.get(weights, counts / counts.sum())
+    assert (theta.std(0) > 1.3 * STD).all()
+    assert_right(td.Prior.from_samples(table))
+
+
+@pytest.mark.parametrize("order", [["chain", "step"], ["step", "chain"]])
+def test_each_chain_of_a_table_has_a_burn_in_of_its_own(order):
+    chains = [pd.DataFrame(markov(1500, 30, 0.8, seed), columns=["a", "b"]).assign(chain=seed) for seed in range(4)]
+    table = pd.concat(chains).rename_axis("step").reset_index().sort_values(order)
+    table.to_csv("chain.csv", index=False)
+    for burn_in in (None, 100):
+        assert_right(td.Prior.from_samples("chain.csv", burn_in=burn_in))
+    shifts = td.overlay({"truth": dict(zip("ab", samples().T, strict=True)), "chains": table}).shifts["chains"]
+    assert shifts == pytest.approx({"a": 0, "b": 0}, abs=0.12)
+
+
+def test_sorted_samples_are_not_taken_for_a_burn_in():
+    table = pd.DataFrame(samples(), columns=["a", "b"]).assign(loglike=log_density(samples()))
+    for source in (table.sort_values("a"), table.sort_values("loglike"), table.sort_values("b")[["a", "b"]].to_numpy()):
+        assert len(prepared_chain(source, ["a", "b"]).samples) == 4000
+    many = np.random.default_rng(0).normal(size=(4000, 20))
+    for source in (table.sort_values("loglike")[["a", "b"]], many[np.argsort(-np.square(many).sum(1))]):
+        with pytest.raises(td.InputError, match="sorted order.* burn_in=0"):
+            td.Prior.from_samples(source)
+
+
+def test_a_chain_that_never_settles_is_refused():
+    theta = markov(4000, memory=0.5) + np.linspace(12, 0, 4000)[:, None] * STD
+    with pytest.raises(td.InputError, match="has not settled.* burn_in"):
+        td.Prior.from_samples(theta)
 
 
 @pytest.mark.filterwarnings("ignore::torchdelfi.DelfiWarning")
@@ -120,13 +201,16 @@ def test_a_config_cuts_and_renames_a_chain_and_says_what_it_found(cli, small_tri
     write_getdist("root", [markov(3000, 40, 0.95)])
     Path("simulator.py").write_text("def simulate(theta, rng):\n    return rng.normal(theta, 5)")
     config = "simulator: simulator.py:simulate\nobserved: [0, 0]\nsimulations: 40\n"
-    Path("config.yaml").write_text(config + "prior: {a: {chain: root}, w: {chain: root, column: b}}")
+    Path("config.yaml").write_text(config + "prior: {a: {chain: root, burn_in: 0}, w: {chain: root, column: b}}")
     assert "drifts" in cli("train", "config.yaml", "--out", "whole")
     assert "drifts" in json.loads(Path("whole/summary.json").read_text())["warnings"][0]
     Path("config.yaml").write_text(config + "prior: {a: {chain: root, burn_in: 0.2}, w: {chain: root, column: b}}")
     printed = cli("train", "config.yaml", "--out", "cut")
     assert "drifts" not in printed and "2,400 samples from the GetDist chain root; without the first 20%" in printed
     assert_right(td.load("cut").prior, ("a", "w"), shift=0.4, width=0.2)
+    Path("config.yaml").write_text(config + "prior: {a: {chain: root}, w: {chain: root, column: b}}")
+    assert "as burn-in" in cli("train", "config.yaml", "--out", "found")
+    assert_right(td.load("found").prior, ("a", "w"), shift=0.4, width=0.2)
 
 
 @pytest.mark.parametrize("path", ["root", "root_1.txt", "root.paramnames", "dotted.2.txt", "dotted"])
@@ -161,10 +245,48 @@ def test_montepython_has_scales_and_bounds_and_is_never_executed(path):
     np.testing.assert_allclose(prior.sample((20_000,), seed=0).mean(0), [0.02237, 0.0798 - 1], rtol=4e-3)
 
 
-def write_cosmosis(sampler, columns, rows, footer=""):
-    values = (
-        "## START_OF_VALUES_INI\n## [cosmo]\n## a = 0.0 0.3 1.0\n## h = 0.7\n## \n## [dark]\n## b = -3 -1 1 ; wide\n"
+def write_montepython(theta, temperature=1, name="2026-01-01_500__1.txt"):
+    """The columns are the varied parameters, the derived ones, and then those that a likelihood derives."""
+    Path("mp").mkdir(exist_ok=True)
+    Path("mp/log.param").write_text(
+        "data.parameters['double'] = [0, None, None, 0, 0.01, 'derived_lkl']\n"
+        "data.parameters['a'] = [0.3, None, None, 0.02, 1, 'cosmo']\n"
+        "data.parameters['triple'] = [0, None, None, 0, 0.1, 'derived']\n"
+        "data.parameters['b'] = [-1, None, None, 0.1, 1, 'nuisance']\n"
     )
+    minus_log = -log_density(theta) / temperature
+    np.savetxt(f"mp/{name}", np.c_[np.ones(len(theta)), minus_log, theta, 30 * theta[:, 0], 2 * theta[:, 1]])
+
+
+def test_montepython_s_parameters_that_a_likelihood_derives():
+    write_montepython(samples())
+    assert_right(td.Prior.from_samples("mp"))
+    np.testing.assert_allclose(prepared_chain("mp", ["triple", "double"]).samples, samples() * [3, 2])
+
+
+def test_montepython_s_temperature():
+    write_montepython(MEAN + 2 * (samples(8000) - MEAN), temperature=4)
+    assert_right(td.Prior.from_samples("mp", temperature=4))
+    with Path("mp/log.param").open("a") as file:
+        file.write("data.command_line.temperature = 4.0\n")
+    assert_right(td.Prior.from_samples("mp"))
+
+
+@pytest.mark.parametrize(("lost", "rows"), [(1, 100), (3, 99), (40, 99)])
+def test_a_last_row_without_a_line_break_counts_if_it_is_whole(lost, rows):
+    write_montepython(samples(100))
+    (path := Path("mp/2026-01-01_500__1.txt")).write_text(path.read_text()[:-lost])
+    assert len(prepared_chain("mp", None).samples) == rows
+
+
+def test_a_restarted_montepython_chain_counts_once():
+    write_montepython(samples()[:1000])
+    write_montepython(samples(), name="2026-01-02_2000__1.txt")
+    np.testing.assert_array_equal(prepared_chain("mp", None).samples, samples())
+
+
+def write_cosmosis(sampler, columns, rows, footer="", a="0.0 0.3 1.0"):
+    values = f"## START_OF_VALUES_INI\n## [cosmo]\n## a = {a}\n## h = 0.7\n## \n## [dark]\n## b = -3 -1 1 ; wide\n"
     priors = "## END_OF_VALUES_INI\n## START_OF_PRIORS_INI\n## [dark]\n## b = uniform -2 5\n## END_OF_PRIORS_INI"
     header = f"#cosmo--a\tdark--b\tCOSMO--SIGMA_8\t{columns}\n#sampler={sampler}\n#n_varied=2\n{values}{priors}"
     np.savetxt("chain.txt", np.insert(rows, 2, np.nan, 1), header=header, footer=footer, comments="", delimiter="\t")
@@ -186,6 +308,22 @@ def test_cosmosis_chains_of_each_kind():
         td.Prior.from_samples("chain.txt")
 
 
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
+def test_a_cosmosis_range_without_a_start(encoding, newline):
+    write_cosmosis("emcee", "prior\tpost", np.c_[samples(), np.zeros((4000, 2))], a="0.1 0.9")
+    Path("chain.txt").write_text(Path("chain.txt").read_text(), encoding, newline=newline)
+    assert_right(prior := td.Prior.from_samples("chain.txt"))
+    assert (prior.low.tolist(), prior.high.tolist()) == ([0.1, -2], [0.9, 1])
+
+
+def test_only_the_last_iteration_of_cosmosis_s_pmc_counts():
+    theta, log_weights = weighted()
+    last = np.c_[theta, np.zeros((8000, 3)), np.where(theta[:, 1] > -2, log_weights, -np.inf)]
+    first = last[:500] + [0.1, 0, 0, 0, 0, 10]  # a poor proposal, with a few huge weights
+    write_cosmosis("pmc", "component\tprior\tpost\tlog_weight", np.vstack([first, last]), "#nsample=8000")
+    assert_right(td.Prior.from_samples("chain.txt"))
+
+
 def test_emcee_s_file_sampler_and_array():
     backend = emcee.backends.HDFBackend("emcee.h5")
     sampler = emcee.EnsembleSampler(40, 2, log_density, vectorize=True, backend=backend)
@@ -194,8 +332,7 @@ def test_emcee_s_file_sampler_and_array():
     backend.grow(300, None)  # as a run that was cut short leaves it
     for form in ("emcee.h5", sampler, sampler.get_chain()):
         assert_right(td.Prior.from_samples(form, ["a", "b"], burn_in=150), shift=0.2, width=0.1)
-    with pytest.warns(td.DelfiWarning, match="drifts"):
-        td.Prior.from_samples("emcee.h5")
+    assert_right(td.Prior.from_samples("emcee.h5", ["a", "b"]), shift=0.2, width=0.1)
 
 
 def test_every_walker_counts_where_a_long_chain_is_thinned():
@@ -221,7 +358,8 @@ def nested_run(live=500, steps=7000):
     return np.array(dead), np.c_[MEAN + STD * z, -0.5 * np.square(z).sum(1), births]
 
 
-def test_polychord_multinest_and_anesthetic():
+def test_polychord_multinest_and_anesthetic(monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path, Path("own code")])
     dead, live = nested_run()
     np.savetxt("pc_dead-birth.txt", dead)
     np.savetxt("pc_phys_live-birth.txt", live)
@@ -270,6 +408,8 @@ def test_a_periodic_parameter_stays_one_through_getdist_and_a_run_folder(cli, sm
     ("source", "options", "message"),
     [
         (samples(), {"burn_in": 1.5}, "burn_in must be"),
+        (samples(), {"temperature": 2}, "only for MontePython"),
+        (samples(), {"temperature": 0}, "positive number"),
         (samples(), {"burn_in": 5000}, "effective samples"),
         (np.zeros((3, 3, 3, 3)), {}, "steps, walkers, parameters"),
         ({"a": samples()[:, 0], "weight": samples()[:, 0], "log_weight": samples()[:, 1]}, {}, "several columns"),

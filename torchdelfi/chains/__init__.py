@@ -1,1 +1,1 @@
-"""Reading the samples of an earlier analysis, whichever sampler wrote them. `sources.read_chain` is the one door."""
+"""Reading the samples of an earlier analysis, whichever sampler wrote them. `preparing.py` is the way in."""

@@ -1,21 +1,19 @@
 """The samples of an earlier analysis, with what their files say about them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
-from scipy import stats
 
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.data.labels import spelling
 
 Bounds = tuple[float | None, float | None]
 
-_BATCHES = 20  # of a chain; the later ten give the error of a mean, whatever its autocorrelation
-_EARLY_BATCHES = (1, 2, 6)  # a burn-in may be brief, or take a third of the chain
-_DRIFT_ALARM = 1e-3  # the chance of a false one
-_LEAST_SHIFT, _LEAST_WIDENING = 0.1, 0.05  # in sigma, and as a share: less would not show in a posterior
+_COUNT_TOLERANCE = 0.01  # of a multiplicity that was normalised, and written with a few digits
+_FEWEST_CHANGES = 20  # of a column, all of one sign, which chance does not give
+_MOST_REPEATS = 10_000  # of one point; weights that span more are those of nested or importance sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +22,10 @@ class Chain:
     samples: np.ndarray  # (rows, columns)
     names: tuple[str, ...] | None  # None where the columns have none
     weights: np.ndarray | None = None
-    steps: np.ndarray | None = (
-        None  # each row's number within its own chain, and that chain's length; None if unordered
-    )
+    # Each row's step within its own chain, and that chain's length; None if the rows have no such order.
+    steps: np.ndarray | None = None
     is_markov: bool = False
+    is_sorted: bool = False  # by a parameter or by the likelihood, so that its drift is no burn-in
     walkers: int = 1  # whose rows take turns
     derived: frozenset[str] = frozenset()  # taken only by name
     aliases: Mapping[str, str] = field(default_factory=dict)  # further names of columns
@@ -35,33 +33,51 @@ class Chain:
     labels: Mapping[str, str] = field(default_factory=dict)
     periodic: tuple[str, ...] = ()
     treatments: tuple[str, ...] = ()  # in words
+    ambiguity: str = ""  # about the weights, which the user must resolve
+    temperature: float = 1.0
+    minus_log_density: np.ndarray | None = None  # at that temperature, for each row
 
     def __getitem__(self, rows: np.ndarray) -> "Chain":
-        weights, steps = (None if values is None else values[rows] for values in (self.weights, self.steps))
-        return replace(self, samples=self.samples[rows], weights=weights, steps=steps)
+        weights, steps, density = (
+            None if values is None else values[rows] for values in (self.weights, self.steps, self.minus_log_density)
+        )
+        return replace(self, samples=self.samples[rows], weights=weights, steps=steps, minus_log_density=density)
 
     def in_order(self, lengths: Sequence[int] | None = None, walkers: int = 1) -> "Chain":
-        """As chains of these lengths, one after another, in each of which so many walkers take turns.
-
-        Weights that are no counts of repeats come from nested or importance sampling, whose rows drift by design.
-        """
+        """Number the rows as chains of these lengths, one after another, in each of which some walkers take turns."""
         pairs = [np.c_[np.arange(n) // walkers, np.full(n, n / walkers)] for n in lengths or [len(self.samples)]]
-        is_markov = self.weights is None or bool((self.weights % 1 == 0).all())
-        return replace(self, steps=np.concatenate(pairs), is_markov=is_markov, walkers=walkers)
+        return replace(self, steps=np.concatenate(pairs), walkers=walkers).perhaps_sorted_by(self.samples.T)
+
+    def in_chains(self, members: np.ndarray) -> "Chain":
+        """Number the rows of each chain or walker, whose label for each row is in `members`."""
+        _, member, lengths = np.unique(members, axis=0, return_inverse=True, return_counts=True)
+        member, steps = member.ravel(), np.empty(len(members))
+        steps[np.argsort(member, kind="stable")] = np.concatenate([np.arange(length) for length in lengths])
+        return replace(self, steps=np.c_[steps, lengths[member]]).with_weights(self.weights)
+
+    def perhaps_sorted_by(self, columns: Iterable[np.ndarray]) -> "Chain":
+        """Note whether one of some columns only rises or only falls, in which case the rows are no Markov chain."""
+        return replace(self, is_sorted=self.is_sorted or any(map(_is_monotonic, columns))).with_weights(self.weights)
+
+    def with_weights(self, weights: np.ndarray | None) -> "Chain":
+        """Replace the weights. Those that are no counts of repeats come from nested or importance sampling."""
+        is_markov = self.steps is not None and not self.is_sorted and (weights is None or _are_counts(weights))
+        return replace(self, weights=weights, is_markov=is_markov)
 
     def after(self, treatment: str) -> "Chain":
         return replace(self, treatments=(*self.treatments, treatment))
 
-    def cooled(self, temperature: float, minus_log_posterior: np.ndarray) -> "Chain":
-        """A chain at temperature T follows P^(1/T), whose logarithm it lists, so it lacks that density to the T − 1."""
-        if np.isclose(temperature, 1, rtol=1e-3):
+    def cooled(self) -> "Chain":
+        """Reweight to a temperature of one. At T a chain follows P^(1/T), so it lacks that density to the T − 1."""
+        if self.minus_log_density is None or np.isclose(self.temperature, 1, rtol=1e-3):
             return self
-        log_weights = (1 - temperature) * minus_log_posterior
+        log_weights = (1 - self.temperature) * self.minus_log_density
         weights = np.exp(log_weights - log_weights.max()) * (1 if self.weights is None else self.weights)
-        return replace(self, weights=weights).after(f"cooled from a temperature of {temperature:.3g}")
+        cool = replace(self, weights=weights, temperature=1.0, minus_log_density=None)
+        return cool.after(f"cooled from a temperature of {self.temperature:.3g}")
 
     def without_burn_in(self, burn_in: float) -> "Chain":
-        """It is a share of each chain, or from one on a number of its steps."""
+        """Cut the start of each chain: a share of it if `burn_in` is below one, and else that many steps."""
         if (
             isinstance(burn_in, bool)
             or not isinstance(burn_in, Real)
@@ -121,50 +137,16 @@ class Chain:
         facts += [f"periodic in {', '.join(self.periodic)}"] * bool(self.periodic)
         return f"The prior of {', '.join(names)} is fitted to {'; '.join(facts)}."
 
-    def drift(self) -> list[str]:
-        """A warning if the start of the chains differs from their second half, by enough to change the prior.
 
-        This is the test of Geweke (1992), on each parameter and its square, with errors from batch means.
-        """
-        if not self.is_markov or self.steps is None:
-            return []
-        weights = np.ones(len(self.samples)) if self.weights is None else self.weights
-        batch = (_BATCHES * self.steps[:, 0] / self.steps[:, 1]).astype(int)
-        totals, late = np.bincount(batch, weights, _BATCHES), batch >= _BATCHES // 2
-        if not totals[_BATCHES // 2 :].all():
-            return []
-        values = self._unwrapped(weights * late)
-        values = values - np.average(values[late], 0, weights[late])
-        z = values / np.sqrt(np.average(values[late] ** 2, 0, weights[late]) + 1e-300)
-        sums = np.stack([np.bincount(batch, weights * column, _BATCHES) for column in np.hstack([z, z**2]).T], 1)
-        means = sums[_BATCHES // 2 :] / totals[_BATCHES // 2 :, None]
-        sigmas = np.max(
-            [
-                np.abs(sums[:count].sum(0) / totals[:count].sum() - means.mean(0)) / np.sqrt(1 / count + 1 / len(means))
-                for count in _EARLY_BATCHES
-                if totals[:count].any()
-            ]
-            or [0 * means[0]],
-            0,
-        ) / (means.std(0, ddof=1) + 1e-300)
-        limit = stats.t.isf(_DRIFT_ALARM / (2 * len(_EARLY_BATCHES) * len(sigmas)), len(means) - 1)
-        shift, square = np.split(sums.sum(0) / totals.sum(), 2)
-        width = np.sqrt(np.maximum(square - shift**2, 0))
-        matters = (np.abs(shift) > _LEAST_SHIFT) | (np.abs(width - 1) > _LEAST_WIDENING)
-        if not (drifts := matters & (sigmas > limit).reshape(2, -1).any(0)).any():
-            return []
-        worst = int(np.argmax(drifts * (np.abs(shift) + np.abs(width - 1))))
-        return [
-            f"The chain behind the prior drifts: over all of it, {(self.names or ())[worst]} is {width[worst]:.2f} "
-            f"times as wide as in its second half, and lies {abs(shift[worst]):.1f} sigma away. Cut its start, as with "
-            "a burn_in of 0.3, or run it for longer."
-        ]
+def _is_monotonic(values: np.ndarray) -> bool:
+    rises, falls = (values[1:] > values[:-1]).sum(), (values[1:] < values[:-1]).sum()
+    return bool(min(rises, falls) == 0 and max(rises, falls) > _FEWEST_CHANGES)
 
-    def _unwrapped(self, weights: np.ndarray) -> np.ndarray:
-        """With each periodic parameter as its angle from the circular mean."""
-        values = self.samples.copy()
-        for name in self.periodic:
-            place, (low, high) = (self.names or ()).index(name), np.array(self.bounds[name], float)
-            turns = np.exp(2j * np.pi * values[:, place] / (high - low))
-            values[:, place] = np.angle(turns * np.conj(weights @ turns))
-        return values
+
+def _are_counts(weights: np.ndarray) -> bool:
+    """Whether weights are whole numbers, or were before they were normalised."""
+    if not np.isfinite(weights).all() or not (weights > 0).any():
+        return False
+    counts = weights / max(weights[weights > 0].min(), weights.max() / _MOST_REPEATS)
+    is_normalised = (counts[weights > 0] >= 1).all() and (abs(counts - counts.round()) < _COUNT_TOLERANCE).all()
+    return bool(is_normalised or (weights % 1 == 0).all())

@@ -26,8 +26,11 @@ def of_getdist(source: Any, kind: str = "a GetDist chain") -> Chain:
         return replace(chain, kind=NESTED)
     offsets = source.chain_offsets
     chain = chain.in_order(None if offsets is None or offsets[-1] != len(chain.samples) else np.diff(offsets).tolist())
+    chain = chain.perhaps_sorted_by([] if source.loglikes is None else [source.loglikes])
     temperature = float(source.properties.params.get("temperature", 1)) if source.properties else 1.0
-    return chain if temperature == 1 else chain.cooled(temperature, np.array(source.loglikes, float))
+    if temperature == 1:
+        return chain
+    return replace(chain, temperature=temperature, minus_log_density=np.array(source.loglikes, float))
 
 
 def read_getdist(root: Path) -> Chain:
@@ -47,15 +50,13 @@ def of_anesthetic(source: Any) -> Chain:
     chain = Chain(NESTED if "nlive" in table else "anesthetic", samples, tuple(names) if has_names else None, weights)
     if "nlive" in table:
         return chain
-    return chain.in_order(
-        table["chain"].groupby(table["chain"].to_numpy(), sort=False).size().tolist() if "chain" in table else None
-    )
+    return chain.in_chains(table["chain"].to_numpy()) if "chain" in table else chain.in_order()
 
 
 def _dead_points(root: Path) -> Chain:
     """Read in a new process: importing anesthetic rewires how pandas prints and plots, and under pandas 3 breaks it."""
-    script = f"import sys; sys.path[:0] = {sys.path!r}; import {__name__} as own; own._send_dead_points(sys.argv[1])"
-    child = subprocess.run([sys.executable, "-c", script, root], capture_output=True, check=False)
+    script = f"import sys; sys.path[:0] = sys.argv[2:]; import {__name__} as own; own._send_dead_points(sys.argv[1])"
+    child = subprocess.run([sys.executable, "-c", script, root, *map(str, sys.path)], capture_output=True, check=False)
     if child.returncode:
         cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise InputError(cause or f"the process that read {root} ended with status {child.returncode}")

@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchdelfi.chains.chain import Chain
+from torchdelfi.chains.weights import is_weight, suggests_weights, weights_among
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import as_array
 from torchdelfi.data.labelled import column_names, named_columns
@@ -14,15 +17,15 @@ from torchdelfi.data.labels import are_positions, spelling
 from torchdelfi.io import selection
 from torchdelfi.io.formats import opened
 from torchdelfi.io.reference import Reference
-from torchdelfi.io.table import Table
+from torchdelfi.io.table import Archive, Table
 
-_WEIGHT = re.compile(r"weights?|mult(iplicity)?")
-_LOG_WEIGHT = re.compile(r"(log|ln)_?(weights?|wt)|log_w")
 # What samplers write beside the parameters.
-_BOOKKEEPING = re.compile(
-    r"(minus|-)?(log|ln)_?(post(erior)?|prob|prior|like(lihood)?|l|p|l_birth)(__.*)?|chi2(__.*)?|nlive|lp__|"
-    r"chain|draw|walker|iteration"
+_DENSITY = re.compile(
+    r"(minus|-)?(log|ln)_?(post(erior)?|prob|prior|like(lihood)?|l|p|l_birth)(__.*)?|chi2(__.*)?|lp__"
 )
+_MEMBER = re.compile(r"\.?(chain|walker)(_?(id|index|number|no))?_*")  # says to which chain a row belongs
+_STEP = re.compile(r"\.?(draw|iter(ation)?|step)_*")
+_BOOKKEEPING = re.compile("|".join([_DENSITY.pattern, _MEMBER.pattern, _STEP.pattern, "nlive"]))
 _SAMPLES = ("chain", "samples")
 
 
@@ -48,40 +51,57 @@ def of_table(
     if are_positions(labels):
         return of_array(np.column_stack([table[label] for label in labels]), kind)
 
-    def column(label: Any) -> np.ndarray:
-        found = named_columns({str(label): table[label]}, [str(label)], "the samples")
-        assert found is not None
-        return np.asarray(found.values[..., 0], float)
-
     asked = set(map(spelling, names or ()))
-    others = {spelling(label): label for label in labels if spelling(label) not in asked}
-    plain, logarithmic = (
-        [label for name, label in others.items() if form.fullmatch(name)] for form in (_WEIGHT, _LOG_WEIGHT)
-    )
-    unused = {*plain, *logarithmic, *(label for name, label in others.items() if _BOOKKEEPING.fullmatch(name))}
-    wanted = list(names or [str(label) for label in labels if label not in unused])
+    others = [label for label in labels if spelling(label) not in asked]
+    wanted = list(names or [str(label) for label in others if not _is_no_parameter(label, table)])
     found = named_columns(table, wanted, "the samples")
     assert found is not None
     samples = np.asarray(found.values, float)
     walkers, samples = samples[0].size // len(wanted), samples.reshape(-1, len(wanted))
-    weights = _weights([column(label).ravel() for label in plain], [column(label).ravel() for label in logarithmic])
-    chain = Chain(kind, samples, tuple(wanted), weights).in_order(lengths, walkers)
-    if not {"minuslogpost", "minuslogprior", "chi2"} <= others.keys():
+    columns = _numeric_columns(table, others, len(samples))
+    candidates = {label: values for label, values in columns.items() if not _BOOKKEEPING.fullmatch(spelling(label))}
+    weights, ambiguity = weights_among(candidates, are_taken=not names)
+    chain = Chain(kind, samples, tuple(wanted), weights, ambiguity=ambiguity).in_order(lengths, walkers)
+    columns = {spelling(label): values for label, values in columns.items()}
+    return _with_temperature(_with_order(chain, columns), columns)
+
+
+def _is_no_parameter(label: Any, table: Any) -> bool:
+    name = spelling(label)
+    if _STEP.fullmatch(name):  # a parameter may be called step too
+        return all((values % 1 == 0).all() for values in _numeric_columns(table, [label]).values())
+    return is_weight(label) or _BOOKKEEPING.fullmatch(name) is not None
+
+
+def _numeric_columns(table: Any, labels: Sequence[Any], length: int | None = None) -> dict[str, np.ndarray]:
+    """Return those of some columns that have a number for each sample. A column of weights must have."""
+    columns = {}
+    for label in labels:
+        with suppress(*() if is_weight(label) else (InputError,)):
+            found = named_columns({str(label): table[label]}, [str(label)], "the samples")
+            assert found is not None
+            values = np.asarray(found.values, float).ravel()
+            if length not in (None, len(values)):
+                raise InputError(f"there are {length:,} samples, but {len(values):,} values of {label}")
+            columns[str(label)] = values
+    return columns
+
+
+def _with_order(chain: Chain, columns: Mapping[str, np.ndarray]) -> Chain:
+    """Find each row's place in its chain, from a table's further columns. A sorted table has no burn-in to find."""
+    members = [values for name, values in columns.items() if _MEMBER.fullmatch(name)]
+    densities = [values for name, values in columns.items() if _DENSITY.fullmatch(name)]
+    chain = chain.perhaps_sorted_by(densities)
+    return chain.in_chains(np.column_stack(members)) if members else chain
+
+
+def _with_temperature(chain: Chain, columns: Mapping[str, np.ndarray]) -> Chain:
+    """Find the temperature from Cobaya's columns, of which only minuslogpost is tempered."""
+    if not {"minuslogpost", "minuslogprior", "chi2"} <= columns.keys():
         return chain
-    # Cobaya's columns, of which only the first is tempered.
-    tempered, prior, chi_square = (column(others[name]) for name in ("minuslogpost", "minuslogprior", "chi2"))
-    return chain.cooled(float(np.nanmedian((prior + chi_square / 2) / np.where(tempered, tempered, np.nan))), tempered)
-
-
-def from_logarithms(log_weights: np.ndarray) -> np.ndarray:
-    return np.exp(log_weights - log_weights[np.isfinite(log_weights)].max(initial=-np.finfo(float).max))
-
-
-def _weights(plain: list[np.ndarray], logarithmic: list[np.ndarray]) -> np.ndarray | None:
-    options = [*plain, *map(from_logarithms, logarithmic)]
-    if any(not np.allclose(other / other.max(), options[0] / options[0].max(), 1e-3, 1e-4) for other in options[1:]):
-        raise InputError("the samples have several columns of weights, which differ; keep one")
-    return options[0] if options else None
+    tempered, untempered = columns["minuslogpost"], columns["minuslogprior"] + columns["chi2"] / 2
+    temperature = float(np.nanmedian(untempered / np.where(tempered, tempered, np.nan)))
+    return replace(chain, temperature=temperature, minus_log_density=tempered)
 
 
 def of_file(source: Reference, names: Sequence[str] | None) -> Chain:
@@ -102,24 +122,27 @@ def of_file(source: Reference, names: Sequence[str] | None) -> Chain:
             raise InputError(f"{source.path} holds {', '.join(keys)}; name one, as in {source.path.name}:{keys[0]}")
         if not keys and (len(content) > 1 or names and selection.named_arrays(source.path, content, names)):
             return of_table({key: read().numbers() for key, read in content.items()}, names, kind)
-        table = content[keys[0] if keys else next(iter(content))]()
-        beside = {key: read().numbers() for key, read in content.items() if _is_weight(key)}
+        main = keys[0] if keys else next(iter(content))
+        table, beside = content[main](), _columns_beside(content, main)
     if table.columns is not None:
         return of_table(columns_of(table, names) | beside, names, kind)
     samples = table.numbers()
     # A run of emcee that was cut short leaves zeros where it had made room for further steps.
     samples = samples[: np.flatnonzero(samples.any((1, 2))).max(initial=-1) + 1] if samples.ndim == 3 else samples
+    chain = of_array(samples, kind)
     if not beside:
-        return of_array(samples, kind)
-    chain = of_array(samples, kind).picked(names)
+        return chain
+    chain = chain.picked([name for name in names or () if name not in beside])
     own = chain.names or [f"theta_{i + 1}" for i in range(chain.samples.shape[1])]
-    return of_table(
-        dict(zip(own, chain.samples.T, strict=True)) | {key: w.ravel() for key, w in beside.items()}, own, kind
-    )
+    columns = dict(zip(own, chain.samples.T.reshape(len(own), -1, chain.walkers), strict=True))
+    return of_table(columns | beside, names or own, chain.kind)
 
 
-def _is_weight(key: str) -> bool:
-    return any(form.fullmatch(spelling(key)) for form in (_WEIGHT, _LOG_WEIGHT))
+def _columns_beside(content: Archive, main: str) -> dict[str, np.ndarray]:
+    """Read the arrays of a file that may be weights of the samples in `main`: those of its group with such a name."""
+    group = main.removesuffix(selection.last_name(main))
+    own = {key.removeprefix(group): read for key, read in content.items() if key.startswith(group) or "/" not in key}
+    return {name: read().numbers() for name, read in own.items() if suggests_weights(name)}
 
 
 def columns_of(table: Table, names: Sequence[str] | None) -> dict[str, np.ndarray]:
@@ -130,6 +153,6 @@ def columns_of(table: Table, names: Sequence[str] | None) -> dict[str, np.ndarra
         for place, name in enumerate(table.columns or ())
         if place not in table.faults
         or spelling(name) in asked
-        or _is_weight(str(name))
+        or is_weight(name)
         or not (names or place in table.texts)
     }

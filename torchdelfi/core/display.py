@@ -5,6 +5,21 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
+_LARGE = 1e6  # from here on, a number is written with an exponent
+_MOST_DIGITS = 15  # of a value; double precision has no more
+
+
+def figure(value: float, decimals: int, sign: str = "") -> str:
+    """Write a number for a message: with so many decimals, or with an exponent if it is large.
+
+    Examples:
+        >>> figure(2.345, 1), figure(-0.001, 2), figure(3.14e150, 1), figure(0.5, 1, "+")
+        ('2.3', '0.00', '3.1e150', '+0.5')
+    """
+    if abs(value) < _LARGE:
+        return f"{value:{sign}z.{decimals}f}"
+    return re.sub(r"e\+0*", "e", f"{value:{sign}.1e}")
+
 
 def rounded(value: float, error: float) -> str:
     """A value with two significant digits of its error.
@@ -15,6 +30,8 @@ def rounded(value: float, error: float) -> str:
     """
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:g} ± {error:g}"
+    if error < abs(value) * 10.0**-_MOST_DIGITS:  # the rounding of a constant
+        return rounded(value, 0.0)
     exponent = math.floor(math.log10(max(abs(value), error)))
     if not -4 < exponent < 6:
         return f"({rounded(value / 10.0**exponent, error / 10.0**exponent)})e{exponent}"

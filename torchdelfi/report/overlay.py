@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchdelfi.chains.chain import Chain
-from torchdelfi.chains.sources import read_chain
-from torchdelfi.core.display import as_html, as_latex, as_markdown, constraint_text, latex_number, latex_text
+from torchdelfi.chains.preparing import whole_chain
+from torchdelfi.core.display import as_html, as_latex, as_markdown, constraint_text, figure, latex_number, latex_text
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.tensors import CPU
 from torchdelfi.io.chains import label
@@ -80,7 +80,7 @@ class Overlay:
             figures = {"mean": float(values.mean()), "std": float(values.std())}
             text = constraint_text(figures | one_sided_limits(values, *_edges(self._bounds[title].get(name))))
             shift = self.shifts.get(title, {}).get(name)
-            return text if shift is None else f"{text} ({shift:+.1f} σ)"
+            return text if shift is None else f"{text} ({figure(shift, 1, '+')} σ)"
 
         return {
             name: [cell(title, name, rows[:, place]) for title, rows in self._samples.items()]
@@ -146,7 +146,7 @@ def overlay(results: Mapping[str, Any] | Sequence[Any]) -> Overlay:
 
 
 def named_chain(result: Any, title: str) -> Chain:
-    chain = read_chain(result.posterior() if isinstance(result, Model) else result, None)
+    chain = whole_chain(result.posterior() if isinstance(result, Model) else result)
     if chain.names is None:
         raise InputError(f"the columns of {title} have no names; give it as a dict or a table")
     return chain
