@@ -79,6 +79,15 @@ def objection(name, args, kwargs):
     return mixed if is_overwritten or name in NO_SCALARS or any(tensor.ndim for tensor in strangers) else None
 
 
+def cholesky_of_nan(name, matrix):
+    """CUDA reports no failure for a matrix with NaN, and lets it spread through the factor."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    has_nan = matrix.isnan().any(-1).any(-1)
+    factor = factor.masked_fill(has_nan[..., None, None], torch.nan).tril()
+    both = torch.return_types.linalg_cholesky_ex((factor, info.masked_fill(has_nan, 0)))
+    return factor if name == "linalg_cholesky" else both
+
+
 class CudaRules(TorchFunctionMode):
     def __init__(self, source):
         super().__init__()
@@ -109,7 +118,8 @@ class CudaRules(TorchFunctionMode):
         if kwargs.get("generator") is not None and means_gpu(kwargs["generator"].device) != on_gpu:
             self.refuse(RuntimeError(f"{name} expected a generator of the device of its result"))
         self.is_used |= on_gpu
-        result = function(*args, **kwargs)
+        is_blind_to_nan = on_gpu and name in ("linalg_cholesky", "linalg_cholesky_ex") and args[0].isnan().any()
+        result = cholesky_of_nan(name, args[0]) if is_blind_to_nan else function(*args, **kwargs)
         if is_conversion:
             return sent(result, on_gpu)
         return admit(result, but=strangers) if on_gpu else result

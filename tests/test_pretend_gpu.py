@@ -41,3 +41,9 @@ def test_what_cuda_refuses(text):
 @pytest.mark.parametrize("text", ALLOWED)
 def test_what_cuda_allows(text):
     assert evaluate(text) == ("cuda", "cpu")
+
+
+def test_cuda_reports_no_failure_of_a_cholesky_factor_with_nan():
+    matrix = torch.tensor([[1.0, 0.0], [0.0, torch.nan]])
+    with pretend_gpu("<string>"):
+        assert torch.linalg.cholesky_ex(matrix).info and not torch.linalg.cholesky_ex(matrix.to("cuda")).info

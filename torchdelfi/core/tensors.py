@@ -1,5 +1,6 @@
 """Turning what users pass into float64 tensors on a device, and small shared numerics."""
 
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdelfi.core.devices import gpu_fault
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import group_count, numbered, sums
 
@@ -25,10 +27,17 @@ torch.empty(_RECYCLED_BYTES, dtype=torch.uint8, device=CPU)
 
 
 def resolve_device(device: Device) -> torch.device:
-    """The device that `device` names. "auto" is CUDA where there is one."""
+    """Return the device that `device` names, once it is known to work. "auto" is CUDA if that does, else the CPU."""
     if device == "auto":
         # Unlike is_available(), this does not start the driver, after which no copy of the process could use it.
-        device = "cuda" if torch.cuda.device_count() else "cpu"
+        if not torch.cuda.device_count():
+            return CPU
+        if fault := gpu_fault(torch.device("cuda")):
+            logging.getLogger("torchdelfi").warning(
+                "Note: the GPU cannot be used (%s), so this runs on the CPU.", fault
+            )
+            return CPU
+        return torch.device("cuda")
     try:
         resolved = torch.device(device)
     except (RuntimeError, TypeError):
@@ -39,6 +48,8 @@ def resolve_device(device: Device) -> torch.device:
         raise InputError(
             f"device {str(device)!r} is not available: torch sees {torch.cuda.device_count()} CUDA devices"
         )
+    if resolved.type == "cuda" and (fault := gpu_fault(resolved)):
+        raise InputError(f"device {str(device)!r} cannot be used ({fault}); use the device 'cpu'")
     return resolved
 
 
@@ -115,17 +126,21 @@ def spans_decades(rows: Tensor) -> Tensor:
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """A Cholesky factor, with the least relative jitter that a semidefinite matrix needs."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if not failed.any():
+    """Return a Cholesky factor, with the least relative jitter that a semidefinite matrix needs."""
+    if (factor := _exact_cholesky(matrix)) is not None:
         return factor
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     padding = torch.diag_embed(torch.where(diagonal > 0, diagonal, 1.0))
     for jitter in (1e-13, 1e-10, 1e-7, 1e-4):
-        factor, failed = torch.linalg.cholesky_ex(matrix + jitter * padding)
-        if not failed.any():
+        if (factor := _exact_cholesky(matrix + jitter * padding)) is not None:
             return factor
     raise InputError("a covariance matrix is not positive definite")
+
+
+def _exact_cholesky(matrix: Tensor) -> Tensor | None:
+    """Return None on failure. CUDA reports success for a matrix with NaN, which then reaches the factor's diagonal."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    return None if failed.any() or factor.diagonal(dim1=-2, dim2=-1).isnan().any() else factor
 
 
 def whitening(matrix: Tensor) -> Tensor:
