@@ -39,7 +39,6 @@ class Choice:
             first, method = argument
         elif _reads(argument) and not isinstance(argument, Compressor) and not is_trainable(argument):
             first, method = argument, "auto"
-        method = "none" if method is None else method
         if not isinstance(method, Method) or (isinstance(method, nn.Module) and not is_trainable(method)):
             raise InputError(
                 f"compressor must be one of {', '.join(COMPRESSORS)}, td.Map, td.Sphere, td.Catalogue, a function, a "
@@ -86,6 +85,14 @@ class Choice:
         return self.function is not None or isinstance(kinds, Catalogue)
 
     @property
+    def is_default(self) -> bool:
+        """Whether the default compressor gets the raw data, with no function of the user's before it."""
+        if (reused := self.reused) is not None:
+            return reused.leftover is not None and reused.leftover.is_default
+        kinds = self.kinds.values() if isinstance(self.kinds, Mapping) else ()
+        return self.method == "auto" and not any(isinstance(each, UserFunction) for each in (self.function, *kinds))
+
+    @property
     def wants_simulator(self) -> bool:
         return isinstance(self.method, SimulatedScore)
 
@@ -100,7 +107,7 @@ def _declared(value: Any, what: str) -> Declared:
         return value
     if callable(value):
         return UserFunction.of(value)
-    if value is None or (isinstance(value, str) and value == "auto"):
+    if isinstance(value, str) and value == "auto":
         return None
     raise InputError(f"{what} must be td.Map, td.Sphere, td.Catalogue, a function or 'auto'; got {value!r}")
 

@@ -12,6 +12,7 @@ ROUNDS = 100
 WORKERS = 1024
 COMPONENTS = 200
 LAYERS, WIDTH = 16, 1024
+PROFILE_VALUES = 100_000  # each takes a search of its own, so that these already take about an hour
 SEED = 2**63 - 1
 RAW_VALUES = 2_000_000_000  # simulations times data values, held in memory at once
 FEWEST_SIMULATIONS = 20

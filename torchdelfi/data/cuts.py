@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def _mask(part: Part, keep: Any, what: str) -> np.ndarray:
     if part.shape and slices and all(isinstance(each, slice) for each in slices):
         mask = np.zeros(part.shape, bool)
         for each in slices:
-            mask[..., each] = True
+            mask[..., _checked(each, part.shape[-1], what)] = True
         return mask
     values = labelled(keep, what).values
     if not np.isin(values, (0, 1)).all():
@@ -74,3 +75,20 @@ def _mask(part: Part, keep: Any, what: str) -> np.ndarray:
         return np.broadcast_to(values > 0, part.shape)
     except ValueError:
         raise InputError(f"{what} has shape {values.shape}, but those data have shape {part.shape}") from None
+
+
+def _checked(indices: slice, size: int, what: str) -> slice:
+    """Refuse a range that passes the end of the data or selects nothing, which Python would let through.
+
+    Its ends are then most likely multipoles or scales, and the cut that was meant would not be made.
+    """
+    ends = (indices.start, indices.stop, indices.step)
+    text = ":".join("" if end is None else str(end) for end in ends).removesuffix(":")
+    if not all(end is None or isinstance(end, Integral) for end in ends) or indices.step == 0:
+        raise InputError(f"{what} has the range {text}, but a range counts places in the data, in whole numbers")
+    if any(end is not None and abs(end) > size for end in ends[:2]) or not range(size)[indices]:
+        raise InputError(
+            f"{what} has the range {text}, which does not lie within the {size:,} values along the last axis of those "
+            "data. A range counts places from 0, not multipoles or scales"
+        )
+    return indices

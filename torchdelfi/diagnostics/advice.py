@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 _FEWER_FEATURES = "fewer features through a function of your own, or an approximate model as td.GaussianScore"
-_SIMPLER = "narrow the prior, or mark parameters that you do not need as nuisances"
 
 
 @dataclass(frozen=True)
 class Advice:
     can_simulate: bool
+    parameters: int  # that are inferred; a single one cannot become a nuisance
+    can_add_cheap: bool  # False if cheap simulations are in use, or do not go with the data
 
     @property
     def compressor(self) -> str:
@@ -18,9 +19,13 @@ class Advice:
     @property
     def density(self) -> str:
         cause = "The density estimator is the weak stage: it has too few simulations near the posterior."
-        if self.can_simulate:
-            return f"{cause} Run more, {_SIMPLER}."
-        return (
-            f"{cause} Mark parameters that you do not need as nuisances, add an approximate simulator's output as "
-            "`cheap`, or quote `mean_error` beside each mean."
-        )
+        remedies = ["run more", "narrow the prior"] if self.can_simulate else []
+        if self.parameters > 1:
+            remedies.append("mark parameters that you do not need as nuisances")
+        if not self.can_simulate:
+            if self.can_add_cheap:
+                remedies.append("add an approximate simulator's output as `cheap`")
+            remedies.append("quote `mean_error` beside each mean")
+        *first, last = remedies
+        text = f"{', '.join(first)}, or {last}" if first else last
+        return f"{cause} {text[0].upper()}{text[1:]}."

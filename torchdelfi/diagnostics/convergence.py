@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torchdelfi.core.display import figure
 from torchdelfi.diagnostics.advice import Advice
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.posterior.posterior import Posterior
@@ -29,7 +30,7 @@ def sampler_finding(posterior: Posterior) -> Finding:
 
 
 def divergence_finding(name: str, between: str, nats: float, limit: float, advice: str) -> Finding:
-    message = f"The posterior moves by {nats:.3f} nats between {between} (limit {limit:.2f})."
+    message = f"The posterior moves by {figure(nats, 3)} nats between {between} (limit {limit:.2f})."
     return Finding(name, nats <= limit, message + f" {advice}" * (nats > limit), {"nats": nats, "limit": limit})
 
 

@@ -12,7 +12,8 @@ _EDGE = (
     "lose a nat or more, and has values that the data rule out. If you know the edge, pass it to `posterior` as a "
     "constraint in `log_likelihood`."
 )
-_OWN_SUMMARIES = "More simulations may help, and so may a function of your own with a statistic for that parameter."
+_LEAST_GAIN = 0.05  # of a parameter's error; the regression that measures it is no more precise
+_OWN_SUMMARIES = "More simulations may help, and so may a function of your own with a statistic for what is lost."
 
 
 def leftover_finding(left: Leftover, names: Sequence[str]) -> Finding:
@@ -24,9 +25,11 @@ def leftover_finding(left: Leftover, names: Sequence[str]) -> Finding:
     if left.nats > max(limit, CLEAR * left.error):
         name = min(narrowing, key=narrowing.__getitem__)
         remedy = _OWN_SUMMARIES if left.is_default else "Give the raw data to the default compressor."
+        gain = 1 - narrowing[name]  # by a linear regression, which may show none
+        where = f", most of all about {name}, whose error could be {gain:.0%} smaller" if gain >= _LEAST_GAIN else ""
         doubts.append(
-            f"The raw data tell at least {found} more than their summaries, most of all about {name}, whose error "
-            f"could be {1 - narrowing[name]:.0%} smaller. The posterior is wider than it need be. {remedy}"
+            f"The raw data tell at least {found} more than their summaries{where}. The posterior is wider than it "
+            f"need be. {remedy}"
         )
     if doubts:
         return Finding("compression", False, " ".join(doubts), values)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from scipy import stats
 
+from torchdelfi.core.display import figure
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.diagnostics.outcomes import Outcomes
 
@@ -35,7 +36,8 @@ def recovery_finding(outcomes: Outcomes, from_the_prior: bool) -> Finding:
             figures[f"within_{level}"] = float(within.double().mean())
         alarm, held = _ALARM / (2 * truths.shape[1]), figures["within_95"]
         if abs(z.clamp(-_FARTHEST, _FARTHEST).mean()) > max(_LEAST_BIAS, stats.norm.isf(alarm / 2) / math.sqrt(size)):
-            faults.append(f"{name} is biased {'high' if z.mean() > 0 else 'low'} by {abs(z.mean()):.1f} sigma")
+            side = "high" if z.clamp(-_FARTHEST, _FARTHEST).mean() > 0 else "low"
+            faults.append(f"{name} is biased {side} by {figure(abs(figures['bias']), 1)} sigma")
         elif held < 0.95 - _LEAST_SHORTFALL and stats.binom.cdf(round(held * size), size, 0.95) < alarm:
             faults.append(f"the 95% interval of {name} holds only {held:.0%} of the truths")
         shown = {"truth": truth, "mean": constraint["mean"], "std": constraint["std"]}

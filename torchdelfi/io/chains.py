@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchdelfi.io.atomic import write_atomically
 
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ "} | {c: "\\" + c for c in "$%_{}"}
 _DOLLAR = re.compile(r"(?<!\\)\$")
 _LATEX_MARKS = re.compile(r"[\\_^{}]")
@@ -43,20 +42,19 @@ def chain_names(prior: Columns) -> list[str]:
 
 
 def label(prior: Columns, name: str) -> str:
-    r"""A parameter's LaTeX: its own label, a Greek letter with a subscript, or else the name as plain text.
+    r"""Return a parameter's LaTeX: its label, or else its name as it was typed.
+
+    No symbol is guessed from a name, since `omega_m` may be the density Ω_m, while ω_m means Ω_m h².
 
     Examples:
         >>> from torch.distributions import Normal
         >>> from torchdelfi import Prior
         >>> prior = Prior({"sigma_8": Normal(0.0, 1.0), "$x": Normal(0.0, 1.0)})
         >>> print(*(label(prior, name) for name in prior.names))
-        \sigma_{\mathrm{8}} \mathrm{\$x}
+        \mathrm{sigma\_8} \mathrm{\$x}
     """
     if name in prior.labels:
         return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", prior.labels[name])  # it must stay on one line
-    match = re.fullmatch(r"([A-Za-z]+)(?:_([A-Za-z0-9]+))?", name)
-    if match and (match[1] in _GREEK.split() or len(match[1]) == 1):
-        return "\\" * (len(match[1]) > 1) + match[1] + (rf"_{{\mathrm{{{match[2]}}}}}" if match[2] else "")
     text = re.sub(r"[\s#!&\"'`]", " ", name)
     return r"\mathrm{" + "".join(_ESCAPES.get(c, c) for c in text) + "}"
 

@@ -1,12 +1,14 @@
 """The profile likelihood of one parameter: its maximum over the others, within the prior's bounds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sized
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdelfi.core.tensors import covariance
+from torchdelfi.core import limits
+from torchdelfi.core.tensors import as_vector, covariance
 from torchdelfi.posterior.summary import climbed
 from torchdelfi.priors.prior import Prior
 
@@ -21,6 +23,13 @@ def usual_grid(samples: Tensor, prior: Prior, place: int) -> Tensor:
     if prior.names[place] not in prior.periodic:
         low, high = max(low, float(prior.low[place])), min(high, float(prior.high[place]))
     return torch.linspace(low, high, _POINTS, dtype=samples.dtype, device=samples.device)
+
+
+def given_grid(values: Any, device: torch.device) -> Tensor:
+    """Return the user's values as a vector. They are counted first, as a range or a view may stand for billions."""
+    size = math.prod(values.shape) if hasattr(values, "shape") else len(values) if isinstance(values, Sized) else 1
+    limits.count(size, "the number of values of a profile", 1, limits.PROFILE_VALUES)
+    return as_vector(values, "the values", None, device)
 
 
 def delta_chi2(

@@ -8,11 +8,11 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from torchdelfi.core.tensors import cholesky, covariance, identity
+from torchdelfi.io.chains import quiet
 from torchdelfi.priors.prior import Prior
 
 LEVELS = {"median": 0.5, "low_68": 0.16, "high_68": 0.84, "low_95": 0.025, "high_95": 0.975}
-_EDGE_DENSITY = math.exp(-2)  # of the peak's: a Gaussian's at two sigma, so the bound cuts into the 95% interval
-_BIN = 0.25  # standard deviations, over which the density at a bound is measured
+_NEAR_A_BOUND = 0.5  # standard deviations; GetDist ignores a bound that is farther from the outermost sample
 _STEP = 0.02  # standard deviations, for a gradient; networks are in single precision, which rules out less
 _FULL_TURN = 1e-3  # a range this close to 2 pi is taken for an angle's
 _MUCH_NARROWER = 0.7  # on the circle, for such a parameter to be summarised there unasked
@@ -53,16 +53,29 @@ def intervals(samples: Tensor, weights: Tensor | None = None) -> dict[str, Tenso
 
 
 def one_sided_limits(values: Tensor, low: float, high: float) -> dict[str, float]:
-    """Upper limits if some samples run into their lower bound alone, and the reverse."""
-    width = _BIN * float(values.std())
-    if not width > 0 or values.min() < low or values.max() > high:
+    """Return `upper_68` and `upper_95` for samples that run into their lower bound alone, and the reverse.
+
+    GetDist (Lewis 2019) decides for each level, by whether the interval of highest density reaches the bound. So a
+    posterior may have a limit at 95% and a two-sided interval at 68%.
+    """
+    std, gaps = float(values.std()), (float(values.min()) - low, high - float(values.max()))
+    if not (std > 0 and 0 <= min(gaps) < _NEAR_A_BOUND * std):
         return {}
-    peak = ((values - values.min()) / width).long().bincount().max()
-    at_low, at_high = (bool((gaps < width).sum() > _EDGE_DENSITY * peak) for gaps in (values - low, high - values))
-    if at_low == at_high:
-        return {}
-    side, levels = ("upper", (0.68, 0.95)) if at_low else ("lower", (0.32, 0.05))
-    return {f"{side}_{name}": float(values.quantile(level)) for name, level in zip((68, 95), levels, strict=True)}
+    origin, limits = float(values.mean()), {}
+    with quiet():
+        from getdist import MCSamples
+
+        ranges = {"x": [(edge - origin) / std if math.isfinite(edge) else None for edge in (low, high)]}
+        standard = ((values - origin) / std).numpy(force=True)[:, None]
+        settings = {"contours": [0.68, 0.95], "ignore_rows": 0}
+        samples = MCSamples(samples=standard, names=["x"], ranges=ranges, sampler="uncorrelated", settings=settings)
+        found = samples.getMargeStats().parWithName("x").limits
+    for level, limit in zip((68, 95), found, strict=True):
+        if limit.onetail_upper:
+            limits[f"upper_{level}"] = float(values.quantile(level / 100))
+        elif limit.onetail_lower:
+            limits[f"lower_{level}"] = float(values.quantile(1 - level / 100))
+    return limits
 
 
 def climbed(

@@ -21,6 +21,7 @@ from scipy import stats
 from torch import Tensor
 from torch.distributions import Normal
 
+from torchdelfi.core import display
 from torchdelfi.core.tensors import CPU, as_vector, quantile
 from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.chains import as_getdist, chain_names, label, quiet
@@ -203,7 +204,10 @@ def recovery(parameters: Mapping[str, Mapping[str, Any]], prior: Prior) -> Figur
         axes.errorbar(recovered["truth"], recovered["mean"], recovered["std"], fmt="o", **style)
         axes.plot(*[[min(recovered["truth"]), max(recovered["truth"])]] * 2, color="black", linewidth=1, zorder=3)
         axes.set(xlabel=f"true ${labels[name]}$", ylabel="posterior mean" * (place % columns == 0))
-        axes.set_title(f"bias {recovered['bias']:+.2f} σ, scatter {recovered['rms']:.2f} σ", fontsize=9)
+        axes.set_title(
+            f"bias {display.figure(recovered['bias'], 2, '+')} σ, scatter {display.figure(recovered['rms'], 2)} σ",
+            fontsize=9,
+        )
     return figure
 
 

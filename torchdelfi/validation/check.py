@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core import limits
+from torchdelfi.core.display import figure
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.groups import group_count, leaders, numbered
 from torchdelfi.core.progress import progress
@@ -191,10 +192,11 @@ def _compression(model: Model) -> Finding:
     if found and (found.passed is False or widening is None or widening <= _WIDENING):
         return found
     if widening is not None:
-        message = (
-            f"By the Fisher forecast of its own Gaussian, compression widens a constraint by at most {widening:.1%}."
-        )
-        advice = " Use GaussianScore(curvature=True)." * (widening > _WIDENING)
+        amount = f"{max(0.0, widening):.1%}" if widening < 1 else f"a factor of {figure(1 + widening, 1)}"
+        message = f"By the Fisher forecast of its own Gaussian, compression widens a constraint by at most {amount}."
+        has_curvature = model.fisher is not None and len(model.fisher.centre) > len(model.prior)
+        remedy = " Try the default compressor." if has_curvature else " Use GaussianScore(curvature=True)."
+        advice = remedy if widening > _WIDENING else ""
         return Finding("compression", widening <= _WIDENING, message + advice, {"widening": widening})
     if not model.compressor.reduces:
         return Finding("compression", True, "The data are not compressed, so no information is lost.")
