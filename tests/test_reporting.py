@@ -76,7 +76,7 @@ def test_a_cut_beyond_the_data_on_the_command_line(cli):
     assert "range :998" in cli("fit", *files, "--keep", ":998", status=2)
 
 
-@pytest.mark.parametrize("values", [np.broadcast_to(1.0, 3 * 10**9), range(3 * 10**9)], ids=["view", "range"])
+@pytest.mark.parametrize("values", [np.broadcast_to(1.0, 10**15), range(10**15)], ids=["view", "range"])
 def test_a_huge_grid_of_a_profile_is_refused(bounded, values):
     with pytest.raises(td.InputError, match="number of values of a profile"):
         bounded.posterior([1.0]).profile("omega_m", values)
