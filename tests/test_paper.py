@@ -123,7 +123,7 @@ def test_a_plot_takes_parameters_and_truths(model):
 
 def test_samples_go_to_arviz(model):
     posterior = model.posterior().derived(total=lambda p: p["a"] + p["b"])
-    np.testing.assert_array_equal(posterior.to_arviz().posterior["total"].values, posterior.chain[None, :, 2])
+    np.testing.assert_array_equal(posterior.to_arviz().posterior["total"][0], posterior.chain[:5000, 2])
 
 
 def test_the_profile_is_that_of_least_squares_and_ignores_the_prior():

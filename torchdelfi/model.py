@@ -133,7 +133,8 @@ class Model:
 
     @property
     def advice(self) -> Advice:
-        return Advice(can_simulate=self.reach is None)
+        can_add_cheap = not (self.likelihood.shared_error or self.compressor.conditioned)
+        return Advice(self.reach is None, len(self.prior), can_add_cheap)
 
     @property
     def valid_region(self) -> ValidRegion:

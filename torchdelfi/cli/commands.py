@@ -39,7 +39,8 @@ _REHEARSED = 2000  # draws from the prior
 
 
 def train(config: Config, out: Path, overwrite: bool, reuse: Path | None = None) -> None:
-    resolve_device(config.device)
+    if config.device != "auto":
+        resolve_device(config.device)
     identity = folder.identity_of(config)
     changed = folder.claim(out, identity, overwrite, allowed=folder.SIMULATOR_KEYS)  # the store checks the simulator
     problem = None if config.theta else resolve.problem(config)

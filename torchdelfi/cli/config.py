@@ -137,6 +137,8 @@ class Marginal(_Section):
     distinct: bool = False
     column: str | None = None
     burn_in: Annotated[float, pydantic.Field(ge=0, lt=math.inf)] | None = None
+    temperature: Annotated[float, pydantic.Field(gt=0, lt=math.inf)] | None = None
+    weights: str | Literal[False] | None = None
     bounds: tuple[float, float] | None = None
     periodic: bool | None = None
     label: Annotated[str, AfterValidator(_printable)] | None = None
@@ -165,10 +167,10 @@ class Marginal(_Section):
             raise InputError("the standard deviation must be positive")
         if self.bounds and not (self.normal or self.chain):
             raise InputError("bounds go with normal only, or with a chain")
-        if (self.column or self.burn_in is not None) and not self.chain:
-            raise InputError("column and burn_in go with a chain")
         if (self.own_nuisances or self.distinct) and not self.chain:
             raise InputError("own_nuisances and distinct go with a chain")
+        if {self.column, self.burn_in, self.temperature, self.weights} != {None} and not self.chain:
+            raise InputError("weights, temperature, column and burn_in go with a chain")
         return self
 
 

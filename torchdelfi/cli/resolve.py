@@ -46,19 +46,17 @@ def _distribution(marginal: Marginal) -> Any:
 
 
 def _from_chain(chain: str, lines: dict[str, Marginal]) -> Prior:
-    cuts = {line.burn_in for line in lines.values() if line.burn_in is not None}
-    if len(cuts) > 1:
-        raise InputError(f"the parameters from the chain {chain} have different values of burn_in; give it once")
+    stated: dict[str, Any] = {}
+    for key in ("burn_in", "temperature", "weights"):
+        values = {getattr(line, key) for line in lines.values()} - {None}
+        if len(values) > 1:
+            raise InputError(f"the parameters from the chain {chain} have different values of {key}; give it once")
+        stated[key] = next(iter(values), None)
     columns = {name: line.column or name for name, line in lines.items()}
     bounds = {columns[name]: line.bounds for name, line in lines.items() if line.bounds}
-    found = Prior.from_samples(
-        chain,
-        list(columns.values()),
-        bounds=bounds,
-        burn_in=max(cuts, default=0),
-        own_nuisances=[name for line in lines.values() for name in line.own_nuisances],
-        distinct=any(line.distinct for line in lines.values()),
-    )
+    stated["own_nuisances"] = [name for line in lines.values() for name in line.own_nuisances]
+    stated["distinct"] = any(line.distinct for line in lines.values())
+    found = Prior.from_samples(chain, list(columns.values()), bounds=bounds, **stated)
     return Prior(
         found, list(columns), {name: found.labels[own] for name, own in columns.items() if own in found.labels}
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdelfi.core.descent import minimised
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
+    cholesky,
     identity,
     leading_axes,
     log_diagonal,
@@ -113,7 +114,7 @@ def fitted_metric(points: Tensor, features: Tensor) -> Tensor | None:
     def covariance(moved: Tensor, log_noise: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel among some points, and its Cholesky factor with the noise added."""
         bumps = _bumps(moved, moved)
-        return bumps, torch.linalg.cholesky(torch.addcmul(bumps, log_noise.exp() + _JITTER, unit))
+        return bumps, cholesky(torch.addcmul(bumps, log_noise.exp() + _JITTER, unit))
 
     def loss(log_rates: Tensor, tilt: Tensor, log_noise: Tensor) -> float:
         """Each direction has its own amplitude, at its likeliest value."""

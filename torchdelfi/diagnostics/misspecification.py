@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchdelfi.core import frozen
+from torchdelfi.core.display import figure
 from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
@@ -37,6 +38,7 @@ _NOISE_FREE = 0.3  # of the simulations' scatter; the error of the regression al
 _ALARM = 0.003  # the chance of a false one: three sigma
 _REPLICAS = (8, 64, 1024)  # of an observation, in turn; the last resolve that chance
 _TRIALS_ALARM = 0.05  # likewise, for so many flagged trials
+_BEYOND_NOISE = 1000.0  # sigma; a larger figure measures only the floor under a constant value's noise
 _GROSS = 2.0  # times the limit of the distance, which chance does not explain in any number of trials
 
 UNREPRODUCED = (
@@ -206,7 +208,9 @@ class RawReference:
             return Finding("fit to the raw data", None, message, {"mean_square": float(scatter), "noise_free": True})
         problem = None
         if is_noisy:
-            problem = f"they scatter {ratio:.2f} times as much, with a {peak:.1f} sigma feature"
+            problem = f"they scatter {figure(ratio, 2)} times as much, with a {peak:.1f} sigma feature"
+            if peak > _BEYOND_NOISE:
+                problem = "some value lies far beyond their noise, or differs where they are all alike"
         elif is_quiet:
             problem = f"they scatter only {ratio:.2f} times as much"
         message = "What compression leaves out of the observed data looks like the simulations' noise."

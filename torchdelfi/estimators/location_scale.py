@@ -16,7 +16,7 @@ from torchdelfi.core import soap
 from torchdelfi.core.groups import group_count, numbered
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import finite_rows, identity, in_chunks, spread, with_constant, z_scores
+from torchdelfi.core.tensors import cholesky, finite_rows, identity, in_chunks, spread, with_constant, z_scores
 from torchdelfi.estimators.trend import MEMBERS
 from torchdelfi.selection import polynomial
 from torchdelfi.selection.effort import Effort
@@ -148,7 +148,7 @@ class MomentsFit:
         z, size = white.nan_to_num(), white.shape[1]
         # Winsorised, and shrunk by one uncorrelated row for each summary, so that it is never singular.
         bounded, counts = z.clamp(-_WINSOR, _WINSOR), (present.sum(0) + size).to(z).sqrt()
-        factor = torch.linalg.cholesky((bounded.T @ bounded + size * identity(size, z)) / counts.outer(counts))
+        factor = cholesky((bounded.T @ bounded + size * identity(size, z)) / counts.outer(counts))
         z = torch.linalg.solve_triangular(factor, z.T, upper=False).T * present
         scores = student_score(z, log_jacobian - present.to(z) @ factor.diagonal().log())
         return cls(moments, white, scores.where(finite_rows(white), torch.nan).nan_to_num(-math.inf))

@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchdelfi.core import limits
-from torchdelfi.core.display import as_html, as_text, constraint_text
-from torchdelfi.core.errors import DelfiError, InputError
+from torchdelfi.core.display import as_html, as_text, constraint_text, figure
+from torchdelfi.core.errors import InputError
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import CPU, as_tensor, as_vector, in_chunks, log_mean_exp
+from torchdelfi.core.tensors import CPU, as_tensor, in_chunks, log_mean_exp
 from torchdelfi.estimators.likelihood import Likelihood
-from torchdelfi.posterior import profile, summary
+from torchdelfi.posterior import profile, replicas, summary
 from torchdelfi.posterior.product import Factor, Product
 from torchdelfi.posterior.sampler import Sampler
 from torchdelfi.posterior.smc import Target, effective_share
@@ -42,7 +42,7 @@ class Estimate:
 
     def __str__(self) -> str:
         digits = 2 if self.error >= 0.01 else 3
-        return f"{self.value:.{digits}f} ± {self.error:.{digits}f}"
+        return f"{figure(self.value, digits)} ± {figure(self.error, digits)}"
 
 
 def sample_sizes(sample_shape: Any) -> tuple[list[int], int]:
@@ -241,7 +241,7 @@ class Posterior:
                 place,
             )
         else:
-            grid = as_vector(values, "the values", None, self.survey.device)
+            grid = profile.given_grid(values, self.survey.device)
             for value in () if name in self.prior.periodic else (grid.min(), grid.max()):
                 require_within(self.prior, name, float(value))
         return grid, profile.delta_chi2(self.product.log_prob, self.prior, self.survey, place, grid)
@@ -249,7 +249,7 @@ class Posterior:
     def constraints(self) -> dict[str, dict[str, float]]:
         """By name: `mean`, `std`, `median`, `most_probable`, `low_68` to `high_95`, and the fit's `mean_error`.
 
-        Where the posterior runs into one bound there are also `upper_68` and `upper_95`, or `lower_68` and `lower_95`.
+        At each level whose interval runs into one bound there is also a limit, such as `upper_95` or `lower_68`.
         The interval of a periodic parameter may reach past the end of its range.
         """
         chain, shown = self.for_display(self._samples)
@@ -292,12 +292,8 @@ class Posterior:
         return samples
 
     def to_arviz(self) -> Any:
-        """The chain for ArviZ: a `DataTree` whose group `posterior` has one chain of independent draws."""
-        try:
-            from arviz_base import from_dict
-        except ImportError:
-            raise DelfiError("this needs ArviZ: pip install arviz-base") from None
-        return from_dict({"posterior": dict(zip(self.names, self.chain.T[:, None].numpy(force=True), strict=True))})
+        """Samples for ArviZ: a `DataTree` with four chains, from independent runs of the sampler."""
+        return replicas.as_arviz(self.sampler, self.chain, self.with_derived, self.names, self._seed)
 
     def plot(self, parameters: Sequence[str] | None = None, truths: Mapping[str, float] | None = None) -> Any:
         """The triangle plot, as a matplotlib figure.

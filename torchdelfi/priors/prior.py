@@ -12,23 +12,22 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
-from torchdelfi.chains.sources import read_chain
+from torchdelfi.chains.preparing import prepared_chain
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiWarning, InputError, unknown
 from torchdelfi.core.formulas import substituted
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import alike, storable
-from torchdelfi.core.tensors import CPU, as_tensor, as_vector, covariance, quantile
+from torchdelfi.core.tensors import CPU, as_tensor, covariance, quantile
 from torchdelfi.data.labelled import named_columns
-from torchdelfi.data.labels import spelling
 from torchdelfi.priors.blocks import Block, Placed, blocks_of, default_names, gaussian_blocks, parameter_count
 from torchdelfi.priors.constraints import ConstrainedBlock, by_parameters
 from torchdelfi.priors.families import NEW_SCIPY_CLASSES, CustomBlock, is_circular
 from torchdelfi.priors.gaussian import GaussianBlock
-from torchdelfi.priors.recorded import recorded_usage
+from torchdelfi.priors.recorded import usage_as_prior
 from torchdelfi.priors.samples import MixtureBlock, fitted_block
 from torchdelfi.priors.truncation import TruncatedBlock, untruncated
-from torchdelfi.priors.usage import Usage, as_own_nuisances
+from torchdelfi.priors.usage import Usage
 
 _MOST_TRUNCATED = 0.003  # of a block's mass, as beyond three sigma; cutting more would make it another prior
 
@@ -192,7 +191,8 @@ class Prior(dist.Distribution):
         *,
         weights: Any = None,
         bounds: Mapping[str, Any] | None = None,
-        burn_in: float = 0,
+        burn_in: float | None = None,
+        temperature: float | None = None,
         own_nuisances: Sequence[str] = (),
         distinct: bool = False,
     ) -> "Prior":
@@ -203,34 +203,27 @@ class Prior(dist.Distribution):
                 MontePython, CosmoSIS, emcee, PolyChord or MultiNest, or that library's object; a table or its file; or
                 an array of shape (samples, parameters) or (steps, walkers, parameters).
             names: the columns of an array; of anything else, the parameters to keep. By default all but derived ones.
-            weights: one for each sample, in place of a chain's own.
+            weights: in place of a chain's own: one for each sample, the name of their column, or False for none.
             bounds: `(low, high)` by name, with None for no bound, in place of those that a posterior or a chain has.
-            burn_in: the share of each chain to cut from its start, or a whole number of steps.
             own_nuisances: names that the earlier result averaged over, or that `names` leaves out, and whose values
                 a later experiment with the same names does not share.
             distinct: whether later data are independent of the earlier ones, even where they seem to be the same.
+            burn_in: the share of each chain to cut from its start, or a whole number of steps. By default it is found.
+            temperature: at which a MontePython chain was run with `-T`, which its files do not record.
 
         A result of ours passes on what it has used, so that its observation and its nuisances cannot count again.
         The weights, temperature, scales, bounds and periodic parameters of a chain are applied. What was found is
-        logged, and becomes a note of the model. A chain that drifts gets a warning.
+        logged, and becomes a note of the model. A chain that never settles is refused, unless it has a `burn_in`.
 
         Examples:
             >>> samples = dist.Beta(2.0, 5.0).sample((2000, 1))
             >>> Prior.from_samples(samples, ["share"], bounds={"share": (0, 1)})
             Prior(share in [0, 1])
         """
-        whole, used = read_chain(samples, names), recorded_usage(samples)
-        chain = whole.picked(names)
+        chain = prepared_chain(samples, names, weights, temperature, burn_in)
         names = chain.names or default_names(chain.samples.shape[1])
-        if used is not None:  # a parameter that is left out has been averaged over
-            taken = {*map(spelling, names), *map(spelling, whole.derived)}
-            left_out = tuple(name for name in whole.names or () if spelling(name) not in taken)
-            used = Usage.of_all([used, Usage(nuisances=left_out)])
-            used = used.declared(as_own_nuisances(own_nuisances, used.nuisances), distinct)
-        if weights is not None:
-            given = as_vector(weights, "the weights", len(chain.samples), CPU).numpy()
-            chain = replace(chain, weights=given, is_markov=chain.is_markov and bool((given % 1 == 0).all()))
-        block = replace(fitted_block(replace(chain, names=names).without_burn_in(burn_in), bounds or {}), used=used)
+        block = fitted_block(replace(chain, names=names), bounds or {})
+        block = replace(block, used=usage_as_prior(samples, names, own_nuisances, distinct))
         logging.getLogger("torchdelfi").info("%s", *block.notes)
         for doubt in block.doubts:
             warnings.warn(doubt, DelfiWarning, stacklevel=2)

@@ -1,20 +1,34 @@
 """Reading what an earlier result has used, from the result itself or from the files beside its chain."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from torchdelfi.chains.sources import read_chain
 from torchdelfi.core.errors import CheckpointError
 from torchdelfi.core.tensors import CPU
+from torchdelfi.data.labels import spelling
 from torchdelfi.io import checkpoint
 from torchdelfi.io.reference import Reference
-from torchdelfi.priors.usage import Usage
+from torchdelfi.priors.usage import Usage, as_own_nuisances
 
 USAGE = "chain.usage.safetensors"  # beside chain.txt in a run folder
 
 
 def write_usage(folder: Path, used: Usage) -> None:
     checkpoint.write(folder / USAGE, "usage", used)
+
+
+def usage_as_prior(source: Any, names: Sequence[str], own_nuisances: Any, distinct: bool) -> Usage | None:
+    """Return what is behind the parameters `names` of an earlier result. Its others count as averaged over."""
+    if (used := recorded_usage(source)) is None:
+        return None
+    whole = read_chain(source, None)
+    taken = {*map(spelling, names), *map(spelling, whole.derived)}
+    left_out = tuple(name for name in whole.names or () if spelling(name) not in taken)
+    used = Usage.of_all([used, Usage(nuisances=left_out)])
+    return used.declared(as_own_nuisances(own_nuisances, used.nuisances), distinct)
 
 
 def recorded_usage(source: Any) -> Usage | None:

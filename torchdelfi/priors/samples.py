@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.chains.chain import Chain
+from torchdelfi.chains.drift import drift_warnings
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
@@ -67,7 +68,7 @@ def fitted_block(chain: Chain, bounds: Mapping[str, Any]) -> MixtureBlock:
     chain = replace(chain, bounds={**chain.bounds, **bounds})
     _require_enough(chain)
     low, high = _edges(chain)
-    notes, doubts = (chain.description,), tuple(chain.drift())
+    notes, doubts = (chain.description,), tuple(drift_warnings(chain))
     # Walker by walker, or the rows that are thinned out and held out could be those of a few walkers alone.
     chain = _without_negligible(chain[np.argsort(np.arange(len(chain.samples)) % chain.walkers, kind="stable")])
     samples = torch.from_numpy(np.ascontiguousarray(chain.samples))

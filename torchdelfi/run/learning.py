@@ -261,7 +261,7 @@ class Learner:
         left = None
         with suppress(InputError, torch.linalg.LinAlgError):  # raw data that defeat the witness must not cost the model
             left = raw_leftover(task, summaries[sound], compressor.layout, compressor.widening is not None)
-        return replace(compressor, leftover=left)
+        return replace(compressor, leftover=left and replace(left, is_default=self.compression.choice.is_default))
 
     def _references(
         self, simulations: Reduced, compressed: Compressed, cloud: SummaryCloud
