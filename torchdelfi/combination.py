@@ -12,6 +12,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core import limits
+from torchdelfi.core.display import figure
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.state import to_device
 from torchdelfi.data.labels import spelling
@@ -45,7 +46,7 @@ class Tension:
     dimensions: float
 
     def __str__(self) -> str:
-        return f"{self.sigma:.1f} sigma (p = {self.p_value:.2g}); ln R = {self.log_ratio}"
+        return f"{figure(self.sigma, 1)} sigma (p = {self.p_value:.2g}); ln R = {self.log_ratio}"
 
 
 class JointPosterior(Posterior):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core import limits
+from torchdelfi.core.display import figure
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import group_count, leaders, numbered
 from torchdelfi.core.seeding import Random
@@ -105,6 +106,7 @@ def verdict(
         return False, f"The cheap simulations were not used. {gains}, which is no clear rise."
     return True, (
         f"{len(correction.stand_ins):,} cheap simulations taught the compressor and the shape of the likelihood. They "
-        f"were off by {correction.bias:.1f} sigma, which the costly ones corrected to within {correction.error:.1f}; "
+        f"were off by {figure(correction.bias, 1)} sigma, which the costly ones corrected to within "
+        f"{figure(correction.error, 1)}; "
         f"the posterior allows for that. {gains}."
     )
