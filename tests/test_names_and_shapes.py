@@ -13,6 +13,7 @@ from scipy import stats
 
 import torchdelfi as td
 from torchdelfi.data.reading import many_simulations, observation, one_simulation
+from torchdelfi.io.observed import ObservationFile
 
 NAMES = ["x", "y", "z"]
 ROW = np.dtype([(name, float) for name in NAMES])
@@ -112,9 +113,8 @@ def test_rows_are_paired_by_label(suite, expected):
     theta, data = suite
     torch.testing.assert_close(values_at(td.fit(theta, data.sample(frac=1, random_state=0), PRIOR), SEEN), expected)
     theta, data = theta.rename(index="LH_{}".format), data.rename(index="sim_{}".format).sort_index()
-    torch.testing.assert_close(
-        values_at(td.fit(theta, {"x": data["x"], "yz": data[["y", "z"]][::-1]}, PRIOR), OBSERVED), expected
-    )
+    model = td.fit(theta, {"x": data["x"], "yz": data[["y", "z"]][::-1]}, PRIOR)
+    torch.testing.assert_close(values_at(model, {"x": OBSERVED[0], "yz": OBSERVED[1:]}), expected)
     with pytest.raises(td.InputError, match="no row for LH_7"):
         td.fit(theta, data.rename(index={"sim_7": "sim_700"}), PRIOR)
 
@@ -123,14 +123,13 @@ def test_rows_are_paired_by_label(suite, expected):
     ("form", "observed"),
     [
         (lambda x: {"x": x[0], "rest": x[1:]}, {"rest": OBSERVED[1:], "x": OBSERVED[0]}),
-        (lambda x: {"x": x[0], "rest": x[1:]}, OBSERVED),
         (lambda x: dict(zip(NAMES, x, strict=True)), SEEN[::-1]),
         (lambda x: pd.Series(x, NAMES), SEEN[::-1]),
         (lambda x: pd.DataFrame({"value": x}, NAMES), pd.DataFrame({"value": SEEN[::-1]})),
         (lambda x: np.array(tuple(x), ROW), dict(SEEN[::-1])),
         (lambda x: np.array([x[0] + 1j * x[1], x[2]]), [OBSERVED[0] + 1j * OBSERVED[1], OBSERVED[2]]),
     ],
-    ids=["dict", "dict, flat", "dict of numbers", "series", "frame", "record", "complex"],
+    ids=["dict", "dict of numbers", "series", "frame", "record", "complex"],
 )
 def test_each_form_of_output_gives_the_plain_result(form, observed, tmp_path):
     plain = td.train(linear, PRIOR, 100, observed=OBSERVED, rounds=1)
@@ -163,6 +162,38 @@ def test_an_observation_of_another_shape_is_refused_at_the_first_simulation(shap
     with pytest.raises(td.InputError) as refusal:
         td.train(simulator, PRIOR, observed=np.ones(shape))
     assert str(shape) in str(refusal.value) and "(30, 2)" in str(refusal.value) and simulator.calls == 1
+
+
+@pytest.mark.parametrize(
+    ("simulated", "observed"), [((30, 2), (60,)), ((30, 2), (60, 1)), ((60,), (30, 2)), ((3, 10, 2), (30, 2))]
+)
+def test_flattened_values_are_refused_as_their_order_is_ambiguous(simulated, observed):
+    with pytest.raises(td.InputError, match="ambiguous"):
+        td.train(lambda theta, rng: rng.normal(theta[0], 1, simulated), PRIOR, 100, observed=np.ones(observed))
+
+
+def test_every_route_refuses_a_flat_observation_and_takes_axes_of_length_one(tmp_path):
+    theta = draws(100)[0]
+    data = np.random.default_rng(0).normal(theta[:, None], 1, (100, 3, 2))
+    model, flat = td.fit(theta, data, PRIOR), data.reshape(100, 6, order="F")
+    np.savetxt(tmp_path / "flat.txt", flat[0])
+    np.savetxt(tmp_path / "shaped.txt", data[0])
+    for call in (
+        lambda: model.posterior(flat[0]),
+        lambda: model.posterior(ObservationFile(tmp_path / "flat.txt")),
+        lambda: model.posterior(flat[:4], independent=True),
+        lambda: model.posteriors(flat),
+        lambda: td.fit(theta, flat, PRIOR, compressor=model.compressor),
+    ):
+        with pytest.raises(td.InputError, match="ambiguous"):
+            call()
+    for same in (data[:1], ObservationFile(tmp_path / "shaped.txt")):
+        torch.testing.assert_close(values_at(model, same), values_at(model, data[0]))
+
+
+def test_a_flat_observation_of_a_dict_is_refused():
+    with pytest.raises(td.InputError, match="must be a dict with the parts x, rest.*ambiguous"):
+        td.train(lambda theta, rng: {"x": theta[0], "rest": rng.normal(theta)}, PRIOR, 100, observed=OBSERVED)
 
 
 def test_an_observation_of_another_length_is_refused_once_the_simulations_keep_theirs():

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import healpy as hp
@@ -9,11 +10,12 @@ import numpy as np
 import pytest
 import sacc
 from astropy.io import fits
-from cases import MATRIX, OBSERVED, PRIOR, assert_moments, exact, flagged, grid_moments, linear
+from cases import MATRIX, OBSERVED, PRIOR, assert_moments, exact, grid_moments, linear
 from scipy import stats
 
 import torchdelfi as td
 from torchdelfi.data import healpix
+from torchdelfi.data.form import Form
 from torchdelfi.data.layout import Layout, Part
 from torchdelfi.data.omitted import Omitted
 from torchdelfi.data.reading import many_simulations, observation
@@ -185,8 +187,8 @@ def test_a_suite_under_a_mask_of_nan_and_an_observation_with_a_wider_one():
     observed = masked(np.nan)([0.0], rng)
     assert model.posterior(observed).warnings == []
     observed[:60] = hp.UNSEEN
-    with pytest.warns(td.DelfiWarning):
-        assert "fit to the raw data" in flagged(model.posterior(observed).findings)
+    with pytest.raises(td.InputError, match="60 masked pixel"):
+        model.posterior(observed)
 
 
 def test_workers_read_masked_maps_themselves(monkeypatch):
@@ -215,7 +217,8 @@ def test_files_as_healpy_writes_them(options, tmp_path):
         )
 
     def read(selector, *parts):
-        return observation(ObservationFile(f"{tmp_path}/0.fits{selector}"), Layout(parts)).parts
+        layout = Layout(tuple(replace(part, form=Form(ordering="RING")) for part in parts))
+        return observation(ObservationFile(f"{tmp_path}/0.fits{selector}"), layout).parts
 
     np.testing.assert_allclose(read("", Part(None, maps.shape))[0][0], maps, rtol=1e-6)
     np.testing.assert_allclose(read(":G2", Part(None, maps.shape[1:]))[0][0], maps[1], rtol=1e-6)

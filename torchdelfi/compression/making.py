@@ -25,17 +25,16 @@ from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.cuts import with_cuts
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import as_gaps, filled
-from torchdelfi.data.healpix import RING
 from torchdelfi.data.labels import places
 from torchdelfi.data.layout import Layout, is_among
-from torchdelfi.data.matching import conformed
+from torchdelfi.data.matching import as_observed, conformed, with_frames_of
 from torchdelfi.data.reading import many_simulations
 from torchdelfi.features.by_part import ByPart, declarations
 from torchdelfi.features.declared import Catalogue, Sphere
 from torchdelfi.features.function import UserFunction
-from torchdelfi.features.kinds import ordering_for
 from torchdelfi.features.known import Known, as_given
 from torchdelfi.features.protocol import feature_rows
+from torchdelfi.features.survey import surveyed, with_conventions
 from torchdelfi.priors.parameters import Parameters
 
 PILOT = 32  # the first simulations, which show what kind of data there are
@@ -73,6 +72,7 @@ class Compression:
         self._reading = self.known = Compressor(description, features=function, device=device)
         self.matched: list[Tensor] = []  # groups of reduced simulations that each shared a seed
         self._built = False
+        self._observed: Data | None = None
 
     def over(self, parameters: Parameters) -> "Compression":
         """A new one, for other roles of the parameters."""
@@ -95,16 +95,18 @@ class Compression:
             self._build(None if observed is None else observed.flat()[0])
 
     def ordered(self, layout: Layout, example: Data, observed: Layout | None) -> Layout:
-        """With the order of the pixels of each HEALPix map, which an observation's file must be put into."""
+        """Return the layout with the conventions of each HEALPix map, to which an observation's file is converted."""
         theirs = self.choice.reused.layout if self.choice.reused else None
         parts, said = [], declarations(layout, self.choice.kinds)
         for part, values, kind in zip(layout.parts, example.parts, said, strict=True):
-            twins = [each.counterpart(part) if each else None for each in (theirs, observed)]
-            of_the_model, of_the_file = (twin and twin.form.ordering for twin in twins)
-            is_wanted = isinstance(kind, Sphere) or of_the_file
-            found = of_the_model or (ordering_for(part, values, kind) if is_wanted else None)
-            parts.append(part.in_order(found or (RING if of_the_file else None)))
-        return Layout(tuple(parts))
+            of_the_model, of_the_file = (each.counterpart(part) if each else None for each in (theirs, observed))
+            if of_the_model and of_the_model.form.ordering and not part.form.ordering:
+                ordering, polarisation = of_the_model.form.ordering, of_the_model.form.polarisation
+                part = replace(part, form=replace(part.form, ordering=ordering, polarisation=polarisation))
+            elif isinstance(kind, Sphere) or (of_the_file and of_the_file.form.ordering):
+                part = with_conventions(part, values, kind)
+            parts.append(part)
+        return Layout(tuple(parts)) if observed is None else with_frames_of(Layout(tuple(parts)), observed)
 
     def begin(self, example: Data, observed: Data | None) -> None:
         """Build, or try out, all that needs only the layout, which the finite `example` and the observation are in."""
@@ -120,7 +122,7 @@ class Compression:
                     "the observation lacks values, or `keep` cuts some, that the other model's compressor needs"
                 )
             layout = self.choice.reused.layout.named_after(layout)
-        known = self._known_in(layout)
+        known, self._observed = self._known_in(layout), observed
         self._reading = replace(self._reading, layout=layout, known=known)
         self.known = replace(self.known, layout=layout, known=known or self.known.known)
         if self._reads_by_part(layout):
@@ -175,10 +177,20 @@ class Compression:
         return self.learns(layout.size if known is None else int(known.measured.sum()), known)
 
     def features_for(self, pilot: Data) -> ByPart | None:
-        """Those that suit some successful simulations, unless the user has chosen another way to read them."""
+        """Return the features that suit some successful simulations, unless the user has chosen how to read them.
+
+        The layout gains what these simulations show of the survey, and the observation is held to that.
+        """
+        layout, said = pilot.layout, declarations(pilot.layout, self.choice.kinds)
         if self.choice.function is None:
-            _require_usual_units(filled(pilot), declarations(pilot.layout, self.choice.kinds))
-        return ByPart.of(self._seen(pilot), self.choice.kinds) if self._reads_by_part(pilot.layout) else None
+            _require_usual_units(filled(pilot), said)
+        features = ByPart.of(self._seen(pilot), self.choice.kinds) if self._reads_by_part(layout) else None
+        if not self.choice.reused:
+            layout = surveyed(layout, pilot, said, None if self._reading.known else features)
+            self._reading, self.known = replace(self._reading, layout=layout), replace(self.known, layout=layout)
+        if self._observed is not None:
+            as_observed(self._observed, layout, "the observation")
+        return features
 
     def conditions(self, rows: Tensor, theta: Tensor) -> Conditions:
         """From some successful and independent simulations, whose rows end with the known columns."""
@@ -189,8 +201,7 @@ class Compression:
 
     def settle(self, features: ByPart | None) -> None:
         if features is not None:
-            layout = self.known.layout and features.ordered(self.known.layout)
-            self.known = replace(self.known, description=features.description, features=features, layout=layout)
+            self.known = replace(self.known, description=features.description, features=features)
             self._reading = self.known
 
     def in_layout(self, data: Data) -> Data:

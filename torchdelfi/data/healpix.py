@@ -66,3 +66,9 @@ def reordered(values: np.ndarray, axis: int, old: str, new: str) -> np.ndarray:
     nside = nside_of(values.shape[axis])
     assert nside is not None
     return values if old == new else values.take(places_in(old, nside), axis)
+
+
+def neighbours(pixels: np.ndarray, nside: int, ordering: str) -> np.ndarray:
+    """Return the four pixels that share a side with each."""
+    base = ducc().healpix.Healpix_Base(nside, "NEST" if ordering == NESTED else RING)
+    return base.neighbors(pixels)[:, ::2] if len(pixels) else np.zeros((0, 4), int)

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.state import storable
-from torchdelfi.data import healpix
+from torchdelfi.data import healpix, units
+from torchdelfi.data.angles import SkyRange
+from torchdelfi.data.footprint import Footprint
 from torchdelfi.data.form import Form
 from torchdelfi.data.labels import Label, Labels, are_positions, same_set, shown
 from torchdelfi.data.omitted import Omitted
 
 Markers = tuple[float | None, ...]  # the values that mark a gap, with None for NaN
+_SIDE_OF_A_MAP = 8
 
 
 @storable("part")
@@ -29,6 +32,8 @@ class Part:
     form: Form = Form()
     omitted: Omitted = Omitted()
     gaps: Markers = ()
+    footprint: Footprint | None = None  # of a map
+    sky_range: SkyRange | None = None  # of a catalogue on the sky, in each part that has one of its angles
 
     @classmethod
     def restore(cls, omitted: Any = (), **fields: Any) -> "Part":
@@ -37,9 +42,30 @@ class Part:
     def stored(self) -> dict[str, Any]:
         return vars(self) | {"omitted": self.omitted or ()}
 
-    def in_order(self, ordering: str | None) -> "Part":
-        """With that order for its pixels, if there is one."""
-        return replace(self, form=replace(self.form, ordering=ordering)) if ordering else self
+    def column(self, place: int) -> "Part":
+        """Return the part that is one of the named columns alone."""
+        form = self.form.of_columns((self.columns or ())[place : place + 1])
+        return replace(self, shape=self.shape[:-1], columns=None, form=form)
+
+    def column_of(self, values: np.ndarray, place: int | None) -> np.ndarray:
+        """Return a column of one simulation, or with None the whole list, with NaN in its gaps."""
+        column = values if place is None else values[:, place]
+        return np.where(self.gap_codes(column) > 0, np.nan, column) if self.gaps else column
+
+    def unit_of(self, place: int | None) -> str | None:
+        """Return the stated unit of a column, or with None that of the whole part."""
+        form = self.column(place).form if place is not None and self.has_names else self.form
+        return form.units[0][1] if form.units else None
+
+    def degrees_in(self, place: int | None) -> float | None:
+        """Return the degrees in the stated unit of a column, if it is an angle."""
+        return units.factor(unit, units.DEGREE) if (unit := self.unit_of(place)) else None
+
+    @property
+    def is_map(self) -> bool:
+        """Whether it has the shape of a map, on the sphere or flat."""
+        is_flat = not self.varies and sum(side >= _SIDE_OF_A_MAP for side in self.shape) > 1
+        return is_flat or self.may_be_sphere or bool(self.form.ordering)
 
     @property
     def may_be_sphere(self) -> bool:
@@ -154,9 +180,8 @@ class Layout:
 
     def unmasked(self) -> "Layout":
         """Without what only the observation and the first simulations have shown."""
-        return Layout(
-            tuple(replace(part, omitted=Omitted(), form=replace(part.form, ordering="")) for part in self.parts)
-        )
+        plain: dict[str, Any] = {"omitted": Omitted(), "footprint": None, "sky_range": None}
+        return Layout(tuple(replace(part, form=part.form.without_conventions(), **plain) for part in self.parts))
 
     def omissions(self, unasked: bool = False) -> list[str]:
         """A note for each part in which values are left out; or for those `unasked`, which are no cut and no mask."""

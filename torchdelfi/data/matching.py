@@ -4,28 +4,27 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import accumulate, filterfalse, islice
-from operator import mul
+from itertools import filterfalse, islice
 
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.data import healpix
+from torchdelfi.data import conventions, healpix, stokes
 from torchdelfi.data.ambiguity import ambiguous_parts, is_void, likeliest_reading, resolved
+from torchdelfi.data.angles import SkyRange
 from torchdelfi.data.dataset import Data, Values
 from torchdelfi.data.labels import are_positions, places, same_set, shown
 from torchdelfi.data.layout import Layout, Part
 from torchdelfi.data.omitted import Omitted
 
 _MOST_INTERPOLATED = 20_000  # omitted values; more get one constant, which keeps a checkpoint small
-_SIDE_OF_A_MAP = 8
 
 
 def conformed(data: Data, layout: Layout, what: str) -> Data:
     """The same simulations in another layout. `what` names them in an error."""
     if data.layout == layout:
         return data
-    data, parts = resolved(data, layout), []
+    data, parts = resolved(data, layout), list[Values]()
     for wanted, (given, values) in zip(layout.parts, _paired(data, layout, what), strict=True):
         label = what if wanted.name is None else f"the part {wanted.name!r} of {what}"
         if given.varies:  # each simulation has its own shape
@@ -34,6 +33,19 @@ def conformed(data: Data, layout: Layout, what: str) -> Data:
         else:
             stacked = _arranged(np.asarray(values), given, wanted, label)
             parts.append(list(stacked) if wanted.varies else stacked)
+    for sky_range in {part.sky_range for part in layout.parts if part.sky_range is not None}:
+        parts = _in_sky_range(parts, layout, sky_range)
+    return Data(layout, tuple(parts))
+
+
+def as_observed(data: Data, layout: Layout, what: str) -> Data:
+    """Return observations in the layout of a model. A map with another mask than the simulations' is refused."""
+    parts = list(conformed(data, layout, what).parts)
+    for place, part in enumerate(layout.parts):
+        if part.footprint is not None and not part.varies:
+            label = what if part.name is None else f"the part {part.name!r} of {what}"
+            rows = [part.footprint.matched(each.ravel(), part.omitted, label) for each in parts[place]]
+            parts[place] = np.reshape(rows, np.shape(parts[place]))
     return Data(layout, tuple(parts))
 
 
@@ -68,7 +80,18 @@ def common_layout(
             return likeliest_reading(versions, is_catalogue(groups[0].layout, place))
 
         first = Layout(tuple(likeliest(place, part) for place, part in enumerate(first.parts)))
-    return reduce(widened, (resolved(group, first).layout for group in groups), first)
+    layouts = [resolved(group, first).layout for group in groups]
+    return reduce(with_frames_of, layouts, reduce(widened, layouts, first))
+
+
+def with_frames_of(layout: Layout, other: Layout) -> Layout:
+    """Return the layout with the coordinate frames that it leaves open and another states, which then hold for all."""
+
+    def framed(part: Part) -> Part:
+        twin = None if part.form.frame else other.counterpart(part)
+        return replace(part, form=replace(part.form, frame=twin.form.frame)) if twin and twin.form.frame else part
+
+    return Layout(tuple(map(framed, layout.parts))) if any(part.form.frame for part in other.parts) else layout
 
 
 def fits(groups: Sequence[Data], layout: Layout | None) -> bool:
@@ -115,13 +138,27 @@ def with_shared_mask(layout: Layout, examples: Sequence[Data]) -> Layout:
     pair = [conformed(row, layout, "a simulation") for row in islice(filterfalse(is_blank, rows), 2)]
 
     def masked(place: int, part: Part) -> Part:
-        is_map = part.may_be_sphere or (not part.varies and sum(side >= _SIDE_OF_A_MAP for side in part.shape) > 1)
-        if not is_map or None in part.gaps:
+        if not part.is_map or None in part.gaps:
             return part
         first, second = (np.isnan(each.parts[place][0]) for each in pair)
         return without(part, first, pair[0].parts[place][0]) if (first == second).all() and not first.all() else part
 
     return Layout(tuple(map(masked, range(len(layout.parts)), layout.parts))) if len(pair) == 2 else layout
+
+
+def with_simulated_marker(layout: Layout, example: Data) -> Layout:
+    """Return the layout with zeros in place of the observation's UNSEEN pixels, unless a simulation has UNSEEN too.
+
+    A user's function that was written for the simulations may not know that marker.
+    """
+
+    def marked(part: Part, values: Values) -> Part:
+        if not healpix.is_unseen(part.omitted.constants).any() or healpix.is_unseen(np.asarray(values)).any():
+            return part
+        constants = healpix.without_unseen(part.omitted.constants)
+        return replace(part, omitted=Omitted.of(part.omitted.mask(math.prod(part.shape)), constants))
+
+    return Layout(tuple(map(marked, layout.parts, example.parts)))
 
 
 def is_blank(data: Data) -> bool:
@@ -146,16 +183,15 @@ def _paired(data: Data, layout: Layout, what: str) -> list[tuple[Part, Values]]:
     if not wanted:
         return given
     ((part, values),) = given
-    if part.has_names and (len(wanted) > 1 or not layout.parts[0].has_names and wanted[0] in (part.columns or ())):
-        column = replace(part, shape=part.shape[:-1], columns=None)
-        return [(column, _column(values, place)) for place in places(part.columns or (), wanted, what)]
+    columns = stokes.renamed(part.columns or (), wanted) if part.form.ordering else part.columns or ()
+    if part.has_names and (len(wanted) > 1 or not layout.parts[0].has_names and wanted[0] in columns):
+        return [(part.column(place), _column(values, place)) for place in places(columns, wanted, what)]
     if len(wanted) == 1:
         return given
-    if not part.varies and part.size == layout.size and max(part.shape, default=1) == part.size:
-        split = Data.of_rows(data.rows(), layout)
-        return list(zip(layout.parts, split.parts, strict=True))
-    flat = f", or {layout.size:,} values in a row" if layout.size else ""
-    raise InputError(f"{what} must be a dict with the parts {shown(wanted)}{flat}; got shape {part.shape_text()}")
+    raise InputError(
+        f"{what} must be a dict with the parts {shown(wanted)}, or a file that has them by name; got one array of "
+        f"shape {part.shape_text()}, in which their order would be ambiguous"
+    )
 
 
 def _column(values: Values, place: int) -> Values:
@@ -172,15 +208,21 @@ def _as_table(given: list[tuple[Part, Values]], wanted: Part, what: str) -> tupl
     columns = [given[place] for place in places(names, wanted.columns or (), what)]
     if any(part.varies or part.shape != columns[0][0].shape for part, _ in columns):
         raise InputError(f"the columns of {what} must have one length")
-    values = np.stack([column for _, column in columns], -1)
+
+    def converted(place: int, part: Part, column: Values) -> np.ndarray:
+        values = conventions.converted(np.asarray(column), part, wanted.column(place), what)[0]
+        return conventions.reordered(values, part.form.ordering, wanted.column(place), what)
+
+    values = np.stack([converted(place, *column) for place, column in enumerate(columns)], -1)
     return Part(None, values.shape[1:], wanted.columns, complex=values.dtype.kind == "c"), values
 
 
 def _arranged(values: np.ndarray, given: Part, wanted: Part, what: str) -> np.ndarray:
-    """One part of some simulations, which `own` describes, in the order and shape of `wanted`."""
+    """One part of some simulations, which `given` describes, in the order and shape of `wanted`."""
     if given.complex and not wanted.complex:
         raise InputError(f"{what} has complex values, but the simulations are real")
     values = values.astype(complex, copy=False) if wanted.complex else values
+    values, given = conventions.converted(values, given, wanted, what)
     if len(wanted.shape) == 1 and given.shape[1:] == (1,) and len(wanted.columns or ()) != 1:
         # A single column: the labels of its rows are the names of its values.
         values, given = values[..., 0], replace(given, shape=given.shape[:1], columns=given.index, index=None)
@@ -195,22 +237,33 @@ def _arranged(values: np.ndarray, given: Part, wanted: Part, what: str) -> np.nd
         and (given.has_names and wanted.has_names or same_set(given.columns, wanted.columns))
     ):
         values = values[..., places(given.columns, wanted.columns, what)]
-    if given.form.ordering and max(values.shape[1:]) in wanted.shape:
-        values = _as_sphere(values, given.form.ordering, wanted)
     shape = _shape(values.shape[1:], wanted, what)
     if wanted.omitted and wanted.varies:
         return np.empty((len(values), 0, *shape[1:]), values.dtype)
+    values = conventions.reordered(values.reshape(len(values), *shape), given.form.ordering, wanted, what)
     if wanted.omitted and wanted.omitted != given.omitted:
         values = wanted.omitted.filled(values.reshape(len(values), -1))
+    if wanted.footprint is not None and not wanted.varies:
+        values = wanted.footprint.filled(values.reshape(len(values), -1))
     return values.reshape(len(values), *shape)
 
 
-def _as_sphere(values: np.ndarray, ordering: str, wanted: Part) -> np.ndarray:
-    """Maps whose header has told their order and their axis, in those of the part."""
-    axis = 1 + values.shape[1:].index(pixels := max(values.shape[1:]))
-    values = healpix.reordered(values, axis, ordering, wanted.form.ordering or healpix.RING)
-    place = wanted.shape.index(pixels)
-    return np.moveaxis(values, axis, 1 if place == 0 else -1) if place in (0, len(wanted.shape) - 1) else values
+def _in_sky_range(parts: list[Values], layout: Layout, sky: SkyRange) -> list[Values]:
+    """Return the parts with the angles of each catalogue in the unit and the range of the simulations."""
+    changed = {place: list(parts[place]) for place in sky.places}
+    pairs = list(zip(sky.places, sky.columns, strict=True))
+    for row in range(len(parts[0])):
+        angles = [layout.parts[place].column_of(changed[place][row], column) for place, column in pairs]
+        if len(angles[0]) != len(angles[1]):
+            continue
+        for (place, column), old, new in zip(pairs, angles, sky.converted(*angles), strict=True):
+            if not np.array_equal(old, new, equal_nan=True):
+                table = changed[place][row] = changed[place][row].copy()
+                np.copyto(table if column is None else table[:, column], new, where=~np.isnan(old))
+    return [
+        values if place not in changed else changed[place] if part.varies else np.stack(changed[place])
+        for place, (part, values) in enumerate(zip(layout.parts, parts, strict=True))
+    ]
 
 
 def _are_text(labels: tuple | None) -> bool:
@@ -226,24 +279,18 @@ def _shape(shape: tuple[int, ...], wanted: Part, what: str) -> tuple[int, ...]:
         is_a_list = width == 1 and max(shape, default=1) == size
         if size == 0 or is_one_object or is_a_list or (len(shape) == 2 and shape[1:] == row):
             return (size // width, *row)
-    elif _regroups(shape, wanted.shape):
+    elif _long_sides(shape) == _long_sides(wanted.shape) or (wanted.form.any_shape and size == math.prod(wanted.shape)):
         return wanted.shape
     if not wanted.varies and len(shape) <= 1 and len(wanted.shape) <= 1:
         raise InputError(f"{what} must have {math.prod(wanted.shape)} values, got {size}")
-    hint = (
-        "; is it transposed?"
-        if len(shape) > 1 and shape[::-1][wanted.varies :] == wanted.shape[wanted.varies :]
-        else ""
-    )
+    hint = ""
+    if len(shape) > 1 and shape[::-1][wanted.varies :] == wanted.shape[wanted.varies :]:
+        hint = "; is it transposed?"
+    elif not wanted.varies and size == math.prod(wanted.shape):
+        hint = "; the order of the values is ambiguous, as they may run by rows or by columns, so give both one shape"
     raise InputError(f"{what} has shape {shape}, but a simulation has shape {wanted.shape_text()}{hint}")
 
 
-def _regroups(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
-    """Whether one shape is the other with neighbouring axes merged, so that each value has one possible place.
-
-    Examples:
-        >>> _regroups((60,), (30, 2)), _regroups((1, 30, 2), (30, 2)), _regroups((2, 30), (30, 2))
-        (True, True, False)
-    """
-    ours, theirs = ({1, *accumulate(shape, mul)} for shape in (first, second))
-    return math.prod(first) == math.prod(second) and (ours <= theirs or theirs <= ours)
+def _long_sides(shape: tuple[int, ...]) -> list[int]:
+    """Return a shape without its axes of length one, which leave the order of the values as it is."""
+    return [side for side in shape if side != 1]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import storable
 from torchdelfi.data.dataset import Data
+from torchdelfi.data.form import Form
 from torchdelfi.data.labels import as_label, places
 from torchdelfi.data.layout import Layout, Part
 from torchdelfi.features.arrangement import Arrangement, as_channels
@@ -126,11 +127,6 @@ class ByPart:
         are_statistics = (isinstance(reading.reader, Spherical | Clustering) for reading in self.readings)
         return all(each.is_whole for each in self.arrangements) and not any(are_statistics)
 
-    def ordered(self, layout: Layout) -> Layout:
-        """With the order in which each map on the sphere is read, to which the files of later observations are put."""
-        found = {each.places[0]: each.reader.ordering for each in self.readings if isinstance(each.reader, Spherical)}
-        return Layout(tuple(part.in_order(found.get(place)) for place, part in enumerate(layout.parts)))
-
     def takes_any_length(self, place: int) -> bool:
         readers = [reading.reader for reading in self.readings if place in reading.places]
         return any(isinstance(reader, UserFunction | Objects | Clustering) for reader in readers)
@@ -216,4 +212,6 @@ def _side_by_side(data: Data, places: tuple[int, ...]) -> Data:
         raise InputError(
             f"{', '.join(names)} were the columns of one catalogue, so they must have one length"
         ) from None
-    return Data(Layout((Part(None, (0, len(places)), names, varies=True),)), (tables,))
+    units = [(name, data.layout.parts[place].unit_of(None)) for name, place in zip(names, places, strict=True)]
+    form = Form(units=tuple((name, unit) for name, unit in units if unit))
+    return Data(Layout((Part(None, (0, len(places)), names, varies=True, form=form),)), (tables,))

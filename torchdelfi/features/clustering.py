@@ -107,7 +107,7 @@ class Clustering:
 
     def _along_the_sight(self, fields: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The transform of the fields times the squared cosine between the wave and the line of sight."""
-        if self.volume.axes is None:
+        if self.volume.axes is None or self.volume.is_angular:
             return coefficients * np.square(self._waves[self.line_of_sight])
         directions, fields = self.volume.directions(), fields.astype(np.float32)
         terms = (
@@ -148,6 +148,8 @@ class Clustering:
             "the quadrupole below a cell": self._quadrupole_in_a_box(folded),
             "counts in coarse cells": densities / math.prod(self.volume.sides),
         }
+        if self.volume.is_angular:  # there is no line of sight
+            del groups["the quadrupole"], groups["the hexadecapole"]
         seen = mean[0] >= self.least_density * np.square(mean[0]).mean()
         return groups | self.multiscale(plain[None], modes, seen if seen.any() else ~seen)
 

@@ -60,7 +60,7 @@ class Sphere:
         spin: 0, or 2 for shear and polarisation, which then have shape (2, pixels) or (bins, 2, pixels), are complex,
             or are T, Q and U. By default the first simulations show it.
         nest: whether the simulations' pixels are in NESTED order, and not RING. By default their smoothness shows it.
-            A FITS file is put into that order by its header.
+            A FITS file is put into that order by its header, and is refused if the order is not known.
 
     Examples:
         >>> compressor = {"shear": Sphere(spin=2, nest=False), "galaxies": Sphere()}
@@ -89,7 +89,8 @@ class Catalogue:
 
     Args:
         positions: the names or numbers of the columns whose clustering is read: two or three Cartesian ones, or right
-            ascension and declination in degrees and a redshift. By default those in which the objects cluster.
+            ascension and declination, in degrees or radians, and perhaps a redshift or a distance. By default those
+            in which the objects cluster.
         box: the side of a periodic box, or one for each axis. By default the range of the first simulations.
         weights: the column of the objects' weights; by default one that is named `weight` or `w`.
 

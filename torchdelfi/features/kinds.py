@@ -9,8 +9,8 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data import healpix
+from torchdelfi.data.angles import possible_units
 from torchdelfi.data.dataset import Data, Values
-from torchdelfi.data.labels import Labels
 from torchdelfi.data.layout import Part
 from torchdelfi.features import positions
 from torchdelfi.features.arrangement import MOST_ELEMENTS, Arrangement
@@ -62,10 +62,10 @@ def readers_for(examples: Data, declared: Kind | None) -> list[Reader]:
         raise InputError(f"a catalogue must have shape (objects,) or (objects, columns), got {part.shape_text()}")
     names = part.columns if len(part.shape) == 2 and part.has_names else None
     if declared is not None or isinstance(values, list):
-        return _as_catalogue(list(values), names, declared if isinstance(declared, Catalogue) else Catalogue())
+        return _as_catalogue(list(values), part, declared if isinstance(declared, Catalogue) else Catalogue())
     rows, width = part.shape[0] if part.shape else 1, part.shape[1] if len(part.shape) == 2 else 0
     is_table = 0 < width <= _MOST_COLUMNS and rows >= max(SHORTEST_SIDE, _ROWS_A_COLUMN * width)
-    as_catalogue = _as_catalogue(list(values), names, Catalogue()) if is_table else []
+    as_catalogue = _as_catalogue(list(values), part, Catalogue()) if is_table else []
     if is_table and not _shows_order(values.real):
         # A few examples may hide a faint order, so the values of a small table stay in the running.
         return [*as_catalogue, *([Vector()] if part.size <= _MOST_UNORDERED else [])]
@@ -98,22 +98,34 @@ def _as_sphere(part: Part, values: Values, declared: Kind | None) -> Spherical |
     return Spherical.of(maps, axis, ordering or healpix.RING, declared.spin if isinstance(declared, Sphere) else None)
 
 
-def _as_catalogue(tables: list[np.ndarray], names: Labels | None, declared: Catalogue) -> list[Reader]:
+def _as_catalogue(tables: list[np.ndarray], part: Part, declared: Catalogue) -> list[Reader]:
     """Positions that were found unasked stay among its other columns, in case they are something else."""
+    names = part.columns if len(part.shape) == 2 and part.has_names else None
     width = tables[0].shape[1] if tables[0].ndim == 2 else 1
     columns, weight = declared.columns_in(names, width)
     if (found := columns or positions.clustered_columns(tables, names)) is None:
         return [Objects.of(tables, names)]
-    own = [names[column] if names else f"column {column}" for column in found]
+    own = [str(names[column]) if names else f"column {column}" for column in found]
     sample = np.concatenate([table[:: 1 + len(table) // MOST_ELEMENTS, found] for table in tables])
-    is_sky = declared.box is None and positions.is_on_the_sky(sample, own)
-    volume = Volume.of(tables, found, declared.lengths, is_sky)
+    stated = [part.degrees_in(column) if names else None for column in found[:2]]
+    if is_sky := declared.box is None and len(sample) > 0 and (all(stated) or positions.is_on_the_sky(sample, own)):
+        may_be_blurred = len(found) == 3 and (not columns or "phot" in own[2].lower())
+        sizes = [3, 2] if may_be_blurred and positions.is_sharper_in_angle(tables, found) else [len(found)]
+        choices = possible_units(sample[:, 0], sample[:, 1], stated)
+        # The words of two readers must differ, so the second reading of doubtful angles names its unit.
+        grids = [
+            (Volume.of(tables, found[:size], None, degrees), ", ".join(own[:size]) + "; in degrees" * place)
+            for place, degrees in enumerate(choices)
+            for size in sizes
+        ]
+    else:
+        grids = [(Volume.of(tables, found, declared.lengths, None), ", ".join(own))]
     weight = positions.weight_column(names) if weight is None else weight
-    clustering = Clustering.of(tables, volume, ", ".join(map(str, own)), weight)
+    clusterings = [Clustering.of(tables, volume, words, weight) for volume, words in grids]
     if not columns:
-        return [Objects.of(tables, names), clustering]
+        return [Objects.of(tables, names), *clusterings]
     others = tuple(column for column in range(width) if column not in columns[: 2 if is_sky else 3])
-    return [Objects.of(tables, names, others), clustering] if others else [clustering]
+    return [Objects.of(tables, names, others), *clusterings] if others else [*clusterings]
 
 
 def _grid_axes(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -8,7 +8,15 @@ from itertools import combinations
 import numpy as np
 from scipy import stats
 
-_SKY = (r"ra|right_?ascension|l|g?lon(gitude)?", r"dec?|declination|b|g?lat(itude)?", r"z|(z|redshift)_?\w*")
+from torchdelfi.data.angles import LATITUDE, LONGITUDE, fit_radians
+
+_ANGLES = (f"l|{LONGITUDE}", f"b|{LATITUDE}")
+# A redshift, a recession velocity or a distance, under the names that catalogues give them.
+_RADIAL = (
+    r"c?z\w*|\w+_c?z|(photo?|spec)_?z\w*|\w*(redshift|dist|comov)\w*|chi|[dr](_?(a|c|l|com|mpc))?"
+    r"|v(el(ocity)?)?|v_?(rec|cmb|hel\w*)"
+)
+_ERROR = r"\w*(err|sig|unc|warn|flag|qual)\w*"
 _BOX = tuple(rf"(pos(ition)?_?)?{axis}(_?(pos|rsd|obs))?|pos(itions?)?\[{place}\]" for place, axis in enumerate("xyz"))
 _WEIGHT = r"w|weights?|w(eight)?_?tot(al)?"
 _EXAMINED, _MOST_OBJECTS, _FEWEST_OBJECTS = 8, 20_000, 100  # catalogues, and the objects of each
@@ -35,17 +43,29 @@ def weight_column(names: Sequence[object] | None) -> int | None:
 
 
 def is_on_the_sky(positions: np.ndarray, names: Sequence[object] | None) -> bool:
-    """Whether three columns are two angles in degrees and a redshift or a distance: by their names, or their ranges."""
-    if positions.shape[1] != 3 or not len(positions) or len(_named(names, _BOX)) == 3:
+    """Return whether some columns are a longitude, a latitude and perhaps a redshift or a distance.
+
+    That shows in their names, or for three columns in their ranges.
+    """
+    if not len(positions) or len(_named(names, _BOX)) == positions.shape[1]:
         return False
-    (_, south, near), (_, north, far), spans = positions.min(0), positions.max(0), np.ptp(positions, axis=0)
-    are_angles = spans[0] <= 360 and south >= -90 and north <= 90
-    are_redshifts = near > -0.1 and far < 10 and 4 * spans[2] < spans[:2].min()
-    return bool(are_angles and (_named(names, _SKY[:2]) == [0, 1] or are_redshifts))
+    low, high, spans = positions.min(0), positions.max(0), np.ptp(positions, axis=0)
+    if spans[0] > 360 or low[1] < -90 or high[1] > 90:
+        return False
+    if _named(names, _ANGLES) == [0, 1]:
+        return True
+    if positions.shape[1] != 3 or low[2] <= -0.1 or high[2] >= 10:
+        return False
+    # Small numbers are radians, and not a box, if the latitudes are of both signs or the longitudes nearly a circle.
+    are_radians = fit_radians(*positions.T[:2]) and low[2] >= 0 and (low[1] < 0 or spans[0] > 1.9 * spans[1] > 2)
+    return bool(are_radians or 4 * spans[2] < spans[:2].min())
 
 
 def clustered_columns(tables: Sequence[np.ndarray], names: Sequence[object] | None) -> tuple[int, ...] | None:
-    """The two or three in which objects have more close pairs within a catalogue than between two catalogues."""
+    """Return the two or three columns in which objects have more close pairs within a catalogue than between two.
+
+    A longitude and a latitude are returned with a column of distances if the objects cluster in all three.
+    """
     tables = [table[:: 1 + len(table) // _MOST_OBJECTS] for table in tables if len(table) >= _FEWEST_OBJECTS][
         :_EXAMINED
     ]
@@ -53,11 +73,32 @@ def clustered_columns(tables: Sequence[np.ndarray], names: Sequence[object] | No
         return None
     # Ranks within each catalogue, so that a parameter which moves a whole column is not taken for clustering.
     ranks = [(stats.rankdata(table, axis=0) - 0.5) / len(table) for table in tables]
-    named = [tuple(found) for found in (_named(names, _SKY), _named(names, _BOX)) if len(found) > 1]
-    options = named or _plausible(np.concatenate(tables), ranks)
+    pooled, box = np.concatenate(tables), tuple(_named(names, _BOX))
+    options = [*_on_the_sky(pooled, names), *([box] if len(box) > 1 else [])] or _plausible(pooled, ranks)
     scores = {columns: _excess_of_pairs([each[:, columns] for each in ranks]) for columns in options}
     sure = [columns for columns, score in scores.items() if score > _SURE]
+    if any(len(columns) == 3 for columns in sure) and len(angles := tuple(_named(names, _ANGLES))) == 2:
+        sure = [columns for columns in sure if columns != angles]
     return max(sure, key=lambda columns: scores[columns] / _THIRD_AXIS ** len(columns), default=None)
+
+
+def is_sharper_in_angle(tables: Sequence[np.ndarray], columns: tuple[int, ...]) -> bool:
+    """Return whether objects cluster more plainly on the sky alone than in space, as with photometric redshifts."""
+    tables = [table[:: 1 + len(table) // _MOST_OBJECTS, columns] for table in tables if len(table) >= _FEWEST_OBJECTS]
+    ranks = [(stats.rankdata(table, axis=0) - 0.5) / len(table) for table in tables[:_EXAMINED]]
+    return len(ranks) > 1 and _excess_of_pairs([each[:, :2] for each in ranks]) > max(_SURE, _excess_of_pairs(ranks))
+
+
+def _on_the_sky(pooled: np.ndarray, names: Sequence[object] | None) -> list[tuple[int, ...]]:
+    """Return the named longitude and latitude, alone and with each column that may be a redshift or a distance."""
+    if len(angles := tuple(_named(names, _ANGLES))) < 2:
+        return []
+    radial = [
+        place
+        for place, name in enumerate(map(str, names or ()))
+        if re.fullmatch(_RADIAL, name, re.IGNORECASE) and not re.fullmatch(_ERROR, name, re.IGNORECASE)
+    ]
+    return [angles, *((*angles, place) for place in radial[:_MOST_COLUMNS] if np.ptp(pooled[:, place]))]
 
 
 def _plausible(pooled: np.ndarray, ranks: list[np.ndarray]) -> list[tuple[int, ...]]:

@@ -74,21 +74,8 @@ class Spherical:
 
     def _with_spin(self, centred: np.ndarray, pairs: Tensor, is_declared: bool) -> "Spherical":
         """The reading, as scalars or with either sign, under which an isotropic Gaussian field is likeliest."""
-        modes, first = self._modes(centred), centred[:, pairs[0].numpy()]
-        first = first[: max(1, 2**22 // first[0].size)]
-        counts = np.bincount(modes.bands.nonzero()[0])  # of complex coefficients
-
-        def cost(coefficients: np.ndarray) -> np.ndarray:
-            """For each band of each simulation, twice the negative log-likelihood of a real mode."""
-            return log_powers(coefficients, modes).sum(1) - 2 * np.log(
-                np.cosh(coherences(coefficients, modes, 1)[:, 0])
-            )
-
-        scalars = cost(modes.transform(first))
-        gains = [(scalars - cost(modes.transform(first * [[1.0], [sign]], 2)))[:, 1:] * counts[1:] for sign in (1, -1)]
-        best = int(np.argmax([gain.sum() for gain in gains]))
-        # Chance gives each band's gain a variance of about two for each of its coefficients.
-        is_sure = gains[best].sum() > _SURE * np.sqrt(2 * len(first) * counts[1:].sum())
+        gains, noise = _gains_of_spin(centred[:, pairs[0].numpy()], self._modes(centred))
+        best, is_sure = int(np.argmax(gains)), max(gains) > _SURE * noise
         return replace(self, pairs=pairs, sign=(1.0, -1.0)[best * is_sure]) if is_declared or is_sure else self
 
     @property
@@ -162,6 +149,37 @@ class Spherical:
         maps = healpix.reordered(maps, 2, healpix.RING, healpix.NESTED) if can_nest else maps
         starts = np.arange(self.coarse) * maps.shape[2] // self.coarse
         return np.add.reduceat(maps, starts, 2, float) / np.diff([*starts, maps.shape[2]])
+
+
+def seems_iau(examples: np.ndarray, ordering: str) -> bool:
+    """Return whether some maps plainly have a field of spin 2 whose second component has the IAU's sign."""
+    axis = examples.shape[1:].index(max(examples.shape[1:]))
+    if not len(pairs := _pairs(examples, axis)):
+        return False
+    reader = Spherical(axis, ordering, Omitted(), Filters(widest_band=0.5 / _MOST_BANDS), 0, torch.from_numpy(pairs))
+    maps = reader._maps(np.nan_to_num(examples[:_EXAMINED]))[:, pairs[0]]
+    if not maps.any():
+        return False
+    (usual, opposite), noise = _gains_of_spin(reader._centred(maps, (maps != 0).any(0)), reader._modes(maps))
+    return opposite - max(usual, 0.0) > _SURE * noise
+
+
+def _gains_of_spin(components: np.ndarray, modes: SphericalModes) -> tuple[list[float], float]:
+    """Return the gain in log-likelihood of reading two channels as a field of spin 2, with either sign, and its error.
+
+    `components` has shape (simulations, 2, pixels). The likelihood is that of an isotropic Gaussian field.
+    """
+    components = components[: max(1, 2**22 // components[0].size)]
+    counts = np.bincount(modes.bands.nonzero()[0])  # of complex coefficients
+
+    def cost(coefficients: np.ndarray) -> np.ndarray:
+        """For each band of each simulation, twice the negative log-likelihood of a real mode."""
+        return log_powers(coefficients, modes).sum(1) - 2 * np.log(np.cosh(coherences(coefficients, modes, 1)[:, 0]))
+
+    scalars = cost(modes.transform(components))
+    gains = [(scalars - cost(modes.transform(components * [[1.0], [sign]], 2)))[:, 1:] * counts[1:] for sign in (1, -1)]
+    # Chance gives each band's gain a variance of about two for each of its coefficients.
+    return [float(gain.sum()) for gain in gains], float(np.sqrt(2 * len(components) * counts[1:].sum()))
 
 
 def _pairs(examples: np.ndarray, axis: int) -> np.ndarray:

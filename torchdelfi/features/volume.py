@@ -30,18 +30,27 @@ class Volume:
     lengths: Tensor
     axes: Tensor | None = None  # on the sky: turns the directions so that the survey fills the grid
     bending: float = 0.0
+    degrees: tuple[float, ...] = (1.0, 1.0)  # on the sky: the size of the unit of each of the two angles
 
     @classmethod
     def of(
-        cls, tables: Sequence[np.ndarray], columns: tuple[int, ...], box: Sequence[float] | None, is_sky: bool
+        cls,
+        tables: Sequence[np.ndarray],
+        columns: tuple[int, ...],
+        box: Sequence[float] | None,
+        degrees: tuple[float, ...] | None,
     ) -> "Volume":
+        """Fit a grid to some catalogues. With `degrees`, the first two columns are angles in those units."""
         pooled = np.concatenate([table[:: 1 + len(table) // 50_000] for table in tables])
         pooled = pooled if len(pooled) else np.zeros((1, pooled.shape[1]))
         unit = torch.from_numpy(np.ones(len(columns)))
         volume = cls(columns, (), 0 * unit, unit)
-        if is_sky:
+        if degrees is not None and len(columns) == 2:
+            volume = replace(volume, degrees=degrees)
+            volume = replace(volume, axes=torch.from_numpy(_facing(volume._directions(pooled))))
+        elif degrees is not None:
             bending = _BENDING * bool(pooled[:, columns[2]].max() < _LARGEST_REDSHIFT)
-            volume = replace(volume, axes=torch.from_numpy(np.eye(3)), bending=bending)
+            volume = replace(volume, axes=torch.from_numpy(np.eye(3)), bending=bending, degrees=degrees)
             scatter = np.cov(volume._cartesian(pooled), ddof=0)
             volume = replace(volume, axes=torch.from_numpy(np.linalg.eigh(scatter).eigenvectors.T.copy()))
         low, high = np.quantile(volume._cartesian(pooled), [_STRAY, 1 - _STRAY], axis=1)
@@ -55,12 +64,23 @@ class Volume:
 
     def _cartesian(self, table: np.ndarray) -> np.ndarray:
         """Of shape (axes, objects)."""
-        positions = np.stack([table[:, column] for column in self.columns]).astype(float, copy=False)
         if self.axes is None:
-            return positions
-        (ra, dec), z = np.radians(positions[:2]), positions[2]
-        directions = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-        return self.axes.numpy(force=True) @ directions * (z / (1 + self.bending * abs(z)))
+            return np.stack([table[:, column] for column in self.columns]).astype(float, copy=False)
+        directions = self.axes.numpy(force=True) @ self._directions(table)
+        if self.is_angular:  # Lambert's cylindrical projection, which keeps areas
+            return np.stack([np.arctan2(directions[1], directions[0]), directions[2]])
+        z = table[:, self.columns[2]].astype(float)
+        return directions * (z / (1 + self.bending * abs(z)))
+
+    @property
+    def is_angular(self) -> bool:
+        """Whether the objects have places on the sky, and no distances."""
+        return self.axes is not None and len(self.columns) == 2
+
+    def _directions(self, table: np.ndarray) -> np.ndarray:
+        """Return the unit vector to each object, of shape (3, objects)."""
+        ra, dec = np.radians(table[:, self.columns[:2]].astype(float) * self.degrees).T
+        return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
     def in_cells(self, table: np.ndarray) -> np.ndarray:
         low, lengths = (each.numpy(force=True)[:, None] for each in (self.low, self.lengths))
@@ -85,6 +105,15 @@ class Volume:
             each * side / length for each, side, length in zip(along, self.sides, self.lengths.tolist(), strict=True)
         )
         return [each.ravel() for each in _unit(np.meshgrid(*waves, indexing="ij", sparse=True))]
+
+
+def _facing(directions: np.ndarray) -> np.ndarray:
+    """Return the rotation that lays a footprint along the equator, around longitude zero, to distort it least."""
+    pole, _, widest = np.linalg.eigh(directions @ directions.T).eigenvectors.T
+    mean = directions.mean(1)
+    centre = mean - (mean @ pole) * pole
+    centre = centre / np.linalg.norm(centre) if np.linalg.norm(centre) > TINY else widest
+    return np.stack([centre, np.cross(pole, centre), pole])
 
 
 def _unit(vectors: Sequence[np.ndarray]) -> list[np.ndarray]:

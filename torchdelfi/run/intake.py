@@ -7,15 +7,25 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdelfi.compression.making import Compression
+from torchdelfi.compression.making import Compression, pilot_size
 from torchdelfi.compression.screening import SHORT
 from torchdelfi.core.errors import DelfiError, InputError, SimulatorError, StoreClash
+from torchdelfi.data import stokes
 from torchdelfi.data.ambiguity import ambiguous_parts, is_void, resolved
+from torchdelfi.data.conventions import UnknownOrder, have_other_nsides
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import marked
 from torchdelfi.data.layout import Layout, is_among
 from torchdelfi.data.lengths import length_doubts
-from torchdelfi.data.matching import common_layout, conformed, fits, is_blank, widened, with_shared_mask
+from torchdelfi.data.matching import (
+    common_layout,
+    conformed,
+    fits,
+    is_blank,
+    widened,
+    with_shared_mask,
+    with_simulated_marker,
+)
 from torchdelfi.data.reading import Unread, observation
 
 # Once so many simulations have had one length, it counts as fixed. A Poisson count of mean 5 or more repeats that
@@ -37,6 +47,7 @@ class Intake:
         self._seen = 0
         self._example: Data | None = None
         self._unsound: list[Data] = []  # the last simulation that had some NaN, while none has succeeded
+        self._maps: list[Data] | None = []  # the first simulations, while a sky file waits for their conventions
         self._first: list[Data] | None = []  # the simulations so far, while more could change how they are read
         self._lengths: dict[int, list[int]] = defaultdict(list)  # of each part that could be a catalogue
         observed_layout = self._own_layout = None if self.observed is None else self.observed.layout
@@ -89,8 +100,39 @@ class Intake:
             and (successful := self._without_gaps(matched).successful()).any()
         ):
             self._example = data[successful][:1]
-        if not self.agreed:
+        if not self.agreed and self._collect_maps(data):
             self.agree(store=store)
+
+    def _collect_maps(self, data: Data) -> bool:
+        """Keep the simulations that may show the conventions of a sky file. Return whether to match it now.
+
+        It is matched with the first, so that another shape is refused at once, and again when they are all in.
+        """
+        if self._maps is None or self._example is None or not self._lacks_conventions():
+            return True
+        is_first, wanted = not self._maps, pilot_size(self._example)
+        self._maps += islice(filterfalse(is_blank, data.chunks(1)), wanted - len(self._maps))
+        if len(self._maps) == wanted:
+            self._find_conventions()
+        return is_first or self._maps is None
+
+    def _lacks_conventions(self) -> bool:
+        """Whether the observation states an order or a polarisation convention that the simulations do not."""
+        if self.layout is None or self._own_layout is None:
+            return False
+        pairs = ((part.form, self._own_layout.counterpart(part)) for part in self.layout.parts)
+        return any(
+            not form.ordering
+            or (twin.form.polarisation in (stokes.COSMO, stokes.IAU) and form.polarisation == stokes.UNSTATED)
+            for form, twin in pairs
+            if twin is not None and twin.form.ordering
+        )
+
+    def _find_conventions(self) -> None:
+        maps, self._maps = self._maps, None
+        if maps and self.layout is not None:
+            examples = Data.joined([conformed(each, self.layout, "a simulation") for each in maps])
+            self.layout = self._compression.ordered(self.layout, examples, self._own_layout)
 
     def _note_maps(self, data: Data) -> None:
         """Adds to the layout the order of any HEALPix maps, and a mask of NaN that two simulations share."""
@@ -134,18 +176,28 @@ class Intake:
         """Match the observation to the layout. One of another length waits for the simulations to vary too."""
         if self.agreed or self.layout is None or self._example is None:
             return
+        if last_chance:
+            self._find_conventions()
         if self._own_layout is not None:
+            is_waiting = self._maps is not None and self._lacks_conventions()
             try:
                 matched = observation(self._given, self.layout, may_lack=True)
+            except UnknownOrder:
+                if is_waiting:
+                    return
+                raise
             except InputError as error:
                 if not last_chance and self._may_yet_vary():
                     return
                 raise self._mismatch(error, store) from None
+            if is_waiting:
+                return
             self.layout = self.layout.named_after(self._own_layout)
             self.observed = conformed(matched, matched.layout.named_after(self._own_layout), "the observation")
         self.agreed = True
-        layout = self.layout if self.observed is None else self.observed.layout
-        self._compression.begin(conformed(self._example, layout, "a simulation"), self.observed)
+        example = conformed(self._example, self.layout, "a simulation")
+        layout = self.layout if self.observed is None else with_simulated_marker(self.observed.layout, example)
+        self._compression.begin(conformed(example, layout, "a simulation"), self.observed)
 
     def _without_gaps(self, data: Data) -> Data:
         """A simulation has not failed if it lacks only what the observation lacks, as under a mask."""
@@ -173,6 +225,8 @@ class Intake:
 
     def _may_yet_vary(self) -> bool:
         assert self.layout is not None and self._own_layout is not None
+        if any(part.form.ordering for part in self._own_layout.parts) and len(self.layout.parts) == 1:
+            return False
         if self._first and self.observed and any(map(ambiguous_parts, self._first)):
             # The observation may show another way to read them, which later ones would then confirm.
             together = [*self._first, self.observed]
@@ -194,7 +248,8 @@ class Intake:
         assert self.layout is not None and self._own_layout is not None
         size, observed_size = self.layout.size, self._own_layout.size
         are_vectors = all(len(each.parts[0].shape) < 2 and not each.names for each in (self.layout, self._own_layout))
-        if are_vectors and size not in (observed_size, None):
+        are_maps = have_other_nsides(self._own_layout.parts[0], self.layout.parts[0])
+        if are_vectors and not are_maps and size not in (observed_size, None):
             if store is not None:
                 return StoreClash(
                     f"the store {store} has data of length {size}, but the observation has {observed_size} values"

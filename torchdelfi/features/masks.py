@@ -1,0 +1,110 @@
+"""Finding the mask of simulated maps, and how their amplitude behaves at its edge."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+from scipy import stats
+
+from torchdelfi.data import healpix
+from torchdelfi.data.footprint import Footprint, edge_contrasts, masking_zeros
+from torchdelfi.data.layout import Part
+from torchdelfi.data.omitted import Omitted
+from torchdelfi.features.one_point import mask_of
+
+Neighbours = Callable[[np.ndarray], np.ndarray]  # from some pixels to the four that share a side with each
+
+_USUAL_ZEROS = 1e-3  # the share of a map's pixels from which zeros are among its values
+_FEWEST_EXAMPLES = 8  # for the scatter of the contrast at a mask's edge
+_PAIRS, _FEWEST_PAIRS, _MOST_CHANNELS = 1024, 16, 12  # of neighbours in a channel; so many measure a contrast to 4%
+_FALSE_ALARM = 1e-6  # the chance that one contrast of a simulated map passes its limit
+# The values, and their differences, must also fade by these factors. Simulations that share their phases scatter too
+# little, above all on large scales, and a real survey's depth varies somewhat.
+_LEAST_FADING = (0.6, 0.8)
+
+
+def footprint_of(part: Part, maps: np.ndarray) -> Footprint | None:
+    """Return the footprint of two or more simulations of a map, or None if they have no pixel outside a mask."""
+    rows, omitted = maps.reshape(len(maps), -1), part.omitted.mask(maps[0].size)
+    is_unseen = healpix.is_unseen(rows)
+    unseen, zeros = is_unseen.all(0) & ~omitted, (rows == 0).all(0) & ~omitted
+    is_sure = not zeros.any() or (bool(part.form.ordering) and mask_of(rows) is not None)
+    mask = unseen | zeros
+    if (hidden := mask | omitted).all():
+        return None
+    seen = rows[:, ~hidden]
+    has_zeros = bool((seen == 0).mean() > _USUAL_ZEROS) or any(map(masking_zeros, seen))
+    is_varying = bool(is_unseen[:, ~hidden].any())
+    footprint = Footprint(Omitted.of(mask, np.where(unseen, healpix.UNSEEN, 0.0)[mask]), is_sure, is_varying, has_zeros)
+    if len(rows) < _FEWEST_EXAMPLES or is_varying or mask_of(rows) is None:
+        return footprint
+    if (pairs := _edge_pairs(part, hidden)) is None:
+        return footprint
+    limits = _contrast_limits(np.stack([edge_contrasts(row, pairs) for row in rows]))
+    return replace(footprint, pairs=pairs.astype("<i8").tobytes(), limits=tuple(limits.ravel().tolist()))
+
+
+def _contrast_limits(contrasts: np.ndarray) -> np.ndarray:
+    """Return Student's prediction interval for one more map, widened to the least fading that counts.
+
+    It has an upper end only where the simulations themselves fade, as a noisier edge is no other mask.
+    """
+    count, mean, least = len(contrasts), contrasts.mean(0), -np.log(_LEAST_FADING)
+    reach = np.maximum(
+        stats.t.isf(_FALSE_ALARM, count - 1) * contrasts.std(0, ddof=1) * math.sqrt(1 + 1 / count), least
+    )
+    return np.stack([mean - reach, np.where(mean < -least, mean + reach, np.finfo(float).max)])
+
+
+def _edge_pairs(part: Part, hidden: np.ndarray) -> np.ndarray | None:
+    """Return the flat places of neighbours, as `Footprint.pairs` has them, for the channels that have a mask."""
+    axes, geometries = _geometries(part)
+    places = np.moveaxis(np.arange(hidden.size).reshape(part.shape), axes, range(-len(axes), 0))
+    found = []
+    for channel in places.reshape(-1, math.prod(places.shape[-len(axes) :]))[: _MOST_CHANNELS if geometries else 0]:
+        # Where the order of the pixels is not known, the mask has the shorter edge in the true one.
+        edges = ((_edge(hidden[channel], neighbours), neighbours) for neighbours in geometries)
+        edge, neighbours = min(edges, key=lambda each: each[0].sum())
+        pairs = [_neighbours_within(region, neighbours) for region in (edge, ~edge & ~hidden[channel])]
+        if min(each.shape[1] for each in pairs) >= _FEWEST_PAIRS:
+            found.append([channel[each[:, np.arange(_PAIRS) * each.shape[1] // _PAIRS]] for each in pairs])
+    return np.array(found) if found else None
+
+
+def _geometries(part: Part) -> tuple[list[int], list[Neighbours]]:
+    """Return the axes of a map's pixels, and each way in which those may be arranged."""
+    longest = np.argsort(part.shape, kind="stable").tolist()
+    if not (part.may_be_sphere or part.form.ordering):
+        axes = sorted(longest[-2:])
+        return axes, [partial(_grid_neighbours, shape=(part.shape[axes[0]], part.shape[axes[1]]))]
+    nside = healpix.nside_of(max(part.shape)) or 0
+    possible = [healpix.RING, healpix.NESTED] if healpix.can_nest(nside) else [healpix.RING]
+    orderings = [part.form.ordering] if part.form.ordering else possible
+    geometries: list[Neighbours] = [partial(healpix.neighbours, nside=nside, ordering=each) for each in orderings]
+    return longest[-1:], geometries if find_spec("ducc0") else []
+
+
+def _grid_neighbours(pixels: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return the neighbours on a flat grid. At its border a pixel stands for the one that it lacks."""
+    rows, columns = np.unravel_index(pixels[:, None], shape)
+    return np.ravel_multi_index((rows + [0, 1, 0, -1], columns + [1, 0, -1, 0]), shape, "clip")
+
+
+def _edge(hidden: np.ndarray, neighbours: Neighbours) -> np.ndarray:
+    """Return which pixels are not hidden, and share a side with one that is."""
+    touches = np.zeros(len(hidden), bool)
+    touches[neighbours(np.flatnonzero(hidden))] = True
+    return touches & ~hidden
+
+
+def _neighbours_within(region: np.ndarray, neighbours: Neighbours) -> np.ndarray:
+    """Return some pixels of a region, and for each another in it that is one or two steps away, of shape (2, any)."""
+    pixels = np.flatnonzero(region)
+    pixels = pixels[:: 1 + len(pixels) // (2 * _PAIRS)]
+    near = neighbours(pixels)
+    around = np.hstack([near, neighbours(near.ravel()).reshape(len(pixels), 16)])
+    is_inside = region[around] & (around != pixels[:, None])
+    return np.stack([pixels, around[np.arange(len(pixels)), is_inside.argmax(1)]])[:, is_inside.any(1)]
