@@ -10,6 +10,7 @@ from astropy.table import QTable, Table
 from scipy import stats
 
 import torchdelfi as td
+from torchdelfi.features.positions import clustered_columns
 from torchdelfi.io.observed import ObservationFile
 
 PRIOR = {"share": stats.uniform(0, 1)}
@@ -68,7 +69,23 @@ def test_clustering_is_read_from_any_positions_on_the_sky(form):
     model = td.fit(THETA, suite(FORMS[form]), PRIOR)
     found = model.posterior(FORMS[form](OBSERVED)).constraints()["share"]
     assert "on the sky" in model.compressor.description
+    kinds = " ".join(reading.reader.kind for reading in model.compressor.features.readings)
+    assert ("(ra, dec)" if "alone" in form else "(ra, dec, cz)" if form == "cz" else "") in kinds
+    assert "dec, ra)" not in kinds and "cz_err)" not in kinds
     assert found["std"] < 0.07 and abs(found["mean"] - 0.5) < 3 * found["std"]  # the prior's is 0.29
+
+
+def test_named_angles_are_read_though_a_few_catalogues_hide_their_clustering():
+    def faint(share, rng):
+        """A wave across the field with a random phase, which adds few close pairs."""
+        x, y = rng.random((2, 1200))
+        is_kept = rng.random(len(x)) < (1 + 0.3 * share * np.sin(2 * np.pi * (3 * x + rng.random()))) / 2
+        return pd.DataFrame({"ra": 100 + 40 * x[is_kept], "dec": 40 * y[is_kept] - 20})
+
+    rng = np.random.default_rng(0)
+    tables = [faint(share, rng) for (share,) in THETA]
+    assert clustered_columns([table.to_numpy() for table in tables], ["x", "y"]) is None
+    assert "density of (ra, dec) on the sky" in td.fit(THETA, tables, PRIOR).compressor.description
 
 
 def moments(table):

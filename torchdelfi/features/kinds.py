@@ -110,7 +110,7 @@ def _as_catalogue(tables: list[np.ndarray], part: Part, declared: Catalogue) -> 
     stated = [part.degrees_in(column) if names else None for column in found[:2]]
     if is_sky := declared.box is None and len(sample) > 0 and (all(stated) or positions.is_on_the_sky(sample, own)):
         may_be_blurred = len(found) == 3 and (not columns or "phot" in own[2].lower())
-        sizes = [3, 2] if may_be_blurred and positions.is_sharper_in_angle(tables, found) else [len(found)]
+        sizes = [3, 2] if may_be_blurred and not positions.is_plain_in_space(tables, found) else [len(found)]
         choices = possible_units(sample[:, 0], sample[:, 1], stated)
         # The words of two readers must differ, so the second reading of doubtful angles names its unit.
         grids = [

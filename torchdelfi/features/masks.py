@@ -20,6 +20,7 @@ Neighbours = Callable[[np.ndarray], np.ndarray]  # from some pixels to the four 
 _USUAL_ZEROS = 1e-3  # the share of a map's pixels from which zeros are among its values
 _FEWEST_EXAMPLES = 8  # for the scatter of the contrast at a mask's edge
 _PAIRS, _FEWEST_PAIRS, _MOST_CHANNELS = 1024, 16, 12  # of neighbours in a channel; so many measure a contrast to 4%
+_MOST_SCATTER = 0.5  # of a contrast; with more, the map shows an object or a trend, and is no homogeneous field
 _FALSE_ALARM = 1e-6  # the chance that one contrast of a simulated map passes its limit
 # The values, and their differences, must also fade by these factors. Simulations that share their phases scatter too
 # little, above all on large scales, and a real survey's depth varies somewhat.
@@ -52,11 +53,13 @@ def _contrast_limits(contrasts: np.ndarray) -> np.ndarray:
 
     It has an upper end only where the simulations themselves fade, as a noisier edge is no other mask.
     """
-    count, mean, least = len(contrasts), contrasts.mean(0), -np.log(_LEAST_FADING)
-    reach = np.maximum(
-        stats.t.isf(_FALSE_ALARM, count - 1) * contrasts.std(0, ddof=1) * math.sqrt(1 + 1 / count), least
+    count, mean, scatter = len(contrasts), contrasts.mean(0), contrasts.std(0, ddof=1)
+    least, endless = -np.log(_LEAST_FADING), np.finfo(float).max
+    reach = np.maximum(stats.t.isf(_FALSE_ALARM, count - 1) * scatter * math.sqrt(1 + 1 / count), least)
+    is_field = scatter < _MOST_SCATTER
+    return np.stack(
+        [np.where(is_field, mean - reach, -endless), np.where(is_field & (mean < -least), mean + reach, endless)]
     )
-    return np.stack([mean - reach, np.where(mean < -least, mean + reach, np.finfo(float).max)])
 
 
 def _edge_pairs(part: Part, hidden: np.ndarray) -> np.ndarray | None:
@@ -90,7 +93,8 @@ def _geometries(part: Part) -> tuple[list[int], list[Neighbours]]:
 def _grid_neighbours(pixels: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Return the neighbours on a flat grid. At its border a pixel stands for the one that it lacks."""
     rows, columns = np.unravel_index(pixels[:, None], shape)
-    return np.ravel_multi_index((rows + [0, 1, 0, -1], columns + [1, 0, -1, 0]), shape, "clip")
+    steps = np.array([0, 1, 0, -1])
+    return np.ravel_multi_index((rows + steps, columns + steps[::-1]), shape, "clip")
 
 
 def _edge(hidden: np.ndarray, neighbours: Neighbours) -> np.ndarray:

@@ -13,7 +13,7 @@ from torchdelfi.data.angles import LATITUDE, LONGITUDE, fit_radians
 _ANGLES = (f"l|{LONGITUDE}", f"b|{LATITUDE}")
 # A redshift, a recession velocity or a distance, under the names that catalogues give them.
 _RADIAL = (
-    r"c?z\w*|\w+_c?z|(photo?|spec)_?z\w*|\w*(redshift|dist|comov)\w*|chi|[dr](_?(a|c|l|com|mpc))?"
+    r"c?z\w*|\w+_c?z|(photo?|spec)_?z\w*|\w*(redshift|dist|comov)\w*|chi|[dr](_?(c|l|com|mpc))?|d_?a"
     r"|v(el(ocity)?)?|v_?(rec|cmb|hel\w*)"
 )
 _ERROR = r"\w*(err|sig|unc|warn|flag|qual)\w*"
@@ -64,7 +64,8 @@ def is_on_the_sky(positions: np.ndarray, names: Sequence[object] | None) -> bool
 def clustered_columns(tables: Sequence[np.ndarray], names: Sequence[object] | None) -> tuple[int, ...] | None:
     """Return the two or three columns in which objects have more close pairs within a catalogue than between two.
 
-    A longitude and a latitude are returned with a column of distances if the objects cluster in all three.
+    Columns that are named as a longitude and a latitude are returned in any case, with the likeliest column of
+    distances, as a few catalogues may hide clustering that a thousand simulations can measure.
     """
     tables = [table[:: 1 + len(table) // _MOST_OBJECTS] for table in tables if len(table) >= _FEWEST_OBJECTS][
         :_EXAMINED
@@ -77,16 +78,20 @@ def clustered_columns(tables: Sequence[np.ndarray], names: Sequence[object] | No
     options = [*_on_the_sky(pooled, names), *([box] if len(box) > 1 else [])] or _plausible(pooled, ranks)
     scores = {columns: _excess_of_pairs([each[:, columns] for each in ranks]) for columns in options}
     sure = [columns for columns, score in scores.items() if score > _SURE]
-    if any(len(columns) == 3 for columns in sure) and len(angles := tuple(_named(names, _ANGLES))) == 2:
-        sure = [columns for columns in sure if columns != angles]
+    on_the_sky = [columns for columns in options if columns != box and _named(names, (LONGITUDE, LATITUDE))[1:]]
+    if on_the_sky and box not in sure:
+        return max(on_the_sky, key=lambda columns: (len(columns), scores[columns]))
     return max(sure, key=lambda columns: scores[columns] / _THIRD_AXIS ** len(columns), default=None)
 
 
-def is_sharper_in_angle(tables: Sequence[np.ndarray], columns: tuple[int, ...]) -> bool:
-    """Return whether objects cluster more plainly on the sky alone than in space, as with photometric redshifts."""
+def is_plain_in_space(tables: Sequence[np.ndarray], columns: tuple[int, ...]) -> bool:
+    """Return whether objects surely cluster in three columns, and more than in the first two alone.
+
+    With photometric redshifts, they do not.
+    """
     tables = [table[:: 1 + len(table) // _MOST_OBJECTS, columns] for table in tables if len(table) >= _FEWEST_OBJECTS]
     ranks = [(stats.rankdata(table, axis=0) - 0.5) / len(table) for table in tables[:_EXAMINED]]
-    return len(ranks) > 1 and _excess_of_pairs([each[:, :2] for each in ranks]) > max(_SURE, _excess_of_pairs(ranks))
+    return len(ranks) > 1 and _excess_of_pairs(ranks) > max(_SURE, _excess_of_pairs([each[:, :2] for each in ranks]))
 
 
 def _on_the_sky(pooled: np.ndarray, names: Sequence[object] | None) -> list[tuple[int, ...]]:
