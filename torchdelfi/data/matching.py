@@ -49,6 +49,15 @@ def as_observed(data: Data, layout: Layout, what: str) -> Data:
     return Data(layout, tuple(parts))
 
 
+def from_stored_rows(data: Data, layout: Layout) -> Data:
+    """Return the flat rows that `Store.read` gives in the shape of the layout's one array, and other data unchanged."""
+    given, wanted = data.layout.parts[0], layout.parts[0]
+    is_flat = len(given.shape) == 1 and given.columns is None and not (data.layout.names or layout.names)
+    if not is_flat or len(wanted.shape) < 2 or layout.size is None or data.layout.size != layout.size:
+        return data
+    return Data.of_rows(data.rows(), Layout((Part(None, wanted.shape, complex=wanted.complex),)))
+
+
 def widened(layout: Layout, other: Layout) -> Layout:
     """A layout for simulations of both: where their lengths differ and the part may be a catalogue, it varies."""
 
