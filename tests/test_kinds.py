@@ -312,13 +312,13 @@ def test_a_users_network_is_trained_and_saved_and_passes_on_no_overfitting(unit,
     td.fit(theta, unit * data.reshape(-1, 4, 6), PRIOR, compressor=module).save(tmp_path / "model")
     assert torch.equal(module[1].weight, network()[1].weight)  # a copy is trained
     with pytest.raises(td.InputError, match="module of the same design"):
-        td.load(tmp_path / "model").posterior(unit * data[0])
+        td.load(tmp_path / "model").posterior(unit * data[0].reshape(4, 6))
     with pytest.raises(td.InputError, match="not of the design"):
         td.load(tmp_path / "model", compressor=nn.Linear(24, 4))
     model = td.load(tmp_path / "model", compressor=network())
     theta, data = draws(200, 1, matrix, 2.0)
     assert not flagged(td.check(model, theta, unit * data)) & {"calibration", "coverage"}
-    widths = model.posterior(unit * data[0]).survey.std(0).numpy() / exact(data[0], matrix, 2.0)[1]
+    widths = model.posterior(unit * data[0].reshape(4, 6)).survey.std(0).numpy() / exact(data[0], matrix, 2.0)[1]
     assert (widths > 0.9).all() and (widths < 1.35).all()  # the prior is 2.5 times as wide
 
 

@@ -23,7 +23,7 @@ from torchdelfi.core.tensors import Device, as_tensor, as_vector, finite_rows, i
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.labelled import without_text
 from torchdelfi.data.layout import Layout
-from torchdelfi.data.matching import conformed
+from torchdelfi.data.matching import as_observed
 from torchdelfi.data.reading import many_simulations, observation
 from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.advice import Advice
@@ -330,9 +330,8 @@ class Model:
         return self.prior if prior is None else united([self.prior], prior)
 
     def _observations(self, observed: Any, what: str) -> tuple[Data, Tensor]:
-        data = conformed(
-            many_simulations(without_text(observed, self.layout), f"the {what}s"), self.layout, f"each {what}"
-        )
+        each = many_simulations(without_text(observed, self.layout), f"the {what}s")
+        data = as_observed(each, self.layout, f"each {what}")
         summaries = self.compressor.summaries(data)
         if not finite_rows(summaries).all():
             raise InputError(f"{what} {int((~finite_rows(summaries)).nonzero()[0])} has NaN or infinity")

@@ -12,7 +12,7 @@ import torch
 
 from torchdelfi.cli import blinding, terminal
 from torchdelfi.core.errors import InputError
-from torchdelfi.data.matching import conformed
+from torchdelfi.data.matching import as_observed, conformed
 from torchdelfi.data.reading import many_simulations
 from torchdelfi.diagnostics.objects import tally
 from torchdelfi.io.atomic import write_atomically
@@ -34,6 +34,7 @@ def posteriors(path: Path, observed: str, out: Path, overwrite: bool, options: M
     data = conformed(many_simulations(objects.data, observed), model.layout, f"each row of {observed}")
     if not data.successful().any():
         raise InputError(f"every row of {observed} has NaN or infinity; to take those as gaps, train with `gaps`")
+    as_observed(data[data.successful()], model.layout, f"a row of {observed}")  # refuses another mask
     blind = blinding.is_blind(path)
     figures = [key for key in _FIGURES if key in blinding.WIDTHS or not blind]
     names = [f"{name}_{key}" for name in model.prior.names for key in figures]

@@ -28,6 +28,7 @@ from torchdelfi.data.gaps import as_gaps, filled
 from torchdelfi.data.labels import places
 from torchdelfi.data.layout import Layout, is_among
 from torchdelfi.data.matching import as_observed, conformed, with_frames_of
+from torchdelfi.data.nondetections import MissingValues
 from torchdelfi.data.reading import many_simulations
 from torchdelfi.features.by_part import ByPart, declarations
 from torchdelfi.features.declared import Catalogue, Sphere
@@ -203,6 +204,12 @@ class Compression:
         if features is not None:
             self.known = replace(self.known, description=features.description, features=features)
             self._reading = self.known
+
+    def missing_values(self, simulated: Layout) -> MissingValues:
+        """Return the values that are left out only because the observation has NaN there."""
+        layout = self.known.layout
+        assert layout is not None
+        return MissingValues.of(layout, layout if self.choice.reused else with_cuts(simulated, self._keep, None))
 
     def in_layout(self, data: Data) -> Data:
         """Simulations as the compressor takes them: without what the observation lacks, and in its own order."""

@@ -12,6 +12,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.data.form import Form
 from torchdelfi.data.labels import Label, Labels, are_positions, as_label, is_id_name, is_note_name, places, spelling
 from torchdelfi.data.layout import Layout
+from torchdelfi.data.units import column_units, known_units
 
 _KEPT_TYPES = tuple(map(np.dtype, ("float32", "float64", "complex128")))
 
@@ -35,8 +36,8 @@ def labelled(value: Any, what: str) -> Labelled:
     if _library(value) == "pandas" and hasattr(value, "index"):
         return Labelled(_numbers(_column(value), what), _labels(value.index), form=Form("pandas", (str(value.dtype),)))
     container = "tensor" if is_tensor(value) else "array"
-    array = _array(value, what)
-    return Labelled(_numbers(array, what), form=Form(container, (array.dtype.str,)))
+    array, units = _array(value, what), known_units([("", value.unit)]) if hasattr(value, "unit") else ()
+    return Labelled(_numbers(array, what), form=Form(container, (array.dtype.str,), units=units))
 
 
 def is_table(value: Any) -> bool:
@@ -148,6 +149,8 @@ def _array(value: Any, what: str) -> np.ndarray:
     if value is None or isinstance(value, Mapping):
         raise InputError(f"{what} must be an array or a table of numbers, got {type(value).__name__}")
     try:
+        if isinstance(value, list | tuple) and any(map(np.ma.isMA, value)):
+            return np.ma.stack(value)
         return value if np.ma.isMA(value) else np.asarray(value)
     except (TypeError, ValueError):
         raise InputError(f"{what} has pieces of different shapes; give them names, in a dict") from None
@@ -198,7 +201,8 @@ def _table(table: Any, what: str, unused: Sequence[Any] = ()) -> Labelled:
     widths = [int(np.prod(shape)) for _, shape in fields]
     values = np.concatenate([column.reshape(*rows, width) for column, width in zip(numbers, widths, strict=True)], -1)
     container = "astropy" if hasattr(table, "as_array") else "structured"
-    return Labelled(values, labels, form=Form(container, dtypes, fields))
+    units = column_units(table) if container == "astropy" else ()
+    return Labelled(values, labels, form=Form(container, dtypes, fields, units=units))
 
 
 def restored(item: Labelled) -> Any:

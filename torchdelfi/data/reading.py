@@ -14,7 +14,7 @@ from torchdelfi.data.gaps import Gaps, with_gaps
 from torchdelfi.data.labelled import column_names, labelled, row_labels, without_text
 from torchdelfi.data.labels import Label, Labels, as_label, pairing
 from torchdelfi.data.layout import Layout, Part
-from torchdelfi.data.matching import common_layout, conformed, is_blank, omitting
+from torchdelfi.data.matching import as_observed, common_layout, conformed, is_blank, omitting
 
 
 @runtime_checkable
@@ -82,7 +82,7 @@ def observation(
     if isinstance(value, Unread):
         value, what = value.reading(layout), f"{what} in {value}"
     data = value if isinstance(value, Data) else one_simulation(without_text(value, layout), what, observed=True)
-    data = with_gaps(data if layout is None else conformed(data, layout, what), gaps)
+    data = with_gaps(data if layout is None else as_observed(data, layout, what), gaps)
     data = conformed(data, omitting(data), what) if may_lack else data
     if data.value_count == 0 and layout is not None and not layout.varies:
         raise InputError(f"{what} must have some values, got 0")

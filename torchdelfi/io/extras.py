@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.data.form import Form
+from torchdelfi.data.units import column_units
 from torchdelfi.io.index import as_index
 from torchdelfi.io.table import Archive, Table, WithWhole, from_array, from_columns
 from torchdelfi.io.unpacking import check_expansion, check_shape, reading
@@ -59,7 +61,8 @@ def from_astropy(path: Path, table: Any) -> Table:
         values, mask = np.asarray(column), np.asarray(getattr(column, "mask", False))
         return np.ma.masked_array(values, mask) if mask.any() and values.dtype.kind in "biufcSU" else values
 
-    return from_columns(path, [(name, plain(table[name])) for name in table.colnames])
+    read = from_columns(path, [(name, plain(table[name])) for name in table.colnames])
+    return replace(read, form=Form(units=column_units(table)))
 
 
 def read_parquet(path: Path) -> Table:

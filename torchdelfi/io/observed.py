@@ -127,7 +127,8 @@ def _from_table(source: Reference, table: Table, steps: Sequence[str], layout: L
         readings = [selection.column(source.path, reading, name) for reading in readings]
     table = next((reading for reading in readings if _fits(reading, layout)), readings[0])
     table = selection.unwrapped(_without_unused_text(table, layout))
-    _check_is_one_observation(source, table, part)
+    if not table.form.ordering:  # the columns of a HEALPix map are matched to the simulations' channels
+        _check_is_one_observation(source, table, part)
     return replace(_shaped(source, table, part), form=table.form)
 
 

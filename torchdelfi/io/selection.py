@@ -150,16 +150,16 @@ def named_arrays(path: Path, archive: Archive, names: Sequence[Label]) -> dict[L
 
 
 def column(path: Path, table: Table, name: str) -> Table:
-    """One column, with the labels of the rows. It keeps its shape if it has an array in each row."""
+    """One column, or several as A,B, with the labels of the rows. One with an array in each row keeps its shape."""
     for field, values in table.fields.items():
         if spelling(field) == spelling(name):
             return Table(values, index=table.index)
     if table.columns is None:
         raise InputError(f"{path} has no names for its columns, so :{name} picks nothing")
     found = numbered_column(table, name)
-    return replace(
-        table.with_columns(places(table.columns, [name], str(path)) if found is None else [found]), fields={}
-    )
+    names = [name] if spelling(name) in map(spelling, table.columns) else name.split(",")
+    picked = table.with_columns(places(table.columns, names, str(path)) if found is None else [found])
+    return replace(picked, fields={}, form=table.form.of_columns(picked.columns or ()))
 
 
 def numbered_column(table: Table, name: str) -> int | None:

@@ -57,7 +57,7 @@ def train(
             dict of those. A catalogue may vary in length.
         prior: a dict from names to distributions, a distribution over a vector, a `Prior` or `Parameters`.
         simulations: the most simulations to run, those for compression included.
-        observed: the data, in a simulation's form. Names are matched, and a flat vector of the right size will do.
+        observed: the data, in a simulation's form. Names are matched.
             Values that are NaN are left out of the simulations too.
         rounds: a number, or `Rounds`. Those after the first draw near the posterior of `observed`. The default is
             four with an observation, and without one a single round, whose model serves any observation.

@@ -14,6 +14,7 @@ from torchdelfi.data.ambiguity import resolved
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed, widened
+from torchdelfi.data.nondetections import MissingValues
 from torchdelfi.diagnostics.cuts import LeftOut, has_cut
 from torchdelfi.features.known import Known
 from torchdelfi.features.overview import Overview
@@ -57,6 +58,7 @@ class Digest:
     features: Features
     known: Known | None
     overview: Overview
+    missing: MissingValues
     sampled_below: int  # the index below which simulations need an overview
     raw_below: float  # and that below which their raw data are wanted too
 
@@ -64,6 +66,8 @@ class Digest:
         if outcome.data is None or widened(self.layout, resolved(outcome.data, self.layout).layout) != self.layout:
             return outcome
         if has_cut(self.layout) and outcome.call.index[0] < self.sampled_below:  # `note_left_out` needs these raw
+            return outcome
+        if not self.missing.are_constant(outcome.data):  # the run's own process refuses it
             return outcome
         data, first = conformed(outcome.data, self.layout, "a simulation"), outcome.call.index[0]
         overview = feature_rows(self.overview, data).numpy() if first < self.sampled_below else None
@@ -78,6 +82,7 @@ class Reduction:
         self.intake, self._compression, self._ledger = intake, compression, ledger
         self.reader: Overview | None = None
         self._pilot_kept: tuple[Data, Tensor] | None = None  # until a store of summaries has been checked with it
+        self._missing = MissingValues(Layout(()), {})
         self.left_out: list[LeftOut] = []
 
     @property
@@ -103,12 +108,20 @@ class Reduction:
                 columns = split.columns(pilot).to(device)
                 self._compression.conditions(torch.cat([columns[:, : split.codes], columns], 1), theta.to(device))
             if self._ledger.keeps_summaries:  # those that it holds were made with the features that it has
-                self._ledger.require("kind_of_features", features and features.description)
                 known = self._ledger.remember("features", features)
+                # Readers that we chose unasked may differ between releases, and the stored ones then stay.
+                if features and known and self._compression.choice.kinds is None and not known.has_functions:
+                    features = known
+                self._ledger.require("kind_of_features", features and features.description)
                 features = features and known.with_functions_of(features)
                 self._pilot_kept = pilot, whole
             self._compression.settle(features)
             self.intake.settle()
+            assert self.intake.layout is not None
+            self._missing = self._compression.missing_values(self.intake.layout)
+            for shard in shards:
+                if shard.data is not None:
+                    self._missing.require_constant(shard.data)
             self.reader = Overview(self._compression.known.layout)
             self.bind_store()
 
@@ -138,7 +151,7 @@ class Reduction:
             return None
         if known.layout.unmasked() != self.intake.layout.unmasked():
             return None
-        return Digest(known.layout, known.features, known.known, self.reader, sampled_below, raw_below)
+        return Digest(known.layout, known.features, known.known, self.reader, self._missing, sampled_below, raw_below)
 
     def _matched(self, data: Data) -> Data:
         assert self.intake.layout is not None
@@ -154,6 +167,7 @@ class Reduction:
             self.left_out.append(LeftOut.of(theta, conformed(data, self.intake.layout, "a stored simulation"), cut))
 
     def features(self, data: Data) -> Tensor:
+        self._missing.require_constant(data)
         known = self._compression.known
         return feature_rows(known.features, self._matched(data), known.known)
 

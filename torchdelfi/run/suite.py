@@ -16,7 +16,7 @@ from torchdelfi.data.gaps import with_gaps
 from torchdelfi.data.labels import pairing
 from torchdelfi.data.layout import is_among
 from torchdelfi.data.lengths import length_doubts
-from torchdelfi.data.matching import conformed, with_shared_mask
+from torchdelfi.data.matching import conformed, with_shared_mask, with_simulated_marker
 from torchdelfi.data.reading import many_simulations, observation, simulation_labels
 from torchdelfi.diagnostics.cuts import LeftOut, has_cut
 from torchdelfi.diagnostics.reach import Reach
@@ -111,13 +111,16 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
     own = None if observed is None else observation(observed, None, may_lack=True, gaps=compression.gaps).layout
     layout = compression.ordered(data.layout, data[:PILOT], own)
     layout = layout if data.successful().any() else with_shared_mask(layout, [data])
+    simulated, raw = layout, data
     if own is not None:
         observed = observation(observed, layout.named_after(own), may_lack=True)
-    data = conformed(data, layout if own is None else observed.layout, "the data")
+        layout = with_simulated_marker(observed.layout, data[:PILOT])
+    data = conformed(data, layout, "the data")
     successful = np.flatnonzero(data.successful())
     if not len(successful):
         raise InputError("every simulation has NaN or infinity, so there is nothing to learn from")
     compression.begin(data[successful[:1]], observed)
+    compression.missing_values(simulated).require_constant(raw)
     compression.settle(compression.features_for(compression.in_layout(data[successful[: pilot_size(data[:1])]])))
     cut, first = compression.known.layout, slice(_MOST_FOR_A_CUT)
     left_out = LeftOut.of(theta[first], data[first], cut) if cut and has_cut(cut) else None

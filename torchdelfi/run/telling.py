@@ -14,6 +14,7 @@ import numpy as np
 
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.data.ambiguity import ambiguous_parts
+from torchdelfi.data.conventions import UnknownOrder
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import Gaps, marked
 from torchdelfi.data.labels import Labels, shown
@@ -150,6 +151,8 @@ class Telling:
     def _require_observation(self, groups: list[Data], layout: Layout) -> None:
         try:
             self._observation(layout)
+        except UnknownOrder:  # the shapes fit, and the order is found from the first simulations together
+            return
         except InputError as error:
             # The observation may show another way to read these outputs, which later ones will then confirm.
             own = self._observation(None)

@@ -106,7 +106,7 @@ class Program:
         """The data of one call, read on their own."""
         data = many_simulations([self.output(parameters, seed)], "the output")
         pairs = zip(data.layout.parts, data.parts, strict=True)
-        parts = {part.name: Labelled(values[0], part.columns, part.index) for part, values in pairs}
+        parts = {part.name: Labelled(values[0], part.columns, part.index, part.form) for part, values in pairs}
         return parts.get(None, parts)
 
     def output(self, parameters: Mapping[str, float], seed: int = 0) -> Simulation:

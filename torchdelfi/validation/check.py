@@ -16,7 +16,7 @@ from torchdelfi.core.progress import progress
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.tensors import finite_rows
-from torchdelfi.data.matching import conformed
+from torchdelfi.data.matching import conformed, from_stored_rows
 from torchdelfi.diagnostics.calibration import calibration_findings
 from torchdelfi.diagnostics.convergence import divergence_finding, tolerance
 from torchdelfi.diagnostics.finding import Finding
@@ -92,7 +92,7 @@ def check(model: Model, theta: Any = None, data: Any = None, *, groups: Any = No
 
 def _on_a_test_set(model: Model, theta: Any, data: Any, labels: Any, random: Random) -> list[Finding]:
     points, simulations = paired(theta, data, model.prior, model.device)
-    simulations = conformed(simulations, model.layout, "each simulation of the data")
+    simulations = conformed(from_stored_rows(simulations, model.layout), model.layout, "each simulation of the data")
     summaries = model.compressor.summaries(simulations)
     groups = (
         found_groups(points, summaries, model.prior.names)[0]
