@@ -185,8 +185,7 @@ class Model:
         """The posterior of an observation, with the quick checks. It needs no new simulations.
 
         Args:
-            observed: raw data in a simulation's form, by default those given in training. Names are matched, and a
-                flat vector of the right size will do.
+            observed: raw data in a simulation's form, by default those given in training. Names are matched.
             prior: replaces the model's own for some or all parameters, and must lie within it, but for tails, which
                 are cut off.
             log_likelihood: an external one to multiply by, from theta of shape (rows, parameters) to (rows,). If it

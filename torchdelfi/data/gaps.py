@@ -38,7 +38,7 @@ def _markers(value: Any) -> Markers:
 
 
 def marked(layout: Layout, gaps: Gaps) -> Layout:
-    """A part without a name, as of an observation that is one flat row, gets the markers of all."""
+    """A part without a name, as of a table whose columns become the parts, gets the markers of all."""
 
     def of(part: Part) -> Markers:
         if not isinstance(gaps, Mapping):
