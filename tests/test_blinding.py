@@ -117,3 +117,8 @@ def test_the_table_of_many_objects_has_widths_alone(cli, project):
         printed = cli("posteriors", run, "--observed", "objects.csv", "--out", f"{run}.csv")
         assert bool(leaks(printed, Path(f"{run}.csv").read_text())) == (run == "open")
     np.testing.assert_allclose(pd.read_csv("blind.csv")["a_std"], 0.5, rtol=0.3)
+
+
+def test_a_blind_run_is_refused_as_a_prior_by_that_name(cli, project):
+    Path("next.yaml").write_text(CONFIG.replace("{uniform: [750, 780]}", "{chain: blind}"))
+    assert "blind is blind" in cli("train", "next.yaml", "--out", "next", status=2)

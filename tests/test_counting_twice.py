@@ -279,3 +279,20 @@ def test_two_checkpoints_in_another_sampler(halves, averaged, names, message, st
         with pytest.raises(error, match=message):
             sampler()
         assert sampler(**statement) == pytest.approx(sum(float(model.log_likelihood([0.5])) for model in models))
+
+
+def test_equal_fractions_of_counts_are_no_sign_of_one_observation():
+    def fractions(p, rng):
+        return rng.binomial(30, p, 2) / 30
+
+    models = [trained(fractions, {"p": stats.uniform(0.1, 0.8)}, [10 / 30, 11 / 30], seed=seed) for seed in (0, 1)]
+    twice = stats.beta(43, 79)
+    assert_moments(td.joint(models), twice.mean(), twice.std())
+    assert_moments(models[0].posterior([[10 / 30, 11 / 30]] * 2, independent=True), twice.mean(), twice.std())
+
+
+def test_a_value_cannot_be_fixed_beyond_either_bound():
+    model = trained(lambda a, b, rng: rng.normal([a, b]), {"a": stats.uniform(), "b": stats.uniform()}, [0.3, 0.4])
+    for value in (-1, 2):
+        with pytest.raises(td.InputError, match=r"only within \[0, 1\]"):
+            model.posterior(fixed={"a": value})

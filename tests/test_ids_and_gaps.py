@@ -6,7 +6,10 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from astropy.table import MaskedColumn, Table
+import torch
+from astropy import units
+from astropy.table import MaskedColumn, QTable, Table
+from astropy.utils.masked import Masked
 from numpy.testing import assert_array_equal
 from scipy import stats
 
@@ -18,6 +21,7 @@ from torchdelfi.data.reading import many_simulations, observation, one_simulatio
 from torchdelfi.io.objects import read_objects
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.suite import read_groups, read_suite
+from torchdelfi.run.suite import paired
 
 NAN = np.nan
 LONG = 1237645876861272065
@@ -226,3 +230,47 @@ def test_an_error_finds_its_column(names, given, gap):
     result = without_unweighed(data, {0: given})
     assert np.argwhere(np.isnan(result.parts[0][1][:, :2])).tolist() == ([] if gap is None else [[0, gap]])
     assert np.isfinite(data.parts[0][1][:, :2]).all()
+
+
+def test_the_masks_of_astropy_s_own_arrays_are_gaps():
+    flux = Masked([1.0, 2.0, 3.0] * units.Jy, mask=[False, True, False])
+    for value in (flux, Masked(flux.unmasked.value, mask=flux.mask), QTable({"flux": flux}), [flux, flux]):
+        assert_array_equal(one_simulation(value, "x").rows()[0, :3], [1, NAN, 3])
+
+
+@pytest.mark.parametrize(
+    ("text", "ids"),
+    [
+        ("id,a,b\nNGC 104 #3,0.5,1.5\n12 #2,2.5,3.5\n12 #4,4.5,5.5 # faint\n", ["NGC 104 #3", "12 #2", "12 #4"]),
+        ("a,b,name\n0.5,1.5,12 #2\n2.5,3.5,12 #3\n4.5,5.5,x\n", ["12 #2", "12 #3", "x"]),
+        ("id,a,b,flags\n7,0.5,1.5,1|4\n8,2.5,3.5,2|8\n9,4.5,5.5,1|2\n", [7, 8, 9]),
+        ("id,a,b,tags\n7,0.5,1.5,a; 2; b\n8,2.5,3.5,c; 3; d\n9,4.5,5.5,e; 4; f\n", [7, 8, 9]),
+    ],
+)
+def test_a_hash_or_another_separator_may_stand_within_a_field(text, ids):
+    found = objects(text)
+    assert list(found.ids) == ids
+    assert_array_equal(found.data, VALUES)
+
+
+@pytest.mark.parametrize("ids", [np.arange(200), LONG + np.arange(200), [f"LH_{i}" for i in range(200)]])
+@pytest.mark.parametrize("form", [lambda table: table, Table.from_pandas, lambda table: table.to_dict("list")])
+def test_tables_in_python_are_paired_by_their_ids(ids, form):
+    theta = pd.DataFrame({"sim_id": ids, "mu": np.linspace(0, 1, 200)})
+    data = theta.rename(columns={"mu": "x"}).sample(frac=1, random_state=0).reset_index(drop=True)
+    points, simulations = paired(form(theta), form(data), td.Prior({"mu": stats.uniform()}), torch.device("cpu"))
+    assert_array_equal(simulations.rows(), points)
+
+
+def test_an_observation_s_numbered_columns_go_by_number_against_unnamed_simulations():
+    def simulator(theta, rng):
+        return rng.normal(theta[0] * np.array([1.0, 0.0, -1.0]), 0.1)
+
+    prior, seen = {"mu": stats.norm()}, pd.Series({"flux_2": -1.0, "flux_1": 0.0, "flux_0": 1.0})
+    model = td.train(simulator, prior, 500)
+    for posterior in (model.posterior(seen), td.train(simulator, prior, 500, observed=seen, rounds=1).posterior()):
+        assert posterior.constraints()["mu"]["mean"] == pytest.approx(1, abs=0.05)
+    assert model.posterior(seen[::-1].set_axis(["u", "g", "r"])).constraints()["mu"]["mean"] > 0.9
+    for names in (["flux_g", "flux_r", "flux_u"], ["flux_500", "flux_350", "flux_250"]):
+        with pytest.raises(td.InputError, match="order of the columns"):
+            model.posterior(seen.set_axis(names))

@@ -13,6 +13,7 @@ from scipy import special, stats
 
 import torchdelfi as td
 from torchdelfi.diagnostics.known import binned_finding
+from torchdelfi.external import ExternalLikelihood, require_independent_checkpoints
 
 PRIOR = {"mu": stats.norm()}
 GRID = np.linspace(-5, 5, 4001)
@@ -146,6 +147,17 @@ def test_a_weak_dependence_on_the_parameters_is_used(tmp_path):
         evidence = stats.norm.logpdf(0, 0.25 * observed["depth"] / 1.0625, (9 + 1 / 1.0625) ** 0.5)
         assert posterior.log_evidence.value == pytest.approx(evidence, abs=0.1) and posterior.warnings == []
     np.testing.assert_allclose(model.posteriors(observations * 5).constraints()["mu"]["mean"][:2], means, atol=0.2)
+
+    trials = [{"value": value, "depth": 2.0, "seeing": 0.5} for value in (-0.7, 0.2, 0.5, 0.0)]
+    once, each = 1 + 4 / 9 + 0.25**2, 1 + 4 / 9 + 4 * 0.25**2
+    assert_moments(model.posterior(trials, independent=True), 0.5 / once, once**-0.5)
+    assert model.posterior(trials, independent=True, distinct=True).constraints()["mu"]["mean"] > 1.5 / each
+    assert_moments(td.joint([model.posterior(trial) for trial in trials]), 0.5 / once, once**-0.5)
+    earlier = td.Prior.from_samples(model.posterior(trials[0]))
+    assert model.posterior(trials[1], prior=earlier).product.factors[0].repeats == (0,)
+    options = [{"checkpoint": tmp_path / "model", "observed": trial} for trial in trials[:2]]
+    with pytest.raises(td.InputError, match="share a known quantity"):
+        require_independent_checkpoints({str(each): ExternalLikelihood(each, print) for each in options})
 
 
 def test_so_is_one_that_shows_only_beside_another_known_quantity():

@@ -202,7 +202,8 @@ def test_seeds_are_matched_again_near_the_posterior_and_a_store_repeats_that(tmp
         calls.append(theta)
         return rng.normal(np.exp(-0.5 * ((x - theta[0]) / 0.3) ** 2), 0.5)
 
-    options = {"observed": simulator([0.4], np.random.default_rng(0)), "rounds": 2, "store": tmp_path}
+    options = {"observed": simulator([0.4], np.random.default_rng(0)), "rounds": 2}
+    options["store"] = td.Store(tmp_path, verify=False)
     first, second = (td.train(simulator, {"place": stats.uniform(-1, 2)}, 400, **options) for _ in range(2))
     early, late = (plan.theta for plan in td.Store(tmp_path).plans() if plan.purpose == "compression")
     assert early.std() > 0.3 and (late - 0.4).abs().max() < 0.2 and len(calls) == 401

@@ -20,6 +20,7 @@ from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Estimate, Posterior
+from torchdelfi.posterior.product import Factor
 from torchdelfi.priors.combining import united
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.roles import conflicts
@@ -57,10 +58,10 @@ class JointPosterior(Posterior):
         tension: between them, or None if they share no parameter.
     """
 
-    def __init__(self, prior: Prior, parts: Mapping[str, Posterior], seed: int) -> None:
+    def __init__(self, prior: Prior, parts: Mapping[str, Posterior], product: Sequence[Factor], seed: int) -> None:
         device = next(iter(parts.values())).summary.device
         factors = {name: to_device(part.product.factors, device) for name, part in parts.items()}
-        super().__init__(prior, tuple(factor for own in factors.values() for factor in own), seed)
+        super().__init__(prior, to_device(tuple(product), device), seed)
         self.experiments = {name: Posterior(prior, own, seed) for name, own in factors.items()}
         repeats = sum(len(part.prior) for part in parts.values()) - len(prior)
         self.tension = _tension(self, list(self.experiments.values()), repeats) if repeats else None
@@ -147,7 +148,13 @@ def joint(
     whole = united([part.prior for part in parts.values()], prior)
     terms[PRIOR] = Term(Usage.of_all(part.model.behind(whole) for part in parts.values()))
     require_independent(terms, own, distinct)
-    result = JointPosterior(whole, parts, limits.count(seed, "seed", 0, limits.SEED))
+    factors, counted = list[Factor](), set(terms[PRIOR].used.known)
+    for part in parts.values():
+        factors += [
+            each.counting_once(() if distinct else counted, among_trials=False) for each in part.product.factors
+        ]
+        counted.update(part.likelihood_used.known)
+    result = JointPosterior(whole, parts, factors, limits.count(seed, "seed", 0, limits.SEED))
     result.used = Usage.of_all(term.used for term in terms.values())
     result.findings = [*_findings(result, parts), *(Finding("nuisances", False, text) for text in unshared)]
     doubts = [finding.message for finding in result.findings if finding.passed is False]

@@ -3,6 +3,8 @@
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -58,7 +60,7 @@ class ExternalLikelihood:
         observed = options.get("observed")
         with warnings.catch_warnings(action="ignore", category=DelfiWarning):
             alone = model.posterior(ObservationFile(observed) if isinstance(observed, str) else observed)
-        self.used = Usage(model.usage(alone.data).observations, tuple(self.roles.nuisances))
+        self.used = replace(model.usage(alone.data, alone.summary), nuisances=tuple(self.roles.nuisances))
         self.used = self.used.declared(distinct=bool(options.get("distinct")))
         self.behind_nuisances = Usage((model.behind_nuisances or Usage()).observations)
         for text in alone.warnings:
@@ -104,5 +106,11 @@ def require_independent_checkpoints(
         name: Term(each.used, [parameter for parameter in each.names if parameter not in constants])
         for name, each in likelihoods.items()
     }
+    for (first, ours), (second, theirs) in combinations(likelihoods.items(), 2):
+        for value in set(ours.used.known) & set(theirs.used.known):
+            raise InputError(
+                f"{first} and {second} share a known quantity, {value:g}, that depends on the parameters and would "
+                f"count twice. Train on both together, or if it is equal by chance, say so with {_REMEDIES.distinct}"
+            )
     behind = Usage.of_all(each.behind_nuisances for each in likelihoods.values())
     require_independent(terms | {"the prior of a nuisance": Term(behind)}, remedies=_REMEDIES)

@@ -151,10 +151,11 @@ class Model:
     def references(self) -> list[RawReference]:
         return [reference for reference in (self.raw, self.statistics) if reference is not None]
 
-    def usage(self, data: Data) -> Usage:
+    def usage(self, data: Data, summaries: Tensor) -> Usage:
         """What the likelihood of some trials, which are in the layout, uses."""
         observations = recorded(data, self.compressor, self.likelihood, self.cloud, self.neighbours, self.linked)
-        return Usage(tuple(observations), self.nuisances)
+        known = Factor(self.likelihood, torch.atleast_2d(summaries), self.prior.names).informative_values()
+        return Usage(tuple(observations), self.nuisances, tuple(np.unique(known[np.isfinite(known)]).tolist()))
 
     def behind(self, prior: Prior) -> Usage:
         """What a prior of its parameters, and that of its nuisances, have used."""
@@ -162,7 +163,10 @@ class Model:
 
     def used(self) -> Usage:
         """What the posterior of its own observation uses."""
-        return Usage.of_all([self.usage(self._observation(None)[0]), self.behind(self.prior)])
+        return Usage.of_all([self.used_by_its_observation(), self.behind(self.prior)])
+
+    def used_by_its_observation(self) -> Usage:
+        return self.usage(*self._observation(None))
 
     def observing(self, data: Data) -> "Model":
         """With an observation of its own, which is in the layout."""
@@ -196,7 +200,7 @@ class Model:
                 that of this nested model. An external log-likelihood still gets all columns.
             own_nuisances: the names of nuisances that are drawn anew for each trial, and for any result behind the
                 prior. One that they share cannot be averaged over in each, so any other is refused.
-            distinct: whether the data are independent of those behind the prior, even where they seem to be the same.
+            distinct: whether the trials, and the data behind the prior, are independent even where their values agree.
 
         Examples:
             >>> import torchdelfi as td
@@ -209,12 +213,16 @@ class Model:
         seed, external = self._seed(seed), None if log_likelihood is None else _external(log_likelihood, self.device)
         chosen, values = self._prior(prior), {} if fixed is None else fixed_after_training(self.prior, fixed)
         require_simulated_lengths(data, self.length_ranges, "trial" if independent else "observation")
-        terms = {"this experiment": Term(self.usage(data), [name for name in chosen.names if name not in values])}
+        varied = [name for name in chosen.names if name not in values]
+        terms = {"this experiment": Term(self.usage(data, summaries), varied)}
         if isinstance(other := getattr(log_likelihood, "__self__", None), Model):
-            terms["the external likelihood"] = Term(other.usage(other._observation(None)[0]), other.prior.names)
+            terms["the external likelihood"] = Term(other.used_by_its_observation(), other.prior.names)
         require_independent(terms | {PRIOR: Term(self.behind(chosen))}, own_nuisances, distinct)
         require_independent_trials(terms["this experiment"].used, own_nuisances)
         factor = Factor(self.likelihood, torch.atleast_2d(summaries), self.prior.names, external, values)
+        if not distinct:
+            others = Usage.of_all([self.behind(chosen), *(term.used for term in list(terms.values())[1:])])
+            factor = factor.counting_once(others.known, among_trials=True)
         guide = self.proposal.mixture if self.proposal is not None and prior is None and not values else None
         posterior = Posterior(chosen.given(values) if values else chosen, (factor,), seed, guide)
         posterior.model, posterior.data = self, data
@@ -255,7 +263,7 @@ class Model:
         """Of observations that are in the layout. One with NaN in its summaries is flagged, and has no result."""
         chosen, is_beyond = self._prior(prior), torch.from_numpy(beyond_lengths(data, self.length_ranges).any(0))
         if (earlier := self.behind(chosen)).observations:  # among many objects, only a certain match is no chance
-            terms = {"the observations": Term(self.usage(data), chosen.names), PRIOR: Term(earlier)}
+            terms = {"the observations": Term(self.usage(data, summaries), chosen.names), PRIOR: Term(earlier)}
             require_independent(terms, distinct=len(data) > 1, remedies=OF_TRAINING)
         summaries = summaries.masked_fill(is_beyond.to(summaries.device)[:, None], torch.nan)
         posteriors = Posteriors(chosen, self.likelihood, summaries, self._seed(seed), each=each)

@@ -9,6 +9,7 @@ from typing import Any
 
 from scipy import stats
 
+from torchdelfi.cli import blinding
 from torchdelfi.cli.config import Config, KindConfig, Marginal, ScoreConfig
 from torchdelfi.compression.choose import Choice
 from torchdelfi.compression.simulated import SimulatedScore
@@ -46,6 +47,10 @@ def _distribution(marginal: Marginal) -> Any:
 
 
 def _from_chain(chain: str, lines: dict[str, Marginal]) -> Prior:
+    if blinding.is_blind(path := Reference.parse(chain).path) and not path.is_file():
+        raise InputError(
+            f"{chain} is blind, so it has no chain to take as a prior; combine runs with joint, or unblind it"
+        )
     stated: dict[str, Any] = {}
     for key in ("burn_in", "temperature", "weights"):
         values = {getattr(line, key) for line in lines.values()} - {None}

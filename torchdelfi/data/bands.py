@@ -8,6 +8,8 @@ import os
 import re
 from collections.abc import Sequence
 
+from torchdelfi.data.labels import Label
+
 # Photometric bands by wavelength. Letter case is ignored, so Johnson's B and V stand around Sloan's g.
 _BANDS = ("fuv", "nuv", "u", "b", "bp", "g", "v", "r", "rp", "i", "z", "y", "j", "h", "k", "ks", "w1", "w2", "w3", "w4")
 _GAIA = ("g", "bp", "rp")  # the order of Gaia's own tables
@@ -44,6 +46,32 @@ def ordered(names: Sequence[str], *, is_whole_table: bool, has_order: bool) -> l
     is_lettered = "".join(own) in "abcdefghijklmnopqrstuvwxyz"  # a, b, c or x, y, z
     has_stem = own != [name.lower() for name in names]
     return places if is_whole_table and not has_stem and (is_lettered or not is_sorted) else None
+
+
+def observed_order(columns: Sequence[Label]) -> list[int] | None:
+    """Return the places of an observation's columns in the order of the array, or None if the user must state it.
+
+    They go by position unless their names speak against that. Names that count the values give the order; bands out
+    of the order of wavelength, and other numbers that do not rise, leave it open.
+
+    Examples:
+        >>> observed_order(["flux_2", "flux_0", "flux_1"]), observed_order(["mass", "age"])
+        ([1, 2, 0], [0, 1])
+        >>> observed_order(["flux_g", "flux_r", "flux_u"]) is None
+        True
+    """
+    names, places = list(map(str, columns)), list(range(len(columns)))
+    if len(names) < 2 or not all(re.search("[a-df-z]", name.lower()) for name in names):  # bare numbers, as of bins
+        return places
+    if (numbers := _numbers(names)) is not None:
+        order, varying = sorted(places, key=numbers.__getitem__), [set(each) for each in zip(*numbers, strict=True)]
+        are_counters = all(len(each) == 1 or each - {0, len(each)} == set(range(1, len(each))) for each in varying)
+        if sum(len(each) > 1 for each in varying) > 1:  # pairs of bins, as in cl_0_1, have several usual orders
+            return places
+        return order if are_counters or order == places else None
+    own = differing(names)
+    are_bands = all(name in _BANDS for name in own) and (len(own) > 2 or own != [name.lower() for name in names])
+    return ordered(names, is_whole_table=True, has_order=True) if are_bands else places
 
 
 def differing(names: Sequence[str]) -> list[str]:

@@ -131,10 +131,34 @@ def row_labels(value: Any) -> Labels | None:
     return _labels(value.index) if _library(value) == "pandas" and hasattr(value, "index") else None
 
 
+def id_column(value: Any, parameters: Sequence[str] = ()) -> tuple[Any, Labels] | None:
+    """Return the name and the entries of a column of a table or a dict that has distinct ids, such as `sim_id`."""
+    for name in list(value) if isinstance(value, Mapping) else column_names(value) or ():
+        if is_id_name(name) and spelling(name) not in map(spelling, parameters):
+            column = np.asarray(value[name])
+            ids = tuple(map(as_label, column.astype(str) if column.dtype.kind == "S" else column.ravel().tolist()))
+            are_exact = column.ndim == 1 and not any(isinstance(each, float) and not each.is_integer() for each in ids)
+            if are_exact and len(set(ids)) == len(ids):
+                return name, tuple(int(each) if isinstance(each, float) else each for each in ids)
+    return None
+
+
+def without_column(value: Any, name: Any) -> Any:
+    """Return a table or a dict without one of its columns."""
+    if isinstance(value, Mapping):
+        return {other: item for other, item in value.items() if other != name}
+    return _table(value, "the data", [name])
+
+
 def _library(value: Any) -> str | None:
     """Found by the class's ancestors, so that no optional library need be imported."""
     modules = {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
     return next((name for name in ("pandas", "astropy") if name in modules), None)
+
+
+def _is_masked_by_astropy(value: Any) -> bool:
+    """Whether it is an `astropy.utils.masked.Masked`, as a QTable's columns are. NumPy does not see that mask."""
+    return hasattr(type(value), "unmasked")
 
 
 def _labels(index: Any) -> Labels:
@@ -144,7 +168,9 @@ def _labels(index: Any) -> Labels:
 def _array(value: Any, what: str) -> np.ndarray:
     if is_tensor(value):
         return as_numpy(value)
-    if isinstance(value, list | tuple) and any(map(is_tensor, value)):
+    if _is_masked_by_astropy(value):
+        return _column(value)
+    if isinstance(value, list | tuple) and any(is_tensor(item) or _is_masked_by_astropy(item) for item in value):
         value = [_array(item, what) for item in value]
     if value is None or isinstance(value, Mapping):
         raise InputError(f"{what} must be an array or a table of numbers, got {type(value).__name__}")
@@ -168,7 +194,9 @@ def _numbers(array: np.ndarray, what: str) -> np.ndarray:
 
 
 def _column(column: Any) -> np.ndarray:
-    """The missing values of pandas' own types become NaN."""
+    """The missing values of pandas' own types become NaN, and astropy's masks become NumPy's."""
+    if _is_masked_by_astropy(column):
+        return np.ma.array(np.asarray(column.unmasked), mask=column.mask)
     if _library(column) == "pandas" and not isinstance(column.dtype, np.dtype):
         return column.to_numpy(dtype=object, na_value=np.nan)
     return column if np.ma.isMA(column) else np.asarray(column)

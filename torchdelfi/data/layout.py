@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchdelfi.core.state import storable
-from torchdelfi.data import healpix, units
+from torchdelfi.data import bands, healpix, units
 from torchdelfi.data.angles import SkyRange
 from torchdelfi.data.footprint import Footprint
 from torchdelfi.data.form import Form
@@ -174,7 +174,8 @@ class Layout:
                 return part
             width = len(twin.columns or ())
             fits = part.shape[-1:] == (width,) and width > 1 and (len(part.shape) == 2 or not part.varies)
-            return replace(part, columns=twin.columns) if fits else part
+            order = bands.observed_order(twin.columns or ()) if fits else None
+            return part if order is None else replace(part, columns=tuple((twin.columns or ())[at] for at in order))
 
         return Layout(tuple(map(named, self.parts)))
 

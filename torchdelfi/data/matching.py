@@ -9,11 +9,11 @@ from itertools import filterfalse, islice
 import numpy as np
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.data import conventions, healpix, stokes
+from torchdelfi.data import bands, conventions, healpix, stokes
 from torchdelfi.data.ambiguity import ambiguous_parts, is_void, likeliest_reading, resolved
 from torchdelfi.data.angles import SkyRange
 from torchdelfi.data.dataset import Data, Values
-from torchdelfi.data.labels import are_positions, places, same_set, shown
+from torchdelfi.data.labels import Labels, are_positions, places, same_set, shown
 from torchdelfi.data.layout import Layout, Part
 from torchdelfi.data.omitted import Omitted
 
@@ -246,6 +246,8 @@ def _arranged(values: np.ndarray, given: Part, wanted: Part, what: str) -> np.nd
         and (given.has_names and wanted.has_names or same_set(given.columns, wanted.columns))
     ):
         values = values[..., places(given.columns, wanted.columns, what)]
+    elif given.has_names and not wanted.has_names and wanted.shape[-1:] == given.shape[-1:]:
+        values = values[..., _unnamed_order(given.columns or (), what)]
     shape = _shape(values.shape[1:], wanted, what)
     if wanted.omitted and wanted.varies:
         return np.empty((len(values), 0, *shape[1:]), values.dtype)
@@ -255,6 +257,16 @@ def _arranged(values: np.ndarray, given: Part, wanted: Part, what: str) -> np.nd
     if wanted.footprint is not None and not wanted.varies:
         values = wanted.footprint.filled(values.reshape(len(values), -1))
     return values.reshape(len(values), *shape)
+
+
+def _unnamed_order(columns: Labels, what: str) -> list[int]:
+    """Return the places of named columns in the order of an array that has no names."""
+    if (order := bands.observed_order(columns)) is None:
+        raise InputError(
+            f"the simulations' values have no names, so the order of the columns {shown(columns)} of {what} is "
+            "unknown. Name the values in the simulations too, or give these without names, in the simulations' order"
+        )
+    return order
 
 
 def _in_sky_range(parts: list[Values], layout: Layout, sky: SkyRange) -> list[Values]:

@@ -43,6 +43,7 @@ class Observation:
         linked: likewise, the places that were cut and whose noise is correlated with that of the kept ones; None if
             the simulations did not show.
         is_distinct: whether the user has said that it is independent of any other that it only resembles.
+        discrete: a mask of the columns whose simulated values repeat, as fractions or logarithms of counts do.
     """
 
     values: np.ndarray
@@ -54,10 +55,11 @@ class Observation:
     kept: np.ndarray | None = None
     linked: np.ndarray | None = None
     is_distinct: bool = False
+    discrete: np.ndarray | None = None
 
     @classmethod
     def restore(cls, **fields: Any) -> "Observation":
-        arrays = [name for name in ("values", "measured", "kept", "linked") if fields.get(name) is not None]
+        arrays = [name for name in ("values", "measured", "kept", "linked", "discrete") if fields.get(name) is not None]
         fields.update({name: as_numpy(fields[name]) for name in arrays})
         return cls(**fields)
 
@@ -88,6 +90,10 @@ class Observation:
         layout = "; ".join(f"{part.name} {part.shape_text()}" for part in parts)
         kept = kept_places(parts) if any(part.omitted.is_cut for part in parts) else None
         return [cls(values, measured, layout, kept=kept, **fields)]
+
+    def as_readings(self, values: np.ndarray) -> np.ndarray:
+        """Return some rows with a count of one for each discrete value, since its digits are no sign of identity."""
+        return values if self.discrete is None else np.where(self.discrete & np.isfinite(values), 1.0, values)
 
 
 def kept_places(parts: Sequence[Part]) -> np.ndarray:
@@ -134,11 +140,12 @@ def is_same(first: Observation, second: Observation) -> bool:
 def repeated_trial(observations: Sequence[Observation]) -> tuple[int, int] | None:
     """Return the numbers of two trials that agree in too many digits to be different measurements."""
     rows = [row for each in observations for row in each.values[:, each.measured]]
+    readings = [row for each in observations for row in each.as_readings(each.values)[:, each.measured]]
     spread = np.std(rows, 0) if len({len(row) for row in rows}) == 1 else 0.0
     seen: dict[bytes, int] = {}
     for number, row in enumerate(rows):
         earlier = seen.setdefault(row.tobytes(), number)
-        if earlier < number and _chance_of_digits(row, spread) * len(rows) ** 2 < _IMPOSSIBLE:
+        if earlier < number and _chance_of_digits(readings[number], spread) * len(rows) ** 2 < _IMPOSSIBLE:
             return earlier, number
     return None
 
@@ -156,7 +163,7 @@ def _same_rows(first: Observation, second: Observation) -> Overlap | None:
         agrees = (is_close | ~both).all(1) & (both & measured).any(1)
         if agrees.any():
             twin = many.values[agrees.argmax()]
-            coarser = np.where(_steps(row) > _steps(twin), row, twin)
+            coarser = few.as_readings(many.as_readings(np.where(_steps(row) > _steps(twin), row, twin)))
             matches.append(coarser[both[agrees.argmax()] & measured])
     if not matches:
         return None
@@ -215,9 +222,14 @@ def _linked_cuts(first: Observation, second: Observation) -> Overlap | None:
 
 def _fractional_values(observation: Observation) -> np.ndarray:
     """The measured values that are no whole numbers and occur once, in ascending order."""
-    values = observation.values[:, observation.measured]
+    values = observation.as_readings(observation.values)[:, observation.measured]
     values, counts = np.unique(values[np.isfinite(values) & (values != np.rint(values))], return_counts=True)
     return values[counts == 1]
+
+
+def is_unrounded(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the values that have so many digits that two measurements would not share them."""
+    return _steps(values) < _TEXT_ROUNDING * abs(values)
 
 
 def _steps(values: np.ndarray) -> np.ndarray:

@@ -30,7 +30,8 @@ def recorded(
     known: list[np.ndarray | bool] = [False] * len(data.layout.parts)
     for each in compressor.known.parts if compressor.known else ():
         known[each.place] = True if each.columns is None else each.mask(data.layout.parts[each.place])
-    may_be_counts = _may_be_counts(compressor, cloud)
+    discrete = _discrete(neighbours, data)
+    may_be_counts = discrete is not None or _may_be_counts(compressor, cloud)
     is_one_number = not may_be_counts and data.value_count == 1
     return Observation.of(
         data,
@@ -40,7 +41,21 @@ def recorded(
         may_be_counts=may_be_counts,
         noise=_noise(compressor.summaries(data), likelihood, neighbours) if is_one_number and neighbours else None,
         linked=None if linked is None else linked.numpy(force=True),
+        discrete=discrete,
     )
+
+
+def _discrete(neighbours: Neighbours | None, data: Data) -> np.ndarray | None:
+    """Return a mask of the columns in which several fractional values each recur, or None if there is none.
+
+    A single one that recurs is a constant, a ceiling, or what fills the gaps.
+    """
+    if neighbours is None or neighbours.values.shape[1] != data.layout.size:
+        return None
+    values = neighbours.values.sort(0).values.numpy(force=True)
+    recurs = np.ma.masked_where((values[1:] != values[:-1]) | (values[1:] == np.rint(values[1:])), values[1:])
+    mask = np.ma.filled(np.ma.ptp(recurs, axis=0) > 0, False) if len(recurs) else np.zeros(1, bool)
+    return mask if mask.any() else None
 
 
 def _constants(neighbours: Neighbours | None) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 1. Blank lines, rules and comments (`#` or `%`) are no rows. A quoted field may hold anything, line breaks too.
 2. The last rows give the separator: the first of `;`, `|`, tab and `,` that sets a number apart, or else white space.
-   They also give the number of fields, and which columns hold text.
+   Of several, one that fits the header wins. They also give the number of fields, and which columns hold text.
 3. The rows begin below the last line of words that stands above the first complete row. From there on every line is a
    row, and one with another number of fields is refused.
 4. The header is a line above the rows with a name for each column (see `headers`). A first row of numbers is the header
@@ -80,7 +80,8 @@ def parse(path: Path, text: str, wanted: Sequence[Label] = ()) -> Table:
 def _body(lines: Sequence[Line]) -> Body:
     upwards = dropwhile(lambda text: not has_number(text), (text for _, text in reversed(lines)))
     last = list(islice(takewhile(has_number, upwards), _LAST_ROWS)) or [lines[-1][1]]
-    separator = find_separator(last)
+    above = dropwhile(lambda text: not has_number(text), (text for _, text in reversed(lines)))
+    separator = find_separator(last, next(dropwhile(has_number, above), ""))
     rows = [split(text, separator) for text in last]
     width = Counter(map(len, rows)).most_common(1)[0][0]
     columns = zip(*(fields for fields in rows if len(fields) == width), strict=True)

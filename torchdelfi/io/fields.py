@@ -17,11 +17,19 @@ def records(text: str) -> Iterator[Line]:
     text = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     position = 1
     for record in _RECORD.findall(text) if '"' in text else text.split("\n"):
-        row, mark, _ = record.partition(" #")
+        mark = _comment_mark(record)
+        row = record[: mark.start()] if mark else record
         fields = re.split(r"[,;|\t]", row) if mark and row.count('"') % 2 == 0 else [""]
         has_comment = is_number(fields[-1]) or (len(fields) == 1 and has_number(fields[0]))
         yield position, (row if has_comment else record).strip(" \ufeff")
         position += 1 + record.count("\n")
+
+
+def _comment_mark(record: str) -> re.Match[str] | None:
+    """Find a ` #` that may begin a comment. Between separators, one before a digit is in a name, as in NGC 104 #3."""
+    if " #" not in record:
+        return None
+    return re.search(r" #(?!\d)" if re.search(r"[,;|\t]", record) else " #", record)
 
 
 def split(text: str, separator: str | None) -> list[str]:
@@ -34,14 +42,17 @@ def split(text: str, separator: str | None) -> list[str]:
         return [text]
 
 
-def find_separator(rows: Sequence[str]) -> str | None:
+def find_separator(rows: Sequence[str], title: str = "") -> str | None:
     """Return the first of `SEPARATORS` that sets a number apart in at least half of the rows.
+
+    One that also gives the line of words above them, `title`, as many fields as the rows have goes before the others.
 
     Examples:
         >>> find_separator(["0,5;1,5"]), find_separator(["0.5,my run; again"]), find_separator(["0,5 1,5"])
         (';', ',', None)
     """
-    found = next((each for each in SEPARATORS if 2 * sum(_separates(each, row) for row in rows) >= len(rows)), None)
+    options = [each for each in SEPARATORS if 2 * sum(_separates(each, row) for row in rows) >= len(rows)]
+    found = min(options, key=lambda each: len(split(title, each)) != len(split(rows[0], each)), default=None)
     if found == "\t" and len({row.count("\t") for row in rows}) > 1 and len({len(row.split()) for row in rows}) == 1:
         return None  # the tabs only align the columns
     return found

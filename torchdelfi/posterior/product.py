@@ -1,13 +1,16 @@
 """The likelihood of what was observed: one experiment, several trials of it, or several experiments."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import in_chunks
+from torchdelfi.data.overlap import is_unrounded
 from torchdelfi.estimators.continuation import cycled
 from torchdelfi.estimators.likelihood import Likelihood
 
@@ -21,23 +24,49 @@ class Factor:
     names: tuple[str, ...]  # of its parameters
     external: Callable[[Tensor], Tensor] | None = None  # a further log-likelihood of those
     fixed: Mapping[str, float] = field(default_factory=dict)  # those among them that were fixed after training
+    repeats: tuple[int, ...] = ()  # the trials whose known quantities have been counted elsewhere
+
+    def _trials(self) -> Iterator[tuple[Likelihood, Tensor]]:
+        conditional, repeats = replace(self.likelihood, of_known=None), set(self.repeats)
+        for trial, summary in enumerate(self.summaries):
+            yield conditional if trial in repeats else self.likelihood, summary
+
+    def informative_values(self) -> np.ndarray:
+        """Return the known values that tell of the parameters, of shape (trials, quantities).
+
+        A round value that only some trials have is NaN, as other measurements may equal it by chance.
+        """
+        if self.likelihood.of_known is None:
+            return np.empty((len(self.summaries), 0))
+        values = self.summaries[:, self.likelihood.of_known.columns].numpy(force=True)
+        return np.where((values == values[0]).all(0) | is_unrounded(values), values.astype(np.float32), np.nan)
+
+    def counting_once(self, counted: Collection[float], *, among_trials: bool) -> "Factor":
+        """Return the factor without the information in known values that are `counted`, or that trials share."""
+        seen, repeats = set(counted), set(self.repeats)
+        for trial, values in enumerate(self.informative_values().tolist()):
+            is_seen = [value in seen for value in values]
+            if any(is_seen) and not all(is_seen):
+                raise InputError(
+                    "several known quantities depend on the parameters, and the trials or experiments share only some "
+                    f"of them, such as the value {values[is_seen.index(True)]:g}, which would count twice. Simulate "
+                    "them together as one observation. If the values are equal by chance, say so with distinct=True"
+                )
+            repeats.update([trial] if any(is_seen) else [])
+            seen.update(values if among_trials else [])
+        return replace(self, repeats=tuple(sorted(repeats)))
 
     def log_prob(self, theta: Tensor) -> Tensor:
         total = 0.0 if self.external is None else self.external(theta)
-        for summary in self.summaries:
-            total = total + in_chunks(self.likelihood.log_prob, summary.expand(len(theta), -1), theta)
+        for likelihood, summary in self._trials():
+            total = total + in_chunks(likelihood.log_prob, summary.expand(len(theta), -1), theta)
         assert isinstance(total, Tensor)
         return total
 
     def changes(self, theta: Tensor) -> Tensor:
         """From this fit to each equally good one: (members, rows). Every trial meets the same error."""
-        rows = [summary.expand(len(theta), -1) for summary in self.summaries]
-        return torch.stack(
-            [
-                self.likelihood.members(summaries, theta) - self.likelihood.log_prob(summaries, theta)
-                for summaries in rows
-            ]
-        ).sum(0)
+        trials = [(likelihood, summary.expand(len(theta), -1)) for likelihood, summary in self._trials()]
+        return torch.stack([each.members(rows, theta) - each.log_prob(rows, theta) for each, rows in trials]).sum(0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,8 @@ _BLOCK = 1000  # draws under one seed; changing it would change every run
 def require_within(prior: Prior, name: str, value: float) -> None:
     """A likelihood is known only within the bounds of its prior."""
     (place,) = prior.index([name])
-    if not (low := float(prior.low[place])) <= value <= (high := float(prior.high[place])):
+    low, high = float(prior.low[place]), float(prior.high[place])
+    if not low <= value <= high:
         raise InputError(f"{name} cannot be {value:g}, as the model knows it only within [{low:g}, {high:g}]")
 
 

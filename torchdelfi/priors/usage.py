@@ -19,17 +19,21 @@ class Usage:
 
     observations: tuple[Observation, ...] = ()
     nuisances: tuple[str, ...] = ()
+    known: tuple[float, ...] = ()  # the values of known quantities that told of the parameters
 
     @classmethod
     def of_all(cls, usages: Iterable["Usage"]) -> "Usage":
         usages = list(usages)
         observations = dict.fromkeys(observation for usage in usages for observation in usage.observations)
-        return cls(tuple(observations), tuple(dict.fromkeys(name for usage in usages for name in usage.nuisances)))
+        nuisances = dict.fromkeys(name for usage in usages for name in usage.nuisances)
+        known = dict.fromkeys(value for usage in usages for value in usage.known)
+        return cls(tuple(observations), tuple(nuisances), tuple(known))
 
     def declared(self, own_nuisances: Collection[str] = (), distinct: bool = False) -> "Usage":
         """Apply what the user has said: which nuisances it shares with no other, and that its data are its own."""
         observations = tuple(replace(each, is_distinct=True) if distinct else each for each in self.observations)
-        return Usage(observations, tuple(name for name in self.nuisances if name not in own_nuisances))
+        nuisances = tuple(name for name in self.nuisances if name not in own_nuisances)
+        return Usage(observations, nuisances, () if distinct else self.known)
 
 
 @dataclass(frozen=True, eq=False)

@@ -185,7 +185,7 @@ class Learner:
             linked = simulations.left_out.linked(fitted.tests, likelihood, model.layout, self.random("cut"))
         model = replace(model, neighbours=_neighbours(simulations, model), lengths=lengths, linked=linked)
         if observed is not None and self.parameters.varied.used.observations:
-            self._require_new(model.usage(observed))
+            self._require_new(model.used_by_its_observation())
         return model
 
     def _fitted(self, simulations: Reduced, random: Random, effort: Effort) -> _Fitted:

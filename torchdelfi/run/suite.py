@@ -13,7 +13,8 @@ from torchdelfi.core.groups import group_count, leaders, singles
 from torchdelfi.core.tensors import as_rows, finite_rows
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import with_gaps
-from torchdelfi.data.labels import pairing
+from torchdelfi.data.labelled import id_column, without_column
+from torchdelfi.data.labels import Labels, are_positions, pairing
 from torchdelfi.data.layout import is_among
 from torchdelfi.data.lengths import length_doubts
 from torchdelfi.data.matching import conformed, with_shared_mask, with_simulated_marker
@@ -38,7 +39,9 @@ _MOST_FOR_A_CUT = 2000  # simulations, which show a correlation of 0.1 between w
 
 def paired(theta: Any, data: Any, prior: Prior, device: torch.device) -> tuple[Tensor, Data]:
     """The parameters in the prior's order, and the data row for row. Rows that have labels are paired by those."""
-    points, simulations = as_rows(prior.by_name(theta, "theta"), "theta", device), many_simulations(data, "the data")
+    theta_ids, data_ids = id_column(theta, prior.names), id_column(data, prior.names)
+    points = as_rows(prior.by_name(theta, "theta"), "theta", device)
+    simulations = many_simulations(without_column(data, data_ids[0]) if data_ids else data, "the data")
     if points.shape != (len(simulations), len(prior)):
         raise InputError(
             f"theta must have shape ({len(simulations)}, {len(prior)}), a row for each row of data and a column "
@@ -46,8 +49,14 @@ def paired(theta: Any, data: Any, prior: Prior, device: torch.device) -> tuple[T
         )
     if not finite_rows(points).all():
         raise InputError(f"theta has NaN or infinity in row {int((~finite_rows(points)).nonzero()[0])}")
-    order = pairing(simulation_labels(theta), simulation_labels(data))
+    order = pairing(_row_labels(theta, theta_ids, data_ids), _row_labels(data, data_ids, theta_ids))
     return prior.wrapped(points), simulations if order is None else simulations[np.array(order)]
+
+
+def _row_labels(table: Any, ids: tuple[Any, Labels] | None, other_ids: tuple[Any, Labels] | None) -> Labels | None:
+    """Return a table's column of ids if both tables have one, or if its index says nothing; otherwise the index."""
+    index = simulation_labels(table)
+    return ids[1] if ids and (other_ids or are_positions(index or ())) else index
 
 
 def inferred_part(whole: Tensor, parameters: Parameters) -> Tensor:
