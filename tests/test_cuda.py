@@ -55,7 +55,7 @@ def test_a_model_and_all_that_its_posterior_does(tmp_path):
         model.log_likelihood([0.5, -0.4]),
         model.compressor(OBSERVED),
         model.proposal.log_prob(model.proposal.sample((3,), seed=0)),
-        model.posterior([OBSERVED] * 2, independent=True, prior={"a": stats.uniform(-2, 4)}).chain,
+        model.posterior([OBSERVED] * 2, independent=True, own_nuisances="d", prior={"a": stats.uniform(-2, 4)}).chain,
         model.posterior(log_likelihood=lambda theta: theta[:, 0] > 0.5).chain,
     )
     assert all(result.device.type == "cuda" and result.isfinite().all() for result in results)

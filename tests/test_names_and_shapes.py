@@ -244,7 +244,7 @@ def test_a_function_reduces_a_catalogue_whose_length_varies(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         td.train(Counted(objects, 20), RATE, 800, store=tmp_path / "store", **options)
     model = td.train(rest := Counted(objects), RATE, 800, store=tmp_path / "store", **options)
-    assert rest.calls == 780 and model.record.failures == 0
+    assert rest.calls == 780 + 3 and model.record.failures == 0
     model.save(tmp_path / "model")
     assert_conjugate(td.load(tmp_path / "model").posterior(), observed)
     assert len(other) != len(observed)

@@ -27,7 +27,7 @@ def two_parts(theta, rng):
 
 def test_a_cut_reruns_nothing_and_owes_nothing_to_what_it_cuts(tmp_path):
     simulator, kept = Counted(two_parts), np.arange(40) < 25
-    options = {"rounds": 1, "store": tmp_path}
+    options = {"rounds": 1, "store": td.Store(tmp_path, verify=False)}
     td.train(simulator, PRIOR, 1000, observed={"long": SEEN, "short": OBSERVED}, **options)
     spoiled = {"long": np.where(kept, SEEN, 99.0), "short": OBSERVED + 50}
     models = [

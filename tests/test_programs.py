@@ -99,6 +99,6 @@ def test_a_program_from_a_config(cli):
     cli("train", "run/config.yaml", "--out", "run")
     assert "Finished, with 100 simulations" in cli("status", "run")
     Path("project/model.awk").write_text(NOISY.replace("a +", "a -"))
-    assert "differs in program" in cli("train", "project/config.yaml", "--out", "run", status=2)
+    assert "code has changed" in cli("train", "project/config.yaml", "--out", "run", status=2)
     Path("bad.yaml").write_text("program: [./sim, {a}]")
     assert "placeholder in quotes" in cli("train", "bad.yaml", status=2)

@@ -10,6 +10,7 @@ from astropy.table import QTable, Table
 from scipy import stats
 
 import torchdelfi as td
+from torchdelfi.data.reading import observation
 from torchdelfi.features.positions import clustered_columns
 from torchdelfi.io.observed import ObservationFile
 
@@ -122,9 +123,13 @@ def test_an_observation_takes_the_unit_and_the_range_of_the_simulations(simulate
 @pytest.mark.parametrize("suffix", ["fits", "ecsv"])
 def test_the_unit_in_a_file(suffix, tmp_path):
     model = td.fit(THETA, suite(centred), PRIOR, compressor=(moments, "none"))
+
+    def summaries(observed):
+        return model.compressor.summaries(observation(observed, model.layout))
+
     for table, unit in ((OBSERVED, u.arcmin), (OBSERVED[:2], u.rad)):
         Table(with_unit(table, unit)).write(path := tmp_path / f"galaxies.{suffix}", overwrite=True)
-        torch.testing.assert_close(values(model, ObservationFile(path)), values(model, centred(table)))
+        torch.testing.assert_close(*map(summaries, (ObservationFile(path), centred(table))))
 
 
 def test_a_small_field_in_degrees_and_another_field_stay_as_they_are():

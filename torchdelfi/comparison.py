@@ -96,7 +96,14 @@ class Comparison:
         return self.problem.exact and self.problem.exact(self.problem.observed)
 
     def _store(self, name: str) -> Store | None:
-        return Store(self.out / "simulations" / name) if self.keep else None
+        """Return a store, which is verified only when this comparison first opens it."""
+        verify = False if name in self._opened else None
+        self._opened.add(name)
+        return Store(self.out / "simulations" / name, verify=verify) if self.keep else None
+
+    @cached_property
+    def _opened(self) -> set[str]:
+        return set()
 
     def _collection(self, name: str, compressor: Any, stack: ExitStack | None) -> Collection:
         """It has a store for as long as `stack` is open."""
