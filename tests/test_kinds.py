@@ -288,9 +288,12 @@ def test_workers_compute_the_features_and_a_store_may_keep_those_alone(tmp_path)
     with ThreadPoolExecutor(2) as pool:
         first = td.train(lambda theta, rng: rng.normal(theta[0], 1, 30), PRIOR, 640, executor=pool, store=store)
     assert store.read()["data"][-1].isnan().all()
-    assert torch.equal(td.train(lambda theta: 1 // 0, PRIOR, 640, store=store).training.summary, first.training.summary)
+    unchecked = td.Store(store.path, raw=False, verify=False)
+    assert torch.equal(
+        td.train(lambda theta: 1 // 0, PRIOR, 640, store=unchecked).training.summary, first.training.summary
+    )
     with pytest.raises(td.StoreError, match="another compressor"):
-        td.train(lambda theta: 1 // 0, PRIOR, 640, store=store, compressor=td.Catalogue())
+        td.train(lambda theta: 1 // 0, PRIOR, 640, store=unchecked, compressor=td.Catalogue())
 
 
 def test_a_table_of_objects_may_fall_short_long_after_the_first_simulations():
