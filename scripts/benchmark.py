@@ -11,8 +11,8 @@ from typer import Argument, Option
 
 from torchdelfi.cli.main import run
 from torchdelfi.core.errors import InputError, unknown
-from torchdelfi.io.atomic import write_atomically, write_json
-from torchdelfi.io.cache import Cache
+from torchdelfi.storage.atomic import write_atomically, write_json
+from torchdelfi.storage.cache import Cache
 
 # Each suite is the function of its name in a module of benchmarks/, here with the seeds that the manual's table has.
 _MODULES = {

@@ -21,8 +21,8 @@ import torchdelfi
 from torchdelfi.cli.main import run
 from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import DelfiError, InputError
-from torchdelfi.io.atomic import write_atomically
-from torchdelfi.io.cache import Cache
+from torchdelfi.storage.atomic import write_atomically
+from torchdelfi.storage.cache import Cache
 from torchdelfi.validation.check import check
 
 _BENCHMARKS = Path(__file__).parent / "benchmarks"

@@ -1,6 +1,6 @@
 """Holding a change of structure to the results before it.
 
-Rounding differs between machines, so no record is kept in the repository. Make one before the change, and compare after:
+Rounding differs between machines, so the repository keeps no record. Make one before the change, and compare after:
 
     python tests/reproduction.py record runs/before.json
     python tests/reproduction.py compare runs/before.json

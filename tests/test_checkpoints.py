@@ -11,7 +11,7 @@ from safetensors.torch import load_file, save_file
 from scipy import stats
 
 import torchdelfi as td
-from torchdelfi.io import checkpoint
+from torchdelfi.storage import checkpoint
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 

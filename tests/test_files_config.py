@@ -25,8 +25,8 @@ from torchdelfi.cli.config import as_yaml, load_config
 from torchdelfi.cli.folder import identity_of, observation_identity
 from torchdelfi.core.state import digest
 from torchdelfi.core.tensors import CPU
-from torchdelfi.io import checkpoint
 from torchdelfi.io.chains import quiet, typed_label, write_chain
+from torchdelfi.storage import checkpoint
 
 PRIOR = "prior: {a: {uniform: [0, 1]}, b: {uniform: [0, 1]}}\n"
 SIMULATED = "simulator: sim.py:f\n" + PRIOR

@@ -8,28 +8,18 @@ from cases import ROOT
 from hatchling.builders.wheel import WheelBuilder
 
 STAGES = [
-    *("core", "data", "io", "chains", "priors", "simulation", "selection", "features", "compression", "estimators"),
-    *(
-        "legacy",
-        "posterior",
-        "diagnostics",
-        "model",
-        "combination",
-        "external",
-        "cobaya",
-        "cosmosis",
-        "run",
-        "validation",
-        "baselines",
-        "problems",
-        "report",
-        "comparison",
-        "cli",
-    ),
+    *("core", "storage", "data", "io", "chains", "priors", "simulation", "selection", "features", "compression"),
+    *("estimators", "posterior", "diagnostics", "model", "combination", "external", "cobaya", "cosmosis", "run"),
+    *("validation", "baselines", "problems", "report", "comparison", "cli"),
 ]
-# A posterior loads the plotting code when it is asked for a plot.
-# A prior from an older run folder reads what that has used from its model.
-ALLOWED = {("posterior/posterior.py", "report"), ("priors/recorded.py", "model")}
+ALLOWED = {("posterior/posterior.py", "report")}  # a posterior loads the plotting code when it is asked for a plot
+SOURCES = {
+    path.relative_to(ROOT / "torchdelfi").as_posix(): path.read_text() for path in ROOT.glob("torchdelfi/**/*.py")
+}
+
+
+def files_with(pattern):
+    return {name for name, text in SOURCES.items() if re.search(pattern, text)}
 
 
 def imported_stages(path):
@@ -48,10 +38,15 @@ def test_every_package_has_a_place_and_imports_only_those_before_it():
         path.relative_to(package) for path in package.rglob("*.py") if path.parent != package or path.stem[0] != "_"
     ]
     assert {path.parts[0].removesuffix(".py") for path in paths} == set(STAGES)
-    for path in paths:
+    for path in (path for path in paths if "retired" not in path.parts):  # which builds on the classes that it extends
         earlier = STAGES[: STAGES.index(path.parts[0].removesuffix(".py")) + 1]
         for stage in set(imported_stages(package / path)) - {"__version__", *earlier}:
             assert (path.as_posix(), stage) in ALLOWED, f"{path} imports {stage}"
+
+
+def test_only_storage_knows_of_earlier_formats():
+    found = files_with(r"(?i)format[ _][12]\b|(earlier|first) releases|older (file|checkpoint|model)|FORMER_SETTINGS")
+    assert found and all(name.startswith("storage/") for name in found), found
 
 
 def test_compression_neither_runs_simulations_nor_touches_the_store():

@@ -7,8 +7,8 @@ from torch import distributions as dist
 
 import torchdelfi as td
 from torchdelfi.core.tensors import CPU
-from torchdelfi.io import checkpoint
 from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.storage import checkpoint
 
 COVARIANCE = [[1.0, 0.5], [0.5, 2.0]]
 FORMS = {

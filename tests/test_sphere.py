@@ -278,7 +278,10 @@ def test_missing_values_are_left_out_whatever_their_share(kept, in_simulations):
 
 
 def test_omitted_places_join_and_travel():
-    first, second = Omitted.of_pairs([(9, 2.0), (1, 5.0)]), Omitted.of(np.arange(12) % 9 == 0, 7.0)
+    first, second = (
+        Omitted.of(np.isin(range(10), [1, 9]), np.array([5.0, 2.0])),
+        Omitted.of(np.arange(12) % 9 == 0, 7.0),
+    )
     joined = pickle.loads(pickle.dumps(first.joined(second, 12)))
     assert joined.filled(np.zeros((1, 12)))[0].tolist() == [7, 5, 0, 0, 0, 0, 0, 0, 0, 2, 0, 0]
     assert joined == Omitted.restore(**joined.stored()) and not Omitted()

@@ -22,6 +22,8 @@ from stored import FIXTURES, MODELS, VALUES, assert_values, opened
 
 import torchdelfi as td
 from torchdelfi.core import frozen
+from torchdelfi.storage import migrations
+from torchdelfi.storage.retired import counts, stages
 
 RUN_AGAIN = 3  # calls, which show that the simulator is the same
 FORMAT_1, FORMAT_2, FINAL_2 = FIXTURES / "format_1", FIXTURES / "format_2", FIXTURES / "format_2_final"
@@ -45,7 +47,8 @@ def test_a_checkpoint_gives_its_values_also_when_saved_again(version, name, tmp_
 
 def test_the_frozen_numbers_are_those_of_the_release():
     for name, value in json.loads((FORMAT_2 / "frozen.json").read_text()).items():
-        now = json.loads(json.dumps(getattr(frozen, name)))
+        (now,) = (getattr(module, name) for module in (frozen, migrations, counts, stages) if hasattr(module, name))
+        now = json.loads(json.dumps(now))
         assert ({tag: now[tag] for tag in value} if isinstance(value, dict) else now) == value, name
 
 

@@ -21,10 +21,10 @@ from cobaya.log import LoggedError
 
 from torchdelfi.core.errors import DelfiError
 from torchdelfi.external import CODE, LOCAL, STATEMENTS, ExternalLikelihood, require_independent_checkpoints
-from torchdelfi.io import checkpoint
 from torchdelfi.io.reference import Reference
 from torchdelfi.model import checkpoint_path
 from torchdelfi.priors.roles import Roles, conflicts
+from torchdelfi.storage import checkpoint
 
 _OPTIONS = ("checkpoint", "observed", "rename", *CODE, *STATEMENTS)
 _TRIES = 10  # points at which CLASS is asked

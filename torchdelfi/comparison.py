@@ -24,8 +24,6 @@ from torchdelfi.diagnostics import measures
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Estimator
-from torchdelfi.io.atomic import write_atomically, write_json
-from torchdelfi.io.cache import Cache
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
 from torchdelfi.run.api import fit
@@ -36,6 +34,8 @@ from torchdelfi.selection.effort import FULL
 from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.store import Store
+from torchdelfi.storage.atomic import write_atomically, write_json
+from torchdelfi.storage.cache import Cache
 
 _ON_PRIOR_DRAWS: dict[str, Estimator] = {"mdn": MDN(), "mdn_whole": MDN(grow=False), "gmm": GMM()}
 METHODS = ("mdn_rounds", *_ON_PRIOR_DRAWS, "snpe", "npe", "nle", "smc_abc", "rejection_abc")

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi import legacy  # noqa: F401  (registers what older checkpoints hold)
 from torchdelfi.compression.choose import supplied
 from torchdelfi.compression.compressor import Compressor, Linearisation
 from torchdelfi.core import limits
@@ -42,7 +41,6 @@ from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.likelihood import Likelihood, Training
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.estimators.user import UserEstimator, with_code
-from torchdelfi.io import checkpoint
 from torchdelfi.posterior.many import Map, Posteriors
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.product import Factor
@@ -53,6 +51,8 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.roles import Roles
 from torchdelfi.priors.usage import OF_TRAINING, PRIOR, Term, Usage, require_independent, require_independent_trials
 from torchdelfi.simulation.forms import ArrayFunction
+from torchdelfi.storage import checkpoint
+from torchdelfi.storage.retired import classes  # noqa: F401  (registers them for loading)
 
 MODEL = "model.safetensors"  # in a run folder
 _MOCKS = 200  # of a forecast, which give the scatter of a mean to 5%
@@ -111,7 +111,7 @@ class Model:
     losses: Losses | None = None
     reach: Reach | None = None  # of a pre-run suite
     neighbours: Neighbours | None = None
-    fixed: dict[str, float] = field(default_factory=dict)  # files of the first releases do not say which were
+    fixed: dict[str, float] = field(default_factory=dict)
     nuisances: tuple[str, ...] = ()
     behind_nuisances: Usage | None = None  # what their prior has used
     lengths: Ranges = ()  # of the simulations

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.io.cache import Cache
+from torchdelfi.storage.cache import Cache
 
 Row = dict[str, Any]
 T = TypeVar("T")

@@ -17,8 +17,8 @@ from benchmarks.unseen_problems import UNSEEN
 from torchdelfi.baselines.sbi_methods import NoTracker, contained
 from torchdelfi.data.reading import many_simulations
 from torchdelfi.diagnostics.measures import nats_lost
-from torchdelfi.io.cache import Cache
 from torchdelfi.run.api import train
+from torchdelfi.storage.cache import Cache
 
 _SIMULATIONS, _SAMPLES, _OBSERVATIONS = 1000, 10_000, 200
 _BUDGETS = (100, 300, _SIMULATIONS)

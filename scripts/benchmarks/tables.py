@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.bench import Row
 from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import InputError
-from torchdelfi.io.atomic import write_atomically
+from torchdelfi.storage.atomic import write_atomically
 
 DOCS = Path(__file__).parents[2] / "docs"
 

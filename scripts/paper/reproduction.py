@@ -21,8 +21,6 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU, inverse, log_diagonal, standard_normal_log_prob, whitening
 from torchdelfi.diagnostics import measures
 from torchdelfi.estimators.gmm import GMM, BoundedFit, JointMixture
-from torchdelfi.io.atomic import write_atomically, write_json
-from torchdelfi.io.cache import Cache
 from torchdelfi.model import Model
 from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.supernovae.model import SupernovaModel
@@ -31,6 +29,8 @@ from torchdelfi.report import plots
 from torchdelfi.run.api import fit
 from torchdelfi.run.collection import Collection, drive
 from torchdelfi.simulation.adapter import Simulator
+from torchdelfi.storage.atomic import write_atomically, write_json
+from torchdelfi.storage.cache import Cache
 
 _PAPER_FIDUCIAL = (0.202, -0.748, -19.04, 0.126, 2.644, -0.0525)
 

@@ -15,8 +15,8 @@ from typing import Any
 
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.core.names import SIMULATIONS
-from torchdelfi.io.atomic import write_atomically
-from torchdelfi.io.yaml_file import read_yaml
+from torchdelfi.storage.atomic import write_atomically
+from torchdelfi.storage.retired.run_folders import was_asked_blind
 
 MARKER, SEALED = "BLIND", "sealed.bin"
 NOTE = "This run is blind: central values are hidden, and plots count each parameter from a hidden origin."
@@ -35,11 +35,7 @@ def is_blind(path: Path) -> bool:
 
 
 def _is_marked(folder: Path) -> bool:
-    if (folder / MARKER).is_file() or (folder / SEALED).is_file():
-        return True
-    # In format 2, a folder that still waits for simulations says so only in its config.
-    is_waiting = (folder / SIMULATIONS).is_dir() and not (folder / "summary.json").exists()
-    return is_waiting and (folder / "config.yaml").is_file() and read_yaml(folder / "config.yaml").get("blind") is True
+    return (folder / MARKER).is_file() or (folder / SEALED).is_file() or was_asked_blind(folder)
 
 
 def settle(out: Path, is_asked: bool, sources: Iterable[Path] = ()) -> bool:

@@ -17,8 +17,6 @@ from torchdelfi.compression.choose import Choice
 from torchdelfi.core.errors import DelfiError, InputError, unknown
 from torchdelfi.core.names import SIMULATIONS, SUPERNOVAE
 from torchdelfi.core.tensors import CPU, resolve_device
-from torchdelfi.io import checkpoint
-from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.suite import read_groups, read_suite, read_trials
@@ -30,6 +28,8 @@ from torchdelfi.run.api import fit
 from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.forms import ArrayFunction
 from torchdelfi.simulation.store import Store
+from torchdelfi.storage import checkpoint
+from torchdelfi.storage.atomic import write_atomically
 from torchdelfi.validation.check import check as check_model
 from torchdelfi.validation.evidence import difference, require_comparable
 

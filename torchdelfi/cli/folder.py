@@ -16,13 +16,13 @@ from torchdelfi.cli import blinding, resolve, terminal
 from torchdelfi.cli.config import Config
 from torchdelfi.core.errors import DelfiError, InputError, StoreClash
 from torchdelfi.core.names import SIMULATIONS
-from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.folders import is_collection, numbered_entries, visible
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.unpacking import reading
 from torchdelfi.model import MODEL
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.simulation.store import Store
+from torchdelfi.storage.atomic import write_atomically
 
 T = TypeVar("T")
 SUMMARY = "summary.json"

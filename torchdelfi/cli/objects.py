@@ -15,13 +15,13 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.data.matching import as_observed, conformed
 from torchdelfi.data.reading import many_simulations
 from torchdelfi.diagnostics.objects import tally
-from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.imports import imported
 from torchdelfi.io.objects import read_objects
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.writing import table_bytes
 from torchdelfi.model import checkpoint_path, load
 from torchdelfi.posterior.many import Map, Posteriors
+from torchdelfi.storage.atomic import write_atomically
 
 _FIGURES = ("mean", "std", "median", "low_68", "high_68", "low_95", "high_95")
 

@@ -16,7 +16,6 @@ from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.data.ambiguity import is_void
 from torchdelfi.data.gaps import Gaps, with_gaps
 from torchdelfi.data.matching import common_layout
-from torchdelfi.io.atomic import write_atomically
 from torchdelfi.io.results import pending_table, require_column_names
 from torchdelfi.problems.problem import Problem
 from torchdelfi.run.asking import Pending, Run, asked_for
@@ -24,6 +23,7 @@ from torchdelfi.run.telling import PATIENCE_SECONDS
 from torchdelfi.simulation import locking
 from torchdelfi.simulation.shards import Plan, Shard
 from torchdelfi.simulation.store import Store
+from torchdelfi.storage.atomic import write_atomically
 
 PENDING = "pending.csv"
 _COUNTS = ("planned", "done", "failed", "lost", "pending")

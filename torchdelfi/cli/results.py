@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torchdelfi.cli import blinding, folder
 from torchdelfi.core.errors import InputError
-from torchdelfi.io.atomic import write_atomically, write_json
 from torchdelfi.io.chains import write_chain
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.priors.recorded import USAGE, write_usage
 from torchdelfi.report import page, plots
+from torchdelfi.storage.atomic import write_atomically, write_json
 
 CHAIN = 20_000  # samples in a run folder
 _TRIANGLE, _REPORT, _TABLE = "posterior.png", "report.html", "constraints.tex"

@@ -4,7 +4,7 @@ import io
 from pathlib import Path
 
 from torchdelfi.core.errors import InputError, unknown
-from torchdelfi.io.atomic import write_atomically
+from torchdelfi.storage.atomic import write_atomically
 
 PROJECTS = ("function", "program", "suite", "spectra")
 _TEMPLATES = Path(__file__).parent / "template"

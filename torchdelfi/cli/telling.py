@@ -24,7 +24,7 @@ def tell(out: Path, results: str | None, give_up: bool) -> None:
     if not ((out / "config.yaml").is_file() and (out / SIMULATIONS).is_dir()):
         raise InputError(f"{out} is not a folder that `torchdelfi ask` has written")
     shards = Shards(out / SIMULATIONS)
-    if "for_telling" not in shards.some_facts("for_telling"):  # a folder of `train`, or of an earlier release
+    if "for_telling" not in shards.some_facts("for_telling"):  # as in a folder of `train`
         import_module("torchdelfi.cli.queue").prepare(out)
     facts = shards.some_facts("for_telling", "budget")
     if (terms := facts.get("for_telling")) is None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,13 +22,6 @@ class Block:
 
     feature_set: FeatureSet
     transforms: tuple[Transform, ...] = ()
-
-    @classmethod
-    def restore(cls, group: FeatureSet, transforms: tuple[Transform, ...]) -> "Block":
-        return cls(group, transforms)
-
-    def stored(self) -> dict[str, Any]:
-        return {"group": self.feature_set, "transforms": self.transforms}
 
     def __call__(self, rows: Tensor, fitted: Tensor | None = None) -> Tensor:
         rows = rows[:, self.feature_set.start : self.feature_set.stop]
@@ -67,13 +59,6 @@ class Blocks:
     """The stage that lays the kept blocks side by side."""
 
     blocks: tuple[Block, ...]
-
-    @classmethod
-    def restore(cls, pieces: tuple[Block, ...]) -> "Blocks":
-        return cls(pieces)
-
-    def stored(self) -> dict[str, Any]:
-        return {"pieces": self.blocks}
 
     def __call__(self, rows: Tensor) -> Tensor:
         return torch.cat([block(rows) for block in self.blocks], 1)

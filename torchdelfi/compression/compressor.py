@@ -12,14 +12,12 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.core.tensors import CPU, finite_rows, in_chunks
 from torchdelfi.data.dataset import Data
-from torchdelfi.data.form import Form
-from torchdelfi.data.layout import Layout, Part
+from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import one_or_many
 from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.function import UserFunction
 from torchdelfi.features.known import Known
 from torchdelfi.features.protocol import Features, feature_rows
-from torchdelfi.features.survey import with_stored_polarisation
 from torchdelfi.priors.parameters import Parameters
 
 Stage = Callable[[Tensor], Tensor]  # maps rows to rows
@@ -116,7 +114,7 @@ def through(stages: tuple[Stage, ...], rows: Tensor) -> Tensor:
 @storable("user_function")
 @dataclass(eq=False)
 class RowFunction:
-    """A user's function as a stage: the gradient of their log-likelihood, or any function in a file of format 1."""
+    """A user's function as a stage, such as the gradient of their log-likelihood."""
 
     name: str
     code: str
@@ -161,17 +159,6 @@ class Compressor:
     known: Known | None = None  # gives further columns, which the stages leave alone
     conditions: Conditions | None = None  # fills their gaps, once that has been learned
     device: torch.device = field(default=CPU, metadata=TRANSIENT)
-
-    @classmethod
-    def restore(cls, data_size: int | None = None, **fields: Any) -> "Compressor":
-        """Format 1 knew only the size of the data, and the shape in which a function took them."""
-        if data_size is not None:
-            shapes = [stage.shape for stage in fields["stages"][:1] if isinstance(stage, RowFunction) and stage.shape]
-            flat = Layout((Part(None, (data_size,), form=Form(any_shape=True)),))
-            fields["layout"] = Layout.plain(*shapes[0]) if shapes and len(shapes[0]) > 1 else flat
-        elif fields.get("layout") is not None:
-            fields["layout"] = with_stored_polarisation(fields["layout"], fields.get("features"))
-        return cls(**fields)
 
     def __call__(self, data: Any) -> Tensor:
         matched, many = one_or_many(data, self.layout or Layout.plain(data.shape[-1]), "the data")

@@ -1,8 +1,8 @@
 """Objects as JSON plus tensors, with no pickle.
 
 A class marked `@storable(tag)` is written as its tag and its fields, and only marked classes are ever
-built on reading. Tags and field names are therefore part of the checkpoint format: a new field needs a
-default that means what older files meant, or an entry in `frozen.FORMER_SETTINGS`, and a renamed one needs a migration.
+built on reading. Tags and field names are therefore part of the checkpoint format: a change to them
+needs a migration in `storage`.
 """
 
 import dataclasses
@@ -14,7 +14,6 @@ import numpy as np
 
 from torchdelfi.core.arrays import as_numpy, is_tensor
 from torchdelfi.core.errors import CheckpointError
-from torchdelfi.core.frozen import FORMER_SETTINGS
 
 if TYPE_CHECKING:
     import torch
@@ -95,7 +94,7 @@ def _built(tag: str, fields: dict[str, Any]) -> Any:
         raise UnknownContent(f"an object of the type {tag[:_LONGEST_SHOWN]!r}")
     build = getattr(_CLASSES[tag], "restore", _CLASSES[tag])
     try:
-        return build(**FORMER_SETTINGS.get(tag, {}) | fields)
+        return build(**fields)
     except Exception as error:  # a class may fail in any way on fields that it never wrote
         reason = (str(error) or type(error).__name__).splitlines()[0]
         if isinstance(error, TypeError) and "unexpected keyword" in reason:

@@ -25,7 +25,7 @@ class Form:
     polarisation: str = ""  # the convention for the sign of Stokes U, as `stokes.py` names them
     odd_columns: tuple[str, ...] = ()  # those whose sign depends on that convention
     units: tuple[tuple[str, str], ...] = ()  # the name and the unit of each column that `units.py` can convert
-    any_shape: bool = False  # in a checkpoint of format 1, which flattened all data row by row and kept no shape
+    any_shape: bool = False  # whether data of any shape with this size are taken, and flattened row by row
 
     @property
     def is_ambiguous(self) -> bool:

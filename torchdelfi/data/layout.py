@@ -35,12 +35,9 @@ class Part:
     footprint: Footprint | None = None  # of a map
     sky_range: SkyRange | None = None  # of a catalogue on the sky, in each part that has one of its angles
 
-    @classmethod
-    def restore(cls, omitted: Any = (), **fields: Any) -> "Part":
-        return cls(omitted=omitted if isinstance(omitted, Omitted) else Omitted.of_pairs(omitted), **fields)
-
     def stored(self) -> dict[str, Any]:
-        return vars(self) | {"omitted": self.omitted or ()}
+        """Return the fields for a file. Every shard has a layout, so an empty mask is left out."""
+        return {name: value for name, value in vars(self).items() if name != "omitted" or value}
 
     def column(self, place: int) -> "Part":
         """Return the part that is one of the named columns alone."""

@@ -1,6 +1,5 @@
 """Values that are left out of every simulation and observation alike, as those under a mask are."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,12 +26,6 @@ class Omitted:
         constants = np.atleast_1d(np.asarray(constants, "<f8"))
         constants = constants[:1] if (constants == constants[0]).all() else constants
         return cls(np.packbits(mask).tobytes().rstrip(b"\0"), constants.tobytes())
-
-    @classmethod
-    def of_pairs(cls, pairs: Sequence[tuple[int, float]]) -> "Omitted":
-        """As format 2 first had them."""
-        by_place = dict(sorted(pairs))
-        return cls.of(np.isin(range(1 + max(by_place, default=-1)), list(by_place)), np.array([*by_place.values()]))
 
     @classmethod
     def restore(cls, bits: Any, constants: Any, is_cut: bool = False) -> "Omitted":

@@ -12,7 +12,7 @@ from torchdelfi.data.labels import Label
 COSMO, IAU = "COSMO", "IAU"  # as a header states them
 UNSTATED = "COSMO by default"  # which HEALPix defines for a map without the keyword
 SEEMS_IAU = "IAU by its values"  # of simulations that state none, and whose E and B modes show it
-UNRECORDED = "not recorded"  # in a checkpoint that was stored without a convention
+UNRECORDED = "not recorded"  # of a map whose convention is not known
 
 _NAMES = {
     "I": r"[it]|temp(erature)?|intensity|signal|i_?stokes|stokes_?i",

@@ -8,7 +8,6 @@ from scipy import stats
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchdelfi.core import frozen
 from torchdelfi.core.display import figure
 from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.seeding import Random
@@ -25,7 +24,6 @@ from torchdelfi.core.tensors import (
 from torchdelfi.data.dataset import Data
 from torchdelfi.diagnostics.finding import Finding
 from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
-from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
@@ -153,11 +151,11 @@ class RawReference:
     coefficients: Tensor
     scale: Tensor  # of each window
     null: Tensor  # (simulations, 2)
-    lost: float | None = None  # in older files: the nats about theta that a linear map found in the residual
-    overview: Features | None = None  # reads the raw data; format 1 took them as one flat row
+    overview: Features  # reads the raw data
 
     @classmethod
-    def of(cls, theta: Tensor, data: Tensor, white: Tensor) -> "RawReference | None":
+    def of(cls, theta: Tensor, data: Tensor, white: Tensor, overview: Features) -> "RawReference | None":
+        """Fit the reference to the `overview` of some simulations, `data`, and their whitened summaries."""
         successful = finite_rows(data) & finite_rows(white)
         if successful.sum() < max(_FEWEST_RAW, 3 * white.shape[1]):
             return None
@@ -175,11 +173,11 @@ class RawReference:
         others = (squares.sum(0) - squares).clamp_min(0) / (len(data) - 1) + floor
         null = _statistics((squares / others).sqrt(), data.shape[1])
         scale = (squares.mean(0) + floor).sqrt()
-        return cls(quadratic, basis, coefficients, scale, null)
+        return cls(quadratic, basis, coefficients, scale, null, overview)
 
     def statistics(self, observed: Data, white: Tensor) -> Tensor:
         """Of shape (observations, 2); NaN for one of a length that few simulations have."""
-        data = (self.overview or Overview(observed.layout, **frozen.FORMER_SETTINGS["overview"]))(observed).to(white)
+        data = self.overview(observed).to(white)
         unit = quadratic_features(white, self.quadratic) @ self.basis
         residual = (data - unit @ self.coefficients) / (1 + unit.square().sum(1, keepdim=True)).sqrt()
         values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1])

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdelfi.core.groups import singles
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import log_mean_exp, soft_logarithm
@@ -31,11 +30,6 @@ class Training:
     refits: bool = True  # False if the likelihood was fitted to other rows, so that these can only test it
     conditions: int = 0  # so many of the last columns of a summary are gap codes and known values
     coded: bool = False  # whether those begin with a gap code for each summary
-
-    @classmethod
-    def restore(cls, theta: Tensor, groups: Tensor | None = None, **fields: Any) -> "Training":
-        """Format 1 knew no groups."""
-        return cls(theta, groups=singles(len(theta), theta.device) if groups is None else groups, **fields)
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -75,11 +69,6 @@ class Likelihood:
     error_scale: float = 1.0
     shared_error: float = 0.0  # of ln q: an allowance for the bias that all members have
     of_known: KnownEvidence | None = None  # a further factor, if the known values depend on theta
-
-    @classmethod
-    def restore(cls, curves: Any = None, **fields: Any) -> "Likelihood":
-        """Format 1 kept the held-out scores along the fit, which nothing uses."""
-        return cls(**fields)
 
     def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
         values, log_jacobian = self.warp(summary)

@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
 
-from torchdelfi.core import frozen
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import CPU
 from torchdelfi.features import one_point
@@ -40,10 +38,6 @@ class Field:
     fill_fade: float = 1e-3  # the weight of the neighbours at which that fill is halved
     gaussianised: bool = True  # whether its normal scores are read too
     multiscale: Multiscale | None = None
-
-    @classmethod
-    def restore(cls, filters: Filters | None = None, **fields: Any) -> "Field":
-        return cls(filters=filters or Filters(**frozen.FORMER_SETTINGS["filters"]), **fields)
 
     @classmethod
     def of(cls, examples: np.ndarray, axes: tuple[int, ...]) -> "Field":

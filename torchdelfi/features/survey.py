@@ -17,7 +17,7 @@ from torchdelfi.features.clustering import Clustering
 from torchdelfi.features.declared import SHORTEST_SIDE, Catalogue, Map, Sphere
 from torchdelfi.features.kinds import ordering_for
 from torchdelfi.features.masks import footprint_of
-from torchdelfi.features.sphere import Spherical, seems_iau
+from torchdelfi.features.sphere import seems_iau
 
 
 def with_conventions(part: Part, values: Values, declared: Any) -> Part:
@@ -49,21 +49,6 @@ def surveyed(layout: Layout, pilot: Data, declared: Sequence[Any], features: ByP
         sky_range = _sky_range(pilot, places, columns)
         parts = [replace(part, sky_range=sky_range) if place in places else part for place, part in enumerate(parts)]
     return Layout(tuple(parts))
-
-
-def with_stored_polarisation(layout: Layout, features: Any) -> Layout:
-    """Return the layout of a checkpoint, where a map without a polarisation convention takes that of its reader."""
-    readings = features.readings if isinstance(features, ByPart) else ()
-    readers = {each.places[0]: each.reader for each in readings if isinstance(each.reader, Spherical)}
-    signs = {place: reader.sign for place, reader in readers.items() if len(reader.pairs)}
-
-    def completed(place: int, part: Part) -> Part:
-        if not part.form.ordering or part.form.polarisation:
-            return part
-        found = {1.0: stokes.UNSTATED, -1.0: stokes.SEEMS_IAU}.get(signs.get(place, 0.0), stokes.UNRECORDED)
-        return replace(part, form=replace(part.form, polarisation=found))
-
-    return Layout(tuple(completed(place, part) for place, part in enumerate(layout.parts)))
 
 
 def _coordinates(layout: Layout, features: ByPart | None) -> list[tuple[tuple[int, int], tuple[Any, Any]]]:

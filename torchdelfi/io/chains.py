@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
-from torchdelfi.io.atomic import write_atomically
+from torchdelfi.storage.atomic import write_atomically
 
 _ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", " ": r"\ "} | {c: "\\" + c for c in "$%_{}"}
 _DOLLAR = re.compile(r"(?<!\\)\$")

@@ -9,9 +9,10 @@ from torchdelfi.chains.sources import read_chain
 from torchdelfi.core.errors import CheckpointError
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.labels import spelling
-from torchdelfi.io import checkpoint
 from torchdelfi.io.reference import Reference
 from torchdelfi.priors.usage import Usage, as_own_nuisances
+from torchdelfi.storage import checkpoint
+from torchdelfi.storage.retired.run_folders import usage_of_its_model
 
 USAGE = "chain.usage.safetensors"  # beside chain.txt in a run folder
 
@@ -43,7 +44,4 @@ def recorded_usage(source: Any) -> Usage | None:
         if not isinstance(used := checkpoint.read(folder / USAGE, "usage", CPU), Usage):
             raise CheckpointError(f"{folder / USAGE} is damaged: it does not say what the chain has used")
         return used
-    # A run folder from before that file existed has the same facts in its model.
-    from torchdelfi.model import MODEL, load
-
-    return load(folder).used() if (folder / MODEL).is_file() and (folder / "chain.txt").is_file() else None
+    return usage_of_its_model(folder)

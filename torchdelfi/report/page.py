@@ -57,7 +57,7 @@ def latex(columns: Prior, summary: dict[str, Any]) -> str:
 
 
 def _row(name: str, values: dict[str, float]) -> list[str]:
-    """Where the posterior runs into a bound, its limits are one-sided. Runs of format 1 have no most probable point."""
+    """Where the posterior runs into a bound, its limits are one-sided. A figure that is lacking gets a dash."""
     text = {key: plain_value(value, values["std"]) for key, value in values.items()}
 
     def limits(level: int) -> str:

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import torch
-from scipy import stats
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Compressor
@@ -14,12 +12,9 @@ from torchdelfi.core.state import alike
 from torchdelfi.data.dataset import Data
 from torchdelfi.features.by_part import ByPart
 from torchdelfi.simulation.ledger import Ledger
-from torchdelfi.simulation.shards import summaries_of
-from torchdelfi.simulation.store import Store
-from torchdelfi.simulation.verification import CODE_KEY
+from torchdelfi.storage.retired.stores import may_have_its_summaries
 
 _ROUNDING = 1e-4  # of a summary's range, which allows for a function in single precision on another machine
-_CHANCE = 1e-3  # that the summaries of one function seem to be those of two
 
 
 def require_compressor(
@@ -42,8 +37,12 @@ def require_compressor(
         raise ledger.clash("compressor")
     if not functions:
         return
+
+    def summarise(data: Data) -> np.ndarray:
+        return compressor.summaries(matched(data)).numpy(force=True)
+
     lacks_pilot = "pilot_summaries" not in store.facts() and not alike(stored, identity)
-    if lacks_pilot and not (_has_seen_another_python(store) and _same_distribution(store, compressor, matched)):
+    if lacks_pilot and not may_have_its_summaries(store, summarise):
         raise ledger.clash("compressor")
     now = pilot[1], compressor.summaries(pilot[0]).cpu()
     if not _same_at_shared_points(ledger.remember("pilot_summaries", now), now):
@@ -60,28 +59,3 @@ def _same_at_shared_points(first: tuple[Tensor, Tensor], second: tuple[Tensor, T
     tolerance = _ROUNDING * (finite.amax(0) - finite.amin(0)) + 1e-6 * finite[ours].abs()
     agree = ((summaries[ours] - others[theirs]).abs() <= tolerance) | (summaries[ours].isnan() & others[theirs].isnan())
     return all(bool(agree[ours == row].all(1).any()) for row in ours.unique())  # rows may repeat their parameters
-
-
-def _has_seen_another_python(store: Store) -> bool:
-    return any(key.startswith("code_python_") and key != CODE_KEY for key in store.facts())
-
-
-def _same_distribution(store: Store, compressor: Compressor, matched: Callable[[Data], Data]) -> bool:
-    """Test the summaries of a plan's raw simulations against its stored ones, by Kolmogorov-Smirnov.
-
-    A store of format 2 has no summary of any simulation that it keeps raw, so nothing more exact can be compared.
-    """
-    for plan in store.files.outlines():
-        shards = list(store.shards(plan))
-        raw, reduced = (
-            [each.data for each in shards if each.data],
-            [each for each in shards if each.summary is not None],
-        )
-        if raw and reduced:
-            new = [compressor.summaries(matched(data)).cpu() for data in raw if data.successful().any()]
-            ours, theirs = torch.cat(new).numpy(), summaries_of(reduced)
-            if ours.shape[1] != theirs.shape[1]:
-                return False
-            if np.nanmin(stats.ks_2samp(ours, theirs, nan_policy="omit").pvalue) < _CHANCE / ours.shape[1]:
-                return False
-    return True

@@ -103,8 +103,8 @@ class Collection:
     def first_draws(self, size: int, matched: int, most: int | None = None) -> Steps[list[Batch]]:
         """The first plan from the prior, of `size` unless the store has it, and the simulations with matched seeds.
 
-        Those come second, as their two seeds would be a poor guide to the kind of data. Format 1 has them first. All
-        together are at most `most`.
+        Those come second, as their two seeds would be a poor guide to the kind of data. A store's own order is
+        followed. All together are at most `most`.
         """
         ledger, end = self.ledger, None if most is None else self.ledger.spent + most
         if (plan := ledger.upcoming()) is not None and plan.purpose == "compression":

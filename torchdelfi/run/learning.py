@@ -276,8 +276,7 @@ class Learner:
         white = cloud.white(compressed.summaries[rows] if is_slow else compressed.direct(known, simulations.rows[rows]))
 
         def reference(values: Tensor, reader: Features | None) -> RawReference | None:
-            found = RawReference.of(simulations.theta[rows], values, white)
-            return found and replace(found, overview=reader)
+            return reader and RawReference.of(simulations.theta[rows], values, white, reader)
 
         raw = (
             reference(simulations.overview[rows], simulations.overview_features)

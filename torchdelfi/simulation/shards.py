@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,12 +16,12 @@ from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import widened
 from torchdelfi.data.reading import gathered
-from torchdelfi.io import checkpoint
+from torchdelfi.storage import checkpoint
+from torchdelfi.storage.checkpoint import FACTS
 
 if TYPE_CHECKING:
     import torch
 
-FACTS = "store.safetensors"
 # A slow simulator adds a shard for each call. Once a plan has so many small ones, the smaller half are merged.
 _MOST_SMALL_SHARDS, _SMALL_BYTES = 12, 2**25
 _MOST_EVIDENCE, _EVIDENCE_BYTES = 200, 2**21  # rows of a shard and bytes of all, from which the layout is taken
@@ -166,13 +166,7 @@ class Shards:
         return np.setdiff1d(plan.ids, np.concatenate([plan.ids[:0], *self.ids(plan.start).values()]))
 
     def read(self, path: Path) -> Shard:
-        shard = read_file(path, "shard", None)
-        if not isinstance(shard.data, np.ndarray):
-            return shard
-        # Format 1 has flat rows, and their shape among the facts, under either of two keys.
-        shape = next(iter(self.some_facts("data shape", "format_1_shape").values()), None)
-        layout = Layout.plain(*(shard.data.shape[1:] if shape is None else shape))
-        return replace(shard, data=Data.of_rows(shard.data, layout))
+        return read_file(path, "shard", None)
 
     def evidence(self) -> list[Data]:
         """Simulations from the smallest shards, which show how all are read."""

@@ -15,23 +15,12 @@ from torchdelfi.core.tensors import CPU
 from torchdelfi.data.gaps import with_gaps
 from torchdelfi.data.matching import common_layout
 from torchdelfi.data.reading import gathered
-from torchdelfi.io import checkpoint
 from torchdelfi.simulation import locking
-from torchdelfi.simulation.shards import FACTS, Plan, Shard, Shards, read_file, summaries_of
+from torchdelfi.simulation.shards import Plan, Shard, Shards, read_file, summaries_of
+from torchdelfi.storage import checkpoint
+from torchdelfi.storage.checkpoint import FACTS
 
 _CRASH_LOG = "crash.log"
-
-# Format 1 had sentences for keys.
-_FORMAT_1_KEYS = {
-    "set of fixed parameters": "fixed",
-    "set of inferred parameters": "inferred",
-    "use of simulations for the score": "simulated_score",
-    "simulations with matched seeds": "matched_seeds",
-    "score budget": "score_budget",
-    "design of the score": "score_design",
-    "summaries only": "summaries_only",
-    "data shape": "format_1_shape",  # its shards hold flat rows, which take this shape
-}
 
 
 class Store:
@@ -125,9 +114,7 @@ class Store:
     def facts(self) -> dict[str, Any]:
         """What the simulations depend on, such as the prior and the seed. `ledger.py` lists the keys."""
         path = self.path / FACTS
-        stored = read_file(path, "store", CPU) if path.exists() else {}
-        keys = (_FORMAT_1_KEYS.get(key, key).replace("simulator code in Python ", "code_python_") for key in stored)
-        return dict(zip(keys, stored.values(), strict=True))
+        return read_file(path, "store", CPU) if path.exists() else {}
 
     def remember(self, fact: str, value: Any) -> Any:
         """Record a fact unless it is known, and return the recorded value."""

@@ -40,7 +40,6 @@ _MOST_NEW = 1000  # of a test set, which bounds the time
 _CORE, _NEAR = 0.6, 0.85  # after rounds: the shares that shape the region of the tests, and that lie within it
 _FEWEST = 20  # on which a test could show anything
 _WIDENING = 0.1  # of a constraint, which is about what other errors of a fit come to
-_LOST = 0.5  # nats; a linear search finds up to about half of this by chance
 _ANOTHER_CODE = "If these simulations come from another code, the two differ. If not:"
 
 
@@ -200,7 +199,4 @@ def _compression(model: Model) -> Finding:
         return Finding("compression", widening <= _WIDENING, message + advice, {"widening": widening})
     if not model.compressor.reduces:
         return Finding("compression", True, "The data are not compressed, so no information is lost.")
-    if (lost := max((each.lost for each in model.references if each.lost is not None), default=None)) is None:
-        return Finding("compression", None, "Does not apply: training could not test what compression leaves.")
-    message = f"This older model has only a linear search of what compression leaves, which finds {lost:.2f} nats."
-    return Finding("compression", False if lost > _LOST else None, message, {"nats_lost": lost})
+    return Finding("compression", None, "Does not apply: training could not test what compression leaves.")

@@ -7,12 +7,14 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.core import frozen
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.features.scatter import Scatter
 from torchdelfi.features.transforms import Logarithms
-from torchdelfi.legacy.transforms import Clipping
+from torchdelfi.storage.retired.transforms import Clipping
+
+RIDGE_EMPHASIS = 30.0  # scaled a column up, so that it escaped the penalty
+RIDGE_BANDS = 8  # of each width
 
 
 @storable("features")
@@ -38,9 +40,9 @@ class RidgeFeatures:
         if self.square_scale is not None:
             columns.append(z.square() / self.square_scale)
         if self.scatter is not None:
-            columns.append(frozen.RIDGE_EMPHASIS * z.shape[1] ** 0.5 * self.scatter(z))
+            columns.append(RIDGE_EMPHASIS * z.shape[1] ** 0.5 * self.scatter(z))
         if self.spectrum:
-            columns.append(frozen.RIDGE_EMPHASIS * in_chunks(_band_powers, z, size=256))
+            columns.append(RIDGE_EMPHASIS * in_chunks(_band_powers, z, size=256))
         return torch.cat(columns, 1)
 
 
@@ -49,7 +51,7 @@ def _band_powers(rows: Tensor) -> Tensor:
     size = rows.shape[1]
     power = torch.fft.rfft(torch.cat([rows, rows.flip(1)], 1))[:, :size].abs().square() / (2 * size) + 1e-12
     widths = [2**k for k in range(2, size.bit_length())]
-    means = [avg_pool1d(power[:, : frozen.RIDGE_BANDS * width], width, ceil_mode=True) for width in widths]
+    means = [avg_pool1d(power[:, : RIDGE_BANDS * width], width, ceil_mode=True) for width in widths]
     bands, total = torch.cat([power[:, :0], *means], 1), power.mean(1, keepdim=True)
     return torch.cat([bands.log(), total.log(), bands / total], 1)
 

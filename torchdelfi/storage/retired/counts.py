@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from torchdelfi.core import frozen, networks
+from torchdelfi.core import networks
 from torchdelfi.core.networks import Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks, log_mean_exp
 from torchdelfi.estimators.trend import Inputs
+
+OPEN_EDGE = 1e3  # the latent edge of an end level
 
 
 @storable("levels")
@@ -53,10 +55,10 @@ def _components(weights: Weights, levels: Levels, x: Tensor, index: Tensor) -> t
 def _log_mass(weights: Weights, levels: Levels, x: Tensor, index: Tensor) -> Tensor:
     log_weights, means, widths = _components(weights, levels, x, index)
     edges = (
-        levels.latent(index).where(index > 0, -frozen.OPEN_EDGE),
-        levels.latent(index + 1).where(index < levels.top, frozen.OPEN_EDGE),
+        levels.latent(index).where(index > 0, -OPEN_EDGE),
+        levels.latent(index + 1).where(index < levels.top, OPEN_EDGE),
     )
-    below, above = (((edge[..., None] - means) / widths).clamp(-frozen.OPEN_EDGE, frozen.OPEN_EDGE) for edge in edges)
+    below, above = (((edge[..., None] - means) / widths).clamp(-OPEN_EDGE, OPEN_EDGE) for edge in edges)
     flip = below + above > 0  # the lower tail keeps its precision
     below, above = log_ndtr(torch.where(flip, -above, below)), log_ndtr(torch.where(flip, -below, above))
     return (log_weights + above + (-torch.expm1((below - above).clamp_max(-1e-12))).log()).logsumexp(-1).sum(-1)

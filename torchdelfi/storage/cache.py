@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchdelfi.core.tensors import CPU
-from torchdelfi.io import checkpoint
+from torchdelfi.storage import checkpoint
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,18 @@ from safetensors.numpy import save
 
 from torchdelfi.core.errors import CheckpointError
 from torchdelfi.core.state import UnknownContent, decode, digest, encode
-from torchdelfi.io.atomic import write_atomically
+from torchdelfi.storage.atomic import write_atomically
+from torchdelfi.storage.migrations import Content, migrated
 
 if TYPE_CHECKING:
     import torch
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+FACTS = "store.safetensors"  # the file of a store that says what its simulations depend on
 
 
 def write(path: Path, kind: str, value: Any) -> None:
+    """Write a storable object, whole or not at all. `kind` says what it is, such as "model" or "shard"."""
     tensors: dict[str, np.ndarray] = {}
     state = json.dumps(encode(value, tensors))
     metadata = {
@@ -34,18 +37,20 @@ def write(path: Path, kind: str, value: Any) -> None:
 
 
 def read(path: Path, kind: str, device: "torch.device | None", only: Collection[str] | None = None) -> Any:
-    """With no `device` the tensors are NumPy arrays. With `only`, the result is a dict of those fields or keys."""
-    with _opened(path, kind) as (file, metadata):
-        tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-    state = metadata.get("state", "")
-    if digest(state, tensors) != metadata.get("sha256"):
-        raise CheckpointError(f"{path} is damaged: its content does not match its checksum")
+    """Read the object in a file of any format up to today's.
+
+    Args:
+        path, kind: as in `write`.
+        device: of its tensors. With None they are NumPy arrays, and torch is not imported.
+        only: the names of some of its fields or keys. The result is then a dict of those.
+    """
+    root, arrays = _content(path, kind)
+    tensors: dict[str, Any] = arrays
     if device is not None:
         import torch
 
-        tensors = {key: torch.from_numpy(array).to(device, copy=True) for key, array in tensors.items()}
+        tensors = {key: torch.from_numpy(array).to(device, copy=True) for key, array in arrays.items()}
     try:
-        root = json.loads(state)
         if only is not None:
             root = {"map": {key: node for key, node in root.get("fields", root.get("map")).items() if key in only}}
         return decode(root, tensors)
@@ -53,8 +58,27 @@ def read(path: Path, kind: str, device: "torch.device | None", only: Collection[
         raise CheckpointError(
             f"{path} holds something that this version does not know ({error}); upgrade torchdelfi"
         ) from None
-    except (CheckpointError, ValueError, RecursionError) as error:  # the last two from JSON
+    except CheckpointError as error:
         raise CheckpointError(f"{path} is damaged: {error}") from None
+
+
+def _content(path: Path, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
+    """Return the JSON tree and the arrays of a file, checked and brought to today's format."""
+    with _opened(path, kind) as (file, metadata):
+        arrays = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+    state = metadata.get("state", "")
+    if digest(state, arrays) != metadata.get("sha256"):
+        raise CheckpointError(f"{path} is damaged: its content does not match its checksum")
+
+    def store_facts() -> dict[str, Any]:
+        return _content(path.with_name(FACTS), "store")[0]["map"] if path.with_name(FACTS).exists() else {}
+
+    try:
+        root = json.loads(state)
+        is_current = int(metadata["format_version"]) == FORMAT_VERSION
+        return root if is_current else migrated(root, kind, Content(arrays, store_facts)), arrays
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise CheckpointError(f"{path} is damaged: its objects cannot be read ({error!r:.100})") from None
 
 
 def peek(path: Path, kind: str, field: str) -> np.ndarray:

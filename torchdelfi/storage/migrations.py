@@ -1,0 +1,192 @@
+"""Bringing the content of a file of format 1 or 2 to format 3, before it is decoded.
+
+A file's content is a JSON tree, in the form that `core.state.encode` gives, and the arrays to which it refers. Each
+migration is registered for the tag of an object, and changes that object's fields in place. Format 2 gained fields
+without a new number, so a migration goes by the fields that it finds, and not by the version. Objects are migrated from
+the inside out. Values are written out here, and not imported, as they must stay what those files meant.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchdelfi.core.state import encode
+
+Node = Any  # of the JSON tree
+Fields = dict[str, Node]
+
+# By tag: the value of a setting in the files that were written before it was stored.
+FORMER_SETTINGS: dict[str, dict[str, Any]] = {
+    "field": {
+        "most_pixels": 4096,
+        "most_pairs": 45,
+        "levels": (0.003, 0.02, 0.06, 0.15, 0.3, 0.43, 0.57, 0.7, 0.85, 0.94, 0.98, 0.997),
+        "fill_width": 1.0,
+        "fill_fade": 1e-3,
+    },
+    "filters": {"band_ratio": 2 ** (1 / 3), "widest_band": 1 / 24, "fewest_modes": 8, "octave_width": 0.7},
+    "overview": {"most_columns": 2000, "levels": (0.05, 0.25, 0.5, 0.75, 0.95)},
+    "clipping": {"clip": 1.5, "steps": 25},
+    "best_fit": {"steps": 8, "settled": 1e-6},
+    "neural": {"farthest": 8.0},
+    "trend": {"most_uncertain": 3.0},
+    "flow_density": {"layers": 3, "hidden": 48},
+}
+
+# A store of format 1 has sentences for keys. Its shards hold flat rows, whose shape is among its facts.
+_STORE_KEYS = {
+    "set of fixed parameters": "fixed",
+    "set of inferred parameters": "inferred",
+    "use of simulations for the score": "simulated_score",
+    "simulations with matched seeds": "matched_seeds",
+    "score budget": "score_budget",
+    "design of the score": "score_design",
+    "summaries only": "summaries_only",
+    "data shape": "format_1_shape",
+}
+_SEARCH_ERROR = 0.25  # nats that a linear search of the raw data finds by chance
+
+
+@dataclass(frozen=True)
+class Content:
+    """What a migration may use beside the fields of its own object."""
+
+    arrays: dict[str, np.ndarray]  # of the file, to which it may add
+    store_facts: Callable[[], Fields]  # reads those of the store in which the file lies
+
+    def array(self, node: Node) -> np.ndarray:
+        return self.arrays[node["tensor"]]
+
+    def node(self, array: np.ndarray) -> Node:
+        return encode(array, self.arrays)
+
+
+Migration = Callable[[Fields, Content], None]
+_MIGRATIONS: dict[str, list[Migration]] = defaultdict(list)
+
+
+def migrated(root: Node, kind: str, content: Content) -> Node:
+    """Return the tree of a file of some kind, such as "model" or "store", as format 3 has it."""
+    _migrate(root, content)
+    if kind != "store":
+        return root
+    keys = (_STORE_KEYS.get(key, key).replace("simulator code in Python ", "code_python_") for key in root["map"])
+    return {"map": dict(zip(keys, root["map"].values(), strict=True))}
+
+
+def _migrate(node: Node, content: Content) -> None:
+    if isinstance(node, list | dict):
+        for child in list(node.values() if isinstance(node, dict) else node):
+            _migrate(child, content)
+    match node:
+        case {"type": str(tag), "fields": dict(fields)}:
+            fields |= _object(tag, **fields)["fields"]
+            for migration in _MIGRATIONS.get(tag, ()):
+                migration(fields, content)
+
+
+def _migrates(tag: str) -> Callable[[Migration], Migration]:
+    def register(migration: Migration) -> Migration:
+        _MIGRATIONS[tag].append(migration)
+        return migration
+
+    return register
+
+
+def _object(tag: str, /, **fields: Node) -> Node:
+    """Return the node of an object, with the former value of each setting that it lacks."""
+    return {"type": tag, "fields": encode(FORMER_SETTINGS.get(tag, {}), {})["map"] | fields}
+
+
+def _is(node: Node, tag: str) -> bool:
+    return isinstance(node, dict) and node.get("type") == tag
+
+
+def _plain_layout(shape: list[int], **form: Node) -> Node:
+    return _object("layout", parts=[_object("part", name=None, shape=shape, form=_object("form", **form))])
+
+
+@_migrates("field")
+def _add_filters(fields: Fields, content: Content) -> None:
+    fields.setdefault("filters", _object("filters"))
+
+
+@_migrates("piece")
+def _rename_group(fields: Fields, content: Content) -> None:
+    fields["feature_set"] = fields.pop("group")
+
+
+@_migrates("pieces")
+def _rename_pieces(fields: Fields, content: Content) -> None:
+    fields["blocks"] = fields.pop("pieces")
+
+
+@_migrates("part")
+def _pack_omitted_places(fields: Fields, content: Content) -> None:
+    """Omitted values were at first a list of pairs of a flat place and its constant."""
+    if isinstance(fields.get("omitted"), list) and (by_place := dict(sorted(fields.pop("omitted")))):
+        bits = np.packbits(np.isin(range(1 + max(by_place)), list(by_place)))
+        constants = np.array(list(by_place.values()), float)
+        constants = constants[:1] if (constants == constants[0]).all() else constants
+        fields["omitted"] = _object("omitted", bits=content.node(bits), constants=content.node(constants))
+
+
+@_migrates("compressor")
+def _add_layout(fields: Fields, content: Content) -> None:
+    """Format 1 has only the size of the flattened data, and the shape in which a function took them."""
+    if (size := fields.pop("data_size", None)) is not None:
+        shapes = [stage["fields"].get("shape") for stage in fields["stages"][:1] if _is(stage, "user_function")]
+        is_shaped = shapes and len(shapes[0] or ()) > 1
+        fields["layout"] = _plain_layout(shapes[0]) if is_shaped else _plain_layout([size], any_shape=True)
+
+
+@_migrates("compressor")
+def _add_polarisation(fields: Fields, content: Content) -> None:
+    """A map on the sphere that has no convention for the sign of U takes that of its reader."""
+    features = fields.get("features")
+    readings = [each["fields"] for each in features["fields"]["readings"]] if _is(features, "by_part") else []
+    readers = {each["places"][0]: each["reader"]["fields"] for each in readings if _is(each["reader"], "spherical")}
+    signs = {place: reader.get("sign", 1.0) for place, reader in readers.items() if len(content.array(reader["pairs"]))}
+    for place, part in enumerate(fields["layout"]["fields"]["parts"] if fields.get("layout") else ()):
+        form = part["fields"].get("form", {}).get("fields", {})
+        if form.get("ordering") and not form.get("polarisation"):
+            conventions = {1.0: "COSMO by default", -1.0: "IAU by its values"}
+            form["polarisation"] = conventions.get(signs.get(place, 0.0), "not recorded")
+
+
+@_migrates("likelihood")
+def _drop_training_curves(fields: Fields, content: Content) -> None:
+    fields.pop("curves", None)
+
+
+@_migrates("training")
+def _add_groups(fields: Fields, content: Content) -> None:
+    """In format 1 every simulation is independent."""
+    if "groups" not in fields:
+        fields["groups"] = content.node(np.arange(len(content.array(fields["theta"]))))
+
+
+@_migrates("shard")
+def _shape_flat_rows(fields: Fields, content: Content) -> None:
+    if fields["data"] is not None and "tensor" in fields["data"]:
+        rows = content.array(fields["data"])
+        layout = _plain_layout(content.store_facts().get("format_1_shape", list(rows.shape[1:])))
+        lengths = content.node(np.zeros((0, len(rows)), np.int64))
+        fields["data"] = _object("data", layout=layout, values=content.node(rows.reshape(-1)), lengths=lengths)
+
+
+@_migrates("model")
+def _complete_references(fields: Fields, content: Content) -> None:
+    """Format 1 compared raw data as one flat row. Early files also have a linear search for what compression loses."""
+    compressor, nats = fields["compressor"]["fields"], []
+    for reference in (fields[name]["fields"] for name in ("raw", "statistics") if fields.get(name)):
+        reference["overview"] = reference.get("overview") or _object("overview", layout=compressor["layout"])
+        if (found := reference.pop("lost", None)) is not None:
+            nats.append(found)
+    if nats and compressor.get("leftover") is None and compressor.get("widening") is None:
+        narrowing = content.node(np.ones(len(fields["prior"]["fields"]["names"])))
+        measures = {"nats": max(nats), "error": _SEARCH_ERROR, "narrowing": narrowing, "is_whole": False}
+        compressor["leftover"] = _object("leftover", **measures)
