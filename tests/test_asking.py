@@ -89,7 +89,7 @@ def test_the_first_output_of_an_id_counts_and_a_late_one_replaces_a_loss(tmp_pat
     run.give_up()
     assert run.model().record.lost == 3
     run.tell(batch.ids, outputs)
-    assert run.model().record.lost == 0 and np.array_equal(run.model().training.summary, outputs)
+    assert run.model().record.lost == 0 and np.array_equal(run.model().training.x, outputs)
 
 
 def test_what_was_asked_for_binds_the_folder(tmp_path):

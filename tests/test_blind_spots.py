@@ -50,4 +50,4 @@ def test_a_part_that_tells_nothing_of_the_noise_is_no_ancillary():
         return {"values": rng.normal(theta[0], 0.3, 12), "errors": 0.1 * 20 ** rng.random() * np.ones(8)}
 
     model = td.train(simulator, {"mean": stats.norm()}, 500)
-    assert model.training.summary.shape == torch.Size([500, 1])
+    assert model.training.x.shape == torch.Size([500, 1])

@@ -38,8 +38,8 @@ def seed_first(seed, theta):
     + [(lambda values, rng: by_name(**values, rng=rng), {"takes": "dict"})],
 )
 def test_each_parameter_reaches_its_place(simulator, options):
-    expected = td.train(linear, PRIOR, 30, batched=options.get("batched", False)).training.summary
-    assert torch.equal(td.train(simulator, PRIOR, 30, **options).training.summary, expected)
+    expected = td.train(linear, PRIOR, 30, batched=options.get("batched", False)).training.x
+    assert torch.equal(td.train(simulator, PRIOR, 30, **options).training.x, expected)
 
 
 def test_a_single_parameter_is_still_a_vector():
@@ -93,7 +93,7 @@ def test_a_run_on_the_cpu_never_starts_cuda(monkeypatch):
 
 
 def test_bfloat16_is_read():
-    summary = td.train(lambda theta: (theta + torch.randn(2)).bfloat16(), PRIOR, 30).training.summary
+    summary = td.train(lambda theta: (theta + torch.randn(2)).bfloat16(), PRIOR, 30).training.x
     assert summary.isfinite().all() and torch.equal(summary, summary.bfloat16().double())
 
 

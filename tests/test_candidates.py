@@ -56,8 +56,8 @@ def test_the_contract(candidate):
 @pytest.mark.parametrize("flaw", [lambda own, theta: 1.2 * own, lambda own, theta: (own + 2 * theta) / 2])
 def test_summaries_that_the_stages_would_not_give_break_the_contract(flaw):
     task = task_with(1)
-    stage = Projection(0 * task.rows[0], torch.eye(20).double()[:, 7:8], task.rows.new_zeros(1))
-    fit = CrossFit("one value", (stage,), stage(task.rows))
+    stage = Projection(0 * task.x[0], torch.eye(20).double()[:, 7:8], task.x.new_zeros(1))
+    fit = CrossFit("one value", (stage,), stage(task.x))
     assert_the_contract(fit, task)
     with pytest.raises(AssertionError, match="other summaries"):
         assert_the_contract(replace(fit, summaries=flaw(fit.summaries, task.theta)), task)

@@ -87,7 +87,7 @@ def test_a_store_of_format_1_resumes(tmp_path):
         rows["data"][7], linear(rows["theta"][7].numpy(), np.random.default_rng(int(rows["seed"][7])))
     )
     model = td.train(linear, PRIOR, 600, observed=OBSERVED, rounds=2, store=store)
-    assert model.record.failures == 0 and torch.equal(model.training.summary, rows["data"])
+    assert model.record.failures == 0 and torch.equal(model.training.x, rows["data"])
 
 
 def test_a_checkpoint_that_holds_no_model_is_refused(tmp_path):

@@ -48,7 +48,7 @@ def test_a_crash_is_named_and_never_run_again(workers, tmp_path, cli):
         model = td.train(crashing(1.5), PRIOR, 100, workers=workers, store=tmp_path / "store")
     rows, whole = td.Store(tmp_path / "store").read(), td.train(linear, PRIOR, 100).training
     assert torch.equal(rows["lost"], whole.theta[:, 0] > 1.5) and model.record.lost == rows["lost"].sum() > 0
-    assert torch.equal(model.training.summary, whole.summary[~rows["lost"]])
+    assert torch.equal(model.training.x, whole.x[~rows["lost"]])
     assert model.posterior(OBSERVED).warnings == []
     assert ", ".join(map(str, rows["index"][rows["lost"]].tolist())) in cli("status", "store")
     store = td.Store(tmp_path / "store", verify=False)
@@ -135,7 +135,7 @@ def test_workers_cope_with_a_loaded_library_and_a_file_named_like_a_module(holde
 def test_a_generator_in_a_dict_gives_each_call_its_own_noise():
     state = {"rng": np.random.default_rng(0)}
     training = td.train(lambda theta: state["rng"].normal(size=1), {"a": stats.norm()}, 40, workers=2).training
-    assert len(training.summary.unique()) == 40
+    assert len(training.x.unique()) == 40
 
 
 def test_dask_waits_aloud_ships_once_and_survives_crashes_and_a_held_lock(tmp_path, caplog, monkeypatch):

@@ -69,7 +69,7 @@ def test_new_data_get_summaries_like_those_of_the_simulations(of_stars):
 
 
 def test_the_search_converges_from_a_poor_start_and_survives_failed_and_empty_catalogues(of_stars):
-    score, rows = of_stars[0], of_stars[0].task.rows[:100].clone()
+    score, rows = of_stars[0], of_stars[0].task.x[:100].clone()
     near, far = (score.fit.search(rows, k * score.start.summaries[:100])[:, :2] for k in (1, -1))
     assert (near - far).abs().quantile(0.9) < 0.05
     rows[0], rows[1, score.fit.densities[0].elements.arrangement.count] = torch.nan, 0
@@ -81,7 +81,7 @@ def test_a_member_learns_nothing_of_its_own_fold_or_of_the_groups_in_it(of_stars
     task = replace(of_stars[0].task, groups=torch.arange(500) // 5)
     is_mixed, order = task.groups % 8 == 0, torch.arange(500)  # some of the first fold
     order[is_mixed] = order[is_mixed].roll(1)
-    elements = Elements.of(task.arrangements[0], task.rows, task.points)
+    elements = Elements.of(task.arrangements[0], task.x, task.points)
     first, second = (
         element_training.fit_density(elements, each, task.groups % 2, 100, Random(0, CPU))[0]
         for each in (task, replace(task, theta=task.theta[order]))
@@ -93,7 +93,7 @@ def test_a_member_learns_nothing_of_its_own_fold_or_of_the_groups_in_it(of_stars
 
 def test_the_sample_of_elements_is_bounded(of_stars, monkeypatch):
     monkeypatch.setattr(element_training, "_MOST_VALUES", 50_000)
-    table = element_training._sample(of_stars[0].fit.densities[0].elements, of_stars[0].task.rows, Random(0, CPU))
+    table = element_training._sample(of_stars[0].fit.densities[0].elements, of_stars[0].task.x, Random(0, CPU))
     assert table.context.numel() == pytest.approx(50_000, rel=0.1) and len(table.simulation.unique()) > 490
 
 

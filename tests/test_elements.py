@@ -20,7 +20,7 @@ def elements_of(make):
     rng = np.random.default_rng(1)
     task = read(THETA, [make(theta, rng) for theta in THETA])
     (arrangement,) = task.arrangements
-    return Elements.of(arrangement, task.rows, task.points), task.rows
+    return Elements.of(arrangement, task.x, task.points), task.x
 
 
 def scores(sample, values, keeps_lines=False):

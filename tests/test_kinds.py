@@ -281,7 +281,7 @@ def test_workers_compute_the_features_and_a_store_may_keep_those_alone(tmp_path)
     serial = td.train(probes, PRIOR, 150, **options)
     in_workers = td.train(probes, PRIOR, 150, workers=2, store=tmp_path / "raw", **options)
     assert len(list(tmp_path.glob("[0-9]*"))) > 1
-    torch.testing.assert_close(in_workers.training.summary, serial.training.summary)
+    torch.testing.assert_close(in_workers.training.x, serial.training.x)
     assert all(simulation is not None for simulation in td.Store(tmp_path / "raw").read()["data"])
 
     store = td.Store(tmp_path / "features", raw=False)
@@ -290,7 +290,7 @@ def test_workers_compute_the_features_and_a_store_may_keep_those_alone(tmp_path)
     assert store.read()["data"][-1].isnan().all()
     unchecked = td.Store(store.path, raw=False, verify=False)
     assert torch.equal(
-        td.train(lambda theta: 1 // 0, PRIOR, 640, store=unchecked).training.summary, first.training.summary
+        td.train(lambda theta: 1 // 0, PRIOR, 640, store=unchecked).training.x, first.training.x
     )
     with pytest.raises(td.StoreError, match="another compressor"):
         td.train(lambda theta: 1 // 0, PRIOR, 640, store=unchecked, compressor=td.Catalogue())

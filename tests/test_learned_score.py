@@ -25,7 +25,7 @@ from torchdelfi.selection.effort import INTERIM
 
 def weights_of(task):
     """Of the compressor that is learned, if that is linear."""
-    compressor, width = learn("auto", task, INTERIM)[0], task.rows.shape[1]
+    compressor, width = learn("auto", task, INTERIM)[0], task.x.shape[1]
     assert "linear map" in compressor.description
     return (compressor.rows(torch.eye(width).double()) - compressor.rows(torch.zeros(1, width).double())).numpy()
 
@@ -47,7 +47,7 @@ def test_a_local_score_keeps_the_information_of_a_tiny_region():
     fit = local_score(replace(task, selected=(Block(task.feature_sets[0]),)), 8)
     kept = waves @ np.linalg.qr(fit.stages[1].matrix.numpy()).Q
     assert 0.5 * (np.linalg.slogdet(waves @ waves.T)[1] - np.linalg.slogdet(kept @ kept.T)[1]) < 0.05
-    direct = fit.stages[1](task.rows)
+    direct = fit.stages[1](task.x)
     torch.testing.assert_close(fit.summaries[300:], direct[300:])
     assert 0 < (fit.summaries - direct)[:300].std() < 0.3  # of the noise, as each fold has its own weights
 
@@ -107,10 +107,10 @@ def test_a_new_candidate_needs_only_to_be_listed(is_apt, monkeypatch, tmp_path):
     slopes = np.random.default_rng(0).normal(0, 0.2, (2, 300, 1))
 
     def known_weights(task, folds):
-        weights = task.rows.new_zeros(task.rows.shape[1], 1)
+        weights = task.x.new_zeros(task.x.shape[1], 1)
         weights[:300] = torch.tensor(slopes[0 if is_apt else 1])
-        stage = Projection(0 * task.rows[0], weights, weights.new_zeros(1))
-        return CrossFit("known weights", (stage,), stage(task.rows))
+        stage = Projection(0 * task.x[0], weights, weights.new_zeros(1))
+        return CrossFit("known weights", (stage,), stage(task.x))
 
     monkeypatch.setattr(candidates, "CANDIDATES", (*candidates.CANDIDATES, known_weights))
     td.train(lambda theta, rng: rng.normal(slopes[0] @ theta), {"a": stats.norm()}, 100).save(tmp_path / "model")

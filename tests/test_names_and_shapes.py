@@ -255,7 +255,7 @@ def test_a_function_reduces_a_catalogue_whose_length_varies(tmp_path):
     again = objects(stored["theta"][9].numpy(), np.random.default_rng(int(stored["seed"][9])))
     pd.testing.assert_frame_equal(stored["data"][9], again)
     refit = td.fit(stored["theta"], stored["data"], RATE, compressor=totals)
-    assert torch.equal(refit.training.summary, model.training.summary)
+    assert torch.equal(refit.training.x, model.training.x)
     assert torch.equal(refit.compressor([observed, other])[0], model.observed_summary)
 
 

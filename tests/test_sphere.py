@@ -198,7 +198,7 @@ def test_workers_read_masked_maps_themselves(monkeypatch):
     models = [td.train(sky, WIGGLE, 400, workers=2, **options)]
     assert sum(counts) < 300
     models.append(td.train(sky, WIGGLE, 400, **options))
-    ours, alone = (model.training.summary for model in models)
+    ours, alone = (model.training.x for model in models)
     np.testing.assert_allclose(ours, alone, rtol=0, atol=1e-7 * float(alone.std()))  # of the spread, as some are near 0
 
 

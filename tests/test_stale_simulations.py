@@ -59,7 +59,7 @@ def test_an_edit_that_changes_the_output_is_refused_and_nothing_is_deleted(edit,
 def test_the_user_may_keep_the_simulations_of_edited_code(tmp_path):
     first = td.train(linear, PRIOR, 60, store=tmp_path)
     kept = td.train(lambda theta: pytest.fail(), PRIOR, 60, store=td.Store(tmp_path, verify=False))
-    assert torch.equal(kept.training.summary, first.training.summary) and "without a check" in kept.record.warnings[0]
+    assert torch.equal(kept.training.x, first.training.x) and "without a check" in kept.record.warnings[0]
 
 
 def test_an_edit_that_mends_a_failure_is_refused(tmp_path):
@@ -194,7 +194,7 @@ def clipped(data):
 def test_a_store_of_summaries_knows_its_function_by_the_output(tmp_path):
     options = {"simulator": linear, "prior": PRIOR, "simulations": 640, "store": td.Store(tmp_path, raw=False)}
     first = td.train(**options, compressor=released.first_two)
-    assert torch.equal(td.train(**options, compressor=first_two).training.summary, first.training.summary)
+    assert torch.equal(td.train(**options, compressor=first_two).training.x, first.training.x)
     with pytest.raises(td.StoreError, match="another compressor"):
         td.train(**options, compressor=clipped)
 

@@ -195,17 +195,17 @@ def unseeded(marker=None):
 
 @pytest.fixture(scope="module")
 def serial():
-    summary = td.train(unseeded(), PRIOR, 400).training.summary
+    summary = td.train(unseeded(), PRIOR, 400).training.x
     assert len(summary[:, 2].unique()) == 400
     return summary
 
 
 def test_local_workers_and_threads_give_the_serial_result(serial, tmp_path):
     model = td.train(unseeded(), PRIOR, 400, workers=4)
-    assert torch.equal(model.training.summary, serial)
+    assert torch.equal(model.training.x, serial)
     model.save(tmp_path / "model")
     with ThreadPoolExecutor(3) as pool:
-        assert torch.equal(td.train(unseeded(), PRIOR, 400, executor=pool).training.summary, serial)
+        assert torch.equal(td.train(unseeded(), PRIOR, 400, executor=pool).training.x, serial)
 
 
 def test_dask_survives_a_killed_worker(serial, tmp_path, cli):
@@ -224,5 +224,5 @@ def test_dask_survives_a_killed_worker(serial, tmp_path, cli):
             cluster.scheduler_address,
         )
     assert (tmp_path / "killed").exists()
-    assert torch.equal(model.training.summary, serial)
+    assert torch.equal(model.training.x, serial)
     assert len(td.Store("runs/project/simulations").read()["data"]) == 100

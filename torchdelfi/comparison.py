@@ -18,7 +18,8 @@ from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import DelfiWarning, StoreError
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import CPU, finite_rows
+from torchdelfi.core.simulations import Simulations
+from torchdelfi.core.tensors import CPU
 from torchdelfi.data.reading import observation
 from torchdelfi.diagnostics import measures
 from torchdelfi.estimators.gmm import GMM
@@ -28,7 +29,6 @@ from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
 from torchdelfi.run.api import fit
 from torchdelfi.run.collection import Collection, Steps, drive
-from torchdelfi.run.learning import Reduced
 from torchdelfi.run.loop import reduced
 from torchdelfi.selection.effort import FULL
 from torchdelfi.simulation.adapter import Simulator
@@ -117,7 +117,7 @@ class Comparison:
         simulator = Simulator(problem.simulator, problem.prior.whole.names, problem.batched, CPU, problem.takes)
         return drive(steps, simulator, self.execution, store)
 
-    def _draws(self, collection: Collection, size: int) -> Reduced:
+    def _draws(self, collection: Collection, size: int) -> Simulations:
         return reduced(self._driven(collection.from_prior(size), collection.ledger.store), collection)
 
     def _compressor(self, budget: int) -> tuple[Compressor, int]:
@@ -129,14 +129,12 @@ class Comparison:
             has_score = pilot.compression.choice.wants_simulator
             source = self._collection("prior", pilot.compression.known if has_score else self.problem.compressor, stack)
             draws = self._draws(source, min(budget, _FEW_DRAWS))
-            if source.compression.learns(draws.rows.shape[1]):
+            if source.compression.learns(draws.x.shape[1]):
                 source, draws = (
                     pilot,
                     reduced(self._driven(pilot.first_draws(budget, pilot.matched_count(budget))), pilot),
                 )
-            compressed = finished(
-                source.compression, draws.theta, draws.rows, draws.groups, None, Random(self.seed, CPU), FULL
-            )
+            compressed = finished(source.compression, draws, Random(self.seed, CPU), FULL)
             return compressed.compressor, pilot.ledger.spent
 
     def _result(self, method: str, budget: int, compressor: Compressor) -> Result:
@@ -151,30 +149,30 @@ class Comparison:
             return row | {"error": f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"}
 
     @cached_property
-    def _prior_draws(self) -> Callable[[int, Compressor], Reduced]:
+    def _prior_draws(self) -> Callable[[int, Compressor], Simulations]:
         """Those that the methods share, which are simulated once."""
 
         @lru_cache(maxsize=1)
-        def draws(budget: int, compressor: Compressor) -> Reduced:
+        def draws(budget: int, compressor: Compressor) -> Simulations:
             with ExitStack() as stack:
                 return self._draws(self._collection("prior", compressor, stack), budget)
 
         return draws
 
     def _failed_share(self, budget: int, compressor: Compressor) -> float:
-        return 1 - float(finite_rows(self._prior_draws(budget, compressor).rows).double().mean())
+        return 1 - float(self._prior_draws(budget, compressor).successful.double().mean())
 
     def _attempt(self, method: str, budget: int, compressor: Compressor) -> Result:
         """`seconds` is the time of fitting and sampling, without that of the simulator."""
         parameters, collection = self.problem.prior, self._collection(method, compressor, None)
-        observed = compressor.summaries(observation(self.problem.observed, compressor.layout))[0]
+        observed = compressor.summaries(observation(self.problem.observed, compressor.layout)).x[0]
 
         def simulate(theta: Tensor) -> Tensor:
             return self._driven(collection.at(theta))
 
         if method != "mdn_rounds":
             draws = self._prior_draws(budget, compressor)
-            theta, summary = draws.theta, draws.rows
+            theta, summary = draws.theta, draws.x
         start, simulating = time.perf_counter(), 0.0
         sample: Callable[[int], Tensor]
         with warnings.catch_warnings():

@@ -60,13 +60,19 @@ class ExternalLikelihood:
         observed = options.get("observed")
         with warnings.catch_warnings(action="ignore", category=DelfiWarning):
             alone = model.posterior(ObservationFile(observed) if isinstance(observed, str) else observed)
-        self.used = replace(model.usage(alone.data, alone.summary), nuisances=tuple(self.roles.nuisances))
+        self.used = replace(
+            model.usage(alone.data, alone.product.factors[0].summaries), nuisances=tuple(self.roles.nuisances)
+        )
         self.used = self.used.declared(distinct=bool(options.get("distinct")))
         self.behind_nuisances = Usage((model.behind_nuisances or Usage()).observations)
         for text in alone.warnings:
             warn(text)
         self.is_local = model.proposal is not None
-        self._likelihood, self._summary, self._prior = model.likelihood, alone.summary[None], model.prior
+        self._likelihood, self._summaries, self._prior = (
+            model.likelihood,
+            alone.product.factors[0].summaries,
+            model.prior,
+        )
         is_periodic = np.isin(model.prior.names, model.prior.periodic)
         self._low, self._high = np.where(is_periodic, [[-np.inf], [np.inf]], [model.prior.low, model.prior.high])
         self._warn, self._has_warned = warn, False
@@ -80,7 +86,7 @@ class ExternalLikelihood:
             point = self._prior.wrapped(torch.from_numpy(theta)[None])
             if not self._prior.satisfies_constraints(point):
                 return -math.inf
-            return float(self._likelihood.log_prob(self._summary, point))
+            return float(self._likelihood.log_prob(self._summaries.x, point, self._summaries.context))
 
     def compare_bounds(self, bounds: Mapping[str, Sequence[float]]) -> None:
         """With those of the sampler's prior."""

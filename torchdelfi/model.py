@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,9 @@ from torchdelfi.core import limits
 from torchdelfi.core.display import as_html, as_text
 from torchdelfi.core.errors import CheckpointError, DelfiWarning, InputError
 from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.simulations import Context, Simulations, Summaries
 from torchdelfi.core.state import TRANSIENT, storable, to_device
-from torchdelfi.core.tensors import Device, as_tensor, as_vector, finite_rows, in_chunks, resolve_device
+from torchdelfi.core.tensors import Device, as_tensor, as_vector, in_chunks, resolve_device
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.labelled import without_text
 from torchdelfi.data.layout import Layout
@@ -38,7 +40,7 @@ from torchdelfi.diagnostics.reach import Reach, ValidRegion
 from torchdelfi.diagnostics.recording import recorded
 from torchdelfi.estimators import choose  # noqa: F401  (registers the estimators for loading)
 from torchdelfi.estimators.gmm import JointMixture
-from torchdelfi.estimators.likelihood import Likelihood, Training
+from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.estimators.user import UserEstimator, with_code
 from torchdelfi.posterior.many import Map, Posteriors
@@ -105,6 +107,7 @@ class Model:
     record: Record
     observed: Tensor | None = None  # its values in a row
     observed_summary: Tensor | None = None
+    observed_context: Context | None = None  # of one row
     proposal: Proposal | None = None  # of the last round
     observed_lengths: tuple[int, ...] = ()  # of the parts whose length varies
     statistics: RawReference | None = None  # as `raw`, for the statistics of maps and catalogues
@@ -116,7 +119,7 @@ class Model:
     behind_nuisances: Usage | None = None  # what their prior has used
     lengths: Ranges = ()  # of the simulations
     linked: Tensor | None = None  # with a cut, the places left out whose noise is correlated with that of the rest
-    training: Training | None = field(default=None, metadata=TRANSIENT)
+    training: Simulations | None = field(default=None, metadata=TRANSIENT)
 
     @property
     def device(self) -> torch.device:
@@ -133,7 +136,7 @@ class Model:
 
     @property
     def advice(self) -> Advice:
-        can_add_cheap = not (self.likelihood.shared_error or self.compressor.conditioned)
+        can_add_cheap = not (self.likelihood.shared_error or self.compressor.has_context)
         return Advice(self.reach is None, len(self.prior), can_add_cheap)
 
     @property
@@ -151,10 +154,10 @@ class Model:
     def references(self) -> list[RawReference]:
         return [reference for reference in (self.raw, self.statistics) if reference is not None]
 
-    def usage(self, data: Data, summaries: Tensor) -> Usage:
+    def usage(self, data: Data, summaries: Summaries) -> Usage:
         """What the likelihood of some trials, which are in the layout, uses."""
         observations = recorded(data, self.compressor, self.likelihood, self.cloud, self.neighbours, self.linked)
-        known = Factor(self.likelihood, torch.atleast_2d(summaries), self.prior.names).informative_values()
+        known = Factor(self.likelihood, summaries, self.prior.names).informative_values()
         return Usage(tuple(observations), self.nuisances, tuple(np.unique(known[np.isfinite(known)]).tolist()))
 
     def behind(self, prior: Prior) -> Usage:
@@ -172,7 +175,20 @@ class Model:
         """With an observation of its own, which is in the layout."""
         values, lengths = data.packed()
         observed, own_lengths = values.to(self.device, torch.float64), tuple(lengths[:, 0].tolist())
-        return replace(self, observed=observed, observed_lengths=own_lengths, observed_summary=self._summary(data))
+        summaries = self._summary(data)
+        own = {
+            "observed_summary": summaries.x[0],
+            "observed_context": summaries.context if summaries.context.width else None,
+        }
+        return replace(self, observed=observed, observed_lengths=own_lengths, **own)  # type: ignore[arg-type]
+
+    @cached_property
+    def observed_summaries(self) -> Summaries | None:
+        """The summaries of its own observation, as one row with its context."""
+        if self.observed_summary is None:
+            return None
+        x = self.observed_summary[None]
+        return Summaries(x, self.observed_context or Context.empty(x))
 
     def posterior(
         self,
@@ -219,7 +235,7 @@ class Model:
             terms["the external likelihood"] = Term(other.used_by_its_observation(), other.prior.names)
         require_independent(terms | {PRIOR: Term(self.behind(chosen))}, own_nuisances, distinct)
         require_independent_trials(terms["this experiment"].used, own_nuisances)
-        factor = Factor(self.likelihood, torch.atleast_2d(summaries), self.prior.names, external, values)
+        factor = Factor(self.likelihood, summaries, self.prior.names, external, values)
         if not distinct:
             others = Usage.of_all([self.behind(chosen), *(term.used for term in list(terms.values())[1:])])
             factor = factor.counting_once(others.known, among_trials=True)
@@ -229,7 +245,7 @@ class Model:
         posterior.likelihood_used = Usage.of_all(term.used for term in terms.values())
         posterior.used = Usage.of_all([posterior.likelihood_used, self.behind(chosen)])
         posterior.findings = self._findings(posterior, data, Random(derive(seed, "checks"), self.device))
-        if self.record.moves and summaries is self.observed_summary:
+        if self.record.moves and summaries is self.observed_summaries:
             unlearned = self.compressor.unlearned
             posterior.findings.append(convergence.rounds_finding(self.record.moves, posterior, unlearned, self.advice))
         doubts = [finding.message for finding in posterior.findings if finding.passed is False]
@@ -258,14 +274,14 @@ class Model:
         return posteriors
 
     def checked_posteriors(
-        self, data: Data, summaries: Tensor, prior: Any = None, seed: int | None = None, each: Map = map
+        self, data: Data, summaries: Summaries, prior: Any = None, seed: int | None = None, each: Map = map
     ) -> Posteriors:
         """Of observations that are in the layout. One with NaN in its summaries is flagged, and has no result."""
         chosen, is_beyond = self._prior(prior), torch.from_numpy(beyond_lengths(data, self.length_ranges).any(0))
         if (earlier := self.behind(chosen)).observations:  # among many objects, only a certain match is no chance
             terms = {"the observations": Term(self.usage(data, summaries), chosen.names), PRIOR: Term(earlier)}
             require_independent(terms, distinct=len(data) > 1, remedies=OF_TRAINING)
-        summaries = summaries.masked_fill(is_beyond.to(summaries.device)[:, None], torch.nan)
+        summaries = summaries.failing(is_beyond.to(summaries.device))
         posteriors = Posteriors(chosen, self.likelihood, summaries, self._seed(seed), each=each)
         checks = ObjectChecks(self.compressor, self.likelihood, self.cloud, self.references, self.valid_region)
         posteriors.flags = checks.flags(posteriors, data, derive(self._seed(seed), "checks"), each)
@@ -304,9 +320,9 @@ class Model:
         point = self.prior.check(theta, self.device).reshape(-1, len(self.prior))
         if len(point) != 1 or not self.prior.log_prob(point).isfinite():
             raise InputError(f"a forecast needs one point within the prior, {self.prior}; got {point[:3].tolist()}")
-        like = self._like(observed)
+        context = self._planned_context(observed, point).expand(_MOCKS)
         random = Random(derive(self._seed(seed), "forecast"), self.device)
-        mocks = self.likelihood.sample(point.expand(_MOCKS, -1), random, like)
+        mocks = Summaries(self.likelihood.sample(point.expand(_MOCKS, -1), random, context), context)
         posteriors, region = Posteriors(self.prior, self.likelihood, mocks, self._seed(seed)), self.valid_region
         found = {
             name: {key: float(values.nanmedian()) for key, values in own.items()}
@@ -316,32 +332,32 @@ class Model:
         is_outside = region.outside(point) or not region.finding(posteriors.survey.flatten(0, 1)).passed
         return found, [f"The forecast {region.words}."] * bool(is_outside)
 
-    def _like(self, observed: Any) -> Tensor | None:
-        """The summaries from which each mock of a forecast takes its known quantities, if the model has any."""
-        if not self.compressor.conditioned:
-            if observed is not None and self._observation(observed)[1] is not self.observed_summary:
+    def _planned_context(self, observed: Any, point: Tensor) -> Context:
+        """Return the known quantities and the gaps that the mocks of a forecast share, as one row."""
+        if not self.compressor.has_context:
+            if observed is not None and self._observation(observed)[1] is not self.observed_summaries:
                 raise InputError(
                     "a forecast takes only known quantities from `observed`, and this model has none, so its mocks "
                     "have the simulator's noise. Leave `observed` out, or train with the error bars in `given`"
                 )
-            return None
-        summary = self._observation(observed)[1]
-        if outside := unsimulated(self.compressor, summary[None]):
+            return Context.empty(point)
+        context = self._observation(observed)[1].context
+        if outside := unsimulated(self.compressor, context):
             raise InputError(
                 f"the known quantities of this forecast lie outside those that were simulated ({outside}), so its "
                 "errors would be wrong. Simulate with known quantities and gaps like those of the planned data"
             )
-        return summary.expand(_MOCKS, -1)
+        return context
 
     def _prior(self, prior: Any) -> Prior:
         return self.prior if prior is None else united([self.prior], prior)
 
-    def _observations(self, observed: Any, what: str) -> tuple[Data, Tensor]:
+    def _observations(self, observed: Any, what: str) -> tuple[Data, Summaries]:
         each = many_simulations(without_text(observed, self.layout), f"the {what}s")
         data = as_observed(each, self.layout, f"each {what}")
         summaries = self.compressor.summaries(data)
-        if not finite_rows(summaries).all():
-            raise InputError(f"{what} {int((~finite_rows(summaries)).nonzero()[0])} has NaN or infinity")
+        if not summaries.successful.all():
+            raise InputError(f"{what} {int((~summaries.successful).nonzero()[0])} has NaN or infinity")
         return data, summaries
 
     def _seed(self, seed: int | None) -> int:
@@ -358,40 +374,41 @@ class Model:
         rows = points.reshape(-1, len(self.prior))
         data, summary = self._observation(observed)
         require_simulated_lengths(data, self.length_ranges, "observation")
-        summaries = summary.expand(len(rows), -1)
-        return in_chunks(self.likelihood.log_prob, summaries, rows).reshape(points.shape[:-1])
+        summaries = summary.expand(len(rows))
+        return in_chunks(self.likelihood.log_prob, summaries.x, rows, summaries.context).reshape(points.shape[:-1])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file to `path`, whole or not at all. It holds no code and no pickle."""
         checkpoint.write(Path(path), "model", self)
 
-    def _observation(self, observed: Any) -> tuple[Data, Tensor]:
+    def _observation(self, observed: Any) -> tuple[Data, Summaries]:
         """The data in the layout, and their summaries. The model's own need no code of the user's."""
-        if self.observed is not None and self.observed_summary is not None:
+        if self.observed is not None and self.observed_summaries is not None:
             lengths = torch.from_numpy(np.array(self.observed_lengths, np.int64).reshape(-1, 1))
             stored = Data.restore(self.layout, self.observed, lengths)
             data = stored if observed is None else observation(observed, self.layout)
             pairs = zip(data.parts, stored.parts, strict=True)
             if all(np.array_equal(given[0], kept[0], equal_nan=True) for given, kept in pairs):
-                return data, self.observed_summary
+                return data, self.observed_summaries
         elif observed is None:
             raise InputError("this model was trained without an observation, so it needs one")
         else:
             data = observation(observed, self.layout)
         return data, self._summary(data)
 
-    def _summary(self, data: Data) -> Tensor:
-        return as_vector(self.compressor.summaries(data), "the observation's summary", None, self.device)
+    def _summary(self, data: Data) -> Summaries:
+        summary = as_vector(self.compressor.summaries(data).packed(), "the observation's summary", None, self.device)
+        return self.compressor.unpacked(summary[None])
 
     def _findings(self, posterior: Posterior, data: Data, random: Random) -> list[Finding]:
         summaries, survey = posterior.product.factors[0].summaries, posterior.completed(posterior.survey)
-        findings = [of_trials([self.cloud.finding(summary) for summary in summaries])]
-        findings += [known_finding(self.compressor, summaries)] if self.compressor.conditioned else []
+        findings = [of_trials([self.cloud.finding(summary) for summary in summaries.x])]
+        findings += [known_finding(self.compressor, summaries.context)] if self.compressor.has_context else []
         findings.append(predictive_finding(survey, summaries, self.likelihood, random))
         if references := self.references:
 
             def of_the_data(trial: int) -> Finding:
-                white = self.cloud.white(summaries[trial, None])
+                white = self.cloud.white(summaries.x[trial, None])
                 each = [reference.finding(data[trial : trial + 1], white) for reference in references]
                 if each[0].values.get("noise_free"):  # whose statistics are then unlike any simulation's
                     return each[0]

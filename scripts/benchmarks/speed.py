@@ -34,7 +34,7 @@ def _trained(name: str, size: int) -> Model:
 def _simulations(name: str, size: int) -> tuple[Tensor, Tensor]:
     training = _trained(name, size).training
     assert training is not None
-    return training.theta, training.summary
+    return training.theta, training.x
 
 
 def _row(ours: float, peer: float, **more: float) -> Row:

@@ -66,7 +66,7 @@ class Paper:
         """A quarter more than the largest budget, to hold out."""
         model = self.problem.train(self.size + self.size // 4, rounds=1)
         assert model.training is not None
-        return model.compressor, model.training.theta, model.training.summary
+        return model.compressor, model.training.theta, model.training.x
 
     def _fit(self, size: int, estimator: Any) -> Model:
         options = {"observed": self.compressor(self.observed), "estimator": estimator, "compressor": "none"}

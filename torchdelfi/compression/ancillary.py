@@ -22,7 +22,7 @@ def ancillary(fit: CrossFit, task: Task) -> CrossFit | None:
     """The linear score for the logarithm of the noise in some summaries. None unless it clearly predicts that."""
     near = task[task.near]
     plain = [Block(each) for each in task.feature_sets if each.width <= NARROW]
-    blocks = [replace(each, transforms=(log,)) if (log := Logarithms.of(each(task.rows))) else each for each in plain]
+    blocks = [replace(each, transforms=(log,)) if (log := Logarithms.of(each(task.x))) else each for each in plain]
     if not blocks:
         return None
     terms = quadratic_features(z_scores(near.points), products=len(near) > 2 * near.points.shape[1] ** 2)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdelfi.compression.conditions import Conditions
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.core.tensors import CPU, finite_rows, in_chunks
 from torchdelfi.data.dataset import Data
@@ -156,42 +157,42 @@ class Compressor:
     leftover: Leftover | None = None
     features: Features | None = None  # with none, the stages get the data's values in a row
     layout: Layout | None = None  # None for a chain of stages that is yet to be joined to its data
-    known: Known | None = None  # gives further columns, which the stages leave alone
+    known: Known | None = None  # gives the context, which the stages leave alone
     conditions: Conditions | None = None  # fills their gaps, once that has been learned
     device: torch.device = field(default=CPU, metadata=TRANSIENT)
 
     def __call__(self, data: Any) -> Tensor:
         matched, many = one_or_many(data, self.layout or Layout.plain(data.shape[-1]), "the data")
-        summaries = self.summaries(matched)
+        summaries = self.summaries(matched).packed()
         return summaries if many else summaries[0]
 
-    def summaries(self, data: Data) -> Tensor:
-        """Of simulations that are in the layout."""
-        return in_chunks(self.rows, feature_rows(self.features, data, self.known))
+    def summaries(self, data: Data) -> Summaries:
+        """Return the summaries and the context of simulations that are in the layout."""
+        return self.unpacked(in_chunks(self.rows, feature_rows(self.features, data, self.known)))
 
     def rows(self, features: Tensor) -> Tensor:
-        """The stages alone."""
+        """Apply the stages alone. Both the features and the result are packed with their context."""
         rows = features.to(self.device)
         successful = rows.sum(1).isfinite()
         if not successful.any() and rows.shape[1] == 1:  # failures alone, of a width that is not known
             return rows
-        rows = rows if self.conditions is None else self.conditions(rows)
-        size = rows.shape[1] - self.conditioned
-        rows = (
-            torch.cat([through(self.stages, rows[:, :size]), rows[:, size:]], 1)
-            if self.known
-            else through(self.stages, rows)
-        )
+        found = self.unpacked(rows) if self.conditions is None else self.conditions(self.unpacked(rows))
+        rows = replace(found, x=through(self.stages, found.x)).packed()
         return torch.where((successful & finite_rows(rows))[:, None], rows, torch.nan)
+
+    def unpacked(self, rows: Tensor) -> Summaries:
+        """Split packed rows of its features, or of its summaries, from their context."""
+        if self.known is None:
+            return Summaries.plain(rows)
+        return Summaries.unpacked(rows, self.known.codes, len(self.known.names))
 
     @property
     def reduces(self) -> bool:
         return self.features is not None or bool(self.stages)
 
     @property
-    def conditioned(self) -> int:
-        """The number of the last columns of a summary on which the likelihood is conditional."""
-        return 0 if self.known is None else self.known.width
+    def has_context(self) -> bool:
+        return self.known is not None and self.known.width > 0
 
     def then(self, other: "Compressor") -> "Compressor":
         if self.known is not None:

@@ -8,6 +8,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.simulations import Context, Summaries
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import identity, in_chunks, inverse, principal_axes, spread, thinned, z_scores
 from torchdelfi.features.known import GAP, Known
@@ -44,12 +45,14 @@ class Conditions:
     ignored: Tensor  # known values that are replaced by their medians
 
     @classmethod
-    def of(cls, known: Known, rows: Tensor) -> "Conditions":
-        """From the rows of successful simulations."""
-        values, codes, given = _split(thinned(rows), known.codes, known.width)
-        medians = values[:, : known.codes].where(codes == 0, torch.nan).nanmedian(0).values.nan_to_num()
+    def of(cls, rows: Summaries) -> "Conditions":
+        """Learn them from the features of successful simulations."""
+        values, codes, given = map(thinned, (rows.x, rows.context.gaps, rows.context.known))
+        medians = (
+            (values if rows.context.has_gaps else codes).where(codes == 0, torch.nan).nanmedian(0).values.nan_to_num()
+        )
         seen = torch.stack(
-            [2**code * (codes == code).any(0) for code in range(1 + int(codes.max()) if known.codes else 1)]
+            [2**code * (codes == code).any(0) for code in range(1 + int(codes.max()) if codes.numel() else 1)]
         )
         lacks, logarithmic = given == GAP, (given > 0).all(0)
         x = torch.where(logarithmic, given.log(), given).masked_fill(lacks, torch.nan)
@@ -70,35 +73,26 @@ class Conditions:
             medians, seen.sum(0), logarithmic, centre, scale, precision, low, high, farthest, varies, varies & False
         )
 
-    @property
-    def width(self) -> int:
-        return len(self.medians) + len(self.centre)
-
-    def standard(self, rows: Tensor) -> Tensor:
-        """The known values at the end of some rows. One that cannot have a logarithm comes out far too low."""
-        given = rows[:, rows.shape[1] - len(self.centre) :]
+    def standard(self, given: Tensor) -> Tensor:
+        """Return known values in standard units. One that cannot have a logarithm comes out far too low."""
         return (torch.where(self.logarithmic, given.clamp_min(1e-300).log(), given) - self.centre) / self.scale
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        values, codes, given = _split(rows, len(self.medians), self.width)
+    def __call__(self, rows: Summaries) -> Summaries:
+        values, codes, given = rows.x, rows.context.gaps, rows.context.known
         if len(self.medians):
             values = torch.where(codes > 0, self.medians, values)
         if (lacks := given == GAP).any():
-            x = self.centre + self.scale * _imputed(self.standard(rows), lacks, self.precision)
+            x = self.centre + self.scale * _imputed(self.standard(given), lacks, self.precision)
             given = torch.where(lacks, torch.where(self.logarithmic, x.exp(), x), given)
         usual = torch.where(self.logarithmic, self.centre.exp(), self.centre)
-        return torch.cat([values, codes, torch.where(self.ignored, usual, given)], 1)
+        return Summaries(values, Context(codes, torch.where(self.ignored, usual, given)))
 
-    def outside(self, summaries: Tensor) -> Tensor:
+    def outside(self, context: Context) -> Tensor:
         """For each row, a mask over: each gap that no simulation had, each known value, and the known ones together."""
-        codes, z = _split(summaries, len(self.medians), self.width)[1], self.standard(summaries)
+        codes, z = context.gaps, self.standard(context.known)
         is_new = self.seen_codes.long().bitwise_right_shift(codes.long()) % 2 == 0
         distance = ((z * self.varies @ self.precision) * z * self.varies).sum(1, keepdim=True)
         return torch.cat([is_new, (z < self.low) | (z > self.high), distance > self.farthest**2], 1)
-
-
-def _split(rows: Tensor, codes: int, width: int) -> Sequence[Tensor]:
-    return rows.split([rows.shape[1] - width, codes, width - codes], 1)
 
 
 def _imputed(z: Tensor, lacks: Tensor, precision: Tensor) -> Tensor:
@@ -138,13 +132,13 @@ def dependent_columns(values: Tensor, theta: Tensor) -> Tensor:
 
 
 def independent(
-    conditions: Conditions, known: Known, rows: Tensor, theta: Tensor, parameters: Sequence[str]
+    conditions: Conditions, known: Known, rows: Summaries, theta: Tensor, parameters: Sequence[str]
 ) -> Conditions:
     """Refuse known quantities that plainly follow the parameters.
 
     Nobody has said that the number of a catalogue's objects is known, so one that follows them is left to be data.
     """
-    shares, causes = _dependences(conditions.standard(conditions(rows)), theta)
+    shares, causes = _dependences(conditions.standard(conditions(rows).context.known), theta)
     is_data = (shares > 0) & torch.tensor(known.are_counts, dtype=torch.bool, device=rows.device)
     conditions, shares = replace(conditions, ignored=conditions.ignored | is_data), shares * ~is_data
     if not (shares > _PLAINLY).any():

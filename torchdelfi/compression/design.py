@@ -20,7 +20,7 @@ _LEAST_FREEDOM = 0.01  # of a row that the fit passes through
 
 
 @dataclass(frozen=True, eq=False)
-class Simulations:
+class Regression:
     """What a mean and a covariance are learned from."""
 
     points: Tensor  # the parameters, in standard coordinates
@@ -34,13 +34,13 @@ class Simulations:
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, rows: Tensor | slice) -> "Simulations":
+    def __getitem__(self, rows: Tensor | slice) -> "Regression":
         by_row = self.points, self.functions, self.features, self.near, self.weights, self.groups
         points, functions, features, near, weights, groups = (values[rows] for values in by_row)
-        return Simulations(points, functions, features, near, weights, groups, self.moves)
+        return Regression(points, functions, features, near, weights, groups, self.moves)
 
     @classmethod
-    def of(cls, task: Task) -> "Simulations":
+    def of(cls, task: Task) -> "Regression":
         """The selected features of a task, with smooth functions of its parameters."""
         features = task.features(task.selected)
         matched = list(map(Blocks(task.selected), task.matched))
@@ -48,7 +48,7 @@ class Simulations:
         points, weights = task.points, torch.ones_like(task.theta[:, 0])
         return cls(points, smooth_basis(points).values, features, task.near, weights, task.groups, moves).weighted()
 
-    def weighted(self) -> "Simulations":
+    def weighted(self) -> "Regression":
         """Iteratively reweighted, against rows that are far noisier than the near ones, or that the mean misfits."""
         weighted = replace(self, weights=torch.ones_like(self.weights))
         for _ in range(2):  # the first fit is still pulled by the rows that it then finds
@@ -66,7 +66,7 @@ class Simulations:
 class Design:
     """Orthonormal functions over the weighted simulations: the linear ones, and the kernel's from smooth to rough."""
 
-    def __init__(self, simulations: Simulations) -> None:
+    def __init__(self, simulations: Regression) -> None:
         self._simulations, root = simulations, simulations.weights.sqrt()[:, None]
         self.centre = simulations.features[simulations.near].mean(0)
         self.features = (simulations.features - self.centre).mul_(root)

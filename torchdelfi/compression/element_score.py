@@ -14,7 +14,6 @@ from torchdelfi.compression.compressor import Branches, Columns, Projection, thr
 from torchdelfi.compression.element_fit import ElementFit
 from torchdelfi.compression.element_training import fit_density
 from torchdelfi.compression.protocol import CrossFit, Task
-from torchdelfi.core.groups import numbered
 from torchdelfi.core.tensors import quadratic_features, regress, spread, thinned, with_constant, z_scores
 from torchdelfi.features.elements import Elements
 from torchdelfi.selection.rule import LIKELY, choose
@@ -45,13 +44,13 @@ class ElementScore:
     def of(cls, task: Task, start: CrossFit, folds: int) -> "ElementScore | None":
         """None unless some part has elements that depend on the parameters in more than a Gaussian's mean."""
         steps = round(max(_FEWEST_STEPS, folds * min(_STEPS_A_SIMULATION * len(task), _MOST_STEPS)))
-        fold = numbered(task.groups) % min(folds, _MOST_FOLDS)
+        fold = task.folds(min(folds, _MOST_FOLDS))
         near = task.near.nonzero()[:, 0]
         examined = task[thinned(near, _MOST_EXAMINED)]
         parts = [
-            Elements.of(each, task.rows, task.points)
+            Elements.of(each, task.x, task.points)
             for each in task.arrangements
-            if not (each.is_grid and is_plain(examined.rows[:, each.columns.flatten()], examined.points))
+            if not (each.is_grid and is_plain(examined.x[:, each.columns.flatten()], examined.points))
         ]
         fitted = [each for part in parts if part and (each := fit_density(part, task, fold, steps, task.random))]
         if not fitted:
@@ -60,14 +59,14 @@ class ElementScore:
         fit = ElementFit(
             start.stages, _regression(start.summaries, task.points), densities, *task.points.aminmax(dim=0)
         )
-        size = 1 + sum(len(density.table(task.rows[near[:1]])) for density in densities)
+        size = 1 + sum(len(density.table(task.x[near[:1]])) for density in densities)
         tried = near[torch.linspace(0, len(near) - 1, min(len(near), max(_FEWEST_TRIED, _MOST_TRIED // size))).long()]
         score = cls(fit, task, start, fold, tried, start.summaries[:0], any(edges))
         return replace(score, outputs=score._held_out(tried))
 
     def _held_out(self, rows: Tensor) -> Tensor:
         folds = [(number, rows[self.fold[rows] == number]) for number in self.fold[rows].unique().tolist()]
-        outputs = [self.fit.member(k).search(self.task.rows[each], self.start.summaries[each]) for k, each in folds]
+        outputs = [self.fit.member(k).search(self.task.x[each], self.start.summaries[each]) for k, each in folds]
         return torch.cat(outputs)[torch.cat([each for _, each in folds]).argsort()]
 
     @property
@@ -85,7 +84,7 @@ class ElementScore:
         trial, outputs, size = self.trial, self.outputs, self.task.points.shape[1]
         points, columns = self.task.points[self.tried], torch.arange(outputs.shape[1], device=outputs.device)
         alone = CrossFit("", (Columns(columns[:size]),), outputs[:, :size])
-        blended, fold = torch.empty_like(points), numbered(trial.groups) % _BLEND_FOLDS
+        blended, fold = torch.empty_like(points), trial.folds(_BLEND_FOLDS)
         for held_out in (fold == number for number in fold.unique()):
             blended[held_out] = _regression(outputs[~held_out], points[~held_out])(outputs[held_out])
         blend = CrossFit(", blended with that", (_regression(outputs, points),), blended)

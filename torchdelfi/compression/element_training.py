@@ -38,7 +38,7 @@ def fit_density(
     """The density, and whether it has a hard edge. None if the parameters do not move it."""
     # Evenly spaced simulations could all lie in one fold.
     rows = slice(None) if len(task) <= _MOST_SIMULATIONS else random.permutation(len(task))[:_MOST_SIMULATIONS]
-    table, points, fold = _sample(elements, task.rows[rows], random), task.points[rows], fold[rows]
+    table, points, fold = _sample(elements, task.x[rows], random), task.points[rows], fold[rows]
     is_held_out = [fold[table.simulation] == number for number in range(int(fold.max()) + 1)]
     held_out, taught = _stacked(is_held_out, random), _stacked([~mask for mask in is_held_out], random)
     if held_out.shape[1] < _BATCH // 4:

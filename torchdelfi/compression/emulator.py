@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Projection
-from torchdelfi.compression.design import Design, Simulations
+from torchdelfi.compression.design import Design, Regression
 from torchdelfi.compression.noise import SparseWhitening, SpikedCovariance
 from torchdelfi.compression.protocol import TRIAL_FOLDS
 from torchdelfi.compression.shrinkage import denoised, signal_shares
-from torchdelfi.core.groups import numbered, sums
+from torchdelfi.core.groups import fold_numbers, numbered, sums
 from torchdelfi.core.tensors import identity, leading_axes, principal_axes, whitening, with_constant
 
 _MOST_CURVED = 60  # directions; a narrow line that moves across its data needs some tens
@@ -46,7 +46,7 @@ class Emulator:
         return Projection(self.centre, self.weights @ mixing, mixing.new_zeros(mixing.shape[1]))
 
     @classmethod
-    def of(cls, simulations: Simulations) -> "Emulator":
+    def of(cls, simulations: Regression) -> "Emulator":
         design, near = Design(simulations), simulations.near
         residuals, row_freedom = design.residuals()
         freedom, error = float(row_freedom[near].sum()) / design.inflation, design.inflation**0.5
@@ -73,11 +73,12 @@ class Emulator:
 class FoldEmulators:
     """An emulator without each fold, and one of the `whole`. In a trial the first stands in for that, to save time."""
 
-    def __init__(self, simulations: Simulations, folds: int) -> None:
+    def __init__(self, simulations: Regression, folds: int) -> None:
         # The near rows are dealt out first, so that every fold leaves enough of them.
         places = numbered(simulations.groups)
         turn = sums(simulations.near.long(), places).clamp_max(1).argsort(stable=True).argsort()[places]
-        self._features, self._held_out = simulations.features, [turn % folds == number for number in range(folds)]
+        fold = fold_numbers(turn, folds)
+        self._features, self._held_out = simulations.features, [fold == number for number in range(folds)]
         self._emulators = [Emulator.of(simulations[(~rows).nonzero()[:, 0]]) for rows in self._held_out]
         self.whole = self._emulators[0] if folds <= TRIAL_FOLDS else Emulator.of(simulations)
 

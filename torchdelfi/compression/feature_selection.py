@@ -33,7 +33,7 @@ def with_selection(task: Task) -> Task:
         return trial.information(summaries(blocks)) - _BLOCK_COST * len(blocks)
 
     def best_form(plain: Block) -> Block:
-        forms = [(form,) for form in plain.forms(task.rows)]
+        forms = [(form,) for form in plain.forms(task.x)]
         return choose(forms, information, trial.groups, LIKELY)[0]
 
     def is_worth_a_fit(selected: tuple[Block, ...], block: Block) -> bool:
@@ -53,9 +53,9 @@ def with_selection(task: Task) -> Task:
                 selected = choose([selected, (*selected, block)], information, trial.groups, LIKELY)
         return selected
 
-    forms = [best_form(block) for block in map(Block, task.feature_sets) if block(task.rows).diff(dim=0).any()]
+    forms = [best_form(block) for block in map(Block, task.feature_sets) if block(task.x).diff(dim=0).any()]
     values = tuple(form for form in forms if form.feature_set.is_values)
-    blocks = [*forms, *(moment for form in values for moment in form.second_moments(task.rows, task.theta))]
+    blocks = [*forms, *(moment for form in values for moment in form.second_moments(task.x, task.inputs))]
     first, *others = sorted(blocks, key=lambda block: -float(information((block,)).nanmean()))
     grown = selected = with_more((first,), others)
     for block in grown[:-2]:

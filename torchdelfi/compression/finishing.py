@@ -15,8 +15,8 @@ from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
 from torchdelfi.core.outliers import outlying_rows
-from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context, Simulations, Summaries
 from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import finite_rows, in_chunks, independent_columns
 from torchdelfi.data.dataset import Data
@@ -34,51 +34,42 @@ class Compressed:
 
     compressor: Compressor
     usable: Tensor  # a mask of the rows that an estimator may use
-    summaries: Tensor  # for an estimator: a learned one comes from a fit that did not see its row
+    summaries: Summaries  # for an estimator: a learned one comes from a fit that did not see its row
 
-    def direct(self, known: Compressor, rows: Tensor) -> Tensor:
-        """The summaries of rows that have been through the `known` part, as a function of the data alone."""
-        return in_chunks(replace(self.compressor, stages=self.compressor.stages[len(known.stages) :]).rows, rows)
+    def direct(self, known: Compressor, reduced: Summaries) -> Summaries:
+        """Return the summaries of rows that have been through the `known` part, as a function of the data alone."""
+        rest = replace(self.compressor, stages=self.compressor.stages[len(known.stages) :])
+        return rest.unpacked(in_chunks(rest.rows, reduced.packed()))
 
 
-def own_values(compression: Compression, rows: Tensor) -> Tensor:
-    """The columns of reduced rows that are not statistics of ours, in which a far value is a sign of failure."""
-    features, known = compression.known.features, compression.known.known
+def own_values(compression: Compression, reduced: Summaries) -> Tensor:
+    """Return the columns that are not statistics of ours, in which a far value is a sign of failure."""
+    features = compression.known.features
     if not isinstance(features, ByPart) or compression.known.stages:
-        return rows[:, : 0 if known and known.coded else rows.shape[1] - compression.known.conditioned]
-    return rows[:, columns_of(group for group in features.groups if group.is_values)]
+        return reduced.x[:, :0] if reduced.context.has_gaps else reduced.x
+    return reduced.x[:, columns_of(group for group in features.groups if group.is_values)]
 
 
-def finished(
-    compression: Compression,
-    theta: Tensor,
-    rows: Tensor,
-    groups: Tensor,
-    focus: Ellipsoid | None,
-    random: Random,
-    effort: Effort,
-) -> Compressed:
-    """`rows` have been through the known part of the compressor."""
-    successful = finite_rows(rows)
+def finished(compression: Compression, simulations: Simulations, random: Random, effort: Effort) -> Compressed:
+    """Learn the rest of the compressor from simulations that have been through its known part."""
+    theta, successful = simulations.theta, simulations.successful
     limits.count(
         int(successful.sum()), "the number of successful simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS
     )
-    successful[successful.clone()] = ~_outliers(theta[successful], own_values(compression, rows)[successful])
-    points = compression.setting.parameters.on_circles(theta)
-    near = torch.ones_like(successful) if focus is None else focus.contains(theta)
-    task = Task(points, rows, groups, near, (), random, tuple(compression.matched))
+    successful[successful.clone()] = ~_outliers(theta[successful], own_values(compression, simulations)[successful])
+    on_circles = replace(simulations, theta=compression.setting.parameters.on_circles(theta))
+    task = Task(**on_circles.fields(), feature_sets=(), random=random, matched=tuple(compression.matched))
     if (known := compression.known.known) is None:
         return _finished(compression, task, successful, effort)
 
-    independent = successful & leaders(groups)
-    conditions = compression.conditions(rows[independent], theta[independent])
-    values, columns = conditions(rows).split([rows.shape[1] - known.width, known.width], 1)
-    short = conditions.standard(columns)[:, : known.short]
-    short = short[:, independent_columns(short[successful])]
-    task = replace(task, theta=torch.cat([points, short], 1), rows=values, known=short.shape[1])
-    result = _finished(compression, task, successful, effort)
-    summaries = torch.cat([result.summaries, columns], 1)
-    summaries = summaries.where(finite_rows(summaries)[:, None], torch.nan)
+    independent = successful & leaders(simulations.groups)
+    conditions = compression.conditions(simulations[independent], theta[independent])
+    filled = conditions(simulations)
+    short = conditions.standard(filled.context.known)[:, : known.short]
+    context = replace(Context.empty(short), known=short[:, independent_columns(short[successful])])
+    result = _finished(compression, replace(task, x=filled.x, context=context), successful, effort)
+    summaries = Summaries(result.summaries.x, filled.context)
+    summaries = summaries.failing(~finite_rows(summaries.packed()))
     return Compressed(replace(result.compressor, conditions=conditions), result.usable, summaries)
 
 
@@ -90,11 +81,11 @@ def _outliers(theta: Tensor, values: Tensor) -> Tensor:
 
 def _finished(compression: Compression, whole: Task, successful: Tensor, effort: Effort) -> Compressed:
     """The task has every simulation, also those that are not `successful`."""
-    rows, known = whole.rows, compression.known.known
+    rows, known = whole.x, compression.known.known
     if not (rows[successful] != rows[successful][0]).any():
         raise InputError("every simulation gave the same output, so there is nothing to learn from")
     if not compression.learns(rows.shape[1]):
-        result = Compressed(compression.known, torch.ones_like(successful), rows)
+        result = Compressed(compression.known, torch.ones_like(successful), Summaries.plain(rows))
         return result if known and known.coded else _without_redundant(result, successful)
 
     learned, cross_fitted = _learned(compression, replace(whole[successful], places=None), effort)
@@ -106,16 +97,18 @@ def _finished(compression: Compression, whole: Task, successful: Tensor, effort:
     summaries = rows.new_full((len(rows), cross_fitted.shape[1]), torch.nan).index_put((successful,), cross_fitted)
     if (others := finite_rows(rows).index_fill(0, unseen, False)).any():
         summaries[others] = in_chunks(learned.rows, rows[others])
-    return _without_redundant(Compressed(first.then(to_device(learned, rows.device)), usable, summaries), successful)
+    return _without_redundant(
+        Compressed(first.then(to_device(learned, rows.device)), usable, Summaries.plain(summaries)), successful
+    )
 
 
 def _learned(compression: Compression, task: Task, effort: Effort) -> tuple[Compressor, Tensor]:
     """Also gives the cross-fitted summaries."""
     method, function, known = compression.choice.method, compression.choice.function, compression.known
-    layout, rows = known.layout if function is None else function.output_layout, task.rows
+    layout, rows = known.layout if function is None else function.output_layout, task.x
     assert layout is not None
     if isinstance(method, nn.Module):
-        taught, theta = teaching_half(task.groups), task.theta[:, : task.theta.shape[1] - task.known]
+        taught, theta = teaching_half(task.groups), task.theta
         network, head, unseen = user_network.trained(method, layout, theta, rows, task.groups, taught, task.random)
         fit = halved(f"the network {network.name}", (network, head), taught, unseen)
         return Compressor(fit.description, fit.stages, device=rows.device), fit.summaries
@@ -130,14 +123,14 @@ def _learned(compression: Compression, task: Task, effort: Effort) -> tuple[Comp
     reading = reading_of(rows, layout)
     assert isinstance(reading.features, ByPart)
     matched = tuple(map(reading, task.matched))
-    task = read_by(reading.features, replace(task, rows=reading(rows), matched=matched))
+    task = read_by(reading.features, replace(task, x=reading(rows), matched=matched))
     learned, summaries = learn(method, task, effort)
     return replace(learned, stages=(reading, *learned.stages)), summaries
 
 
 def read_by(features: ByPart, task: Task) -> Task:
     feature_sets = tuple(group for group in features.groups if group.words != SAMPLE)
-    arrangements = to_device(features.arrangements, task.rows.device)
+    arrangements = to_device(features.arrangements, task.x.device)
     return replace(task, feature_sets=feature_sets, arrangements=arrangements, is_whole=features.is_whole)
 
 
@@ -147,9 +140,9 @@ def reading_of(rows: Tensor, layout: Layout) -> Compressor:
 
 def _without_redundant(result: Compressed, successful: Tensor) -> Compressed:
     """A constant summary, or one that others determine, would make every covariance singular."""
-    finite = finite_rows(result.summaries)
-    kept, compressor = independent_columns(result.summaries[successful & result.usable & finite]), result.compressor
+    summaries, finite = result.summaries.x, result.summaries.successful
+    kept, compressor = independent_columns(summaries[successful & result.usable & finite]), result.compressor
     if not kept.all():
         dropped = f", without {int((~kept).sum())} constant or redundant column(s)"
         compressor = replace(compressor.keeping(kept), description=compressor.description + dropped)
-    return replace(result, compressor=compressor, summaries=result.summaries[:, kept].where(finite[:, None], torch.nan))
+    return replace(result, compressor=compressor, summaries=Summaries.plain(summaries[:, kept]).failing(~finite))

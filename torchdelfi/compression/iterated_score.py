@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdelfi.compression.best_fit import ROUGHLY_SETTLED, BestFit, starts_among
 from torchdelfi.compression.blocks import Blocks, in_order
 from torchdelfi.compression.compressor import Columns, Stage
-from torchdelfi.compression.design import Design, Simulations
+from torchdelfi.compression.design import Design, Regression
 from torchdelfi.compression.emulator import Emulator, FoldEmulators
 from torchdelfi.compression.kernel import fitted_metric, rough_basis
 from torchdelfi.compression.learned_score import score_words
@@ -27,7 +27,7 @@ def iterated_score(task: Task, folds: int) -> CrossFit | None:
     sources = {block.feature_set.source for block in task.values}
     others = [block for block in task.selected if block.feature_set.source not in sources]
     task = replace(task, selected=in_order([*task.values, *others]))
-    smooth = Simulations.of(task)
+    smooth = Regression.of(task)
     independent = smooth[leaders(smooth.groups)]
     design = Design(independent)
     noise = design.noise(design.residuals()[0])

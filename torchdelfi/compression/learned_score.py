@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.blocks import Blocks, described, in_order
-from torchdelfi.compression.design import Simulations
+from torchdelfi.compression.design import Regression
 from torchdelfi.compression.emulator import Emulator, FoldEmulators
 from torchdelfi.compression.protocol import NARROW, CrossFit, Task
 from torchdelfi.compression.screening import significant
+from torchdelfi.core.simulations import Context
 from torchdelfi.core.tensors import covariance, identity, principal_axes, quantile, thinned, whitening
 
 GUIDED = "guided by matched seeds"
@@ -22,7 +23,7 @@ def linear_score(task: Task, folds: int) -> CrossFit:
 
     The mean is fitted to all simulations. Its slopes and the noise are averaged over those near the posterior.
     """
-    simulations = Simulations.of(task)
+    simulations = Regression.of(task)
     fits = FoldEmulators(simulations, folds)
     whole = fits.whole
     points, functions = (
@@ -66,7 +67,7 @@ def local_score(task: Task, folds: int) -> CrossFit | None:
         return None
     points = task.points[task.near]
     white = (points - points.mean(0)) @ whitening(covariance(points)).T
-    fit = linear_score(replace(task[task.near], theta=white), folds)
+    fit = linear_score(replace(task[task.near], theta=white, context=Context.empty(white)), folds)
     return replace(fit.extended(task), description=f"{fit.description} near the posterior")
 
 

@@ -38,5 +38,5 @@ def leftover(task: Task, summaries: Tensor, witnesses: Iterable[Tensor], **facts
 def _errors(task: Task, summaries: Tensor) -> Tensor:
     """The usual error of each parameter, predicted by a regression that left its simulation out."""
     terms = torch.cat([quadratic_features(normal_scores(summaries), False), summaries / spread(summaries)], 1)
-    points, known = task.points.split([task.points.shape[1] - task.known, task.known], 1)
+    points, known = task.points_apart()
     return regress(torch.cat([terms, known], 1), points, task.groups)[1].abs().mean(0)

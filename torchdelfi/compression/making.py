@@ -16,10 +16,11 @@ from torchdelfi.compression.score import GaussianScore, LikelihoodScore, Setting
 from torchdelfi.compression.screening import most_uncompressed
 from torchdelfi.compression.simulated import ScoreDesign, SimulatedScore
 from torchdelfi.compression.user_network import untrained
-from torchdelfi.compression.wanted import Wanted, Wants, without_last
+from torchdelfi.compression.wanted import Wanted, Wants
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import derive
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.cuts import with_cuts
@@ -141,7 +142,7 @@ class Compression:
                 if observed is None or self.choice.reused
                 else feature_rows(choice.function, self._seen(observed))[0]
             )
-            width = self.known.summaries(self.in_layout(example)).shape[1] - self.known.conditioned
+            width = self.known.summaries(self.in_layout(example)).x.shape[1]
         if choice.method == "none" or not isinstance(choice.method, str | SimulatedScore | nn.Module):
             limits.count(width or 1, "the number of summaries", 1, limits.SUMMARIES)
 
@@ -193,11 +194,11 @@ class Compression:
             as_observed(self._observed, layout, "the observation")
         return features
 
-    def conditions(self, rows: Tensor, theta: Tensor) -> Conditions:
-        """From some successful and independent simulations, whose rows end with the known columns."""
+    def conditions(self, rows: Summaries, theta: Tensor) -> Conditions:
+        """Learn the range of the known quantities from some successful and independent simulations."""
         known = self.known.known
         assert known is not None
-        conditions = self.known.conditions or Conditions.of(known, rows)
+        conditions = self.known.conditions or Conditions.of(rows)
         return independent(conditions, known, rows, theta, self.setting.parameters.inferred.names)
 
     def settle(self, features: ByPart | None) -> None:
@@ -255,7 +256,7 @@ class Compression:
 
     def score(self, design: ScoreDesign) -> Wants[None]:
         """Build the score from simulations."""
-        self._join((yield from without_last(design.build(lambda: self.setting), self.known.conditioned)))
+        self._join((yield from design.build(lambda: self.setting)))
 
     def matched_count(self, observed: Data | None, budget: int) -> int:
         """How many simulations with matched seeds are worth running, as far as the observation shows."""
@@ -273,7 +274,6 @@ class Compression:
         if theta is None:
             theta = parameters.complete(parameters.varied.sample((count,), seed=derive(seed, "matched")))
         _, rows = yield Wanted(theta, seed_period=2, optional=True)
-        rows = rows[:, : max(1, rows.shape[1] - self.known.conditioned)]
         self.matched = [group[finite_rows(group)] for group in (rows[::2], rows[1::2]) if finite_rows(group).any()]
 
 

@@ -14,7 +14,7 @@ from torchdelfi.compression.protocol import CrossFit, Task
 from torchdelfi.compression.ridge import Ridge
 from torchdelfi.compression.screening import significant
 from torchdelfi.core import networks
-from torchdelfi.core.groups import group_count, leaders, numbered
+from torchdelfi.core.groups import fold_numbers, group_count, leaders
 from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
@@ -55,7 +55,7 @@ def _network_inputs(linear: Tensor, features: Tensor, scale: Tensor, farthest: f
 
 def teaching_half(groups: Tensor) -> Tensor:
     """A mask of the rows on which a network trains. The estimator gets the others."""
-    return numbered(groups) % 2 == 0
+    return fold_numbers(groups, 2) == 0
 
 
 def halved(words: str, stages: tuple[Stage, ...], taught: Tensor, summaries: Tensor) -> CrossFit:
@@ -68,7 +68,7 @@ def halved(words: str, stages: tuple[Stage, ...], taught: Tensor, summaries: Ten
 def network(task: Task, folds: int) -> CrossFit:
     """A regression of the parameters on the selected features and the values. It is too slow for folds."""
     blocks, taught = in_order(list(dict.fromkeys([*task.selected, *task.values]))), teaching_half(task.groups)
-    stages, summaries = _neural_summaries(task.theta, task.features(blocks), task.groups, taught, task.random)
+    stages, summaries = _neural_summaries(task.inputs, task.features(blocks), task.groups, taught, task.random)
     return halved(f"{described(blocks)}, then a network", (Blocks(blocks), *stages), taught, summaries)
 
 

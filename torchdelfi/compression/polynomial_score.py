@@ -12,7 +12,7 @@ from torchdelfi.compression.compressor import Projection
 from torchdelfi.compression.design import LEAST_NOISE
 from torchdelfi.compression.noise import SparseWhitening
 from torchdelfi.compression.protocol import TRIAL_FOLDS, CrossFit, Task
-from torchdelfi.core.groups import group_count, numbered
+from torchdelfi.core.groups import group_count
 from torchdelfi.core.tensors import identity, spread, thinned
 from torchdelfi.selection import polynomial
 
@@ -50,7 +50,7 @@ def polynomial_score(task: Task, folds: int) -> CrossFit | None:
         slopes = white((up - down) @ fit.coefficients).T
         return white.weights(slopes / slopes.norm(dim=0).clamp_min(1e-100))
 
-    fold = numbered(task.groups) % min(folds, _MOST_FOLDS)
+    fold = task.folds(min(folds, _MOST_FOLDS))
     fits = torch.stack([weights(fold != number) for number in range(int(fold.max()) + 1)])
     whole = fits[0] if folds <= TRIAL_FOLDS else weights(fold >= 0)
     summaries = (values @ fits)[fold, torch.arange(len(task), device=x.device)]

@@ -12,6 +12,7 @@ from torchdelfi.compression.blocks import Block
 from torchdelfi.compression.compressor import Branches, Columns, Stage, through
 from torchdelfi.compression.kernel import standard_coordinates
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import finite_rows, in_chunks
 from torchdelfi.features.arrangement import Arrangement
 from torchdelfi.features.by_part import FeatureSet
@@ -22,47 +23,50 @@ NARROW = 100  # features; a fit to so few takes no time to speak of
 _MOST_TRIED = 1500  # simulations on which a choice is made; more would rarely change it
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
-    """Sound simulations, from which to learn a compressor. The first four fields have one row for each."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task(Simulations):
+    """Sound simulations from which to learn a compressor, with all their features side by side as `x`.
 
-    theta: Tensor
-    rows: Tensor  # all the features, side by side
-    groups: Tensor  # the same number for rows that share their noise
-    near: Tensor  # a mask of those near the posterior; of all, if there were no rounds
-    feature_sets: tuple[FeatureSet, ...]  # what the columns of `rows` are
+    An angle in `theta` is a point on a circle. The context has the known quantities that are fitted like parameters.
+    """
+
+    feature_sets: tuple[FeatureSet, ...]  # what the columns of `x` are
     random: Random
     matched: tuple[Tensor, ...] = ()  # further rows, in sets that each shared a seed
     selected: tuple[Block, ...] = ()  # the features that were selected for a linear score
     values: tuple[Block, ...] = ()  # the data's own values, in the form that told most
-    arrangements: tuple[Arrangement, ...] = ()  # where the elements of series, maps and catalogues lie in `rows`
+    arrangements: tuple[Arrangement, ...] = ()  # where the elements of series, maps and catalogues lie in `x`
     places: Tensor | None = None  # of these rows among all, if they are only some
-    known: int = 0  # so many of the last columns of `theta` are known quantities, which are fitted like parameters
-    is_whole: bool = True  # whether `rows` hold all of the data
-
-    def __len__(self) -> int:
-        return len(self.theta)
+    is_whole: bool = True  # whether `x` hold all of the data
 
     def __getitem__(self, rows: Tensor | slice) -> "Task":
-        by_row = {name: getattr(self, name)[rows] for name in ("theta", "rows", "groups", "near")}
-        return replace(self, **by_row, places=self._places[rows])
+        return replace(super().__getitem__(rows), places=self._places[rows])
 
     @property
     def _places(self) -> Tensor:
-        return torch.arange(len(self), device=self.rows.device) if self.places is None else self.places
+        return torch.arange(len(self), device=self.x.device) if self.places is None else self.places
 
     def features(self, blocks: Sequence[Block]) -> Tensor:
         """Some blocks of the rows, side by side."""
-        return torch.cat([block(self.rows, self._places) for block in blocks], 1)
+        return torch.cat([block(self.x, self._places) for block in blocks], 1)
 
     def thinned(self) -> "Task":
         """The simulations on which features are selected."""
         return self if len(self) <= _MOST_TRIED else self[:: math.ceil(len(self) / _MOST_TRIED)]
 
     @cached_property
+    def inputs(self) -> Tensor:
+        """What the features are regressed on: the parameters, and then the known quantities."""
+        return torch.cat([self.theta, self.context.known], 1)
+
+    @cached_property
     def points(self) -> Tensor:
-        """The parameters, in standard coordinates."""
-        return standard_coordinates(self.theta)
+        """The `inputs`, in standard coordinates."""
+        return standard_coordinates(self.inputs)
+
+    def points_apart(self) -> tuple[Tensor, ...]:
+        """Return the `points` of the parameters, and those of the known quantities."""
+        return self.points.split([self.theta.shape[1], self.context.known.shape[1]], 1)
 
     def information(self, summaries: Tensor) -> Tensor:
         """The held-out score of some summaries, for `choose`. It is NaN for rows that are not near or have none.
@@ -73,7 +77,7 @@ class Task:
         rows = rows[Random(0, rows.device).permutation(len(rows))[:_MOST_TRIED].sort().values]
         rows = rows[finite_rows(summaries[rows])]
         scores = torch.full_like(self.theta[:, 0], torch.nan)
-        points, known = self.points[rows].split([self.points.shape[1] - self.known, self.known], 1)
+        points, known = (each[rows] for each in self.points_apart())
         return scores.index_put((rows,), information(points, torch.cat([summaries[rows], known], 1), self.groups[rows]))
 
 
@@ -86,7 +90,7 @@ class CrossFit:
     """
 
     description: str
-    stages: tuple[Stage, ...]  # applied in turn, from a `Task`'s rows to the summaries of an observation
+    stages: tuple[Stage, ...]  # applied in turn, from a `Task`'s features to the summaries of an observation
     summaries: Tensor  # (simulations, any); NaN for a simulation that has no such fit, which the estimator then omits
     optional: int = 0  # so many of the last columns stay only if they add information
 
@@ -96,7 +100,7 @@ class CrossFit:
 
     def extended(self, task: Task) -> "CrossFit":
         """From a fit to a task's near simulations alone, with the summaries of the others too."""
-        summaries = in_chunks(partial(through, self.stages), task.rows).index_put((task.near,), self.summaries)
+        summaries = in_chunks(partial(through, self.stages), task.x).index_put((task.near,), self.summaries)
         return replace(self, summaries=summaries)
 
     def beside(self, other: "CrossFit | None") -> "CrossFit":

@@ -23,10 +23,10 @@ def screened_values(task: Task, folds: int) -> CrossFit | None:
     independent = thinned(leaders(task.groups).nonzero()[:, 0], 3000)  # with more, a negligible dependence would show
     if not blocks:
         return None
-    values = Blocks(tuple(blocks))(task.rows)
+    values = Blocks(tuple(blocks))(task.x)
     z = normal_scores(values[independent])
-    mask = follow(torch.cat([z, z.abs()], 1), task.theta[independent]).view(2, -1).any(0)
-    if not 0 < mask.sum() <= most_uncompressed(task.theta.shape[1]):
+    mask = follow(torch.cat([z, z.abs()], 1), task.inputs[independent]).view(2, -1).any(0)
+    if not 0 < mask.sum() <= most_uncompressed(task.inputs.shape[1]):
         return None
     masks = zip(blocks, mask.split([block.feature_set.width for block in blocks]), strict=True)
     picked = tuple(Block(block.feature_set, (Picked(kept),)) for block, kept in masks if kept.any())

@@ -15,7 +15,7 @@ from torchdelfi.compression.compressor import Projection
 from torchdelfi.compression.kernel import standard_coordinates
 from torchdelfi.compression.screening import significant
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.groups import numbered
+from torchdelfi.core.groups import fold_numbers
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import TRANSIENT, storable
@@ -151,7 +151,7 @@ def _descend(
 ) -> tuple[float, Projection]:
     """Leaves the module with the weights that did best on held-out rows. Returns their loss and their head."""
     module, order = network.module, random.permutation(len(rows))
-    is_held = (numbered(groups) % _HELD_OUT == 0)[order]
+    is_held = (fold_numbers(groups, _HELD_OUT) == 0)[order]
     assert module is not None
     held_out, training = order[is_held][:_MOST_CHECKED], order[~is_held]
     start = network(rows[training[:_MOST_CHECKED]])

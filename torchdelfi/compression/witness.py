@@ -21,16 +21,16 @@ def raw_leftover(task: Task, summaries: Tensor, layout: Layout, has_forecast: bo
 
     None if there are too few, or if the summaries have a Fisher forecast and the noise shows no cause to doubt it.
     """
-    if task.near.sum() < FEWEST or not task.rows.diff(dim=0).any():
+    if task.near.sum() < FEWEST or not task.x.diff(dim=0).any():
         return None
-    size = task.rows.abs().amax(1).median()  # a function of the user's may take data in any units
-    task = replace(task, rows=task.rows / size.where(size > 0, 1.0))
-    width, witness = task.rows.shape[1], task.rows
+    size = task.x.abs().amax(1).median()  # a function of the user's may take data in any units
+    task = replace(task, x=task.x / size.where(size > 0, 1.0))
+    width, witness = task.x.shape[1], task.x
     is_whole = layout.size == width
-    if has_forecast and is_plain(task.rows[task.near], task.points[task.near]):
+    if has_forecast and is_plain(task.x[task.near], task.points[task.near]):
         return None
-    if width > most_uncompressed(task.theta.shape[1]):
-        reading = reading_of(task.rows, layout if is_whole else Layout.plain(width))
+    if width > most_uncompressed(task.inputs.shape[1]):
+        reading = reading_of(task.x, layout if is_whole else Layout.plain(width))
         assert isinstance(reading.features, ByPart)
-        witness = learn("auto", read_by(reading.features, replace(task, rows=reading(task.rows))), DRAFT)[1]
+        witness = learn("auto", read_by(reading.features, replace(task, x=reading(task.x))), DRAFT)[1]
     return leftover(task, summaries, [witness], is_whole=is_whole, is_default=False)

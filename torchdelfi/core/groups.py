@@ -8,6 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchdelfi.core.seeding import Random
+
 
 def singles(count: int, device: torch.device) -> Tensor:
     return torch.arange(count, device=device)
@@ -16,6 +18,12 @@ def singles(count: int, device: torch.device) -> Tensor:
 def numbered(groups: Tensor) -> Tensor:
     """The same groups, as 0, 1, 2, ..."""
     return groups.unique(return_inverse=True)[1]
+
+
+def fold_numbers(groups: Tensor, count: int, random: Random | None = None) -> Tensor:
+    """Return the fold of each row, below `count`. Whole groups are dealt out in turn, or in a `random` order."""
+    places = numbered(groups)
+    return (places if random is None else random.permutation(int(places.max()) + 1)[places]) % count
 
 
 def group_count(groups: Tensor) -> int:

@@ -11,7 +11,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torchdelfi.core.groups import group_count, numbered
+from torchdelfi.core.groups import fold_numbers, group_count
 from torchdelfi.core.seeding import Random
 
 Layers = tuple[Tensor, ...]  # a linear skip, then each layer's matrix and bias
@@ -89,7 +89,7 @@ class Folds:
 
     @classmethod
     def of(cls, groups: Tensor) -> "Folds":
-        fold = numbered(groups) % FOLDS
+        fold = fold_numbers(groups, FOLDS)
 
         def padded(masks: list[Tensor]) -> Tensor:
             parts = [mask.nonzero()[:, 0] for mask in masks]

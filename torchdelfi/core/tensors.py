@@ -174,8 +174,8 @@ def log_mean_exp(values: Tensor, dim: int = 0) -> Tensor:
     return values.logsumexp(dim) - math.log(values.shape[dim])
 
 
-def in_chunks(function: Callable[..., Tensor], *rows: Tensor, size: int = 4096) -> Tensor:
-    """Apply a row-wise function a slice at a time, to bound its working memory."""
+def in_chunks(function: Callable[..., Tensor], *rows: Any, size: int = 4096) -> Tensor:
+    """Apply a row-wise function to tensors or tables a slice at a time, to bound its working memory."""
     if len(rows[0]) <= size:
         return function(*rows)
     return torch.cat([function(*parts) for parts in zip(*(r.split(size) for r in rows), strict=True)])

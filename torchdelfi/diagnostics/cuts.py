@@ -14,11 +14,12 @@ from torch import Tensor
 
 from torchdelfi.core.groups import leaders
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import finite_rows, quadratic_features, regress, z_scores
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed
-from torchdelfi.estimators.likelihood import Likelihood, Training
+from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import feature_rows
 
@@ -56,19 +57,19 @@ class LeftOut:
         order = theta[:, 0].argsort(stable=True)
         return cls(theta[order], values[order])
 
-    def linked(self, training: Training, likelihood: Likelihood, layout: Layout, random: Random) -> Tensor | None:
+    def linked(self, training: Simulations, likelihood: Likelihood, layout: Layout, random: Random) -> Tensor | None:
         """Return a mask over `overlap.kept_places` of the values whose residuals correlate with the summaries'.
 
         It is a z-test of rank correlations, with Bonferroni's correction. None if there are too few simulations.
         """
         ours, theirs = self._paired(training)
         rows, values = training[theirs], self.values[ours].to(training.theta)
-        sound = finite_rows(rows.summary) & finite_rows(values) & leaders(rows.groups)
+        sound = rows.successful & finite_rows(values) & leaders(rows.groups)
         if sound.sum() < _FEWEST:
             return None
-        rows, values, size = rows[sound], values[sound], rows.summary.shape[1] - rows.conditions
-        draws = torch.stack([likelihood.sample(rows.theta, random, rows.summary) for _ in range(_REPLICAS)])
-        noise = _ranks(((rows.summary - draws.mean(0)) / draws.std(0).clamp_min(1e-300))[:, :size])
+        rows, values, size = rows[sound], values[sound], rows.x.shape[1]
+        draws = torch.stack([likelihood.sample(rows.theta, random, rows.context) for _ in range(_REPLICAS)])
+        noise = _ranks((rows.x - draws.mean(0)) / draws.std(0).clamp_min(1e-300))
         terms = quadratic_features(z_scores(rows.theta), products=len(rows) > 4 * rows.theta.shape[1] ** 2)
         varies = values.amax(0) > values.amin(0)
         residuals = z_scores(regress(terms, z_scores(values))[1]) * varies
@@ -80,7 +81,7 @@ class LeftOut:
             found |= ((noise.T @ _ranks(sums)).abs().amax(0) > limit * math.sqrt(len(rows)))[windows] & varies
         return _by_place(found, layout)
 
-    def _paired(self, training: Training) -> tuple[Tensor, Tensor]:
+    def _paired(self, training: Simulations) -> tuple[Tensor, Tensor]:
         """The rows here and in `training` that have the same parameters, taken in order where those repeat."""
         places: dict[bytes, list[int]] = defaultdict(list)
         for place, point in enumerate(training.theta.numpy(force=True)):

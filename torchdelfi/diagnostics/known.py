@@ -8,6 +8,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Compressor
+from torchdelfi.core.simulations import Context
 from torchdelfi.data.labels import shown
 from torchdelfi.diagnostics.finding import Finding
 
@@ -20,37 +21,37 @@ _TOGETHER = "their combination"
 REMEDY = "so the result is an extrapolation. Simulate with known quantities and gaps like those of the data."
 
 
-def _outside(compressor: Compressor, summaries: Tensor) -> tuple[Tensor, list[str]]:
+def _outside(compressor: Compressor, context: Context) -> tuple[Tensor, list[str]]:
     """The mask of `Conditions.outside`, and the names of what lies outside in any row."""
     known, conditions = compressor.known, compressor.conditions
     assert known is not None and conditions is not None
     names = [*(f"the gap in {name}" for name in known.coded_names), *known.names, _TOGETHER]
-    outside = conditions.outside(summaries)
+    outside = conditions.outside(context)
     return outside, [name for name, flagged in zip(names, outside.any(0).tolist(), strict=True) if flagged]
 
 
-def unsimulated(compressor: Compressor, summaries: Tensor) -> str:
+def unsimulated(compressor: Compressor, context: Context) -> str:
     """Name the known quantities and gaps of some rows that lie outside the simulated ones; empty if none does."""
-    found = _outside(compressor, summaries)[1]
+    found = _outside(compressor, context)[1]
     return shown([name for name in found if name != _TOGETHER] or found) if found else ""
 
 
-def known_finding(compressor: Compressor, summaries: Tensor) -> Finding:
-    """For the summaries of one observation's trials."""
-    outside, found = _outside(compressor, summaries)
+def known_finding(compressor: Compressor, context: Context) -> Finding:
+    """Check the context of one observation's trials against the simulations."""
+    outside, found = _outside(compressor, context)
     message = "The known quantities and the gaps lie among those that were simulated."
     if found:
         trials = f" of {int(outside.any(1).sum())} of {len(outside)} trials" * (len(outside) > 1)
-        which = unsimulated(compressor, summaries)
+        which = unsimulated(compressor, context)
         message = f"The known quantities{trials} lie outside those that were simulated ({which}), {REMEDY}"
     return Finding("known quantities", not found, message, {"outside": found})
 
 
-def quantities(compressor: Compressor, summaries: Tensor) -> dict[str, np.ndarray]:
+def quantities(compressor: Compressor, context: Context) -> dict[str, np.ndarray]:
     """By name, those that vary among some rows: each known quantity, and the number of gaps."""
     if (known := compressor.known) is None or not known.width:
         return {}
-    codes, values = np.split(summaries[:, -known.width :].numpy(force=True), [known.codes], 1)
+    codes, values = context.gaps.numpy(force=True), context.known.numpy(force=True)
     found = {"the number of gaps": (codes > 0).sum(1)} | dict(zip(known.names, values.T, strict=True))
     return {name: column for name, column in found.items() if np.ptp(column) > 0}
 

@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool1d
 from torchdelfi.core.display import figure
 from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Simulations, Summaries
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
     covariance,
@@ -23,7 +24,8 @@ from torchdelfi.core.tensors import (
 )
 from torchdelfi.data.dataset import Data
 from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.estimators.likelihood import Likelihood, Training, Warp
+from torchdelfi.estimators.coordinates import Warp
+from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.features.protocol import Features
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
@@ -57,11 +59,10 @@ class SummaryCloud:
     far: float
 
     @classmethod
-    def of(cls, training: Training, warp: Warp) -> "SummaryCloud":
-        size, successful = training.summary.shape[1] - training.conditions, training[finite_rows(training.summary)]
-        successful, warp = replace(successful, summary=successful.summary[:, :size]), Warp(warp.knee[:size])
-        successful = successful[~outlying_rows(successful.theta, successful.summary)]
-        broad, later = (warp(successful.summary[rows])[0] for rows in (successful.round == 0, successful.round > 0))
+    def of(cls, training: Simulations, warp: Warp) -> "SummaryCloud":
+        successful = training[training.successful]
+        successful = successful[~outlying_rows(successful.theta, successful.x)]
+        broad, later = (warp(successful.x[rows])[0] for rows in (successful.round == 0, successful.round > 0))
         rows = torch.cat([broad[:: 1 + len(broad) // _KEPT], later[:: 1 + len(later) // _KEPT]])
         centre, whiten = rows.mean(0), whitening(covariance(rows))
         points = (rows - centre) @ whiten.T
@@ -71,7 +72,7 @@ class SummaryCloud:
         return cls(warp, centre, whiten, points.float(), _FAR_MARGIN * far)
 
     def white(self, summary: Tensor) -> Tensor:
-        return (self.warp(summary[:, : len(self.centre)])[0] - self.centre) @ self.whiten.T
+        return (self.warp(summary)[0] - self.centre) @ self.whiten.T
 
     def distances(self, summaries: Tensor) -> Tensor:
         white = self.white(summaries)
@@ -103,21 +104,20 @@ def of_trials(findings: list[Finding]) -> Finding:
     return replace(first, message=f"In {len(flagged)} of {len(findings)} trials, such as {flagged[0]}: {first.message}")
 
 
-def _surprises(theta: Tensor, summaries: Tensor, likelihood: Likelihood, random: Random) -> Tensor:
-    """By how much a new simulation at each point is likelier than the observed row."""
-    return likelihood.log_prob(likelihood.sample(theta, random, summaries), theta) - likelihood.log_prob(
-        summaries, theta
-    )
+def _surprises(theta: Tensor, observed: Summaries, likelihood: Likelihood, random: Random) -> Tensor:
+    """Return by how much a new simulation at each point is likelier than the observed row, in nats."""
+    replicas, context = likelihood.sample(theta, random, observed.context), observed.context
+    return likelihood.log_prob(replicas, theta, context) - likelihood.log_prob(observed.x, theta, context)
 
 
-def unreproduced(theta: Tensor, summaries: Tensor, likelihood: Likelihood, random: Random) -> Tensor:
+def unreproduced(theta: Tensor, summaries: Summaries, likelihood: Likelihood, random: Random) -> Tensor:
     """The test of `predictive_finding` for each row, from a few samples of shape (rows, samples, parameters).
 
     Only a row that is less likely than all of its first replicas gets enough of them to reach the level of the test.
     """
 
-    def p_values(theta: Tensor, summaries: Tensor) -> Tensor:
-        changes = _surprises(theta.flatten(0, 1), summaries.repeat_interleave(theta.shape[1], 0), likelihood, random)
+    def p_values(theta: Tensor, summaries: Summaries) -> Tensor:
+        changes = _surprises(theta.flatten(0, 1), summaries.repeat_interleave(theta.shape[1]), likelihood, random)
         return (changes <= 0).view(theta.shape[:2]).double().mean(1)
 
     flagged = torch.ones_like(theta[:, 0, 0], dtype=torch.bool)
@@ -129,9 +129,9 @@ def unreproduced(theta: Tensor, summaries: Tensor, likelihood: Likelihood, rando
     return flagged
 
 
-def predictive_finding(theta: Tensor, summaries: Tensor, likelihood: Likelihood, random: Random) -> Finding:
+def predictive_finding(theta: Tensor, summaries: Summaries, likelihood: Likelihood, random: Random) -> Finding:
     """The p-value of the likelihood of some trials' summaries, among those that samples of their posterior predict."""
-    changes = [_surprises(theta, summary.expand(len(theta), -1), likelihood, random) for summary in summaries]
+    changes = [_surprises(theta, trial.expand(len(theta)), likelihood, random) for trial in summaries.each()]
     p = float((torch.stack(changes).sum(0) <= 0).double().mean())
     message = f"The model can reproduce the observed summaries (p = {p:.2f})." if p >= _ALARM else UNREPRODUCED
     return Finding("fit to the summaries", p >= _ALARM, message, {"p_value": p})

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdelfi.compression.compressor import Compressor
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.dataset import Data
 from torchdelfi.diagnostics import known
@@ -65,17 +66,17 @@ class ObjectChecks:
         return flags
 
     @torch.no_grad()
-    def _flags(self, data: Data, summaries: Tensor, theta: Tensor, random: Random) -> dict[str, Tensor]:
+    def _flags(self, data: Data, summaries: Summaries, theta: Tensor, random: Random) -> dict[str, Tensor]:
         outside = self.region.outside(theta.flatten(0, 1)).view(theta.shape[:2])
         flags = {
-            "extrapolation": ~(self.cloud.distances(summaries) <= self.cloud.far),
+            "extrapolation": ~(self.cloud.distances(summaries.x) <= self.cloud.far),
             "fit to the summaries": unreproduced(theta, summaries, self.likelihood, random),
             "valid region": outside.double().mean(1) > self.region.limit,
         }
         if (conditions := self.compressor.conditions) is not None:
-            flags["known quantities"] = conditions.outside(summaries).any(1)
+            flags["known quantities"] = conditions.outside(summaries.context).any(1)
         if self.references:
-            white = self.cloud.white(summaries)
+            white = self.cloud.white(summaries.x)
             misfits = [reference.misfits(reference.statistics(data, white)) for reference in self.references]
             flags["fit to the raw data"] = torch.cat(misfits, 1).any(1)
         return flags

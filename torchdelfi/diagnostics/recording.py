@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchdelfi.compression.compressor import Columns, Compressor
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.state import digest
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.overlap import Observation
@@ -67,11 +68,14 @@ def _constants(neighbours: Neighbours | None) -> np.ndarray | None:
     return values[0, (values == values[0]).all(0)]
 
 
-def _noise(summary: Tensor, likelihood: Likelihood, neighbours: Neighbours) -> float:
+def _noise(summary: Summaries, likelihood: Likelihood, neighbours: Neighbours) -> float:
     """The scatter of one summary, at the kept simulation whose parameters fit it best."""
     theta = neighbours.theta
-    best = theta[likelihood.log_prob(summary.expand(len(theta), -1), theta).argmax()]
-    return float(likelihood.sample(best.expand(_DRAWS, -1), Random(0, theta.device), summary.expand(_DRAWS, -1)).std())
+    rows = summary.expand(len(theta))
+    best = theta[likelihood.log_prob(rows.x, theta, rows.context).argmax()]
+    return float(
+        likelihood.sample(best.expand(_DRAWS, -1), Random(0, theta.device), summary.context.expand(_DRAWS)).std()
+    )
 
 
 def _may_be_counts(compressor: Compressor, cloud: SummaryCloud) -> bool:

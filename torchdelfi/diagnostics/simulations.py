@@ -9,11 +9,12 @@ from torch import Tensor
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import finite_rows, quadratic_features, quantile, regress, spread, z_scores
+from torchdelfi.core.simulations import Simulations
+from torchdelfi.core.tensors import quadratic_features, quantile, regress, spread, z_scores
 from torchdelfi.diagnostics.reach import Reach
 from torchdelfi.estimators.continuation import Continued
 from torchdelfi.estimators.cover import COVERED
-from torchdelfi.estimators.likelihood import Likelihood, Training
+from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.rates import Rates
 from torchdelfi.priors.prior import Prior
 
@@ -46,27 +47,23 @@ def mismatches(theta: Tensor, prior: Prior) -> tuple[list[str], list[str]]:
     return doubts, [note] * (beyond > 1 - COVERED + 2 * len(prior) / len(theta))  # the last is what chance leaves
 
 
-def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[str]:
+def flaws(training: Simulations, likelihood: Likelihood, marked: int) -> Iterator[str]:
     """`marked` simulations had a stand-in for failure."""
     if marked:
         yield f"{marked:,} simulations repeat one value exactly, which is taken as a stand-in for failure."
     random, successful = (
         Random(0, training.theta.device),
-        (finite_rows(training.summary) & leaders(training.groups)).nonzero()[:, 0],
+        (training.successful & leaders(training.groups)).nonzero()[:, 0],
     )
     rows = training[successful[random.permutation(len(successful))[:_MOST_ROWS]]]
-    matched, other = (likelihood.log_prob(rows.summary, theta) for theta in (rows.theta, rows.theta.roll(1, 0)))
+    matched, other = (likelihood.log_prob(rows.x, theta, rows.context) for theta in (rows.theta, rows.theta.roll(1, 0)))
     gain = (matched - other).nan_to_num(0.0).clamp(-2.0, 2.0)
     if gain.mean() <= _SIGNIFICANT * gain.std() / math.sqrt(len(rows)):
         yield (
             "The summaries show no clear dependence on any parameter, so the posterior is close to the prior. Check "
             "that each row of data belongs to its row of theta, and that the compressor keeps what matters."
         )
-    size = rows.summary.shape[1] - rows.conditions
-    first, second, own = (
-        each[:, :size]
-        for each in (*(likelihood.sample(rows.theta, random, rows.summary) for _ in range(2)), rows.summary)
-    )
+    first, second, own = *(likelihood.sample(rows.theta, random, rows.context) for _ in range(2)), rows.x
     scale = torch.minimum(spread(own), quantile((own - own.roll(1, 0)).abs(), 0.5))
     if (quantile((first - second).abs(), _NEARLY_ALWAYS) < _NOISELESS * scale).all():
         yield (
@@ -75,19 +72,19 @@ def flaws(training: Training, likelihood: Likelihood, marked: int) -> Iterator[s
         )
 
 
-def shared_noise(training: Training, likelihood: Likelihood) -> list[str]:
+def shared_noise(training: Simulations, likelihood: Likelihood) -> list[str]:
     """Whether simulations that were run one after another have related noise, as those of one batch may have.
 
     A misfit can put all of a round's simulations on one side too. So those beyond the region of the fit do not count,
     and what follows the parameters is taken out of the rest.
     """
-    counted = finite_rows(training.summary)
+    counted = training.successful
     if isinstance(likelihood.density, Continued | Rates) and likelihood.density.region is not None:
         counted &= likelihood.density.region.radii(training.theta) <= 1
     rows, random = training[counted.nonzero()[:_MOST_ROWS, 0]], Random(0, training.theta.device)
-    draws = torch.stack([likelihood.sample(rows.theta, random, rows.summary) for _ in range(_RANK_DRAWS)])
+    draws = torch.stack([likelihood.sample(rows.theta, random, rows.context) for _ in range(_RANK_DRAWS)])
     terms = quadratic_features(z_scores(rows.theta), len(rows) > _ROWS_A_PAIR * (rows.theta.shape[1] + 1) ** 2)
-    ranks = z_scores(regress(terms, (rows.summary - draws).sign().mean(0))[1])  # a tie, as of counts, is in the middle
+    ranks = z_scores(regress(terms, (rows.x - draws).sign().mean(0))[1])  # a tie, as of counts, is in the middle
     correlation = float((ranks[1:] * ranks[:-1]).mean(0).max())
     if correlation < max(_SHARED, _SIGNIFICANT / math.sqrt(len(rows))):
         return []

@@ -47,7 +47,7 @@ class BayesianMDN:
         import pyro
 
         frame = Frame.of(examples)
-        x, r = frame(examples.summary, examples.theta)
+        x, r = frame(examples.x, examples.theta)
         em = EM(r.double(), shrinkage=r.shape[1] + 1.0)
         start = {"mixture": network.mixture_layers([em.fit(em.start(self.components, random), 30)])}
         for part in ("shift", "scale", "gate")[: 2 + (self.components > 1)]:

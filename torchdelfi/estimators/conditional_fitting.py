@@ -7,19 +7,18 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core import limits
-from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import independent_columns, spans_decades, thinned
 from torchdelfi.estimators.conditional import Conditional, ConditionalCounts, Conditioning
 from torchdelfi.estimators.coordinates import lattice_steps
 from torchdelfi.estimators.gap_chances import GapChances
-from torchdelfi.estimators.likelihood import Training
 from torchdelfi.estimators.location_scale import Folded, MomentsFit, PolynomialMoments, fit_network, fit_polynomial
-from torchdelfi.estimators.protocol import Fit
+from torchdelfi.estimators.protocol import Estimator, Examples, Fit
 from torchdelfi.estimators.rates import rates_near
 from torchdelfi.estimators.trend import Inputs
+from torchdelfi.estimators.wrappers import shared_error
 from torchdelfi.priors.prior import Prior
-from torchdelfi.selection.effort import Effort
 from torchdelfi.selection.rule import LIKELY, choose, is_better
 
 _MOST_FOR_RATES = 10  # known values; the polynomial of a rate has few terms
@@ -27,16 +26,60 @@ _FEWEST_FOR_A_NETWORK = 100  # simulations
 _ROWS_A_SUMMARY = 8  # the fewest near the posterior for a fit of their own
 
 
-def conditional_counts(successful: Training, prior: Prior, random: Random) -> Fit | None:
-    """None unless the summaries are Poisson or binomial counts, with no gaps."""
-    size = successful.summary.shape[1] - successful.conditions
-    varied = size + independent_columns(thinned(successful.summary[:, size:])).nonzero()[:, 0]
-    if successful.coded or len(varied) > min(_MOST_FOR_RATES, limits.PARAMETERS - len(prior)):
-        return None
-    known = successful.summary[:, varied]
-    wide = replace(successful, theta=torch.cat([successful.theta, known], 1), summary=successful.summary[:, :size])
-    fit = rates_near(wide, None, _extended(prior, (known > 0).all(0).tolist()), random)
-    return fit and replace(fit, density=ConditionalCounts(fit.density, size, varied))
+class CountsGiven:
+    """Fits Poisson or binomial rates that take the known values as further parameters, if the summaries are counts."""
+
+    def fit(self, examples: Examples, random: Random) -> Fit | None:
+        varied = independent_columns(thinned(examples.context.known)).nonzero()[:, 0]
+        if examples.context.has_gaps or len(varied) > min(_MOST_FOR_RATES, limits.PARAMETERS - len(examples.prior)):
+            return None
+        known = examples.context.known[:, varied]
+        wide = replace(examples, theta=torch.cat([examples.theta, known], 1))
+        fit = rates_near(wide, None, _extended(examples.prior, (known > 0).all(0).tolist()), random)
+        return fit and replace(fit, density=ConditionalCounts(fit.density, varied))
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """Takes out what the context does to the mean and the noise by a location-scale regression, and fits the rest.
+
+    The inner estimator gets the standardised residuals, with the context as further parameters.
+    """
+
+    inner: Estimator
+
+    def fit(self, examples: Examples, random: Random) -> Fit:
+        regression = _Regression.of(examples, random)
+        own, conditioning, moments = examples[regression.rows], regression.conditioning, regression.fit.moments
+        x = conditioning.regressors(own.theta, own.context)
+        inputs = torch.cat([x.logarithms, x.gaps], 1)
+        further = independent_columns(thinned(inputs)).nonzero()[: limits.PARAMETERS - len(own.prior), 0]
+        present = conditioning.present(own.context)
+        residuals = replace(
+            own.with_summaries(Summaries.plain(regression.fit.white.where(present, random.normal(*present.shape)))),
+            theta=torch.cat([own.theta, inputs[:, further]], 1),
+            prior=_extended(own.prior, [False] * len(further)),  # which the context does not follow
+            is_complete=False,
+            focus=None,
+            fisher=None,
+        )
+        inner = self.inner.fit(residuals, random)
+        chances = (
+            GapChances.of(x, own.groups, Folded(own.groups, own.effort, random), random) if x.gaps.numel() else None
+        )
+        given = {"the known quantities": len(conditioning.varied), "the gaps": own.context.has_gaps}
+        what = " and ".join(words for words, applies in given.items() if applies) or "constants"
+        is_simple = isinstance(moments, PolynomialMoments) and inner.holds_everywhere
+        fit = Fit(
+            Conditional(conditioning, moments, inner.density, further, chances),
+            f"{moments.words}, given {what}; for its residuals, {inner.description}",
+            inner.error_scale,
+            is_parametric=is_simple,
+            holds_everywhere=is_simple and bool(regression.rows.all()),
+        ).near_the_posterior(len(own), len(examples))
+        outliers = torch.zeros_like(regression.rows)
+        outliers[regression.rows] = False if inner.outliers is None else inner.outliers
+        return replace(fit, outliers=outliers, shared_error=shared_error(fit, examples.groups))
 
 
 def _extended(prior: Prior, positive: list[bool]) -> Prior:
@@ -46,7 +89,7 @@ def _extended(prior: Prior, positive: list[bool]) -> Prior:
 
 
 @dataclass(frozen=True, eq=False)
-class Standardised:
+class _Regression:
     """A location-scale regression of some simulations."""
 
     rows: Tensor  # a mask of those, among the successful
@@ -54,13 +97,12 @@ class Standardised:
     fit: MomentsFit
 
     @classmethod
-    def of(
-        cls, successful: Training, prior: Prior, focus: Ellipsoid | None, effort: Effort, random: Random
-    ) -> "Standardised":
+    def of(cls, successful: Examples, random: Random) -> "_Regression":
         """A polynomial, or a network if that is clearly better; of the near simulations alone, if that fits better."""
         successful, every = _dequantised(successful, random), torch.ones_like(successful.groups).bool()
+        prior, focus = successful.prior, successful.focus
         near = every if focus is None else focus.contains(successful.theta)
-        near = near if near.sum() >= _ROWS_A_SUMMARY * (successful.summary.shape[1] - successful.conditions) else every
+        near = near if near.sum() >= _ROWS_A_SUMMARY * successful.x.shape[1] else every
         theta, periods = successful.theta, prior.periods.to(successful.theta)
         wide = (prior.low.to(theta) >= 0) & (theta.amin(0) > 0) & spans_decades(theta) & (periods == 0)
         options = [
@@ -69,7 +111,7 @@ class Standardised:
             for logarithmic in ([wide & False, wide] if wide.any() else [wide])
         ]
 
-        def heldout(option: Standardised) -> Tensor:
+        def heldout(option: _Regression) -> Tensor:
             return option.heldout(successful).where(near, torch.nan)
 
         best = choose(options, heldout, successful.groups, LIKELY)
@@ -79,53 +121,31 @@ class Standardised:
         if near.sum() < _FEWEST_FOR_A_NETWORK:
             return best
         own = successful[near]
-        x, values = start.conditioning.regressors(own.summary, own.theta), start.conditioning.values(own.summary)
+        x, values = start.conditioning.regressors(own.theta, own.context), start.conditioning.values(own.x, own.context)
         assert isinstance(first := start.fit.moments, PolynomialMoments)
-        network = replace(start, fit=fit_network(x, *values, first, Folded(own.groups, effort, random), random))
+        network = replace(start, fit=fit_network(x, *values, first, Folded(own.groups, own.effort, random), random))
         return network if is_better(heldout(network), heldout(best), successful.groups) else best
 
     @classmethod
-    def _polynomial(cls, successful: Training, rows: Tensor, inputs: Inputs, random: Random) -> "Standardised":
+    def _polynomial(cls, successful: Examples, rows: Tensor, inputs: Inputs, random: Random) -> "_Regression":
         own = successful[rows]
-        conditioning = Conditioning.of(own.summary, own.theta, inputs, own.conditions, own.coded)
-        x, (values, present) = conditioning.regressors(own.summary, own.theta), conditioning.values(own.summary)
+        conditioning = Conditioning.of(own, inputs)
+        x, (values, present) = conditioning.regressors(own.theta, own.context), conditioning.values(own.x, own.context)
         present = present | (present.sum(0) < 3)  # a value that is hardly ever there is fitted to what fills its gaps
         return cls(rows, conditioning, fit_polynomial(x, values, present, own.theta.shape[1], own.groups, random))
 
-    def heldout(self, successful: Training) -> Tensor:
+    def heldout(self, successful: Examples) -> Tensor:
         """The log-likelihood of each row's summaries themselves, but for a constant; NaN for those it lacks."""
-        present = self.conditioning.values(successful.summary[self.rows])[1]
+        present = self.conditioning.present(successful.context[self.rows])
         scores = self.fit.heldout - present.double() @ self.conditioning.unit.log()
         return torch.full_like(successful.theta[:, 0], torch.nan).index_put((self.rows,), scores)
 
-    def residuals(self, successful: Training, prior: Prior, random: Random) -> tuple[Training, Prior, Tensor]:
-        """For the estimator: the simulations, with noise in their gaps; a prior; and which inputs follow theta."""
-        own = successful[self.rows]
-        x, present = self.conditioning.regressors(own.summary, own.theta), self.conditioning.values(own.summary)[1]
-        inputs = torch.cat([x.logarithms, x.gaps], 1)
-        further = independent_columns(thinned(inputs)).nonzero()[: limits.PARAMETERS - len(prior), 0]
-        z = torch.where(present, self.fit.white, random.normal(*present.shape))
-        residuals = replace(
-            own, theta=torch.cat([own.theta, inputs[:, further]], 1), summary=z, conditions=0, coded=False
-        )
-        return residuals, _extended(prior, [False] * len(further)), further
 
-    def around(self, inner: Fit, further: Tensor, successful: Training, effort: Effort, random: Random) -> Fit:
-        """The density of the summaries, from that of the residuals."""
-        own = successful[self.rows]
-        x = self.conditioning.regressors(own.summary, own.theta)
-        chances = GapChances.of(x, own.groups, Folded(own.groups, effort, random), random) if x.gaps.shape[1] else None
-        density = Conditional(self.conditioning, self.fit.moments, inner.density, further, chances)
-        what = " and ".join(["the known quantities"] * bool(len(self.conditioning.varied)) + ["the gaps"] * own.coded)
-        words = f"{self.fit.moments.words}, given {what or 'constants'}; for its residuals, {inner.description}"
-        return Fit(density, words, inner.error_scale)
-
-
-def _dequantised(successful: Training, random: Random) -> Training:
-    """Discrete values are spread evenly over their steps."""
-    summary, size = successful.summary.clone(), successful.summary.shape[1] - successful.conditions
-    for column in range(size):
-        rows = summary[:, size + column] == 0 if successful.coded else slice(None)
+def _dequantised(examples: Examples, random: Random) -> Examples:
+    """Return the examples with discrete values spread evenly over their steps."""
+    summary, context = examples.x.clone(), examples.context
+    for column in range(summary.shape[1]):
+        rows = context.gaps[:, column] == 0 if context.has_gaps else slice(None)
         if len(values := summary[rows, column]) > 1:
             summary[rows, column] = values + lattice_steps(values[:, None]) * (random.uniform(len(values)) - 0.5)
-    return replace(successful, summary=summary)
+    return replace(examples, x=summary)

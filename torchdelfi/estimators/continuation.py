@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
 from torchdelfi.estimators.protocol import Density
 
@@ -31,15 +32,15 @@ class Continued:
         nearest = self.region.nearest(theta)
         return summary - (theta - nearest) @ self.slope, nearest
 
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
-        return self.inner.log_prob(*self._at_the_edge(summary, theta))
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        return self.inner.log_prob(*self._at_the_edge(summary, theta), context)
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
-        return self.inner.members(*self._at_the_edge(summary, theta))
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        return self.inner.members(*self._at_the_edge(summary, theta), context)
 
-    def sample(self, theta: Tensor, random: Random, *like: Tensor) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
         nearest = self.region.nearest(theta)
-        return self.inner.sample(nearest, random, *like) + (theta - nearest) @ self.slope
+        return self.inner.sample(nearest, random, context) + (theta - nearest) @ self.slope
 
 
 def within_region(density: Density) -> Density:

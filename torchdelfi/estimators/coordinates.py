@@ -1,5 +1,6 @@
 """The coordinates in which a density is fitted: logarithms where they help, and discrete values spread out."""
 
+from dataclasses import dataclass
 from itertools import product
 from operator import itemgetter
 
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import quantile, spans_decades
-from torchdelfi.estimators.likelihood import Training, Warp
+from torchdelfi.core.simulations import Rows, Simulations
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import quantile, soft_logarithm, spans_decades
 from torchdelfi.estimators.trend import Inputs, TrendFit, fit_trend
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.rule import LIKELY, choose
@@ -18,6 +20,56 @@ _ROUNDING = 1e-12  # relative: values that differ by less are equal
 _MOSTLY_REPEATS = 0.5  # a column with fewer distinct values than this share of its rows is discrete
 # Noise may take a positive quantity slightly below zero: by this share of its largest value, and by half a count.
 _NEGATIVE_SLACK, _HALF_A_COUNT = 0.02, 0.5
+
+
+@storable("warp")
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """Soft logarithms of the summaries whose knee is positive, as a change of variables."""
+
+    knee: Tensor
+
+    @classmethod
+    def none(cls, like: Tensor) -> "Warp":
+        """Return the warp that leaves rows of this width as they are."""
+        return cls(torch.zeros_like(like[0]))
+
+    def __call__(self, summary: Tensor) -> tuple[Tensor, Tensor | float]:
+        """Return the warped rows and the log-Jacobian."""
+        warped = self.knee > 0
+        if not warped.any():
+            return summary, 0.0
+        return soft_logarithm(summary, self.knee), -torch.hypot(summary[:, warped], self.knee[warped]).log().sum(1)
+
+    def inverse(self, values: Tensor) -> Tensor:
+        return torch.where(self.knee > 0, self.knee * values.sinh(), values)
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates(Rows):
+    """The way from the summaries of some simulations to the values that an estimator fits.
+
+    Attributes:
+        original: the summaries.
+        spread: the same, with discrete ones spread evenly over their `steps`.
+        warp: which is applied to those.
+        fit: the Gaussian trend of the result.
+        is_local: whether only the simulations near the posterior were fitted.
+    """
+
+    BY_ROW = ("original", "spread", "fit")
+
+    original: Tensor
+    spread: Tensor
+    steps: Tensor
+    warp: Warp
+    fit: TrendFit
+    is_local: bool = False
+
+    @property
+    def heldout(self) -> Tensor:
+        """The trend's held-out log-likelihood of each row of `spread`."""
+        return self.fit.heldout + self.warp(self.spread)[1]
 
 
 def lattice_steps(summary: Tensor) -> Tensor:
@@ -29,10 +81,13 @@ def lattice_steps(summary: Tensor) -> Tensor:
 
 
 def best_coordinates(
-    successful: Training, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
-) -> tuple[Warp, TrendFit]:
-    """Try logarithms of the positive parameters and summaries that span decades, and keep the likeliest trend."""
-    theta, summary = successful.theta, successful.summary
+    successful: Simulations, summary: Tensor, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
+) -> Coordinates:
+    """Try logarithms of the positive parameters and summaries that span decades, and keep the likeliest trend.
+
+    `summary` is the simulations' `x` with discrete values spread over their `steps`.
+    """
+    theta = successful.theta
     wide = (
         (prior.low.to(theta.device) >= 0)
         & (theta.amin(0) > 0)
@@ -55,4 +110,5 @@ def best_coordinates(
             random,
         )
         options.append((fit.heldout + log_jacobian, warp, fit))
-    return choose(options, itemgetter(0), successful.groups, LIKELY)[1:]
+    _, warp, fit = choose(options, itemgetter(0), successful.groups, LIKELY)
+    return Coordinates(successful.x, summary, steps, warp, fit)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context
 from torchdelfi.core.tensors import in_chunks, log_mean_exp
 from torchdelfi.estimators.network import Frame
 from torchdelfi.estimators.protocol import Examples
@@ -29,10 +30,11 @@ def fit_members(
     """The weights of several modules for the trend's whitened residuals. `new` takes the two dimensions."""
     trend = examples.start.trend
     frame = Frame(trend, trend.whiten[0], trend.origin.new_zeros(len(trend.exponents), 0))
-    x, r = frame(examples.summary, examples.theta)
+    x, r = frame(examples.x, examples.theta)
     states = []
     with progress("Fitting", MEMBERS) as advance:
-        for heldout in examples.held_out(_PARTS, random)[:MEMBERS]:
+        fold = examples.folds(_PARTS, random)
+        for heldout in (fold == number for number in range(MEMBERS)):
             states.append(_train(new(x.shape[1], r.shape[1]), log_prob, x, r, heldout, random))
             advance(1)
     return frame, tuple(states)
@@ -49,14 +51,14 @@ class ModuleDensity:
     def _draws(self, x: Tensor, random: Random) -> list[Tensor]:
         raise NotImplementedError
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         values = in_chunks(lambda x, r: torch.stack(self._log_probs(x, r), 1), *self.frame(summary, theta))
         return values.T.double() + self.frame.log_jacobian
 
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         return log_mean_exp(self.members(summary, theta))
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
         draws = torch.stack(self._draws(self.frame(None, theta)[0], random))
         member = random.integers(len(draws), (1, len(theta), 1))
         return self.frame.summary(draws.take_along_dim(member, 0)[0], theta)

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchdelfi.core import frozen
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
 from torchdelfi.estimators.flow import Flow
-from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.mdn import MDN
-from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
+from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit, needs_prior_draws
 
 _PARTS = 6  # one of which sets the weights
 
@@ -24,11 +24,11 @@ class StackedDensity:
     densities: tuple[Density, ...]
     log_weights: Tensor
 
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         values = torch.stack([density.log_prob(summary, theta) for density in self.densities])
         return (values + self.log_weights[:, None]).logsumexp(0)
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         """Each density's own members, in numbers that follow its weight."""
         parts = []
         for density, weight in zip(self.densities, self.log_weights.exp().tolist(), strict=True):
@@ -38,7 +38,7 @@ class StackedDensity:
             )
         return torch.cat(parts)
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
         draws = torch.stack([density.sample(theta, random) for density in self.densities])
         return draws.take_along_dim(random.choice(self.log_weights, len(theta))[None, :, None], 0)[0]
 
@@ -60,14 +60,14 @@ class Ensemble:
     estimators: Sequence[Estimator] = (MDN(), Flow("maf"), Flow("spline"))
 
     def __post_init__(self) -> None:
-        if not self.estimators or any(not isinstance(e, Estimator) or isinstance(e, GMM) for e in self.estimators):
+        if not self.estimators or any(not isinstance(e, Estimator) or needs_prior_draws(e) for e in self.estimators):
             raise InputError(f"an ensemble needs a list of MDN, BayesianMDN or Flow objects, got {self.estimators!r}")
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        held = examples.held_out(_PARTS, random)[0]
+        held = examples.folds(_PARTS, random) == 0
         heldout, training = examples[held], examples[~held]
         fits = [estimator.fit(training, random) for estimator in self.estimators]
-        scores = torch.stack([fit.density.log_prob(heldout.summary, heldout.theta) for fit in fits]).nan_to_num(-1e30)
+        scores = torch.stack([fit.density.log_prob(heldout.x, heldout.theta) for fit in fits]).nan_to_num(-1e30)
         log_weights = scores.new_zeros(len(fits))
         for _ in range(200):  # EM, with one imaginary simulation shared among the members
             counts = (scores + log_weights[:, None]).softmax(0).sum(1) + 1 / len(fits)

@@ -19,6 +19,7 @@ from torchdelfi.core import networks
 from torchdelfi.core.groups import standard_error
 from torchdelfi.core.networks import FOLDS, Folds, Layers, Stopping, Weights
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
     covariance,
@@ -125,21 +126,21 @@ class ExponentialFamily:
         means, covariances = self._moments(theta)
         return means.mean(0).double(), covariances.mean(0).double()
 
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         def evaluate(summary: Tensor, theta: Tensor) -> Tensor:
             mean, spread = self._average(theta)
             return _log_prob(self.white(summary) - mean, spread)
 
         return in_chunks(evaluate, summary, theta, size=_SLICE) + log_diagonal(self.whiten)
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         def evaluate(summary: Tensor, theta: Tensor) -> Tensor:
             means, covariances = self._moments(theta)
             return _log_prob(self.white(summary) - means, covariances.double()).T
 
         return in_chunks(evaluate, summary, theta, size=_SLICE).T + log_diagonal(self.whiten)
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
         def draw(theta: Tensor, noise: Tensor) -> Tensor:
             mean, spread = self._average(theta)
             return mean + (torch.linalg.cholesky_ex(spread).L @ noise[..., None])[..., 0]
@@ -177,9 +178,9 @@ def fit_family(examples: Examples, random: Random, stopping: Stopping) -> tuple[
     """Also gives each simulation's log-likelihood under the member that did not see it."""
     trend, folds = examples.start.trend, Folds.of(examples.groups)
     inputs = trend.inputs(examples.theta)
-    frame = inputs.mean(0), whitening(covariance(inputs)), examples.summary.mean(0), trend.whiten[0]
+    frame = inputs.mean(0), whitening(covariance(inputs)), examples.x.mean(0), trend.whiten[0]
     unfitted = ExponentialFamily(trend.inputs, *frame, layers=())
-    x, white = unfitted.white_inputs(examples.theta), unfitted.white(examples.summary).float()
+    x, white = unfitted.white_inputs(examples.theta), unfitted.white(examples.x).float()
     start = _Start(x.T @ white / len(x))
 
     def score(weights: Weights, rows: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The classic estimator: one Gaussian mixture over parameters and summaries together."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchdelfi.core.groups import numbered
 from torchdelfi.core.mixture import EM, Box, Mixture
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import cholesky, covariance
 from torchdelfi.estimators.protocol import Examples, Fit
@@ -45,13 +47,13 @@ class JointMixture:
         log_prior = self.prior.log_prob(theta)
         return torch.where(log_prior.isfinite(), values - log_prior, -torch.inf)
 
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         return self._log_probs(self.joints[:1], summary, theta)[0]
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         return self._log_probs(self.joints[1:], summary, theta)
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
         return self.joints[0].sample_given(list(range(theta.shape[1])), theta, random)
 
 
@@ -73,6 +75,7 @@ class GMM:
 
     components: int | None = None
     floor: float = 1e-6
+    needs_prior_draws: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.components is not None:
@@ -81,13 +84,13 @@ class GMM:
             raise InputError(f"the covariance floor must be between 0 and 1, got {self.floor}")
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        points = torch.cat([examples.theta, examples.summary], 1)
+        points = torch.cat([examples.theta, examples.x], 1)
         needed = (self.components or 1) * (points.shape[1] + 1)
         if len(points) < needed:
             raise InputError(f"a GMM of this size needs at least {needed} simulations, got {len(points)}")
         joint, places = BoundedFit(points, examples.prior, self.floor), numbered(examples.groups)
         with progress("Fitting", _MEMBERS + 2) as advance:
-            mixture = joint.choose(examples.held_out(5, random)[0], random) if self.components is None else None
+            mixture = joint.choose(examples.folds(5, random) == 0, random) if self.components is None else None
             mixture = joint.fit(mixture or joint.em.start(self.components or 1, random))
             mixtures = [mixture]
             advance(1)
@@ -95,11 +98,13 @@ class GMM:
                 weights = -random.uniform(int(places.max()) + 1).log()  # the Bayesian bootstrap
                 mixtures.append(joint.em.fit(mixture, 40, _TOLERANCE, weights[places]))
                 advance(1)
-            alone = BoundedFit(examples.summary, None, self.floor)
+            alone = BoundedFit(examples.x, None, self.floor)
             marginal = alone.natural(alone.fit(alone.em.start(len(mixture.means), random)))
-        density = JointMixture(examples.prior, tuple(map(joint.natural, mixtures)), marginal)
+        follows_prior = examples.is_complete and not examples.prior.constraints
+        density = JointMixture(examples.prior, tuple(map(joint.natural, mixtures)), marginal, not follows_prior)
         how = "" if self.components else ", chosen on held-out simulations"
-        return Fit(density, f"GMM: {len(mixture.means)} components{how}")
+        words = f"GMM: {len(mixture.means)} components{how}"
+        return Fit(density, words, is_parametric=True, is_joint=True, follows_successes=follows_prior)
 
 
 class BoundedFit:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core import soap
-from torchdelfi.core.groups import group_count, numbered
+from torchdelfi.core.groups import fold_numbers, group_count
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import cholesky, finite_rows, identity, in_chunks, spread, with_constant, z_scores
@@ -277,7 +277,7 @@ class Folded:
     """Trains a member on all rows, and one without each fold."""
 
     def __init__(self, groups: Tensor, effort: Effort, random: Random) -> None:
-        self._fold, self._random = numbered(groups) % _FOLDS, random
+        self._fold, self._random = fold_numbers(groups, _FOLDS), random
         self._taught = [(self._fold != number).nonzero()[:, 0] for number in range(-1, _FOLDS)]
         self.members = len(self._taught)
         self.steps = round(max(_FEWEST_STEPS, effort.folds * min(_STEPS_A_SIMULATION * len(groups), _MOST_STEPS)))

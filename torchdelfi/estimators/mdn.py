@@ -70,6 +70,10 @@ class MDN:
         object.__setattr__(self, "hidden", widths)
         object.__setattr__(self, "components", limits.count(self.components, "components", 1, limits.COMPONENTS))
 
+    @property
+    def adapts(self) -> bool:
+        return self.grow
+
     def fit(self, examples: Examples, random: Random) -> Fit:
         growth = _Growth(self, examples, random)
         if not self.grow:
@@ -93,7 +97,7 @@ class MDN:
 
 def _stopping(examples: Examples) -> Stopping:
     """Each summary must show the usual progress."""
-    return Stopping(examples.effort.checks, Stopping.progress * examples.summary.shape[1])
+    return Stopping(examples.effort.checks, Stopping.progress * examples.x.shape[1])
 
 
 class _Growth:
@@ -103,7 +107,7 @@ class _Growth:
         self._sizes, self._random = sizes, random
         self._stopping = replace(_stopping(examples), may_stay=sizes.grow)
         self.frame, self._folds = Frame.of(examples), Folds.of(examples.groups)
-        self._inputs, self._residuals = self.frame(examples.summary, examples.theta)
+        self._inputs, self._residuals = self.frame(examples.x, examples.theta)
         self.weights = {"mixture": network.mixture_layers([self.frame.gaussian()] * FOLDS)}
         self._heldout = self._folds.scores(self._score, self.weights)
 
@@ -128,7 +132,7 @@ class _Growth:
         description = "MDN" if self.kept - {"mixture"} else NO_NETWORK
         description += f": a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
         if not kept:
-            return Fit(trend, description)
+            return Fit(trend, description, is_parametric=True, holds_everywhere=True)
         description += f", then {', '.join(kept)}" + f" ({self.components} components)" * (self.components > 1)
         return Fit(MixtureNetwork(self.frame, self.weights), description, frozen.SHARED_DATA)
 

@@ -19,6 +19,7 @@ from torchdelfi.core import frozen, networks
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.networks import Layers, Weights
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
     LOG_2PI,
@@ -215,17 +216,17 @@ class MixtureNetwork:
             values = in_chunks(evaluate, summary, theta, *(() if nudge is None else (nudge,)), size=_EVALUATED)
         return values.T.double() + self.frame.log_jacobian
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         """The networks share one trend, so each is also moved by draws of its error, in units of the local noise."""
         trend, count = self.frame.trend, len(self.weights["mixture"][0])
         errors = trend.terms(theta) @ (trend.coefficients[1:] - trend.coefficients[0]) @ self.frame.matrix.T
         groups = (errors[: len(errors) // count * count] / frozen.SHARED_DATA).split(count)
         return torch.cat([self._log_probs(summary, theta, group.transpose(0, 1)) for group in groups])
 
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         return log_mean_exp(self._log_probs(summary, theta))
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
         count, _, size = self.weights["mixture"][1].shape
         x = self.frame(None, theta)[0].expand(count, -1, -1)
         components = Components(self.weights, x)

@@ -14,13 +14,14 @@ from torch import Tensor
 from torchdelfi.core.groups import group_count
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context, Simulations
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import cholesky, principal_axes, regress, thinned, with_constant, z_scores
+from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.count_regression import MANY_TRIALS, CountFit, chances, fit_count, log_mass
 from torchdelfi.estimators.cover import partial_cover
-from torchdelfi.estimators.likelihood import Training
 from torchdelfi.estimators.misfit import moments_vary
-from torchdelfi.estimators.protocol import NO_NETWORK, Fit
+from torchdelfi.estimators.protocol import NO_NETWORK, Examples, Fit
 from torchdelfi.estimators.trend import MEMBERS, Inputs
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection import polynomial
@@ -60,24 +61,33 @@ class Rates:
     def within(self, region: Ellipsoid, theta: Tensor) -> "Rates":
         return replace(self, region=region, slope=region.slope(theta, self._log_rates(theta, self.coefficients[0])))
 
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         return log_mass(summary, self.trials, self._log_rates(theta, self.coefficients[0])).sum(-1)
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         return log_mass(summary, self.trials, self._log_rates(theta, self.coefficients[1:])).sum(-1)
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
         return random.binomial(self.trials, chances(self.trials, self._log_rates(theta, self.coefficients[0])))
 
 
-def are_counts(successful: Training) -> bool:
+class Counts:
+    """Fits Poisson or binomial rates, if the summaries are such counts. It takes them as they were before `Warped`."""
+
+    def fit(self, examples: Examples, random: Random) -> Fit | None:
+        assert examples.coordinates is not None
+        fit = rates_near(replace(examples, x=examples.coordinates.original), examples.focus, examples.prior, random)
+        return fit and replace(fit, warp=Warp.none(examples.x))
+
+
+def are_counts(successful: Simulations) -> bool:
     """Whether the summaries are whole numbers from zero up, of simulations that are independent."""
-    summary = successful.summary
+    summary = successful.x
     is_count = (summary == summary.round()) & (summary >= 0) & (summary < _LARGEST_COUNT)
     return bool(is_count.all()) and group_count(successful.groups) == len(summary)
 
 
-def rates_near(successful: Training, focus: Ellipsoid | None, prior: Prior, random: Random) -> Fit | None:
+def rates_near(successful: Simulations, focus: Ellipsoid | None, prior: Prior, random: Random) -> Fit | None:
     """The rates of the most simulations around the focus that they describe. None if there are no such counts."""
     theta = successful.theta
     if not are_counts(successful):
@@ -87,13 +97,13 @@ def rates_near(successful: Training, focus: Ellipsoid | None, prior: Prior, rand
         if rates := fit_rates(rows, prior, random):
             edge = region or partial_cover(theta, prior)
             rates = rates.within(edge, theta) if edge else rates
-            return Fit(rates, rates.words).near_the_posterior(len(rows), len(successful))
+            return Fit(rates, rates.words, is_parametric=True).near_the_posterior(len(rows), len(successful))
     return None
 
 
-def fit_rates(successful: Training, prior: Prior, random: Random) -> Rates | None:
+def fit_rates(successful: Simulations, prior: Prior, random: Random) -> Rates | None:
     """None unless the noise of some counts is as described."""
-    theta, counts = successful.theta, successful.summary
+    theta, counts = successful.theta, successful.x
     if len(counts) < _FEWEST_ROWS:
         return None
     # A rate is often a product of powers, so the positive parameters are also tried in logarithms.

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.groups import inflation
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context, Rows
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import (
     cholesky,
@@ -85,7 +86,7 @@ class Trend:
     def mean(self, terms: Tensor) -> Tensor:
         return self.origin + terms @ self.coefficients[0]
 
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         terms = self.terms(theta)
         widening = self.widening(terms)
         return self.residual_log_prob((summary - self.mean(terms)) / widening) - len(self.origin) * widening[:, 0].log()
@@ -99,21 +100,25 @@ class Trend:
     def residual_log_prob(self, residuals: Tensor) -> Tensor:
         return standard_normal_log_prob(residuals @ self.whiten[0].T) + log_diagonal(self.whiten[0])
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         terms = self.terms(theta)
         widening = self.widening(terms)
         z = (summary - self.origin - terms @ self.coefficients[1:]) @ self.whiten[1:].mT / widening
         volume = log_diagonal(self.whiten[1:])[:, None] - len(self.origin) * widening[:, 0].log()
         return standard_normal_log_prob(z) + volume
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
         terms, noise = self.terms(theta), random.normal(len(self.origin), len(theta))
         noise = torch.linalg.solve_triangular(self.whiten[0], noise, upper=False).T
         return self.mean(terms) + self.widening(terms) * noise
 
 
 @dataclass(frozen=True, eq=False)
-class TrendFit:
+class TrendFit(Rows):
+    """A fitted trend, with the residuals of its simulations."""
+
+    BY_ROW = ("residuals", "optimism")
+
     trend: Trend
     residuals: Tensor
     optimism: Tensor  # what each row's log-likelihood owes to its being in the fit

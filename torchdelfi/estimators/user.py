@@ -88,7 +88,7 @@ class UserEstimator:
     def fit(self, examples: Examples, random: Random) -> Fit:
         with seeded_globals(random.seed()):
             frame, states = fit_members(partial(self.new, device=random.device), _log_prob, examples, random)
-        density, rows = UserDensity(frame, self, states), (examples.summary[:_EXAMPLES], examples.theta[:_EXAMPLES])
+        density, rows = UserDensity(frame, self, states), (examples.x[:_EXAMPLES], examples.theta[:_EXAMPLES])
         known = replace(density, example=(*rows, density.members(*rows)))
         return Fit(known, f"{self.name}: {MEMBERS} fits of your estimator", frozen.SHARED_DATA)
 

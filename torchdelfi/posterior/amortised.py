@@ -15,6 +15,7 @@ from torch.nn.functional import logsigmoid, silu
 
 from torchdelfi.core import soap
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import finite_rows, in_chunks, quantile, regress, spans_decades, spread, with_constant
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior.smc import Target
@@ -121,11 +122,14 @@ class Amortised:
         self._layers[-1][:, _COMPONENTS : 2 * _COMPONENTS, 0] = torch.arange(_COMPONENTS, device=x.device) - 1.0
 
     def _simulated(self, count: int) -> tuple[Tensor, Tensor]:
+        """Return draws of the parameters, and of their summaries packed with a context, as the network reads them."""
         observed, random = self._target.summaries, self._random
         assert observed is not None
-        theta = self._target.prior.sample((count,), seed=random.seed()).to(observed)
-        like = observed[random.integers(len(observed), (count,))]
-        summaries = in_chunks(lambda theta, like: self._likelihood.simulated(theta, random, like), theta, like)
+        theta = self._target.prior.sample((count,), seed=random.seed()).to(observed.x)
+        context = observed.context[random.integers(len(observed), (count,))]
+        summaries = in_chunks(
+            lambda *rows: self._likelihood.simulated(rows[0], random, rows[1]).packed(), theta, context
+        )
         return theta[finite_rows(summaries)], summaries[finite_rows(summaries)]
 
     def inputs(self, summaries: Tensor) -> Tensor:
@@ -179,7 +183,7 @@ class Guess:
 
     network: Amortised
     coordinates: Unbounded
-    summaries: Tensor
+    summaries: Summaries
 
     def __getitem__(self, rows: Tensor) -> "Guess":
         return Guess(self.network, self.coordinates, self.summaries[rows])
@@ -187,6 +191,6 @@ class Guess:
     def proposed(self, size: int, random: Random) -> tuple[Tensor, Tensor]:
         """Quasi-random points of shape (observations, size, parameters) in unbounded coordinates, and their density."""
         levels = random.sobol(len(self.summaries), size, len(self.coordinates.low))
-        theta, log_density = self.network.proposed(self.network.inputs(self.summaries), levels)
+        theta, log_density = self.network.proposed(self.network.inputs(self.summaries.packed()), levels)
         z = self.coordinates.forward(theta)
         return z, log_density + self.coordinates.log_jacobian(z)

@@ -14,7 +14,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import finite_rows
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior.amortised import Amortised, Guess
 from torchdelfi.posterior.posterior import sample_sizes, target_of
@@ -88,7 +88,7 @@ class Posteriors:
 
     @torch.no_grad()
     def __init__(
-        self, prior: Prior, likelihood: Likelihood, summaries: Tensor, seed: int, source: Any = None, each: Map = map
+        self, prior: Prior, likelihood: Likelihood, summaries: Summaries, seed: int, source: Any = None, each: Map = map
     ) -> None:
         """A `source` stands in for the prior within its bounds. The result does not depend on who runs `each` batch."""
         self.prior, self.names, self.summaries, self._seed = prior, prior.names, summaries, seed
@@ -99,13 +99,13 @@ class Posteriors:
         self.doubts: tuple[str, ...] = ()  # about all alike
 
         # An observation with NaN, or whose likelihood is zero all over the prior, keeps these.
-        self.log_evidence, self.healthy = summaries.new_full((count,), -math.inf), summaries.new_zeros(count).bool()
-        self.survey = summaries.new_full((count, _SURVEY, len(prior)), math.nan)
+        self.log_evidence, self.healthy = summaries.x.new_full((count,), -math.inf), summaries.x.new_zeros(count).bool()
+        self.survey = summaries.x.new_full((count, _SURVEY, len(prior)), math.nan)
         self._columns = {key: self.survey[:, 0].clone() for key in ("mean", "std", *LEVELS)}
 
         self._batches: list[_Batch] = []
         with progress("Sampling", count) as advance:
-            sound = finite_rows(summaries).nonzero()[:, 0]
+            sound = summaries.successful.nonzero()[:, 0]
             self._network, draws = _guess(self._target[sound], likelihood, Random(derive(seed, "guess"), sound.device))
             self._quick = replace(_SEARCH, draws=draws, effective=_EFFECTIVE)
             chunks = sound.split(batch_size(self._target, draws)) if len(sound) else ()
@@ -154,7 +154,7 @@ class Posteriors:
         random = (
             self._random if seed is None else Random(limits.count(seed, "seed", 0, limits.SEED), self._random.device)
         )
-        samples = self.summaries.new_full((len(self), size, len(self.prior)), math.nan)
+        samples = self.summaries.x.new_full((len(self), size, len(self.prior)), math.nan)
         for batch in self._batches if size else ():
             if batch.fallback is not None:
                 samples[batch.rows] = batch.fallback.sample(size, random)

@@ -15,6 +15,7 @@ from torchdelfi.core.display import as_html, as_text, constraint_text, figure
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import CPU, as_tensor, in_chunks, log_mean_exp
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior import profile, replicas, summary
@@ -52,14 +53,14 @@ def sample_sizes(sample_shape: Any) -> tuple[list[int], int]:
     return shape, limits.count(math.prod(shape), "the number of samples", 0, limits.SAMPLES)
 
 
-def target_of(likelihood: Likelihood, summaries: Tensor, prior: Prior, start: Any = None) -> Target:
+def target_of(likelihood: Likelihood, summaries: Summaries, prior: Prior, start: Any = None) -> Target:
     """The posteriors of rows of summaries. `start` stands in for the prior within its bounds."""
 
-    def of_a_few(theta: Tensor, summaries: Tensor) -> Tensor:
-        rows = summaries.repeat_interleave(theta.shape[1], 0)
-        return in_chunks(likelihood.log_prob, rows, theta.flatten(0, 1)).reshape(theta.shape[:2])
+    def of_a_few(theta: Tensor, summaries: Summaries) -> Tensor:
+        rows = summaries.repeat_interleave(theta.shape[1])
+        return in_chunks(likelihood.log_prob, rows.x, theta.flatten(0, 1), rows.context).reshape(theta.shape[:2])
 
-    def log_likelihood(theta: Tensor, summaries: Tensor) -> Tensor:
+    def log_likelihood(theta: Tensor, summaries: Summaries) -> Tensor:
         return in_chunks(of_a_few, theta, summaries, size=max(1, _EVALUATED // max(1, theta.shape[1])))
 
     return Target(start or prior, Unbounded.of(prior, summaries.device), log_likelihood, summaries=summaries)
@@ -104,7 +105,7 @@ class Posterior:
         self, prior: Prior, factors: tuple[Factor, ...], seed: int, guide: Mixture | None = None, rough: bool = False
     ) -> None:
         self.prior, self.names, self.product = prior, prior.names, Product(factors, prior.names)
-        self.summary = factors[0].summaries[0]
+        self.summary = factors[0].summaries.x[0]
         self.fixed = {name: value for factor in factors for name, value in factor.fixed.items()}
         self.warnings: list[str] = []
         self.findings: list[Any] = []
@@ -126,13 +127,13 @@ class Posterior:
         cls,
         prior: Prior,
         likelihood: Likelihood,
-        observed: Tensor,
+        observed: Summaries,
         seed: int,
         guide: Mixture | None = None,
         rough: bool = False,
     ) -> "Posterior":
         """Of one observation's summaries."""
-        return cls(prior, (Factor(likelihood, observed[None], prior.names),), seed, guide, rough)
+        return cls(prior, (Factor(likelihood, observed, prior.names),), seed, guide, rough)
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
         """Equally weighted float64 samples of shape (*sample_shape, parameters), without derived ones.

@@ -1,14 +1,16 @@
 """The likelihood of what was observed: one experiment, several trials of it, or several experiments."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.data.overlap import is_unrounded
 from torchdelfi.estimators.continuation import cycled
@@ -17,19 +19,20 @@ from torchdelfi.estimators.likelihood import Likelihood
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """One experiment's likelihood at the summaries of its independent trials, of shape (trials, summaries)."""
+    """One experiment's likelihood at the summaries of its independent trials."""
 
     likelihood: Likelihood
-    summaries: Tensor
+    summaries: Summaries
     names: tuple[str, ...]  # of its parameters
     external: Callable[[Tensor], Tensor] | None = None  # a further log-likelihood of those
     fixed: Mapping[str, float] = field(default_factory=dict)  # those among them that were fixed after training
     repeats: tuple[int, ...] = ()  # the trials whose known quantities have been counted elsewhere
 
-    def _trials(self) -> Iterator[tuple[Likelihood, Tensor]]:
+    @cached_property
+    def _trials(self) -> list[tuple[Likelihood, Summaries]]:
         conditional, repeats = replace(self.likelihood, of_known=None), set(self.repeats)
-        for trial, summary in enumerate(self.summaries):
-            yield conditional if trial in repeats else self.likelihood, summary
+        trials = enumerate(self.summaries.each())
+        return [(conditional if number in repeats else self.likelihood, trial) for number, trial in trials]
 
     def informative_values(self) -> np.ndarray:
         """Return the known values that tell of the parameters, of shape (trials, quantities).
@@ -38,7 +41,7 @@ class Factor:
         """
         if self.likelihood.of_known is None:
             return np.empty((len(self.summaries), 0))
-        values = self.summaries[:, self.likelihood.of_known.columns].numpy(force=True)
+        values = self.summaries.context.known[:, self.likelihood.of_known.columns].numpy(force=True)
         return np.where((values == values[0]).all(0) | is_unrounded(values), values.astype(np.float32), np.nan)
 
     def counting_once(self, counted: Collection[float], *, among_trials: bool) -> "Factor":
@@ -58,15 +61,20 @@ class Factor:
 
     def log_prob(self, theta: Tensor) -> Tensor:
         total = 0.0 if self.external is None else self.external(theta)
-        for likelihood, summary in self._trials():
-            total = total + in_chunks(likelihood.log_prob, summary.expand(len(theta), -1), theta)
+        for likelihood, trial in self._trials:
+            rows = trial.expand(len(theta))
+            total = total + in_chunks(likelihood.log_prob, rows.x, theta, rows.context)
         assert isinstance(total, Tensor)
         return total
 
     def changes(self, theta: Tensor) -> Tensor:
         """From this fit to each equally good one: (members, rows). Every trial meets the same error."""
-        trials = [(likelihood, summary.expand(len(theta), -1)) for likelihood, summary in self._trials()]
-        return torch.stack([each.members(rows, theta) - each.log_prob(rows, theta) for each, rows in trials]).sum(0)
+        changes = []
+        for likelihood, trial in self._trials:
+            rows = trial.expand(len(theta))
+            arguments = rows.x, theta, rows.context
+            changes.append(likelihood.members(*arguments) - likelihood.log_prob(*arguments))
+        return torch.stack(changes).sum(0)
 
 
 @dataclass(frozen=True, eq=False)

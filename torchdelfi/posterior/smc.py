@@ -15,6 +15,7 @@ from torchdelfi.core.errors import DelfiError
 from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import cholesky, identity, log_diagonal, log_mean_exp, standard_normal_log_prob
 from torchdelfi.priors.unbounded import Unbounded
 
@@ -72,7 +73,7 @@ class Target:
     coordinates: Unbounded
     function: Callable[..., Tensor]  # the log-likelihood, from theta and any summaries
     guide: Mixture | None = None  # an earlier guess at the posterior, which speeds the search but cannot bias it
-    summaries: Tensor | None = None  # a row for each posterior
+    summaries: Summaries | None = None  # a row for each posterior
 
     def __len__(self) -> int:
         return 1 if self.summaries is None else len(self.summaries)

@@ -39,12 +39,12 @@ def require_compressor(
         return
 
     def summarise(data: Data) -> np.ndarray:
-        return compressor.summaries(matched(data)).numpy(force=True)
+        return compressor.summaries(matched(data)).packed().numpy(force=True)
 
     lacks_pilot = "pilot_summaries" not in store.facts() and not alike(stored, identity)
     if lacks_pilot and not may_have_its_summaries(store, summarise):
         raise ledger.clash("compressor")
-    now = pilot[1], compressor.summaries(pilot[0]).cpu()
+    now = pilot[1], compressor.summaries(pilot[0]).packed().cpu()
     if not _same_at_shared_points(ledger.remember("pilot_summaries", now), now):
         raise ledger.clash("compressor")
 

@@ -129,7 +129,7 @@ class Collection:
                 return
             plan = self.ledger.upcoming() or self.ledger.plan("compression", 0, wanted.theta, None, wanted.seed_period)
             batch = yield from self.gather(plan, optional=wanted.optional)
-            answer = batch.plan.theta.to(device), batch.reduced.to(device)
+            answer = batch.plan.theta.to(device), self.compression.known.unpacked(batch.reduced.to(device)).x
 
 
 def drive(steps: Steps[T], simulator: Simulator, execution: Execution | None = None, store: Store | None = None) -> T:

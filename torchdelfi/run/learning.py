@@ -17,10 +17,11 @@ from torchdelfi.compression.protocol import Task
 from torchdelfi.compression.witness import raw_leftover
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.groups import leaders, singles
+from torchdelfi.core.groups import leaders
 from torchdelfi.core.outliers import marked_rows
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import Device, finite_rows, resolve_device
 from torchdelfi.data.dataset import Data
@@ -34,9 +35,8 @@ from torchdelfi.diagnostics.neighbours import Neighbours
 from torchdelfi.diagnostics.simulations import flaws
 from torchdelfi.estimators.choose import as_estimator
 from torchdelfi.estimators.fitting import fit_likelihood
-from torchdelfi.estimators.gmm import GMM
-from torchdelfi.estimators.likelihood import Likelihood, Training
-from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.likelihood import Likelihood
+from torchdelfi.estimators.protocol import Estimator, needs_prior_draws
 from torchdelfi.estimators.user import Design
 from torchdelfi.features.by_part import ByPart, Statistics, columns_of
 from torchdelfi.features.protocol import Features
@@ -49,13 +49,9 @@ from torchdelfi.selection.focus import focus_of
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced:
-    """Simulations after the known part of the compressor. A failed one has NaN in its rows."""
+class CheckInputs:
+    """What a run keeps beside its table of simulations, from which the model's checks are built."""
 
-    theta: Tensor  # the inferred parameters
-    rows: Tensor
-    round: Tensor  # 0 for draws from the prior
-    groups: Tensor  # the same number for rows that share their noise
     overview: Tensor  # of the raw data of the first simulations
     overview_features: Features | None  # which made it
     losses: Losses | None = None  # the calls that were cut short, and are not among these
@@ -73,9 +69,9 @@ class Reduced:
 @dataclass(frozen=True, eq=False)
 class _Fitted:
     compressed: Compressed
-    training: Training  # what the likelihood was fitted to
+    training: Simulations  # what the likelihood was fitted to
     likelihood: Likelihood
-    tests: Training  # what `check` gets
+    tests: Simulations  # what `check` gets
     focus: Ellipsoid | None = None
 
 
@@ -133,24 +129,23 @@ class Learner:
         return Random(derive(self.seed, *labels), self.device)
 
     @torch.no_grad()
-    def learn(self, simulations: Reduced, observed: Data | None, effort: Effort = FULL) -> Model:
+    def learn(
+        self, simulations: Simulations, extras: CheckInputs, observed: Data | None, effort: Effort = FULL
+    ) -> Model:
+        """Return the model of simulations that have been through the known part of the compressor."""
         random = self.random("fit", len(simulations.theta))
         observed = None if observed is None else self.compression.in_layout(observed)
-        rows, stand_ins = self._without_stand_ins(simulations.rows, observed)
-        fitted = self._fitted(replace(simulations, rows=rows), random, effort)
+        rows, stand_ins = self._without_stand_ins(simulations, observed)
+        fitted = self._fitted(rows, random, effort)
         if self.cheap is not None:
-            fitted = self._helped(fitted, replace(simulations, rows=rows), random)
+            fitted = self._helped(fitted, rows, random)
         compressor, likelihood = fitted.compressed.compressor, to_device(fitted.likelihood, self.device)
 
         cloud = SummaryCloud.of(fitted.training[leaders(fitted.training.groups)], likelihood.warp)
         is_final = effort == FULL
-        raw, statistics = self._references(simulations, fitted.compressed, cloud) if is_final else (None, None)
-        if (
-            is_final
-            and compressor.reduces
-            and not self.compression.learns_from_raw_data(rows.shape[1] - compressor.conditioned)
-        ):
-            compressor = self._witnessed(simulations, fitted)
+        raw, statistics = self._references(simulations, extras, fitted.compressed, cloud) if is_final else (None, None)
+        if is_final and compressor.reduces and not self.compression.learns_from_raw_data(rows.x.shape[1]):
+            compressor = self._witnessed(simulations, extras, fitted)
         of_chains, about_chains = self.parameters.whole.remarks
         doubts = (*about_chains, *flaws(fitted.training, likelihood, stand_ins)) if is_final else ()
         notes = (
@@ -158,9 +153,7 @@ class Learner:
             *likelihood.notes,
             *(compressor.layout.omissions() if compressor.layout else ()),
         )
-        record = Record(
-            self.seed, len(rows), _versions(), int((~finite_rows(rows)).sum()), notes=notes, warnings=doubts
-        )
+        record = Record(self.seed, len(rows), _versions(), int((~rows.successful).sum()), notes=notes, warnings=doubts)
         model = Model(
             self.parameters.inferred,
             compressor,
@@ -171,7 +164,7 @@ class Learner:
             raw,
             record,
             statistics=statistics,
-            losses=simulations.losses,
+            losses=extras.losses,
             fixed=self.parameters.fixed,
             nuisances=self.parameters.nuisance_names,
             behind_nuisances=self.parameters.behind_nuisances,
@@ -180,34 +173,31 @@ class Learner:
         model = model if observed is None else model.observing(observed)
         if not is_final:
             return model
-        lengths, linked = simulated_lengths(simulations.with_overview()[1], simulations.overview_features), None
-        if simulations.left_out is not None:
-            linked = simulations.left_out.linked(fitted.tests, likelihood, model.layout, self.random("cut"))
-        model = replace(model, neighbours=_neighbours(simulations, model), lengths=lengths, linked=linked)
+        lengths, linked = simulated_lengths(extras.with_overview()[1], extras.overview_features), None
+        if extras.left_out is not None:
+            linked = extras.left_out.linked(fitted.tests, likelihood, model.layout, self.random("cut"))
+        model = replace(model, neighbours=_neighbours(simulations, extras, model), lengths=lengths, linked=linked)
         if observed is not None and self.parameters.varied.used.observations:
             self._require_new(model.used_by_its_observation())
         return model
 
-    def _fitted(self, simulations: Reduced, random: Random, effort: Effort) -> _Fitted:
-        theta, rounds, groups = simulations.theta, simulations.round, simulations.groups
-        successful = finite_rows(simulations.rows)
-        focus = focus_of(theta[successful], rounds[successful]) if successful.any() else None
-        compressed = finished(self.compression, theta, simulations.rows, groups, focus, random, effort)
-        compressor = compressed.compressor
-        training = Training(theta, compressed.summaries, rounds, groups, simulations.losses is not None)
-        if (known := compressor.known) is not None:
-            training = replace(training, conditions=known.width, coded=known.coded)
-        training, fisher = training[compressed.usable], compressor.fisher and compressor.fisher.over(self.parameters)
+    def _fitted(self, simulations: Simulations, random: Random, effort: Effort) -> _Fitted:
+        successful = simulations.successful
+        focus = focus_of(simulations.theta[successful], simulations.round[successful]) if successful.any() else None
+        simulations = simulations if focus is None else replace(simulations, near=focus.contains(simulations.theta))
+        compressed = finished(self.compression, simulations, random, effort)
+        training = simulations.with_summaries(compressed.summaries)[compressed.usable]
+        fisher = compressed.compressor.fisher and compressed.compressor.fisher.over(self.parameters)
         likelihood = fit_likelihood(training, self.parameters.inferred, self.estimator, fisher, random, effort, focus)
         return _Fitted(compressed, training, likelihood, training, focus)
 
-    def _helped(self, alone: _Fitted, costly: Reduced, random: Random) -> _Fitted:
+    def _helped(self, alone: _Fitted, costly: Simulations, random: Random) -> _Fitted:
         """The fit to the corrected cheap simulations, unless that to the costly `alone` is better."""
         prior, known = self.parameters.inferred, self.compression.known
-        taught = self._of_the_cheap = self._of_the_cheap or self._cheap_alone(costly)
-        summaries = taught.compressed.direct(known, costly.rows)
+        taught = self._of_the_cheap = self._of_the_cheap or self._cheap_alone()
+        summaries = taught.compressed.direct(known, costly)
         compressed = Compressed(taught.compressed.compressor, torch.ones_like(costly.round).bool(), summaries)
-        unseen = Training(costly.theta, summaries, costly.round, costly.groups)
+        unseen = replace(costly.with_summaries(summaries), is_complete=True)
         correction = cheap.corrected(taught.training, unseen, taught.likelihood, random)
         likelihood = fit_likelihood(correction.stand_ins, prior, self.estimator, None, random)
         helps, note = cheap.verdict(likelihood, correction, alone.training, prior, self.estimator, random)
@@ -217,13 +207,11 @@ class Learner:
         likelihood = replace(likelihood, success=alone.likelihood.success, notes=(note,), shared_error=correction.error)
         return _Fitted(compressed, correction.stand_ins, likelihood, correction.tests)
 
-    def _cheap_alone(self, costly: Reduced) -> _Fitted:
+    def _cheap_alone(self) -> _Fitted:
         assert self.cheap is not None and self.compression.known.layout is not None
         (theta, data), known = self.cheap, self.compression.known
         rows = known.summaries(conformed(data, self.compression.known.layout, "each cheap simulation"))
-        groups = singles(len(theta), self.device)
-        simulations = replace(costly, theta=theta, rows=rows, round=0 * groups, groups=groups, losses=None)
-        return self._fitted(simulations, self.random("cheap"), FULL)
+        return self._fitted(Simulations.of(theta, rows), self.random("cheap"), FULL)
 
     def take_cheap(self, theta: Tensor, data: Data, costly: int) -> None:
         if costly < limits.FEWEST_SIMULATIONS:
@@ -233,7 +221,7 @@ class Learner:
             )
         if self.compression.given or self.compression.gaps:
             raise InputError("cheap simulations cannot be used together with given or gaps")
-        if isinstance(self.estimator, GMM):
+        if needs_prior_draws(self.estimator):
             raise InputError("the GMM cannot use cheap simulations; use the MDN")
         if data.successful().sum() < limits.FEWEST_SIMULATIONS or not (data.packed()[0].diff() != 0).any():
             raise InputError(
@@ -241,22 +229,23 @@ class Learner:
             )
         self.cheap = theta, data
 
-    def _without_stand_ins(self, rows: Tensor, observed: Data | None) -> tuple[Tensor, int]:
-        """NaN where a simulation gave a value such as -999, and the number of those."""
+    def _without_stand_ins(self, rows: Simulations, observed: Data | None) -> tuple[Simulations, int]:
+        """Mark as failed the simulations that gave a value such as -999, and count them."""
         compression = self.compression
         seen = None if observed is None else own_values(compression, compression.known.summaries(observed))[0]
         marked = marked_rows(own_values(compression, rows), seen)
-        return rows.masked_fill(marked[:, None], torch.nan) if marked.any() else rows, int(marked.sum())
+        return rows.failing(marked), int(marked.sum())
 
-    def _witnessed(self, simulations: Reduced, fitted: _Fitted) -> Compressor:
-        """The compressor, with what it leaves of raw data from which it was not learned."""
-        compressed, (places, values) = fitted.compressed, simulations.with_overview()
+    def _witnessed(self, simulations: Simulations, extras: CheckInputs, fitted: _Fitted) -> Compressor:
+        """Estimate the information that a compressor loses, if it was not learned from the raw data."""
+        compressed, (places, values) = fitted.compressed, extras.with_overview()
         compressor = compressed.compressor
-        summaries = compressed.summaries[places, : compressed.summaries.shape[1] - compressor.conditioned]
+        summaries = compressed.summaries.x[places]
         sound = compressed.usable[places] & finite_rows(summaries) & finite_rows(values)
         theta, groups = simulations.theta[places[sound]], simulations.groups[places[sound]]
         near = torch.ones_like(groups).bool() if fitted.focus is None else fitted.focus.contains(theta)
-        task = Task(self.parameters.on_circles(theta), values[sound], groups, near, (), self.random("witness"))
+        raw = Simulations.of(self.parameters.on_circles(theta), values[sound], groups=groups, near=near)
+        task = Task(**raw.fields(), feature_sets=(), random=self.random("witness"))
         assert compressor.layout is not None
         left = None
         with suppress(InputError, torch.linalg.LinAlgError):  # raw data that defeat the witness must not cost the model
@@ -264,42 +253,34 @@ class Learner:
         return replace(compressor, leftover=left and replace(left, is_default=self.compression.choice.is_default))
 
     def _references(
-        self, simulations: Reduced, compressed: Compressed, cloud: SummaryCloud
+        self, simulations: Simulations, extras: CheckInputs, compressed: Compressed, cloud: SummaryCloud
     ) -> tuple[RawReference | None, RawReference | None]:
         """What the summaries leave of the raw data, and of their statistics as maps and catalogues."""
-        rows = (compressed.usable & leaders(simulations.groups))[: len(simulations.overview)].nonzero()[:, 0]
+        rows = (compressed.usable & leaders(simulations.groups))[: len(extras.overview)].nonzero()[:, 0]
         if not len(rows):
             return None, None
         known = self.compression.known
         # A search over elements is too slow to repeat, and its cross-fitted summaries differ by less than their noise.
         is_slow = any(isinstance(stage, ElementFit) for stage in compressed.compressor.stages)
-        white = cloud.white(compressed.summaries[rows] if is_slow else compressed.direct(known, simulations.rows[rows]))
+        white = cloud.white((compressed.summaries[rows] if is_slow else compressed.direct(known, simulations[rows])).x)
 
         def reference(values: Tensor, reader: Features | None) -> RawReference | None:
-            return reader and RawReference.of(simulations.theta[rows], values, white, reader)
+            return None if reader is None else RawReference.of(simulations.theta[rows], values, white, reader)
 
-        raw = (
-            reference(simulations.overview[rows], simulations.overview_features)
-            if compressed.compressor.reduces
-            else None
-        )
+        raw = reference(extras.overview[rows], extras.overview_features) if compressed.compressor.reduces else None
         if not isinstance(known.features, ByPart) or known.stages:
             return raw, None
         columns = columns_of(group for group in known.features.groups if group.is_statistics)
         return raw, reference(
-            simulations.rows[rows][:, columns], Statistics.of(known.features, known.known)
+            simulations.x[rows][:, columns], Statistics.of(known.features, known.known)
         ) if columns else None
 
 
-def _neighbours(simulations: Reduced, model: Model) -> Neighbours | None:
-    places, values = simulations.with_overview()
+def _neighbours(simulations: Simulations, extras: CheckInputs, model: Model) -> Neighbours | None:
+    places, values = extras.with_overview()
     theta = simulations.theta[places]
     fit = None if model.observed is None else model.log_likelihood(theta)
-    return (
-        None
-        if simulations.overview_features is None
-        else Neighbours.of(theta, values, simulations.overview_features, fit)
-    )
+    return None if extras.overview_features is None else Neighbours.of(theta, values, extras.overview_features, fit)
 
 
 def _versions() -> dict[str, str]:

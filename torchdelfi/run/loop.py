@@ -9,19 +9,18 @@ import torch
 from torchdelfi.compression.learned_score import GUIDED
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, StoreClash
-from torchdelfi.core.groups import singles
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.state import to_device
 from torchdelfi.diagnostics.cuts import LeftOut
 from torchdelfi.diagnostics.losses import Losses
-from torchdelfi.estimators.gmm import GMM
-from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.protocol import Estimator, needs_prior_draws
 from torchdelfi.model import Model
 from torchdelfi.posterior.posterior import Posterior, target_of
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.run.collection import Collection, Steps
-from torchdelfi.run.learning import Learner, Reduced
+from torchdelfi.run.learning import CheckInputs, Learner
 from torchdelfi.run.lost_calls import Fates
 from torchdelfi.run.nuisances import averaged, for_every_parameter
 from torchdelfi.run.reduction import joined_rows
@@ -57,23 +56,22 @@ class Rounds:
 
 
 def as_rounds(rounds: int | Rounds | None, budget: int, estimator: Estimator, has_observation: bool) -> Rounds:
-    needs_prior_draws = isinstance(estimator, GMM)
     if rounds is None:
-        aims = has_observation and not needs_prior_draws
+        aims = has_observation and not needs_prior_draws(estimator)
         return Rounds(max(1, min(_DEFAULT_ROUNDS, budget // _SMALLEST_ROUND)) if aims else 1)
     rounds = rounds if isinstance(rounds, Rounds) else Rounds(rounds)
     if rounds.most > 1 and not has_observation:
         raise InputError("rounds need an observation to aim at; pass observed=, or use one round")
-    if rounds.most > 1 and needs_prior_draws:
+    if rounds.most > 1 and needs_prior_draws(estimator):
         raise InputError("the GMM needs simulations from the prior, so it cannot train in rounds; use the MDN")
     if budget // rounds.most < limits.FEWEST_SIMULATIONS:
         raise InputError(f"{rounds.most} rounds need {rounds.most * limits.FEWEST_SIMULATIONS} simulations or more")
     return rounds
 
 
-def reduced(batches: list[Batch], collection: Collection) -> Reduced:
+def reduced(batches: list[Batch], collection: Collection) -> Simulations:
     """Return the simulations of some batches, on the device on which they are learned from."""
-    return _without_lost(batches, collection, _fates(batches, collection), collection.ledger.parameters)
+    return _without_lost(batches, collection, _fates(batches, collection), collection.ledger.parameters)[0]
 
 
 def _fates(batches: list[Batch], collection: Collection) -> Fates:
@@ -84,7 +82,9 @@ def _fates(batches: list[Batch], collection: Collection) -> Fates:
     return fates
 
 
-def _without_lost(batches: list[Batch], collection: Collection, fates: Fates, parameters: Parameters) -> Reduced:
+def _without_lost(
+    batches: list[Batch], collection: Collection, fates: Fates, parameters: Parameters
+) -> tuple[Simulations, CheckInputs]:
     """Return the simulations but for the calls that are left out, with the parameters that `parameters` infers."""
     device, left_out = collection.compression.setting.device, fates.left_out
     whole = torch.cat([batch.plan.theta for batch in batches])
@@ -100,11 +100,11 @@ def _without_lost(batches: list[Batch], collection: Collection, fates: Fates, pa
     is_kept = ~left_out[-len(last.lost) :]
     latest = last.overview[is_kept[: len(last.overview)]].to(device)
     places = len(theta) - int(is_kept.sum()) + torch.arange(len(latest), device=device)
-    simulations = Reduced(
-        theta, rows, rounds, singles(len(theta), device), overview, collection.reduction.reader, losses
-    )
-    simulations = replace(simulations, left_out=LeftOut.joined(collection.reduction.left_out))
-    return replace(simulations, latest=(places, latest)) if last.plan.round > 0 else simulations
+    summaries = collection.compression.known.unpacked(rows)
+    simulations = Simulations.of(theta, summaries, round=rounds, is_complete=losses is None)
+    of_the_last = (places, latest) if last.plan.round > 0 else None
+    cut = LeftOut.joined(collection.reduction.left_out)
+    return simulations, CheckInputs(overview, collection.reduction.reader, losses, of_the_last, cut)
 
 
 class Loop:
@@ -148,12 +148,12 @@ class Loop:
             if (stored := self._stored_matches()) >= self._remaining > 0:  # a smaller budget ends among those
                 self._budget = self._ledger.spent
             model = self._learn(self._effort)
-            assert model.observed_summary is not None
-            target = target_of(model.likelihood, model.observed_summary[None], model.prior)
+            assert model.observed_summaries is not None
+            target = target_of(model.likelihood, model.observed_summaries, model.prior)
             target = target if proposal is None else replace(target, guide=proposal.mixture)
             if self._remaining or proposal is None:  # after the last round, its own proposal covers the posterior
                 proposal = Proposal.around(target, model.prior, self._learner.random("proposal", len(self._batches)))
-            arguments = model.prior, model.likelihood, model.observed_summary, self._learner.seed
+            arguments = model.prior, model.likelihood, model.observed_summaries, self._learner.seed
             previous, posterior = posterior, Posterior.of(*arguments, guide=proposal.mixture, rough=True)
             if posterior.sampler.stages:  # it needed a search of its own, as the proposal's quicker one missed it
                 proposal = replace(proposal, mixture=posterior.sampler.cover[0])
@@ -200,13 +200,13 @@ class Loop:
         batches, collection, learner = self._batches, self._collection, self._learner
         fates, observed = _fates(batches, collection), collection.intake.observed
         if not (fates.tilt_nuisances and effort == FULL):
-            return learner.learn(_without_lost(batches, collection, fates, learner.parameters), observed, effort)
+            return learner.learn(*_without_lost(batches, collection, fates, learner.parameters), observed, effort)
         fitter = for_every_parameter(learner)
         fitter.compression = copy(learner.compression)
         fitter.compression.setting = replace(learner.compression.setting, parameters=fitter.parameters)
-        simulations = _without_lost(batches, collection, fates, fitter.parameters)
+        simulations, extras = _without_lost(batches, collection, fates, fitter.parameters)
         theta = simulations.theta[:, fitter.parameters.inferred.index(learner.parameters.inferred.names)]
-        return averaged(fitter.learn(simulations, observed), theta, learner)
+        return averaged(fitter.learn(simulations, extras, observed), theta, learner)
 
     def _with_history(self, model: Model, proposal: Proposal | None, moves: list[float]) -> Model:
         if proposal is not None:

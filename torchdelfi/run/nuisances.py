@@ -7,13 +7,12 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core import limits
-from torchdelfi.core.groups import leaders, numbered, singles
+from torchdelfi.core.groups import leaders, numbered
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.state import to_device
-from torchdelfi.core.tensors import finite_rows
 from torchdelfi.estimators.fitting import fit_likelihood
-from torchdelfi.estimators.gmm import GMM
-from torchdelfi.estimators.likelihood import Training
 from torchdelfi.estimators.mdn import MDN
+from torchdelfi.estimators.protocol import needs_prior_draws
 from torchdelfi.model import Model
 from torchdelfi.priors.parameters import Parameters, departure
 from torchdelfi.run.learning import Learner
@@ -43,7 +42,7 @@ def follow_their_prior(whole: Tensor, parameters: Parameters) -> bool:
 
 def for_every_parameter(learner: Learner) -> Learner:
     parameters = Parameters(learner.parameters.whole, fixed=learner.parameters.fixed)
-    estimator = MDN() if isinstance(learner.estimator, GMM) else learner.estimator
+    estimator = MDN() if needs_prior_draws(learner.estimator) else learner.estimator
     return replace(
         learner, parameters=parameters, estimator=estimator, compression=learner.compression.over(parameters)
     )
@@ -54,17 +53,14 @@ def averaged(model: Model, theta: Tensor, learner: Learner) -> Model:
     """From a model of all varied parameters to one of the inferred, whose simulated values `theta` are."""
     parameters, random = learner.parameters, learner.random("nuisances")
     theta = theta[random.integers(len(theta), (_DRAWS,))]
-    theta = parameters.inferred.sample((_DRAWS,), seed=0).to(theta) if isinstance(learner.estimator, GMM) else theta
+    theta = parameters.inferred.sample((_DRAWS,), seed=0).to(theta) if needs_prior_draws(learner.estimator) else theta
     varied = parameters.with_nuisances(theta, learner.seed, 0)[:, parameters.whole.index(parameters.varied.names)]
     assert model.training is not None
-    like = model.training.summary[finite_rows(model.training.summary)]
-    like = like[torch.arange(_DRAWS, device=like.device) % max(1, len(like))] if len(like) else like
-    summary, groups = model.likelihood.simulated(varied, random, like), singles(_DRAWS, theta.device)
+    context = model.training.context[model.training.successful]
+    context = context[torch.arange(_DRAWS, device=theta.device) % len(context)]
+    training = Simulations.of(theta, model.likelihood.simulated(varied, random, context))
     if model.likelihood.success is not None:
-        summary[random.uniform(_DRAWS) > model.likelihood.success.members(varied).exp().mean(0)] = torch.nan
-    training = Training(
-        theta, summary, 0 * groups, groups, conditions=model.training.conditions, coded=model.training.coded
-    )
+        training = training.failing(random.uniform(_DRAWS) > model.likelihood.success.members(varied).exp().mean(0))
     likelihood = fit_likelihood(training, parameters.inferred, learner.estimator, None, random)
     # Its members scatter as for so many simulations, and the error is that of the real ones.
     scale = likelihood.error_scale * (_DRAWS / model.record.simulations) ** 0.5
@@ -80,5 +76,5 @@ def averaged(model: Model, theta: Tensor, learner: Learner) -> Model:
         behind_nuisances=parameters.behind_nuisances,
         neighbours=None,
         record=replace(model.record, notes=(*model.record.notes, note)),
-        training=replace(training[groups[:0]], refits=False),
+        training=replace(training[:0], refits=False),
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdelfi.compression.making import PILOT, Compression, pilot_size
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.simulations import Context, Summaries
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.ambiguity import resolved
 from torchdelfi.data.dataset import Data
@@ -106,7 +107,8 @@ class Reduction:
                 # What is plainly not known is refused before the budget is spent.
                 theta, device = self._ledger.parameters.inferred_part(whole), self._compression.setting.device
                 columns = split.columns(pilot).to(device)
-                self._compression.conditions(torch.cat([columns[:, : split.codes], columns], 1), theta.to(device))
+                context = Context(*columns.split([split.codes, len(split.names)], 1))
+                self._compression.conditions(Summaries(context.gaps, context), theta.to(device))
             if self._ledger.keeps_summaries:  # those that it holds were made with the features that it has
                 known = self._ledger.remember("features", features)
                 # Readers that we chose unasked may differ between releases, and the stored ones then stay.

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchdelfi.compression.making import PILOT, pilot_size
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.groups import group_count, leaders, singles
+from torchdelfi.core.groups import group_count, leaders
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import as_rows, finite_rows
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import with_gaps
@@ -22,14 +23,14 @@ from torchdelfi.data.reading import many_simulations, observation, simulation_la
 from torchdelfi.diagnostics.cuts import LeftOut, has_cut
 from torchdelfi.diagnostics.reach import Reach
 from torchdelfi.diagnostics.simulations import mismatches
-from torchdelfi.estimators.gmm import GMM
+from torchdelfi.estimators.protocol import needs_prior_draws
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import feature_rows
 from torchdelfi.model import Model
 from torchdelfi.priors.parameters import Parameters, require_prior_draws
 from torchdelfi.priors.prior import Prior
 from torchdelfi.run.grouping import as_groups, found_groups
-from torchdelfi.run.learning import Learner, Reduced
+from torchdelfi.run.learning import CheckInputs, Learner
 from torchdelfi.run.nuisances import averaged, follow_their_prior, for_every_parameter
 from torchdelfi.run.request import RAW_SAMPLE
 
@@ -100,19 +101,21 @@ def fitted(
     ):
         if part.varies and not is_among(part, fitter.compression.choice.flexible_parts):
             doubts += length_doubts(map(len, values), part.name)
-    simulations, matched = _reduced(points, data, observed, fitter)
+    simulations, extras, matched = _reduced(points, data, observed, fitter)
     if groups is None:
-        groups, found = found_groups(whole, simulations.overview, parameters.whole.names)
+        groups, found = found_groups(whole, extras.overview, parameters.whole.names)
         notes += found
-    if isinstance(fitter.estimator, GMM):
+    if needs_prior_draws(fitter.estimator):
         require_prior_draws(theta[leaders(groups)], parameters.inferred)
-    model = fitter.learn(replace(simulations, groups=groups), matched)
+    model = fitter.learn(replace(simulations, groups=groups), extras, matched)
     model = model if fitter is learner else averaged(model, theta, learner)
     record = replace(model.record, groups=group_count(groups) * (group_count(groups) < len(groups)))
     return replace(model, reach=Reach.of(theta, model.prior), record=record), doubts, notes
 
 
-def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tuple[Reduced, Data | None]:
+def _reduced(
+    theta: Tensor, data: Data, observed: Any, learner: Learner
+) -> tuple[Simulations, CheckInputs, Data | None]:
     """The simulations after the known part of the compressor, and the observation in their layout."""
     compression = learner.compression
     if compression.choice.wants_simulator:
@@ -134,7 +137,7 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
     cut, first = compression.known.layout, slice(_MOST_FOR_A_CUT)
     left_out = LeftOut.of(theta[first], data[first], cut) if cut and has_cut(cut) else None
     data = compression.in_layout(data)
-    reader, groups = Overview(data.layout), singles(len(theta), theta.device)
+    reader = Overview(data.layout)
     rows = (
         compression.known.summaries(data)
         if compression.known.reduces or compression.known.known
@@ -143,4 +146,4 @@ def _reduced(theta: Tensor, data: Data, observed: Any, learner: Learner) -> tupl
     # Rows that repeat a parameter may be one run, and the check on the raw data needs many runs.
     count = RAW_SAMPLE * min(_MOST_REPEATS, len(theta) // min(len(column.unique()) for column in theta.T))
     overview = feature_rows(reader, data[:count]).to(learner.device)
-    return Reduced(theta, rows, 0 * groups, groups, overview, reader, left_out=left_out), observed
+    return Simulations.of(theta, rows), CheckInputs(overview, reader, left_out=left_out), observed

@@ -17,7 +17,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from torchdelfi.core.groups import numbered
+from torchdelfi.core.groups import fold_numbers
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import (
     covariance,
@@ -62,7 +62,7 @@ def information(theta: Tensor, summaries: Tensor, groups: Tensor) -> Tensor:
     white = (theta - theta.mean(0)) @ whitening(covariance(theta)).T
     # Along canonical directions a tight combination of the parameters gets a fit of its own.
     canonical = torch.linalg.eigh(covariance(regress(with_constant(t), white)[1])).eigenvectors
-    x, fold = white @ canonical, numbered(groups) % _FOLDS
+    x, fold = white @ canonical, fold_numbers(groups, _FOLDS)
     posterior, likelihood = _Student(t, x, fold, degree=2), _Student(x, t, fold, degree=4)
 
     random = Random(0, theta.device)  # all candidates get the same draws, which sharpens their comparison

@@ -47,6 +47,7 @@ _STORE_KEYS = {
     "summaries only": "summaries_only",
     "data shape": "format_1_shape",
 }
+_RENAMED_TAGS = {"training": "simulations"}
 _SEARCH_ERROR = 0.25  # nats that a linear search of the raw data finds by chance
 
 
@@ -86,6 +87,7 @@ def _migrate(node: Node, content: Content) -> None:
             fields |= _object(tag, **fields)["fields"]
             for migration in _MIGRATIONS.get(tag, ()):
                 migration(fields, content)
+            node["type"] = _RENAMED_TAGS.get(tag, tag)
 
 
 def _migrates(tag: str) -> Callable[[Migration], Migration]:
@@ -147,7 +149,9 @@ def _add_layout(fields: Fields, content: Content) -> None:
 def _add_polarisation(fields: Fields, content: Content) -> None:
     """A map on the sphere that has no convention for the sign of U takes that of its reader."""
     features = fields.get("features")
-    readings = [each["fields"] for each in features["fields"]["readings"]] if _is(features, "by_part") else []
+    readings = (
+        [each["fields"] for each in features["fields"]["readings"]] if features and _is(features, "by_part") else []
+    )
     readers = {each["places"][0]: each["reader"]["fields"] for each in readings if _is(each["reader"], "spherical")}
     signs = {place: reader.get("sign", 1.0) for place, reader in readers.items() if len(content.array(reader["pairs"]))}
     for place, part in enumerate(fields["layout"]["fields"]["parts"] if fields.get("layout") else ()):
@@ -163,10 +167,48 @@ def _drop_training_curves(fields: Fields, content: Content) -> None:
 
 
 @_migrates("training")
-def _add_groups(fields: Fields, content: Content) -> None:
-    """In format 1 every simulation is independent."""
-    if "groups" not in fields:
-        fields["groups"] = content.node(np.arange(len(content.array(fields["theta"]))))
+def _as_simulations(fields: Fields, content: Content) -> None:
+    """The context was in the last columns of the summaries. In format 1 every simulation is independent."""
+    rows = content.array(fields.pop("summary"))
+    size = rows.shape[1] - fields.pop("conditions", 0)
+    fields["x"], fields["context"] = _split(rows, size, size * fields.pop("coded", False), content)
+    fields.setdefault("groups", content.node(np.arange(len(rows))))
+    fields["near"], fields["is_complete"] = content.node(np.ones(len(rows), bool)), not fields.pop("has_gaps", False)
+
+
+def _split(rows: np.ndarray, size: int, gaps: int, content: Content) -> tuple[Node, Node]:
+    x, codes, known = map(content.node, np.split(rows, [size, size + gaps], 1))
+    return x, _object("context", gaps=codes, known=known)
+
+
+@_migrates("model")
+def _separate_the_context(fields: Fields, content: Content) -> None:
+    """The context was in the last columns of the summaries, and whatever was fitted to it counted those columns too."""
+    if (conditions := fields["compressor"]["fields"].get("conditions")) is None:
+        return
+    size, gaps = (
+        len(content.array(fields["cloud"]["fields"]["centre"])),
+        len(content.array(conditions["fields"]["medians"])),
+    )
+
+    def change(owner: Fields, name: str, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        owner[name] = content.node(function(content.array(owner[name])))
+
+    if fields.get("observed_summary") is not None:
+        fields["observed_context"] = _split(content.array(fields["observed_summary"])[None], size, gaps, content)[1]
+        change(fields, "observed_summary", lambda row: row[:size])
+    likelihood = fields["likelihood"]["fields"]
+    change(likelihood["warp"]["fields"], "knee", lambda knee: knee[:size])
+    if likelihood.get("of_known") is not None:
+        change(likelihood["of_known"]["fields"], "columns", lambda columns: columns - size - gaps)
+    density = likelihood["density"]
+    if _is(density, "continued_density"):
+        change(density["fields"], "slope", lambda slope: slope[:, :size])
+        density = density["fields"]["inner"]
+    if _is(density, "conditional") or _is(density, "conditional_counts"):
+        owner = density["fields"].get("conditioning", density)["fields"]
+        change(owner, "varied", lambda columns: columns - size - gaps)
+        owner.pop("coded" if _is(density, "conditional") else "size")
 
 
 @_migrates("shard")

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchdelfi.core import limits
 from torchdelfi.core.display import figure
 from torchdelfi.core.errors import DelfiWarning, InputError
-from torchdelfi.core.groups import group_count, leaders, numbered
+from torchdelfi.core.groups import group_count, leaders
 from torchdelfi.core.progress import progress
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.tensors import finite_rows
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.data.matching import conformed, from_stored_rows
 from torchdelfi.diagnostics.calibration import calibration_findings
 from torchdelfi.diagnostics.convergence import divergence_finding, tolerance
@@ -25,7 +25,7 @@ from torchdelfi.diagnostics.leftover import leftover_finding
 from torchdelfi.diagnostics.outcomes import Outcomes
 from torchdelfi.diagnostics.recovery import recovery_finding
 from torchdelfi.estimators.fitting import fit_likelihood
-from torchdelfi.estimators.likelihood import Likelihood, Training
+from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.features.transforms import normal_scores
 from torchdelfi.model import Model
 from torchdelfi.posterior.many import Posteriors
@@ -94,11 +94,11 @@ def _on_a_test_set(model: Model, theta: Any, data: Any, labels: Any, random: Ran
     simulations = conformed(from_stored_rows(simulations, model.layout), model.layout, "each simulation of the data")
     summaries = model.compressor.summaries(simulations)
     groups = (
-        found_groups(points, summaries, model.prior.names)[0]
+        found_groups(points, summaries.packed(), model.prior.names)[0]
         if labels is None
         else as_groups(labels, len(points), model.device)
     )
-    *calibration, recovery = _on_held_out(model, Training(points, summaries, 0 * groups, groups, refits=False), random)
+    *calibration, recovery = _on_held_out(model, Simulations.of(points, summaries, groups=groups, refits=False), random)
     if model.neighbours is not None and model.neighbours.are_among(points, simulations):
         doubt = "The model was fitted to some of these simulations, so they flatter it. Test on others."
         recovery = replace(recovery, passed=False, message=f"{doubt} {recovery.message}")
@@ -111,20 +111,19 @@ def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
     return fit_likelihood(model.training[rows], model.prior, model.estimator, model.fisher, random, focus=focus)
 
 
-def _near(tests: Training) -> Training:
+def _near(tests: Simulations) -> Simulations:
     """Without those whose summaries lie far out, as a round's draws from the prior do. The fit is not meant for them.
 
     A choice by the data alone leaves each posterior as it is, so the rest must still be calibrated.
     """
-    summaries = normal_scores(tests.summary[:, : tests.summary.shape[1] - tests.conditions])
+    summaries = normal_scores(tests.x)
     if len(tests) < 2 * max(_FEWEST, summaries.shape[1]):
         return tests
-    values = tests.summary[:, : summaries.shape[1]]
     core = Ellipsoid.holding(summaries, _CORE).contains(summaries)
-    return tests[Ellipsoid.holding(values, _NEAR, values[core]).contains(values)]
+    return tests[Ellipsoid.holding(tests.x, _NEAR, tests.x[core]).contains(tests.x)]
 
 
-def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Finding]:
+def _on_held_out(model: Model, new: Simulations | None, random: Random) -> list[Finding]:
     """One simulation of each held-out group is tested.
 
     After rounds they are most of the last one, without which a refit would be far worse than the model. So they are
@@ -133,10 +132,10 @@ def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Fin
     source, pool = model.proposal or model.prior, model.training if new is None else new
     assert pool is not None
     latest = (leaders(pool.groups) & (pool.round == pool.round.max())).nonzero()[:, 0] if len(pool) else pool.round
-    wanted = _MOST_NEW if model.compressor.conditioned else _OBSERVATIONS  # the bins of known quantities share them
+    wanted = _MOST_NEW if model.compressor.has_context else _OBSERVATIONS  # the bins of known quantities share them
     most = min(wanted, group_count(pool.groups) // _HELD_OUT_PARTS) if pool.refits else _MOST_NEW
     held = latest[random.permutation(len(latest))][:most].sort().values
-    tests = pool[held][finite_rows(pool.summary[held])]
+    tests = pool[held][pool.successful[held]]
     tests = tests if model.proposal is None else _near(tests)
     if len(tests) < _FEWEST:
         reason = f"Does not apply: only {len(tests)} simulations can be held out."
@@ -146,7 +145,7 @@ def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Fin
     for groups in pool.groups[held].tensor_split(
         math.ceil(_HELD_OUT_PARTS * len(held) / len(latest)) if pool.refits else 1
     ):
-        if len(summaries := tests.summary[torch.isin(tests.groups, groups)]):
+        if len(summaries := tests[torch.isin(tests.groups, groups)]):
             likelihood = _refit(model, ~torch.isin(pool.groups, groups), random) if pool.refits else model.likelihood
             folds.append(Posteriors(model.prior, likelihood, summaries, random.seed(), source if follows else None))
     outcomes = Outcomes.of(folds, tests.theta)
@@ -156,7 +155,7 @@ def _on_held_out(model: Model, new: Training | None, random: Random) -> list[Fin
         reason = f"Does not apply: the simulations were not drawn from the {origin}."
         return [*(Finding(name, None, reason) for name in ("calibration", "coverage")), recovery]
     advice = model.advice.density if new is None else f"{_ANOTHER_CODE} {model.advice.density}"
-    known = quantities(model.compressor, tests.summary)
+    known = quantities(model.compressor, tests.context)
     findings = [*calibration_findings(outcomes, known, advice, random), recovery]
     scope = " This tests the region of the last round." * (model.proposal is not None)
     return [replace(finding, message=finding.message + scope) for finding in findings]
@@ -171,11 +170,8 @@ def _halves(model: Model, random: Random) -> Finding:
     training = model.training
     if training is None or not training.refits:
         return Finding("halves", None, "Does not apply: the simulations of the fit are not at hand.")
-    summary = model.observed_summary
-    if summary is None:
-        summary = training.summary[finite_rows(training.summary)][0]
-    places = numbered(training.groups)
-    is_first = random.permutation(int(places.max()) + 1)[places] % 2 == 0
+    summary = model.observed_summaries or training[training.successful][:1]
+    is_first = training.folds(2, random) == 0
     try:
         halves = [_refit(model, rows, random) for rows in (is_first, ~is_first)]
     except InputError as error:

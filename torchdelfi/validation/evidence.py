@@ -16,12 +16,12 @@ from torchdelfi.posterior.posterior import Estimate, Posterior
 def _basis(result: Any) -> tuple[Tensor, Compressor, Tensor]:
     """Return the observed values, the compressor, and the summaries whose density the evidence is."""
     if isinstance(result, Posterior) and result.model is not None:
-        return result.data.packed()[0].double(), result.model.compressor, result.product.factors[0].summaries
+        return result.data.packed()[0].double(), result.model.compressor, result.product.factors[0].summaries.packed()
     if not isinstance(result, Model):
         raise InputError(f"give two models, or posteriors of one model each; got {type(result).__name__}")
-    if result.observed is None or result.observed_summary is None:
+    if result.observed is None or result.observed_summaries is None:
         raise InputError("both models need an observation; train or fit them with observed=")
-    return result.observed, result.compressor, result.observed_summary[None]
+    return result.observed, result.compressor, result.observed_summaries.packed()
 
 
 def require_comparable(first: Model | Posterior, second: Model | Posterior) -> None:

@@ -13,6 +13,7 @@ from torch.special import log_ndtr
 from torchdelfi.core import networks
 from torchdelfi.core.networks import Weights
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks, log_mean_exp
 from torchdelfi.estimators.trend import Inputs
@@ -76,16 +77,16 @@ class Counts:
     def _x(self, theta: Tensor) -> Tensor:
         return 2 * self.inputs(theta).clamp(-1.5, 1.5).float().expand(len(self.weights["noise"][0]), -1, -1)
 
-    def members(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         def evaluate(summary: Tensor, theta: Tensor) -> Tensor:
             return _log_mass(self.weights, self.levels, self._x(theta), self.levels.index(summary)).T
 
         return in_chunks(evaluate, summary, theta, size=1024).T - self.levels.step.log().sum()
 
-    def log_prob(self, summary: Tensor, theta: Tensor) -> Tensor:
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         return log_mean_exp(self.members(summary, theta))
 
-    def sample(self, theta: Tensor, random: Random) -> Tensor:
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
         rows, x = torch.arange(len(theta), device=theta.device), self._x(theta)
         member, index = random.integers(len(x), rows.shape), theta.new_zeros(len(theta), len(self.levels.low))
         for column in range(index.shape[1]):

@@ -1,0 +1,165 @@
+"""The one table of simulations, from which compressors and likelihoods are learned.
+
+Each row has its parameters `theta`, its features or summaries `x`, and the `context` on which a likelihood of `x` is
+conditional. The context has no columns unless the user has named known quantities or gaps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.groups import fold_numbers, singles
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import finite_rows
+
+
+class Rows:
+    """A dataclass whose fields `BY_ROW` have one row for each point. It is indexed and split as a tensor is."""
+
+    BY_ROW: ClassVar[tuple[str, ...]]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """Return a copy with a function applied to each tensor that has a row for each point."""
+        fields = {name: getattr(self, name) for name in self.BY_ROW}
+        mapped = {name: own.map(function) if isinstance(own, Rows) else function(own) for name, own in fields.items()}
+        return replace(self, **mapped)  # type: ignore[type-var]
+
+    def __len__(self) -> int:
+        return len(getattr(self, self.BY_ROW[0]))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return self.map(lambda values: values[rows])
+
+    def split(self, size: int) -> list[Self]:
+        """Return consecutive pieces of at most `size` rows."""
+        return [self[start : start + size] for start in range(0, len(self), size)]
+
+    def each(self) -> list[Self]:
+        """Return each row as a table of its own."""
+        return self.split(1)
+
+    def expand(self, count: int) -> Self:
+        """Return `count` views of a table's only row."""
+        return self.map(lambda values: values.expand(count, *values.shape[1:]))
+
+    def repeat_interleave(self, count: int) -> Self:
+        """Return each row `count` times in a row."""
+        return self.map(lambda values: values.repeat_interleave(count, 0))
+
+
+@storable("context")
+@dataclass(frozen=True, eq=False)
+class Context(Rows):
+    """What a likelihood is conditional on.
+
+    Attributes:
+        gaps: for each value of `x`, zero if it is present and otherwise the number of its marker. It has no columns
+            unless gaps are left to the likelihood.
+        known: the known quantities, such as error bars, of shape (rows, any).
+    """
+
+    BY_ROW = ("gaps", "known")
+
+    gaps: Tensor
+    known: Tensor
+
+    @classmethod
+    def empty(cls, like: Tensor) -> "Context":
+        """Return a context without columns, for as many rows as `like` has."""
+        return cls(like.new_empty(len(like), 0), like.new_empty(len(like), 0))
+
+    @property
+    def width(self) -> int:
+        return self.gaps.shape[1] + self.known.shape[1]
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.gaps.shape[1] > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Summaries(Rows):
+    """The features or summaries `x` of some data, of shape (rows, any), with their context. A failure has NaN."""
+
+    BY_ROW: ClassVar[tuple[str, ...]] = ("x", "context")
+
+    x: Tensor
+    context: Context
+
+    @staticmethod
+    def plain(x: Tensor) -> "Summaries":
+        """Return summaries without a context."""
+        return Summaries(x, Context.empty(x))
+
+    @staticmethod
+    def unpacked(rows: Tensor, gaps: int, known: int) -> "Summaries":
+        """Invert `packed`, given the widths of the context. Rows that are all failures may have a single column."""
+        if rows.shape[1] <= gaps + known:
+            rows = rows.new_full((len(rows), 1 + gaps + known), torch.nan)
+        x, *context = rows.split([rows.shape[1] - gaps - known, gaps, known], 1)
+        return Summaries(x, Context(*context))
+
+    def packed(self) -> Tensor:
+        """Return one matrix, with the context after `x`. Stores and users get summaries in this form."""
+        return torch.cat([self.x, self.context.gaps, self.context.known], 1) if self.context.width else self.x
+
+    @property
+    def device(self) -> torch.device:
+        return self.x.device
+
+    @property
+    def successful(self) -> Tensor:
+        """A mask of the rows that have not failed."""
+        return finite_rows(self.x)
+
+    def failing(self, mask: Tensor) -> Self:
+        """Return a copy in which the rows of a mask have failed."""
+        return replace(self, x=self.x.masked_fill(mask[:, None], torch.nan)) if mask.any() else self
+
+    def with_summaries(self, summaries: "Summaries") -> Self:
+        """Return a copy with other values of `x` and of the context."""
+        return replace(self, x=summaries.x, context=summaries.context)
+
+
+@storable("simulations")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulations(Summaries):
+    """A table with a row for each simulation.
+
+    Attributes:
+        theta: the inferred parameters, of shape (rows, parameters).
+        groups: the same number for rows that share their noise, which must never be split or counted apart.
+        round: 0 for draws from the prior.
+        near: a mask of the rows near the posterior; of all, if there were no rounds.
+        is_complete: False if some calls were lost, so that the rest may not follow the distribution of their round.
+        refits: False if a likelihood was fitted to other rows, so that these can only test it.
+    """
+
+    BY_ROW: ClassVar[tuple[str, ...]] = (*Summaries.BY_ROW, "theta", "groups", "round", "near")
+
+    theta: Tensor
+    groups: Tensor
+    round: Tensor
+    near: Tensor
+    is_complete: bool = True
+    refits: bool = True
+
+    @staticmethod
+    def of(theta: Tensor, summaries: Summaries | Tensor, **fields: Any) -> "Simulations":
+        """Return a table of independent draws from the prior, unless some of the other `fields` say otherwise."""
+        summaries = Summaries.plain(summaries) if isinstance(summaries, Tensor) else summaries
+        groups = singles(len(theta), theta.device)
+        defaults: dict[str, Any] = {"groups": groups, "round": torch.zeros_like(groups), "near": groups >= 0}
+        return Simulations(summaries.x, summaries.context, theta=theta, **defaults | fields)
+
+    def fields(self) -> dict[str, Any]:
+        """Return the fields of the table itself, from which a subclass is built."""
+        return {name: getattr(self, name) for name in Simulations.__dataclass_fields__ if name != "BY_ROW"}
+
+    def folds(self, count: int, random: Random | None = None) -> Tensor:
+        """Return the number of each row's fold; see `fold_numbers`."""
+        return fold_numbers(self.groups, count, random)
