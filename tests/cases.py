@@ -8,9 +8,10 @@ from scipy import special, stats
 from torch.distributions import Normal
 
 from torchdelfi.compression.finishing import read_by
-from torchdelfi.compression.making import PILOT
 from torchdelfi.compression.protocol import Task
+from torchdelfi.compression.schema import PILOT
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.reading import many_simulations
 from torchdelfi.features.by_part import ByPart, FeatureSet
@@ -67,11 +68,13 @@ def task_of(theta, *parts, near=np.inf):
     """The first so many rows are `near`."""
     edges, rows = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist(), torch.arange(len(theta))
     sets = tuple(FeatureSet(f"part {i}", VALUES, *edges[i : i + 2]) for i in range(len(parts)))
-    return Task(torch.tensor(theta), torch.tensor(np.hstack(parts)).double(), rows, rows < near, sets, Random(0, CPU))
+    table = Simulations.of(torch.tensor(theta), torch.tensor(np.hstack(parts)).double(), near=rows < near)
+    return Task(**table.fields(), feature_sets=sets, random=Random(0, CPU))
 
 
 def read(theta, simulations):
     """The task that the default compressor makes of raw simulations."""
-    data, rows = many_simulations(simulations, "the data"), torch.arange(len(theta))
+    data = many_simulations(simulations, "the data")
     features = ByPart.of(data[:PILOT])
-    return read_by(features, Task(torch.tensor(theta), features(data), rows, rows >= 0, (), Random(0, CPU)))
+    table = Simulations.of(torch.tensor(theta), features(data))
+    return read_by(features, Task(**table.fields(), feature_sets=(), random=Random(0, CPU)))

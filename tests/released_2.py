@@ -14,6 +14,7 @@ from scipy import ndimage, special, stats
 
 import torchdelfi as td
 from torchdelfi.data.reading import observation
+from torchdelfi.features.overview import Overview
 
 SQUARE = dict.fromkeys("ab", stats.uniform(0.2, 0.8))
 DESIGN = np.random.default_rng(3).normal(size=(120, 8))
@@ -125,7 +126,8 @@ def load(path, name):
 def fingerprints(model, other):
     """Of the features and the overview of an observation, in which the summaries may leave out a change."""
     data = observation(other, model.layout)
-    rows = [read(data)[0] for read in (model.compressor.features, model.raw and model.raw.overview) if read]
+    overviews = [each.overview for each in model.check_data.references if isinstance(each.overview, Overview)]
+    rows = [read(data)[0] for read in (model.compressor.features, *overviews) if read]
     return [float(row @ torch.arange(1, len(row) + 1).double().sin()) for row in rows]
 
 

@@ -93,7 +93,7 @@ def results(name, build):
         found = {"description": repr(model), "planned": td.Store(folder).read()["theta"].sum(0) if has_store else []}
     if name in CHECKED:
         found["checks"] = repr([(finding.name, finding.passed, finding.message) for finding in td.check(model)])
-    if model.observed is not None:
+    if model.observed_summary is not None:
         posterior, theta = model.posterior(), model.prior.sample((5,), seed=0)
         found |= {"log_likelihood": model.log_likelihood(theta), "samples": posterior.sample((5,), seed=0)}
         found["findings"] = repr([(finding.name, finding.passed, finding.message) for finding in posterior.findings])

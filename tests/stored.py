@@ -25,10 +25,15 @@ def opened(version, name, path=None):
 
 def assert_values(model, values, other=None):
     theta = torch.tensor(values["theta"], dtype=torch.float64)
+
+    def members():
+        rows = model.observation.summaries.expand(len(theta))
+        return model.likelihood.members(rows.x, theta, rows.context).mean(0)
+
     readings = {
         "log_prior": lambda: model.prior.log_prob(theta),
         "log_likelihood": lambda: model.log_likelihood(theta),
-        "members": lambda: model.likelihood.members(model.observed_summary.expand(len(theta), -1), theta).mean(0),
+        "members": members,
         "other_summary": lambda: model.compressor(other),
         "other_log_likelihood": lambda: model.log_likelihood(theta, other),
         "fingerprints": lambda: released_2.fingerprints(model, other),

@@ -86,7 +86,7 @@ def test_a_folder_of_format_2_that_was_asked_blind_stays_blind(cli):
 def test_a_blind_run_that_was_killed_resumes_blind(cli, monkeypatch):
     write_project()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("torchdelfi.run.learning.Learner.learn", lambda *_: 1 / 0)
+        patch.setattr("torchdelfi.run.learning.learn_stages", lambda *_: 1 / 0)
         cli("train", "config.yaml", "--out", "run", "--blind")
     printed = [cli("train", "config.yaml", "--out", out, "--reuse", "run") for out in ("reusing", "run")]
     assert all("hidden" in text for text in printed) and not leaks(*printed, *results_in("run"))

@@ -105,7 +105,9 @@ def test_the_evidence_error_covers_and_alarms_are_rare():
 
 def test_evidences_of_different_observations_are_refused(model):
     with pytest.raises(td.InputError, match="different observations"):
-        td.bayes_factor(model, replace(model, observed=model.observed + 1))
+        td.bayes_factor(
+            model, replace(model, observation=replace(model.observation, values=model.observation.values + 1))
+        )
 
 
 def test_the_measures():

@@ -7,19 +7,18 @@ from cases import DESIGN, TRUTH, detections
 from scipy import special, stats
 
 import torchdelfi as td
-from torchdelfi.core.groups import singles
 from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import CPU
 from torchdelfi.estimators.fitting import fit_likelihood
-from torchdelfi.estimators.likelihood import Training
 from torchdelfi.selection.effort import DRAFT, FULL
 
 NORMAL = {"a": stats.norm()}
 
 
 def fitted(theta, summary, prior, focus=None, effort=FULL):
-    rows = Training(*map(torch.tensor, (theta, 1.0 * summary)), torch.zeros(len(theta)), singles(len(theta), CPU))
+    rows = Simulations.of(torch.tensor(theta), torch.tensor(1.0 * summary))
     return fit_likelihood(rows, td.Prior(prior), td.MDN(), None, Random(0, CPU), effort, focus)
 
 

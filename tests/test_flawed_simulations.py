@@ -66,8 +66,8 @@ class WithItsOwnGenerators:
 def test_kept_generators_give_the_same_distinct_noise_everywhere(simulator):
     before = RNG.bit_generator.state
     alone, shared = (td.train(simulator, PRIOR, 60, workers=workers).training for workers in (1, 2))
-    assert torch.equal(alone.summary, shared.summary)
-    assert len(np.unique((shared.summary.numpy() - shared.theta.numpy() @ MATRIX.T).round(9))) == 180
+    assert torch.equal(alone.x, shared.x)
+    assert len(np.unique((shared.x.numpy() - shared.theta.numpy() @ MATRIX.T).round(9))) == 180
     assert RNG.bit_generator.state == before
 
 

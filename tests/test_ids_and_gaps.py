@@ -21,7 +21,7 @@ from torchdelfi.data.reading import many_simulations, observation, one_simulatio
 from torchdelfi.io.objects import read_objects
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.suite import read_groups, read_suite
-from torchdelfi.run.suite import paired
+from torchdelfi.run.pairing import paired
 
 NAN = np.nan
 LONG = 1237645876861272065

@@ -11,6 +11,7 @@ from scipy import stats
 
 import torchdelfi as td
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import CPU
 from torchdelfi.posterior import smc
 from torchdelfi.posterior.amortised import Amortised, Guess
@@ -25,22 +26,22 @@ class Ridge:
     def mean(self, theta):
         return theta[:, :1].log() + theta[:, 1:2] ** 2 + theta[:, 2:]
 
-    def log_prob(self, summary, theta):
+    def log_prob(self, summary, theta, context):
         return torch.distributions.Normal(self.mean(theta), 0.02).log_prob(summary)[:, 0]
 
-    def simulated(self, theta, random, like):
-        return self.mean(theta) + 0.02 * random.normal(len(theta), 1)
+    def simulated(self, theta, random, context):
+        return Summaries.plain(self.mean(theta) + 0.02 * random.normal(len(theta), 1))
 
 
 def test_the_proposal_follows_a_curved_ridge_into_the_walls_and_is_normalised():
     prior = td.Prior({"a": stats.loguniform(0.01, 1), "b": stats.uniform(-1, 2), "c": stats.norm(0, 0.3)})
-    summaries, random = torch.tensor([[-3.0], [-1.0], [0.3]]).double(), Random(0, CPU)
+    summaries, random = Summaries.plain(torch.tensor([[-3.0], [-1.0], [0.3]]).double()), Random(0, CPU)
     target = target_of(Ridge(), summaries, prior)
     network = Amortised(target, Ridge(), random)
     network.train(600)
     found = Sampler.drawn(target, Guess(network, target.coordinates, summaries), 16_384, random)
     predicted = Ridge().mean(prior.sample((4_000_000,), seed=0)).numpy()
-    evidences = stats.norm.pdf(summaries.numpy().T, predicted, 0.02).mean(0)
+    evidences = stats.norm.pdf(summaries.x.numpy().T, predicted, 0.02).mean(0)
     np.testing.assert_allclose(found.log_evidence, np.log(evidences), atol=0.04)
     assert found.effective_size.min() > 16_384 / 4
 

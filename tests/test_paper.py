@@ -172,7 +172,7 @@ def test_check_passes_sound_rounds_on_spectra_and_shows_their_region():
     findings = {finding.name: finding for finding in td.check(model)}
     assert not flagged(findings.values()) & {"calibration", "coverage", "test set"}
     assert np.ptp(findings["test set"].values["parameters"]["l"]["truth"]) < 2
-    figure = among_simulations(*model.neighbours.beside(model.posterior()), model.neighbours.overview)
+    figure = among_simulations(*(kept := model.check_data.neighbours).beside(model.posterior()), kept.overview)
     assert [axes.get_title() for axes in figure.axes[::2]] == ["TT", "EE", "TE"]
 
 
@@ -248,7 +248,7 @@ def test_a_blind_analysis_from_the_run_to_the_table(cli, monkeypatch):
         "overlay", "all", "cut", "--truth", "a=763", status=2
     )
 
-    monkeypatch.setattr("torchdelfi.run.learning.Learner.learn", lambda *_: pytest.fail("fitted"))
+    monkeypatch.setattr("torchdelfi.run.learning.learn_stages", lambda *_: pytest.fail("fitted"))
     assert leaks(cli("unblind", "all")) and "was unblinded at" in cli("unblind", "all", status=2)
     assert "is blind" in cli("overlay", "all", "cut", status=2)
     summary = json.loads(Path("all/summary.json").read_text())

@@ -7,11 +7,10 @@ from cases import assert_moments
 from scipy import special, stats
 
 import torchdelfi as td
-from torchdelfi.core.groups import singles
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import CPU
 from torchdelfi.estimators.count_regression import MANY_TRIALS, CountFit, fit_count, log_mass
-from torchdelfi.estimators.likelihood import Training
 from torchdelfi.estimators.misfit import moments_vary
 from torchdelfi.estimators.rates import are_counts, fit_rates
 
@@ -31,7 +30,7 @@ def poisson(theta, rng):
 def simulations(simulator, seed=0, size=800):
     theta = PRIOR.sample((size,), seed=seed)
     counts = torch.tensor(simulator(theta.numpy(), np.random.default_rng(seed)), dtype=torch.float64)
-    return Training(theta, counts, torch.zeros(size, dtype=torch.long), singles(size, CPU))
+    return Simulations.of(theta, counts)
 
 
 def assert_exact(posterior, log_likelihoods):
@@ -104,7 +103,7 @@ def test_a_slope_across_a_ridge_is_found():
     along, across = rng.normal(size=(2, 800))
     theta = torch.tensor(np.column_stack([1.5 + 0.1 * along, 1 + 0.1 * along + 0.002 * across]))
     counts = torch.tensor(rng.poisson(3 * np.exp(0.2 * across))[:, None], dtype=torch.float64)
-    rates = fit_rates(Training(theta, counts, torch.zeros(800), singles(800, CPU)), PRIOR, Random(0, CPU))
+    rates = fit_rates(Simulations.of(theta, counts), PRIOR, Random(0, CPU))
     drawn = rates.sample(theta.new_tensor([[1.5, 1.004]]).expand(20_000, -1), Random(0, CPU))
     assert float(drawn.mean()) == pytest.approx(3 * np.exp(0.4), rel=0.1)
 

@@ -184,7 +184,7 @@ def test_a_file_is_refused_until_the_order_of_noisy_simulations_is_stated(path):
         with pytest.raises(td.InputError, match=r"td.Sphere\(nest=True\)"):
             call()
     model = fitted(suite(simulator), observed=observed, compressor=td.Sphere(nest=True))
-    np.testing.assert_array_equal(model.observed, array)
+    np.testing.assert_array_equal(model.observation.values, array)
 
 
 def test_an_order_that_only_several_simulations_show_is_found(path, tmp_path):

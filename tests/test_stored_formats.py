@@ -22,7 +22,7 @@ from stored import FIXTURES, MODELS, VALUES, assert_values, opened
 
 import torchdelfi as td
 from torchdelfi.core import frozen
-from torchdelfi.storage import migrations
+from torchdelfi.storage import checkpoint, migrations
 from torchdelfi.storage.retired import counts, stages
 
 RUN_AGAIN = 3  # calls, which show that the simulator is the same
@@ -31,7 +31,10 @@ FORMAT_1, FORMAT_2, FINAL_2 = FIXTURES / "format_1", FIXTURES / "format_2", FIXT
 
 def test_every_stored_type_has_a_fixture():
     sources = "".join(path.read_text() for path in (ROOT / "torchdelfi").rglob("*.py"))
-    states = "".join(safe_open(path, "np").metadata()["state"] for path in FIXTURES.rglob("*.safetensors"))
+    kinds = {path: safe_open(path, "np").metadata()["format"] for path in FIXTURES.rglob("*.safetensors")}
+    states = json.dumps(
+        [checkpoint._content(path, kind.removeprefix("torchdelfi "))[0] for path, kind in kinds.items()]
+    )
     assert set(re.findall(r'@storable\("(\w+)"\)', sources)) == set(re.findall(r'"type": "(\w+)"', states))
 
 

@@ -170,7 +170,7 @@ def _as_posterior(experiment: Any, name: str) -> Posterior:
         return experiment
     if not isinstance(experiment, Model):
         raise InputError(f"{name} must be a model, or a posterior of one model; got {type(experiment).__name__}")
-    if experiment.observed is None:
+    if experiment.observation is None:
         raise InputError(f"{name} was trained without an observation; give its posterior(observed) instead")
     with warnings.catch_warnings(action="ignore", category=DelfiWarning):
         return experiment.posterior()

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdelfi.baselines.sbi_methods import Baselines
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.compression.finishing import finished
+from torchdelfi.compression.finishing import learn_compressor
 from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import DelfiWarning, StoreError
 from torchdelfi.core.progress import progress
@@ -28,8 +28,8 @@ from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
 from torchdelfi.run.api import fit
+from torchdelfi.run.assembly import training_set
 from torchdelfi.run.collection import Collection, Steps, drive
-from torchdelfi.run.loop import reduced
 from torchdelfi.selection.effort import FULL
 from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.executors import Execution
@@ -118,7 +118,7 @@ class Comparison:
         return drive(steps, simulator, self.execution, store)
 
     def _draws(self, collection: Collection, size: int) -> Simulations:
-        return reduced(self._driven(collection.from_prior(size), collection.ledger.store), collection)
+        return training_set(self._driven(collection.from_prior(size), collection.ledger.store), collection).simulations
 
     def _compressor(self, budget: int) -> tuple[Compressor, int]:
         """One that is fitted to simulations gets its own, as no method may meet those again."""
@@ -126,15 +126,13 @@ class Comparison:
             pilot = self._collection("pilot", self.problem.compressor, stack)
             self._driven(pilot.for_score(budget))
             # The draws that all methods share show whether there is anything to fit.
-            has_score = pilot.compression.choice.wants_simulator
-            source = self._collection("prior", pilot.compression.known if has_score else self.problem.compressor, stack)
-            draws = self._draws(source, min(budget, _FEW_DRAWS))
-            if source.compression.learns(draws.x.shape[1]):
-                source, draws = (
-                    pilot,
-                    reduced(self._driven(pilot.first_draws(budget, pilot.matched_count(budget))), pilot),
-                )
-            compressed = finished(source.compression, draws, Random(self.seed, CPU), FULL)
+            chosen = pilot.reduction.schema.compressor if pilot.spec.choice.wants_simulator else self.problem.compressor
+            source = self._collection("prior", chosen, stack)
+            draws, schema = self._draws(source, min(budget, _FEW_DRAWS)), source.reduction.schema
+            if source.spec.learns(draws.x.shape[1], schema.known, schema.features):
+                batches = self._driven(pilot.first_draws(budget, pilot.matched_count(budget)))
+                source, draws, schema = pilot, training_set(batches, pilot).simulations, pilot.reduction.schema
+            compressed = learn_compressor(source.spec, schema, draws, source.matched, Random(self.seed, CPU), FULL)
             return compressed.compressor, pilot.ledger.spent
 
     def _result(self, method: str, budget: int, compressor: Compressor) -> Result:

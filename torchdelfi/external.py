@@ -64,7 +64,7 @@ class ExternalLikelihood:
             model.usage(alone.data, alone.product.factors[0].summaries), nuisances=tuple(self.roles.nuisances)
         )
         self.used = self.used.declared(distinct=bool(options.get("distinct")))
-        self.behind_nuisances = Usage((model.behind_nuisances or Usage()).observations)
+        self.behind_nuisances = Usage((model.roles.behind_nuisances or Usage()).observations)
         for text in alone.warnings:
             warn(text)
         self.is_local = model.proposal is not None

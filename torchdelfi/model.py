@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.choose import supplied
-from torchdelfi.compression.compressor import Compressor, Linearisation
+from torchdelfi.compression.compressor import Compressor
 from torchdelfi.core import limits
 from torchdelfi.core.display import as_html, as_text
 from torchdelfi.core.errors import CheckpointError, DelfiWarning, InputError
@@ -26,17 +26,14 @@ from torchdelfi.data.labelled import without_text
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import as_observed
 from torchdelfi.data.reading import many_simulations, observation
-from torchdelfi.diagnostics import convergence
 from torchdelfi.diagnostics.advice import Advice
-from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.diagnostics.known import known_finding, unsimulated
-from torchdelfi.diagnostics.leftover import leftover_finding
-from torchdelfi.diagnostics.lengths import Ranges, beyond_lengths, require_simulated_lengths, simulated_lengths
-from torchdelfi.diagnostics.losses import Losses
-from torchdelfi.diagnostics.misspecification import RawReference, SummaryCloud, of_trials, predictive_finding
-from torchdelfi.diagnostics.neighbours import Neighbours
+from torchdelfi.diagnostics.check_data import CheckData
+from torchdelfi.diagnostics.known import unsimulated
+from torchdelfi.diagnostics.lengths import beyond_lengths, require_simulated_lengths
 from torchdelfi.diagnostics.objects import ObjectChecks, tally
-from torchdelfi.diagnostics.reach import Reach, ValidRegion
+from torchdelfi.diagnostics.protocol import Case, Check
+from torchdelfi.diagnostics.quick import QUICK_CHECKS
+from torchdelfi.diagnostics.reach import ValidRegion
 from torchdelfi.diagnostics.recording import recorded
 from torchdelfi.estimators import choose  # noqa: F401  (registers the estimators for loading)
 from torchdelfi.estimators.gmm import JointMixture
@@ -78,6 +75,32 @@ class Record:
     seconds: dict[str, float] = field(default_factory=dict, metadata=TRANSIENT)
 
 
+@storable("own_observation")
+@dataclass(frozen=True, eq=False)
+class OwnObservation:
+    """The observation that a model was trained with. Its summaries are kept, so it needs no code of the user's.
+
+    Attributes:
+        values: the raw data, in a row.
+        lengths: of the parts whose length varies.
+        x, context: its summaries, as one row.
+    """
+
+    values: Tensor
+    lengths: tuple[int, ...]
+    x: Tensor
+    context: Context
+
+    @cached_property
+    def summaries(self) -> Summaries:
+        """Its summaries with their context."""
+        return Summaries(self.x, self.context)
+
+    def data(self, layout: Layout) -> Data:
+        """Return the raw data in the model's layout."""
+        return Data.restore(layout, self.values, torch.from_numpy(np.array(self.lengths, np.int64).reshape(-1, 1)))
+
+
 @storable("model")
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
@@ -87,7 +110,6 @@ class Model:
         prior: of the inferred parameters.
         compressor: call it on one simulation or on many, for their summaries. It has a `.description`.
         proposal: the distribution of the last round, with `.sample` and `.log_prob`; None after a single round.
-        fixed, nuisances: the values of the parameters that were fixed, and the names of those that were averaged over.
 
     Examples:
         >>> import torchdelfi as td
@@ -101,29 +123,27 @@ class Model:
     compressor: Compressor
     estimator: Estimator
     likelihood: Likelihood
-    fisher: Linearisation | None
-    cloud: SummaryCloud
-    raw: RawReference | None
+    check_data: CheckData
     record: Record
-    observed: Tensor | None = None  # its values in a row
-    observed_summary: Tensor | None = None
-    observed_context: Context | None = None  # of one row
-    proposal: Proposal | None = None  # of the last round
-    observed_lengths: tuple[int, ...] = ()  # of the parts whose length varies
-    statistics: RawReference | None = None  # as `raw`, for the statistics of maps and catalogues
-    losses: Losses | None = None
-    reach: Reach | None = None  # of a pre-run suite
-    neighbours: Neighbours | None = None
-    fixed: dict[str, float] = field(default_factory=dict)
-    nuisances: tuple[str, ...] = ()
-    behind_nuisances: Usage | None = None  # what their prior has used
-    lengths: Ranges = ()  # of the simulations
-    linked: Tensor | None = None  # with a cut, the places left out whose noise is correlated with that of the rest
+    roles: Roles
+    observation: OwnObservation | None = None
+    proposal: Proposal | None = None
+    checks: tuple[Check, ...] = field(default=QUICK_CHECKS, metadata=TRANSIENT)
     training: Simulations | None = field(default=None, metadata=TRANSIENT)
 
     @property
+    def fixed(self) -> dict[str, float]:
+        """The values of the parameters that were fixed, by name."""
+        return dict(self.roles.fixed)
+
+    @property
+    def nuisances(self) -> tuple[str, ...]:
+        """The names of the parameters that were averaged over."""
+        return tuple(self.roles.nuisances)
+
+    @property
     def device(self) -> torch.device:
-        return self.cloud.centre.device
+        return self.check_data.cloud.centre.device
 
     @property
     def layout(self) -> Layout:
@@ -131,38 +151,23 @@ class Model:
         return self.compressor.layout
 
     @property
-    def roles(self) -> Roles:
-        return Roles(self.prior.names, self.fixed, self.nuisances)
-
-    @property
     def advice(self) -> Advice:
         can_add_cheap = not (self.likelihood.shared_error or self.compressor.has_context)
-        return Advice(self.reach is None, len(self.prior), can_add_cheap)
+        return Advice(self.check_data.reach is None, len(self.prior), can_add_cheap)
 
     @property
     def valid_region(self) -> ValidRegion:
-        return ValidRegion.of(self.prior, self.proposal, self.reach, self.device)
-
-    @property
-    def length_ranges(self) -> Ranges:
-        """Without `lengths`, the kept simulations show them, unless those were chosen to suit an observation."""
-        if self.lengths or self.neighbours is None or self.observed is not None:
-            return self.lengths
-        return simulated_lengths(self.neighbours.values, self.neighbours.overview)
-
-    @property
-    def references(self) -> list[RawReference]:
-        return [reference for reference in (self.raw, self.statistics) if reference is not None]
+        return ValidRegion.of(self.prior, self.proposal, self.check_data.reach, self.device)
 
     def usage(self, data: Data, summaries: Summaries) -> Usage:
         """What the likelihood of some trials, which are in the layout, uses."""
-        observations = recorded(data, self.compressor, self.likelihood, self.cloud, self.neighbours, self.linked)
+        observations = recorded(data, self.compressor, self.likelihood, self.check_data)
         known = Factor(self.likelihood, summaries, self.prior.names).informative_values()
         return Usage(tuple(observations), self.nuisances, tuple(np.unique(known[np.isfinite(known)]).tolist()))
 
     def behind(self, prior: Prior) -> Usage:
         """What a prior of its parameters, and that of its nuisances, have used."""
-        return Usage.of_all([prior.used, self.behind_nuisances or Usage()])
+        return Usage.of_all([prior.used, self.roles.behind_nuisances or Usage()])
 
     def used(self) -> Usage:
         """What the posterior of its own observation uses."""
@@ -174,21 +179,17 @@ class Model:
     def observing(self, data: Data) -> "Model":
         """With an observation of its own, which is in the layout."""
         values, lengths = data.packed()
-        observed, own_lengths = values.to(self.device, torch.float64), tuple(lengths[:, 0].tolist())
         summaries = self._summary(data)
-        own = {
-            "observed_summary": summaries.x[0],
-            "observed_context": summaries.context if summaries.context.width else None,
-        }
-        return replace(self, observed=observed, observed_lengths=own_lengths, **own)  # type: ignore[arg-type]
+        own = values.to(self.device, torch.float64), tuple(lengths[:, 0].tolist()), summaries.x, summaries.context
+        return replace(self, observation=OwnObservation(*own))
 
-    @cached_property
-    def observed_summaries(self) -> Summaries | None:
-        """The summaries of its own observation, as one row with its context."""
-        if self.observed_summary is None:
-            return None
-        x = self.observed_summary[None]
-        return Summaries(x, self.observed_context or Context.empty(x))
+    @property
+    def observed_summary(self) -> Tensor | None:
+        """The summaries of its own observation, of shape (summaries,)."""
+        return None if self.observation is None else self.observation.x[0]
+
+    def _is_own(self, summaries: Summaries) -> bool:
+        return self.observation is not None and summaries is self.observation.summaries
 
     def posterior(
         self,
@@ -228,7 +229,7 @@ class Model:
         data, summaries = self._observations(observed, "trial") if independent else self._observation(observed)
         seed, external = self._seed(seed), None if log_likelihood is None else _external(log_likelihood, self.device)
         chosen, values = self._prior(prior), {} if fixed is None else fixed_after_training(self.prior, fixed)
-        require_simulated_lengths(data, self.length_ranges, "trial" if independent else "observation")
+        require_simulated_lengths(data, self.check_data.lengths, "trial" if independent else "observation")
         varied = [name for name in chosen.names if name not in values]
         terms = {"this experiment": Term(self.usage(data, summaries), varied)}
         if isinstance(other := getattr(log_likelihood, "__self__", None), Model):
@@ -244,10 +245,13 @@ class Model:
         posterior.model, posterior.data = self, data
         posterior.likelihood_used = Usage.of_all(term.used for term in terms.values())
         posterior.used = Usage.of_all([posterior.likelihood_used, self.behind(chosen)])
-        posterior.findings = self._findings(posterior, data, Random(derive(seed, "checks"), self.device))
-        if self.record.moves and summaries is self.observed_summaries:
-            unlearned = self.compressor.unlearned
-            posterior.findings.append(convergence.rounds_finding(self.record.moves, posterior, unlearned, self.advice))
+        moves, random = (
+            self.record.moves if self._is_own(summaries) else (),
+            Random(derive(seed, "checks"), self.device),
+        )
+        parts = self.compressor, self.likelihood, self.check_data, self.valid_region, self.advice
+        case = Case(data, summaries, *parts, moves, random)
+        posterior.findings = [finding for check in self.checks if (finding := check(case, posterior)) is not None]
         doubts = [finding.message for finding in posterior.findings if finding.passed is False]
         posterior.warnings = [*doubts, *self.record.warnings]
         for doubt in doubts:
@@ -277,13 +281,15 @@ class Model:
         self, data: Data, summaries: Summaries, prior: Any = None, seed: int | None = None, each: Map = map
     ) -> Posteriors:
         """Of observations that are in the layout. One with NaN in its summaries is flagged, and has no result."""
-        chosen, is_beyond = self._prior(prior), torch.from_numpy(beyond_lengths(data, self.length_ranges).any(0))
+        chosen, is_beyond = self._prior(prior), torch.from_numpy(beyond_lengths(data, self.check_data.lengths).any(0))
         if (earlier := self.behind(chosen)).observations:  # among many objects, only a certain match is no chance
             terms = {"the observations": Term(self.usage(data, summaries), chosen.names), PRIOR: Term(earlier)}
             require_independent(terms, distinct=len(data) > 1, remedies=OF_TRAINING)
         summaries = summaries.failing(is_beyond.to(summaries.device))
         posteriors = Posteriors(chosen, self.likelihood, summaries, self._seed(seed), each=each)
-        checks = ObjectChecks(self.compressor, self.likelihood, self.cloud, self.references, self.valid_region)
+        checks = ObjectChecks(
+            self.compressor, self.likelihood, self.check_data.cloud, self.check_data.references, self.valid_region
+        )
         posteriors.flags = checks.flags(posteriors, data, derive(self._seed(seed), "checks"), each)
         posteriors.messages, posteriors.doubts = checks.messages, self.record.warnings
         return posteriors
@@ -335,7 +341,7 @@ class Model:
     def _planned_context(self, observed: Any, point: Tensor) -> Context:
         """Return the known quantities and the gaps that the mocks of a forecast share, as one row."""
         if not self.compressor.has_context:
-            if observed is not None and self._observation(observed)[1] is not self.observed_summaries:
+            if observed is not None and not self._is_own(self._observation(observed)[1]):
                 raise InputError(
                     "a forecast takes only known quantities from `observed`, and this model has none, so its mocks "
                     "have the simulator's noise. Leave `observed` out, or train with the error bars in `given`"
@@ -373,7 +379,7 @@ class Model:
         points = self.prior.check(theta, self.device)
         rows = points.reshape(-1, len(self.prior))
         data, summary = self._observation(observed)
-        require_simulated_lengths(data, self.length_ranges, "observation")
+        require_simulated_lengths(data, self.check_data.lengths, "observation")
         summaries = summary.expand(len(rows))
         return in_chunks(self.likelihood.log_prob, summaries.x, rows, summaries.context).reshape(points.shape[:-1])
 
@@ -383,13 +389,12 @@ class Model:
 
     def _observation(self, observed: Any) -> tuple[Data, Summaries]:
         """The data in the layout, and their summaries. The model's own need no code of the user's."""
-        if self.observed is not None and self.observed_summaries is not None:
-            lengths = torch.from_numpy(np.array(self.observed_lengths, np.int64).reshape(-1, 1))
-            stored = Data.restore(self.layout, self.observed, lengths)
+        if self.observation is not None:
+            stored = self.observation.data(self.layout)
             data = stored if observed is None else observation(observed, self.layout)
             pairs = zip(data.parts, stored.parts, strict=True)
             if all(np.array_equal(given[0], kept[0], equal_nan=True) for given, kept in pairs):
-                return data, self.observed_summaries
+                return data, self.observation.summaries
         elif observed is None:
             raise InputError("this model was trained without an observation, so it needs one")
         else:
@@ -399,31 +404,6 @@ class Model:
     def _summary(self, data: Data) -> Summaries:
         summary = as_vector(self.compressor.summaries(data).packed(), "the observation's summary", None, self.device)
         return self.compressor.unpacked(summary[None])
-
-    def _findings(self, posterior: Posterior, data: Data, random: Random) -> list[Finding]:
-        summaries, survey = posterior.product.factors[0].summaries, posterior.completed(posterior.survey)
-        findings = [of_trials([self.cloud.finding(summary) for summary in summaries.x])]
-        findings += [known_finding(self.compressor, summaries.context)] if self.compressor.has_context else []
-        findings.append(predictive_finding(survey, summaries, self.likelihood, random))
-        if references := self.references:
-
-            def of_the_data(trial: int) -> Finding:
-                white = self.cloud.white(summaries.x[trial, None])
-                each = [reference.finding(data[trial : trial + 1], white) for reference in references]
-                if each[0].values.get("noise_free"):  # whose statistics are then unlike any simulation's
-                    return each[0]
-                return min(each, key=lambda finding: (False, True, None).index(finding.passed))
-
-            findings.append(of_trials([of_the_data(trial) for trial in range(len(summaries))]))
-        findings += [self.valid_region.finding(survey)]
-        findings += [convergence.members_finding(posterior, self.advice), convergence.sampler_finding(posterior)]
-        if self.losses is not None:
-            findings.append(self.losses.finding(posterior))
-        if (unlearned := self.compressor.unlearned) is not None:
-            findings.append(convergence.compressor_finding(unlearned, len(self.prior), self.advice))
-        if (left := self.compressor.leftover) is not None:
-            findings.append(leftover_finding(left, self.prior.names))
-        return findings
 
     def describe(self) -> list[tuple[str, str]]:
         record = self.record
@@ -439,7 +419,7 @@ class Model:
             ),
             ("data", str(self.layout)),
             *(self.compressor.known.describe() if self.compressor.known else ()),
-            ("summaries", str(len(self.cloud.centre))),
+            ("summaries", str(len(self.check_data.cloud.centre))),
             ("compressor", self.compressor.description),
             ("estimator", self.likelihood.description),
             *(("note", note) for note in record.notes),

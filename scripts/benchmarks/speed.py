@@ -20,7 +20,8 @@ from torchdelfi.estimators.gmm import GMM, BoundedFit
 from torchdelfi.model import Model, load
 from torchdelfi.problems.builtin import problem
 from torchdelfi.run.api import fit
-from torchdelfi.simulation.adapter import Call, Simulator
+from torchdelfi.simulation.adapter import Simulator
+from torchdelfi.simulation.calls import Call
 
 _SIZE = 20_000
 _COMPONENTS = 12

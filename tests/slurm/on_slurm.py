@@ -46,7 +46,7 @@ def test_dask_jobqueue_with_a_worker_cancelled_in_mid_run(tmp_path):
         model = td.train(simulator, PRIOR, 200, observed=[0.3], rounds=2, executor=client, store=tmp_path / "store")
     assert len(set(jobs())) == 2 and len(set(jobs()[-50:])) == 1
     serial = td.train(lambda theta, rng: rng.normal(theta, 0.05), PRIOR, 200, observed=[0.3], rounds=2)
-    assert model.record.lost == 0 and torch.equal(model.training.summary, serial.training.summary)
+    assert model.record.lost == 0 and torch.equal(model.training.x, serial.training.x)
 
 
 def test_a_job_array_with_ask_and_tell(tmp_path, monkeypatch):

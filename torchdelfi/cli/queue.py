@@ -31,13 +31,16 @@ _MOST_LISTED = 20  # calls with one cause
 
 
 def _opened(config: Config, problem: Problem, out: Path) -> Run:
-    if config.groups or config.cheap:
-        raise InputError("ask takes neither groups nor cheap simulations; give those to fit, with the store's rows")
+    if config.groups:
+        raise InputError(
+            "ask takes no groups, as each simulation that it asks for has a seed of its own; give those to fit"
+        )
     suite = None
     if config.theta is not None and config.data is not None:
         suite = resolve.suite(config, config.theta, config.data, problem.prior)
     options = resolve.learning_options(config)
     options |= {"rounds": resolve.rounds(config), "compressor": problem.compressor, "on_lost": config.on_lost}
+    options["cheap"] = resolve.cheap(config, problem.prior)
     return Run(out, problem.prior, config.simulations, observed=problem.observed, suite=suite, **options)
 
 

@@ -14,6 +14,7 @@ from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
 from torchdelfi.compression.user_network import UserNetwork, is_trainable
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.names import COMPRESSORS
+from torchdelfi.data.gaps import Gaps
 from torchdelfi.data.labels import Labels, as_label
 from torchdelfi.features.by_part import ByPart, Declared, declarations
 from torchdelfi.features.declared import Catalogue, Kind, Map, Sphere
@@ -68,6 +69,12 @@ class Choice:
     def reused(self) -> Compressor | None:
         """Another model's compressor, if it reads the simulations themselves."""
         return self.method if isinstance(self.method, Compressor) and self.function is None else None
+
+    @property
+    def reused_gaps(self) -> Gaps:
+        """The markers of gaps that another model's compressor was trained with."""
+        layout = self.reused.layout if self.reused else None
+        return {str(part.name): part.gaps for part in layout.parts} if layout and layout.has_gaps else ()
 
     @property
     def flexible_parts(self) -> bool | Labels:

@@ -160,6 +160,7 @@ class Compressor:
     known: Known | None = None  # gives the context, which the stages leave alone
     conditions: Conditions | None = None  # fills their gaps, once that has been learned
     device: torch.device = field(default=CPU, metadata=TRANSIENT)
+    is_guided: bool = field(default=False, metadata=TRANSIENT)  # whether simulations with matched seeds helped its fit
 
     def __call__(self, data: Any) -> Tensor:
         matched, many = one_or_many(data, self.layout or Layout.plain(data.shape[-1]), "the data")

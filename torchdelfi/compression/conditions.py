@@ -131,13 +131,20 @@ def dependent_columns(values: Tensor, theta: Tensor) -> Tensor:
     return (_dependences(torch.cat([z, partial], 1), theta, _CHANCE_TO_FIT)[0] > 0).view(2, -1).any(0)
 
 
-def independent(
-    conditions: Conditions, known: Known, rows: Summaries, theta: Tensor, parameters: Sequence[str]
+def learn_conditions(
+    known: Known, earlier: Conditions | None, rows: Summaries, theta: Tensor, parameters: Sequence[str]
 ) -> Conditions:
-    """Refuse known quantities that plainly follow the parameters.
+    """Learn the range of the known quantities, and refuse any that plainly follow the parameters.
 
     Nobody has said that the number of a catalogue's objects is known, so one that follows them is left to be data.
+
+    Args:
+        known: names the quantities.
+        earlier: the conditions of another model's compressor, which are kept.
+        rows, theta: some successful and independent simulations.
+        parameters: the names of the columns of `theta`.
     """
+    conditions = earlier or Conditions.of(rows)
     shares, causes = _dependences(conditions.standard(conditions(rows).context.known), theta)
     is_data = (shares > 0) & torch.tensor(known.are_counts, dtype=torch.bool, device=rows.device)
     conditions, shares = replace(conditions, ignored=conditions.ignored | is_data), shares * ~is_data

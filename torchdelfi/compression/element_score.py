@@ -104,7 +104,7 @@ class ElementScore:
         )
         if len(others := torch.ones_like(self.task.near).index_fill(0, self.tried, False).nonzero()[:, 0]):
             summaries[others] = through(fit.stages, self._held_out(others))
-        return CrossFit(fit.description, (self.fit, *fit.stages), summaries)
+        return CrossFit(fit.description, (self.fit, *fit.stages), summaries, is_guided=self.start.is_guided)
 
 
 def _regression(summaries: Tensor, points: Tensor) -> Projection:

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from torchdelfi.compression import user_network
+from torchdelfi.compression.choose import Choice
 from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.conditions import learn_conditions
 from torchdelfi.compression.learned import learn
-from torchdelfi.compression.making import PILOT, Compression
 from torchdelfi.compression.neural import halved, teaching_half
 from torchdelfi.compression.protocol import Task
+from torchdelfi.compression.schema import PILOT, Schema
+from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
@@ -42,32 +45,50 @@ class Compressed:
         return rest.unpacked(in_chunks(rest.rows, reduced.packed()))
 
 
-def own_values(compression: Compression, reduced: Summaries) -> Tensor:
+def own_values(first: Compressor, reduced: Summaries) -> Tensor:
     """Return the columns that are not statistics of ours, in which a far value is a sign of failure."""
-    features = compression.known.features
-    if not isinstance(features, ByPart) or compression.known.stages:
+    features = first.features
+    if not isinstance(features, ByPart) or first.stages:
         return reduced.x[:, :0] if reduced.context.has_gaps else reduced.x
     return reduced.x[:, columns_of(group for group in features.groups if group.is_values)]
 
 
-def finished(compression: Compression, simulations: Simulations, random: Random, effort: Effort) -> Compressed:
-    """Learn the rest of the compressor from simulations that have been through its known part."""
-    theta, successful = simulations.theta, simulations.successful
+def learn_compressor(
+    spec: CompressionSpec,
+    schema: Schema,
+    simulations: Simulations,
+    matched: tuple[Tensor, ...],
+    random: Random,
+    effort: Effort,
+) -> Compressed:
+    """Learn the rest of the compressor.
+
+    Args:
+        spec: the user's options.
+        schema: whose compressor, the first part, has made the rows.
+        simulations: the training set.
+        matched: the features of further simulations, in sets that each shared a seed.
+        random: the source of every random choice.
+        effort: of the fit.
+    """
+    theta, successful, first = simulations.theta, simulations.successful, schema.compressor
     limits.count(
         int(successful.sum()), "the number of successful simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS
     )
-    successful[successful.clone()] = ~_outliers(theta[successful], own_values(compression, simulations)[successful])
-    on_circles = replace(simulations, theta=compression.setting.parameters.on_circles(theta))
-    task = Task(**on_circles.fields(), feature_sets=(), random=random, matched=tuple(compression.matched))
-    if (known := compression.known.known) is None:
-        return _finished(compression, task, successful, effort)
+    successful[successful.clone()] = ~_outliers(theta[successful], own_values(first, simulations)[successful])
+    on_circles = replace(simulations, theta=spec.parameters.on_circles(theta))
+    task = Task(**on_circles.fields(), feature_sets=(), random=random, matched=matched)
+    if (known := first.known) is None:
+        return _compress(spec, first, task, successful, effort)
 
     independent = successful & leaders(simulations.groups)
-    conditions = compression.conditions(simulations[independent], theta[independent])
+    conditions = learn_conditions(
+        known, first.conditions, simulations[independent], theta[independent], spec.parameters.inferred.names
+    )
     filled = conditions(simulations)
     short = conditions.standard(filled.context.known)[:, : known.short]
     context = replace(Context.empty(short), known=short[:, independent_columns(short[successful])])
-    result = _finished(compression, replace(task, x=filled.x, context=context), successful, effort)
+    result = _compress(spec, first, replace(task, x=filled.x, context=context), successful, effort)
     summaries = Summaries(result.summaries.x, filled.context)
     summaries = summaries.failing(~finite_rows(summaries.packed()))
     return Compressed(replace(result.compressor, conditions=conditions), result.usable, summaries)
@@ -79,21 +100,21 @@ def _outliers(theta: Tensor, values: Tensor) -> Tensor:
     return is_outlier & (is_outlier.double().mean() <= _MOST_OUTLIERS)
 
 
-def _finished(compression: Compression, whole: Task, successful: Tensor, effort: Effort) -> Compressed:
+def _compress(spec: CompressionSpec, first: Compressor, whole: Task, successful: Tensor, effort: Effort) -> Compressed:
     """The task has every simulation, also those that are not `successful`."""
-    rows, known = whole.x, compression.known.known
+    rows, known = whole.x, first.known
     if not (rows[successful] != rows[successful][0]).any():
         raise InputError("every simulation gave the same output, so there is nothing to learn from")
-    if not compression.learns(rows.shape[1]):
-        result = Compressed(compression.known, torch.ones_like(successful), Summaries.plain(rows))
+    if not spec.learns(rows.shape[1], known, first.features):
+        result = Compressed(first, torch.ones_like(successful), Summaries.plain(rows))
         return result if known and known.coded else _without_redundant(result, successful)
 
-    learned, cross_fitted = _learned(compression, replace(whole[successful], places=None), effort)
+    learned, cross_fitted = _learned(spec.choice, first, replace(whole[successful], places=None), effort)
     unseen = successful.nonzero()[finite_rows(cross_fitted), 0]
     usable = torch.full_like(successful, len(unseen) == int(successful.sum()))
     usable[unseen] = usable[(~successful).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
     # The learned part says which of our features it kept, so those need no words of their own.
-    first = replace(compression.known, description="") if compression.choice.function is None else compression.known
+    first = replace(first, description="") if spec.choice.function is None else first
     summaries = rows.new_full((len(rows), cross_fitted.shape[1]), torch.nan).index_put((successful,), cross_fitted)
     if (others := finite_rows(rows).index_fill(0, unseen, False)).any():
         summaries[others] = in_chunks(learned.rows, rows[others])
@@ -102,10 +123,10 @@ def _finished(compression: Compression, whole: Task, successful: Tensor, effort:
     )
 
 
-def _learned(compression: Compression, task: Task, effort: Effort) -> tuple[Compressor, Tensor]:
+def _learned(choice: Choice, first: Compressor, task: Task, effort: Effort) -> tuple[Compressor, Tensor]:
     """Also gives the cross-fitted summaries."""
-    method, function, known = compression.choice.method, compression.choice.function, compression.known
-    layout, rows = known.layout if function is None else function.output_layout, task.x
+    method, function = choice.method, choice.function
+    layout, rows = first.layout if function is None else function.output_layout, task.x
     assert layout is not None
     if isinstance(method, nn.Module):
         taught, theta = teaching_half(task.groups), task.theta
@@ -114,8 +135,8 @@ def _learned(compression: Compression, task: Task, effort: Effort) -> tuple[Comp
         return Compressor(fit.description, fit.stages, device=rows.device), fit.summaries
 
     assert isinstance(method, str)
-    if isinstance(known.features, ByPart):
-        return learn(method, read_by(known.features, task), effort)
+    if isinstance(first.features, ByPart):
+        return learn(method, read_by(first.features, task), effort)
     if function is None or method == "linear":
         whole = FeatureSet("the data as a vector", VALUES, 0, rows.shape[1])
         return learn(method, replace(task, feature_sets=(whole,)), effort)

@@ -49,4 +49,5 @@ def iterated_score(task: Task, folds: int) -> CrossFit | None:
     summaries = fits.summaries(summarise)
     kept = significant(summaries, simulations.points, task.groups)
     words = score_words(task, "each simulation's best fit, by iterating", fits.whole)
-    return CrossFit(words, (Blocks(task.selected), *stages(fits.whole), Columns(kept)), summaries[:, kept])
+    chain = Blocks(task.selected), *stages(fits.whole), Columns(kept)
+    return CrossFit(words, chain, summaries[:, kept], is_guided=fits.whole.guided)

@@ -13,7 +13,6 @@ from torchdelfi.compression.screening import significant
 from torchdelfi.core.simulations import Context
 from torchdelfi.core.tensors import covariance, identity, principal_axes, quantile, thinned, whitening
 
-GUIDED = "guided by matched seeds"
 _CURVATURE_SIGNAL = 0.1  # a further direction is offered if the mean has this variance along it, in units of the noise
 _MOST_ALIGNED = 2000  # simulations at which the means of two fits are compared
 
@@ -53,6 +52,7 @@ def linear_score(task: Task, folds: int) -> CrossFit:
         (Blocks(task.selected), whole.projection(directions[:, kept])),
         summaries[:, kept],
         optional=min(int(kept[of_the_score:].sum()), int(kept.sum()) - 1),
+        is_guided=whole.guided,
     )
 
 
@@ -78,8 +78,9 @@ def _hides_noise(features: Tensor, near: Tensor) -> bool:
 
 
 def score_words(task: Task, method: str, emulator: Emulator) -> str:
-    words = f"{described(task.selected)}, then {method} the score of a mean and a covariance"
-    words += f", {GUIDED}," * emulator.guided + f" from {len(task):,} simulations"
+    guide = ", guided by matched seeds," if emulator.guided else ""
+    words = f"{described(task.selected)}, then {method} the score of a mean and a covariance{guide}"
+    words += f" from {len(task):,} simulations"
     return words if task.near.all() else f"{words} ({int(task.near.sum()):,} near the posterior)"
 
 

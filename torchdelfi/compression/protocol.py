@@ -93,10 +93,11 @@ class CrossFit:
     stages: tuple[Stage, ...]  # applied in turn, from a `Task`'s features to the summaries of an observation
     summaries: Tensor  # (simulations, any); NaN for a simulation that has no such fit, which the estimator then omits
     optional: int = 0  # so many of the last columns stay only if they add information
+    is_guided: bool = False  # whether the simulations with matched seeds helped
 
     def keeping(self, columns: Sequence[int]) -> "CrossFit":
         kept = Columns(torch.tensor(columns, device=self.summaries.device))
-        return CrossFit(self.description, (*self.stages, kept), kept(self.summaries))
+        return replace(self, stages=(*self.stages, kept), summaries=kept(self.summaries), optional=0)
 
     def extended(self, task: Task) -> "CrossFit":
         """From a fit to a task's near simulations alone, with the summaries of the others too."""
@@ -108,7 +109,9 @@ class CrossFit:
         if other is None:
             return self
         stages, summaries = (Branches((other.stages, self.stages)),), torch.cat([other.summaries, self.summaries], 1)
-        return CrossFit(f"{self.description}, and {other.description}", stages, summaries, self.optional)
+        return replace(
+            self, description=f"{self.description}, and {other.description}", stages=stages, summaries=summaries
+        )
 
 
 Candidate = Callable[[Task, int], CrossFit | None]  # from a task and a number of folds; None if it does not apply

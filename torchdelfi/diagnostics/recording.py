@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchdelfi.compression.compressor import Columns, Compressor
 from torchdelfi.core.seeding import Random
@@ -10,6 +9,7 @@ from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.state import digest
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.overlap import Observation
+from torchdelfi.diagnostics.check_data import CheckData
 from torchdelfi.diagnostics.misspecification import SummaryCloud
 from torchdelfi.diagnostics.neighbours import Neighbours
 from torchdelfi.estimators.likelihood import Likelihood
@@ -23,11 +23,10 @@ def recorded(
     data: Data,
     compressor: Compressor,
     likelihood: Likelihood,
-    cloud: SummaryCloud,
-    neighbours: Neighbours | None,
-    linked: Tensor | None,
+    check_data: CheckData,
 ) -> list[Observation]:
     """Return the record of some trials, from the parts of the model that takes them."""
+    cloud, neighbours, linked = check_data.cloud, check_data.neighbours, check_data.linked
     known: list[np.ndarray | bool] = [False] * len(data.layout.parts)
     for each in compressor.known.parts if compressor.known else ():
         known[each.place] = True if each.columns is None else each.mask(data.layout.parts[each.place])

@@ -1,5 +1,7 @@
 """From simulations to a likelihood: the steps that all estimators share, composed around one of them."""
 
+from dataclasses import replace
+
 import torch
 
 from torchdelfi.compression.compressor import Linearisation
@@ -55,4 +57,4 @@ def fit_likelihood(
     region = focus if focus and share_of_prior(focus, prior) <= _SMALL_REGION else None
     examples = Examples(**simulations.fields(), prior=prior, effort=effort, focus=region, fisher=fisher)
     fit = pipeline(estimator, has_context=examples.context.width > 0).fit(examples, random)
-    return Likelihood.of(fit, fit.warp or Warp.none(examples.x))
+    return replace(Likelihood.of(fit, fit.warp or Warp.none(examples.x)), fisher=fisher)

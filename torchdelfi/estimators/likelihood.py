@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Summaries
 from torchdelfi.core.state import storable
@@ -29,6 +30,7 @@ class Likelihood:
         error_scale: the fit's error over the scatter of its members.
         shared_error: of ln q, as an allowance for the bias that all members have.
         of_known: a further factor, if the known quantities depend on theta.
+        fisher: the compressor's prediction from which the fit started, and from which a refit starts.
     """
 
     density: Density
@@ -39,6 +41,7 @@ class Likelihood:
     error_scale: float = 1.0
     shared_error: float = 0.0
     of_known: KnownEvidence | None = None
+    fisher: Linearisation | None = None
 
     @classmethod
     def of(cls, fit: Fit, warp: Warp) -> "Likelihood":

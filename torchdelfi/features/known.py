@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchdelfi.core.errors import InputError, unknown
+from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
 from torchdelfi.data.dataset import Data, Values
 from torchdelfi.data.error_bars import without_unweighed
@@ -220,10 +220,12 @@ class Known:
         ]
         return np.concatenate(codes, 1)[:, self.measured]
 
-    def columns(self, data: Data) -> Tensor:
+    def context(self, data: Data) -> Context:
+        """Return the gap codes and the known values of some simulations, on the CPU."""
+        none = np.empty((len(data), 0))
         known = [each(data.parts[each.place], data.layout.parts[each.place]) for each in self.parts]
-        columns = [np.empty((len(data), 0)), *([self._gap_codes(data)] if self.coded else []), *known]
-        return torch.from_numpy(np.concatenate(columns, 1))
+        gaps = self._gap_codes(data).astype(float) if self.coded else none
+        return Context(torch.from_numpy(gaps), torch.from_numpy(np.concatenate([none, *known], 1)))
 
 
 def as_given(given: Any) -> Labels:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.dataset import Data
 from torchdelfi.features.arrangement import Arrangement
@@ -47,7 +48,7 @@ class _Beside:
     description = "the features, and then the known quantities"
 
     def __call__(self, data: Data) -> Tensor:
-        return torch.cat([feature_rows(self.features, self.known.seen(data)), self.known.columns(data)], 1)
+        return Summaries(feature_rows(self.features, self.known.seen(data)), self.known.context(data)).packed()
 
 
 def feature_rows(features: Features | None, data: Data, known: Known | None = None) -> Tensor:

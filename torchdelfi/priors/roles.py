@@ -6,15 +6,30 @@ from dataclasses import dataclass, field
 from itertools import permutations
 
 from torchdelfi.core.errors import InputError
+from torchdelfi.core.state import storable
+from torchdelfi.priors.parameters import Parameters
+from torchdelfi.priors.usage import Usage
 
 _SAME_VALUE = 1e-6  # relative, as one may have been written with few digits
 
 
+@storable("roles")
 @dataclass(frozen=True)
 class Roles:
+    """The names of the parameters that an experiment infers, fixes and averages over.
+
+    `behind_nuisances` is what the prior of the nuisances has used.
+    """
+
     varied: Collection[str] = ()
     fixed: Mapping[str, float] = field(default_factory=dict)
     nuisances: Collection[str] = ()
+    behind_nuisances: Usage | None = None
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> "Roles":
+        """Return the roles that the user has given."""
+        return cls(parameters.inferred.names, parameters.fixed, parameters.nuisance_names, parameters.behind_nuisances)
 
     def fixing(self, values: Mapping[str, float]) -> "Roles":
         return Roles([name for name in self.varied if name not in values], {**self.fixed, **values}, self.nuisances)

@@ -36,4 +36,5 @@ class Problem:
 
     def with_caveat(self, model: Model) -> Model:
         notes = (self.caveat, *model.record.notes) if self.caveat else model.record.notes
-        return replace(model, fixed=self.assumed | model.fixed, record=replace(model.record, notes=notes))
+        roles = replace(model.roles, fixed=self.assumed | model.fixed)
+        return replace(model, roles=roles, record=replace(model.record, notes=notes))

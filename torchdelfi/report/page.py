@@ -85,7 +85,7 @@ def figures(posterior: Posterior, summary: dict[str, Any]) -> dict[str, bytes]:
     prior, model = plots.as_offsets(posterior.prior) if summary.get("blind") else posterior.prior, posterior.model
     found = {finding["name"]: _plot_of(finding, prior) for finding in summary["diagnostics"]}
     if model is not None:
-        found["maps"], kept = observed_maps(model.compressor, posterior.data), model.neighbours
+        found["maps"], kept = observed_maps(model.compressor, posterior.data), model.check_data.neighbours
         if kept is not None and len(kept.theta) > 1 and isinstance(kept.overview, Overview):
             observed, simulated = kept.beside(posterior)
             found["among"] = among_simulations(observed, simulated, kept.overview)

@@ -7,6 +7,7 @@ from torchdelfi.core.errors import DelfiWarning
 from torchdelfi.diagnostics.simulations import failure_warnings
 from torchdelfi.model import Model
 from torchdelfi.run.collection import Collection
+from torchdelfi.run.loop import Loop
 
 _MOST_NAMED = 30  # lost calls in a message; `torchdelfi status` lists them all
 
@@ -17,19 +18,20 @@ def announced(
     doubts: list[str],
     notes: list[str],
     seconds: dict[str, float],
-    collection: Collection | None = None,
+    loop: Loop | None = None,
 ) -> Model:
     """Warn at the user's line. The `notes`, and lost calls, are no doubt in themselves, and are recorded apart."""
+    collection = loop.collection if loop else None
     record, first_error = model.record, collection.first_error if collection else None
     lost = sum(int(batch.lost.sum()) for batch in collection.lost) if collection else 0
-    as_failed = collection.lost_as_failed if collection else 0
+    as_failed = loop.lost_as_failed if loop else 0
     record = replace(record, failures=max(0, record.failures - as_failed))
     doubts = [*doubts, *record.warnings, *failure_warnings(record.failures, record.simulations, first_error)]
     doubts += collection.intake.doubts() if collection else []
-    if collection is not None and lost:
+    if loop is not None and lost:
         notes = [
             *notes,
-            f"{lost:,} of {simulations:,} simulations were lost{_fate(lost, collection)} {_named(collection)}",
+            f"{lost:,} of {simulations:,} simulations were lost{_fate(lost, loop)} {_named(loop.collection)}",
         ]
     for text in (*doubts, *notes, *model.layout.omissions(unasked=True)):
         warnings.warn(text, DelfiWarning, stacklevel=3)
@@ -47,10 +49,10 @@ def _named(collection: Collection) -> str:
     return f"They are the calls {calls}. {text}" if len(causes) > 1 else text
 
 
-def _fate(lost: int, collection: Collection) -> str:
-    if collection.on_lost == "fail":
+def _fate(lost: int, loop: Loop) -> str:
+    if loop.spec.on_lost == "fail":
         return ", and count as failed."
-    if not (failed := collection.lost_as_failed):
+    if not (failed := loop.lost_as_failed):
         return ", and are left out."
     which = "they" if failed == lost else f"{failed:,} of them"
     return f". The surviving data show that the losses depend on the data, so {which} count as failed."

@@ -12,15 +12,15 @@ from torchdelfi.diagnostics.simulations import shared_noise
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.estimators.user import Design
 from torchdelfi.model import Model
-from torchdelfi.run import suite
 from torchdelfi.run.announcing import announced
-from torchdelfi.run.collection import Collection, drive
+from torchdelfi.run.collection import drive
 from torchdelfi.run.intake import Intake
-from torchdelfi.run.learning import Learner
 from torchdelfi.run.loop import Loop, Rounds, as_rounds
+from torchdelfi.run.pairing import paired
+from torchdelfi.run.spec import Spec
+from torchdelfi.run.suite import learn_from_suite
 from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.executors import Execution
-from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.program import Program
 from torchdelfi.simulation.store import Store
 from torchdelfi.simulation.verification import unverified_warnings
@@ -97,25 +97,37 @@ def train(
         1
     """
     start = time.perf_counter()
-    learner = Learner.of(prior, compressor, estimator, seed, device, given, gaps, keep)
-    if cheap is not None:
-        suite.take_cheap(cheap, learner, limits.count(simulations, "simulations", 0, limits.SIMULATIONS))
+    spec = Spec.of(
+        prior,
+        compressor=compressor,
+        estimator=estimator,
+        seed=seed,
+        device=device,
+        given=given,
+        gaps=gaps,
+        keep=keep,
+        cheap=cheap,
+        on_lost=on_lost,
+    )
+    if spec.cheap is not None:
+        spec.cheap.require_correctable(limits.count(simulations, "simulations", 0, limits.SIMULATIONS), spec.parameters)
     budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-    adapter = Simulator(simulator, learner.parameters.whole.names, batched, learner.device, takes)
+    adapter = Simulator(simulator, spec.parameters.whole.names, batched, spec.device, takes)
     execution = Execution(workers, executor, timeout)
-    schedule = as_rounds(rounds, budget, learner.estimator, observed is not None)
-    intake = Intake(observed, learner.compression)
-    learner.rehearse(intake.observed)
+    schedule = as_rounds(rounds, budget, spec.estimator, observed is not None)
+    intake = Intake(observed, spec)
+    spec.require_new_observation(intake.observed)
+
     store = store if store is None or isinstance(store, Store) else Store(store)
     with store.locked() if store else nullcontext():
-        ledger = Ledger(learner.parameters, learner.seed, store)
-        collection = Collection(ledger, intake, learner.compression, on_lost)
+        loop = Loop(spec, intake, store, schedule, budget)
         doubts = unverified_warnings(store, adapter)
-        model = drive(Loop(learner, collection, schedule, budget).steps(), adapter, execution, store)
-    seconds = {"simulation": collection.seconds, "fit": time.perf_counter() - start - collection.seconds}
+        model = drive(loop.steps(), adapter, execution, store)
+
+    seconds = {"simulation": loop.collection.seconds, "fit": time.perf_counter() - start - loop.collection.seconds}
     if batched and model.training is not None and model.training.refits:
         doubts += shared_noise(model.training, model.likelihood)
-    return announced(model, ledger.spent, doubts, [], seconds, collection)
+    return announced(model, loop.collection.ledger.spent, doubts, [], seconds, loop)
 
 
 def fit(
@@ -158,7 +170,17 @@ def fit(
         1
     """
     start = time.perf_counter()
-    learner = Learner.of(prior, compressor, estimator, seed, device, given, gaps, keep)
-    whole, simulations = suite.paired(theta, data, learner.parameters.whole, learner.device)
-    model, doubts, notes = suite.fitted(whole, simulations, observed, groups, cheap, learner)
+    spec = Spec.of(
+        prior,
+        compressor=compressor,
+        estimator=estimator,
+        seed=seed,
+        device=device,
+        given=given,
+        gaps=gaps,
+        keep=keep,
+        cheap=cheap,
+    )
+    whole, simulations = paired(theta, data, spec.parameters.whole, spec.device)
+    model, doubts, notes = learn_from_suite(whole, simulations, observed, groups, spec)
     return announced(model, len(whole), doubts, notes, {"simulation": 0.0, "fit": time.perf_counter() - start})

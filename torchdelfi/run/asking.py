@@ -2,13 +2,14 @@
 
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchdelfi.compression.choose import Choice
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.core.names import SIMULATIONS
@@ -19,14 +20,14 @@ from torchdelfi.estimators.user import Design
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import feature_rows
 from torchdelfi.model import Model
-from torchdelfi.run import suite as suites
 from torchdelfi.run.announcing import announced
-from torchdelfi.run.collection import Collection, Steps, checked_on_lost
+from torchdelfi.run.collection import Steps
 from torchdelfi.run.grouping import found_groups
 from torchdelfi.run.intake import Intake
-from torchdelfi.run.learning import Learner
 from torchdelfi.run.loop import Loop, Rounds, as_rounds
+from torchdelfi.run.pairing import paired_suite, require_nuisances_from_prior
 from torchdelfi.run.request import Request
+from torchdelfi.run.spec import Spec
 from torchdelfi.run.telling import PATIENCE_SECONDS, Telling, agree
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.shards import Plan
@@ -65,8 +66,8 @@ class Run:
     Args:
         folder: where the run is kept. Open it again with the same arguments, or with a larger budget. A smaller one
             does not take back what was asked for.
-        prior, simulations, observed, rounds, estimator, compressor, seed, device, on_lost, given, gaps: as in `train`.
-        keep: likewise.
+        prior, simulations, observed, rounds, estimator, compressor, seed, device: as in `train`.
+        cheap, on_lost, given, gaps, keep: likewise.
         suite: `(theta, data)` as in `fit`, to serve as the first round. They are not charged to `simulations`.
 
     Examples:
@@ -93,34 +94,45 @@ class Run:
         seed: int = 0,
         device: Device = "cpu",
         suite: tuple[Any, Any] | None = None,
+        cheap: tuple[Any, Any] | None = None,
         on_lost: str = "auto",
         given: Any = None,
         gaps: Any = None,
         keep: Any = None,
     ) -> None:
         self._store, self._observed = Store(Path(folder) / SIMULATIONS), observed
-        self._arguments, self._on_lost = (
-            (prior, compressor, estimator, seed, device, given, gaps, keep),
-            checked_on_lost(on_lost),
+        self._compressor = compressor
+        self._spec = Spec.of(
+            prior,
+            compressor=compressor,
+            estimator=estimator,
+            seed=seed,
+            device=device,
+            given=given,
+            gaps=gaps,
+            keep=keep,
+            cheap=cheap,
+            on_lost=on_lost,
         )
-        self._learner = Learner.of(*self._arguments)
         self._budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-        intake = Intake(observed, self._learner.compression)  # refuses what the observation alone shows to be wrong
-        self._learner.rehearse(intake.observed)
+        if self._spec.cheap is not None:
+            self._spec.cheap.require_correctable(self._budget, self._spec.parameters)
+        intake = Intake(observed, self._spec)  # refuses what the observation alone shows to be wrong
+        self._spec.require_new_observation(intake.observed)
         with self._store.locked(PATIENCE_SECONDS):
-            ledger = Ledger(self._learner.parameters, self._learner.seed, self._store)
+            ledger = Ledger(self._spec.parameters, self._spec.seed, self._store)
             if suite is None and "suite" in self._store.facts():
                 raise InputError(f"the run in {folder} began with a pre-run suite; give that again")
             free = 0 if suite is None else self._adopt(suite, ledger)
             self._budget = max(self._budget, asked_for(self._store)) + free
-            terms = {"names": self._learner.parameters.whole.names, "observed": intake.observed}
+            terms = {"names": self._spec.parameters.whole.names, "observed": intake.observed}
             self._for_telling = terms | {
-                "flexible": self._learner.compression.choice.flexible_parts,
-                "gaps": self._learner.compression.gaps,
+                "flexible": self._spec.choice.flexible_parts,
+                "gaps": self._spec.gaps,
             }
             if self._store.files.outlines():
                 self._store.revise("for_telling", self._for_telling)
-        self._rounds = as_rounds(rounds, self._budget, self._learner.estimator, observed is not None)
+        self._rounds = as_rounds(rounds, self._budget, self._spec.estimator, observed is not None)
         self._restart()
 
     def ask(self) -> Pending | None:
@@ -139,7 +151,7 @@ class Run:
         if request is None:
             return None
         plan, missing = request.plan, request.missing
-        ids, names = plan.start + np.flatnonzero(missing), self._learner.parameters.whole.names
+        ids, names = plan.start + np.flatnonzero(missing), self._spec.parameters.whole.names
         return Pending(ids, plan.theta.numpy()[missing], plan.seeds.numpy()[missing], names)
 
     def tell(self, ids: Any, outputs: Any) -> None:
@@ -164,11 +176,10 @@ class Run:
             raise DelfiError(f"the run still waits for {len(pending):,} simulation(s); tell them, or give up on them")
         assert self._model is not None
         seconds = {"simulation": 0.0, "fit": self._seconds}
-        return announced(self._model, self._collection.ledger.spent, [], [], seconds, self._collection)
+        return announced(self._model, self._loop.collection.ledger.spent, [], [], seconds, self._loop)
 
     def _telling(self) -> Telling:
-        compression = self._learner.compression
-        return Telling(self._store.files, self._observed, compression.choice.flexible_parts, compression.gaps)
+        return Telling(self._store.files, self._observed, self._spec.choice.flexible_parts, self._spec.gaps)
 
     def _restart(self) -> None:
         """The next `ask` goes through the store from its start."""
@@ -180,13 +191,9 @@ class Run:
     def _advance(self) -> Request | None:
         start = time.perf_counter()
         if self._steps is None:
-            learner = Learner.of(*self._arguments)
-            ledger, intake = (
-                Ledger(learner.parameters, learner.seed, self._store),
-                Intake(self._observed, learner.compression),
-            )
-            self._collection = Collection(ledger, intake, learner.compression, self._on_lost)
-            self._steps = Loop(learner, self._collection, self._rounds, self._budget).steps()
+            spec = replace(self._spec, choice=Choice.of(self._compressor))  # a function remembers its first output
+            self._loop = Loop(spec, Intake(self._observed, spec), self._store, self._rounds, self._budget)
+            self._steps = self._loop.steps()
         elif self._request is not None:
             self._request.refresh()
         while self._model is None and (self._request is None or not self._request.missing.any()):
@@ -199,11 +206,12 @@ class Run:
 
     def _adopt(self, suite: tuple[Any, Any], ledger: Ledger) -> int:
         """Store a suite as the first plan, and return its size."""
-        if self._learner.compression.choice.wants_simulator:
+        if self._spec.choice.wants_simulator:
             raise InputError("a score from simulations must come before all others, so it cannot follow a suite")
-        theta, data = suites.extra(suite, "suite", self._learner)
-        theta, marked = theta.cpu(), with_gaps(data, self._learner.compression.gaps)
-        if found_groups(theta, feature_rows(Overview(marked.layout), marked), self._learner.parameters.whole.names)[1]:
+        theta, data = paired_suite(suite, "suite", self._spec.parameters, self._spec.device)
+        require_nuisances_from_prior(theta, "suite", self._spec.parameters)
+        theta, marked = theta.cpu(), with_gaps(data, self._spec.gaps)
+        if found_groups(theta, feature_rows(Overview(marked.layout), marked), self._spec.parameters.whole.names)[1]:
             raise InputError("the rows of the suite repeat parameters and share their noise; give one of each run")
         if (first := ledger.upcoming()) is not None and first.purpose != "suite":
             raise InputError(f"the run in {self._store.path.parent} began without a suite; use a new folder")

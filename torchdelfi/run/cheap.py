@@ -1,25 +1,34 @@
 """Many cheap simulations, corrected by a few costly ones until they can stand in for them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdelfi.compression.finishing import Compressed
+from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.core import limits
 from torchdelfi.core.display import figure
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import fold_numbers, group_count, leaders
-from torchdelfi.core.seeding import Random
+from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import covariance, in_chunks, spread, thinned, whitening
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.gaps import Gaps, with_gaps
 from torchdelfi.estimators.discrepancy import Discrepancy, Place
 from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.posterior.many import Posteriors
+from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior
-from torchdelfi.selection.effort import DRAFT
+from torchdelfi.run.pairing import paired_suite, require_nuisances_from_prior
+from torchdelfi.run.stages import Stages, learn_stages
+from torchdelfi.run.training_set import TrainingSet
+from torchdelfi.selection.effort import DRAFT, FULL, Effort
 from torchdelfi.selection.focus import focus_of
 from torchdelfi.selection.rule import is_better
 
@@ -34,7 +43,7 @@ _WORST_GAIN = -10.0  # nats, so that one outlier does not decide
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
-    stand_ins: Simulations  # the cheap simulations, moved by the correction and by a draw of its error
+    cheap: Simulations  # the cheap simulations, moved by the correction and by a draw of its error
     tests: Simulations  # the costly ones, each moved to where it would lie if the correction had not seen it
     bias: float  # of the cheap ones, in units of their noise
     error: float  # that the correction leaves, likewise
@@ -104,8 +113,68 @@ def verdict(
     if not helps:
         return False, f"The cheap simulations were not used. {gains}, which is no clear rise."
     return True, (
-        f"{len(correction.stand_ins):,} cheap simulations taught the compressor and the shape of the likelihood. They "
+        f"{len(correction.cheap):,} cheap simulations taught the compressor and the shape of the likelihood. They "
         f"were off by {figure(correction.bias, 1)} sigma, which the costly ones corrected to within "
         f"{figure(correction.error, 1)}; "
         f"the posterior allows for that. {gains}."
     )
+
+
+@dataclass(frozen=True, eq=False)
+class CheapSuite:
+    """The simulations of an approximate simulator: their whole parameter vectors, and their data."""
+
+    whole: Tensor
+    data: Data
+    _stages: dict[tuple[str, ...], Stages] = field(
+        default_factory=dict
+    )  # by the inferred names; the same in each round
+
+    @classmethod
+    def of(cls, pair: Any, parameters: Parameters, gaps: Gaps, device: torch.device) -> "CheapSuite":
+        """Return the suite of the argument `cheap`, or raise `InputError`."""
+        whole, data = paired_suite(pair, "cheap", parameters, device)
+        return cls(whole, with_gaps(data, gaps))
+
+    def require_correctable(self, costly: int, parameters: Parameters) -> None:
+        """Raise `InputError` unless so many costly simulations can correct these, in a fit of some parameters."""
+        require_nuisances_from_prior(self.whole, "cheap", parameters)
+        if costly < limits.FEWEST_SIMULATIONS:
+            raise InputError(
+                f"cheap simulations must be corrected by {limits.FEWEST_SIMULATIONS} or more costly ones, which show "
+                f"the noise and the bias; got {costly}. Run more, or fit the cheap ones alone and test them on these"
+            )
+        if self.data.successful().sum() < limits.FEWEST_SIMULATIONS or not (self.data.packed()[0].diff() != 0).any():
+            raise InputError(
+                f"cheap must have {limits.FEWEST_SIMULATIONS} or more simulations that are finite and vary"
+            )
+
+    def learn_stages(
+        self,
+        costly: TrainingSet,
+        spec: CompressionSpec,
+        estimator: Estimator,
+        seed: int,
+        random: Random,
+        effort: Effort,
+    ) -> Stages:
+        """Return the stages of the corrected cheap simulations, unless those of the costly ones alone are as good."""
+        prior, first = spec.parameters.inferred, costly.schema.compressor
+        simulations = replace(costly.simulations, is_complete=False)
+        alone = learn_stages(replace(costly, simulations=simulations), spec, estimator, random, effort)
+        if prior.names not in self._stages:
+            rows = first.summaries(costly.schema.conform(self.data, "each cheap simulation"))
+            table = Simulations.of(spec.parameters.inferred_part(self.whole), rows, is_complete=False)
+            own = Random(derive(seed, "cheap"), spec.device)
+            self._stages[prior.names] = learn_stages(replace(costly, simulations=table), spec, estimator, own, FULL)
+        cheap = self._stages[prior.names]
+        summaries = cheap.compressed.direct(first, simulations)
+        correction = corrected(cheap.fitted, simulations.with_summaries(summaries), cheap.likelihood, random)
+        likelihood = fit_likelihood(correction.cheap, prior, estimator, None, random)
+        helps, note = verdict(likelihood, correction, alone.fitted, prior, estimator, random)
+        if not helps:
+            return replace(alone, likelihood=replace(alone.likelihood, notes=(*alone.likelihood.notes, note)))
+        # Only the costly simulator says where simulations fail.
+        likelihood = replace(likelihood, success=alone.likelihood.success, notes=(note,), shared_error=correction.error)
+        compressed = Compressed(cheap.compressed.compressor, torch.ones_like(simulations.near), summaries)
+        return Stages(compressed, likelihood, correction.cheap, correction.tests)

@@ -8,12 +8,14 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchdelfi.compression.making import Compression
+from torchdelfi.compression.choose import Choice
+from torchdelfi.compression.matched_seeds import matched_count, matched_sets
 from torchdelfi.compression.simulated import SimulatedScore
+from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.compression.wanted import Wants
-from torchdelfi.core.errors import unknown
-from torchdelfi.core.names import ON_LOST
 from torchdelfi.core.progress import progress
+from torchdelfi.core.seeding import derive
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import CPU
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.run.intake import Intake
@@ -32,22 +34,15 @@ T = TypeVar("T")
 Steps = Generator[Request, None, T]
 
 
-def checked_on_lost(value: str) -> str:
-    if value not in ON_LOST:
-        raise unknown("value of on_lost", value, ON_LOST)
-    return value
-
-
 class Collection:
     """Turns plans into batches. It knows no simulator: see `drive`."""
 
-    def __init__(self, ledger: Ledger, intake: Intake, compression: Compression, on_lost: str = "auto") -> None:
-        self.ledger, self.intake, self.compression = ledger, intake, compression
-        self.on_lost = checked_on_lost(on_lost)
-        self.reduction = Reduction(intake, compression, ledger)
+    def __init__(self, spec: CompressionSpec, ledger: Ledger, intake: Intake) -> None:
+        self.spec, self.ledger, self.intake = spec, ledger, intake
+        self.reduction = Reduction(intake, spec, ledger)
+        self.matched: tuple[Tensor, ...] = ()  # the features of simulations, in sets that each shared a seed
         self.first_error: str | None = None
         self.lost: list[Batch] = []  # the batches that have lost calls
-        self.lost_as_failed = 0  # the number of those that counted as failed in the last fit
         self.seconds = 0.0
 
     @classmethod
@@ -55,8 +50,9 @@ class Collection:
         cls, parameters: Parameters, compressor: Any, seed: int, store: Store | None = None, observed: Any = None
     ) -> "Collection":
         """For simulations that no model of ours learns from, such as those of a baseline."""
-        compression = Compression(compressor, parameters, CPU)
-        return cls(Ledger(parameters, seed, store), Intake(observed, compression), compression)
+        choice = Choice.of(compressor)
+        spec = CompressionSpec(parameters, choice, CPU, gaps=choice.reused_gaps)
+        return cls(spec, Ledger(parameters, seed, store), Intake(observed, spec))
 
     def at(self, theta: Tensor) -> Steps[Tensor]:
         """The reduced simulations at some values of the inferred parameters."""
@@ -88,17 +84,18 @@ class Collection:
 
     def for_score(self, budget: int) -> Steps[None]:
         """The simulations that a score wants before all others. A resumed run keeps the number that it had."""
-        ledger, compression, method = self.ledger, self.compression, self.compression.choice.method
+        ledger, method = self.ledger, self.spec.choice.method
         ledger.require("simulated_score", isinstance(method, SimulatedScore))
         if isinstance(method, SimulatedScore):
             share = ledger.remember("score_budget", budget // 2)
-            design = method.design(compression.setting, share, budget, self.intake.observed is not None)
+            design = method.design(self.intake.setting, share, budget, self.intake.observed is not None)
             ledger.require("score_design", list(design))
-            yield from self._serve(compression.score(design))
+            score = yield from self._serve(design.build(lambda: self.intake.setting))
+            self.intake.schema = self.reduction.schema.with_score(score)
             self.reduction.bind_store()
 
     def matched_count(self, budget: int) -> int:
-        return self.ledger.remember("matched_seeds", self.compression.matched_count(self.intake.observed, budget))
+        return self.ledger.remember("matched_seeds", matched_count(self.spec, self.intake.observed, budget))
 
     def first_draws(self, size: int, matched: int, most: int | None = None) -> Steps[list[Batch]]:
         """The first plan from the prior, of `size` unless the store has it, and the simulations with matched seeds.
@@ -108,28 +105,38 @@ class Collection:
         """
         ledger, end = self.ledger, None if most is None else self.ledger.spent + most
         if (plan := ledger.upcoming()) is not None and plan.purpose == "compression":
-            yield from self._serve(self.compression.match_seeds(matched, ledger.seed))
+            yield from self._matched_from_prior(matched)
             matched = 0
         batch = yield from self.gather(ledger.upcoming() or ledger.plan_draws(size), end and end - ledger.spent)
         if matched and (end is None or ledger.spent + matched <= end):
-            yield from self._serve(self.compression.match_seeds(matched, ledger.seed))
+            yield from self._matched_from_prior(matched)
         return [batch]
 
     def matched_at(self, theta: Tensor) -> Steps[None]:
         """Simulations with matched seeds at some values of the inferred parameters, in place of the earlier ones."""
         whole = self.ledger.parameters.with_nuisances(theta, self.ledger.seed, self.ledger.spent)
-        yield from self._serve(self.compression.match_seeds(len(theta), self.ledger.seed, whole))
+        self.matched = yield from self._serve(matched_sets(whole))
 
-    def _serve(self, wants: Wants[None]) -> Steps[None]:
-        device, answer = self.compression.setting.device, None
+    def _matched_from_prior(self, count: int) -> Steps[None]:
+        parameters = self.spec.parameters
+        theta = parameters.varied.sample((count,), seed=derive(self.ledger.seed, "matched"))
+        self.matched = yield from self._serve(matched_sets(parameters.complete(theta)))
+
+    def summaries(self, rows: Tensor) -> Summaries:
+        """Split reduced rows from their context. Before any simulation has succeeded, they have none."""
+        return Summaries.plain(rows) if self.intake.schema is None else self.intake.schema.compressor.unpacked(rows)
+
+    def _serve(self, wants: Wants[T]) -> Steps[T]:
+        """Run the simulations that compression asks for, and return its result."""
+        device, answer = self.spec.device, None
         while True:
             try:
                 wanted = next(wants) if answer is None else wants.send(answer)
-            except StopIteration:
-                return
+            except StopIteration as stop:
+                return stop.value
             plan = self.ledger.upcoming() or self.ledger.plan("compression", 0, wanted.theta, None, wanted.seed_period)
             batch = yield from self.gather(plan, optional=wanted.optional)
-            answer = batch.plan.theta.to(device), self.compression.known.unpacked(batch.reduced.to(device)).x
+            answer = batch.plan.theta.to(device), self.summaries(batch.reduced.to(device)).x
 
 
 def drive(steps: Steps[T], simulator: Simulator, execution: Execution | None = None, store: Store | None = None) -> T:

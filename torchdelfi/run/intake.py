@@ -2,13 +2,17 @@
 
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from itertools import filterfalse, islice
 from typing import Any
 
 from torch import Tensor
 
-from torchdelfi.compression.making import Compression, pilot_size
+from torchdelfi.compression.prebuilt import rehearse
+from torchdelfi.compression.schema import Schema, pilot_size, provisional_schema, with_sky_conventions
+from torchdelfi.compression.score import Setting
 from torchdelfi.compression.screening import SHORT
+from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.core.errors import DelfiError, InputError, SimulatorError, StoreClash
 from torchdelfi.data import stokes
 from torchdelfi.data.ambiguity import ambiguous_parts, is_void, resolved
@@ -27,6 +31,7 @@ from torchdelfi.data.matching import (
     with_simulated_marker,
 )
 from torchdelfi.data.reading import Unread, observation
+from torchdelfi.features.by_part import ByPart
 
 # Once so many simulations have had one length, it counts as fixed. A Poisson count of mean 5 or more repeats that
 # often less than once in 300,000 runs.
@@ -35,14 +40,19 @@ _SAY_SO = ". If it is a catalogue, say so with compressor=td.Catalogue()"
 
 
 class Intake:
-    """Sees every simulation, new or stored, and starts compression once the layout and the observation agree."""
+    """Sees every simulation, new or stored, and infers the schema once the layout and the observation agree.
 
-    def __init__(self, observed: Any, compression: Compression) -> None:
-        self._given, self._compression = observed, compression
+    Attributes:
+        layout: of the raw simulations so far.
+        observed: the observation; in its own layout until that has been `agreed`.
+        schema: provisional from the first successful simulation on. `Reduction` makes it final.
+    """
+
+    def __init__(self, observed: Any, spec: CompressionSpec) -> None:
+        self._given, self._spec = observed, spec
         self.layout: Layout | None = None
-        self.observed = (
-            None if observed is None else observation(observed, None, may_lack=True, gaps=compression.gaps)
-        )  # in its own layout
+        self.observed = None if observed is None else observation(observed, None, may_lack=True, gaps=spec.gaps)
+        self.schema: Schema | None = None
         self.agreed = False
         self._seen = 0
         self._example: Data | None = None
@@ -50,17 +60,16 @@ class Intake:
         self._maps: list[Data] | None = []  # the first simulations, while a sky file waits for their conventions
         self._first: list[Data] | None = []  # the simulations so far, while more could change how they are read
         self._lengths: dict[int, list[int]] = defaultdict(list)  # of each part that could be a catalogue
-        observed_layout = self._own_layout = None if self.observed is None else self.observed.layout
-        if not isinstance(observed, Unread) and not (
-            observed_layout
-            and (
-                observed_layout.names
-                or observed_layout.parts[0].columns
-                or observed_layout.parts[0].index
-                or observed_layout.omissions()
-            )
-        ):
-            compression.rehearse(self.observed)
+        self._own_layout = None if self.observed is None else self.observed.layout
+        may_be_rearranged = isinstance(observed, Unread) or (self._own_layout and _has_labels(self._own_layout))
+        self._rehearsed = None if may_be_rearranged else rehearse(spec, self.observed)
+
+    @property
+    def setting(self) -> Setting:
+        """What a score may be built from. It has the observation once a simulation has shown the layout."""
+        if self.schema is not None and self.schema.prebuilt is not None:
+            return self.schema.prebuilt.setting
+        return Setting(self._spec.parameters, None, self._spec.device)
 
     @property
     def has_succeeded(self) -> bool:
@@ -74,7 +83,7 @@ class Intake:
         """Check the simulations from `index` on. `store` names the store that they came from, if they did."""
         if is_void(data) and self.layout is None:
             return
-        self.layout = marked(self._layout_with(data, index), self._compression.gaps)
+        self.layout = marked(self._layout_with(data, index), self._spec.gaps)
         try:
             matched = conformed(data, self.layout, f"simulation {index}")
         except InputError as error:
@@ -132,13 +141,13 @@ class Intake:
         maps, self._maps = self._maps, None
         if maps and self.layout is not None:
             examples = Data.joined([conformed(each, self.layout, "a simulation") for each in maps])
-            self.layout = self._compression.ordered(self.layout, examples, self._own_layout)
+            self.layout = with_sky_conventions(self._spec, self.layout, examples, self._own_layout)
 
     def _note_maps(self, data: Data) -> None:
         """Adds to the layout the order of any HEALPix maps, and a mask of NaN that two simulations share."""
         assert self.layout is not None
         data = Data.joined(list(islice(filterfalse(is_blank, data.chunks(1)), _EQUAL_LENGTHS)))
-        self.layout = self._compression.ordered(self.layout, data, self._own_layout)
+        self.layout = with_sky_conventions(self._spec, self.layout, data, self._own_layout)
         if not data.successful().any():
             self.layout, self._unsound = with_shared_mask(self.layout, [*self._unsound, data]), [data[-1:]]
 
@@ -155,7 +164,7 @@ class Intake:
         return [text for place, part in unsaid for text in length_doubts(self._lengths[place], part.name)]
 
     def _is_said_to_vary(self, layout: Layout | None, place: int) -> bool:
-        return layout is not None and is_among(layout.parts[place], self._compression.choice.flexible_parts)
+        return layout is not None and is_among(layout.parts[place], self._spec.choice.flexible_parts)
 
     def _may_be_objects(self, data: Data) -> bool:
         """Whether a table follows outputs that were all single rows."""
@@ -197,7 +206,19 @@ class Intake:
         self.agreed = True
         example = conformed(self._example, self.layout, "a simulation")
         layout = self.layout if self.observed is None else with_simulated_marker(self.observed.layout, example)
-        self._compression.begin(conformed(example, layout, "a simulation"), self.observed)
+        earlier, example = self.schema, conformed(example, layout, "a simulation")
+        self.schema = provisional_schema(
+            self._spec, example, self.observed, earlier.prebuilt if earlier else self._rehearsed
+        )
+        if earlier is not None:  # a length has begun to vary, and the rows so far must keep their meaning
+            self.schema = replace(self.schema, features=earlier.features)
+
+    def _takes_any_length(self, layout: Layout, place: int) -> bool:
+        """Return whether a part may change its length at any time."""
+        reader = self._spec.choice.reused or self.schema
+        if reader is not None and isinstance(reader.features, ByPart):
+            return reader.features.takes_any_length(place)
+        return self._is_said_to_vary(layout, place)
 
     def _without_gaps(self, data: Data) -> Data:
         """A simulation has not failed if it lacks only what the observation lacks, as under a mask."""
@@ -212,7 +233,7 @@ class Intake:
         if wide == self.layout:
             return wide
         for place, (old, new) in enumerate(zip(self.layout.parts, wide.parts, strict=True)):
-            fixed = self._seen >= _EQUAL_LENGTHS and not self._compression.takes_any_length(self.layout, place)
+            fixed = self._seen >= _EQUAL_LENGTHS and not self._takes_any_length(self.layout, place)
             if new.varies and not old.varies and fixed:
                 given = data.layout.counterpart(old) or old
                 now, before = (part.size if len(old.shape) == 1 else part.shape_text() for part in (given, old))
@@ -233,9 +254,7 @@ class Intake:
             if fits(together, common_layout(together)):
                 return True
         a_few_values = (self.layout.size or 0) <= SHORT and all(len(part.shape) < 2 for part in self.layout.parts)
-        is_flexible = any(
-            self._compression.takes_any_length(self.layout, place) for place in range(len(self.layout.parts))
-        )
+        is_flexible = any(self._takes_any_length(self.layout, place) for place in range(len(self.layout.parts)))
         if self._seen >= _EQUAL_LENGTHS or (a_few_values and not is_flexible):
             return False
         try:
@@ -256,3 +275,8 @@ class Intake:
                 )
             return InputError(f"the observation has {observed_size} values, but the simulator returns {size}")
         return error if store is None else StoreClash(f"the store {store} holds other data: {error}")
+
+
+def _has_labels(layout: Layout) -> bool:
+    """Return whether data have names or omitted values, by which the simulations may yet rearrange them."""
+    return bool(layout.names or layout.parts[0].columns or layout.parts[0].index or layout.omissions())

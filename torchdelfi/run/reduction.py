@@ -6,10 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.making import PILOT, Compression, pilot_size
+from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.conditions import learn_conditions
+from torchdelfi.compression.schema import PILOT, Schema, final_schema, missing_values, pilot_size
+from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.simulations import Context, Summaries
+from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.ambiguity import resolved
 from torchdelfi.data.dataset import Data
@@ -17,6 +20,7 @@ from torchdelfi.data.layout import Layout
 from torchdelfi.data.matching import conformed, widened
 from torchdelfi.data.nondetections import MissingValues
 from torchdelfi.diagnostics.cuts import LeftOut, has_cut
+from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.known import Known
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features, feature_rows
@@ -79,8 +83,8 @@ class Digest:
 class Reduction:
     """The known part of the compressor and the overview, applied to shards once the first simulations are in."""
 
-    def __init__(self, intake: Intake, compression: Compression, ledger: Ledger) -> None:
-        self.intake, self._compression, self._ledger = intake, compression, ledger
+    def __init__(self, intake: Intake, spec: CompressionSpec, ledger: Ledger) -> None:
+        self.intake, self._spec, self._ledger = intake, spec, ledger
         self.reader: Overview | None = None
         self._pilot_kept: tuple[Data, Tensor] | None = None  # until a store of summaries has been checked with it
         self._missing = MissingValues(Layout(()), {})
@@ -92,7 +96,12 @@ class Reduction:
 
     @property
     def reduces(self) -> bool:
-        return self._compression.known.reduces
+        return self.schema.compressor.reduces
+
+    @property
+    def schema(self) -> Schema:
+        assert self.intake.schema is not None
+        return self.intake.schema
 
     def settle(self, shards: list[Shard], plan: Plan, last_chance: bool) -> None:
         """Does nothing while any of the first simulations is outstanding, so that their order does not matter."""
@@ -100,32 +109,41 @@ class Reduction:
         if sum(int((shard.index < plan.start + size).sum()) for shard in shards) < size and not last_chance:
             return
         self.intake.agree(last_chance)
-        if self.intake.agreed and self._compression.known.layout is not None:
-            pilot, whole = self._pilot(shards, plan.start + size)
-            features = self._compression.features_for(pilot)
-            if (split := self._compression.known.known) is not None and plan.purpose != "compression":
-                # What is plainly not known is refused before the budget is spent.
-                theta, device = self._ledger.parameters.inferred_part(whole), self._compression.setting.device
-                columns = split.columns(pilot).to(device)
-                context = Context(*columns.split([split.codes, len(split.names)], 1))
-                self._compression.conditions(Summaries(context.gaps, context), theta.to(device))
-            if self._ledger.keeps_summaries:  # those that it holds were made with the features that it has
-                known = self._ledger.remember("features", features)
-                # Readers that we chose unasked may differ between releases, and the stored ones then stay.
-                if features and known and self._compression.choice.kinds is None and not known.has_functions:
-                    features = known
-                self._ledger.require("kind_of_features", features and features.description)
-                features = features and known.with_functions_of(features)
-                self._pilot_kept = pilot, whole
-            self._compression.settle(features)
-            self.intake.settle()
-            assert self.intake.layout is not None
-            self._missing = self._compression.missing_values(self.intake.layout)
-            for shard in shards:
-                if shard.data is not None:
-                    self._missing.require_constant(shard.data)
-            self.reader = Overview(self._compression.known.layout)
-            self.bind_store()
+        if not self.intake.agreed:
+            return
+        assert self.intake.layout is not None
+        pilot, whole = self._pilot(shards, plan.start + size)
+        schema = final_schema(self._spec, self.schema, pilot)
+        if plan.purpose != "compression":
+            self._require_independent_context(schema.compressor, pilot, whole)
+        if self._ledger.keeps_summaries:
+            schema, self._pilot_kept = self._with_stored_features(schema), (pilot, whole)
+        self.intake.schema = schema
+        self.intake.settle()
+        self._missing = missing_values(self._spec, schema, self.intake.layout)
+        for shard in shards:
+            if shard.data is not None:
+                self._missing.require_constant(shard.data)
+        self.reader = Overview(schema.layout)
+        self.bind_store()
+
+    def _require_independent_context(self, compressor: Compressor, pilot: Data, whole: Tensor) -> None:
+        """Refuse a known quantity that plainly follows the parameters, before the budget is spent."""
+        if (known := compressor.known) is not None:
+            parameters, device = self._spec.parameters, self._spec.device
+            context, theta = known.context(pilot).map(lambda values: values.to(device)), parameters.inferred_part(whole)
+            rows = Summaries(context.gaps, context)
+            learn_conditions(known, compressor.conditions, rows, theta.to(device), parameters.inferred.names)
+
+    def _with_stored_features(self, schema: Schema) -> Schema:
+        """Return the schema with the features from which the store's summaries were made."""
+        features = schema.features if isinstance(schema.features, ByPart) else None
+        stored = self._ledger.remember("features", features)
+        # Readers that we chose unasked may differ between releases, and the stored ones then stay.
+        if features and stored and self._spec.choice.kinds is None and not stored.has_functions:
+            features = stored
+        self._ledger.require("kind_of_features", features and features.description)
+        return schema if features is None else replace(schema, features=stored.with_functions_of(features))
 
     def _pilot(self, shards: list[Shard], end: int) -> tuple[Data, Tensor]:
         """The successful simulations before `end`, or else the earliest that there are, in order; and their theta."""
@@ -143,12 +161,14 @@ class Reduction:
 
     def bind_store(self) -> None:
         """Summaries serve only the compressor that made them."""
-        if self._pilot_kept and not self._compression.awaits_score:
-            require_compressor(self._ledger, self._compression.known, self._pilot_kept, self._matched)
+        prebuilt = self.schema.prebuilt
+        awaits_score = self._spec.choice.wants_simulator and not (prebuilt and prebuilt.compressor)
+        if self._pilot_kept and not awaits_score:
+            require_compressor(self._ledger, self.schema.compressor, self._pilot_kept, self._matched)
             self._pilot_kept = None
 
     def digest(self, sampled_below: int, raw_below: float) -> Digest | None:
-        known = self._compression.known
+        known = self.schema.compressor
         if known.features is None or self.reader is None or known.layout is None or self.intake.layout is None:
             return None
         if known.layout.unmasked() != self.intake.layout.unmasked():
@@ -157,25 +177,25 @@ class Reduction:
 
     def _matched(self, data: Data) -> Data:
         assert self.intake.layout is not None
-        return self._compression.in_layout(conformed(data, self.intake.layout, "a stored simulation"))
+        return self.schema.conform(conformed(data, self.intake.layout, "a stored simulation"))
 
     def overview(self, data: Data) -> Tensor:
         return feature_rows(self.reader, self._matched(data))
 
     def note_left_out(self, whole: np.ndarray, data: Data) -> None:
         """Keep an overview of what a cut removes from some simulations, whose parameter vectors `whole` are."""
-        if (cut := self._compression.known.layout) and has_cut(cut) and self.intake.layout:
+        if has_cut(cut := self.schema.layout) and self.intake.layout:
             theta = self._ledger.parameters.inferred_part(torch.from_numpy(whole))
             self.left_out.append(LeftOut.of(theta, conformed(data, self.intake.layout, "a stored simulation"), cut))
 
     def features(self, data: Data) -> Tensor:
         self._missing.require_constant(data)
-        known = self._compression.known
+        known = self.schema.compressor
         return feature_rows(known.features, self._matched(data), known.known)
 
     def reduced(self, features: Tensor, rows: Tensor) -> Tensor:
         """`rows` has the place of each in its plan, in ascending order."""
-        compressor = self._compression.known
+        compressor = self.schema.compressor
         if not compressor.stages and compressor.conditions is None:
             return features
         # Rounding in a matrix product depends on a row's place in it. A fixed place makes results repeat exactly.

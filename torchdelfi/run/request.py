@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.making import PILOT
+from torchdelfi.compression.schema import PILOT
 from torchdelfi.core.errors import SimulatorError, StoreClash
 from torchdelfi.data.ambiguity import ambiguous_parts
 from torchdelfi.run.reduction import Reduction, Rows, joined_rows

@@ -6,6 +6,7 @@ without a new number, so a migration goes by the fields that it finds, and not b
 the inside out. Values are written out here, and not imported, as they must stay what those files meant.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -232,3 +233,45 @@ def _complete_references(fields: Fields, content: Content) -> None:
         narrowing = content.node(np.ones(len(fields["prior"]["fields"]["names"])))
         measures = {"nats": max(nats), "error": _SEARCH_ERROR, "narrowing": narrowing, "is_whole": False}
         compressor["leftover"] = _object("leftover", **measures)
+
+
+@_migrates("model")
+def _group_the_fields(fields: Fields, content: Content) -> None:
+    """The observation, the roles of the parameters and the data of the checks were each several fields of the model."""
+
+    def taken(*names: str) -> Fields:
+        return {name: fields.pop(name) for name in names if name in fields}
+
+    references = [each for each in taken("raw", "statistics").values() if each is not None]
+    kept = taken("cloud", "losses", "reach", "neighbours", "lengths", "linked")
+    # The kept simulations show the lengths, unless they were chosen to suit an observation.
+    if not kept.get("lengths") and kept.get("neighbours") and fields.get("observed") is None:
+        kept["lengths"] = _lengths_of(kept["neighbours"]["fields"], content)
+    fields["check_data"] = _object("check_data", references=references, **kept)
+    names = fields["prior"]["fields"]["names"]
+    fields["roles"] = _object("roles", varied=names, **taken("fixed", "nuisances", "behind_nuisances"))
+    fields["likelihood"]["fields"]["fisher"] = fields.pop("fisher")
+    own = taken("observed", "observed_lengths", "observed_summary", "observed_context")
+    if own.get("observed") is not None:
+        row = content.array(own["observed_summary"])[None]
+        x, context = _split(row, row.shape[1], 0, content)
+        values, lengths = own["observed"], own.get("observed_lengths", [])
+        context = own.get("observed_context") or context
+        fields["observation"] = _object("own_observation", values=values, lengths=lengths, x=x, context=context)
+
+
+def _lengths_of(neighbours: Fields, content: Content) -> list[list[int]]:
+    """Return the range of the length of each catalogue, whose overview begins with the logarithm of one plus that."""
+    overview, rows = neighbours["overview"], content.array(neighbours["values"])
+    if not _is(overview, "overview") or not len(rows):
+        return []
+    ranges, start = [], 0
+    for part in (each["fields"] for each in overview["fields"]["layout"]["fields"]["parts"]):
+        if part.get("varies") and start < rows.shape[1]:
+            counts = np.rint(np.expm1(rows[:, start]))
+            ranges.append([int(counts.min()), int(counts.max())])
+        if part.get("varies"):
+            start += 1 + len(overview["fields"]["levels"]) * math.prod(part["shape"][1:])
+        else:
+            start += math.prod(part["shape"]) * (2 if part.get("complex") else 1)
+    return ranges if start == rows.shape[1] else []  # otherwise the overview has averaged its columns

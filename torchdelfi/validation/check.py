@@ -32,7 +32,7 @@ from torchdelfi.posterior.many import Posteriors
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.priors.parameters import departure
 from torchdelfi.run.grouping import as_groups, found_groups
-from torchdelfi.run.suite import paired
+from torchdelfi.run.pairing import paired
 from torchdelfi.selection.focus import focus_of
 
 _OBSERVATIONS, _HELD_OUT_PARTS = 200, 5  # so many show a bias of 0.2 sigma; and at most a fifth are held out
@@ -76,7 +76,7 @@ def check(model: Model, theta: Any = None, data: Any = None, *, groups: Any = No
         )
     findings: list[Finding] = []
     with progress("Checking", 3) as advance:
-        if model.observed is not None:
+        if model.observation is not None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DelfiWarning)
                 findings += model.posterior().findings
@@ -99,7 +99,7 @@ def _on_a_test_set(model: Model, theta: Any, data: Any, labels: Any, random: Ran
         else as_groups(labels, len(points), model.device)
     )
     *calibration, recovery = _on_held_out(model, Simulations.of(points, summaries, groups=groups, refits=False), random)
-    if model.neighbours is not None and model.neighbours.are_among(points, simulations):
+    if model.check_data.neighbours is not None and model.check_data.neighbours.are_among(points, simulations):
         doubt = "The model was fitted to some of these simulations, so they flatter it. Test on others."
         recovery = replace(recovery, passed=False, message=f"{doubt} {recovery.message}")
     return [*calibration, recovery]
@@ -108,7 +108,9 @@ def _on_a_test_set(model: Model, theta: Any, data: Any, labels: Any, random: Ran
 def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
     assert model.training is not None
     focus = focus_of(model.training.theta, model.training.round)
-    return fit_likelihood(model.training[rows], model.prior, model.estimator, model.fisher, random, focus=focus)
+    return fit_likelihood(
+        model.training[rows], model.prior, model.estimator, model.likelihood.fisher, random, focus=focus
+    )
 
 
 def _near(tests: Simulations) -> Simulations:
@@ -170,7 +172,7 @@ def _halves(model: Model, random: Random) -> Finding:
     training = model.training
     if training is None or not training.refits:
         return Finding("halves", None, "Does not apply: the simulations of the fit are not at hand.")
-    summary = model.observed_summaries or training[training.successful][:1]
+    summary = training[training.successful][:1] if model.observation is None else model.observation.summaries
     is_first = training.folds(2, random) == 0
     try:
         halves = [_refit(model, rows, random) for rows in (is_first, ~is_first)]
@@ -189,7 +191,7 @@ def _compression(model: Model) -> Finding:
     if widening is not None:
         amount = f"{max(0.0, widening):.1%}" if widening < 1 else f"a factor of {figure(1 + widening, 1)}"
         message = f"By the Fisher forecast of its own Gaussian, compression widens a constraint by at most {amount}."
-        has_curvature = model.fisher is not None and len(model.fisher.centre) > len(model.prior)
+        has_curvature = model.likelihood.fisher is not None and len(model.likelihood.fisher.centre) > len(model.prior)
         remedy = " Try the default compressor." if has_curvature else " Use GaussianScore(curvature=True)."
         advice = remedy if widening > _WIDENING else ""
         return Finding("compression", widening <= _WIDENING, message + advice, {"widening": widening})

@@ -19,9 +19,9 @@ def _basis(result: Any) -> tuple[Tensor, Compressor, Tensor]:
         return result.data.packed()[0].double(), result.model.compressor, result.product.factors[0].summaries.packed()
     if not isinstance(result, Model):
         raise InputError(f"give two models, or posteriors of one model each; got {type(result).__name__}")
-    if result.observed is None or result.observed_summaries is None:
+    if result.observation is None:
         raise InputError("both models need an observation; train or fit them with observed=")
-    return result.observed, result.compressor, result.observed_summaries.packed()
+    return result.observation.values, result.compressor, result.observation.summaries.packed()
 
 
 def require_comparable(first: Model | Posterior, second: Model | Posterior) -> None:
