@@ -4,10 +4,6 @@ BIN := .venv/bin
 # The package index of torch's CPU build, which spares a Linux machine without a GPU some 5 GB. See the README.
 TORCH_INDEX ?=
 
-# The numerics, and the contracts of priors, files, estimators and compressors. Accuracy is left to `make test`.
-QUICK := numerics polynomial selection fitting aiming rates candidates elements priors tables files formats files_config \
-	checkpoints releases inference pretend_gpu
-
 .PHONY: run test test-quick test-slurm test-cosmology lint docs install checkpoints scorecard benchmarks
 
 run: .venv/runs
@@ -17,8 +13,7 @@ test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-quick: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal torchdelfi $(QUICK:%=tests/test_%.py) \
-		"tests/test_estimators.py::test_the_contract[cpu-mdn]" "tests/test_estimators.py::test_the_contract[cpu-gmm]"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal -m "not slow"
 
 test-slurm: install
 	tests/slurm/run

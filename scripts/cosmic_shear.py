@@ -12,7 +12,7 @@ import typer
 from scipy import special, stats
 
 import torchdelfi as td
-from torchdelfi.diagnostics.measures import nats_lost
+from torchdelfi.checks.measures import nats_lost
 from torchdelfi.report import plots
 
 BOUNDS = {"omega_m": (0.15, 0.5), "sigma_8": (0.6, 1.1), "omega_b": (0.03, 0.07), "h": (0.6, 0.8), "n_s": (0.85, 1.1)}

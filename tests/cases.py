@@ -7,7 +7,7 @@ import torch
 from scipy import special, stats
 from torch.distributions import Normal
 
-from torchdelfi.compression.finishing import read_by
+from torchdelfi.compression.learning import read_by
 from torchdelfi.compression.protocol import Task
 from torchdelfi.compression.schema import PILOT
 from torchdelfi.core.seeding import Random

@@ -19,7 +19,7 @@ from pyro import distributions as dist
 from scipy import stats
 
 import torchdelfi as td
-from torchdelfi.simulation import worker
+from torchdelfi.execution import worker
 
 pytestmark = pytest.mark.usefixtures("gpu", "small_triangles")
 

@@ -8,8 +8,8 @@ from cases import ROOT
 from hatchling.builders.wheel import WheelBuilder
 
 STAGES = [
-    *("core", "storage", "data", "io", "chains", "priors", "simulation", "selection", "features", "compression"),
-    *("estimators", "posterior", "diagnostics", "model", "combination", "external", "cobaya", "cosmosis", "run"),
+    *("core", "stats", "storage", "data", "io", "chains", "priors", "simulation", "selection", "features"),
+    *("compression", "estimators", "posterior", "checks", "model", "cobaya", "cosmosis", "execution", "inference"),
     *("validation", "baselines", "problems", "report", "comparison", "cli"),
 ]
 ALLOWED = {("posterior/posterior.py", "report")}  # a posterior loads the plotting code when it is asked for a plot
@@ -50,7 +50,10 @@ def test_only_storage_knows_of_earlier_formats():
 
 
 def test_compression_neither_runs_simulations_nor_touches_the_store():
-    for path in (*(ROOT / "torchdelfi" / "compression").glob("*.py"), *(ROOT / "torchdelfi" / "features").glob("*.py")):
+    for path in (
+        *(ROOT / "torchdelfi" / "compression").rglob("*.py"),
+        *(ROOT / "torchdelfi" / "features").glob("*.py"),
+    ):
         assert set(re.findall(r"torchdelfi\.simulation\.(\w+)", path.read_text())) <= {"inspection"}, path
 
 

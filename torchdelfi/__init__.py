@@ -9,25 +9,26 @@ from typing import TYPE_CHECKING, Any
 from torchdelfi.core.errors import CheckpointError, DelfiError, DelfiWarning, InputError, SimulatorError, StoreError
 
 if TYPE_CHECKING:
-    from torchdelfi.combination import joint
-    from torchdelfi.compression.score import GaussianScore, LikelihoodScore
-    from torchdelfi.compression.simulated import ArrayScore, SimulatedScore
+    from torchdelfi.compression.scores.analytic import GaussianScore, LikelihoodScore
+    from torchdelfi.compression.scores.simulated import ArrayScore, SimulatedScore
     from torchdelfi.estimators.bayesian import BayesianMDN
     from torchdelfi.estimators.ensemble import Ensemble
     from torchdelfi.estimators.flow import Flow
     from torchdelfi.estimators.gmm import GMM
     from torchdelfi.estimators.mdn import MDN
     from torchdelfi.features.declared import Catalogue, Map, Sphere
-    from torchdelfi.model import Model, load
+    from torchdelfi.inference.api import fit, train
+    from torchdelfi.inference.ask_and_tell import Run
+    from torchdelfi.inference.loop import Rounds
+    from torchdelfi.model.joint import joint
+    from torchdelfi.model.loading import load
+    from torchdelfi.model.model import Model
     from torchdelfi.posterior.many import Posteriors
     from torchdelfi.posterior.posterior import Posterior
     from torchdelfi.priors.parameters import Parameters
     from torchdelfi.priors.prior import Prior
     from torchdelfi.problems.builtin import problem
     from torchdelfi.report.overlay import overlay
-    from torchdelfi.run.api import fit, train
-    from torchdelfi.run.asking import Run
-    from torchdelfi.run.loop import Rounds
     from torchdelfi.simulation.program import Program
     from torchdelfi.simulation.store import Store
     from torchdelfi.validation.check import check
@@ -73,17 +74,23 @@ __all__ = [
 ]
 
 _MODULES = {
-    "compression.score": ("GaussianScore", "LikelihoodScore"),
-    "compression.simulated": ("ArrayScore", "SimulatedScore"),
+    "compression.scores.analytic": ("GaussianScore", "LikelihoodScore"),
+    "compression.scores.simulated": ("ArrayScore", "SimulatedScore"),
     "validation.check": ("check",),
     "validation.evidence": ("bayes_factor",),
-    "estimators.choose": ("BayesianMDN", "Ensemble", "Flow", "GMM", "MDN"),
-    "run.api": ("Rounds", "Store", "fit", "train"),  # a store holds objects of every stage, and this module has all
-    "combination": ("joint",),
-    "run.asking": ("Run",),
+    "estimators.by_name": ("BayesianMDN", "Ensemble", "Flow", "GMM", "MDN"),
+    "inference.api": (
+        "Rounds",
+        "Store",
+        "fit",
+        "train",
+    ),  # a store holds objects of every stage, and this module has all
+    "model.joint": ("joint",),
+    "inference.ask_and_tell": ("Run",),
     "simulation.program": ("Program",),
     "features.declared": ("Catalogue", "Map", "Sphere"),
-    "model": ("Model", "Posterior", "Posteriors", "load"),
+    "model.model": ("Model", "Posterior", "Posteriors"),
+    "model.loading": ("load",),
     "priors.parameters": ("Parameters", "Prior"),
     "report.overlay": ("overlay",),
     "problems.builtin": ("problem",),

@@ -20,9 +20,9 @@ from cobaya.likelihood import Likelihood as CobayaLikelihood
 from cobaya.log import LoggedError
 
 from torchdelfi.core.errors import DelfiError
-from torchdelfi.external import CODE, LOCAL, STATEMENTS, ExternalLikelihood, require_independent_checkpoints
 from torchdelfi.io.reference import Reference
-from torchdelfi.model import checkpoint_path
+from torchdelfi.model.external import CODE, LOCAL, STATEMENTS, ExternalLikelihood, require_independent_checkpoints
+from torchdelfi.model.loading import checkpoint_path
 from torchdelfi.priors.roles import Roles, conflicts
 from torchdelfi.storage import checkpoint
 

@@ -12,8 +12,9 @@ from typing import Any
 from torch import Tensor
 
 from torchdelfi.baselines.sbi_methods import Baselines
+from torchdelfi.checks import measures
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.compression.finishing import learn_compressor
+from torchdelfi.compression.learning import learn_compressor
 from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import DelfiWarning, StoreError
 from torchdelfi.core.progress import progress
@@ -21,18 +22,17 @@ from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.reading import observation
-from torchdelfi.diagnostics import measures
 from torchdelfi.estimators.gmm import GMM
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.execution.collector import Collector, Steps, drive
+from torchdelfi.execution.executors import Execution
+from torchdelfi.inference.api import fit
+from torchdelfi.inference.assembly import training_set
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
-from torchdelfi.run.api import fit
-from torchdelfi.run.assembly import training_set
-from torchdelfi.run.collection import Collection, Steps, drive
 from torchdelfi.selection.effort import FULL
 from torchdelfi.simulation.adapter import Simulator
-from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.store import Store
 from torchdelfi.storage.atomic import write_atomically, write_json
 from torchdelfi.storage.cache import Cache
@@ -105,19 +105,19 @@ class Comparison:
     def _opened(self) -> set[str]:
         return set()
 
-    def _collection(self, name: str, compressor: Any, stack: ExitStack | None) -> Collection:
+    def _collection(self, name: str, compressor: Any, stack: ExitStack | None) -> Collector:
         """It has a store for as long as `stack` is open."""
         store = None if stack is None else self._store(name)
         if store and stack is not None:
             stack.enter_context(store.locked())
-        return Collection.apart(self.problem.prior, compressor, derive(self.seed, name), store, self.problem.observed)
+        return Collector.apart(self.problem.prior, compressor, derive(self.seed, name), store, self.problem.observed)
 
     def _driven(self, steps: Steps[Any], store: Store | None = None) -> Any:
         problem = self.problem
         simulator = Simulator(problem.simulator, problem.prior.whole.names, problem.batched, CPU, problem.takes)
         return drive(steps, simulator, self.execution, store)
 
-    def _draws(self, collection: Collection, size: int) -> Simulations:
+    def _draws(self, collection: Collector, size: int) -> Simulations:
         return training_set(self._driven(collection.from_prior(size), collection.ledger.store), collection).simulations
 
     def _compressor(self, budget: int) -> tuple[Compressor, int]:

@@ -18,7 +18,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from torchdelfi.core.errors import InputError
-from torchdelfi.external import CODE, LOCAL, STATEMENTS, ExternalLikelihood, require_independent_checkpoints
+from torchdelfi.model.external import CODE, LOCAL, STATEMENTS, ExternalLikelihood, require_independent_checkpoints
 from torchdelfi.priors.roles import Roles, conflicts
 
 _OPTIONS = ("checkpoint", "observed", "rename", "section", "like_name", *CODE, *STATEMENTS)

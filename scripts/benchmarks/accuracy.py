@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from benchmarks.bench import Bench, Row, located, timed
+from torchdelfi.checks import measures
 from torchdelfi.core.names import COSMOLOGIES
 from torchdelfi.core.seeding import seeded_globals
-from torchdelfi.diagnostics import measures
-from torchdelfi.estimators.choose import ESTIMATORS
+from torchdelfi.estimators.by_name import ESTIMATORS
 from torchdelfi.estimators.gmm import GMM
-from torchdelfi.model import load
+from torchdelfi.model.loading import load
 from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.problem import Problem
 from torchdelfi.problems.supernovae.model import LINEAR

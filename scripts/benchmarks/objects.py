@@ -14,9 +14,9 @@ from benchmarks.bench import Bench, Row, timed
 from benchmarks.black_boxes import Array
 from benchmarks.object_problems import DEPTHS, REDSHIFTS, SUPERNOVAE, galaxy
 from torchdelfi.baselines.sbi_methods import NoTracker, contained
+from torchdelfi.checks.measures import nats_lost
 from torchdelfi.core import limits
-from torchdelfi.diagnostics.measures import nats_lost
-from torchdelfi.run.api import fit, train
+from torchdelfi.inference.api import fit, train
 
 _SIMULATIONS, _TIMED, _COMPARED, _SAMPLES = 10_000, 20_000, 40, 2000
 _RANGES = {"deep": (DEPTHS[0], 2 * DEPTHS[0]), "shallow": (DEPTHS[1] / 2, DEPTHS[1])}

@@ -16,7 +16,7 @@ from benchmarks.bench import Bench, Row, located, timed
 from benchmarks.black_boxes import Array, BlackBox
 from benchmarks.sbibm_tasks import SBIBM
 from torchdelfi.baselines.sbi_methods import NoTracker, contained
-from torchdelfi.diagnostics import measures
+from torchdelfi.checks import measures
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.problem import Problem

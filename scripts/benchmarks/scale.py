@@ -16,14 +16,14 @@ from scipy import stats
 from benchmarks.bench import Bench, Row, timed
 from benchmarks.black_boxes import clusters, gaussian_field
 from torchdelfi.core.tensors import CPU
-from torchdelfi.model import Model
+from torchdelfi.execution.collector import Collector, Steps, drive
+from torchdelfi.execution.executors import Execution
+from torchdelfi.execution.request import Batch
+from torchdelfi.inference.api import train
+from torchdelfi.model.model import Model
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.builtin import problem
-from torchdelfi.run.api import train
-from torchdelfi.run.collection import Collection, Steps, drive
-from torchdelfi.run.request import Batch
 from torchdelfi.simulation.adapter import Simulator
-from torchdelfi.simulation.executors import Execution
 
 _WORKERS = 8
 _SLEEP = 0.05
@@ -82,7 +82,7 @@ def _sleep(theta: np.ndarray, seed: int) -> list[float]:
 def workers(bench: Bench) -> list[Row]:
     def measure(seed: int) -> Row:
         parameters = Parameters({"x": stats.norm()})
-        simulator, collection = Simulator(_sleep, ["x"], False, CPU), Collection.apart(parameters, "none", seed)
+        simulator, collection = Simulator(_sleep, ["x"], False, CPU), Collector.apart(parameters, "none", seed)
 
         def steps() -> Steps[list[Batch]]:
             yield from collection.from_prior(4000)  # while the workers start

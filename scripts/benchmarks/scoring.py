@@ -9,7 +9,7 @@ from scipy import stats
 from torch import Tensor
 
 from benchmarks.bench import Row
-from torchdelfi.diagnostics.measures import nats_lost
+from torchdelfi.checks.measures import nats_lost
 from torchdelfi.posterior.posterior import Posterior
 
 Runs = Mapping[str, Sequence[Row]]  # by case, in the order of the seeds

@@ -15,9 +15,9 @@ from benchmarks.hard_problems import NOISE_AND_CATALOGUES
 from benchmarks.scoring import LOSSES
 from benchmarks.unseen_problems import UNSEEN
 from torchdelfi.baselines.sbi_methods import NoTracker, contained
+from torchdelfi.checks.measures import nats_lost
 from torchdelfi.data.reading import many_simulations
-from torchdelfi.diagnostics.measures import nats_lost
-from torchdelfi.run.api import train
+from torchdelfi.inference.api import train
 from torchdelfi.storage.cache import Cache
 
 _SIMULATIONS, _SAMPLES, _OBSERVATIONS = 1000, 10_000, 200

@@ -12,16 +12,17 @@ from torch import Tensor
 
 from benchmarks.bench import Bench, Row, timed
 from torchdelfi.baselines.sbi_methods import Baselines
-from torchdelfi.core.mixture import Mixture
+from torchdelfi.checks.measures import c2st
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.tensors import CPU
-from torchdelfi.diagnostics.measures import c2st
 from torchdelfi.estimators.gmm import GMM, BoundedFit
-from torchdelfi.model import Model, load
+from torchdelfi.inference.api import fit
+from torchdelfi.model.loading import load
+from torchdelfi.model.model import Model
 from torchdelfi.problems.builtin import problem
-from torchdelfi.run.api import fit
 from torchdelfi.simulation.adapter import Simulator
 from torchdelfi.simulation.calls import Call
+from torchdelfi.stats.mixture import Mixture
 
 _SIZE = 20_000
 _COMPONENTS = 12

@@ -13,10 +13,10 @@ from scipy import stats
 from benchmarks.bench import Bench, Row, located, timed
 from benchmarks.black_boxes import Array, curve
 from torchdelfi.baselines.sbi_methods import NoTracker, contained
-from torchdelfi.diagnostics.measures import nats_lost
-from torchdelfi.model import Model
+from torchdelfi.checks.measures import nats_lost
+from torchdelfi.inference.api import fit
+from torchdelfi.model.model import Model
 from torchdelfi.priors.prior import Prior
-from torchdelfi.run.api import fit
 
 CAMELS_PRIOR = Prior(
     {"Omega_m": stats.uniform(0.1, 0.4), "sigma_8": stats.uniform(0.6, 0.4)}

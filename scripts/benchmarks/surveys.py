@@ -13,9 +13,9 @@ import numpy as np
 from benchmarks.bench import Bench, Row, located, timed
 from benchmarks.survey_problems import BOX, Survey, galaxy_box, wiggled_sky
 from torchdelfi.features.declared import Catalogue
+from torchdelfi.inference.api import train
 from torchdelfi.io.imports import imported
-from torchdelfi.model import Model
-from torchdelfi.run.api import train
+from torchdelfi.model.model import Model
 
 _TESTS, _MOCKS = 300, 60
 

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchdelfi.io.chains import label
 from torchdelfi.priors.prior import Prior
-from torchdelfi.problems.supernovae.catalogue import Catalogue
+from torchdelfi.problems.supernovae.catalogue import SupernovaCatalogue
 from torchdelfi.report.plots import COLOURS, new_figure, triangle
 
 
-def data(catalogue: Catalogue) -> Figure:
+def data(catalogue: SupernovaCatalogue) -> Figure:
     figure = new_figure(10, 4.2)
     left, right = figure.subplots(1, 2)
     errors, order = np.sqrt(catalogue.covariance.diagonal()), catalogue.z.argsort()

@@ -15,20 +15,22 @@ from torch import Tensor
 from paper import figures
 from torchdelfi.baselines.exact import Quadrature, nuts
 from torchdelfi.baselines.sbi_methods import Baselines
+from torchdelfi.checks import measures
 from torchdelfi.core.display import as_markdown
 from torchdelfi.core.errors import DelfiError
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import CPU, inverse, log_diagonal, standard_normal_log_prob, whitening
-from torchdelfi.diagnostics import measures
+from torchdelfi.core.tensors import CPU
 from torchdelfi.estimators.gmm import GMM, BoundedFit, JointMixture
-from torchdelfi.model import Model
+from torchdelfi.execution.collector import Collector, drive
+from torchdelfi.inference.api import fit
+from torchdelfi.model.model import Model
 from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.supernovae.model import SupernovaModel
 from torchdelfi.problems.supernovae.releases import read_catalogue
 from torchdelfi.report import plots
-from torchdelfi.run.api import fit
-from torchdelfi.run.collection import Collection, drive
 from torchdelfi.simulation.adapter import Simulator
+from torchdelfi.stats.densities import standard_normal_log_prob
+from torchdelfi.stats.linalg import inverse, log_diagonal, whitening
 from torchdelfi.storage.atomic import write_atomically, write_json
 from torchdelfi.storage.cache import Cache
 
@@ -96,7 +98,7 @@ class Paper:
 
     def _abc(self) -> dict[str, Any]:
         simulator = Simulator(self.supernovae, self.prior.names, 1000, CPU)
-        collection = Collection.apart(self.problem.prior, self.compressor, seed=1)
+        collection = Collector.apart(self.problem.prior, self.compressor, seed=1)
 
         def simulate(theta: Tensor) -> Tensor:
             return drive(collection.at(theta), simulator)

@@ -7,24 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.score import derivatives
+from torchdelfi.compression.scores.analytic import derivatives
 from torchdelfi.core.seeding import Random, seeded_globals
-from torchdelfi.core.tensors import (
-    CPU,
-    LOG_2PI,
-    as_tensor,
-    cholesky,
-    identity,
-    in_chunks,
-    log_diagonal,
-    principal_axes,
-    regress,
-    whitening,
-    with_constant,
-)
+from torchdelfi.core.tensors import CPU, as_tensor, in_chunks
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.stats.densities import LOG_2PI
+from torchdelfi.stats.linalg import cholesky, identity, log_diagonal, principal_axes, whitening
+from torchdelfi.stats.regression import regress, with_constant
 
 _CELLS = {1: 2000, 2: 240, 3: 64}  # along each axis
 _RANGE = 18.0  # the grid covers where the log density is within this of its peak

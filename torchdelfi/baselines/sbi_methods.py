@@ -18,8 +18,11 @@ from torch.distributions import Distribution, constraints
 
 from torchdelfi.core.errors import DelfiError
 from torchdelfi.core.seeding import Random, seeded_globals
-from torchdelfi.core.tensors import CPU, cholesky, finite_rows, regress, spread, whitening, with_constant, z_scores
+from torchdelfi.core.tensors import CPU, finite_rows
 from torchdelfi.priors.prior import Prior, box_constraint
+from torchdelfi.stats.linalg import cholesky, whitening
+from torchdelfi.stats.moments import spread, z_scores
+from torchdelfi.stats.regression import regress, with_constant
 
 _SNPE_ROUNDS = 4  # as many as ours
 _SAMPLING_SECONDS = 120.0  # a flow that leaks outside the prior could be sampled for ever

@@ -12,20 +12,21 @@ import torch
 from torchdelfi.cli import blinding, folder, resolve, terminal
 from torchdelfi.cli.config import Config, as_yaml, load_prior
 from torchdelfi.cli.results import CHAIN, Results
-from torchdelfi.combination import joint as combine
-from torchdelfi.compression.choose import Choice
+from torchdelfi.compression.choice import Choice
 from torchdelfi.core.errors import DelfiError, InputError, unknown
 from torchdelfi.core.names import SIMULATIONS, SUPERNOVAE
 from torchdelfi.core.tensors import CPU, resolve_device
+from torchdelfi.execution.executors import Execution
+from torchdelfi.inference.api import fit
 from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.suite import read_groups, read_suite, read_trials
-from torchdelfi.model import MODEL, Model, checkpoint_path, load
+from torchdelfi.model.joint import joint as combine
+from torchdelfi.model.loading import MODEL, checkpoint_path, load
+from torchdelfi.model.model import Model
 from torchdelfi.posterior.posterior import Posterior, derived_column
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.problem import Problem
-from torchdelfi.run.api import fit
-from torchdelfi.simulation.executors import Execution
 from torchdelfi.simulation.forms import ArrayFunction
 from torchdelfi.simulation.store import Store
 from torchdelfi.storage import checkpoint

@@ -19,7 +19,7 @@ from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.io.folders import is_collection, numbered_entries, visible
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.unpacking import reading
-from torchdelfi.model import MODEL
+from torchdelfi.model.loading import MODEL
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.simulation.store import Store
 from torchdelfi.storage.atomic import write_atomically

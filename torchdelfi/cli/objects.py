@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchdelfi.checks.objects import tally
 from torchdelfi.cli import blinding, terminal
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.matching import as_observed, conformed
 from torchdelfi.data.reading import many_simulations
-from torchdelfi.diagnostics.objects import tally
 from torchdelfi.io.imports import imported
 from torchdelfi.io.objects import read_objects
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.writing import table_bytes
-from torchdelfi.model import checkpoint_path, load
+from torchdelfi.model.loading import checkpoint_path, load
 from torchdelfi.posterior.many import Map, Posteriors
 from torchdelfi.storage.atomic import write_atomically
 

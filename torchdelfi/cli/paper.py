@@ -8,7 +8,8 @@ from torchdelfi.cli import blinding, folder, results, terminal
 from torchdelfi.core.display import plain_value
 from torchdelfi.core.errors import InputError
 from torchdelfi.io.imports import imported
-from torchdelfi.model import Model, load
+from torchdelfi.model.loading import load
+from torchdelfi.model.model import Model
 from torchdelfi.report import plots
 from torchdelfi.report.overlay import Overlay, named_chain
 from torchdelfi.storage.atomic import write_atomically, write_json

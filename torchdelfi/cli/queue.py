@@ -16,10 +16,10 @@ from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.data.ambiguity import is_void
 from torchdelfi.data.gaps import Gaps, with_gaps
 from torchdelfi.data.matching import common_layout
+from torchdelfi.execution.telling import PATIENCE_SECONDS
+from torchdelfi.inference.ask_and_tell import Pending, Run, asked_for
 from torchdelfi.io.results import pending_table, require_column_names
 from torchdelfi.problems.problem import Problem
-from torchdelfi.run.asking import Pending, Run, asked_for
-from torchdelfi.run.telling import PATIENCE_SECONDS
 from torchdelfi.simulation import locking
 from torchdelfi.simulation.shards import Plan, Shard
 from torchdelfi.simulation.store import Store

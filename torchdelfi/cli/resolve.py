@@ -11,26 +11,26 @@ from scipy import stats
 
 from torchdelfi.cli import blinding
 from torchdelfi.cli.config import Config, KindConfig, Marginal, ScoreConfig
-from torchdelfi.compression.choose import Choice
-from torchdelfi.compression.simulated import SimulatedScore
+from torchdelfi.compression.choice import Choice
+from torchdelfi.compression.scores.simulated import SimulatedScore
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.core.formulas import function_of
 from torchdelfi.core.names import COMPRESSORS
 from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import observation
-from torchdelfi.estimators.choose import as_estimator
+from torchdelfi.estimators.by_name import as_estimator
 from torchdelfi.features.declared import Catalogue, Map, Sphere
+from torchdelfi.inference.loop import Rounds
 from torchdelfi.io.chains import typed_label
 from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.suite import read_suite
-from torchdelfi.model import checkpoint_path, load
+from torchdelfi.model.loading import checkpoint_path, load
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior, side_by_side
 from torchdelfi.problems.builtin import problem as builtin_problem
 from torchdelfi.problems.problem import Problem
-from torchdelfi.run.loop import Rounds
 from torchdelfi.simulation.program import Program
 
 

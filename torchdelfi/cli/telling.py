@@ -11,9 +11,9 @@ from torchdelfi.cli.config import load_config
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.names import SIMULATIONS
 from torchdelfi.data.reading import observation
+from torchdelfi.execution.telling import PATIENCE_SECONDS, Telling
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.results import read_results
-from torchdelfi.run.telling import PATIENCE_SECONDS, Telling
 from torchdelfi.simulation import locking
 from torchdelfi.simulation.shards import Shards
 

@@ -10,8 +10,10 @@ from torch import Tensor
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.simulations import Context, Summaries
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import identity, in_chunks, inverse, principal_axes, spread, thinned, z_scores
+from torchdelfi.core.tensors import in_chunks, thinned
 from torchdelfi.features.known import GAP, Known
+from torchdelfi.stats.linalg import identity, inverse, principal_axes
+from torchdelfi.stats.moments import spread, z_scores
 
 _IMPUTATIONS = 5  # rounds of filling in and refitting, after which the filled values hardly move
 _LEAST_VARIANCE = 1e-3  # in standard units, so that values that were always in proportion may differ by a few percent

@@ -12,8 +12,10 @@ from torch import Tensor
 from torchdelfi.compression.compressor import Leftover
 from torchdelfi.compression.protocol import Task
 from torchdelfi.core.groups import standard_error
-from torchdelfi.core.tensors import finite_rows, quadratic_features, regress, spread
-from torchdelfi.features.transforms import normal_scores
+from torchdelfi.core.tensors import finite_rows
+from torchdelfi.stats.coordinates import normal_scores
+from torchdelfi.stats.moments import spread
+from torchdelfi.stats.regression import quadratic_features, regress
 
 FEWEST = 40  # simulations near the posterior, on which a loss of a nat would show
 

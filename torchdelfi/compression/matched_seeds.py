@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchdelfi.compression.choose import LEARNED
+from torchdelfi.compression.choice import LEARNED
 from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.compression.wanted import Wanted, Wants
 from torchdelfi.core.errors import InputError

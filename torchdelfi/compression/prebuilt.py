@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.compression.score import GaussianScore, LikelihoodScore, Setting
-from torchdelfi.compression.simulated import SimulatedScore
+from torchdelfi.compression.scores.analytic import GaussianScore, LikelihoodScore, Setting
+from torchdelfi.compression.scores.simulated import SimulatedScore
 from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.core.state import to_device
 from torchdelfi.data.dataset import Data

@@ -8,9 +8,9 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.blocks import Block
+from torchdelfi.compression.candidates.blocks import Block
 from torchdelfi.compression.compressor import Branches, Columns, Stage, through
-from torchdelfi.compression.kernel import standard_coordinates
+from torchdelfi.compression.emulation.kernel import standard_coordinates
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import finite_rows, in_chunks

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 
 from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.prebuilt import Prebuilt, prebuild
-from torchdelfi.compression.score import LikelihoodScore, Setting
-from torchdelfi.compression.simulated import SimulatedScore
+from torchdelfi.compression.scores.analytic import LikelihoodScore, Setting
+from torchdelfi.compression.scores.simulated import SimulatedScore
 from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.compression.user_network import untrained
 from torchdelfi.core import limits

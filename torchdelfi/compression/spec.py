@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchdelfi.compression.choose import LEARNED, Choice
-from torchdelfi.compression.screening import most_uncompressed
+from torchdelfi.compression.candidates.screening import most_uncompressed
+from torchdelfi.compression.choice import LEARNED, Choice
 from torchdelfi.data.gaps import Gaps
 from torchdelfi.data.labels import Labels
 from torchdelfi.data.layout import Layout

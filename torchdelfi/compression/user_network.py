@@ -11,16 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdelfi.compression.candidates.screening import significant
 from torchdelfi.compression.compressor import Projection
-from torchdelfi.compression.kernel import standard_coordinates
-from torchdelfi.compression.screening import significant
+from torchdelfi.compression.emulation.kernel import standard_coordinates
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import fold_numbers
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import TRANSIENT, storable
-from torchdelfi.core.tensors import in_chunks, spread
+from torchdelfi.core.tensors import in_chunks
 from torchdelfi.data.layout import Layout
+from torchdelfi.stats.moments import spread
 
 _BATCH = 32  # small, as there are few simulations and each may be large
 _RATE, _WEIGHT_DECAY = 2e-3, 0.05  # the usual ones for AdamW on small networks
@@ -115,7 +116,7 @@ def untrained(module: nn.Module, layout: Layout, rows: Tensor) -> UserNetwork:
     ) from errors[0]
 
 
-def trained(
+def train_network(
     module: nn.Module, layout: Layout, theta: Tensor, rows: Tensor, groups: Tensor, taught: Tensor, random: Random
 ) -> tuple[UserNetwork, Projection, Tensor]:
     """The network, the linear head from its output to the parameters, and their summaries of the rows not `taught`.

@@ -29,7 +29,7 @@ _NEIGHBOURS, _NEAR_STEPS = 4, 5  # on each side of a value, from which the rate 
 
 @storable("observation")
 @dataclass(frozen=True, eq=False)
-class Observation:
+class ObservationRecord:
     """The values that one experiment observed, and which of them a result has used.
 
     Attributes:
@@ -58,7 +58,7 @@ class Observation:
     discrete: np.ndarray | None = None
 
     @classmethod
-    def restore(cls, **fields: Any) -> "Observation":
+    def restore(cls, **fields: Any) -> "ObservationRecord":
         arrays = [name for name in ("values", "measured", "kept", "linked", "discrete") if fields.get(name) is not None]
         fields.update({name: as_numpy(fields[name]) for name in arrays})
         return cls(**fields)
@@ -66,7 +66,7 @@ class Observation:
     @classmethod
     def of(
         cls, data: Data, known: Sequence[np.ndarray | bool] = (), constants: np.ndarray | None = None, **fields: Any
-    ) -> list["Observation"]:
+    ) -> list["ObservationRecord"]:
         """One for all trials, or one for each if their lengths vary.
 
         Args:
@@ -121,7 +121,7 @@ class Overlap:
     is_certain: bool = False
 
 
-def overlap(first: Observation, second: Observation, is_update: bool = False) -> Overlap | None:
+def overlap(first: ObservationRecord, second: ObservationRecord, is_update: bool = False) -> Overlap | None:
     """Return what two observations share, or None if nothing shows that they depend on each other.
 
     If one `is_update` of a prior that came from the other, they are likelier to be one, and a single number is enough.
@@ -132,12 +132,12 @@ def overlap(first: Observation, second: Observation, is_update: bool = False) ->
     return next((each for each in found if each.is_certain), None if is_waived or not found else found[0])
 
 
-def is_same(first: Observation, second: Observation) -> bool:
+def is_same(first: ObservationRecord, second: ObservationRecord) -> bool:
     """Whether two have exactly the same values, and no cut."""
     return first.kept is None and second.kept is None and np.array_equal(first.values, second.values, equal_nan=True)
 
 
-def repeated_trial(observations: Sequence[Observation]) -> tuple[int, int] | None:
+def repeated_trial(observations: Sequence[ObservationRecord]) -> tuple[int, int] | None:
     """Return the numbers of two trials that agree in too many digits to be different measurements."""
     rows = [row for each in observations for row in each.values[:, each.measured]]
     readings = [row for each in observations for row in each.as_readings(each.values)[:, each.measured]]
@@ -150,7 +150,7 @@ def repeated_trial(observations: Sequence[Observation]) -> tuple[int, int] | Non
     return None
 
 
-def _same_rows(first: Observation, second: Observation) -> Overlap | None:
+def _same_rows(first: ObservationRecord, second: ObservationRecord) -> Overlap | None:
     """Test for a trial that both have, place by place, wherever neither has cut it."""
     if first.values.shape[1] != second.values.shape[1]:
         return None
@@ -178,14 +178,14 @@ def _same_rows(first: Observation, second: Observation) -> Overlap | None:
     return Overlap(f"seem to have {what}") if is_suspect else None
 
 
-def _same_number(first: Observation, second: Observation) -> Overlap | None:
+def _same_number(first: ObservationRecord, second: ObservationRecord) -> Overlap | None:
     """Test for one real number, however round, from experiments that have the same noise."""
     if first.noise is None or second.noise is None or not np.array_equal(first.values, second.values):
         return None
     return Overlap("seem to have the same observation") if abs(first.noise / second.noise - 1) < _SAME_NOISE else None
 
 
-def _same_values(first: Observation, second: Observation) -> Overlap | None:
+def _same_values(first: ObservationRecord, second: ObservationRecord) -> Overlap | None:
     """Test for values that both have in any place, as after a slice, a sort or a cut of a catalogue."""
     few, many = sorted((_fractional_values(first), _fractional_values(second)), key=len)
     if not len(few):
@@ -209,7 +209,7 @@ def _same_values(first: Observation, second: Observation) -> Overlap | None:
     return Overlap(reason) if count and stats.poisson.sf(count - 1, expected) < _UNLIKELY**1.5 else None
 
 
-def _linked_cuts(first: Observation, second: Observation) -> Overlap | None:
+def _linked_cuts(first: ObservationRecord, second: ObservationRecord) -> Overlap | None:
     """Test whether disjoint cuts of one layout may have correlated noise."""
     if first.kept is None or second.kept is None or first.layout != second.layout or (first.kept & second.kept).any():
         return None
@@ -220,7 +220,7 @@ def _linked_cuts(first: Observation, second: Observation) -> Overlap | None:
     return Overlap("seem to be cuts of one observation, whose noise the simulations correlate") if any(shown) else None
 
 
-def _fractional_values(observation: Observation) -> np.ndarray:
+def _fractional_values(observation: ObservationRecord) -> np.ndarray:
     """The measured values that are no whole numbers and occur once, in ascending order."""
     values = observation.as_readings(observation.values)[:, observation.measured]
     values, counts = np.unique(values[np.isfinite(values) & (values != np.rint(values))], return_counts=True)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.groups import group_count
-from torchdelfi.core.mixture import EM
-from torchdelfi.core.networks import Weights, packed, unpacked
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import storable
 from torchdelfi.estimators import network
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import Examples, Fit
+from torchdelfi.stats.mixture import EM
+from torchdelfi.stats.networks import Weights, packed, unpacked
 
 _HIDDEN = (24,)  # one narrow layer, as each weight costs evidence
 _MEMBERS = 16  # draws of the weights, over which the likelihood is averaged

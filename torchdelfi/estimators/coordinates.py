@@ -11,10 +11,11 @@ from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Rows, Simulations
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import quantile, soft_logarithm, spans_decades
 from torchdelfi.estimators.trend import Inputs, TrendFit, fit_trend
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.rule import LIKELY, choose
+from torchdelfi.stats.coordinates import soft_logarithm, spans_decades
+from torchdelfi.stats.moments import quantile
 
 _ROUNDING = 1e-12  # relative: values that differ by less are equal
 _MOSTLY_REPEATS = 0.5  # a column with fewer distinct values than this share of its rows is discrete

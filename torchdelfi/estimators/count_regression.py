@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchdelfi.core import frozen
-from torchdelfi.core.tensors import identity, thinned
-from torchdelfi.selection import polynomial
-from torchdelfi.selection.polynomial import Term
+from torchdelfi.core.tensors import thinned
+from torchdelfi.stats import polynomial
+from torchdelfi.stats.linalg import identity
+from torchdelfi.stats.polynomial import Term
 
 MANY_TRIALS = 1e9  # stands for a Poisson count; with more, rounding would show in the log-gamma function
 _MOST_SELECTED = 4000  # rows on which the terms are chosen

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchdelfi.core.region import Ellipsoid
 from torchdelfi.priors.prior import Prior
+from torchdelfi.stats.region import Ellipsoid
 
 COVERED = 0.9  # simulations that reach this share of the prior leave no room for false modes
 _REACH = 0.998  # the share of the simulations that count as the region that they cover

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdelfi.core.descent import minimised
-from torchdelfi.core.tensors import cholesky, identity, log_diagonal
+from torchdelfi.stats.descent import minimise
+from torchdelfi.stats.linalg import cholesky, identity, log_diagonal
 
 _LENGTHS = (2.0, 0.7)  # of the curved parts, in standard deviations of theta: one bend across the prior, and several
 _STEPS, _RATE = 80, 0.3  # of Adam, in the logarithms of the variances
@@ -66,7 +66,7 @@ class Discrepancy:
             return 0.5 * squares.sum() + log_diagonal(triangle).sum() + 0.5 * (log_noise / _NOISE_WIDTH).square().sum()
 
         even = (residuals.square().mean(0) / len(kernels)).log()[:, None].repeat(1, len(kernels))
-        log_amounts, log_noise = minimised(loss, [even, torch.zeros_like(residuals[0])], _STEPS, _RATE)
+        log_amounts, log_noise = minimise(loss, [even, torch.zeros_like(residuals[0])], _STEPS, _RATE)
         precision, amounts = torch.cholesky_inverse(factor(log_amounts, log_noise)), log_amounts.exp() + _LEAST_VARIANCE
         return cls(place, amounts, (log_noise / 2).exp(), precision, (precision @ targets)[..., 0])
 

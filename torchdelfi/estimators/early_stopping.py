@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context
-from torchdelfi.core.tensors import in_chunks, log_mean_exp
+from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.network import Frame
 from torchdelfi.estimators.protocol import Examples
+from torchdelfi.stats.densities import log_mean_exp
 
 State = dict[str, Tensor]
 LogProb = Callable[[nn.Module, Tensor, Tensor], Tensor]  # of a module, at scaled parameters and residuals

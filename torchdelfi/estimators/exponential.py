@@ -15,27 +15,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdelfi.core import networks
 from torchdelfi.core.groups import standard_error
-from torchdelfi.core.networks import FOLDS, Folds, Layers, Stopping, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import (
-    covariance,
-    identity,
-    in_chunks,
-    log_diagonal,
-    quantile,
-    regress,
-    standard_normal_log_prob,
-    thinned,
-    whitening,
-    with_constant,
-)
+from torchdelfi.core.tensors import in_chunks, thinned
 from torchdelfi.estimators.protocol import Examples
 from torchdelfi.estimators.trend import Inputs
-from torchdelfi.selection import polynomial
+from torchdelfi.stats import networks, polynomial
+from torchdelfi.stats.densities import standard_normal_log_prob
+from torchdelfi.stats.linalg import identity, log_diagonal, whitening
+from torchdelfi.stats.moments import covariance, quantile
+from torchdelfi.stats.networks import FOLDS, Folds, Layers, Stopping, Weights
+from torchdelfi.stats.regression import regress, with_constant
 
 _FEWEST_TERMS = 60  # of the polynomial; a mean with fewer bends is one that plain networks learn well
 _MOST_SUMMARIES = 32  # each step factors a covariance for every row, which takes too long with more

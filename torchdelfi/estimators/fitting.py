@@ -5,20 +5,20 @@ from dataclasses import replace
 import torch
 
 from torchdelfi.compression.compressor import Linearisation
-from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Simulations
-from torchdelfi.estimators.conditional_fitting import CountsGiven, Standardised
+from torchdelfi.estimators.conditional.estimators import ConditionalRates, LocationScale
+from torchdelfi.estimators.conditional.known_evidence import WithKnownEvidence
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.cover import share_of_prior
-from torchdelfi.estimators.known_evidence import WithKnownEvidence
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Estimator, Examples, adapts
-from torchdelfi.estimators.rates import Counts
+from torchdelfi.estimators.rates import CountRates
 from torchdelfi.estimators.wrappers import Extrapolated, FirstOf, Focused, Warped, WithFailures
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import FULL, Effort
+from torchdelfi.stats.region import Ellipsoid
 
 _SMALL_REGION = 0.2  # a region with more of the prior than this gains nothing from a fit of its own
 
@@ -27,9 +27,9 @@ def pipeline(estimator: Estimator, has_context: bool) -> Estimator:
     """Return the estimator inside the steps that every fit takes."""
     if not has_context:
         smooth = Focused(Extrapolated(estimator), tries_family=adapts(estimator))
-        return WithFailures(Warped(FirstOf(Counts(), smooth) if adapts(estimator) else smooth))
-    regression = Extrapolated(Standardised(Warped(estimator)))
-    conditional = WithFailures(FirstOf(CountsGiven(), regression) if adapts(estimator) else regression)
+        return WithFailures(Warped(FirstOf(CountRates(), smooth) if adapts(estimator) else smooth))
+    regression = Extrapolated(LocationScale(Warped(estimator)))
+    conditional = WithFailures(FirstOf(ConditionalRates(), regression) if adapts(estimator) else regression)
     return WithKnownEvidence(conditional, of_known=pipeline(MDN(), has_context=False))
 
 

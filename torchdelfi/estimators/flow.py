@@ -12,10 +12,10 @@ from torchdelfi.core import frozen
 from torchdelfi.core.errors import unknown
 from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import standard_normal_log_prob
 from torchdelfi.estimators.early_stopping import MEMBERS, ModuleDensity, fit_members
 from torchdelfi.estimators.network import Frame
 from torchdelfi.estimators.protocol import Examples, Fit
+from torchdelfi.stats.densities import standard_normal_log_prob
 
 _KINDS = ("maf", "spline")
 

@@ -9,14 +9,15 @@ from torch import Tensor
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import numbered
-from torchdelfi.core.mixture import EM, Box, Mixture
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import cholesky, covariance
 from torchdelfi.estimators.protocol import Examples, Fit
 from torchdelfi.priors.prior import Prior
+from torchdelfi.stats.linalg import cholesky
+from torchdelfi.stats.mixture import EM, Box, Mixture
+from torchdelfi.stats.moments import covariance
 
 _COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # tried in turn, around the paper's 12
 _MEMBERS = 8  # bootstrap refits, which give an error to a quarter

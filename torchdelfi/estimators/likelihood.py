@@ -8,14 +8,14 @@ from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Summaries
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import log_mean_exp
-from torchdelfi.estimators.conditional import Conditional
+from torchdelfi.estimators.conditional.density import Conditional
+from torchdelfi.estimators.conditional.known_evidence import KnownEvidence
 from torchdelfi.estimators.continuation import cycled, within_region
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.gmm import JointMixture
-from torchdelfi.estimators.known_evidence import KnownEvidence
 from torchdelfi.estimators.protocol import Density, Fit
 from torchdelfi.estimators.success import Success
+from torchdelfi.stats.densities import log_mean_exp
 
 
 @storable("likelihood")

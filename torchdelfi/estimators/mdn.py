@@ -6,21 +6,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdelfi.core import frozen, limits, networks
+from torchdelfi.core import frozen, limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
-from torchdelfi.core.mixture import EM, Mixture
-from torchdelfi.core.networks import FOLDS, Folds, Layers, Stopping, Weights
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import cholesky
 from torchdelfi.estimators import network
 from torchdelfi.estimators.exponential import fit_family, scatter_follows_slope
 from torchdelfi.estimators.misfit import noise_varies
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import NO_NETWORK, Examples, Fit
 from torchdelfi.selection.rule import CLEAR, choose, is_better
+from torchdelfi.stats import networks
+from torchdelfi.stats.linalg import cholesky
+from torchdelfi.stats.mixture import EM, Mixture
+from torchdelfi.stats.networks import FOLDS, Folds, Layers, Stopping, Weights
 
 _SPLIT_INTO = 3  # components, if a single Gaussian is to get a network for the mixture
 _SPLIT_OFFSET = 0.3  # in widths of that Gaussian: enough for the copies to part

@@ -7,9 +7,11 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import thinned, with_constant, z_scores
+from torchdelfi.core.tensors import thinned
 from torchdelfi.estimators import network
 from torchdelfi.estimators.protocol import Examples
+from torchdelfi.stats.moments import z_scores
+from torchdelfi.stats.regression import with_constant
 
 _FARTHEST = 8.0  # standard deviations at which a residual is clipped
 _FARTHEST_MOMENT = 3.0  # likewise for its powers, one of which would otherwise pass for a trend

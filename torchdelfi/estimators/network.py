@@ -15,25 +15,18 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from torchdelfi.core import frozen, networks
-from torchdelfi.core.mixture import Mixture
-from torchdelfi.core.networks import Layers, Weights
+from torchdelfi.core import frozen
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import (
-    LOG_2PI,
-    identity,
-    in_chunks,
-    inverse,
-    log_diagonal,
-    log_mean_exp,
-    log_sum_exp,
-    thinned,
-    whitening,
-)
+from torchdelfi.core.tensors import in_chunks, thinned
 from torchdelfi.estimators.protocol import Examples
 from torchdelfi.estimators.trend import Trend
+from torchdelfi.stats import networks
+from torchdelfi.stats.densities import LOG_2PI, log_mean_exp, log_sum_exp
+from torchdelfi.stats.linalg import identity, inverse, log_diagonal, whitening
+from torchdelfi.stats.mixture import Mixture
+from torchdelfi.stats.networks import Layers, Weights
 
 _SLICE = 20_000  # rows whose terms are held at once
 _EVALUATED = 1600  # rows at once: all of the sampler's particles, and few enough for the processor's cache

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, runtime_checkable
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Linearisation
-from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Simulations
 from torchdelfi.estimators.coordinates import Coordinates, Warp
@@ -18,9 +17,10 @@ from torchdelfi.estimators.success import Success
 from torchdelfi.estimators.trend import TrendFit
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import FULL, Effort
+from torchdelfi.stats.region import Ellipsoid
 
 if TYPE_CHECKING:
-    from torchdelfi.estimators.known_evidence import KnownEvidence
+    from torchdelfi.estimators.conditional.known_evidence import KnownEvidence
 
 NO_NETWORK = "no network was needed"  # begins the description of a fit for which the MDN was asked, and not used
 

@@ -12,11 +12,10 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core.groups import group_count
-from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Simulations
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import cholesky, principal_axes, regress, thinned, with_constant, z_scores
+from torchdelfi.core.tensors import thinned
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.count_regression import MANY_TRIALS, CountFit, chances, fit_count, log_mass
 from torchdelfi.estimators.cover import partial_cover
@@ -24,8 +23,12 @@ from torchdelfi.estimators.misfit import moments_vary
 from torchdelfi.estimators.protocol import NO_NETWORK, Examples, Fit
 from torchdelfi.estimators.trend import MEMBERS, Inputs
 from torchdelfi.priors.prior import Prior
-from torchdelfi.selection import polynomial
 from torchdelfi.selection.rule import LIKELY, choose
+from torchdelfi.stats import polynomial
+from torchdelfi.stats.linalg import cholesky, principal_axes
+from torchdelfi.stats.moments import z_scores
+from torchdelfi.stats.region import Ellipsoid
+from torchdelfi.stats.regression import regress, with_constant
 
 _FEWEST_ROWS = 100  # fewer could not show that the noise is of another kind
 _LARGEST_COUNT = 1e-3 * MANY_TRIALS  # up to which so many trials give the variance of a Poisson count
@@ -71,7 +74,7 @@ class Rates:
         return random.binomial(self.trials, chances(self.trials, self._log_rates(theta, self.coefficients[0])))
 
 
-class Counts:
+class CountRates:
     """Fits Poisson or binomial rates, if the summaries are such counts. It takes them as they were before `Warped`."""
 
     def fit(self, examples: Examples, random: Random) -> Fit | None:

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchdelfi.core import networks
-from torchdelfi.core.networks import FOLDS, Folds, Layers, Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.trend import Inputs
 from torchdelfi.selection.rule import is_better
+from torchdelfi.stats import networks
+from torchdelfi.stats.networks import FOLDS, Folds, Layers, Weights
 
 _HIDDEN = (32, 32)  # enough for a few edges
 _SPARSITY = 0.1  # slight, as the edge of a region that fails is often sharp

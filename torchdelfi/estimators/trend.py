@@ -11,20 +11,13 @@ from torchdelfi.core.groups import inflation
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Rows
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import (
-    cholesky,
-    covariance,
-    identity,
-    in_chunks,
-    log_diagonal,
-    on_circles,
-    spread,
-    standard_normal_log_prob,
-    whitening,
-    with_constant,
-    z_scores,
-)
-from torchdelfi.selection import polynomial
+from torchdelfi.core.tensors import in_chunks
+from torchdelfi.stats import polynomial
+from torchdelfi.stats.coordinates import on_circles
+from torchdelfi.stats.densities import standard_normal_log_prob
+from torchdelfi.stats.linalg import cholesky, identity, log_diagonal, whitening
+from torchdelfi.stats.moments import covariance, spread, z_scores
+from torchdelfi.stats.regression import with_constant
 
 MEMBERS = 24  # draws of the fit's error, which give its size to about 15%
 _ERROR_COLUMNS = 48  # give the variance of that error to 20%, at a small cost for each evaluation

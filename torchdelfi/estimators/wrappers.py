@@ -8,7 +8,6 @@ from torch import Tensor
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import group_count
-from torchdelfi.core.outliers import outlying_rows
 from torchdelfi.core.seeding import Random
 from torchdelfi.estimators.continuation import Continued
 from torchdelfi.estimators.coordinates import best_coordinates, lattice_steps
@@ -18,6 +17,7 @@ from torchdelfi.estimators.protocol import Attempt, Estimator, Examples, Fit
 from torchdelfi.estimators.success import fit_success
 from torchdelfi.estimators.trend import Inputs
 from torchdelfi.selection.rule import LIKELY, is_better
+from torchdelfi.stats.outliers import outlying_rows
 
 # Networks are used where the trend misfits, and all of them start from it. This over the root of the number of
 # simulations is the size of the error in ln P(summary) that their scatter does not show. It is empirical.

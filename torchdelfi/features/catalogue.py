@@ -14,13 +14,16 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable, to_device
-from torchdelfi.core.tensors import CPU, log_diagonal, soft_logarithm, with_constant
+from torchdelfi.core.tensors import CPU
 from torchdelfi.features.arrangement import MOST_ELEMENTS, Arrangement, time_column
 from torchdelfi.features.one_point import normal_scores
 from torchdelfi.features.protocol import SAMPLE, NamedFeatures
+from torchdelfi.stats.coordinates import soft_logarithm
+from torchdelfi.stats.linalg import log_diagonal
+from torchdelfi.stats.mixture import EM, Mixture
+from torchdelfi.stats.regression import with_constant
 
 _MOST_EXAMINED = 2000  # objects of each example catalogue: plenty to place the cells
 _MOST_CELLS = 5  # more add features faster than information

@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import quadratic_features, regress, thinned, z_scores
+from torchdelfi.core.tensors import thinned
 from torchdelfi.features.arrangement import Arrangement
 from torchdelfi.features.marginals import Marginals
+from torchdelfi.stats.moments import z_scores
+from torchdelfi.stats.regression import quadratic_features, regress
 
 _NEIGHBOURS, _FEWEST_NEIGHBOURS = 16, 2  # values in a context over all channels, and sites; averages stand for the rest
 _MOST_CHANNELS = 64  # more would swamp the small network that takes a context
@@ -23,7 +25,7 @@ _MOST_EXAMINED = 600_000  # elements, which are those of 150 simulations or more
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ElementTable:
     """Elements of some simulations. The leading axes of each field run over them."""
 
     simulation: Tensor
@@ -36,20 +38,22 @@ class Table:
     def __len__(self) -> int:
         return len(self.place)
 
-    def __getitem__(self, rows: Tensor) -> "Table":
+    def __getitem__(self, rows: Tensor) -> "ElementTable":
         """By a mask, or by their numbers in any shape."""
         rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
-        return Table(*(each.index_select(0, rows.flatten()).unflatten(0, rows.shape) for each in vars(self).values()))
+        return ElementTable(
+            *(each.index_select(0, rows.flatten()).unflatten(0, rows.shape) for each in vars(self).values())
+        )
 
     @classmethod
-    def joined(cls, tables: Sequence["Table"]) -> "Table":
+    def joined(cls, tables: Sequence["ElementTable"]) -> "ElementTable":
         return cls(*(torch.cat(values) for values in zip(*(vars(table).values() for table in tables), strict=True)))
 
 
 @storable("elements")
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """Turns the features of some simulations into a `Table`."""
+    """Turns the features of some simulations into a `ElementTable`."""
 
     arrangement: Arrangement
     marginals: Marginals
@@ -92,7 +96,7 @@ class Elements:
         """How many columns of a context are earlier values, or averages of them."""
         return len(self.varies) * (1 + len(self.offsets) + len(self.reaches) * bool(len(self.offsets)))
 
-    def __call__(self, rows: Tensor) -> Table:
+    def __call__(self, rows: Tensor) -> ElementTable:
         values, filled = self.arrangement.values(rows)
         present, (low, high) = filled[:, None] & self.varies, self.marginals(values)
         z, (simulation, channel, site) = (low + high) / 2 * present, present.nonzero().T
@@ -101,7 +105,7 @@ class Elements:
         if len(self.offsets):
             context.append(torch.cat([self._past(z), self._whereabouts(values).float()], 1).mT[simulation, site])
         place = channel * z.shape[2] + site if self.arrangement.is_grid else channel
-        return Table(
+        return ElementTable(
             simulation, channel, place, low[present], high[present], torch.cat([*context, channels[channel]], 1)
         )
 

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.state import TRANSIENT, storable
-from torchdelfi.core.tensors import principal_axes, quadratic_features, regress, z_scores
+from torchdelfi.stats.linalg import principal_axes
+from torchdelfi.stats.moments import z_scores
+from torchdelfi.stats.regression import quadratic_features, regress
 
 _LEAST_SHARE = 0.2  # of the variance of the log scatter that the parameters must explain
 _ABOVE_NOISE = 1.5  # times the largest singular value that noise alone would give

@@ -8,7 +8,10 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import quantile, regress, soft_logarithm, spread, thinned, with_constant, z_scores
+from torchdelfi.core.tensors import thinned
+from torchdelfi.stats.coordinates import normal_scores, soft_logarithm
+from torchdelfi.stats.moments import quantile, spread, z_scores
+from torchdelfi.stats.regression import regress, with_constant
 
 _LEAST_NOISE = 1e-4  # of a column's spread, so that a noiseless column does not swamp the others
 _WIDE = 3.0  # a positive column is worth a logarithm if its 95th percentile is so many times its 5th
@@ -122,12 +125,6 @@ class Picked:
 
     def __call__(self, rows: Tensor, fitted: Tensor | None = None) -> Tensor:
         return rows[:, self.kept]
-
-
-def normal_scores(rows: Tensor) -> Tensor:
-    """Each column by its ranks, which heavy tails cannot mislead."""
-    ranks = stats.rankdata(rows.numpy(force=True), axis=0)
-    return z_scores(torch.special.ndtri(rows.new_tensor(ranks) / (len(rows) + 1)))
 
 
 def _trend_terms(x: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ _LATEX_MARKS = re.compile(r"[\\_^{}]")
 _PROSE = re.compile(r"[^\W\d]{2}.*[ -]|[ -].*[^\W\d]{2}|[%#&$<>]")
 
 
-class Columns(Protocol):
+class ChainColumns(Protocol):
     """What a `Prior` says of the columns of a chain."""
 
     names: tuple[str, ...]
@@ -30,7 +30,7 @@ class Columns(Protocol):
     periodic: tuple[str, ...]
 
 
-def chain_names(prior: Columns) -> list[str]:
+def chain_names(prior: ChainColumns) -> list[str]:
     """The names without the spaces, stars and marks that GetDist gives a meaning."""
     names: list[str] = []
     for name in prior.names:
@@ -41,7 +41,7 @@ def chain_names(prior: Columns) -> list[str]:
     return names
 
 
-def label(prior: Columns, name: str) -> str:
+def label(prior: ChainColumns, name: str) -> str:
     r"""Return a parameter's LaTeX: its label, or else its name as it was typed.
 
     No symbol is guessed from a name, since `omega_m` may be the density Ω_m, while ω_m means Ω_m h².
@@ -96,11 +96,11 @@ def quiet() -> Iterator[None]:
         logging.root.handlers[:] = handlers
 
 
-def _marked(prior: Columns, derived: int) -> list[str]:
+def _marked(prior: ChainColumns, derived: int) -> list[str]:
     return [name + "*" * (place >= len(prior.names) - derived) for place, name in enumerate(chain_names(prior))]
 
 
-def _ranges(prior: Columns) -> dict[str, list[float | str | None]]:
+def _ranges(prior: ChainColumns) -> dict[str, list[float | str | None]]:
     edges = zip(chain_names(prior), prior.names, prior.low.tolist(), prior.high.tolist(), strict=True)
     return {
         safe: [*(edge if math.isfinite(edge) else None for edge in pair), *["periodic"] * (name in prior.periodic)]
@@ -108,7 +108,7 @@ def _ranges(prior: Columns) -> dict[str, list[float | str | None]]:
     }
 
 
-def as_getdist(samples: Tensor, prior: Columns, counts: Tensor | None = None, derived: int = 0) -> Any:
+def as_getdist(samples: Tensor, prior: ChainColumns, counts: Tensor | None = None, derived: int = 0) -> Any:
     """The last so many columns are `derived`."""
     with quiet():
         from getdist import MCSamples
@@ -129,7 +129,7 @@ def _for_paramnames(latex: str) -> str:
     return re.sub(r"\\?#", "♯", latex).replace(r"\!", "").replace("!", "ǃ")
 
 
-def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: Columns, derived: int = 0) -> None:
+def write_chain(folder: Path, samples: Tensor, log_probs: Tensor, prior: ChainColumns, derived: int = 0) -> None:
     """chain.txt has the weight, minus the log-posterior, and the parameters, the last so many of them `derived`."""
     text = io.StringIO()
     np.savetxt(text, np.column_stack([np.ones(len(samples)), -log_probs.cpu().numpy(), samples.cpu().numpy()]), "%.17g")

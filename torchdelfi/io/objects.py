@@ -24,14 +24,16 @@ _UNNAMED = "data"  # stands for the only part, if that has no name
 
 
 @dataclass(frozen=True, eq=False)
-class Objects:
+class ObjectTable:
     data: Any  # as `many_simulations` takes them
     id_name: str
     ids: np.ndarray
     notes: list[str]  # on how it was read
 
 
-def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: Mapping[str, Sequence[str]]) -> Objects:
+def read_objects(
+    reference: str, layout: Layout, id_column: str | None, chosen: Mapping[str, Sequence[str]]
+) -> ObjectTable:
     """Columns that the layout does not need are passed over.
 
     Args:
@@ -56,7 +58,7 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
     notes = ["No column of ids was found, so the rows are numbered; --id names one."] * (labels is None)
     labels = np.arange(len(table)) if labels is None else labels
     if table.columns is None and not chosen:
-        return Objects(table.simulations(), id_name, labels, notes)
+        return ObjectTable(table.simulations(), id_name, labels, notes)
     data = {}
     for name, part in parts.items():
         if name not in chosen and (field := _field(table, name, part)) is not None:
@@ -77,7 +79,7 @@ def read_objects(reference: str, layout: Layout, id_column: str | None, chosen: 
                 f"{shown(table.columns or ())}; name them in order, as in --columns {name}=FIRST,SECOND"
             )
         data[part.name] = table.with_columns(found).numbers().reshape(len(table), *part.shape)
-    return Objects(data.get(None, data), id_name, labels, notes)
+    return ObjectTable(data.get(None, data), id_name, labels, notes)
 
 
 def _of_archive(

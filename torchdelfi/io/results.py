@@ -41,14 +41,14 @@ def pending_table(ids: np.ndarray, seeds: np.ndarray, theta: np.ndarray, names: 
 
 
 @dataclass(frozen=True, eq=False)
-class Results:
+class ToldResults:
     ids: np.ndarray
     outputs: Any  # as `many_simulations` takes them
     inputs: dict[str, np.ndarray]  # the seed and the parameters, as far as they stand beside those; NaN where not
     times: np.ndarray  # at which each was written
 
 
-def read_results(reference: str, names: Sequence[str]) -> Results:
+def read_results(reference: str, names: Sequence[str]) -> ToldResults:
     """From a folder or a glob of files named ID.EXT, one such file, or a table or an archive with `id`.
 
     The seed and the parameters, whose `names` are given, may stand beside the data and are no part of them.
@@ -65,16 +65,16 @@ def read_results(reference: str, names: Sequence[str]) -> Results:
             ids, outputs, inputs = _from_table(source, content.without_spacers(), names)
         else:
             ids, outputs, inputs = _from_archive(source, content, names)
-    return Results(ids, outputs, inputs, np.full(len(ids), source.path.stat().st_mtime))
+    return ToldResults(ids, outputs, inputs, np.full(len(ids), source.path.stat().st_mtime))
 
 
-def _from_files(files: dict[int, Path], steps: Sequence[str], names: Sequence[str]) -> Results:
+def _from_files(files: dict[int, Path], steps: Sequence[str], names: Sequence[str]) -> ToldResults:
     """Whether their lengths may vary is for the run to say."""
     outputs = [Output.read(path, steps, names) for path in files.values()]
     keys = {key for output in outputs for key in output.inputs}
     inputs = {key: np.concatenate([output.inputs.get(key, [np.nan]) for output in outputs]) for key in keys}
     times = np.array([path.stat().st_mtime for path in files.values()])
-    return Results(np.array(list(files)), together(outputs, True), inputs, times)
+    return ToldResults(np.array(list(files)), together(outputs, True), inputs, times)
 
 
 _Read = tuple[np.ndarray, Any, dict[str, np.ndarray]]

@@ -13,13 +13,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, silu
 
-from torchdelfi.core import soap
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Summaries
-from torchdelfi.core.tensors import finite_rows, in_chunks, quantile, regress, spans_decades, spread, with_constant
+from torchdelfi.core.tensors import finite_rows, in_chunks
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior.smc import Target
 from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.stats import soap
+from torchdelfi.stats.coordinates import spans_decades
+from torchdelfi.stats.moments import quantile, spread
+from torchdelfi.stats.regression import regress, with_constant
 
 _HIDDEN, _COMPONENTS, _BATCH, _RATE = (40, 40), 3, 256, 0.02
 _DRAWS_A_STEP, _MOST_DRAWS = 100, 150_000  # of training, so that each is used a few times

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.simulations import Summaries
@@ -22,6 +21,7 @@ from torchdelfi.posterior.sampler import FULL, Precision, Sampler, batch_size, s
 from torchdelfi.posterior.smc import Target
 from torchdelfi.posterior.summary import LEVELS, intervals, unwrapped
 from torchdelfi.priors.prior import Prior
+from torchdelfi.stats.mixture import Mixture
 
 _EFFECTIVE, _FEWEST_DRAWS = 256, 512  # as they are quasi-random, so many give a mean to a few hundredths of a sigma
 _FEWEST_OBSERVATIONS, _MOST_PARAMETERS = 8, 40  # for which a network saves time

@@ -13,10 +13,9 @@ from torch.distributions import Normal
 from torchdelfi.core import limits
 from torchdelfi.core.display import as_html, as_text, constraint_text, figure
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.simulations import Summaries
-from torchdelfi.core.tensors import CPU, as_tensor, in_chunks, log_mean_exp
+from torchdelfi.core.tensors import CPU, as_tensor, in_chunks
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior import profile, replicas, summary
 from torchdelfi.posterior.product import Factor, Product
@@ -27,6 +26,8 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
 from torchdelfi.priors.usage import Usage
 from torchdelfi.simulation.forms import ArrayFunction
+from torchdelfi.stats.densities import log_mean_exp
+from torchdelfi.stats.mixture import Mixture
 
 _SURVEY = 4000  # samples on which errors and checks are evaluated
 _COMPARED = 1000  # of those, at which every member of the fit is evaluated

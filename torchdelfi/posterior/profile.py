@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core import limits
-from torchdelfi.core.tensors import as_vector, covariance
+from torchdelfi.core.tensors import as_vector
 from torchdelfi.posterior.summary import climbed
 from torchdelfi.priors.prior import Prior
+from torchdelfi.stats.moments import covariance
 
 _POINTS, _REACH = 41, 3.5  # of the usual grid, and the standard deviations that it spans on each side
 _STARTS = 500  # samples, from the best of which each search begins

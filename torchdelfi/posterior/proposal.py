@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.posterior import smc
@@ -16,6 +15,7 @@ from torchdelfi.posterior.sampler import ROUGH, Sampler
 from torchdelfi.posterior.smc import Particles, Target
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.stats.mixture import Mixture
 
 _PRIOR_SHARE = 0.05  # of each later round
 _DRAWS = 20_000  # give a share to 0.004

@@ -12,12 +12,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import cholesky, identity, log_mean_exp
 from torchdelfi.posterior import smc
 from torchdelfi.posterior.amortised import Guess
 from torchdelfi.posterior.smc import NoLikelihood, Particles, Target
+from torchdelfi.stats.densities import log_mean_exp
+from torchdelfi.stats.linalg import cholesky, identity
+from torchdelfi.stats.mixture import EM, Mixture
 
 _EM_STEPS, _EM_TOLERANCE = 40, 4e-3  # a fit that is a few hundredths of a nat short costs as many effective draws
 _MOST_FOR_EM = 50  # parameters, beyond which its steps take minutes, and one Gaussian must do

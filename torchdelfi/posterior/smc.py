@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.errors import DelfiError
-from torchdelfi.core.mixture import Mixture
 from torchdelfi.core.progress import progress
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Summaries
-from torchdelfi.core.tensors import cholesky, identity, log_diagonal, log_mean_exp, standard_normal_log_prob
 from torchdelfi.priors.unbounded import Unbounded
+from torchdelfi.stats.densities import log_mean_exp, standard_normal_log_prob
+from torchdelfi.stats.linalg import cholesky, identity, log_diagonal
+from torchdelfi.stats.mixture import Mixture
 
 NO_LIKELIHOOD = "the likelihood is zero all over the prior: the observation is unlike any simulation"
 MOST_STAGES = 150  # bounds the time; each gains about a nat

@@ -7,9 +7,10 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from torchdelfi.core.tensors import cholesky, covariance, identity
 from torchdelfi.io.chains import quiet
 from torchdelfi.priors.prior import Prior
+from torchdelfi.stats.linalg import cholesky, identity
+from torchdelfi.stats.moments import covariance
 
 LEVELS = {"median": 0.5, "low_68": 0.16, "high_68": 0.84, "low_95": 0.025, "high_95": 0.975}
 _NEAR_A_BOUND = 0.5  # standard deviations; GetDist ignores a bound that is farther from the outermost sample

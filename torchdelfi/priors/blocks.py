@@ -15,7 +15,7 @@ from torchdelfi.priors.families import TorchBlock, from_scipy, from_torch, requi
 from torchdelfi.priors.gaussian import GaussianBlock
 
 
-class Block(Protocol):
+class PriorBlock(Protocol):
     def bounds(self) -> tuple[Tensor, Tensor]: ...
 
     def log_prob(self, theta: Tensor) -> Tensor:
@@ -25,7 +25,7 @@ class Block(Protocol):
         """Rows on the CPU, from the global generators."""
 
 
-Placed = tuple[Sequence[int], Block]  # a block and the parameters that it covers
+Placed = tuple[Sequence[int], PriorBlock]  # a block and the parameters that it covers
 
 
 def parameter_count(blocks: Sequence[Placed]) -> int:

@@ -17,7 +17,8 @@ from torch import distributions as dist
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import TRANSIENT, storable
-from torchdelfi.core.tensors import CPU, standard_normal_log_prob
+from torchdelfi.core.tensors import CPU
+from torchdelfi.stats.densities import standard_normal_log_prob
 
 _LIBRARIES = ("torch.distributions", "pyro.distributions")
 # The classes of SciPy 1.15, as a family of the old kind with its location and scale.

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import log_diagonal, standard_normal_log_prob, whitening
+from torchdelfi.stats.densities import standard_normal_log_prob
+from torchdelfi.stats.linalg import log_diagonal, whitening
 
 _LEAST_MASS = 1e-4  # correlated parameters are drawn by rejection
 

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.seeding import derive
-from torchdelfi.core.tensors import CPU, as_vector, on_circles
+from torchdelfi.core.tensors import CPU, as_vector
 from torchdelfi.priors.prior import Prior, as_prior
 from torchdelfi.priors.usage import Usage
+from torchdelfi.stats.coordinates import on_circles
 
 _BLOCK = 1000  # draws under one seed; changing it would change every run
 

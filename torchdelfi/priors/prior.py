@@ -18,9 +18,9 @@ from torchdelfi.core.errors import DelfiWarning, InputError, unknown
 from torchdelfi.core.formulas import substituted
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import alike, storable
-from torchdelfi.core.tensors import CPU, as_tensor, covariance, quantile
+from torchdelfi.core.tensors import CPU, as_tensor
 from torchdelfi.data.labelled import named_columns
-from torchdelfi.priors.blocks import Block, Placed, blocks_of, default_names, gaussian_blocks, parameter_count
+from torchdelfi.priors.blocks import Placed, PriorBlock, blocks_of, default_names, gaussian_blocks, parameter_count
 from torchdelfi.priors.constraints import ConstrainedBlock, by_parameters
 from torchdelfi.priors.families import NEW_SCIPY_CLASSES, CustomBlock, is_circular
 from torchdelfi.priors.gaussian import GaussianBlock
@@ -28,6 +28,7 @@ from torchdelfi.priors.recorded import usage_as_prior
 from torchdelfi.priors.samples import MixtureBlock, fitted_block
 from torchdelfi.priors.truncation import TruncatedBlock, untruncated
 from torchdelfi.priors.usage import Usage
+from torchdelfi.stats.moments import covariance, quantile
 
 _MOST_TRUNCATED = 0.003  # of a block's mass, as beyond three sigma; cutting more would make it another prior
 
@@ -360,7 +361,7 @@ class Prior(dist.Distribution):
                     raise InputError(
                         f"the prior that was passed lacks the {block.name} that the model was trained with"
                     )
-                block = cast(Block, again)
+                block = cast(PriorBlock, again)
             elif isinstance(block, ConstrainedBlock):
                 named = Prior(block.inner, [self.names[i] for i in at]).supplied(original)
                 block = replace(block, inner=Prior(named, block.inner.names))
@@ -451,7 +452,7 @@ def as_prior(prior: Any) -> Prior:
     return prior if isinstance(prior, Prior) else Prior(prior)
 
 
-def _scalar(name: str, distribution: Any) -> Block:
+def _scalar(name: str, distribution: Any) -> PriorBlock:
     if isinstance(distribution, tuple | list | int | float):
         raise InputError(
             f"the prior of {name!r} must be a distribution, such as torch.distributions.Uniform(low, high); "

@@ -12,12 +12,13 @@ from torch import Tensor
 from torchdelfi.chains.chain import Chain
 from torchdelfi.chains.drift import drift_warnings
 from torchdelfi.core.errors import InputError, unknown
-from torchdelfi.core.mixture import EM, Mixture
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import CPU, covariance
+from torchdelfi.core.tensors import CPU
 from torchdelfi.priors.unbounded import Unbounded
 from torchdelfi.priors.usage import Usage
+from torchdelfi.stats.mixture import EM, Mixture
+from torchdelfi.stats.moments import covariance
 
 _COMPONENTS = (1, 2, 4, 8, 16)  # doubled while that helps
 _MOST_FITTED = 20_000  # samples, which give a mean to 0.01 sigma

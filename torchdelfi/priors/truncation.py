@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.core.state import storable
-from torchdelfi.priors.blocks import Block
+from torchdelfi.priors.blocks import PriorBlock
 from torchdelfi.priors.gaussian import GaussianBlock
 from torchdelfi.priors.samples import MixtureBlock
 
@@ -20,13 +20,13 @@ _MASS_DRAWS = 100_000  # give a share of a thousandth to a tenth of itself
 class TruncatedBlock:
     """Draws are by rejection, so the bounds should cut off only the tails."""
 
-    inner: Block
+    inner: PriorBlock
     low: Tensor
     high: Tensor
     log_mass: float
 
     @classmethod
-    def of(cls, inner: Block, low: Tensor, high: Tensor) -> "TruncatedBlock":
+    def of(cls, inner: PriorBlock, low: Tensor, high: Tensor) -> "TruncatedBlock":
         with seeded_globals(0):
             draws = inner.draw(_MASS_DRAWS)
         mass = float(((draws >= low) & (draws <= high)).all(1).double().mean())
@@ -52,5 +52,5 @@ class TruncatedBlock:
         return self.of(self.inner.given(values), *(edge[free] for edge in self.bounds()))
 
 
-def untruncated(block: Block) -> Block:
+def untruncated(block: PriorBlock) -> PriorBlock:
     return block.inner if isinstance(block, TruncatedBlock) else block

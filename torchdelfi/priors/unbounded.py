@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import LOG_2PI
+from torchdelfi.stats.densities import LOG_2PI
 
 if TYPE_CHECKING:
     from torchdelfi.priors.prior import Prior

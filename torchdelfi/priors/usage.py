@@ -7,7 +7,7 @@ from typing import Any
 
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.state import storable
-from torchdelfi.data.overlap import Observation, overlap, repeated_trial
+from torchdelfi.data.overlap import ObservationRecord, overlap, repeated_trial
 
 PRIOR = "the result behind the prior"
 
@@ -17,7 +17,7 @@ PRIOR = "the result behind the prior"
 class Usage:
     """The observations behind a likelihood, a posterior or a prior, and the nuisances that it has averaged over."""
 
-    observations: tuple[Observation, ...] = ()
+    observations: tuple[ObservationRecord, ...] = ()
     nuisances: tuple[str, ...] = ()
     known: tuple[float, ...] = ()  # the values of known quantities that told of the parameters
 

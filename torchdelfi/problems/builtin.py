@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchdelfi.baselines.exact import Quadrature
-from torchdelfi.compression.score import GaussianScore
+from torchdelfi.compression.scores.analytic import GaussianScore
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchdelfi.baselines.exact import Quadrature
-from torchdelfi.model import Model
+from torchdelfi.inference.api import train
+from torchdelfi.model.model import Model
 from torchdelfi.priors.parameters import Parameters
-from torchdelfi.run.api import train
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,7 +42,7 @@ def damped_wave(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Task:
+class BenchmarkTask:
     """A simulator under a uniform prior on [-bound, bound] for each parameter."""
 
     simulator: Callable[[np.ndarray, np.random.Generator], np.ndarray]
@@ -57,5 +57,10 @@ class Task:
         return self.simulator(self.prior().sample((1,), seed=seed).numpy(), np.random.default_rng(seed))[0]
 
 
-_ALL = Task(two_moons, 2, 1.0), Task(slcp, 5, 3.0), Task(gaussian_linear_uniform, 10, 1.0), Task(damped_wave, 6, 1.0)
+_ALL = (
+    BenchmarkTask(two_moons, 2, 1.0),
+    BenchmarkTask(slcp, 5, 3.0),
+    BenchmarkTask(gaussian_linear_uniform, 10, 1.0),
+    BenchmarkTask(damped_wave, 6, 1.0),
+)
 TASKS = dict(zip(names.TASKS, _ALL, strict=True))

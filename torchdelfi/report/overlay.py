@@ -15,7 +15,7 @@ from torchdelfi.core.display import as_html, as_latex, as_markdown, constraint_t
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.tensors import CPU
 from torchdelfi.io.chains import label
-from torchdelfi.model import Model
+from torchdelfi.model.model import Model
 from torchdelfi.posterior.summary import one_sided_limits, unwrapped
 from torchdelfi.priors.prior import Prior
 from torchdelfi.report import plots

@@ -22,9 +22,10 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchdelfi.core import display
-from torchdelfi.core.tensors import CPU, as_vector, quantile
+from torchdelfi.core.tensors import CPU, as_vector
 from torchdelfi.io.chains import as_getdist, chain_names, label, quiet
 from torchdelfi.priors.prior import Prior
+from torchdelfi.stats.moments import quantile
 from torchdelfi.storage.atomic import write_atomically
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#777777", "#8C510A")

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchdelfi.core.region import Ellipsoid
-from torchdelfi.core.tensors import quantile
+from torchdelfi.stats.moments import quantile
+from torchdelfi.stats.region import Ellipsoid
 
 _ROWS_A_PARAMETER = 8  # with fewer, a round can neither shape a region nor judge a fit
 _CORE_SHARE = 0.65  # of a round, which set its shape: leaves out its draws from the prior, its tails and lesser modes

@@ -19,18 +19,10 @@ from torch import Tensor
 
 from torchdelfi.core.groups import fold_numbers
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.tensors import (
-    covariance,
-    identity,
-    log_diagonal,
-    log_mean_exp,
-    regress,
-    spread,
-    standard_normal_log_prob,
-    whitening,
-    with_constant,
-    z_scores,
-)
+from torchdelfi.stats.densities import log_mean_exp, standard_normal_log_prob
+from torchdelfi.stats.linalg import identity, log_diagonal, whitening
+from torchdelfi.stats.moments import covariance, spread, z_scores
+from torchdelfi.stats.regression import regress, with_constant
 
 _FOLDS = 8  # each fit then has nearly all rows, and all are solved in one batch
 _DRAWS = 16  # of θ′, with which the second term can add up to ln 16 = 2.8 nats

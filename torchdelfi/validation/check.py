@@ -8,32 +8,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdelfi.checks.calibration import calibration_findings
+from torchdelfi.checks.convergence import divergence_finding, tolerance
+from torchdelfi.checks.finding import Finding
+from torchdelfi.checks.known import quantities
+from torchdelfi.checks.leftover import leftover_finding
+from torchdelfi.checks.outcomes import Outcomes
+from torchdelfi.checks.recovery import recovery_finding
 from torchdelfi.core import limits
 from torchdelfi.core.display import figure
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.groups import group_count, leaders
 from torchdelfi.core.progress import progress
-from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.data.matching import conformed, from_stored_rows
-from torchdelfi.diagnostics.calibration import calibration_findings
-from torchdelfi.diagnostics.convergence import divergence_finding, tolerance
-from torchdelfi.diagnostics.finding import Finding
-from torchdelfi.diagnostics.known import quantities
-from torchdelfi.diagnostics.leftover import leftover_finding
-from torchdelfi.diagnostics.outcomes import Outcomes
-from torchdelfi.diagnostics.recovery import recovery_finding
 from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.estimators.likelihood import Likelihood
-from torchdelfi.features.transforms import normal_scores
-from torchdelfi.model import Model
+from torchdelfi.inference.grouping import as_groups, found_groups
+from torchdelfi.inference.pairing import paired
+from torchdelfi.model.model import Model
 from torchdelfi.posterior.many import Posteriors
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.priors.parameters import departure
-from torchdelfi.run.grouping import as_groups, found_groups
-from torchdelfi.run.pairing import paired
 from torchdelfi.selection.focus import focus_of
+from torchdelfi.stats.coordinates import normal_scores
+from torchdelfi.stats.region import Ellipsoid
 
 _OBSERVATIONS, _HELD_OUT_PARTS = 200, 5  # so many show a bias of 0.2 sigma; and at most a fifth are held out
 _MOST_NEW = 1000  # of a test set, which bounds the time

@@ -9,7 +9,7 @@ from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.sameness import same_summaries
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import alike
-from torchdelfi.model import Model
+from torchdelfi.model.model import Model
 from torchdelfi.posterior.posterior import Estimate, Posterior
 
 

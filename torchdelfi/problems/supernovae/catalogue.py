@@ -6,7 +6,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Catalogue:
+class SupernovaCatalogue:
     z: np.ndarray  # in the frame of the CMB
     z_observed: np.ndarray  # for the factor (1 + z) of the luminosity distance
     magnitudes: np.ndarray

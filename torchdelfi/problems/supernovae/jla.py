@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdelfi.problems.supernovae.catalogue import Catalogue
+from torchdelfi.problems.supernovae.catalogue import SupernovaCatalogue
 from torchdelfi.problems.supernovae.files import checked, read_columns, read_matrix
 
 ALPHA, BETA = 0.1257, 2.644  # the covariance is fixed here
@@ -36,17 +36,19 @@ def _light_curves(table: Columns) -> np.ndarray:
     return np.column_stack([-table["x1"], table["color"], table["3rdvar"] > 10])
 
 
-def _catalogue(table: Columns, covariance: np.ndarray, caveat: str | None) -> Catalogue:
-    return Catalogue(table["zcmb"], table["zcmb"], table["mb"], covariance, -19.05, _light_curves(table), caveat)
+def _catalogue(table: Columns, covariance: np.ndarray, caveat: str | None) -> SupernovaCatalogue:
+    return SupernovaCatalogue(
+        table["zcmb"], table["zcmb"], table["mb"], covariance, -19.05, _light_curves(table), caveat
+    )
 
 
-def official(path: Path, matrices: Mapping[str, Path]) -> Catalogue:
+def official(path: Path, matrices: Mapping[str, Path]) -> SupernovaCatalogue:
     table = read_columns(path, _COLUMNS)
     systematics = sum(weight * read_matrix(matrices[name], len(table["mb"])) for name, weight in MATRICES.items())
     return _catalogue(table, checked(np.diag(variances(table, ALPHA, BETA)) + systematics, path.parent), None)
 
 
-def bundled() -> Catalogue:
+def bundled() -> SupernovaCatalogue:
     """The systematic part of the binned covariance, interpolated back to the supernovae."""
     table = read_columns(_DATA / "jla_lcparams.txt", _COLUMNS)
     nodes = np.log(read_columns(_DATA / "jla_mub.txt", ("z", "mu"))["z"])

@@ -12,9 +12,10 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchdelfi.core.tensors import log_diagonal, standard_normal_log_prob
 from torchdelfi.priors.prior import Prior
-from torchdelfi.problems.supernovae.catalogue import Catalogue
+from torchdelfi.problems.supernovae.catalogue import SupernovaCatalogue
+from torchdelfi.stats.densities import standard_normal_log_prob
+from torchdelfi.stats.linalg import log_diagonal
 
 HUBBLE_DISTANCE = 299792.458 / 70.0  # Mpc
 LINEAR = ("M_B", "alpha", "beta", "delta_M")
@@ -29,7 +30,7 @@ class SupernovaModel:
     0 where it lacks them. Everything is batched, differentiable, and follows the device and dtype of theta.
     """
 
-    def __init__(self, catalogue: Catalogue, prior: Prior) -> None:
+    def __init__(self, catalogue: SupernovaCatalogue, prior: Prior) -> None:
         self.prior = prior
         # The integrand is smooth in x = ln(1 + z), so its values at Chebyshev nodes give every integral by one product.
         x, nodes = np.log1p(catalogue.z), chebyshev.chebpts1(_NODES)

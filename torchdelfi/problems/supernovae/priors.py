@@ -8,7 +8,7 @@ from scipy import stats
 from torchdelfi.core.errors import unknown
 from torchdelfi.core.names import COSMOLOGIES
 from torchdelfi.priors.prior import Prior
-from torchdelfi.problems.supernovae.catalogue import Catalogue
+from torchdelfi.problems.supernovae.catalogue import SupernovaCatalogue
 
 _LABELS = {"omega_m": r"\Omega_\mathrm{m}", "w0": "w_0", "wa": "w_a", "M_B": "M_B", "delta_M": r"\delta M"}
 _FLAT = {"omega_m": (0.01, 0.99), "w0": (-2.5, 0.0), "wa": (-8.0, 3.0)}
@@ -26,7 +26,7 @@ _JLA = {
 _JLA_COVARIANCE = -0.24  # between omega_m and w0
 
 
-def default_prior(catalogue: Catalogue, cosmology: str) -> Prior:
+def default_prior(catalogue: SupernovaCatalogue, cosmology: str) -> Prior:
     if cosmology not in COSMOLOGIES:
         raise unknown("cosmology", cosmology, COSMOLOGIES)
     if catalogue.light_curves is None:

@@ -11,7 +11,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.core.names import SUPERNOVAE
 from torchdelfi.io.text import read_text
 from torchdelfi.problems.supernovae import jla
-from torchdelfi.problems.supernovae.catalogue import Catalogue
+from torchdelfi.problems.supernovae.catalogue import SupernovaCatalogue
 from torchdelfi.problems.supernovae.files import checked, read_columns, read_image, read_matrix, read_packed_inverse
 
 _DEPTH = 4  # levels of folders, as deep as the releases keep their tables
@@ -32,7 +32,7 @@ def _beside(table: Path, *patterns: str) -> Path:
     raise InputError(f"{table.parent} has {table.name} but lacks {patterns[0].lstrip('*')}")
 
 
-def _jla(table: Path) -> Catalogue:
+def _jla(table: Path) -> SupernovaCatalogue:
     names = {key: f"jla_{key}_covmatrix.dat" for key in jla.MATRICES}
     if (dataset := table.parent / "jla.dataset").is_file():
         lines = (line.partition("=") for line in read_text(dataset).splitlines())
@@ -41,16 +41,16 @@ def _jla(table: Path) -> Catalogue:
     return jla.official(table, {key: _beside(table, name) for key, name in names.items()})
 
 
-def _pantheon_plus(table: Path) -> Catalogue:
+def _pantheon_plus(table: Path) -> SupernovaCatalogue:
     columns, matrix = read_columns(table, ("zHD", "zHEL", "m_b_corr")), _beside(table, "Pantheon*SH0ES_STAT*SYS.cov*")
     kept = columns["zHD"] > _NEAREST
     if not kept.any():
         raise InputError(f"{table} has no supernova with zHD above {_NEAREST}")
     covariance = checked(read_matrix(matrix, len(kept))[np.ix_(kept, kept)], matrix)
-    return Catalogue(columns["zHD"][kept], columns["zHEL"][kept], columns["m_b_corr"][kept], covariance, -19.3)
+    return SupernovaCatalogue(columns["zHD"][kept], columns["zHEL"][kept], columns["m_b_corr"][kept], covariance, -19.3)
 
 
-def _des(table: Path) -> Catalogue:
+def _des(table: Path) -> SupernovaCatalogue:
     """The text matrix of the first release has the systematics alone."""
     columns = read_columns(table, ("zHD", "zHEL", "MU"), ("MUERR_FINAL",))
     matrix = _beside(table, "*STAT+SYS.npz", "covtot_inv_000.npz", "*STAT+SYS.txt*", "covsys_000.txt*")
@@ -60,24 +60,26 @@ def _des(table: Path) -> Catalogue:
         covariance = read_matrix(matrix, len(columns["MU"])) + np.diag(columns["MUERR_FINAL"] ** 2)
     else:
         raise InputError(f"{table} lacks the column MUERR_FINAL, which goes with {matrix.name}")
-    return Catalogue(columns["zHD"], columns["zHEL"], columns["MU"], checked(covariance, matrix))
+    return SupernovaCatalogue(columns["zHD"], columns["zHEL"], columns["MU"], checked(covariance, matrix))
 
 
-def _union3(table: Path) -> Catalogue:
+def _union3(table: Path) -> SupernovaCatalogue:
     """The FITS image has the redshifts in its first row, the moduli in its first column, and an inverse covariance."""
     if table.suffix.lower() == ".fits":
         image = read_image(table)
-        return Catalogue(image[0, 1:], image[0, 1:], image[1:, 0], np.linalg.inv(checked(image[1:, 1:], table)))
+        return SupernovaCatalogue(
+            image[0, 1:], image[0, 1:], image[1:, 0], np.linalg.inv(checked(image[1:, 1:], table))
+        )
     columns, matrix = read_columns(table, ("zcmb", "zhel", "mb")), _beside(table, "*mag_covmat.txt")
     covariance = checked(read_matrix(matrix, len(columns["mb"])), matrix)
-    return Catalogue(columns["zcmb"], columns["zhel"], columns["mb"], covariance)
+    return SupernovaCatalogue(columns["zcmb"], columns["zhel"], columns["mb"], covariance)
 
 
 @dataclass(frozen=True)
 class Release:
     title: str
     tables: tuple[str, ...]  # patterns for the name of its table, the preferred one first
-    read: Callable[[Path], Catalogue]
+    read: Callable[[Path], SupernovaCatalogue]
     source: str
 
 
@@ -90,7 +92,7 @@ _ALL = (
 RELEASES = dict(zip(SUPERNOVAE, _ALL, strict=True))
 
 
-def read_catalogue(name: str, folder: Path | None) -> Catalogue:
+def read_catalogue(name: str, folder: Path | None) -> SupernovaCatalogue:
     """A sample from its release, found in `folder` or a few levels below. Only JLA is bundled."""
     release = RELEASES[name]
     if folder is None and name == "jla":

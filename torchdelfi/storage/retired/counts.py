@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
-from torchdelfi.core import networks
-from torchdelfi.core.networks import Weights
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
-from torchdelfi.core.tensors import in_chunks, log_mean_exp
+from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.trend import Inputs
+from torchdelfi.stats import networks
+from torchdelfi.stats.densities import log_mean_exp
+from torchdelfi.stats.networks import Weights
 
 OPEN_EDGE = 1e3  # the latent edge of an end level
 

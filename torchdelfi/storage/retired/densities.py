@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdelfi.core.region import Ellipsoid
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
 from torchdelfi.estimators.continuation import cycled
 from torchdelfi.estimators.protocol import Density
+from torchdelfi.stats.region import Ellipsoid
 
 
 @storable("focused_density")

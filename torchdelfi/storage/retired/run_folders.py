@@ -18,6 +18,6 @@ def was_asked_blind(folder: Path) -> bool:
 
 def usage_of_its_model(folder: Path) -> "Usage | None":
     """Return what a folder's chain has used. No file beside the chain says so, but a trained run's model does."""
-    from torchdelfi.model import MODEL, load
+    from torchdelfi.model.loading import MODEL, load
 
     return load(folder).used() if (folder / MODEL).is_file() and (folder / "chain.txt").is_file() else None

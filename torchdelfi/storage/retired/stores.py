@@ -6,9 +6,9 @@ import numpy as np
 from scipy import stats
 
 from torchdelfi.data.dataset import Data
+from torchdelfi.execution.verification import CODE_KEY
 from torchdelfi.simulation.shards import summaries_of
 from torchdelfi.simulation.store import Store
-from torchdelfi.simulation.verification import CODE_KEY
 
 _CHANCE = 1e-3  # that the summaries of one function seem to be those of two
 

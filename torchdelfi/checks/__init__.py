@@ -1,0 +1,1 @@
+"""Checks of a posterior and of its simulations. Each returns findings as data."""

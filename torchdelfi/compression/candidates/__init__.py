@@ -1,0 +1,1 @@
+"""The candidates for the learned compressor, and the choice among them."""

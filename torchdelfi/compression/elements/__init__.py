@@ -1,0 +1,1 @@
+"""Compression by a learned composite likelihood of the elements of a catalogue, series or map."""

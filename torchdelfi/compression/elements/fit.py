@@ -1,0 +1,99 @@
+"""Each simulation's maximum a posteriori estimate under a likelihood of its elements.
+
+The search is Fisher scoring, with the information estimated from the outer products of the elements' own scores
+(Berndt, Hall, Hall and Hausman 1974). Those come from autograd.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchdelfi.compression.compressor import Projection, Stage, through
+from torchdelfi.compression.elements.density import ElementDensity
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import in_chunks
+from torchdelfi.features.elements import ElementTable
+from torchdelfi.stats.linalg import identity
+from torchdelfi.stats.regression import with_constant
+
+_READ, _EVALUATED = 65_536, 8192  # elements at once: few enough for the memory, and for the processor's cache
+
+
+@storable("element_fit")
+@dataclass(frozen=True, eq=False)
+class ElementFit:
+    """Gives the estimate, in standard coordinates and under a standard normal prior; and then what else may tell.
+
+    That is the log-determinant of the information, the log of each catalogue's count, and the summaries from which
+    the search started. The log-likelihood is the sum over the parts, and the mean over their members.
+    """
+
+    start: tuple[Stage, ...]  # another compressor
+    guess: Projection  # from its summaries to a point
+    densities: tuple[ElementDensity, ...]
+    low: Tensor  # the search stays where there were simulations
+    high: Tensor
+    steps: int = 12  # the most; a smooth likelihood takes two or three, and one with hard edges takes them all
+    settled: float = 0.05  # the chi-square of a step that is taken on trust, as it is about a fifth of a sigma
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return self.search(rows, through(self.start, rows))
+
+    def member(self, number: int) -> "ElementFit":
+        return replace(self, densities=tuple(density.member(number) for density in self.densities))
+
+    def search(self, rows: Tensor, summaries: Tensor) -> Tensor:
+        """From the `summaries` that the other compressor gives the rows."""
+        parts = [density.elements for density in self.densities]
+        size = max(1, _READ // sum(part.varies.numel() for part in parts))
+        counts = [rows[:, part.arrangement.count, None].log1p() for part in parts if not part.arrangement.is_grid]
+        return torch.cat([in_chunks(self._climb, rows, self.guess(summaries), size=size), *counts, summaries], 1)
+
+    def _climb(self, rows: Tensor, points: Tensor) -> Tensor:
+        """A step that fails is shortened. A last free one keeps the summaries off the edge."""
+        is_sound = points.isfinite().all(1, keepdim=True)
+        tables = [density.table(rows.nan_to_num(0.0, 0.0, 0.0)) for density in self.densities]
+        points, moving = points.nan_to_num().clamp(self.low, self.high), is_sound[:, 0].clone()
+        (value, gradient, fisher), rate = self._expansion(tables, points, moving), torch.ones_like(points[:, :1])
+        for _ in range(self.steps - 1):
+            tried = (points + rate * self._step_within(points, gradient, fisher)).clamp(self.low, self.high)
+            moving &= ((tried - points) * gradient).sum(1) > self.settled
+            if not moving.any():
+                break
+            new = self._expansion(tables, tried, moving)
+            better = moving & (new[0] > value)
+            for old, each in zip((points, value, gradient, fisher), (tried, *new), strict=True):
+                old[better] = each[better]
+            rate[better], rate[moving & ~better] = (2 * rate[better]).clamp_max(1), rate[moving & ~better] / 3
+        rate[((points <= self.low) | (points >= self.high)).any(1)] = 1.0
+        estimates = torch.cat([points + rate * torch.linalg.solve(fisher, gradient), fisher.logdet()[:, None]], 1)
+        return estimates.where(is_sound, torch.nan)
+
+    def _step_within(self, points: Tensor, gradient: Tensor, fisher: Tensor) -> Tensor:
+        """A parameter that lies at an edge, and would cross it, stays."""
+        step = torch.linalg.solve(fisher, gradient)
+        held = ((points <= self.low) & (step < 0)) | ((points >= self.high) & (step > 0))
+        fisher = fisher * ~(held[:, :, None] | held[:, None]) + torch.diag_embed(held.to(fisher))
+        return torch.linalg.solve(fisher, gradient * ~held)
+
+    def _expansion(
+        self, tables: Sequence[ElementTable], points: Tensor, wanted: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The log-posterior of the `wanted` simulations, its gradient, and its curvature."""
+        value, gradient = -0.5 * points.square().sum(1), -points
+        fisher = identity(points.shape[1], points).repeat(len(points), 1, 1)
+        for density, table in zip(self.densities, tables, strict=True):
+            moments = points.new_zeros(len(points), points.shape[1] + 1, points.shape[1] + 1)
+            for chosen in wanted[table.simulation].nonzero()[:, 0].split(_EVALUATED // len(density.trend)):
+                batch = table[chosen.expand(len(density.trend), -1)]
+                with torch.enable_grad():
+                    own = points.float()[batch.simulation].requires_grad_()
+                    log_prob = density(batch, own).log_prob()
+                    scores = with_constant(torch.autograd.grad(log_prob.sum(), own)[0].mean(0).double())
+                value.index_add_(0, batch.simulation[0], log_prob.detach().mean(0).double())
+                moments.index_add_(0, batch.simulation[0], scores[:, :, None] * scores[:, None])
+            count, total = moments[:, :1, :1].clamp_min(1), moments[:, 1:, :1]
+            gradient, fisher = gradient + total[..., 0], fisher + moments[:, 1:, 1:] - total * total.mT / count
+        return value, gradient, fisher

@@ -1,0 +1,143 @@
+"""Fitting the density of elements by maximum likelihood, once without each fold of the simulations."""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchdelfi.compression.elements.density import ElementDensity, Logistics
+from torchdelfi.compression.protocol import Task
+from torchdelfi.core.groups import sums
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import thinned
+from torchdelfi.features.elements import Elements, ElementTable
+from torchdelfi.selection.rule import is_better
+from torchdelfi.stats.linalg import identity
+from torchdelfi.stats.regression import with_constant
+from torchdelfi.stats.shrinkage import denoised
+from torchdelfi.stats.soap import Soap
+
+_HIDDEN, _COMPONENTS, _EMBEDDING = (32, 32), 8, 4  # wider or deeper ones learned hardly more
+_BATCH, _RATE, _WARMING_STEPS = 512, 0.02, 10
+# Over the number of elements, the decay of the weights for a unit of the rate, as a Gaussian prior would give. Without
+# it a network tells the simulations apart by their parameters, and learns the noise of each.
+_DECAY, _MOST_DECAY = 2e4, 3.0
+_EMBEDDING_RATE, _EMBEDDING_DECAY = 2.0, 0.3  # relative to the rate; a place is in few batches, and mostly needs none
+_INPUT_GAIN = 0.4  # the first layer starts small, so that inputs which tell nothing add little noise
+_MOST_VALUES, _MOST_SIMULATIONS = 25_000_000, 5000  # in the sample of elements with their contexts, which takes 100 MB
+_CHUNK, _MOST_TESTED = 50_000, 30_000  # elements that are read at once; and those of a fold that test the fit
+_FREEDOM, _TREND_STEPS = 4, 5  # of the Student errors about the trend, and of their EM
+# A hard edge shows as a dense tail. In a Gaussian this one has 0.09 of the usual density, and where a density falls to
+# zero without a jump it has under 0.2.
+_TAIL, _DENSE_TAIL = (0.005, 0.025), 0.22
+
+
+def fit_density(
+    elements: Elements, task: Task, fold: Tensor, steps: int, random: Random
+) -> tuple[ElementDensity, bool] | None:
+    """The density, and whether it has a hard edge. None if the parameters do not move it."""
+    # Evenly spaced simulations could all lie in one fold.
+    rows = slice(None) if len(task) <= _MOST_SIMULATIONS else random.permutation(len(task))[:_MOST_SIMULATIONS]
+    table, points, fold = _sample(elements, task.x[rows], random), task.points[rows], fold[rows]
+    is_held_out = [fold[table.simulation] == number for number in range(int(fold.max()) + 1)]
+    held_out, taught = _stacked(is_held_out, random), _stacked([~mask for mask in is_held_out], random)
+    if held_out.shape[1] < _BATCH // 4:
+        return None
+    trend = torch.stack([_trend(table[each], points, elements.places) for each in taught]).float()
+    density, points = _untrained(elements, trend, table.context.shape[1], random), points.float()
+    _train(density, table, taught, points, steps, random)
+
+    tests = table[held_out[:, :_MOST_TESTED]]
+    mixtures, others = density(tests, points[tests.simulation]), points[random.permutation(len(points))]
+    gains = (mixtures.log_prob() - density(tests, others[tests.simulation]).log_prob()).double()
+    gains *= held_out.shape[1] / tests.place.shape[1]
+    scored = torch.stack([_tells(gains * (tests.channel == each), tests) for each in range(len(density.scored))])
+    has_edge = any(_has_edge(mixtures, tests, tests.channel == each) for each in scored.nonzero()[:, 0])
+    return (replace(density, scored=scored), has_edge) if scored.any() else None
+
+
+def _sample(elements: Elements, rows: Tensor, random: Random) -> ElementTable:
+    """Of bounded size, however many there are."""
+    size, pieces = max(1, _CHUNK // elements.varies.numel()), []
+    examples = thinned(rows, size)
+    share = _MOST_VALUES * len(examples) / (len(rows) * elements(examples).context.numel() + 1)
+    for start in range(0, len(rows), size):
+        table = elements(rows[start : start + size])
+        pieces.append(replace(table, simulation=table.simulation + start)[random.uniform(len(table)) < share])
+    return ElementTable.joined(pieces)
+
+
+def _stacked(masks: list[Tensor], random: Random) -> Tensor:
+    """The numbers of the elements under each mask, shuffled, and cut to one length."""
+    numbers = [mask.nonzero()[:, 0] for mask in masks]
+    return torch.stack([each[random.permutation(len(each))[: min(map(len, numbers))]] for each in numbers])
+
+
+def _trend(table: ElementTable, points: Tensor, places: int) -> Tensor:
+    """A robust linear regression at each place, shrunk towards the average place by empirical Bayes."""
+    x, y = with_constant(points), (table.low + table.high).double() / 2
+    cell, rounding = table.place * len(x) + table.simulation, ((table.high - table.low) / 4).square() + 1e-8
+
+    def totals(values: Tensor) -> Tensor:
+        return y.new_zeros(places * len(x)).index_add_(0, cell, values).view(places, -1)
+
+    weights, counts = torch.ones_like(y), totals(torch.ones_like(y)).sum(1).clamp_min(1)
+    for _ in range(_TREND_STEPS):
+        gram = (totals(weights) @ (x[:, :, None] * x[:, None]).flatten(1)).unflatten(1, (x.shape[1], -1))
+        inverse = torch.linalg.inv(gram + 1e-2 * identity(x.shape[1], x))
+        fit = (inverse @ (totals(weights * y) @ x)[..., None])[..., 0]
+        squares = (y - (fit @ x.T).flatten()[cell]).square() + rounding
+        variance = totals(weights * squares).sum(1) / counts + 1e-12
+        weights = (_FREEDOM + 1) / (_FREEDOM + squares / variance[table.place])
+    values = torch.cat([variance.log()[:, None] / 2, fit], 1)
+    errors = torch.cat([1 / counts[:, None], variance[:, None] * inverse.diagonal(0, 1, 2)], 1)
+    errors = (errors * (_FREEDOM + 3) / (_FREEDOM + 1)).sqrt()  # the Fisher information of Student errors
+    seen = (counts > 2 * x.shape[1])[:, None]
+    centre = (values * seen).sum(0) / seen.sum().clamp_min(1)
+    return centre + errors * denoised((values - centre) / errors * seen, values[:, :0])[0]
+
+
+def _untrained(elements: Elements, trend: Tensor, context: int, random: Random) -> ElementDensity:
+    """It starts as the trend, with its components side by side."""
+    members, sizes = len(trend), [trend.shape[2] - 1 + _EMBEDDING + context, *_HIDDEN]
+    first, *hidden = (random.normal(members, out, 1 + size).float() / math.sqrt(size) for size, out in pairwise(sizes))
+    last = trend.new_zeros(members, 2 + elements.predictors + 3 * _COMPONENTS, 1 + sizes[-1])
+    last[:, -2 * _COMPONENTS : -_COMPONENTS, 0] = torch.linspace(-1, 1, _COMPONENTS, device=trend.device)
+    last[:, -_COMPONENTS:, 0] = -1.0
+    embedding, scored = trend.new_zeros(members, elements.places, _EMBEDDING), elements.varies.any(1)
+    return ElementDensity(elements, scored, trend, embedding, (_INPUT_GAIN * first, *hidden, last))
+
+
+def _train(
+    density: ElementDensity, table: ElementTable, taught: Tensor, points: Tensor, steps: int, random: Random
+) -> None:
+    """In place. The rate falls in a line to zero."""
+    optimisers, squares = [Soap(layer) for layer in density.layers], torch.zeros_like(density.embedding[:, :1])
+    decay = min(_MOST_DECAY, _DECAY / taught.shape[1])
+    for step in range(steps):
+        rate = _RATE * min((step + 1) / _WARMING_STEPS, 1 - step / steps)
+        batch = table[taught[:, random.integers(taught.shape[1], (_BATCH,))]]
+        embedding, *layers = leaves = [each.detach().requires_grad_() for each in (density.embedding, *density.layers)]
+        with torch.enable_grad():
+            total = replace(density, embedding=embedding, layers=tuple(layers))(batch, points[batch.simulation])
+            pull, *gradients = torch.autograd.grad(total.log_prob().sum() / _BATCH, leaves)
+        for optimiser, gradient in zip(optimisers, gradients, strict=True):
+            optimiser.step(gradient, rate, decay)
+        squares.lerp_(pull.square().mean(1, keepdim=True), 1 / min(step + 1, 50))  # RMSProp, pooled over the places
+        density.embedding.mul_(1 - rate * _EMBEDDING_DECAY)
+        density.embedding.addcdiv_(pull, (squares + 1e-20).sqrt(), value=rate * _EMBEDDING_RATE)
+
+
+def _tells(gains: Tensor, tests: ElementTable) -> Tensor:
+    """Whether held-out elements are clearly likelier under their own parameters than under another simulation's."""
+    each = sums(gains.flatten(), tests.simulation.flatten())
+    return torch.tensor(is_better(each, 0 * each, tests.simulation.unique()), device=gains.device)
+
+
+def _has_edge(mixtures: Logistics, tests: ElementTable, chosen: Tensor) -> bool:
+    continuous = chosen & (tests.low == tests.high)
+    log_prob, below = mixtures.log_prob()[continuous], mixtures.cdf()[continuous]
+    tails = [log_prob[(_TAIL[0] < share) & (share < _TAIL[1])] for share in (below, 1 - below)]
+    return any(len(tail) > _BATCH // 16 and tail.median() > log_prob.median() + math.log(_DENSE_TAIL) for tail in tails)

@@ -1,0 +1,148 @@
+"""The mean and the covariance of the features, learned from simulations.
+
+In white coordinates the mean is a linear function of the parameters, plus a Gaussian process along each of the few
+directions in which it is seen to curve. Every estimate is shrunk as far as its noise calls for.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdelfi.compression.compressor import Projection
+from torchdelfi.compression.emulation.regression import Design, Regression
+from torchdelfi.compression.protocol import TRIAL_FOLDS
+from torchdelfi.core.groups import fold_numbers, numbered, sums
+from torchdelfi.stats.covariance import SparseWhitening, SpikedCovariance
+from torchdelfi.stats.linalg import identity, leading_axes, principal_axes, whitening
+from torchdelfi.stats.regression import with_constant
+from torchdelfi.stats.shrinkage import denoised, signal_shares
+
+_MOST_CURVED = 60  # directions; a narrow line that moves across its data needs some tens
+_EDGE_MARGIN = 1.1  # over the largest variance that noise alone gives a direction
+_EDGE_SCATTER = 4.0  # and in units of the noise, as that limit is far from sharp for few features
+_LEAST_SHARE = 1e-4  # of a function that is signal; one with less would not turn the directions, and only costs time
+_LEAST_MOVE = 1e-4  # in units of the noise: a direction in which matched simulations differ by less is rounding
+_NEW_DIRECTION = 0.1  # the share of a unit vector's square that must lie outside a span for it to add to the span
+_FLOOR = 0.01  # the least variance of a direction, where features with no noise at all leave it none
+_ROWS_A_DIRECTION = 5  # with fewer, a sample covariance of the directions is worse than its diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Emulator:
+    """(features − centre) @ weights has white noise about `mean`."""
+
+    centre: Tensor
+    weights: Tensor  # (features, directions)
+    linear: Tensor  # (1 + parameters, directions)
+    curved: Tensor  # (functions, directions)
+    guided: bool  # whether simulations with matched seeds helped to find the directions
+
+    def mean(self, points: Tensor, functions: Tensor) -> Tensor:
+        return with_constant(points) @ self.linear + functions @ self.curved
+
+    def projection(self, mixing: Tensor) -> Projection:
+        """The stage from the features to some combinations (directions, any) of the white directions."""
+        return Projection(self.centre, self.weights @ mixing, mixing.new_zeros(mixing.shape[1]))
+
+    @classmethod
+    def of(cls, simulations: Regression) -> "Emulator":
+        design, near = Design(simulations), simulations.near
+        residuals, row_freedom = design.residuals()
+        freedom, error = float(row_freedom[near].sum()) / design.inflation, design.inflation**0.5
+        local = SparseWhitening.of(residuals[near], design.noise(residuals), freedom)
+        noise = local(residuals[near])
+        modes, size = SpikedCovariance.of(noise, freedom), max(1, int(noise.any(0).sum()))
+
+        linear, curved = (modes.damped(local(design.projections)) / error).tensor_split([design.linear.shape[1]])
+        moves = noise[:0] if simulations.moves is None else local(simulations.moves)
+        known = _span(modes.damped(moves), size)
+        # The slopes are turned to the directions in which they are strongest and weakest, as each is shrunk on its own.
+        turn = torch.linalg.eigh(linear[1:] @ linear[1:].T).eigenvectors
+        slopes, guided = denoised(linear[1:].T @ turn, known)
+        bends, amounts = _curvature(curved, design.variances, size, known if guided else known[:, :0])
+
+        slopes, bends = modes.restored(slopes.T), modes.restored(bends.T)
+        known = _span(moves if guided else moves[:0], size)
+        axes = _white_axes(torch.cat([slopes, bends]), known, noise, freedom, len(modes.widths))
+        linear = torch.cat([modes.restored(linear[:1]), turn @ slopes]) @ axes
+        coefficients = design.coefficients(error * linear, error * amounts @ (bends @ axes))
+        return cls(design.centre, local.weights(axes), *coefficients, guided)
+
+
+class FoldEmulators:
+    """An emulator without each fold, and one of the `whole`. In a trial the first stands in for that, to save time."""
+
+    def __init__(self, simulations: Regression, folds: int) -> None:
+        # The near rows are dealt out first, so that every fold leaves enough of them.
+        places = numbered(simulations.groups)
+        turn = sums(simulations.near.long(), places).clamp_max(1).argsort(stable=True).argsort()[places]
+        fold = fold_numbers(turn, folds)
+        self._features, self._held_out = simulations.features, [fold == number for number in range(folds)]
+        self._emulators = [Emulator.of(simulations[(~rows).nonzero()[:, 0]]) for rows in self._held_out]
+        self.whole = self._emulators[0] if folds <= TRIAL_FOLDS else Emulator.of(simulations)
+
+    def summaries(self, summarise: Callable[[Emulator, Tensor], Tensor]) -> Tensor:
+        """Of each simulation, by the emulator that did not see it."""
+        held_out = [rows.nonzero()[:, 0] for rows in self._held_out]
+        parts = [summarise(fit, self._features[rows]) for fit, rows in zip(self._emulators, held_out, strict=True)]
+        return torch.cat(parts)[torch.cat(held_out).argsort()]
+
+
+def _span(moves: Tensor, size: int) -> Tensor:
+    """Orthonormal directions, unless they are so many that knowing them would say nothing."""
+    if not moves.any():
+        return moves[:0].T
+    values, axes = principal_axes(moves)
+    axes = axes[:, values > len(moves) * _LEAST_MOVE**2]
+    return axes if 2 * axes.shape[1] < size else axes[:, :0]
+
+
+def _curvature(coefficients: Tensor, variances: Tensor, size: int, known: Tensor) -> tuple[Tensor, Tensor]:
+    """The directions (features, any) in which the mean curves, and its coefficients (functions, any) along them.
+
+    They are sought first among the `known` directions, where there is far less noise to stand out from.
+    """
+    found = coefficients.new_zeros(coefficients.shape[1], 0)
+    if not len(variances):
+        return found, coefficients @ found
+    if known.shape[1]:
+        found = known @ _real_axes(coefficients @ known, variances, known.shape[1])[0]
+    further, strengths = _real_axes(coefficients - coefficients @ found @ found.T, variances, size)
+    amounts = coefficients @ torch.cat([found, further], 1)
+    directions = torch.cat([found, denoised(further * strengths, known)[0] / strengths], 1)
+    return directions, amounts * signal_shares(amounts.square(), variances)
+
+
+def _real_axes(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The principal axes that noise in `size` dimensions cannot explain, and their strengths in units of that noise."""
+    shares = signal_shares(coefficients.square().sum(1, keepdim=True) / size, variances)
+    shares = shares / shares.max()
+    values, axes = leading_axes((shares.sqrt() * coefficients)[shares[:, 0] > _LEAST_SHARE], _MOST_CURVED)
+    real = values > _EDGE_MARGIN * (size**0.5 + shares.sum().sqrt()) ** 2 + _EDGE_SCATTER
+    return axes[:, real], values[real].sqrt()
+
+
+def _white_axes(signal: Tensor, known: Tensor, noise: Tensor, freedom: float, modes: int) -> Tensor:
+    """Directions that span the rows of `signal`, and in which the `noise` has unit covariance.
+
+    They include the known directions and the noise's other shared modes, whose values help to cancel the noise along
+    the signal. That is safer than damping a mode, whose own error would leak into the signal.
+    """
+    lengths = signal.norm(dim=1, keepdim=True)
+    axes = (
+        principal_axes(signal / lengths.clamp_min(1e-100))[1]
+        if lengths.any()
+        else identity(1, signal).expand(signal.shape[1], 1)
+    )
+    if known.shape[1]:
+        values, beyond = principal_axes((known - axes @ (axes.T @ known)).T)
+        axes = torch.cat([axes, beyond[:, values > _NEW_DIRECTION]], 1)
+    if modes:  # the part of the noise beside the signal cannot have more than the whole has
+        axes = torch.cat([axes, SpikedCovariance.of(noise - noise @ axes @ axes.T, freedom, modes).axes], 1)
+    along = noise @ axes
+    trust = min(1.0, freedom / (_ROWS_A_DIRECTION * axes.shape[1]))
+    unit = identity(axes.shape[1], axes)
+    covariance = along.T @ along / len(along)
+    return axes @ whitening(trust * covariance + (1 - trust) * torch.diag(covariance.diagonal()) + _FLOOR * unit).T

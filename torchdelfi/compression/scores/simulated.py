@@ -1,0 +1,196 @@
+"""The Gaussian score from simulations alone. A poor estimate of it loses information, but cannot bias the posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from scipy.optimize import isotonic_regression
+from torch import Tensor
+
+from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.scores.analytic import FiducialScore, Setting, gaussian_score
+from torchdelfi.compression.wanted import Wanted, Wants
+from torchdelfi.core import limits
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.tensors import as_vector, finite_rows
+from torchdelfi.stats.linalg import principal_axes
+from torchdelfi.stats.moments import covariance, spread
+from torchdelfi.stats.outliers import outlying_rows
+
+_FOLDS = 5  # of the cross-validated eigenvalues
+_FEWEST = 10  # simulations for a covariance: two in each fold
+_SEARCH = (0.15, 0.15, 0.7)  # shares of the simulations at successive fiducial points
+
+
+def shrunk_inverse(rows: Tensor) -> Callable[[Tensor], Tensor]:
+    """A function that applies the inverse covariance of `rows`, however few they are.
+
+    The correlation matrix keeps its eigenvectors. Each eigenvalue is replaced by the variance that held-out rows
+    have along the eigenvector of that rank, which removes the spread that sampling noise gives the spectrum
+    (nonlinear shrinkage by sample splitting: Lam 2016).
+    """
+    scale = spread(rows)
+    z = (rows - rows.mean(0)) / scale
+    fold = torch.arange(len(z), device=z.device) % _FOLDS
+    axes = principal_axes(z)[1]
+    bases = [principal_axes(z[fold != k])[1] for k in range(_FOLDS)]
+    rank = min(basis.shape[1] for basis in bases)
+    if rank == 0:
+        raise InputError("the simulations at the fiducial point are all equal, so they have no covariance")
+    variances = sum((z[fold == k] @ basis[:, :rank]).square().sum(0) for k, basis in enumerate(bases)) / len(z)
+    assert isinstance(variances, Tensor)
+    rest = float(z.square().sum() / len(z) - variances.sum()) / max(1, z.shape[1] - rank)
+    variances = z.new_tensor(isotonic_regression(variances.cpu().numpy(), increasing=False).x.copy()).clamp_min(1e-12)
+    axes, outside = axes[:, :rank], 1 / rest if rest > 1e-9 else 0.0
+
+    def solve(columns: Tensor) -> Tensor:
+        columns = columns / scale[:, None]
+        along = axes.T @ columns
+        return (axes @ (along / variances[:, None]) + outside * (columns - axes @ along)) / scale[:, None]
+
+    return solve
+
+
+def _score(
+    fiducial: Tensor, data: Tensor, minus: Tensor, plus: Tensor, steps: Tensor, covariance_term: bool
+) -> FiducialScore:
+    """`minus` and `plus` have shape (parameters, pairs, data), and the two of a pair share their seed."""
+    data = data[finite_rows(data)]
+    if len(data) < _FEWEST:
+        raise InputError(f"the score needs {_FEWEST} successful simulations at the fiducial point, got {len(data)}")
+    data = data[~outlying_rows(torch.arange(len(data), device=data.device).double()[:, None], data)]
+    slopes, covariance_slopes = [], []
+    for index, (below, above, step) in enumerate(zip(minus, plus, steps, strict=True)):
+        successful = finite_rows(below - above)
+        if successful.sum() < 1 + covariance_term:
+            raise InputError(f"too few of the simulations that step parameter {index + 1} succeeded")
+        slopes.append((above - below)[successful].mean(0) / (2 * step))
+        if covariance_term:
+            covariance_slopes.append((covariance(above[successful]) - covariance(below[successful])) / (2 * step))
+    stacked = torch.stack(covariance_slopes) if covariance_term else None
+    return gaussian_score(fiducial, data.mean(0), torch.stack(slopes, 1), shrunk_inverse(data), stacked)
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedScore:
+    """The Gaussian score from simulations at one point, with matched seeds for its derivatives.
+
+    Pass it as `compressor=`.
+
+    Args:
+        fiducial: that point, of shape (parameters,). By default two steps of Fisher scoring move it from the prior's
+            centre towards the observation.
+        simulations: its share of the budget; by default half.
+        covariance_term: whether to add the information in how the covariance depends on the parameters, which needs
+            many more simulations than data values.
+        step: of the finite differences, in standard deviations of the prior.
+
+    Examples:
+        >>> score = SimulatedScore(fiducial=[0.3, 0.8], simulations=400)
+    """
+
+    fiducial: Any = None
+    simulations: int | None = None
+    covariance_term: bool = False
+    step: float = 0.1
+
+    def design(self, setting: Setting, simulations: int, budget: int, has_observation: bool) -> "ScoreDesign":
+        """`simulations` is the share of the budget that the score gets unless it names its own."""
+        if not 0 < self.step <= 0.5:
+            raise InputError(f"the score's step must be above 0 and at most 0.5, got {self.step}")
+        total = simulations if self.simulations is None else self.simulations
+        total = limits.count(total, "the score's share of the simulations", _fewest_for_a_score(setting), budget)
+        search = self.fiducial is None and has_observation
+        return ScoreDesign(total, setting.fiducial(self.fiducial), self.covariance_term, self.step, search)
+
+
+def _fewest_for_a_score(setting: Setting) -> int:
+    """Enough at the fiducial point for a covariance, and four pairs for each derivative."""
+    return 2 * _FEWEST + 8 * len(setting.parameters.varied)
+
+
+class ScoreDesign(NamedTuple):
+    """Everything that decides which simulations a `SimulatedScore` wants. A store keeps it in this order."""
+
+    simulations: int
+    fiducial: Tensor
+    covariance_term: bool
+    step: float
+    search: bool  # whether to move the fiducial point towards the observation
+
+    def build(self, setting: Callable[[], Setting]) -> Wants[Compressor]:
+        """`setting` is asked anew each time, as it has the observation only once a simulation has shown its layout."""
+        fiducial, spent = self.fiducial, 0
+        in_steps = self.search and self.simulations * _SEARCH[0] >= _fewest_for_a_score(setting())
+        for share in _SEARCH if in_steps else (1.0,):
+            size = int(share * self.simulations)
+            score = yield from self._score_at(fiducial, size, setting())
+            spent += size
+            if self.search:
+                fiducial = setting().inside(score.next_fiducial(setting()), 2 * self.step)
+        return score.compressor(setting(), f"the Gaussian score from {spent:,} simulations")
+
+    def _score_at(self, fiducial: Tensor, size: int, setting: Setting) -> Wants[FiducialScore]:
+        parameters, count = setting.parameters, len(fiducial)
+
+        def repeated(points: Tensor, repeats: int, seed_period: int) -> Wants[tuple[Tensor, Tensor]]:
+            """The points as they were run, which a resumed store may have rounded differently, and the outputs."""
+            theta, rows = yield Wanted(parameters.complete(points).repeat_interleave(repeats, 0), seed_period)
+            return theta[::repeats, parameters.whole.index(parameters.varied.names)], rows
+
+        # The derivatives of a covariance need as many simulations as the covariance; those of a mean, a fifth of all.
+        pairs = max(2, size // (2 * count + 2 if self.covariance_term else 10 * count))
+        (fiducial,), data = yield from repeated(fiducial[None], size - 2 * count * pairs, 0)
+        extent = (parameters.varied.high - parameters.varied.low).to(fiducial)
+        offsets = torch.diag(self.step * torch.minimum(setting.moments()[1].diagonal().sqrt(), extent))
+        points, stepped = yield from repeated(
+            setting.inside(fiducial + torch.cat([-offsets, offsets]), 0.0), pairs, pairs
+        )
+        minus, plus = stepped.reshape(2, count, pairs, -1)
+        steps = (points[count:] - points[:count]).diagonal() / 2
+        return _score(fiducial, data, minus, plus, steps, self.covariance_term)
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayScore:
+    """The Gaussian score from simulations that were already run at one point and around it. Pass it as `compressor=`.
+
+    Args:
+        fiducial: that point, of shape (parameters,).
+        data: the simulations there, of shape (simulations, ...).
+        minus: of shape (varied parameters, pairs, ...): those run with each parameter lowered by its step.
+        plus: likewise for each raised, with the same seed in the same row.
+        steps: of shape (varied parameters,).
+        covariance_term: as in `SimulatedScore`.
+
+    Examples:
+        >>> noise = torch.randn(100, 20)
+        >>> score = ArrayScore([0.0], noise, minus=noise[None, :5] - 0.1, plus=noise[None, :5] + 0.1, steps=[0.1])
+    """
+
+    fiducial: Any
+    data: Any
+    minus: Any
+    plus: Any
+    steps: Any
+    covariance_term: bool = False
+
+    def build(self, setting: Setting) -> Compressor:
+        assert setting.read is not None
+        fiducial, data = setting.fiducial(self.fiducial), setting.read(self.data, "the fiducial data")
+        steps = as_vector(
+            setting.parameters.varied.by_name(self.steps, "steps"), "steps", len(fiducial), setting.device
+        )
+        if not (steps > 0).all():
+            raise InputError(f"steps must be positive, got {steps.tolist()}")
+        expected = f"minus and plus must both have shape ({len(steps)}, pairs, ...), with a simulation's shape last"
+        try:
+            sides = [setting.read(group, "a group") for side in (self.minus, self.plus) for group in side]
+        except (InputError, TypeError) as error:
+            raise InputError(f"{expected}: {error}") from None
+        if not len(self.minus) == len(self.plus) == len(steps) or len({side.shape for side in sides}) > 1:
+            raise InputError(f"{expected}; got groups of {[len(side) for side in sides]} simulations")
+        minus, plus = torch.stack(sides).chunk(2)
+        score = _score(fiducial, data, minus, plus, steps, self.covariance_term)
+        return score.compressor(setting, f"the Gaussian score from {len(data):,} fiducial simulations")

@@ -1,0 +1,1 @@
+"""Likelihoods that are conditional on known quantities and gaps."""

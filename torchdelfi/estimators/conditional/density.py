@@ -1,0 +1,168 @@
+"""The density of summaries given their context: the known quantities and the gaps.
+
+A location-scale regression takes out what they do to the mean and the noise. The estimator then fits the standardised
+residuals, with the known quantities and the gaps as further parameters.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Context, Simulations
+from torchdelfi.core.state import storable
+from torchdelfi.core.tensors import thinned
+from torchdelfi.estimators.conditional.gap_chances import GapChances
+from torchdelfi.estimators.conditional.location_scale import NetworkMoments, PolynomialMoments, Regressors
+from torchdelfi.estimators.continuation import cycled
+from torchdelfi.estimators.protocol import Density
+from torchdelfi.estimators.trend import Inputs
+from torchdelfi.stats.densities import LOG_2PI
+from torchdelfi.stats.moments import independent_columns, spread
+
+_FIT, _OTHERS = slice(0, 1), slice(1, None)  # among the members
+
+
+@storable("conditioning")
+@dataclass(frozen=True, eq=False)
+class Conditioning:
+    """How summaries and their context are scaled for the regression."""
+
+    origin: Tensor  # of the summaries
+    unit: Tensor
+    medians: Tensor  # which stand in the gaps
+    gaps: Tensor  # (2, kinds): the summary and the code of each kind of gap that some simulations have, and some lack
+    varied: Tensor  # the columns of the known values that vary, and that others do not determine
+    of_theta: Inputs
+    of_the_known: Inputs
+    of_their_logarithms: Inputs
+    reach: float = 1.5  # of the scaled inputs, so that a wild one leaves the density finite
+
+    @classmethod
+    def of(cls, rows: Simulations, of_theta: Inputs) -> "Conditioning":
+        codes = rows.context.gaps
+        values = rows.x.where(codes == 0, torch.nan) if rows.context.has_gaps else rows.x
+        medians = values.nanmedian(0).values.nan_to_num()
+        unit = (values - medians).abs().nanmean(0).nan_to_num(1.0)
+        # A summary that reaches down to zero keeps that origin, from which it may rise by decades.
+        origin = medians * (medians.abs() > 4 * unit)
+        places = torch.arange(codes.shape[1], device=rows.device).expand_as(codes)
+        kinds, counts = (
+            torch.stack([places[codes > 0], codes[codes > 0].long()]).unique(dim=1, return_counts=True)
+            if codes.any()
+            else (places.new_zeros(2, 0), places.new_zeros(0))
+        )
+        varied = independent_columns(thinned(rows.context.known)).nonzero()[:, 0]
+        known = rows.context.known[:, varied]
+        is_positive = (known > 0).all(0)
+        return cls(
+            origin,
+            unit.where(unit > 0, spread(rows.x)),
+            medians,
+            kinds[:, counts < len(rows)],
+            varied,
+            of_theta,
+            Inputs.of(known, is_positive & False, None),
+            Inputs.of(known, is_positive, None),
+        )
+
+    def values(self, summary: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+        """Return the summaries in standard units, and a mask of those that are present."""
+        return (summary - self.origin) / self.unit, self.present(context)
+
+    def present(self, context: Context) -> Tensor:
+        return context.gaps == 0 if context.has_gaps else context.gaps.new_ones(len(context), len(self.unit)).bool()
+
+    def regressors(self, theta: Tensor, context: Context) -> Regressors:
+        known, gaps = context.known[:, self.varied], context.gaps[:, self.gaps[0]] == self.gaps[1]
+        plain, logarithms = (
+            each(known).clamp(-self.reach, self.reach) for each in (self.of_the_known, self.of_their_logarithms)
+        )
+        return Regressors(self.of_theta(theta), plain, logarithms, gaps.to(known))
+
+
+@storable("conditional")
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """P(gaps | theta, known) q(the summaries that are present | theta, known, gaps)."""
+
+    conditioning: Conditioning
+    moments: PolynomialMoments | NetworkMoments
+    inner: Density  # of the residuals
+    further: Tensor  # the columns of the known values and the gaps that it takes after theta
+    chances: GapChances | None = None
+    farthest: float = 1e6  # residual, in standard deviations
+
+    def _inputs(self, x: Regressors, theta: Tensor) -> Tensor:
+        return torch.cat([theta, torch.cat([x.logarithms, x.gaps], 1)[:, self.further]], 1)
+
+    def _residuals(self, summary: Tensor, context: Context, x: Regressors, members: slice) -> tuple[Tensor, Tensor]:
+        """Return the residuals (members, rows, summaries), and the terms of the log-density that `inner` lacks.
+
+        Missing residuals were imputed from N(0, 1) in training, so their density at zero is taken out again.
+        """
+        (values, present), moments = self.conditioning.values(summary, context), self.moments(x, members)
+        values = values.clamp(-self.farthest, self.farthest)
+        z, log_jacobian = moments.white(*(each.T.to(moments.mean) for each in (values, present)))
+        rest = log_jacobian + torch.where(present, -self.conditioning.unit.log(), LOG_2PI / 2).sum(1)
+        if self.chances is not None:
+            rest = rest + cycled(self.chances.log_prob(x, members), len(z))
+        return z.mT.double().clamp(-self.farthest, self.farthest), rest.expand(len(z), -1)
+
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        assert context is not None
+        x = self.conditioning.regressors(theta, context)
+        z, rest = self._residuals(summary, context, x, _FIT)
+        return self.inner.log_prob(z[0], self._inputs(x, theta)) + rest[0]
+
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        """Each has the error of one other regression, and that of one other fit to the residuals."""
+        assert context is not None
+        x = self.conditioning.regressors(theta, context)
+        inputs, (z, _) = self._inputs(x, theta), self._residuals(summary, context, x, _FIT)
+        changes = self.inner.members(z[0], inputs) - self.inner.log_prob(z[0], inputs)
+        others, rest = self._residuals(summary, context, x, _OTHERS)
+        values = torch.stack([self.inner.log_prob(each, inputs) for each in others]) + rest
+        count = max(len(values), len(changes))
+        return cycled(values, count) + cycled(changes, count)
+
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
+        """Return draws that have the context's gaps."""
+        assert context is not None
+        own, x = self.conditioning, self.conditioning.regressors(theta, context)
+        present, moments = own.present(context), self.moments(x, _FIT)
+        z = self.inner.sample(self._inputs(x, theta), random) * present
+        values = moments.coloured(z.T[None].to(moments.mean), present.T.to(moments.mean))[0].T
+        return torch.where(present, own.origin + own.unit * values, own.medians)
+
+    def with_new_gaps(self, theta: Tensor, random: Random, context: Context) -> Context:
+        """Return the context with gaps that are drawn at `theta`."""
+        if self.chances is None:
+            return context
+        places, codes = self.conditioning.gaps
+        drawn = self.chances.sample(self.conditioning.regressors(theta, context), random)
+        gaps = context.gaps.index_fill(1, places, 0.0)
+        return replace(context, gaps=gaps.scatter_reduce_(1, places.expand_as(drawn), drawn * codes, "amax"))
+
+
+@storable("conditional_counts")
+@dataclass(frozen=True, eq=False)
+class ConditionalCounts:
+    """Counts whose rates take the known values as further parameters, as that of an exposure does."""
+
+    inner: Density
+    varied: Tensor  # the columns of those known values
+
+    def _inputs(self, theta: Tensor, context: Context | None) -> Tensor:
+        assert context is not None
+        return torch.cat([theta, context.known[:, self.varied]], 1)
+
+    def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        return self.inner.log_prob(summary, self._inputs(theta, context))
+
+    def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        return self.inner.members(summary, self._inputs(theta, context))
+
+    def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
+        return self.inner.sample(self._inputs(theta, context), random)

@@ -1,0 +1,1 @@
+"""Getting simulations run: the workers, the requests for them, and the reduction of their results."""

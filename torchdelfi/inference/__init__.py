@@ -1,0 +1,1 @@
+"""The loop of rounds, and learning a model from simulations. `train`, `fit` and `Run` are here."""

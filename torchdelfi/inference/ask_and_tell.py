@@ -1,0 +1,227 @@
+"""A run whose simulations the user does: ask which, and tell what came out."""
+
+import os
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdelfi.compression.choice import Choice
+from torchdelfi.core import limits
+from torchdelfi.core.errors import DelfiError, InputError
+from torchdelfi.core.names import SIMULATIONS
+from torchdelfi.core.tensors import CPU, Device
+from torchdelfi.data.gaps import with_gaps
+from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.user import Design
+from torchdelfi.execution.collector import Steps
+from torchdelfi.execution.intake import Intake
+from torchdelfi.execution.request import Request
+from torchdelfi.execution.telling import PATIENCE_SECONDS, Telling, agree
+from torchdelfi.features.overview import Overview
+from torchdelfi.features.protocol import feature_rows
+from torchdelfi.inference.announcing import announce
+from torchdelfi.inference.grouping import found_groups
+from torchdelfi.inference.loop import Loop, Rounds, as_rounds
+from torchdelfi.inference.pairing import paired_suite, require_nuisances_from_prior
+from torchdelfi.inference.spec import Spec
+from torchdelfi.model.model import Model
+from torchdelfi.simulation.ledger import Ledger
+from torchdelfi.simulation.shards import Plan
+from torchdelfi.simulation.store import Store
+
+
+@dataclass(frozen=True, eq=False)
+class Pending:
+    """The simulations to run next, in any order.
+
+    Attributes:
+        ids: of shape (simulations,), by which to tell their outputs.
+        theta: of shape (simulations, parameters), with fixed parameters and nuisances too.
+        seeds: of shape (simulations,), each below 2³¹. Draw all noise from it; some repeat on purpose.
+        names: of the columns of `theta`.
+    """
+
+    ids: np.ndarray
+    theta: np.ndarray
+    seeds: np.ndarray
+    names: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+def asked_for(store: Store) -> int:
+    """The budget of a run so far, besides any suite. Its simulations may be running or done, so it never shrinks."""
+    facts, ends = store.facts(), [plan.start + len(plan.theta) for plan in store.files.outlines()]
+    return max([facts.get("budget", 0), *ends]) - len(facts.get("suite", ())) if "asked" in facts else 0
+
+
+class Run:
+    """`train` for simulations that you run yourself. All is kept in a folder, so each step may be a new process.
+
+    Args:
+        folder: where the run is kept. Open it again with the same arguments, or with a larger budget. A smaller one
+            does not take back what was asked for.
+        prior, simulations, observed, rounds, estimator, compressor, seed, device: as in `train`.
+        cheap, on_lost, given, gaps, keep: likewise.
+        suite: `(theta, data)` as in `fit`, to serve as the first round. They are not charged to `simulations`.
+
+    Examples:
+        >>> import tempfile
+        >>> from scipy import stats
+        >>> run = Run(tempfile.mkdtemp(), {"mu": stats.norm()}, simulations=200, observed=[2.0], rounds=2)
+        >>> while (batch := run.ask()) is not None:
+        ...     outputs = [np.random.default_rng(seed).normal(theta) for theta, seed in zip(batch.theta, batch.seeds)]
+        ...     run.tell(batch.ids, outputs)
+        >>> round(run.model().posterior().constraints()["mu"]["mean"])
+        1
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        prior: Any,
+        simulations: int = 1000,
+        *,
+        observed: Any = None,
+        rounds: int | Rounds | None = None,
+        estimator: str | Estimator | Design = "mdn",
+        compressor: Any = "auto",
+        seed: int = 0,
+        device: Device = "cpu",
+        suite: tuple[Any, Any] | None = None,
+        cheap: tuple[Any, Any] | None = None,
+        on_lost: str = "auto",
+        given: Any = None,
+        gaps: Any = None,
+        keep: Any = None,
+    ) -> None:
+        self._store, self._observed = Store(Path(folder) / SIMULATIONS), observed
+        self._compressor = compressor
+        self._spec = Spec.of(
+            prior,
+            compressor=compressor,
+            estimator=estimator,
+            seed=seed,
+            device=device,
+            given=given,
+            gaps=gaps,
+            keep=keep,
+            cheap=cheap,
+            on_lost=on_lost,
+        )
+        self._budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
+        if self._spec.cheap is not None:
+            self._spec.cheap.require_correctable(self._budget, self._spec.parameters)
+        intake = Intake(observed, self._spec)  # refuses what the observation alone shows to be wrong
+        self._spec.require_new_observation(intake.observed)
+        with self._store.locked(PATIENCE_SECONDS):
+            ledger = Ledger(self._spec.parameters, self._spec.seed, self._store)
+            if suite is None and "suite" in self._store.facts():
+                raise InputError(f"the run in {folder} began with a pre-run suite; give that again")
+            free = 0 if suite is None else self._adopt(suite, ledger)
+            self._budget = max(self._budget, asked_for(self._store)) + free
+            terms = {"names": self._spec.parameters.whole.names, "observed": intake.observed}
+            self._for_telling = terms | {
+                "flexible": self._spec.choice.flexible_parts,
+                "gaps": self._spec.gaps,
+            }
+            if self._store.files.outlines():
+                self._store.revise("for_telling", self._for_telling)
+        self._rounds = as_rounds(rounds, self._budget, self._spec.estimator, observed is not None)
+        self._restart()
+
+    def ask(self) -> Pending | None:
+        """The simulations that are still missing from this round, or None once the run is complete.
+
+        When a round is complete, this learns from it and plans the next.
+        """
+        with self._store.locked(PATIENCE_SECONDS):
+            self._store.remember("asked", True)
+            self._store.remember("for_telling", self._for_telling)
+            try:
+                request = self._advance()
+            except BaseException:
+                self._restart()
+                raise
+        if request is None:
+            return None
+        plan, missing = request.plan, request.missing
+        ids, names = plan.start + np.flatnonzero(missing), self._spec.parameters.whole.names
+        return Pending(ids, plan.theta.numpy()[missing], plan.seeds.numpy()[missing], names)
+
+    def tell(self, ids: Any, outputs: Any) -> None:
+        """Keep the outputs of some simulations. If any id or shape is wrong, none is kept.
+
+        Args:
+            ids: from `ask`, in any order and number; or a single one. Of an id that is told twice, the first counts.
+            outputs: what the simulator returned for each, as `fit` takes data. NaN or None is a failed simulation.
+        """
+        with self._store.locked(PATIENCE_SECONDS):
+            if self._telling().tell(ids, outputs):
+                self._restart()
+
+    def give_up(self, ids: Any = None) -> None:
+        """Count the missing `ids` as lost, by default all, so that the run goes on. They can still be told."""
+        with self._store.locked(PATIENCE_SECONDS):
+            self._telling().give_up(ids)
+
+    def model(self) -> Model:
+        """What `train` would return, once `ask` has nothing left."""
+        if (pending := self.ask()) is not None:
+            raise DelfiError(f"the run still waits for {len(pending):,} simulation(s); tell them, or give up on them")
+        assert self._model is not None
+        seconds = {"simulation": 0.0, "fit": self._seconds}
+        return announce(self._model, self._loop.collector.ledger.spent, [], [], seconds, self._loop)
+
+    def _telling(self) -> Telling:
+        return Telling(self._store.files, self._observed, self._spec.choice.flexible_parts, self._spec.gaps)
+
+    def _restart(self) -> None:
+        """The next `ask` goes through the store from its start."""
+        self._steps: Steps[Model] | None = None
+        self._request: Request | None = None
+        self._model: Model | None = None
+        self._seconds = 0.0
+
+    def _advance(self) -> Request | None:
+        start = time.perf_counter()
+        if self._steps is None:
+            spec = replace(self._spec, choice=Choice.of(self._compressor))  # a function remembers its first output
+            self._loop = Loop(spec, Intake(self._observed, spec), self._store, self._rounds, self._budget)
+            self._steps = self._loop.steps()
+        elif self._request is not None:
+            self._request.refresh()
+        while self._model is None and (self._request is None or not self._request.missing.any()):
+            try:
+                self._request = next(self._steps)
+            except StopIteration as finished:
+                self._request, self._model = None, finished.value
+        self._seconds += time.perf_counter() - start
+        return self._request
+
+    def _adopt(self, suite: tuple[Any, Any], ledger: Ledger) -> int:
+        """Store a suite as the first plan, and return its size."""
+        if self._spec.choice.wants_simulator:
+            raise InputError("a score from simulations must come before all others, so it cannot follow a suite")
+        theta, data = paired_suite(suite, "suite", self._spec.parameters, self._spec.device)
+        require_nuisances_from_prior(theta, "suite", self._spec.parameters)
+        theta, marked = theta.cpu(), with_gaps(data, self._spec.gaps)
+        if found_groups(theta, feature_rows(Overview(marked.layout), marked), self._spec.parameters.whole.names)[1]:
+            raise InputError("the rows of the suite repeat parameters and share their noise; give one of each run")
+        if (first := ledger.upcoming()) is not None and first.purpose != "suite":
+            raise InputError(f"the run in {self._store.path.parent} began without a suite; use a new folder")
+        ledger.require("suite", theta)
+        ledger.remember("matched_seeds", 0)
+        plan = Plan("suite", 0, 0, theta, torch.full((len(theta),), -1, device=CPU))
+        if (stored := next(self._store.shards(plan), None)) is None:
+            self._telling().require_fit([(plan.ids, data)])
+            self._store.add_plan(plan)
+            self._store.files.add(plan, plan.shard(plan.ids, data))
+        elif not agree(stored.data, data, None if stored.data is None else stored.data.layout):
+            raise ledger.clash("suite", " (its data differ)")
+        return len(theta)

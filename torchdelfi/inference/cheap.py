@@ -1,0 +1,182 @@
+"""Many cheap simulations, corrected by a few costly ones until they can stand in for them."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdelfi.compression.learning import Compressed
+from torchdelfi.compression.spec import CompressionSpec
+from torchdelfi.core import limits
+from torchdelfi.core.display import figure
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import fold_numbers, group_count, leaders
+from torchdelfi.core.seeding import Random, derive
+from torchdelfi.core.simulations import Simulations
+from torchdelfi.core.tensors import in_chunks, thinned
+from torchdelfi.data.dataset import Data
+from torchdelfi.data.gaps import Gaps, with_gaps
+from torchdelfi.estimators.discrepancy import Discrepancy, Place
+from torchdelfi.estimators.fitting import fit_likelihood
+from torchdelfi.estimators.likelihood import Likelihood
+from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.inference.pairing import paired_suite, require_nuisances_from_prior
+from torchdelfi.inference.stages import Stages, learn_stages
+from torchdelfi.inference.training_set import TrainingSet
+from torchdelfi.posterior.many import Posteriors
+from torchdelfi.priors.parameters import Parameters
+from torchdelfi.priors.prior import Prior
+from torchdelfi.selection.effort import DRAFT, FULL, Effort
+from torchdelfi.selection.focus import focus_of
+from torchdelfi.selection.rule import is_better
+from torchdelfi.stats.linalg import whitening
+from torchdelfi.stats.moments import covariance, spread
+
+_DRAWS = 200  # from the cheap likelihood at each point, which give its mean to 0.07 of the noise
+_MOST_COSTLY = 400  # the latest so many teach the correction, whose time grows as their cube
+_MOST_CHEAP = 20_000  # beyond which the correction's error is far larger than the fit's
+_TESTS = 60  # costly simulations on which the two likelihoods are compared
+_FOLDS = 5  # of the fit to the costly ones alone
+_HANDICAP = 0.15  # nats that a fit to four fifths of few simulations is worse than one to them all
+_WORST_GAIN = -10.0  # nats, so that one outlier does not decide
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    cheap: Simulations  # the cheap simulations, moved by the correction and by a draw of its error
+    tests: Simulations  # the costly ones, each moved to where it would lie if the correction had not seen it
+    bias: float  # of the cheap ones, in units of their noise
+    error: float  # that the correction leaves, likewise
+
+
+def correct(cheap: Simulations, costly: Simulations, likelihood: Likelihood, random: Random) -> Correction:
+    """Both have the summaries of the compressor that `likelihood`, of the cheap simulations, was fitted to."""
+    cheap = cheap[thinned(cheap.successful.nonzero()[:, 0], _MOST_CHEAP)]
+    costly = costly[(costly.successful & leaders(costly.groups)).nonzero()[-_MOST_COSTLY:, 0]]
+
+    def moments(theta: Tensor) -> Tensor:
+        draws = likelihood.density.sample(theta.repeat(_DRAWS, 1), random).unflatten(0, (_DRAWS, -1))
+        offsets = (draws - draws.mean(0)).transpose(0, 1)
+        return torch.cat([draws.mean(0)[:, None], offsets.mT @ offsets / _DRAWS], 1)
+
+    theta, count = torch.cat([cheap.theta, costly.theta]), len(cheap)
+    found = in_chunks(moments, theta, size=100)
+    means, whiten = found[:, 0], whitening(found[:, 1:].mean(0))
+    residuals = (likelihood.warp(torch.cat([cheap.x, costly.x]))[0] - means) @ whiten.T
+    variances = (whiten @ found[:, 1:] @ whiten.T).diagonal(dim1=1, dim2=2)
+    points = (theta - cheap.theta.mean(0)) @ whitening(covariance(cheap.theta)).T
+    signal = (means - means.mean(0)) @ whiten.T
+    signal = signal / spread(signal).square().mean().sqrt()
+    discrepancy = Discrepancy.of(Place(points[count:], signal[count:], variances[count:]), residuals[count:])
+    shift, error = discrepancy.at(Place(points, signal, variances))
+    noise = (discrepancy.noise * residuals + error * random.normal(*error.shape))[:count] @ discrepancy.colour.T
+    moved = shift + torch.cat([noise, discrepancy.surprises])
+    summaries = likelihood.warp.inverse(means + torch.linalg.solve_triangular(whiten, moved.T, upper=False).T)
+    bias, left = ((offset.square() / variances)[count:].sum(1).median().sqrt() for offset in (shift, error))
+    tests = replace(costly, x=summaries[count:], refits=False)
+    return Correction(replace(cheap, x=summaries[:count]), tests, float(bias), float(left))
+
+
+def compare_with_costly(
+    helped: Likelihood, correction: Correction, alone: Simulations, prior: Prior, estimator: Estimator, random: Random
+) -> tuple[bool, str]:
+    """Whether the cheap simulations raise the gain on costly ones that are left out, and words that say so."""
+    tests, alone = correction.tests, alone[alone.successful]
+    # The latest lie nearest to the posterior. Both sets must have them, and a network may have used half of `alone`.
+    shared = torch.isin(tests.groups, alone.groups) & prior.log_prob(tests.theta).isfinite()
+    tests = tests[shared.nonzero()[-_TESTS:, 0]]
+    with_cheap = Posteriors(prior, helped, tests, random.seed()).gain(tests.theta).clamp_min(_WORST_GAIN)
+    without, is_test = torch.zeros_like(with_cheap), leaders(alone.groups)
+    folds = min(_FOLDS, math.ceil(_FOLDS * len(tests) / group_count(alone.groups)))
+    for fold in range(folds):
+        in_fold = (fold_numbers(tests.groups, folds) == fold).nonzero()[:, 0]
+        rest = alone[~torch.isin(alone.groups, tests.groups[in_fold])]
+        held = alone[is_test][(alone.groups[is_test] == tests.groups[in_fold, None]).long().argmax(1)]
+        try:
+            likelihood = fit_likelihood(
+                rest if group_count(rest.groups) >= limits.FEWEST_SIMULATIONS else alone,
+                prior,
+                estimator,
+                None,
+                random,
+                DRAFT,
+                focus_of(alone.theta, alone.round),
+            )
+        except InputError:
+            continue
+        without[in_fold] = Posteriors(prior, likelihood, held, random.seed()).gain(held.theta).clamp_min(_WORST_GAIN)
+    helps = is_better(with_cheap, without + _HANDICAP, tests.groups, sigmas=1.0)
+    gains = (
+        f"The gain on {len(tests)} left-out costly simulations is {with_cheap.mean():.1f} nats with them and "
+        f"{without.mean():.1f} without"
+    )
+    if not helps:
+        return False, f"The cheap simulations were not used. {gains}, which is no clear rise."
+    return True, (
+        f"{len(correction.cheap):,} cheap simulations taught the compressor and the shape of the likelihood. They "
+        f"were off by {figure(correction.bias, 1)} sigma, which the costly ones corrected to within "
+        f"{figure(correction.error, 1)}; "
+        f"the posterior allows for that. {gains}."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class CheapSuite:
+    """The simulations of an approximate simulator: their whole parameter vectors, and their data."""
+
+    whole: Tensor
+    data: Data
+    _stages: dict[tuple[str, ...], Stages] = field(
+        default_factory=dict
+    )  # by the inferred names; the same in each round
+
+    @classmethod
+    def of(cls, pair: Any, parameters: Parameters, gaps: Gaps, device: torch.device) -> "CheapSuite":
+        """Return the suite of the argument `cheap`, or raise `InputError`."""
+        whole, data = paired_suite(pair, "cheap", parameters, device)
+        return cls(whole, with_gaps(data, gaps))
+
+    def require_correctable(self, costly: int, parameters: Parameters) -> None:
+        """Raise `InputError` unless so many costly simulations can correct these, in a fit of some parameters."""
+        require_nuisances_from_prior(self.whole, "cheap", parameters)
+        if costly < limits.FEWEST_SIMULATIONS:
+            raise InputError(
+                f"cheap simulations must be corrected by {limits.FEWEST_SIMULATIONS} or more costly ones, which show "
+                f"the noise and the bias; got {costly}. Run more, or fit the cheap ones alone and test them on these"
+            )
+        if self.data.successful().sum() < limits.FEWEST_SIMULATIONS or not (self.data.packed()[0].diff() != 0).any():
+            raise InputError(
+                f"cheap must have {limits.FEWEST_SIMULATIONS} or more simulations that are finite and vary"
+            )
+
+    def learn_stages(
+        self,
+        costly: TrainingSet,
+        spec: CompressionSpec,
+        estimator: Estimator,
+        seed: int,
+        random: Random,
+        effort: Effort,
+    ) -> Stages:
+        """Return the stages of the corrected cheap simulations, unless those of the costly ones alone are as good."""
+        prior, first = spec.parameters.inferred, costly.schema.compressor
+        simulations = replace(costly.simulations, is_complete=False)
+        alone = learn_stages(replace(costly, simulations=simulations), spec, estimator, random, effort)
+        if prior.names not in self._stages:
+            rows = first.summaries(costly.schema.conform(self.data, "each cheap simulation"))
+            table = Simulations.of(spec.parameters.inferred_part(self.whole), rows, is_complete=False)
+            own = Random(derive(seed, "cheap"), spec.device)
+            self._stages[prior.names] = learn_stages(replace(costly, simulations=table), spec, estimator, own, FULL)
+        cheap = self._stages[prior.names]
+        summaries = cheap.compressed.direct(first, simulations)
+        correction = correct(cheap.fitted, simulations.with_summaries(summaries), cheap.likelihood, random)
+        likelihood = fit_likelihood(correction.cheap, prior, estimator, None, random)
+        helps, note = compare_with_costly(likelihood, correction, alone.fitted, prior, estimator, random)
+        if not helps:
+            return replace(alone, likelihood=replace(alone.likelihood, notes=(*alone.likelihood.notes, note)))
+        # Only the costly simulator says where simulations fail.
+        likelihood = replace(likelihood, success=alone.likelihood.success, notes=(note,), shared_error=correction.error)
+        compressed = Compressed(cheap.compressed.compressor, torch.ones_like(simulations.near), summaries)
+        return Stages(compressed, likelihood, correction.cheap, correction.tests)

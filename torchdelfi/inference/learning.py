@@ -1,0 +1,145 @@
+"""From a training set to a model. `train`, `fit` and `Run` all end here."""
+
+from contextlib import suppress
+from dataclasses import replace
+from importlib.metadata import version
+
+import torch
+from torch import Tensor
+
+from torchdelfi import __version__
+from torchdelfi.checks.check_data import CheckData
+from torchdelfi.checks.lengths import simulated_lengths
+from torchdelfi.checks.misspecification import RawReference, SummaryCloud
+from torchdelfi.checks.neighbours import Neighbours
+from torchdelfi.checks.simulations import flaws
+from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.elements.fit import ElementFit
+from torchdelfi.compression.learning import Compressed, own_values
+from torchdelfi.compression.protocol import Task
+from torchdelfi.compression.raw_leftover import raw_leftover
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import leaders
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.simulations import Simulations
+from torchdelfi.core.state import to_device
+from torchdelfi.core.tensors import finite_rows
+from torchdelfi.data.dataset import Data
+from torchdelfi.features.by_part import ByPart, Statistics, columns_of
+from torchdelfi.features.protocol import Features
+from torchdelfi.inference.spec import Spec
+from torchdelfi.inference.stages import Stages, learn_stages
+from torchdelfi.inference.training_set import TrainingSet
+from torchdelfi.model.model import Model
+from torchdelfi.model.record import Record
+from torchdelfi.priors.roles import Roles
+from torchdelfi.selection.effort import FULL, Effort
+from torchdelfi.stats.outliers import marked_rows
+
+
+@torch.no_grad()
+def learn(training: TrainingSet, spec: Spec, effort: Effort = FULL) -> Model:
+    """Return the model of a training set. With less than the full effort, it serves only to aim the next round."""
+    schema, random = training.schema, spec.random("fit", len(training.simulations))
+    observed = None if schema.observed is None else schema.conform(schema.observed)
+    simulations, marked = _without_failure_codes(training.simulations, schema.compressor, observed)
+    sound = replace(training, simulations=simulations)
+    if spec.cheap is None:
+        stages = learn_stages(sound, spec, spec.estimator, random, effort)
+    else:
+        stages = spec.cheap.learn_stages(sound, spec, spec.estimator, spec.seed, random, effort)
+    compressor, likelihood = stages.compressed.compressor, to_device(stages.likelihood, spec.device)
+
+    chain_notes, chain_doubts = spec.parameters.whole.remarks
+    notes = (*chain_notes, *likelihood.notes, *schema.layout.omissions())
+    record = Record(spec.seed, len(simulations), _versions(), int((~simulations.successful).sum()), notes=notes)
+    cloud = SummaryCloud.of(stages.fitted[leaders(stages.fitted.groups)], likelihood.warp)
+    model = Model(
+        spec.parameters.inferred,
+        compressor,
+        spec.estimator,
+        likelihood,
+        CheckData(cloud, losses=training.losses),
+        record,
+        Roles.of(spec.parameters),
+        training=stages.tests,
+    )
+    model = model if observed is None else model.observing(observed)
+    if effort != FULL:
+        return model
+    model = replace(
+        model,
+        compressor=_with_leftover(training, stages, spec),
+        check_data=_check_data(model, training, stages, spec.random("cut")),
+        record=replace(record, warnings=(*chain_doubts, *flaws(stages.fitted, likelihood, marked))),
+    )
+    if observed is not None and spec.parameters.varied.used.observations:
+        spec.require_new(model.used_by_its_observation())
+    return model
+
+
+def _without_failure_codes(rows: Simulations, first: Compressor, observed: Data | None) -> tuple[Simulations, int]:
+    """Mark as failed the simulations that gave a value such as -999, and count them."""
+    seen = None if observed is None else own_values(first, first.summaries(observed))[0]
+    marked = marked_rows(own_values(first, rows), seen)
+    return rows.failing(marked), int(marked.sum())
+
+
+def _with_leftover(training: TrainingSet, stages: Stages, spec: Spec) -> Compressor:
+    """Return the compressor with an estimate of the information that it loses, unless learning has given one."""
+    compressed, simulations, first = stages.compressed, training.simulations, training.schema.compressor
+    compressor, features = compressed.compressor, first.features
+    has_functions = spec.choice.function is not None or (isinstance(features, ByPart) and features.has_functions)
+    is_learned = spec.choice.method == "auto" and spec.learns(simulations.x.shape[1], first.known, features)
+    if not compressor.reduces or (is_learned and not has_functions):
+        return compressor
+    places, values = training.raw.rows()
+    summaries = compressed.summaries.x[places]
+    sound = compressed.usable[places] & finite_rows(summaries) & finite_rows(values)
+    theta, groups = simulations.theta[places[sound]], simulations.groups[places[sound]]
+    near = torch.ones_like(groups).bool() if stages.focus is None else stages.focus.contains(theta)
+    raw = Simulations.of(spec.parameters.on_circles(theta), values[sound], groups=groups, near=near)
+    task, left = Task(**raw.fields(), feature_sets=(), random=spec.random("witness")), None
+    with suppress(InputError, torch.linalg.LinAlgError):  # raw data that defeat the estimate must not cost the model
+        left = raw_leftover(task, summaries[sound], training.schema.layout, compressor.widening is not None)
+    return replace(compressor, leftover=left and replace(left, is_default=spec.choice.is_default))
+
+
+def _check_data(model: Model, training: TrainingSet, stages: Stages, random: Random) -> CheckData:
+    """Return all that the checks need of the simulations. The model has only the cloud of summaries so far."""
+    sample, (places, values) = training.raw, training.raw.rows()
+    theta = training.simulations.theta[places]
+    fit = None if model.observation is None else model.log_likelihood(theta)
+    return replace(
+        model.check_data,
+        references=_references(training, stages.compressed, model.check_data.cloud),
+        neighbours=Neighbours.of(theta, values, sample.reader, fit),
+        lengths=simulated_lengths(values, sample.reader),
+        linked=None
+        if sample.left_out is None
+        else sample.left_out.linked(stages.tests, model.likelihood, model.layout, random),
+    )
+
+
+def _references(training: TrainingSet, compressed: Compressed, cloud: SummaryCloud) -> tuple[RawReference, ...]:
+    """Fit what the summaries leave of the raw data, and of their statistics as maps and catalogues."""
+    simulations, sample, first = training.simulations, training.raw, training.schema.compressor
+    rows = (compressed.usable & leaders(simulations.groups))[: len(sample.values)].nonzero()[:, 0]
+    if not len(rows):
+        return ()
+    # A search over elements is too slow to repeat, and its cross-fitted summaries differ by less than their noise.
+    is_slow = any(isinstance(stage, ElementFit) for stage in compressed.compressor.stages)
+    white = cloud.white((compressed.summaries[rows] if is_slow else compressed.direct(first, simulations[rows])).x)
+    views: list[tuple[Tensor, Features]] = (
+        [(sample.values[rows], sample.reader)] if compressed.compressor.reduces else []
+    )
+    if isinstance(first.features, ByPart) and not first.stages:
+        columns = columns_of(group for group in first.features.groups if group.is_statistics)
+        if columns:
+            views.append((simulations.x[rows][:, columns], Statistics.of(first.features, first.known)))
+    references = (RawReference.of(simulations.theta[rows], values, white, reader) for values, reader in views)
+    return tuple(each for each in references if each is not None)
+
+
+def _versions() -> dict[str, str]:
+    return {"torchdelfi": __version__} | {name: version(name) for name in ("torch", "numpy", "pyro-ppl")}

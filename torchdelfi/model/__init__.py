@@ -1,0 +1,1 @@
+"""The trained model: saving and loading it, and multiplying it by other likelihoods."""

@@ -1,0 +1,215 @@
+"""Independent experiments, multiplied."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchdelfi.checks import convergence
+from torchdelfi.checks.finding import Finding
+from torchdelfi.core import limits
+from torchdelfi.core.display import figure
+from torchdelfi.core.errors import DelfiWarning, InputError
+from torchdelfi.core.state import to_device
+from torchdelfi.data.labels import spelling
+from torchdelfi.model.model import Model
+from torchdelfi.posterior.posterior import Estimate, Posterior
+from torchdelfi.posterior.product import Factor
+from torchdelfi.priors.combining import united
+from torchdelfi.priors.prior import Prior
+from torchdelfi.priors.roles import conflicts
+from torchdelfi.priors.usage import PRIOR, Term, Usage, listed, require_independent
+
+_TENSION = 3.0  # sigma, from which a combination is flagged
+_FEWEST_DIMENSIONS = 1.0  # their estimate is noisy, and one that is near zero would make any difference significant
+_PLOTTED = 10_000  # samples of each experiment
+
+
+@dataclass(frozen=True)
+class Tension:
+    """How far the experiments disagree, by the suspiciousness of Handley and Lemos (2019).
+
+    Attributes:
+        sigma, p_value: from its chi-square approximation, which is exact for Gaussian posteriors under a wide prior.
+        log_ratio: ln of the joint evidence over the product of the single ones. It grows with the prior's width.
+        dimensions: the effective number of parameters that several of them constrain.
+    """
+
+    sigma: float
+    p_value: float
+    log_ratio: Estimate
+    dimensions: float
+
+    def __str__(self) -> str:
+        return f"{figure(self.sigma, 1)} sigma (p = {self.p_value:.2g}); ln R = {self.log_ratio}"
+
+
+class JointPosterior(Posterior):
+    """What `joint` returns: a `Posterior`, whose plot also has each experiment.
+
+    Attributes:
+        experiments: the posterior of each alone, by its name, under the joint prior.
+        tension: between them, or None if they share no parameter.
+    """
+
+    def __init__(self, prior: Prior, parts: Mapping[str, Posterior], product: Sequence[Factor], seed: int) -> None:
+        device = next(iter(parts.values())).summary.device
+        factors = {name: to_device(part.product.factors, device) for name, part in parts.items()}
+        super().__init__(prior, to_device(tuple(product), device), seed)
+        self.experiments = {name: Posterior(prior, own, seed) for name, own in factors.items()}
+        repeats = sum(len(part.prior) for part in parts.values()) - len(prior)
+        self.tension = _tension(self, list(self.experiments.values()), repeats) if repeats else None
+
+    def plotted(self) -> tuple[dict[str, Tensor], Prior]:
+        sets, shown = super().plotted()
+        each = {
+            name: self.for_display(alone.sample((_PLOTTED,), seed=0))[0] for name, alone in self.experiments.items()
+        }
+        return {"joint": sets["torchdelfi"]} | each, shown
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return super()._rows() + [("tension", str(self.tension))] * (self.tension is not None)
+
+
+def _tension(whole: Posterior, parts: Sequence[Posterior], most_dimensions: int) -> Tension:
+    def moments(posterior: Posterior) -> Tensor:
+        weights = posterior.sampler.log_weights[0].softmax(0)
+        values = posterior.sampler.pool.log_likelihood[0].where(weights > 0, 0.0)
+        return torch.stack([weights @ values, 2 * weights @ (values - weights @ values).square()])
+
+    suspiciousness, fewer = (moments(whole) - torch.stack([moments(part) for part in parts]).sum(0)).tolist()
+    dimensions = min(max(-fewer, _FEWEST_DIMENSIONS), most_dimensions)
+    chi_square = max(0.0, dimensions - 2 * suspiciousness)
+    p_value = float(stats.chi2.sf(chi_square, dimensions))
+    sigma = float(stats.norm.isf(p_value / 2)) if p_value > 0 else math.sqrt(chi_square)
+    evidences = [part.log_evidence for part in parts]
+    error = math.hypot(whole.log_evidence.error, *(evidence.error for evidence in evidences))
+    return Tension(
+        sigma,
+        p_value,
+        Estimate(whole.log_evidence.value - sum(evidence.value for evidence in evidences), error),
+        dimensions,
+    )
+
+
+def joint(
+    experiments: Sequence[Any] | Mapping[str, Any],
+    *,
+    prior: Any = None,
+    seed: int = 0,
+    own_nuisances: Sequence[str] = (),
+    distinct: bool = False,
+) -> JointPosterior:
+    """The posterior of independent experiments together, over the union of their parameters, which go by name.
+
+    A parameter that one of them fixed must be fixed alike in all that have it. The result is on the first one's device.
+    Data or nuisances that two of them, or one and the result behind the prior, have both used are refused.
+
+    Args:
+        experiments: models that have an observation, or posteriors from `model.posterior(observed)`; as a list, or as a
+            dict whose keys name them in plots and warnings.
+        prior: for some or all of the parameters. It is needed where the experiments' priors differ, and must lie within
+            them. Each prior counts once.
+        seed: of the samplers.
+        own_nuisances: the names of nuisances of which each experiment has a value of its own.
+        distinct: whether the observations are independent measurements even where they seem to be one: where round
+            values are equal, or where they are disjoint cuts that the simulations do not show to be independent.
+
+    Returns:
+        A `Posterior` that also has `.tension` and `.experiments`. Its evidence is that of all summaries together.
+
+    Examples:
+        >>> import torchdelfi as td
+        >>> def experiment(seen, seed):
+        ...     prior = {"mu": stats.norm()}
+        ...     return td.train(lambda mu, rng: rng.normal(mu), prior, 500, observed=[seen], rounds=1, seed=seed)
+        >>> round(joint([experiment(1.0, 0), experiment(2.0, 1)]).constraints()["mu"]["mean"])
+        1
+    """
+    if isinstance(experiments, Model | Posterior) or len(experiments) < 2:
+        raise InputError("give a list of two or more models or posteriors")
+    named = (
+        experiments
+        if isinstance(experiments, Mapping)
+        else {f"experiment {i + 1}": experiment for i, experiment in enumerate(experiments)}
+    )
+    parts = {str(name): _as_posterior(experiment, str(name)) for name, experiment in named.items()}
+    terms = {name: Term(part.likelihood_used, part.prior.names) for name, part in parts.items()}
+    own = listed(own_nuisances)
+    unshared = conflicts(
+        {name: part.model.roles.fixing(part.fixed).sharing_none_of(own) for name, part in parts.items()}
+    )
+    whole = united([part.prior for part in parts.values()], prior)
+    terms[PRIOR] = Term(Usage.of_all(part.model.behind(whole) for part in parts.values()))
+    require_independent(terms, own, distinct)
+    factors, counted = list[Factor](), set(terms[PRIOR].used.known)
+    for part in parts.values():
+        factors += [
+            each.counting_once(() if distinct else counted, among_trials=False) for each in part.product.factors
+        ]
+        counted.update(part.likelihood_used.known)
+    result = JointPosterior(whole, parts, factors, limits.count(seed, "seed", 0, limits.SEED))
+    result.used = Usage.of_all(term.used for term in terms.values())
+    result.findings = [*_findings(result, parts), *(Finding("nuisances", False, text) for text in unshared)]
+    doubts = [finding.message for finding in result.findings if finding.passed is False]
+    inherited = [f"{name}: {text}" for name, part in parts.items() for text in _lasting_warnings(part)]
+    result.warnings = [*doubts, *inherited]
+    for text in result.warnings:
+        warnings.warn(text, DelfiWarning, stacklevel=2)
+    return result
+
+
+def _as_posterior(experiment: Any, name: str) -> Posterior:
+    if isinstance(experiment, Posterior) and experiment.model is not None:
+        return experiment
+    if not isinstance(experiment, Model):
+        raise InputError(f"{name} must be a model, or a posterior of one model; got {type(experiment).__name__}")
+    if experiment.observation is None:
+        raise InputError(f"{name} was trained without an observation; give its posterior(observed) instead")
+    with warnings.catch_warnings(action="ignore", category=DelfiWarning):
+        return experiment.posterior()
+
+
+def _lasting_warnings(posterior: Posterior) -> list[str]:
+    """Where it lies alone does not matter, as the combination's place is checked."""
+    moot = [finding.message for finding in posterior.findings if finding.name == "valid region"]
+    return [text for text in posterior.warnings if text not in moot]
+
+
+def _confusion(result: JointPosterior) -> str | None:
+    """Signs that one parameter has two names."""
+    for first, second in combinations(result.prior.names, 2):
+        together = any({first, second} <= set(factor.names) for factor in result.product.factors)
+        if spelling(first) == spelling(second) and not together:
+            return f"{first} and {second} were taken as two parameters. If they are one, train with one name for it."
+    if result.tension is None:
+        return f"The experiments share no parameter among {', '.join(result.names)}, so none constrains another."
+    return None
+
+
+def _findings(result: JointPosterior, parts: Mapping[str, Posterior]) -> list[Finding]:
+    findings = [convergence.sampler_finding(result)]
+    findings.append(convergence.members_finding(result, next(iter(parts.values())).model.advice))
+    for name, part in parts.items():
+        own = result.survey[:, result.prior.index(part.prior.names)].to(part.summary)
+        found = part.model.valid_region.finding(part.completed(own))
+        message = f"The joint posterior lies where {name} was simulated."
+        if not found.passed:
+            message = (
+                f"{found.values['share_outside']:.0%} of the joint posterior lies where {name} had few simulations, so "
+                "its likelihood there is an extrapolation. Train it on a prior around the joint posterior."
+            )
+        findings.append(replace(found, message=message))
+    if confusion := _confusion(result):
+        findings.append(Finding("names", False, confusion))
+    if (tension := result.tension) is not None:
+        advice = " Their combination means little until that is understood." * (tension.sigma > _TENSION)
+        values = {"sigma": tension.sigma, "p_value": tension.p_value, "log_ratio": tension.log_ratio.value}
+        findings.append(Finding("tension", not advice, f"The experiments differ by {tension}.{advice}", values))
+    return findings

@@ -1,0 +1,69 @@
+"""Finding the simulations that went wrong without saying so."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdelfi.core.tensors import finite_rows, in_chunks, thinned
+from torchdelfi.stats.moments import quantile, z_scores
+
+_FAR = 40.0  # upper quartiles of the deviation: about 46 sigma of a Gaussian
+_MOST_SAMPLED = 4000  # rows, which give a quartile to a few percent
+_NEIGHBOURS = 12  # whose median a few outliers among them cannot move
+_REPEATS = 5  # of one value, which chance does not give in single precision
+
+
+def outlying_rows(theta: Tensor, values: Tensor) -> Tensor:
+    """Rows that are far from the bulk in some column, and also far from the rows with the nearest parameters.
+
+    The second condition spares a region of the prior in which the output is simply large.
+    """
+    if not values.shape[1]:
+        return torch.zeros_like(theta[:, 0], dtype=torch.bool)
+    sample = values[:: 1 + len(values) // _MOST_SAMPLED]
+    centre = sample.median(0).values
+    scale = quantile((sample - centre).abs(), 0.75)
+    limit = torch.where(scale > 0, _FAR * scale, torch.inf)
+    is_far = in_chunks(lambda rows: ((rows - centre).abs() > limit).any(1), values)
+    x = z_scores(theta)
+
+    def confirmed(suspects: Tensor) -> Tensor:
+        near = torch.cdist(x[suspects], x).topk(min(_NEIGHBOURS, len(x)), largest=False).indices
+        local = (values[near] - centre).abs().median(1).values
+        return ((values[suspects] - centre).abs() > torch.maximum(limit, _FAR * local)).any(1)
+
+    if is_far.any():
+        suspects = is_far.nonzero()[:, 0]
+        is_far[suspects] = in_chunks(confirmed, suspects, size=64)
+    return is_far
+
+
+def marked_rows(rows: Tensor, observed: Tensor | None) -> Tensor:
+    """Rows with a stand-in for failure such as -999: one value that repeats in an otherwise continuous column.
+
+    It must lie far from the other values, or fill the whole row. A value that the observation has is no stand-in.
+    Values are compared in single precision, as compression rounds equal rows differently.
+    """
+    sample = thinned(rows, 1000)
+    sample = sample[finite_rows(sample)].float()
+    marked = torch.zeros(len(rows), dtype=torch.bool, device=rows.device)
+    if len(sample) <= _REPEATS or not rows.shape[1]:
+        return marked
+    ordered = np.sort(sample.numpy(force=True), 0)
+    if not (ordered[_REPEATS:] == ordered[:-_REPEATS]).any():
+        return marked
+    commonest = sample.mode(0).values
+    counts, rest = (sample == commonest).sum(0), sample.where(sample != commonest, torch.nan)
+    distinct = (rest.sort(0).values.diff(dim=0) > 0).sum(0)
+    repeats_alone = (counts > _REPEATS) & (distinct > (0.5 * (len(sample) - counts)).clamp_min(_REPEATS))
+    if not repeats_alone.any():
+        return marked
+    repeats_alone &= counts > _REPEATS * (rest == rest.mode(0).values).sum(0)
+    if observed is not None:
+        repeats_alone &= observed.float() != commonest
+    low, high = rest.nanquantile(rest.new_tensor([0.0, 1.0]), 0)
+    far = repeats_alone & ((commonest < 2 * low - high) | (commonest > 2 * high - low))
+    marked = (rows[:, far].float() == commonest[far]).any(1)
+    if (repeats_alone | (counts == len(sample))).all() and (rest.frac().nansum(0) != 0).any():
+        marked |= (rows.float() == commonest).all(1)
+    return marked

@@ -1,0 +1,82 @@
+"""SOAP (Vyas et al. 2024): Adam in the eigenbasis of Shampoo's preconditioner.
+
+It reaches a precise fit in far fewer steps than Adam, which matters where an element's noise is a small part of its
+range. The perceptrons that it trains have a matrix of shape (members, outputs, 1 + inputs) for each layer.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.seeding import Random
+from torchdelfi.stats.linalg import identity
+
+_MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.98  # short memories, for runs of some hundred steps
+_REFRESH = 20  # steps between two eigendecompositions, which cost several steps each
+_WARMING_STEPS = 10  # over which the rate rises
+
+
+class Soap:
+    """Updates one matrix for each member in place. They have shape (members, rows, columns)."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights, self._steps = weights, 0
+        self._mean, self._squares = torch.zeros_like(weights), torch.zeros_like(weights)
+        self._bases = [identity(size, weights).repeat(len(weights), 1, 1) for size in weights.shape[1:]]
+        self._moments = [torch.zeros_like(basis) for basis in self._bases]
+
+    def step(self, gradient: Tensor, rate: float, decay: float = 0.0) -> None:
+        """Goes up the gradient. The weights shrink by the `decay` times the `rate`."""
+        gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
+        for moment, side in zip(self._moments, (gradient, gradient.mT), strict=True):
+            moment.baddbmm_(side, side.mT, beta=_SQUARES_MOMENTUM)
+        if self._steps % _REFRESH == 0 or self._steps == _REFRESH // 4:  # the first gradient alone spans little
+            self._turn()
+        self._steps += 1
+        left, right = self._bases
+        turned = torch.bmm(torch.bmm(left.mT, gradient), right)
+        self._mean.lerp_(turned, 1 - _MOMENTUM)
+        self._squares.lerp_(turned.square(), 1 - _SQUARES_MOMENTUM)
+        size = rate * (1 - _SQUARES_MOMENTUM**self._steps) ** 0.5 / (1 - _MOMENTUM**self._steps)
+        direction = torch.bmm(left, self._mean / (self._squares + 1e-14).sqrt_())
+        self.weights.baddbmm_(direction, right.mT, beta=1 - rate * decay, alpha=size)
+
+    def _turn(self) -> None:
+        bases = [torch.linalg.eigh(moment.double()).eigenvectors.float() for moment in self._moments]
+        left, right = (old.mT @ new for old, new in zip(self._bases, bases, strict=True))
+        self._mean, self._squares = left.mT @ self._mean @ right, left.square().mT @ self._squares @ right.square()
+        self._bases = bases
+
+
+def perceptron(members: int, sizes: Sequence[int], random: Random) -> tuple[Tensor, ...]:
+    """From the numbers of inputs, of hidden units and of outputs. The outputs start at zero."""
+    *hidden, last = (random.normal(members, out, 1 + size).float() / math.sqrt(size) for size, out in pairwise(sizes))
+    return (*hidden, torch.zeros_like(last))
+
+
+def outputs(layers: Sequence[Tensor], inputs: Tensor) -> Tensor:
+    """From (members, inputs, rows) to (members, outputs, rows)."""
+    for place, layer in enumerate(layers):
+        inputs = torch.baddbmm(layer[..., :1], layer[..., 1:], torch.nn.functional.silu(inputs) if place else inputs)
+    return inputs
+
+
+def schedule(step: int, steps: int) -> float:
+    """A share of the rate, which rises briefly and then falls in a line to zero."""
+    return min(1.0, (step + 1) / _WARMING_STEPS) * (1 - step / steps)
+
+
+def ascend(
+    layers: Sequence[Tensor], objective: Callable[[Sequence[Tensor]], Tensor], steps: int, rate: float, decay: float = 0
+) -> None:
+    """Raise an objective of the layers in place. It draws a new batch at each call, and sums over the members."""
+    optimisers = [Soap(layer) for layer in layers]
+    for step in range(steps):
+        leaves = [layer.detach().requires_grad_() for layer in layers]
+        with torch.enable_grad():
+            gradients = torch.autograd.grad(objective(leaves), leaves)
+        for optimiser, gradient in zip(optimisers, gradients, strict=True):
+            optimiser.step(gradient, rate * schedule(step, steps), decay)
