@@ -6,10 +6,12 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from cases import task_of
+from cases import PRIOR, draws, task_of
 from scipy import stats
 
+import torchdelfi as td
 from torchdelfi.compression.candidates.feature_selection import with_selection
+from torchdelfi.compression.candidates.linear_score import linear_score
 from torchdelfi.compression.candidates.listing import CANDIDATES
 from torchdelfi.compression.compressor import Projection, through
 from torchdelfi.compression.protocol import CrossFit
@@ -61,3 +63,16 @@ def test_summaries_that_the_stages_would_not_give_break_the_contract(flaw):
     assert_the_contract(fit, task)
     with pytest.raises(AssertionError, match="other summaries"):
         assert_the_contract(replace(fit, summaries=flaw(fit.summaries, task.theta)), task)
+
+
+@pytest.mark.parametrize("flaw", [lambda own: 1.2 * own, lambda own: own + own.std() / 5, lambda own: own.flip(1)])
+def test_training_refuses_stages_that_do_not_reproduce_the_summaries(flaw, monkeypatch):
+    def flawed(task, folds):
+        fit = linear_score(task, folds)
+        return replace(fit, summaries=flaw(fit.summaries))
+
+    theta, data = draws(300, matrix=np.random.default_rng(0).normal(size=(12, 2)) * 10)
+    td.fit(theta, data, PRIOR, compressor="linear")
+    monkeypatch.setattr("torchdelfi.compression.candidates.best.linear_score", flawed)
+    with pytest.raises(td.DelfiError, match="do not reproduce its summaries"):
+        td.fit(theta, data, PRIOR, compressor="linear")

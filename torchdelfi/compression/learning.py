@@ -11,6 +11,7 @@ from torchdelfi.compression.candidates.neural import halved, teaching_half
 from torchdelfi.compression.choice import Choice
 from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.conditions import learn_conditions
+from torchdelfi.compression.consistency import require_consistent
 from torchdelfi.compression.protocol import Task
 from torchdelfi.compression.schema import PILOT, Schema
 from torchdelfi.compression.spec import CompressionSpec
@@ -25,7 +26,7 @@ from torchdelfi.data.dataset import Data
 from torchdelfi.data.layout import Layout
 from torchdelfi.features.by_part import ByPart, FeatureSet, columns_of
 from torchdelfi.features.protocol import SAMPLE, VALUES
-from torchdelfi.selection.effort import Effort
+from torchdelfi.selection.effort import FULL, Effort
 from torchdelfi.stats.moments import independent_columns
 from torchdelfi.stats.outliers import outlying_rows
 
@@ -110,7 +111,10 @@ def _compress(spec: CompressionSpec, first: Compressor, whole: Task, successful:
         result = Compressed(first, torch.ones_like(successful), Summaries.plain(rows))
         return result if known and known.coded else _without_redundant(result, successful)
 
-    learned, cross_fitted = _learned(spec.choice, first, replace(whole[successful], places=None), effort)
+    task = replace(whole[successful], places=None)
+    learned, cross_fitted = _learned(spec.choice, first, task, effort)
+    if effort == FULL:
+        require_consistent(learned.stages, task, cross_fitted, learned.description)
     unseen = successful.nonzero()[finite_rows(cross_fitted), 0]
     usable = torch.full_like(successful, len(unseen) == int(successful.sum()))
     usable[unseen] = usable[(~successful).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
