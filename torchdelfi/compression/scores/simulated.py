@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Compressor
@@ -14,42 +13,12 @@ from torchdelfi.compression.wanted import Wanted, Wants
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import as_vector, finite_rows
-from torchdelfi.stats.linalg import principal_axes
-from torchdelfi.stats.moments import covariance, spread
+from torchdelfi.stats.covariance_shrinkage import shrunk_inverse
+from torchdelfi.stats.moments import covariance
 from torchdelfi.stats.outliers import outlying_rows
 
-_FOLDS = 5  # of the cross-validated eigenvalues
 _FEWEST = 10  # simulations for a covariance: two in each fold
 _SEARCH = (0.15, 0.15, 0.7)  # shares of the simulations at successive fiducial points
-
-
-def shrunk_inverse(rows: Tensor) -> Callable[[Tensor], Tensor]:
-    """A function that applies the inverse covariance of `rows`, however few they are.
-
-    The correlation matrix keeps its eigenvectors. Each eigenvalue is replaced by the variance that held-out rows
-    have along the eigenvector of that rank, which removes the spread that sampling noise gives the spectrum
-    (nonlinear shrinkage by sample splitting: Lam 2016).
-    """
-    scale = spread(rows)
-    z = (rows - rows.mean(0)) / scale
-    fold = torch.arange(len(z), device=z.device) % _FOLDS
-    axes = principal_axes(z)[1]
-    bases = [principal_axes(z[fold != k])[1] for k in range(_FOLDS)]
-    rank = min(basis.shape[1] for basis in bases)
-    if rank == 0:
-        raise InputError("the simulations at the fiducial point are all equal, so they have no covariance")
-    variances = sum((z[fold == k] @ basis[:, :rank]).square().sum(0) for k, basis in enumerate(bases)) / len(z)
-    assert isinstance(variances, Tensor)
-    rest = float(z.square().sum() / len(z) - variances.sum()) / max(1, z.shape[1] - rank)
-    variances = z.new_tensor(isotonic_regression(variances.cpu().numpy(), increasing=False).x.copy()).clamp_min(1e-12)
-    axes, outside = axes[:, :rank], 1 / rest if rest > 1e-9 else 0.0
-
-    def solve(columns: Tensor) -> Tensor:
-        columns = columns / scale[:, None]
-        along = axes.T @ columns
-        return (axes @ (along / variances[:, None]) + outside * (columns - axes @ along)) / scale[:, None]
-
-    return solve
 
 
 def _score(

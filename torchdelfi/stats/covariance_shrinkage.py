@@ -1,0 +1,66 @@
+"""Shrinkage estimators of a covariance matrix, for few rows."""
+
+import math
+from collections.abc import Callable
+
+from scipy.optimize import isotonic_regression
+from torch import Tensor
+
+from torchdelfi.core.errors import InputError
+from torchdelfi.core.groups import fold_numbers, singles
+from torchdelfi.stats.linalg import identity, principal_axes, whitening
+from torchdelfi.stats.moments import spread
+
+_FOLDS = 5  # of the cross-validated eigenvalues
+
+
+def shrunk_to_identity(z: Tensor, counts: Tensor, prior_rows: int) -> Tensor:
+    """Return the second moments of standardised rows, as if `prior_rows` uncorrelated ones had been added.
+
+    `z` has shape (rows, columns) and zero where a value is missing, and `counts` are the values in each column.
+    """
+    roots = (counts + prior_rows).to(z).sqrt()
+    return (z.T @ z + prior_rows * identity(z.shape[1], z)) / roots.outer(roots)
+
+
+def ledoit_wolf(
+    covariance: Tensor, residuals: Tensor, independent: float, anchors: list[Tensor]
+) -> tuple[Tensor, float]:
+    """Linear shrinkage (Ledoit and Wolf 2004) towards the nearest anchor. Also returns the share kept."""
+    whiten, size = whitening(covariance), len(covariance)
+    noise = float(((residuals @ whiten.T).square().sum(1).square().mean() - size).clamp_min(0)) / independent
+    gaps = [float((whiten @ anchor @ whiten.T - identity(size, whiten)).square().sum()) for anchor in anchors]
+    if size == 1:
+        gaps[0] = math.inf  # its own diagonal is no anchor
+    gap = min(gaps)
+    share = min(1.0, noise / (gap + 1e-300))
+    return covariance + share * (anchors[gaps.index(gap)] - covariance), 1 - share
+
+
+def shrunk_inverse(rows: Tensor) -> Callable[[Tensor], Tensor]:
+    """A function that applies the inverse covariance of `rows`, however few they are.
+
+    The correlation matrix keeps its eigenvectors. Each eigenvalue is replaced by the variance that held-out rows
+    have along the eigenvector of that rank, which removes the spread that sampling noise gives the spectrum
+    (nonlinear shrinkage by sample splitting: Lam 2016).
+    """
+    scale = spread(rows)
+    z = (rows - rows.mean(0)) / scale
+    fold = fold_numbers(singles(len(z), z.device), _FOLDS)
+    axes = principal_axes(z)[1]
+    bases = [principal_axes(z[fold != k])[1] for k in range(_FOLDS)]
+    rank = min(basis.shape[1] for basis in bases)
+    if rank == 0:
+        raise InputError("the simulations at the fiducial point are all equal, so they have no covariance")
+    variances = sum((z[fold == k] @ basis[:, :rank]).square().sum(0) for k, basis in enumerate(bases)) / len(z)
+    assert isinstance(variances, Tensor)
+    rest = float(z.square().sum() / len(z) - variances.sum()) / max(1, z.shape[1] - rank)
+    variances = z.new_tensor(isotonic_regression(variances.cpu().numpy(), increasing=False).x.copy()).clamp_min(1e-12)
+    axes, outside = axes[:, :rank], 1 / rest if rest > 1e-9 else 0.0
+
+    def solve(columns: Tensor) -> Tensor:
+        columns = columns / scale[:, None]
+        along = axes.T @ columns
+        return (axes @ (along / variances[:, None]) + outside * (columns - axes @ along)) / scale[:, None]
+
+    return solve
