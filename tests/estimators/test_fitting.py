@@ -7,8 +7,9 @@ from cases import DESIGN, TRUTH, detections
 from scipy import special, stats
 
 import torchdelfi as td
+from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.simulations import Simulations
+from torchdelfi.core.simulations import Context, Simulations, Summaries
 from torchdelfi.core.tensors import CPU
 from torchdelfi.estimators.fitting import fit_likelihood
 from torchdelfi.selection.effort import DRAFT, FULL
@@ -157,3 +158,43 @@ def test_the_error_of_the_mean_widens_the_density_where_simulations_are_few():
         (points - theta.mean(0)) @ np.linalg.inv(39 * np.cov(theta.T)) @ (points - theta.mean(0)).T
     )
     assert float(edge / middle) - 1 == pytest.approx(np.sqrt((1 + leverages[1]) / (1 + leverages[0])) - 1, rel=0.6)
+
+
+def fitted_given(theta, summary, known, prior, gaps=None, fisher=None):
+    def context(known, gaps):
+        return Context(torch.tensor(known[:, :0] if gaps is None else 1.0 * gaps), torch.tensor(known))
+
+    rows = Simulations.of(torch.tensor(theta), Summaries(torch.tensor(summary), context(known, gaps)))
+    return fit_likelihood(rows, td.Prior(prior), td.MDN(), fisher, Random(0, CPU), DRAFT), context
+
+
+@pytest.mark.parametrize("share_of_gaps", [0.0, 0.3])
+def test_a_conditional_fit_takes_logarithms_and_stays_normalised(share_of_gaps):
+    rng = np.random.default_rng(0)
+    theta, depth = rng.normal(size=(2300, 1)), rng.uniform(0.2, 0.5, (2300, 1))
+    law = stats.lognorm(depth, scale=np.exp(2 * theta * [1, -1]))
+    summary, gaps = law.rvs(random_state=0), (rng.random((2300, 2)) < share_of_gaps) & [False, True]
+    exact = (law.logpdf(summary) * ~gaps).sum(1) + stats.bernoulli.logpmf(gaps[:, 1], share_of_gaps)
+    summary, gaps = np.where(gaps, 30.0, summary), gaps if share_of_gaps else None
+    own, new = slice(300), slice(300, None)
+    likelihood, context = fitted_given(
+        theta[own], summary[own], depth[own], NORMAL, gaps if gaps is None else gaps[own]
+    )
+    found = likelihood.log_prob(torch.tensor(summary), torch.tensor(theta), context(depth, gaps)).numpy()
+    assert abs((exact - found)[new].mean()) < 0.1
+
+
+def test_a_conditional_fit_starts_from_the_fisher_prediction():
+    """Sixty simulations cannot pick out so many faint slopes, and lose about a nat without it."""
+    rng, prior = np.random.default_rng(0), {f"p{i}": stats.norm() for i in range(8)}
+    slope, theta, depth = rng.normal(0, 0.2, (6, 8)), rng.normal(size=(2060, 8)), rng.uniform(0.9, 1.1, (2060, 1))
+    law = stats.norm(theta @ slope.T, depth)
+    summary, zeros = law.rvs(random_state=0), torch.zeros(8).double()
+    fisher = Linearisation(tuple(prior), zeros, zeros[:6], torch.tensor(slope), torch.eye(6).double())
+
+    def lost(fisher):
+        likelihood, context = fitted_given(theta[:60], summary[:60], depth[:60], prior, fisher=fisher)
+        found = likelihood.log_prob(torch.tensor(summary), torch.tensor(theta), context(depth, None)).numpy()
+        return (law.logpdf(summary).sum(1) - found)[60:].mean()
+
+    assert lost(fisher) < lost(None) / 2

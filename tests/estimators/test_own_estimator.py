@@ -4,6 +4,7 @@ import json
 import shutil
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import cobaya
 import numpy as np
@@ -92,3 +93,32 @@ def test_from_a_config_through_the_commands_and_into_cobaya(cli, small_triangles
     with Path("project/mine.py").open("a") as file:
         file.write("\nCHANGED = True\n")
     assert "estimator" in cli("train", "project/config.yaml", "--out", "run", status=2)
+
+
+class Noting:
+    """An object that follows the protocol, around one of ours."""
+
+    def __init__(self, inner):
+        self.inner = inner
+
+    def fit(self, examples, random):
+        return self.inner.fit(examples, random).noting("It was wrapped.")
+
+
+def test_an_object_that_follows_the_protocol_trains_and_is_given_again_for_a_refit(tmp_path):
+    model = td.train(linear, PRIOR, 600, observed=OBSERVED, estimator=Noting(td.MDN()))
+    model.save(tmp_path / "model")
+    assert "It was wrapped." in model.record.notes
+    assert_moments(td.load(tmp_path / "model").posterior(), *exact())
+    assert isinstance(td.load(tmp_path / "model", estimator=Noting(td.MDN())).estimator, Noting)
+
+
+def test_a_wrapped_joint_density_is_not_divided_by_a_prior_that_its_simulations_did_not_follow():
+    theta = np.random.default_rng(0).normal(1.0, 0.7, (3000, 2))
+    model = td.fit(theta, linear(theta, np.random.default_rng(1)), PRIOR, estimator=Noting(td.GMM(1)))
+    assert_moments(model.posterior(OBSERVED), *exact())
+
+
+def test_an_object_that_gives_no_fit_is_refused():
+    with pytest.raises(td.InputError, match="must return a Fit, got NoneType"):
+        td.train(linear, PRIOR, 100, estimator=SimpleNamespace(fit=lambda *_: None))

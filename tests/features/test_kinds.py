@@ -289,9 +289,7 @@ def test_workers_compute_the_features_and_a_store_may_keep_those_alone(tmp_path)
         first = td.train(lambda theta, rng: rng.normal(theta[0], 1, 30), PRIOR, 640, executor=pool, store=store)
     assert store.read()["data"][-1].isnan().all()
     unchecked = td.Store(store.path, raw=False, verify=False)
-    assert torch.equal(
-        td.train(lambda theta: 1 // 0, PRIOR, 640, store=unchecked).training.x, first.training.x
-    )
+    assert torch.equal(td.train(lambda theta: 1 // 0, PRIOR, 640, store=unchecked).training.x, first.training.x)
     with pytest.raises(td.StoreError, match="another compressor"):
         td.train(lambda theta: 1 // 0, PRIOR, 640, store=unchecked, compressor=td.Catalogue())
 

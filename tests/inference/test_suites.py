@@ -11,6 +11,8 @@ from cases import MATRIX, NOISE, OBSERVED, PRIOR, assert_moments, draws, exact, 
 from scipy import stats
 
 import torchdelfi as td
+from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import CPU
 from torchdelfi.stats.networks import Folds
 from torchdelfi.stats.regression import regress
 
@@ -201,3 +203,30 @@ def test_a_test_set_that_was_fitted_is_flagged_and_one_at_the_same_points_is_not
     model = td.fit(theta, data, PRIOR)
     assert "test set" in flagged(td.check(model, theta, data))
     assert "test set" not in flagged(td.check(model, theta, linear(np.asarray(theta), np.random.default_rng(5))))
+
+
+def test_cheap_simulations_help_with_known_errors_and_take_their_gaps_from_the_costly_ones():
+    """The last value is a gap below zero, where the cheap simulator's bias would put the limit in the wrong place."""
+
+    def suite(size, bias):
+        rng = np.random.default_rng(size)
+        theta, error = rng.uniform(-2, 2, (size, 1)), rng.uniform(0.1, 0.5, (size, 1))
+        x = rng.normal(mean(theta) + bias, error)
+        x[x[:, -1] < 0, -1] = np.nan
+        return theta, {"x": x, "error": error}
+
+    def mean(theta):
+        return np.c_[np.sin(3 * theta), np.cos(3 * theta), theta]
+
+    options = {"given": "error", "gaps": True, "cheap": suite(3000, 0.6)}
+    model = td.fit(*suite(80, 0.0), {"t": stats.uniform(-2, 4)}, **options)
+    assert "taught the compressor" in model.record.notes[0]
+    grid, seen = np.linspace(-2, 2, 4001), mean(np.array([-0.35]))[0]
+    log_density = stats.norm.logpdf(seen[:2], mean(grid)[:, :2], 0.2).sum(1) + stats.norm.logcdf(-grid / 0.2)
+    posterior = model.posterior({"x": [*seen[:2], np.nan], "error": [0.2]})
+    centre, width = grid_moments(grid, log_density)
+    assert abs(posterior.constraints()["t"]["median"] - centre) < width
+    gaps = model.likelihood.with_new_gaps(
+        torch.full((500, 1), -0.55).double(), Random(0, CPU), posterior.product.factors[0].summaries.context.expand(500)
+    )
+    assert gaps.gaps[:, -1].mean() > 0.7  # the cheap simulator has 0.4, and the costly one 1

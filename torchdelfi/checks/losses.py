@@ -20,7 +20,7 @@ from torchdelfi.estimators.trend import Inputs
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.summary import unwrapped
 from torchdelfi.priors.prior import Prior
-from torchdelfi.stats.coordinates import spans_decades
+from torchdelfi.stats.coordinates import wide_columns
 from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.stats.moments import quantile, z_scores
 
@@ -36,7 +36,7 @@ def survival_of(theta: Tensor, lost: Tensor, prior: Prior) -> Success:
     """Fit the chance that a call is not lost, as a function of its parameters."""
     step, periods = math.ceil(len(theta) / _MOST_KEPT), prior.periods.to(theta)
     theta, lost = theta[::step], lost[::step]
-    inputs = Inputs.of(theta, (theta.amin(0) > 0) & spans_decades(theta) & (periods == 0), periods)
+    inputs = Inputs.of(theta, wide_columns(theta) & (periods == 0), periods)
     return fit_success(
         theta, ~lost, singles(len(theta), theta.device), inputs if lost.any() else None, Random(0, theta.device)
     )

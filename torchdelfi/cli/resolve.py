@@ -154,7 +154,8 @@ def learning_options(config: Config) -> dict[str, Any]:
     """The arguments that `train` and `fit` share."""
     kind = config.estimator.kind
     estimator: Any = as_estimator(imported(kind) if ".py:" in kind else kind)
-    estimator = replace(estimator, **config.estimator.model_dump(exclude={"kind"}, exclude_none=True))
+    if settings := config.estimator.model_dump(exclude={"kind"}, exclude_none=True):
+        estimator = replace(estimator, **settings)
     known = {"given": config.given, "gaps": _markers(config.gaps), "keep": _kept(config.keep)}
     return {"estimator": estimator, "seed": config.seed, "device": config.device} | known
 

@@ -12,6 +12,7 @@ from torchdelfi.core.simulations import Context, Summaries
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks, thinned
 from torchdelfi.features.known import GAP, Known
+from torchdelfi.stats.coordinates import logarithms
 from torchdelfi.stats.linalg import identity, inverse, principal_axes
 from torchdelfi.stats.moments import spread, z_scores
 
@@ -57,7 +58,7 @@ class Conditions:
             [2**code * (codes == code).any(0) for code in range(1 + int(codes.max()) if codes.numel() else 1)]
         )
         lacks, logarithmic = given == GAP, (given > 0).all(0)
-        x = torch.where(logarithmic, given.log(), given).masked_fill(lacks, torch.nan)
+        x = logarithms(given, logarithmic).masked_fill(lacks, torch.nan)
         centre = x.nanmedian(0).values.nan_to_num()
         x = torch.where(lacks, centre, x)
         least = _ROUNDING * torch.where(logarithmic, 1.0, centre.abs()) + 1e-300
@@ -77,7 +78,7 @@ class Conditions:
 
     def standard(self, given: Tensor) -> Tensor:
         """Return known values in standard units. One that cannot have a logarithm comes out far too low."""
-        return (torch.where(self.logarithmic, given.clamp_min(1e-300).log(), given) - self.centre) / self.scale
+        return (logarithms(given, self.logarithmic) - self.centre) / self.scale
 
     def __call__(self, rows: Summaries) -> Summaries:
         values, codes, given = rows.x, rows.context.gaps, rows.context.known
@@ -128,7 +129,7 @@ def dependent_columns(values: Tensor, theta: Tensor) -> Tensor:
     """Return a mask of the known values that depend on the parameters, alone or at fixed values of the others."""
     if not values.shape[1]:
         return values.new_zeros(0, dtype=torch.bool)
-    z = z_scores(torch.where((values > 0).all(0), values.abs().log(), values))
+    z = z_scores(logarithms(values, (values > 0).all(0)))
     partial = z @ inverse(z.T @ z / len(z) + _LEAST_VARIANCE * identity(z.shape[1], z))
     return (_dependences(torch.cat([z, partial], 1), theta, _CHANCE_TO_FIT)[0] > 0).view(2, -1).any(0)
 

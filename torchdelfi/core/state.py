@@ -40,6 +40,10 @@ def is_storable(value: object) -> bool:
     return type(value) in _TAGS
 
 
+class NotStorable(TypeError):
+    """An object's class is not marked `@storable`."""
+
+
 def encode(value: Any, tensors: dict[str, np.ndarray]) -> Any:
     """The JSON form of `value`. Its tensors and arrays are added to `tensors` and referred to by key."""
     if is_tensor(value) or isinstance(value, np.ndarray):
@@ -59,7 +63,7 @@ def encode(value: Any, tensors: dict[str, np.ndarray]) -> Any:
         return {"type": _TAGS[type(value)], "fields": encode(fields, tensors)["map"]}
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    raise TypeError(f"a {type(value).__name__} cannot be stored")
+    raise NotStorable(f"a {type(value).__name__} cannot be stored")
 
 
 class UnknownContent(CheckpointError):

@@ -1,5 +1,7 @@
 """Estimators by name."""
 
+from torch import nn
+
 from torchdelfi.core import names
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.estimators import fitting  # noqa: F401  (registers the densities for loading)
@@ -11,7 +13,6 @@ from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.estimators.user import Design, UserEstimator
 
-_OURS = MDN, GMM, Flow, BayesianMDN, Ensemble
 _DEFAULTS: tuple[Estimator, ...] = MDN(), GMM(), Flow("maf"), Flow("spline"), BayesianMDN(), Ensemble()
 ESTIMATORS = dict(zip(names.ESTIMATORS, _DEFAULTS, strict=True))
 
@@ -21,9 +22,10 @@ def as_estimator(estimator: str | Estimator | Design) -> Estimator:
         if estimator not in ESTIMATORS:
             raise unknown("estimator", estimator, ESTIMATORS)
         return ESTIMATORS[estimator]
-    if isinstance(estimator, (*_OURS, UserEstimator)):
+    is_module = isinstance(estimator, type) and issubclass(estimator, nn.Module)  # which may have a `fit` of its own
+    if isinstance(estimator, Estimator) and not isinstance(estimator, type):
         return estimator
-    if not callable(estimator) or estimator in _OURS:
+    if not callable(estimator) or (isinstance(estimator, Estimator) and not is_module):
         raise InputError(
             f"estimator must be a name or an object such as td.GMM(12), or a class of your own; got {estimator!r}"
         )

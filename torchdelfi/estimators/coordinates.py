@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.simulations import Rows, Simulations
+from torchdelfi.core.simulations import Context, Rows, Simulations
 from torchdelfi.core.state import storable
 from torchdelfi.estimators.trend import Inputs, TrendFit, fit_trend
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.rule import LIKELY, choose
-from torchdelfi.stats.coordinates import soft_logarithm, spans_decades
+from torchdelfi.stats.coordinates import soft_logarithm, spans_decades, wide_columns
 from torchdelfi.stats.moments import quantile
 
 _ROUNDING = 1e-12  # relative: values that differ by less are equal
@@ -35,12 +35,15 @@ class Warp:
         """Return the warp that leaves rows of this width as they are."""
         return cls(torch.zeros_like(like[0]))
 
-    def __call__(self, summary: Tensor) -> tuple[Tensor, Tensor | float]:
-        """Return the warped rows and the log-Jacobian."""
+    def __call__(self, summary: Tensor, context: Context | None = None) -> tuple[Tensor, Tensor | float]:
+        """Return the warped rows, and the log-Jacobian of the values that are no gaps in the `context`."""
         warped = self.knee > 0
         if not warped.any():
             return summary, 0.0
-        return soft_logarithm(summary, self.knee), -torch.hypot(summary[:, warped], self.knee[warped]).log().sum(1)
+        log_slopes = -torch.hypot(summary[:, warped], self.knee[warped]).log()
+        if context is not None and context.has_gaps:
+            log_slopes = log_slopes * (context.gaps[:, warped] == 0)
+        return soft_logarithm(summary, self.knee), log_slopes.sum(1)
 
     def inverse(self, values: Tensor) -> Tensor:
         return torch.where(self.knee > 0, self.knee * values.sinh(), values)
@@ -81,6 +84,12 @@ def lattice_steps(summary: Tensor) -> Tensor:
     return gaps.where(is_real, torch.nan).nanmedian(0).values.where(is_lattice, 0.0)
 
 
+def knees(summary: Tensor, steps: Tensor) -> Tensor:
+    """Return the knee of a soft logarithm for each column that is nearly positive and spans decades; else zero."""
+    nearly_positive = summary.amin(0) >= -(_NEGATIVE_SLACK * summary.amax(0)).clamp_max(_HALF_A_COUNT)
+    return quantile(summary.abs(), 0.05).maximum(steps) * (nearly_positive & spans_decades(summary.abs()))
+
+
 def best_coordinates(
     successful: Simulations, summary: Tensor, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
 ) -> Coordinates:
@@ -88,28 +97,12 @@ def best_coordinates(
 
     `summary` is the simulations' `x` with discrete values spread over their `steps`.
     """
-    theta = successful.theta
-    wide = (
-        (prior.low.to(theta.device) >= 0)
-        & (theta.amin(0) > 0)
-        & spans_decades(theta)
-        & (prior.periods.to(theta.device) == 0)
-    )
-    nearly_positive = summary.amin(0) >= -(_NEGATIVE_SLACK * summary.amax(0)).clamp_max(_HALF_A_COUNT)
-    knee = quantile(summary.abs(), 0.05).maximum(steps) * (nearly_positive & spans_decades(summary.abs()))
-    logarithms = [torch.zeros_like(wide), wide] if wide.any() else [wide]
+    theta, knee = successful.theta, knees(summary, steps)
     warps = [Warp(0 * knee), Warp(knee)] if knee.any() else [Warp(knee)]
     options = []
-    for logarithmic, warp in product(logarithms, warps):
+    for inputs, warp in product(Inputs.options(theta, prior, wide_columns(theta)), warps):
         values, log_jacobian = warp(summary)
-        fit = fit_trend(
-            theta,
-            values,
-            successful.groups,
-            Inputs.of(theta, logarithmic, prior.periods),
-            None if warp.knee.any() else fisher,
-            random,
-        )
+        fit = fit_trend(theta, values, successful.groups, inputs, None if warp.knee.any() else fisher, random)
         options.append((fit.heldout + log_jacobian, warp, fit))
     _, warp, fit = choose(options, itemgetter(0), successful.groups, LIKELY)
     return Coordinates(successful.x, summary, steps, warp, fit)

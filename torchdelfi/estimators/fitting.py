@@ -7,15 +7,15 @@ import torch
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Simulations
-from torchdelfi.estimators.conditional.estimators import ConditionalRates, LocationScale
+from torchdelfi.estimators.conditional.estimators import ConditionalRates, LocationScale, WithLogarithms
 from torchdelfi.estimators.conditional.known_evidence import WithKnownEvidence
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.cover import share_of_prior
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.mdn import MDN
-from torchdelfi.estimators.protocol import Estimator, Examples, adapts
+from torchdelfi.estimators.protocol import Estimator, Examples, adapts, needs_prior_draws
 from torchdelfi.estimators.rates import CountRates
-from torchdelfi.estimators.wrappers import Extrapolated, FirstOf, Focused, Warped, WithFailures
+from torchdelfi.estimators.wrappers import Checked, Extrapolated, FirstOf, Focused, Warped, WithFailures
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import FULL, Effort
 from torchdelfi.stats.region import Ellipsoid
@@ -25,10 +25,11 @@ _SMALL_REGION = 0.2  # a region with more of the prior than this gains nothing f
 
 def pipeline(estimator: Estimator, has_context: bool) -> Estimator:
     """Return the estimator inside the steps that every fit takes."""
+    own = Checked(estimator)
     if not has_context:
-        smooth = Focused(Extrapolated(estimator), tries_family=adapts(estimator))
+        smooth = Focused(Extrapolated(own), tries_family=adapts(estimator))
         return WithFailures(Warped(FirstOf(CountRates(), smooth) if adapts(estimator) else smooth))
-    regression = Extrapolated(LocationScale(Warped(estimator)))
+    regression = WithLogarithms(Extrapolated(LocationScale(Warped(own))))
     conditional = WithFailures(FirstOf(ConditionalRates(), regression) if adapts(estimator) else regression)
     return WithKnownEvidence(conditional, of_known=pipeline(MDN(), has_context=False))
 
@@ -56,5 +57,7 @@ def fit_likelihood(
     # put as much of the posterior outside as there is within, so the density is continued from the edge instead.
     region = focus if focus and share_of_prior(focus, prior) <= _SMALL_REGION else None
     examples = Examples(**simulations.fields(), prior=prior, effort=effort, focus=region, fisher=fisher)
+    # An object that wraps a joint density may not say that it needs prior draws, so nothing has made sure of those.
+    examples = replace(examples, is_complete=examples.is_complete and needs_prior_draws(estimator))
     fit = pipeline(estimator, has_context=examples.context.width > 0).fit(examples, random)
     return replace(Likelihood.of(fit, fit.warp or Warp.none(examples.x)), fisher=fisher)

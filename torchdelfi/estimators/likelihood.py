@@ -49,13 +49,13 @@ class Likelihood:
         return cls(fit.density, warp, fit.success, fit.description, fit.notes, *errors, fit.of_known)
 
     def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
-        values, log_jacobian = self.warp(summary)
+        values, log_jacobian = self.warp(summary, context)
         chance = 0.0 if self.success is None else log_mean_exp(self.success.members(theta))
         known = self.of_known.log_prob(theta, context) if self.of_known and context else 0.0
         return self.density.log_prob(values, theta, context) + log_jacobian + chance + known
 
     def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
-        values, log_jacobian = self.warp(summary)
+        values, log_jacobian = self.warp(summary, context)
         members = self.density.members(values, theta, context) + log_jacobian
         if self.of_known and context:
             members = members + cycled(self.of_known.members(theta, context), len(members))
@@ -67,9 +67,13 @@ class Likelihood:
     def simulated(self, theta: Tensor, random: Random, context: Context) -> Summaries:
         """Return draws with gaps of their own, and their own values of any known quantities that depend on theta."""
         context = context if self.of_known is None else self.of_known.redrawn(theta, random, context)
-        if isinstance(density := within_region(self.density), Conditional):
-            context = density.with_new_gaps(theta, random, context)
+        context = self.with_new_gaps(theta, random, context)
         return Summaries(self.sample(theta, random, context), context)
+
+    def with_new_gaps(self, theta: Tensor, random: Random, context: Context) -> Context:
+        """Return the context with gaps that are drawn at `theta`."""
+        density = within_region(self.density)
+        return density.with_new_gaps(theta, random, context) if isinstance(density, Conditional) else context
 
     def marginal_log_prob(self, summary: Tensor) -> float | None:
         """Return the evidence of one row from a mixture of the summaries alone, which only the GMM has."""

@@ -110,9 +110,7 @@ def fit_rates(successful: Simulations, prior: Prior, random: Random) -> Rates | 
     if len(counts) < _FEWEST_ROWS:
         return None
     # A rate is often a product of powers, so the positive parameters are also tried in logarithms.
-    positive = (prior.low.to(theta) >= 0) & (theta.amin(0) > 0) & (prior.periods.to(theta) == 0)
-    choices = [torch.zeros_like(positive), positive] if positive.any() else [positive]
-    inputs = [Inputs.of(theta, each, prior.periods).decorrelated(theta) for each in choices]
+    inputs = [each.decorrelated(theta) for each in Inputs.options(theta, prior, theta.amin(0) > 0)]
     options = [fits for fit in (_Fits.of_repeats, _Fits.of) for each in inputs if (fits := fit(each, theta, counts))]
     best = choose(options, lambda fits: fits.heldout, successful.groups, LIKELY) if options else None
     return best.rates(random) if best is not None and best.describes_the_noise(random) else None

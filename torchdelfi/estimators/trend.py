@@ -12,8 +12,10 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Rows
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
+from torchdelfi.priors.prior import Prior
 from torchdelfi.stats import polynomial
-from torchdelfi.stats.coordinates import on_circles
+from torchdelfi.stats.coordinates import logarithms, on_circles
+from torchdelfi.stats.covariance_shrinkage import ledoit_wolf
 from torchdelfi.stats.densities import standard_normal_log_prob
 from torchdelfi.stats.linalg import cholesky, identity, log_diagonal, whitening
 from torchdelfi.stats.moments import covariance, spread, z_scores
@@ -41,9 +43,16 @@ class Inputs:
         periods = periods.to(theta) if periods is not None and periods.any() else None
         return cls(logarithmic, theta.new_zeros(()), theta.new_ones(()), periods).spanning(theta)
 
+    @classmethod
+    def options(cls, theta: Tensor, prior: Prior, candidates: Tensor) -> list["Inputs"]:
+        """Return the plain inputs, and those with logarithms of the `candidates` that the prior keeps positive."""
+        periods = prior.periods.to(theta)
+        chosen = candidates & (prior.low.to(theta) >= 0) & (periods == 0)
+        masks = [torch.zeros_like(chosen), chosen] if chosen.any() else [chosen]
+        return [cls.of(theta, mask, periods) for mask in masks]
+
     def __call__(self, theta: Tensor) -> Tensor:
-        if self.logarithmic.any():
-            theta = torch.where(self.logarithmic, theta.clamp_min(1e-300).log(), theta)
+        theta = logarithms(theta, self.logarithmic)
         theta = theta if self.periods is None else on_circles(theta, self.periods)
         return ((theta if self.whiten is None else theta @ self.whiten.T) - self.centre) / self.scale
 
@@ -121,6 +130,16 @@ class TrendFit(Rows):
         return self.trend.residual_log_prob(self.residuals) - self.optimism
 
 
+def fisher_start(fisher: Linearisation | None, inputs: Inputs, origin: Tensor, scale: Tensor) -> Tensor | None:
+    """Return the Fisher prediction of (summary − origin) / scale, as coefficients (1 + parameters, summaries).
+
+    None if there is no prediction, or if it is not linear in the inputs.
+    """
+    if fisher is None or inputs.logarithmic.any() or inputs.periods is not None:
+        return None
+    return torch.cat([fisher.mean(inputs.centre[None]) - origin, (fisher.slope * inputs.scale).T]) / scale
+
+
 def fit_trend(
     theta: Tensor, summary: Tensor, groups: Tensor, inputs: Inputs, fisher: Linearisation | None, random: Random
 ) -> TrendFit:
@@ -131,9 +150,8 @@ def fit_trend(
     """
     x, origin, scale = inputs(theta), summary.mean(0), spread(summary)
     y = (summary - origin) / scale
-    start = x.new_zeros(1 + x.shape[1], y.shape[1])
-    if fisher is not None and not inputs.logarithmic.any() and inputs.periods is None:
-        start = torch.cat([fisher.mean(inputs.centre[None]) - origin, (fisher.slope * inputs.scale).T]) / scale
+    if (start := fisher_start(fisher, inputs, origin, scale)) is None:
+        start = x.new_zeros(1 + x.shape[1], y.shape[1])
     targets = y - with_constant(x) @ start
     fit = _Regression(x, theta.shape[1], targets, groups, identity(y.shape[1], y))
     if y.shape[1] > 1:
@@ -146,7 +164,7 @@ def fit_trend(
 
     anchors = [torch.diag(fit.covariance.diagonal())]
     anchors += [] if fisher is None else [fisher.covariance / scale.outer(scale)]
-    covariance, kept = _shrunk(fit.covariance, fit.residuals, fit.independent, anchors)
+    covariance, kept = ledoit_wolf(fit.covariance, fit.residuals, fit.independent, anchors)
     coefficients = fit.coefficients + torch.cat([torch.zeros_like(fit.coefficients)[None], fit.errors(random)])
     noise = random.normal(MEMBERS, *covariance.shape) * math.sqrt(max(kept, 0.25) / (2 * fit.independent))
     factor = cholesky(covariance)
@@ -187,15 +205,3 @@ class _Regression:
         fuller = replace(self._selection, used=self._selection.used | curved)
         fit = self._fit if not curved.any() else polynomial.LeastSquares(self._x, fuller, self._residuals)
         return fit.errors(self._residuals, self._groups, MEMBERS, random) @ self._back.T
-
-
-def _shrunk(covariance: Tensor, residuals: Tensor, independent: float, anchors: list[Tensor]) -> tuple[Tensor, float]:
-    """Linear shrinkage (Ledoit and Wolf 2004) towards the nearest anchor. Also returns the share kept."""
-    whiten, size = whitening(covariance), len(covariance)
-    noise = float(((residuals @ whiten.T).square().sum(1).square().mean() - size).clamp_min(0)) / independent
-    gaps = [float((whiten @ anchor @ whiten.T - identity(size, whiten)).square().sum()) for anchor in anchors]
-    if size == 1:
-        gaps[0] = math.inf  # its own diagonal is no anchor
-    gap = min(gaps)
-    share = min(1.0, noise / (gap + 1e-300))
-    return covariance + share * (anchors[gaps.index(gap)] - covariance), 1 - share

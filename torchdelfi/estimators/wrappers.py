@@ -30,6 +30,20 @@ _ROWS_A_SUMMARY = 4  # the fewest for a fit of their own
 
 
 @dataclass(frozen=True)
+class Checked:
+    """Refuses the result of an estimator that does not follow the protocol."""
+
+    inner: Estimator
+
+    def fit(self, examples: Examples, random: Random) -> Fit:
+        fit = self.inner.fit(examples, random)
+        if not isinstance(fit, Fit):
+            name = type(self.inner).__name__
+            raise InputError(f"the estimator's {name}.fit must return a Fit, got {type(fit).__name__}")
+        return fit
+
+
+@dataclass(frozen=True)
 class FirstOf:
     """Fits a special kind of data with an `attempt` if that applies, and otherwise with the `fallback`."""
 

@@ -7,30 +7,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchdelfi.compression.choice import Choice
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, InputError
 from torchdelfi.core.names import SIMULATIONS
-from torchdelfi.core.tensors import CPU, Device
-from torchdelfi.data.gaps import with_gaps
+from torchdelfi.core.tensors import Device
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.estimators.user import Design
 from torchdelfi.execution.collector import Steps
 from torchdelfi.execution.intake import Intake
 from torchdelfi.execution.request import Request
-from torchdelfi.execution.telling import PATIENCE_SECONDS, Telling, agree
-from torchdelfi.features.overview import Overview
-from torchdelfi.features.protocol import feature_rows
+from torchdelfi.execution.telling import PATIENCE_SECONDS, Telling
 from torchdelfi.inference.announcing import announce
-from torchdelfi.inference.grouping import found_groups
+from torchdelfi.inference.first_round import FirstRound
 from torchdelfi.inference.loop import Loop, Rounds, as_rounds
-from torchdelfi.inference.pairing import paired_suite, require_nuisances_from_prior
 from torchdelfi.inference.spec import Spec
 from torchdelfi.model.model import Model
 from torchdelfi.simulation.ledger import Ledger
-from torchdelfi.simulation.shards import Plan
 from torchdelfi.simulation.store import Store
 
 
@@ -123,8 +117,12 @@ class Run:
             ledger = Ledger(self._spec.parameters, self._spec.seed, self._store)
             if suite is None and "suite" in self._store.facts():
                 raise InputError(f"the run in {folder} began with a pre-run suite; give that again")
-            free = 0 if suite is None else self._adopt(suite, ledger)
-            self._budget = max(self._budget, asked_for(self._store)) + free
+            self._suite = None if suite is None else FirstRound.of(suite, self._spec, self._telling)
+            if self._suite is not None:
+                self._suite.register(ledger)
+                if not self._spec.choice.wants_simulator:  # otherwise the loop stores it, after the score's simulations
+                    self._suite.store(ledger)
+            self._budget = max(self._budget, asked_for(self._store)) + len(self._suite or ())
             terms = {"names": self._spec.parameters.whole.names, "observed": intake.observed}
             self._for_telling = terms | {
                 "flexible": self._spec.choice.flexible_parts,
@@ -192,7 +190,7 @@ class Run:
         start = time.perf_counter()
         if self._steps is None:
             spec = replace(self._spec, choice=Choice.of(self._compressor))  # a function remembers its first output
-            self._loop = Loop(spec, Intake(self._observed, spec), self._store, self._rounds, self._budget)
+            self._loop = Loop(spec, Intake(self._observed, spec), self._store, self._rounds, self._budget, self._suite)
             self._steps = self._loop.steps()
         elif self._request is not None:
             self._request.refresh()
@@ -203,25 +201,3 @@ class Run:
                 self._request, self._model = None, finished.value
         self._seconds += time.perf_counter() - start
         return self._request
-
-    def _adopt(self, suite: tuple[Any, Any], ledger: Ledger) -> int:
-        """Store a suite as the first plan, and return its size."""
-        if self._spec.choice.wants_simulator:
-            raise InputError("a score from simulations must come before all others, so it cannot follow a suite")
-        theta, data = paired_suite(suite, "suite", self._spec.parameters, self._spec.device)
-        require_nuisances_from_prior(theta, "suite", self._spec.parameters)
-        theta, marked = theta.cpu(), with_gaps(data, self._spec.gaps)
-        if found_groups(theta, feature_rows(Overview(marked.layout), marked), self._spec.parameters.whole.names)[1]:
-            raise InputError("the rows of the suite repeat parameters and share their noise; give one of each run")
-        if (first := ledger.upcoming()) is not None and first.purpose != "suite":
-            raise InputError(f"the run in {self._store.path.parent} began without a suite; use a new folder")
-        ledger.require("suite", theta)
-        ledger.remember("matched_seeds", 0)
-        plan = Plan("suite", 0, 0, theta, torch.full((len(theta),), -1, device=CPU))
-        if (stored := next(self._store.shards(plan), None)) is None:
-            self._telling().require_fit([(plan.ids, data)])
-            self._store.add_plan(plan)
-            self._store.files.add(plan, plan.shard(plan.ids, data))
-        elif not agree(stored.data, data, None if stored.data is None else stored.data.layout):
-            raise ledger.clash("suite", " (its data differ)")
-        return len(theta)

@@ -14,7 +14,7 @@ from torchdelfi.core.display import figure
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import fold_numbers, group_count, leaders
 from torchdelfi.core.seeding import Random, derive
-from torchdelfi.core.simulations import Simulations
+from torchdelfi.core.simulations import Context, Simulations, Summaries
 from torchdelfi.core.tensors import in_chunks, thinned
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import Gaps, with_gaps
@@ -32,7 +32,7 @@ from torchdelfi.selection.effort import DRAFT, FULL, Effort
 from torchdelfi.selection.focus import focus_of
 from torchdelfi.selection.rule import is_better
 from torchdelfi.stats.linalg import whitening
-from torchdelfi.stats.moments import covariance, spread
+from torchdelfi.stats.moments import covariance, independent_columns, spread, z_scores
 
 _DRAWS = 200  # from the cheap likelihood at each point, which give its mean to 0.07 of the noise
 _MOST_COSTLY = 400  # the latest so many teach the correction, whose time grows as their cube
@@ -40,6 +40,7 @@ _MOST_CHEAP = 20_000  # beyond which the correction's error is far larger than t
 _TESTS = 60  # costly simulations on which the two likelihoods are compared
 _FOLDS = 5  # of the fit to the costly ones alone
 _HANDICAP = 0.15  # nats that a fit to four fifths of few simulations is worse than one to them all
+_OF_A_GAP = 1e8  # the variance of a missing value, in units of the noise, which leaves it no weight
 _WORST_GAIN = -10.0  # nats, so that one outlier does not decide
 
 
@@ -52,31 +53,66 @@ class Correction:
 
 
 def correct(cheap: Simulations, costly: Simulations, likelihood: Likelihood, random: Random) -> Correction:
-    """Both have the summaries of the compressor that `likelihood`, of the cheap simulations, was fitted to."""
+    """Learn how the costly summaries depart from the cheap ones, and move the cheap simulations by that.
+
+    Args:
+        cheap, costly: both with the summaries of one compressor.
+        likelihood: of the cheap simulations.
+        random: for the draws from it, and of the correction's error.
+    """
     cheap = cheap[thinned(cheap.successful.nonzero()[:, 0], _MOST_CHEAP)]
     costly = costly[(costly.successful & leaders(costly.groups)).nonzero()[-_MOST_COSTLY:, 0]]
-
-    def moments(theta: Tensor) -> Tensor:
-        draws = likelihood.density.sample(theta.repeat(_DRAWS, 1), random).unflatten(0, (_DRAWS, -1))
-        offsets = (draws - draws.mean(0)).transpose(0, 1)
-        return torch.cat([draws.mean(0)[:, None], offsets.mT @ offsets / _DRAWS], 1)
-
     theta, count = torch.cat([cheap.theta, costly.theta]), len(cheap)
-    found = in_chunks(moments, theta, size=100)
-    means, whiten = found[:, 0], whitening(found[:, 1:].mean(0))
-    residuals = (likelihood.warp(torch.cat([cheap.x, costly.x]))[0] - means) @ whiten.T
-    variances = (whiten @ found[:, 1:] @ whiten.T).diagonal(dim1=1, dim2=2)
+    x, gaps, known = map(
+        torch.cat, zip(*((each.x, each.context.gaps, each.context.known) for each in (cheap, costly)), strict=True)
+    )
+    context = Context(gaps, known)
+    present = gaps == 0 if context.has_gaps else torch.ones_like(x).bool()
+
+    means, covariances = _moments(likelihood, theta, context, random)
+    usual = covariances.mean(0)
+    whiten = whitening(usual.diagonal().diag() if context.has_gaps else usual)  # which must not mix a gap into a value
+    residuals = (likelihood.warp(x)[0] - means) @ whiten.T * present
+    variances = (whiten @ covariances @ whiten.T).diagonal(dim1=1, dim2=2).where(present, _OF_A_GAP)
     points = (theta - cheap.theta.mean(0)) @ whitening(covariance(cheap.theta)).T
     signal = (means - means.mean(0)) @ whiten.T
     signal = signal / spread(signal).square().mean().sqrt()
-    discrepancy = Discrepancy.of(Place(points[count:], signal[count:], variances[count:]), residuals[count:])
-    shift, error = discrepancy.at(Place(points, signal, variances))
+    place = Place(points, signal, z_scores(known[:, independent_columns(known)]), variances)
+
+    discrepancy = Discrepancy.of(place[count:], residuals[count:], present[count:])
+    shift, error = discrepancy.at(place)
     noise = (discrepancy.noise * residuals + error * random.normal(*error.shape))[:count] @ discrepancy.colour.T
-    moved = shift + torch.cat([noise, discrepancy.surprises])
+    moved = shift + torch.cat([noise, discrepancy.leave_one_out_residuals])
     summaries = likelihood.warp.inverse(means + torch.linalg.solve_triangular(whiten, moved.T, upper=False).T)
+    summaries = summaries.where(present, x)
     bias, left = ((offset.square() / variances)[count:].sum(1).median().sqrt() for offset in (shift, error))
     tests = replace(costly, x=summaries[count:], refits=False)
     return Correction(replace(cheap, x=summaries[:count]), tests, float(bias), float(left))
+
+
+def _moments(likelihood: Likelihood, theta: Tensor, context: Context, random: Random) -> tuple[Tensor, Tensor]:
+    """Return the mean (rows, summaries) and the covariance (rows, summaries, summaries) of the warped summaries."""
+
+    def of_some(theta: Tensor, context: Context) -> Tensor:
+        repeated = context.map(lambda values: values.repeat(_DRAWS, 1))
+        draws = likelihood.density.sample(theta.repeat(_DRAWS, 1), random, repeated).unflatten(0, (_DRAWS, -1))
+        offsets = (draws - draws.mean(0)).transpose(0, 1)
+        return torch.cat([draws.mean(0)[:, None], offsets.mT @ offsets / _DRAWS], 1)
+
+    found = in_chunks(of_some, theta, context, size=100)
+    return found[:, 0], found[:, 1:]
+
+
+def _with_costly_gaps(cheap: Stages, costly: Likelihood, random: Random) -> Simulations:
+    """Return the cheap simulations, drawn anew from their likelihood with the gaps that the costly simulator gives.
+
+    A bias moves values across a detection limit, which no shift of the detected ones would mend.
+    """
+    rows = cheap.fitted[cheap.fitted.successful]
+    if not rows.context.has_gaps:
+        return cheap.fitted
+    context = costly.with_new_gaps(rows.theta, random, rows.context)
+    return rows.with_summaries(Summaries(cheap.likelihood.sample(rows.theta, random, context), context))
 
 
 def compare_with_costly(
@@ -162,7 +198,7 @@ class CheapSuite:
     ) -> Stages:
         """Return the stages of the corrected cheap simulations, unless those of the costly ones alone are as good."""
         prior, first = spec.parameters.inferred, costly.schema.compressor
-        simulations = replace(costly.simulations, is_complete=False)
+        simulations = replace(costly.simulations, is_complete=False)  # so that a GMM gives a conditional density
         alone = learn_stages(replace(costly, simulations=simulations), spec, estimator, random, effort)
         if prior.names not in self._stages:
             rows = first.summaries(costly.schema.conform(self.data, "each cheap simulation"))
@@ -171,12 +207,23 @@ class CheapSuite:
             self._stages[prior.names] = learn_stages(replace(costly, simulations=table), spec, estimator, own, FULL)
         cheap = self._stages[prior.names]
         summaries = cheap.compressed.direct(first, simulations)
-        correction = correct(cheap.fitted, simulations.with_summaries(summaries), cheap.likelihood, random)
+        correction = correct(
+            _with_costly_gaps(cheap, alone.likelihood, random),
+            simulations.with_summaries(summaries),
+            cheap.likelihood,
+            random,
+        )
         likelihood = fit_likelihood(correction.cheap, prior, estimator, None, random)
         helps, note = compare_with_costly(likelihood, correction, alone.fitted, prior, estimator, random)
         if not helps:
             return replace(alone, likelihood=replace(alone.likelihood, notes=(*alone.likelihood.notes, note)))
-        # Only the costly simulator says where simulations fail.
-        likelihood = replace(likelihood, success=alone.likelihood.success, notes=(note,), shared_error=correction.error)
+        # Only the costly simulator says where simulations fail, and what the known quantities tell.
+        likelihood = replace(
+            likelihood,
+            success=alone.likelihood.success,
+            of_known=alone.likelihood.of_known,
+            notes=(note,),
+            shared_error=correction.error,
+        )
         compressed = Compressed(cheap.compressed.compressor, torch.ones_like(simulations.near), summaries)
         return Stages(compressed, likelihood, correction.cheap, correction.tests)

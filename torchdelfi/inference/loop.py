@@ -12,6 +12,7 @@ from torchdelfi.execution.collector import Collector, Steps
 from torchdelfi.execution.intake import Intake
 from torchdelfi.execution.request import Batch
 from torchdelfi.inference.assembly import fates_of, training_set
+from torchdelfi.inference.first_round import FirstRound
 from torchdelfi.inference.learning import learn
 from torchdelfi.inference.nuisances import average_nuisances
 from torchdelfi.inference.spec import Spec
@@ -58,7 +59,10 @@ def as_rounds(rounds: int | Rounds | None, budget: int, estimator: Estimator, ha
     if rounds.most > 1 and not has_observation:
         raise InputError("rounds need an observation to aim at; pass observed=, or use one round")
     if rounds.most > 1 and needs_prior_draws(estimator):
-        raise InputError("the GMM needs simulations from the prior, so it cannot train in rounds; use the MDN")
+        raise InputError(
+            "the GMM cannot train in rounds: its joint density is divided by the prior, which is right only for "
+            "draws from the prior. Use the MDN"
+        )
     if budget // rounds.most < limits.FEWEST_SIMULATIONS:
         raise InputError(f"{rounds.most} rounds need {rounds.most * limits.FEWEST_SIMULATIONS} simulations or more")
     return rounds
@@ -71,16 +75,26 @@ class Loop:
         lost_as_failed: the number of lost calls that counted as failed in the last fit.
     """
 
-    def __init__(self, spec: Spec, intake: Intake, store: Store | None, rounds: Rounds, budget: int) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        intake: Intake,
+        store: Store | None,
+        rounds: Rounds,
+        budget: int,
+        suite: FirstRound | None = None,
+    ) -> None:
         self.spec, self._ledger = spec, Ledger(spec.parameters, spec.seed, store)
         self.collector, self.lost_as_failed = Collector(spec, self._ledger, intake), 0
-        self._rounds, self._budget = rounds, budget
+        self._rounds, self._budget, self._suite = rounds, budget, suite
         self._batches: list[Batch] = []
 
     def steps(self) -> Steps[Model]:
         self._ledger.note_budget(self._budget)
         self._ledger.note_gaps(self.spec.gaps)
-        yield from self.collector.for_score(self._budget)
+        yield from self.collector.for_score(self._budget - len(self._suite or ()))
+        if self._suite is not None:
+            self._suite.store(self._ledger)
         matched = self.collector.matched_count(self._budget)
         if (left := self._remaining - matched) < limits.FEWEST_SIMULATIONS:
             raise InputError(

@@ -7,10 +7,10 @@ from typing import Any
 
 from torchdelfi.compression.choice import with_user_code
 from torchdelfi.compression.compressor import Compressor
-from torchdelfi.core.errors import CheckpointError
+from torchdelfi.core.errors import CheckpointError, InputError
 from torchdelfi.core.state import to_device
 from torchdelfi.core.tensors import Device, resolve_device
-from torchdelfi.estimators import by_name  # noqa: F401  (registers the estimators for loading)
+from torchdelfi.estimators.by_name import as_estimator
 from torchdelfi.estimators.gmm import JointMixture
 from torchdelfi.estimators.user import UserEstimator, with_code
 from torchdelfi.model.model import Model
@@ -40,7 +40,7 @@ def load(
         device: as in `train`.
         compressor: your function or network again, if the model compresses with one and is to take new observations.
         prior: the prior again, if it has a distribution class of yours.
-        estimator: your own estimator's class again, if the model has one.
+        estimator: your own estimator again, if the model has one.
 
     Examples:
         >>> import tempfile, torchdelfi as td
@@ -58,9 +58,11 @@ def load(
     if compressor is not None:
         model = replace(model, compressor=with_user_code(model.compressor, compressor))
     if estimator is not None:
-        own = UserEstimator.of(estimator)
-        likelihood = replace(model.likelihood, density=with_code(model.likelihood.density, own))
-        model = replace(model, estimator=own, likelihood=likelihood)
+        if not isinstance(model.estimator, UserEstimator):
+            raise InputError("this model has no estimator of yours, so it takes none")
+        own, density = as_estimator(estimator), model.likelihood.density
+        density = with_code(density, own) if isinstance(own, UserEstimator) else density
+        model = replace(model, estimator=own, likelihood=replace(model.likelihood, density=density))
     if prior is not None:
         restored = model.prior.supplied(as_parameters(prior).inferred)
         density = model.likelihood.density

@@ -26,7 +26,7 @@ from torchdelfi.core.display import as_html, as_text
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.simulations import Context, Simulations, Summaries
-from torchdelfi.core.state import TRANSIENT, storable
+from torchdelfi.core.state import TRANSIENT, NotStorable, encode, storable
 from torchdelfi.core.tensors import as_tensor, as_vector, in_chunks
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.labelled import without_text
@@ -35,6 +35,7 @@ from torchdelfi.data.matching import as_observed
 from torchdelfi.data.reading import many_simulations, observation
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.user import UserEstimator
 from torchdelfi.model.record import OwnObservation, Record
 from torchdelfi.posterior.many import Map, Posteriors
 from torchdelfi.posterior.posterior import Posterior
@@ -102,7 +103,7 @@ class Model:
 
     @property
     def advice(self) -> Advice:
-        can_add_cheap = not (self.likelihood.shared_error or self.compressor.has_context)
+        can_add_cheap = not self.likelihood.shared_error
         return Advice(self.check_data.reach is None, len(self.prior), can_add_cheap)
 
     @property
@@ -335,7 +336,14 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file to `path`, whole or not at all. It holds no code and no pickle."""
-        checkpoint.write(Path(path), "model", self)
+        try:
+            encode(estimator := self.estimator, {})
+        except NotStorable:  # only a refit needs it, and `load` takes it again
+            estimator = UserEstimator(type(self.estimator).__name__)
+        try:
+            checkpoint.write(Path(path), "model", replace(self, estimator=estimator))
+        except NotStorable as error:
+            raise InputError(f"this model has no checkpoint: {error}, as its class is not marked @storable") from None
 
     def _observation(self, observed: Any) -> tuple[Data, Summaries]:
         """The data in the layout, and their summaries. The model's own need no code of the user's."""

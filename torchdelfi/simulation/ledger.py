@@ -105,6 +105,10 @@ class Ledger:
         """The stored plan that comes next, if there is one."""
         return self._stored.get(self.spent)
 
+    def follow(self, plan: Plan) -> None:
+        """Take note of a plan that has been added to the store."""
+        self._stored.setdefault(plan.start, plan)
+
     def plan(self, purpose: str, round: int, theta: Tensor, proposal: Any = None, seed_period: int = 0) -> Plan:
         """Plan whole parameter vectors. With `seed_period`, the seeds repeat after that many simulations."""
         offsets = np.arange(len(theta)) % (seed_period or len(theta))

@@ -32,3 +32,13 @@ def normal_scores(rows: Tensor) -> Tensor:
     """Each column by its ranks, which heavy tails cannot mislead."""
     ranks = stats.rankdata(rows.numpy(force=True), axis=0)
     return z_scores(torch.special.ndtri(rows.new_tensor(ranks) / (len(rows) + 1)))
+
+
+def logarithms(rows: Tensor, columns: Tensor) -> Tensor:
+    """Return the rows with the logarithm of each column in a mask. A value of zero or less comes out far too low."""
+    return torch.where(columns, rows.clamp_min(1e-300).log(), rows) if columns.any() else rows
+
+
+def wide_columns(rows: Tensor) -> Tensor:
+    """Return a mask of the columns that are positive and span decades, and so may be better taken in logarithms."""
+    return (rows.amin(0) > 0) & spans_decades(rows)

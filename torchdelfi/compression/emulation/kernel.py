@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import thinned
-from torchdelfi.stats.coordinates import spans_decades
+from torchdelfi.stats.coordinates import logarithms, wide_columns
 from torchdelfi.stats.descent import minimise
 from torchdelfi.stats.linalg import cholesky, identity, leading_axes, log_diagonal, principal_axes
 from torchdelfi.stats.moments import z_scores
@@ -29,7 +29,7 @@ _TILT_WIDTH = 1.0  # the prior width of the metric's off-diagonal entries
 
 def standard_coordinates(theta: Tensor) -> Tensor:
     """Each parameter, or its logarithm if it spans decades, with mean zero and variance one."""
-    return z_scores(torch.where((theta.amin(0) > 0) & spans_decades(theta), theta.abs().log(), theta))
+    return z_scores(logarithms(theta, wide_columns(theta)))
 
 
 @storable("kernel")

@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core import limits
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Summaries
@@ -19,14 +20,14 @@ from torchdelfi.estimators.conditional.location_scale import (
     fit_network,
     fit_polynomial,
 )
-from torchdelfi.estimators.coordinates import lattice_steps
+from torchdelfi.estimators.coordinates import Warp, knees, lattice_steps
 from torchdelfi.estimators.protocol import Estimator, Examples, Fit
 from torchdelfi.estimators.rates import rates_near
-from torchdelfi.estimators.trend import Inputs
+from torchdelfi.estimators.trend import Inputs, fisher_start
 from torchdelfi.estimators.wrappers import shared_error
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.rule import LIKELY, choose, is_better
-from torchdelfi.stats.coordinates import spans_decades
+from torchdelfi.stats.coordinates import wide_columns
 from torchdelfi.stats.moments import independent_columns
 
 _MOST_FOR_RATES = 10  # known values; the polynomial of a rate has few terms
@@ -48,6 +49,29 @@ class ConditionalRates:
 
 
 @dataclass(frozen=True)
+class WithLogarithms:
+    """Fits soft logarithms of the summaries that span decades, if a polynomial regression finds those likelier."""
+
+    inner: Estimator
+
+    def fit(self, examples: Examples, random: Random) -> Fit:
+        columns = [examples.x[rows, column, None] for column, rows in enumerate(_present_rows(examples))]
+        knee = torch.cat([knees(own, lattice_steps(own)) if len(own) > 1 else own.new_zeros(1) for own in columns])
+        if not knee.any():
+            return self.inner.fit(examples, random)
+        plain, warp = _dequantised(examples, random), Warp(knee)
+        values, log_jacobian = warp(plain.x, plain.context)
+        warped, near = replace(plain, x=values, fisher=None), _near(plain)
+        as_they_are, in_logarithms = (
+            _best(_polynomials(each, near, random), each, near).heldout(each).where(near, torch.nan)
+            for each in (plain, warped)
+        )
+        if not is_better(in_logarithms + log_jacobian, as_they_are, examples.groups, LIKELY):
+            return self.inner.fit(examples, random)
+        return replace(self.inner.fit(warped, random), warp=warp)
+
+
+@dataclass(frozen=True)
 class LocationScale:
     """Takes out what the context does to the mean and the noise by a location-scale regression, and fits the rest.
 
@@ -57,7 +81,7 @@ class LocationScale:
     inner: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        regression = _MomentsOption.of(examples, random)
+        regression = _fit_moments(examples, random)
         own, conditioning, moments = examples[regression.rows], regression.conditioning, regression.fit.moments
         x = conditioning.regressors(own.theta, own.context)
         inputs = torch.cat([x.logarithms, x.gaps], 1)
@@ -69,7 +93,7 @@ class LocationScale:
             prior=_extended(own.prior, [False] * len(further)),  # which the context does not follow
             is_complete=False,
             focus=None,
-            fisher=None,
+            fisher=examples.fisher and _of_residuals(examples.fisher, own.theta.shape[1] + len(further)),
         )
         inner = self.inner.fit(residuals, random)
         chances = (
@@ -90,6 +114,13 @@ class LocationScale:
         return replace(fit, outliers=outliers, shared_error=shared_error(fit, examples.groups))
 
 
+def _of_residuals(fisher: Linearisation, inputs: int) -> Linearisation:
+    """Return the Fisher prediction for standardised residuals: a mean of zero, and the same correlations."""
+    scale, centre = fisher.covariance.diagonal().sqrt().clamp_min(1e-150), torch.zeros_like(fisher.centre)
+    slope = centre.new_zeros(len(centre), inputs)
+    return Linearisation((), slope[0], centre, slope, fisher.covariance / scale.outer(scale))
+
+
 def _extended(prior: Prior, positive: list[bool]) -> Prior:
     """It only says which of the further parameters are positive."""
     further = {f"known value {place}": stats.expon() if each else stats.norm() for place, each in enumerate(positive)}
@@ -104,44 +135,6 @@ class _MomentsOption:
     conditioning: Conditioning
     fit: MomentsFit
 
-    @classmethod
-    def of(cls, successful: Examples, random: Random) -> "_MomentsOption":
-        """A polynomial, or a network if that is clearly better; of the near simulations alone, if that fits better."""
-        successful, every = _dequantised(successful, random), torch.ones_like(successful.groups).bool()
-        prior, focus = successful.prior, successful.focus
-        near = every if focus is None else focus.contains(successful.theta)
-        near = near if near.sum() >= _ROWS_A_SUMMARY * successful.x.shape[1] else every
-        theta, periods = successful.theta, prior.periods.to(successful.theta)
-        wide = (prior.low.to(theta) >= 0) & (theta.amin(0) > 0) & spans_decades(theta) & (periods == 0)
-        options = [
-            cls._polynomial(successful, rows, Inputs.of(theta[rows], logarithmic, periods), random)
-            for rows in ([every] if near.all() else [every, near])
-            for logarithmic in ([wide & False, wide] if wide.any() else [wide])
-        ]
-
-        def heldout(option: _MomentsOption) -> Tensor:
-            return option.heldout(successful).where(near, torch.nan)
-
-        best = choose(options, heldout, successful.groups, LIKELY)
-        start = choose(
-            [each for each in options if each.rows is near or near.all()], heldout, successful.groups, LIKELY
-        )
-        if near.sum() < _FEWEST_FOR_A_NETWORK:
-            return best
-        own = successful[near]
-        x, values = start.conditioning.regressors(own.theta, own.context), start.conditioning.values(own.x, own.context)
-        assert isinstance(first := start.fit.moments, PolynomialMoments)
-        network = replace(start, fit=fit_network(x, *values, first, Folded(own.groups, own.effort, random), random))
-        return network if is_better(heldout(network), heldout(best), successful.groups) else best
-
-    @classmethod
-    def _polynomial(cls, successful: Examples, rows: Tensor, inputs: Inputs, random: Random) -> "_MomentsOption":
-        own = successful[rows]
-        conditioning = Conditioning.of(own, inputs)
-        x, (values, present) = conditioning.regressors(own.theta, own.context), conditioning.values(own.x, own.context)
-        present = present | (present.sum(0) < 3)  # a value that is hardly ever there is fitted to what fills its gaps
-        return cls(rows, conditioning, fit_polynomial(x, values, present, own.theta.shape[1], own.groups, random))
-
     def heldout(self, successful: Examples) -> Tensor:
         """The log-likelihood of each row's summaries themselves, but for a constant; NaN for those it lacks."""
         present = self.conditioning.present(successful.context[self.rows])
@@ -149,11 +142,58 @@ class _MomentsOption:
         return torch.full_like(successful.theta[:, 0], torch.nan).index_put((self.rows,), scores)
 
 
+def _fit_moments(successful: Examples, random: Random) -> _MomentsOption:
+    """Fit a polynomial, or a network if that is clearly better; to the near simulations alone, if that fits better."""
+    successful = _dequantised(successful, random)
+    options = _polynomials(successful, near := _near(successful), random)
+    best = _best(options, successful, near)
+    if near.sum() < _FEWEST_FOR_A_NETWORK:
+        return best
+    start, own = _best([each for each in options if each.rows.equal(near)], successful, near), successful[near]
+    x, values = start.conditioning.regressors(own.theta, own.context), start.conditioning.values(own.x, own.context)
+    assert isinstance(first := start.fit.moments, PolynomialMoments)
+    network = replace(start, fit=fit_network(x, *values, first, Folded(own.groups, own.effort, random), random))
+    new, old = (each.heldout(successful).where(near, torch.nan) for each in (network, best))
+    return network if is_better(new, old, successful.groups) else best
+
+
+def _near(successful: Examples) -> Tensor:
+    """Return a mask of the simulations near the posterior; of all, if those are too few for a fit of their own."""
+    every = torch.ones_like(successful.near)
+    near = every if successful.focus is None else successful.focus.contains(successful.theta)
+    return near if near.sum() >= _ROWS_A_SUMMARY * successful.x.shape[1] else every
+
+
+def _polynomials(successful: Examples, near: Tensor, random: Random) -> list[_MomentsOption]:
+    """Fit all simulations and the `near` ones, each with and without logarithms of the parameters."""
+    options, wide = [], wide_columns(successful.theta)
+    for rows in [near] if near.all() else [torch.ones_like(near), near]:
+        own = successful[rows]
+        for inputs in Inputs.options(own.theta, own.prior, wide):
+            conditioning = Conditioning.of(own, inputs)
+            x = conditioning.regressors(own.theta, own.context)
+            values, present = conditioning.values(own.x, own.context)
+            present = present | (present.sum(0) < 3)  # a value that is hardly ever there is fitted to what fills it
+            start = fisher_start(own.fisher, inputs, conditioning.origin, conditioning.unit)
+            fit = fit_polynomial(x, values, present, own.theta.shape[1], own.groups, random, start)
+            options.append(_MomentsOption(rows, conditioning, fit))
+    return options
+
+
+def _best(options: list[_MomentsOption], successful: Examples, near: Tensor) -> _MomentsOption:
+    return choose(options, lambda each: each.heldout(successful).where(near, torch.nan), successful.groups, LIKELY)
+
+
+def _present_rows(examples: Examples) -> list[Tensor | slice]:
+    """Return for each summary the rows in which it is no gap."""
+    context = examples.context
+    return [context.gaps[:, column] == 0 if context.has_gaps else slice(None) for column in range(examples.x.shape[1])]
+
+
 def _dequantised(examples: Examples, random: Random) -> Examples:
     """Return the examples with discrete values spread evenly over their steps."""
-    summary, context = examples.x.clone(), examples.context
-    for column in range(summary.shape[1]):
-        rows = context.gaps[:, column] == 0 if context.has_gaps else slice(None)
+    summary = examples.x.clone()
+    for column, rows in enumerate(_present_rows(examples)):
         if len(values := summary[rows, column]) > 1:
             summary[rows, column] = values + lattice_steps(values[:, None]) * (random.uniform(len(values)) - 0.5)
     return replace(examples, x=summary)

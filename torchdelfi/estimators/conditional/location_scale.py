@@ -19,7 +19,8 @@ from torchdelfi.core.tensors import finite_rows, in_chunks
 from torchdelfi.estimators.trend import MEMBERS
 from torchdelfi.selection.effort import Effort
 from torchdelfi.stats import polynomial, soap
-from torchdelfi.stats.linalg import cholesky, identity
+from torchdelfi.stats.covariance_shrinkage import shrunk_to_identity
+from torchdelfi.stats.linalg import cholesky
 from torchdelfi.stats.moments import spread, z_scores
 from torchdelfi.stats.regression import with_constant
 from torchdelfi.stats.stepwise import stepwise
@@ -149,17 +150,33 @@ class MomentsFit:
         """
         z, size = white.nan_to_num(), white.shape[1]
         # Winsorised, and shrunk by one uncorrelated row for each summary, so that it is never singular.
-        bounded, counts = z.clamp(-_WINSOR, _WINSOR), (present.sum(0) + size).to(z).sqrt()
-        factor = cholesky((bounded.T @ bounded + size * identity(size, z)) / counts.outer(counts))
+        factor = cholesky(shrunk_to_identity(z.clamp(-_WINSOR, _WINSOR), present.sum(0), size))
         z = torch.linalg.solve_triangular(factor, z.T, upper=False).T * present
         scores = student_score(z, log_jacobian - present.to(z) @ factor.diagonal().log())
         return cls(moments, white, scores.where(finite_rows(white), torch.nan).nan_to_num(-math.inf))
 
 
 def fit_polynomial(
-    x: Regressors, values: Tensor, present: Tensor, parameters: int, groups: Tensor, random: Random
+    x: Regressors,
+    values: Tensor,
+    present: Tensor,
+    parameters: int,
+    groups: Tensor,
+    random: Random,
+    start: Tensor | None,
 ) -> MomentsFit:
-    """By iteratively reweighted least squares. `values` are in standard units, with shape (rows, summaries)."""
+    """Fit a sparse polynomial mean and the scales, by iteratively reweighted least squares.
+
+    Args:
+        x: the regressors of each row.
+        values: the summaries in standard units, of shape (rows, summaries).
+        present: a mask of those that are no gaps.
+        parameters: the number of those, without the sines of angles.
+        groups: the same number for rows that share their noise.
+        random: for the draws of the fit's error.
+        start: a linear mean, of shape (1 + parameters, summaries). Only what it leaves over is fitted.
+    """
+    values = values if start is None else values - with_constant(x.theta) @ start
     inputs, weights, selections = x.of_the_mean, present.double(), list[polynomial.Selection]()
     for reweighting in range(3):  # the last keeps its terms
         fits, left_out = [], torch.zeros_like(values)
@@ -179,12 +196,19 @@ def fit_polynomial(
         z, log_jacobian = noise.white(left_out.T, present.T)
         weights = (noise.variance * (_FREEDOM + z.square()) / (_FREEDOM + 1)).rsqrt()[0].T
         weights = weights / weights.median(0).values
-    exponents, places = torch.cat([each.exponents for each in selections]).unique(dim=0, return_inverse=True)
+    terms = [
+        *(each.exponents for each in selections),
+        polynomial.linear_terms(inputs)[: 0 if start is None else len(start)],
+    ]
+    exponents, places = torch.cat(terms).unique(dim=0, return_inverse=True)
+    *of_each_summary, of_the_start = places.split(list(map(len, terms)))
     coefficients = values.new_zeros(1 + MEMBERS, values.shape[1], len(exponents))
-    for column, own in enumerate(places.split([len(each.exponents) for each in selections])):
+    for column, own in enumerate(of_each_summary):
         fit, rows = fits[column], present[:, column]
         errors = fit.errors(fit.residuals / (1 - fit.leverage()), groups[rows], MEMBERS, random)[..., 0]
         coefficients[:, column, own] = fit.coefficients.T + torch.cat([0 * errors[:1], errors])
+    if start is not None:
+        coefficients[..., of_the_start] += start.T
     moments = PolynomialMoments(exponents, coefficients, powers, floor)
     return MomentsFit.of(moments, z[0].T, log_jacobian[0], present)
 
