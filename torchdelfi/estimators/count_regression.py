@@ -14,6 +14,7 @@ from torch.nn.functional import logsigmoid
 from torchdelfi.core import frozen
 from torchdelfi.core.tensors import thinned
 from torchdelfi.stats import polynomial
+from torchdelfi.stats.fisher_scoring import maximise
 from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.polynomial import Term
 
@@ -22,7 +23,7 @@ _MOST_SELECTED = 4000  # rows on which the terms are chosen
 _ROWS_A_TERM = 15  # with fewer, the fit's own error is no longer small beside the noise
 _MOST_TERMS = 40  # a rate that needs more is one for a network
 _COEFFICIENT_WIDTH = 30.0  # of a prior, which only keeps them finite where nothing, or everything, is counted
-_NEWTON_STEPS, _SETTLED = 40, 0.01  # the latter is the chi-square that a step would gain
+_SCORING_STEPS, _SETTLED = 80, 0.01  # the latter is the chi-square that a step would gain
 _POISSON_LEAD = 2.0  # nats, or two standard errors, by which a finite number of trials must do better
 _TRIAL_FACTORS = [1 / (1 - step / 24) for step in range(24)]  # of the largest count; the variance moves by 4% a step
 
@@ -50,28 +51,20 @@ class CountFit:
 
     @classmethod
     def of(cls, x: Tensor, terms: list[Term], counts: Tensor, trials: Tensor, start: dict[Term, float]) -> "CountFit":
-        """By Newton's method, from a `start` for some of the coefficients."""
+        """Fit the coefficients by Fisher scoring, from a `start` for some of the coefficients."""
         columns = polynomial.features(x, torch.tensor(terms, device=x.device))
         prior = identity(len(terms), x) / _COEFFICIENT_WIDTH**2
 
-        def log_posterior(coefficients: Tensor) -> float:
-            log_odds = columns @ coefficients - trials.log()
-            penalty = 0.5 * coefficients @ prior @ coefficients
-            return float(counts @ log_odds + trials * logsigmoid(-log_odds).sum() - penalty)
-
-        coefficients = x.new_tensor([start.get(term, 0.0) for term in terms])
-        record = log_posterior(coefficients)
-        for _ in range(_NEWTON_STEPS):
-            errors, variances = _errors(counts, trials, columns @ coefficients)
+        def expansion(_: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            log_rates, pull = columns @ points[0], prior @ points[0]
+            log_odds, (errors, variances) = log_rates - trials.log(), _errors(counts, trials, log_rates)
+            value = counts @ log_odds + trials * logsigmoid(-log_odds).sum() - 0.5 * points[0] @ pull
             precision = torch.addmm(prior, columns.T * variances, columns)
-            gradient = errors @ columns - prior @ coefficients
-            step = torch.linalg.solve(precision, gradient)
-            while gradient @ step > _SETTLED and not (tried := log_posterior(coefficients + step)) > record:
-                step = step / 4
-            if not gradient @ step > _SETTLED:
-                break
-            coefficients, record = coefficients + step, tried
-        return cls(terms, trials, coefficients, columns @ coefficients, precision)
+            return value[None], (errors @ columns - pull)[None], precision[None]
+
+        first = x.new_tensor([[start.get(term, 0.0) for term in terms]])
+        found = maximise(expansion, first, _SCORING_STEPS, least_expected=_SETTLED)
+        return cls(terms, trials, found.points[0], columns @ found.points[0], found.information[0])
 
     @property
     def by_term(self) -> dict[Term, float]:

@@ -15,6 +15,7 @@ from torchdelfi.compression.elements.density import ElementDensity
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.features.elements import ElementTable
+from torchdelfi.stats.fisher_scoring import maximise
 from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.regression import with_constant
 
@@ -52,31 +53,19 @@ class ElementFit:
         return torch.cat([in_chunks(self._climb, rows, self.guess(summaries), size=size), *counts, summaries], 1)
 
     def _climb(self, rows: Tensor, points: Tensor) -> Tensor:
-        """A step that fails is shortened. A last free one keeps the summaries off the edge."""
-        is_sound = points.isfinite().all(1, keepdim=True)
+        """Search within the range of the simulations. A last free step keeps summaries off its edge."""
+        is_sound = points.isfinite().all(1)
         tables = [density.table(rows.nan_to_num(0.0, 0.0, 0.0)) for density in self.densities]
-        points, moving = points.nan_to_num().clamp(self.low, self.high), is_sound[:, 0].clone()
-        (value, gradient, fisher), rate = self._expansion(tables, points, moving), torch.ones_like(points[:, :1])
-        for _ in range(self.steps - 1):
-            tried = (points + rate * self._step_within(points, gradient, fisher)).clamp(self.low, self.high)
-            moving &= ((tried - points) * gradient).sum(1) > self.settled
-            if not moving.any():
-                break
-            new = self._expansion(tables, tried, moving)
-            better = moving & (new[0] > value)
-            for old, each in zip((points, value, gradient, fisher), (tried, *new), strict=True):
-                old[better] = each[better]
-            rate[better], rate[moving & ~better] = (2 * rate[better]).clamp_max(1), rate[moving & ~better] / 3
-        rate[((points <= self.low) | (points >= self.high)).any(1)] = 1.0
-        estimates = torch.cat([points + rate * torch.linalg.solve(fisher, gradient), fisher.logdet()[:, None]], 1)
-        return estimates.where(is_sound, torch.nan)
+        points = points.nan_to_num().clamp(self.low, self.high)
 
-    def _step_within(self, points: Tensor, gradient: Tensor, fisher: Tensor) -> Tensor:
-        """A parameter that lies at an edge, and would cross it, stays."""
-        step = torch.linalg.solve(fisher, gradient)
-        held = ((points <= self.low) & (step < 0)) | ((points >= self.high) & (step > 0))
-        fisher = fisher * ~(held[:, :, None] | held[:, None]) + torch.diag_embed(held.to(fisher))
-        return torch.linalg.solve(fisher, gradient * ~held)
+        def expansion(some: Tensor, at: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            wanted = torch.zeros_like(is_sound).index_fill(0, some, True) & is_sound
+            value, gradient, fisher = self._expansion(tables, points.index_copy(0, some, at), wanted)
+            return value[some], gradient[some], fisher[some]
+
+        found = maximise(expansion, points, self.steps - 1, (self.low, self.high), least_expected=self.settled)
+        estimates = found.points + found.rate.where(~found.at_edge[:, None], 1.0) * found.step()
+        return torch.cat([estimates, found.information.logdet()[:, None]], 1).where(is_sound[:, None], torch.nan)
 
     def _expansion(
         self, tables: Sequence[ElementTable], points: Tensor, wanted: Tensor

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdelfi.compression.emulation.kernel import Kernel
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
+from torchdelfi.stats.fisher_scoring import maximise
 from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.regression import with_constant
 
@@ -52,44 +53,18 @@ class BestFit:
     def _mean(self, points: Tensor, bumps: Tensor) -> Tensor:
         return with_constant(points) @ self.linear + bumps @ self.on_bumps
 
-    def _cost(self, rows: Tensor, points: Tensor) -> Tensor:
-        return (rows - self._mean(points, self.kernel(points))).square().sum(1) + points.square().sum(1)
-
-    def _step(self, rows: Tensor, points: Tensor, free: Tensor | None = None) -> Tensor:
-        """(F + P)⁻¹ times the gradient of the log-posterior."""
+    def _expansion(self, rows: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the log-posterior of each row at its point, the gradient, and the Fisher information."""
         bumps, metric, centres = self.kernel(points), self.kernel.metric, self.kernel.centres
         curved = bumps @ self.on_bumps
         towards = (bumps @ (centres[:, :, None] * self.on_bumps[:, None]).flatten(1)).unflatten(1, (len(metric), -1))
         slopes = self.linear[1:] + metric @ (towards - (points @ metric)[:, :, None] * curved[:, None])
         residuals = rows - with_constant(points) @ self.linear - curved
-        gradient = (slopes @ residuals[:, :, None])[..., 0] - points
-        if free is not None:
-            slopes, gradient = slopes * free[..., None], gradient * free
-        factor = torch.linalg.cholesky_ex(slopes @ slopes.mT + identity(len(metric), rows)).L
-        return torch.cholesky_solve(gradient[..., None], factor)[..., 0]
+        value = -0.5 * (residuals.square().sum(1) + points.square().sum(1))
+        return value, (slopes @ residuals[:, :, None])[..., 0] - points, slopes @ slopes.mT + identity(len(metric), rows)
 
     def _climb(self, rows: Tensor, points: Tensor, settled: float) -> Tensor:
-        """The search stays where there were simulations. A last free step keeps summaries off the edge."""
-        low, high = self.starts.aminmax(dim=0)
-        cost, rate = self._cost(rows, points), torch.ones_like(rows[:, :1])
-        moving = torch.arange(len(rows), device=rows.device)
-        for _ in range(self.steps):
-            own, here = rows[moving], points[moving]
-            tried = (here + rate * self._step_within(own, here, low, high)).clamp(low, high)
-            new_cost = self._cost(own, tried)
-            better, goes_on = new_cost <= cost, (new_cost - cost).abs() > settled
-            points = points.index_copy(0, moving, torch.where(better[:, None], tried, here))
-            rate = torch.where(better[:, None], (2 * rate).clamp_max(1.0), rate / 3)
-            moving, rate, cost = moving[goes_on], rate[goes_on], torch.where(better, new_cost, cost)[goes_on]
-            if not len(moving):
-                break
-        at_edge = ((points <= low) | (points >= high)).any(1).nonzero()[:, 0]
-        return points.index_add(0, at_edge, self._step(rows[at_edge], points[at_edge]))
-
-    def _step_within(self, rows: Tensor, points: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """A parameter that lies at an edge, and would cross it, stays."""
-        step = self._step(rows, points)
-        blocked = ((points <= low) & (step < 0)) | ((points >= high) & (step > 0))
-        if (held := blocked.any(1)).any():
-            step[held] = self._step(rows[held], points[held], ~blocked[held])
-        return step
+        """Search within the range of the simulations. A last free step keeps summaries off its edge."""
+        box = self.starts.amin(0), self.starts.amax(0)
+        found = maximise(lambda some, at: self._expansion(rows[some], at), points, self.steps, box, least_change=settled)
+        return torch.where(found.at_edge[:, None], found.points + found.step(), found.points)
