@@ -1,23 +1,38 @@
-"""Minimising a smooth function of a few numbers. Torch's own optimisers take two seconds to import."""
+"""Adam (Kingma and Ba 2015) on plain tensors. Torch's own optimisers take two seconds to import."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-_MOMENTUM, _SQUARES_MOMENTUM = 0.8, 0.95  # short memories, for runs of under a hundred steps
+_MOMENTA = 0.8, 0.95  # short memories, for runs of under a hundred steps
+
+
+class Adam:
+    """Updates a tensor in place. `momenta` are those of the gradient and of its square."""
+
+    def __init__(self, weights: Tensor, momenta: tuple[float, float]) -> None:
+        self.weights, self.steps, self._momenta = weights, 0, momenta
+        self._mean, self._squares = torch.zeros_like(weights), torch.zeros_like(weights)
+
+    def step(self, gradient: Tensor, rate: float) -> None:
+        """Take a step down the gradient."""
+        first, second = self._momenta
+        self.steps += 1
+        self._mean.lerp_(gradient, 1 - first)
+        self._squares.mul_(second).addcmul_(gradient, gradient, value=1 - second)
+        size = rate * math.sqrt(1 - second**self.steps) / (1 - first**self.steps)
+        self.weights.addcdiv_(self._mean, self._squares.add(1e-16).sqrt_(), value=-size)
 
 
 def minimise(loss: Callable[..., Tensor], start: Sequence[Tensor], steps: int, rate: float) -> list[Tensor]:
-    """The arguments after so many steps of Adam, whose rate falls in a line to zero."""
-    values = [value.clone().requires_grad_() for value in start]
-    means, squares = ([torch.zeros_like(value) for value in start] for _ in range(2))
-    for step in range(1, steps + 1):
+    """Return the arguments of a smooth `loss` after so many steps of Adam, whose rate falls linearly to zero."""
+    optimisers = [Adam(value.detach().clone(), _MOMENTA) for value in start]
+    for step in range(steps):
+        values = [optimiser.weights.detach().requires_grad_() for optimiser in optimisers]
         with torch.enable_grad():
             gradients = torch.autograd.grad(loss(*values), values)
-        size = rate * (1 - (step - 1) / steps) * (1 - _SQUARES_MOMENTUM**step) ** 0.5 / (1 - _MOMENTUM**step)
-        for value, gradient, mean, square in zip(values, gradients, means, squares, strict=True):
-            mean.lerp_(gradient, 1 - _MOMENTUM)
-            square.lerp_(gradient.square(), 1 - _SQUARES_MOMENTUM)
-            value.detach().sub_(size * mean / (square.sqrt() + 1e-8))
-    return [value.detach() for value in values]
+        for optimiser, gradient in zip(optimisers, gradients, strict=True):
+            optimiser.step(gradient, rate * (1 - step / steps))
+    return [optimiser.weights for optimiser in optimisers]

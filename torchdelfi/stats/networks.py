@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdelfi.core.groups import fold_numbers, group_count
 from torchdelfi.core.seeding import Random
+from torchdelfi.stats.descent import Adam
 
 Layers = tuple[Tensor, ...]  # a linear skip, then each layer's matrix and bias
 Weights = dict[str, Layers]
@@ -23,7 +24,7 @@ _BATCHES = 128, 256  # the least and the most rows in a step; below the first, a
 _STEPS = 10, 20  # the least and the most between two checks, each of which costs about as much as one or two
 _PASSES = 1.25  # over the training rows between two checks, where those limits allow it
 _STRIDE = 0.2  # Adam's rate times those steps. It is high, and the running average of the weights takes out the noise
-_MOMENTUM, _SQUARES_MOMENTUM = 0.85, 0.99  # both are short, as runs are
+_MOMENTA = 0.85, 0.99  # both are short, as runs are
 _AVERAGED_STEPS = 25  # a little more than the time between two checks
 _WARMING_STEPS = 10  # over which the rate rises, as Adam's first steps would undo a good start
 _PATIENCE = 4  # checks without progress
@@ -111,13 +112,13 @@ class Folds:
         return scores.double().nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
-class _Adam:
-    """On weights that are views of one matrix, so that a step is a few operations however many layers there are."""
+class _Descent:
+    """Adam with a running average, on weights that are views of one matrix, so that a step takes few operations."""
 
     def __init__(self, start: Weights, rate: float) -> None:
-        self.flat, self.rate, self._steps = packed(start), rate, 0
+        self.flat, self.rate = packed(start), rate
         self.weights, self.average = unpacked(self.flat, start), self.flat.clone()
-        self._gradient, self._mean, self._squares = (torch.zeros_like(self.flat) for _ in range(3))
+        self._adam, self._gradient = Adam(self.flat, _MOMENTA), torch.zeros_like(self.flat)
         self._gradients = unpacked(self._gradient, start)
 
     def step(self, score: LogLikelihood, rows: Tensor, penalties: Mapping[str, float]) -> None:
@@ -130,13 +131,8 @@ class _Adam:
             _add_sparsity(self._gradients[name], self.weights[name], strength)
         length = torch.linalg.vector_norm(gradient.nan_to_num_(0.0, 0.0, 0.0), dim=1, keepdim=True)
         gradient.div_(length.div_(4.0).clamp_min_(1.0))  # one outlier must not throw a member far
-        self._steps += 1
-        self._mean.lerp_(gradient, 1 - _MOMENTUM)
-        self._squares.mul_(_SQUARES_MOMENTUM).addcmul_(gradient, gradient, value=1 - _SQUARES_MOMENTUM)
-        rate = self.rate * min(1.0, self._steps / _WARMING_STEPS)
-        size = rate * math.sqrt(1 - _SQUARES_MOMENTUM**self._steps) / (1 - _MOMENTUM**self._steps)
-        self.flat.addcdiv_(self._mean, self._squares.add(1e-16).sqrt_(), value=-size)
-        self.average.lerp_(self.flat, max(1 / _AVERAGED_STEPS, 4 / (self._steps + 4)))
+        self._adam.step(gradient, self.rate * min(1.0, (self._adam.steps + 1) / _WARMING_STEPS))
+        self.average.lerp_(self.flat, max(1 / _AVERAGED_STEPS, 4 / (self._adam.steps + 4)))
 
 
 def _is_falling(curve: list[float], record: float) -> bool:
@@ -183,7 +179,7 @@ def descend(
     penalties = {name: strength / independent for name, strength in sparsity.items()}
     batch = min(max(size // 16, _BATCHES[0]), _BATCHES[1])
     steps = min(max(round(_PASSES * size / batch), _STEPS[0]), _STEPS[1])
-    adam = _Adam(start, _STRIDE / steps)
+    adam = _Descent(start, _STRIDE / steps)
     best, curve = adam.flat.clone(), [check(adam.flat) if stopping.may_stay else -math.inf]
     record, stalled, has_dropped = -math.inf, 0, False
     while len(curve) <= stopping.checks:
