@@ -21,12 +21,13 @@ from torchdelfi.core.seeding import Random, seeded_globals
 from torchdelfi.core.state import TRANSIENT, storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.data.layout import Layout
+from torchdelfi.stats.module_training import train_module
 from torchdelfi.stats.moments import spread
 
 _BATCH = 32  # small, as there are few simulations and each may be large
 _RATE, _WEIGHT_DECAY = 2e-3, 0.05  # the usual ones for AdamW on small networks
 _HELD_OUT = 6  # one in so many of the network's simulations decides when to stop
-_MOST_STEPS, _CHECK_EVERY, _PATIENCE = 4000, 25, 8  # the patience is in checks; the rate drops twice before the end
+_PATIENCE = 8  # checks; a network that starts from random weights can rest on a plateau
 _MOST_CHECKED = 500  # held-out rows, which bounds the cost of a check
 _USUAL_SIZES = (0.03, 30.0)  # a network is initialised for inputs of about one, and trains badly beyond these
 _FREEDOM = 4.0  # of the Student loss, under which a few wild simulations do not steer the training
@@ -146,7 +147,6 @@ def train_network(
     return network, Projection(head.centre, head.matrix[:, kept], head.offset[kept]), summaries[:, kept]
 
 
-@torch.enable_grad()
 def _descend(
     network: UserNetwork, rows: Tensor, targets: Tensor, groups: Tensor, random: Random
 ) -> tuple[float, Projection]:
@@ -157,38 +157,24 @@ def _descend(
     held_out, training = order[is_held][:_MOST_CHECKED], order[~is_held]
     start = network(rows[training[:_MOST_CHECKED]])
     centre, scale = start.mean(0), spread(start) * math.sqrt(start.shape[1])
-    matrix = (0.1 * random.normal(start.shape[1], targets.shape[1])).requires_grad_()
-    offset, log_width = (torch.zeros_like(targets[0]).requires_grad_() for _ in range(2))
+    matrix = nn.Parameter(0.1 * random.normal(start.shape[1], targets.shape[1]))
+    offset, log_width = (nn.Parameter(torch.zeros_like(targets[0])) for _ in range(2))
 
     def head() -> Projection:
         return Projection(centre, matrix / scale[:, None], offset)
 
-    def loss(outputs: Tensor, chosen: Tensor) -> Tensor:
-        z = (head()(outputs.double()) - targets[chosen]) / log_width.exp()
+    def batch_loss() -> Tensor:
+        chosen = training[random.integers(len(training), (_BATCH,))]
+        z = (head()(network.outputs(rows[chosen]).double()) - targets[chosen]) / log_width.exp()
         return (log_width + (_FREEDOM + 1) / 2 * (z.square() / _FREEDOM).log1p()).sum(1).mean()
+
+    def held_out_loss() -> float:
+        return float((head()(network(rows[held_out])) - targets[held_out]).abs().mean(0).log().sum())
 
     weights = [weight for weight in module.parameters() if weight.requires_grad]
     head_settings: dict[str, Any] = {"params": [matrix, offset, log_width], "lr": 5 * _RATE, "weight_decay": 0.0}
     optimiser = torch.optim.AdamW([{"params": weights}, head_settings], lr=_RATE, weight_decay=_WEIGHT_DECAY)
-    record, best, stalled, drops = math.inf, copy.deepcopy((module.state_dict(), centre, matrix, offset)), 0, 0
+    whole = nn.ModuleList([module, nn.ParameterList([matrix, offset])])
     with progress("Training the network", None):
-        for _ in range(_MOST_STEPS // _CHECK_EVERY):
-            module.train()
-            for chosen in training[random.integers(len(training), (_CHECK_EVERY, _BATCH))]:
-                optimiser.zero_grad()
-                loss(network.outputs(rows[chosen]), chosen).backward()
-                if nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
-                    optimiser.step()
-            errors = head()(network(rows[held_out])).detach() - targets[held_out]
-            if (value := float(errors.abs().mean(0).log().sum())) < record:
-                record, best, stalled = value, copy.deepcopy((module.state_dict(), centre, matrix, offset)), 0
-            elif (stalled := stalled + 1) == _PATIENCE:
-                if drops == 2:
-                    break
-                stalled, drops = 0, drops + 1
-                for group in optimiser.param_groups:
-                    group["lr"] /= 3
-    state, centre, matrix, offset = best
-    module.load_state_dict(state)
-    module.zero_grad()
-    return record, Projection(centre, matrix.detach() / scale[:, None], offset.detach())
+        loss = train_module(whole, optimiser, batch_loss, held_out_loss, _PATIENCE, longest_gradient=1.0)
+    return loss, Projection(centre, matrix.detach() / scale[:, None], offset.detach())

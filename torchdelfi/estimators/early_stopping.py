@@ -13,6 +13,7 @@ from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.network import Frame
 from torchdelfi.estimators.protocol import Examples
 from torchdelfi.stats.densities import log_mean_exp
+from torchdelfi.stats.module_training import train_module
 
 State = dict[str, Tensor]
 LogProb = Callable[[nn.Module, Tensor, Tensor], Tensor]  # of a module, at scaled parameters and residuals
@@ -20,9 +21,7 @@ LogProb = Callable[[nn.Module, Tensor, Tensor], Tensor]  # of a module, at scale
 MEMBERS = 3  # the fewest whose scatter says anything
 _PARTS = 6  # each member stops early on one of them
 _BATCH = 256  # a step costs hardly less with fewer
-_CHECK_EVERY = 25  # steps
-_PATIENCE = 8  # checks, within which the rate drops twice
-_MOST_STEPS = 4000  # seldom reached
+_PATIENCE = 3  # checks; the start is close, and the held-out score is steady
 
 
 def fit_members(
@@ -65,25 +64,16 @@ class ModuleDensity:
         return self.frame.summary(draws.take_along_dim(member, 0)[0], theta)
 
 
-@torch.enable_grad()
 def _train(module: nn.Module, log_prob: LogProb, x: Tensor, r: Tensor, is_held: Tensor, random: Random) -> State:
     heldout, training = is_held.nonzero()[:4000, 0], (~is_held).nonzero()[:, 0]
-    optimiser = torch.optim.AdamW(module.parameters(), lr=3e-3, fused=True)
-    schedule = torch.optim.lr_scheduler.ReduceLROnPlateau(optimiser, "max", 0.4, 3, 1e-3, "abs")
-    curve: list[float] = []
-    for step in range(_MOST_STEPS):
-        if step % _CHECK_EVERY == 0:
-            with torch.no_grad():
-                curve.append(float(log_prob(module.eval(), x[heldout], r[heldout]).nan_to_num(-1e30).mean()))
-            schedule.step(curve[-1])
-            if curve[-1] >= max(curve):
-                best = copy.deepcopy(dict(module.state_dict()))
-            elif max(curve[-_PATIENCE:]) < max(curve):
-                break
-            module.train()
+
+    def batch_loss() -> Tensor:
         rows = training[random.integers(len(training), (_BATCH,))]
-        optimiser.zero_grad()
-        (-log_prob(module, x[rows], r[rows]).mean()).backward()
-        nn.utils.clip_grad_norm_(module.parameters(), 2.0)
-        optimiser.step()
-    return best
+        return -log_prob(module, x[rows], r[rows]).mean()
+
+    def held_out_loss() -> float:
+        return -float(log_prob(module, x[heldout], r[heldout]).nan_to_num(-1e30).mean())
+
+    optimiser = torch.optim.AdamW(module.parameters(), lr=3e-3, fused=True)
+    train_module(module, optimiser, batch_loss, held_out_loss, _PATIENCE, longest_gradient=2.0)
+    return copy.deepcopy(dict(module.state_dict()))
