@@ -7,6 +7,7 @@ range. The perceptrons that it trains have a matrix of shape (members, outputs, 
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -17,6 +18,14 @@ from torchdelfi.stats.linalg import identity
 _MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.98  # short memories, for runs of some hundred steps
 _REFRESH = 20  # steps between two eigendecompositions, which cost several steps each
 _WARMING_STEPS = 10  # over which the rate rises
+
+
+class Optimiser(Protocol):
+    """Moves its `weights` up a gradient, in place."""
+
+    weights: Tensor
+
+    def step(self, gradient: Tensor, rate: float, decay: float) -> None: ...
 
 
 class Soap:
@@ -70,12 +79,27 @@ def schedule(step: int, steps: int) -> float:
 
 
 def ascend(
-    layers: Sequence[Tensor], objective: Callable[[Sequence[Tensor]], Tensor], steps: int, rate: float, decay: float = 0
+    layers: Sequence[Tensor],
+    objective: Callable[[Sequence[Tensor]], Tensor],
+    steps: int,
+    rate: float,
+    decay: float = 0,
+    others: Sequence[Optimiser] = (),
 ) -> None:
-    """Raise an objective of the layers in place. It draws a new batch at each call, and sums over the members."""
-    optimisers = [Soap(layer) for layer in layers]
+    """Raise an objective of the layers, which are changed in place.
+
+    Args:
+        layers: each of shape (members, rows, columns).
+        objective: takes the layers, and then the weights of the `others`. It draws a new batch at each call, and sums
+            over the members.
+        steps: how many are taken.
+        rate: the highest learning rate.
+        decay: of the weights, for a unit of the rate.
+        others: the optimisers of further weights, for which SOAP would cost too much.
+    """
+    optimisers = [*map(Soap, layers), *others]
     for step in range(steps):
-        leaves = [layer.detach().requires_grad_() for layer in layers]
+        leaves = [optimiser.weights.detach().requires_grad_() for optimiser in optimisers]
         with torch.enable_grad():
             gradients = torch.autograd.grad(objective(leaves), leaves)
         for optimiser, gradient in zip(optimisers, gradients, strict=True):

@@ -1,6 +1,7 @@
 """Fitting the density of elements by maximum likelihood, once without each fold of the simulations."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -17,10 +18,10 @@ from torchdelfi.selection.rule import is_better
 from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.regression import with_constant
 from torchdelfi.stats.shrinkage import denoised
-from torchdelfi.stats.soap import Soap
+from torchdelfi.stats.soap import ascend
 
 _HIDDEN, _COMPONENTS, _EMBEDDING = (32, 32), 8, 4  # wider or deeper ones learned hardly more
-_BATCH, _RATE, _WARMING_STEPS = 512, 0.02, 10
+_BATCH, _RATE = 512, 0.02
 # Over the number of elements, the decay of the weights for a unit of the rate, as a Gaussian prior would give. Without
 # it a network tells the simulations apart by their parameters, and learns the noise of each.
 _DECAY, _MOST_DECAY = 2e4, 3.0
@@ -110,24 +111,31 @@ def _untrained(elements: Elements, trend: Tensor, context: int, random: Random) 
     return ElementDensity(elements, scored, trend, embedding, (_INPUT_GAIN * first, *hidden, last))
 
 
+class _PooledRMSProp:
+    """RMSProp for the embedding of the places. Each place is in few batches, so they share one scale."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights, self._squares, self._steps = weights, torch.zeros_like(weights[:, :1]), 0
+
+    def step(self, gradient: Tensor, rate: float, decay: float) -> None:
+        self._steps += 1
+        self._squares.lerp_(gradient.square().mean(1, keepdim=True), 1 / min(self._steps, 50))
+        self.weights.mul_(1 - rate * _EMBEDDING_DECAY)
+        self.weights.addcdiv_(gradient, (self._squares + 1e-20).sqrt(), value=rate * _EMBEDDING_RATE)
+
+
 def _train(
     density: ElementDensity, table: ElementTable, taught: Tensor, points: Tensor, steps: int, random: Random
 ) -> None:
-    """In place. The rate falls in a line to zero."""
-    optimisers, squares = [Soap(layer) for layer in density.layers], torch.zeros_like(density.embedding[:, :1])
-    decay = min(_MOST_DECAY, _DECAY / taught.shape[1])
-    for step in range(steps):
-        rate = _RATE * min((step + 1) / _WARMING_STEPS, 1 - step / steps)
+    """Raise the likelihood of each member's `taught` elements, in place."""
+
+    def objective(weights: Sequence[Tensor]) -> Tensor:
         batch = table[taught[:, random.integers(taught.shape[1], (_BATCH,))]]
-        embedding, *layers = leaves = [each.detach().requires_grad_() for each in (density.embedding, *density.layers)]
-        with torch.enable_grad():
-            total = replace(density, embedding=embedding, layers=tuple(layers))(batch, points[batch.simulation])
-            pull, *gradients = torch.autograd.grad(total.log_prob().sum() / _BATCH, leaves)
-        for optimiser, gradient in zip(optimisers, gradients, strict=True):
-            optimiser.step(gradient, rate, decay)
-        squares.lerp_(pull.square().mean(1, keepdim=True), 1 / min(step + 1, 50))  # RMSProp, pooled over the places
-        density.embedding.mul_(1 - rate * _EMBEDDING_DECAY)
-        density.embedding.addcdiv_(pull, (squares + 1e-20).sqrt(), value=rate * _EMBEDDING_RATE)
+        trainee = replace(density, layers=tuple(weights[:-1]), embedding=weights[-1])
+        return trainee(batch, points[batch.simulation]).log_prob().sum() / _BATCH
+
+    decay = min(_MOST_DECAY, _DECAY / taught.shape[1])
+    ascend(density.layers, objective, steps, _RATE, decay, [_PooledRMSProp(density.embedding)])
 
 
 def _tells(gains: Tensor, tests: ElementTable) -> Tensor:
