@@ -18,10 +18,10 @@ from torchdelfi.data.dataset import Data
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.features.protocol import Features
-from torchdelfi.stats.linalg import principal_axes, whitening
+from torchdelfi.stats.linalg import whitening
 from torchdelfi.stats.moments import covariance, quantile
 from torchdelfi.stats.outliers import outlying_rows
-from torchdelfi.stats.regression import quadratic_features
+from torchdelfi.stats.regression import LeastSquares, quadratic_features
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
 _NEIGHBOUR = 3  # the third nearest, so that one stray simulation vouches for nothing
@@ -157,12 +157,9 @@ class RawReference:
         successful[successful.clone()] = ~outlying_rows(theta[successful], data[successful])
         theta, data, white = theta[successful], data[successful], white[successful]
         quadratic = 4 * (white.shape[1] + 1) * (white.shape[1] + 2) <= len(data)
-        features = quadratic_features(white, quadratic)
-        values, axes = principal_axes(features)
-        basis = axes / values.sqrt()
-        unit = features @ basis
-        coefficients = unit.T @ data
-        residuals = (data - unit @ coefficients) / (1 - unit.square().sum(1, keepdim=True)).clamp_min(1e-6).sqrt()
+        fit = LeastSquares(quadratic_features(white, quadratic))
+        basis, coefficients = fit.to_basis, fit.basis.T @ data
+        residuals = fit.residuals(data) / (1 - fit.leverages).clamp_min(1e-6).sqrt()
         floor = _windows(1e-4 * data.std(0, keepdim=True) + 1e-6 * data.abs().amax(0) + 1e-150)[0].square()
         squares = _windows(residuals).square()
         others = (squares.sum(0) - squares).clamp_min(0) / (len(data) - 1) + floor

@@ -13,8 +13,9 @@ from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks, thinned
 from torchdelfi.features.known import GAP, Known
 from torchdelfi.stats.coordinates import logarithms
-from torchdelfi.stats.linalg import identity, inverse, principal_axes
+from torchdelfi.stats.linalg import identity, inverse
 from torchdelfi.stats.moments import spread, z_scores
+from torchdelfi.stats.regression import LeastSquares
 
 _IMPUTATIONS = 5  # rounds of filling in and refitting, after which the filled values hardly move
 _LEAST_VARIANCE = 1e-3  # in standard units, so that values that were always in proportion may differ by a few percent
@@ -117,10 +118,11 @@ def _dependences(z: Tensor, theta: Tensor, chance: float = _CHANCE) -> tuple[Ten
     terms = z_scores(torch.cat([u, u * u], 1)[:, : len(u) // _ROWS_A_TERM])
     if not terms.numel() or not z.shape[1] or not terms.any():
         return z.new_zeros(z.shape[1]), z.new_zeros(z.shape[1]).long()
-    values, axes = principal_axes(terms)
+    to_basis = LeastSquares(terms).to_basis
     products = terms.T @ z_scores(torch.cat([v, (v * v).round(decimals=9)], 1))
-    shares = ((axes / values.sqrt()).T @ products).square().sum(0).div(len(z) - 1).clamp_max(1).view(2, -1).amax(0)
-    least = stats.beta.isf(chance / (2 * len(shares)), len(values) / 2, (len(z) - len(values) - 1) / 2)
+    shares = (to_basis.T @ products).square().sum(0).div(len(z) - 1).clamp_max(1).view(2, -1).amax(0)
+    rank = to_basis.shape[1]
+    least = stats.beta.isf(chance / (2 * len(shares)), rank / 2, (len(z) - rank - 1) / 2)
     causes = products.abs().view(len(products), 2, -1).amax(1).argmax(0) % theta.shape[1]
     return shares * (shares > least), causes
 

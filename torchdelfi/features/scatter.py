@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.state import TRANSIENT, storable
-from torchdelfi.stats.linalg import principal_axes
 from torchdelfi.stats.moments import z_scores
-from torchdelfi.stats.regression import quadratic_features, regress
+from torchdelfi.stats.regression import LeastSquares, quadratic_features, regress
 
 _LEAST_SHARE = 0.2  # of the variance of the log scatter that the parameters must explain
 _ABOVE_NOISE = 1.5  # times the largest singular value that noise alone would give
@@ -31,16 +30,16 @@ class Scatter:
         x = z_scores(theta)
         features, noise = quadratic_features(x, len(x) >= 5 * (x.shape[1] + 1) ** 2), torch.ones_like(x[:, :1])
         for _ in range(3):  # quiet rows show the directions best
-            values, axes = principal_axes(features / noise)
-            unit = features / noise @ (axes / values.sqrt())
+            fit = LeastSquares(features / noise)
+            unit, rank = fit.basis, fit.basis.shape[1]
             amounts = (unit / noise).T @ z
-            centre = features.mean(0) @ (axes / values.sqrt()) @ amounts
+            centre = features.mean(0) @ fit.to_basis @ amounts
             _, strengths, directions = torch.linalg.svd(amounts - (unit / noise).sum(0).outer(centre), False)
-            real = strengths > _ABOVE_NOISE * (z.shape[1] ** 0.5 + len(values) ** 0.5)
+            real = strengths > _ABOVE_NOISE * (z.shape[1] ** 0.5 + rank**0.5)
             if 2 * real.sum() > z.shape[1]:
                 return None
-            share = real.sum() / len(values)
-            scatter = cls(centre, directions[real].T, (share * unit.square().sum(1, keepdim=True)).clamp_max(0.9))
+            share = real.sum() / rank
+            scatter = cls(centre, directions[real].T, (share * fit.leverages).clamp_max(0.9))
             logarithm = scatter._size(z, torch.arange(len(z), device=z.device)).log()
             residuals = regress(features, logarithm)[1]
             if not residuals.var() < (1 - _LEAST_SHARE) * logarithm.var():

@@ -61,10 +61,16 @@ class BestFit:
         slopes = self.linear[1:] + metric @ (towards - (points @ metric)[:, :, None] * curved[:, None])
         residuals = rows - with_constant(points) @ self.linear - curved
         value = -0.5 * (residuals.square().sum(1) + points.square().sum(1))
-        return value, (slopes @ residuals[:, :, None])[..., 0] - points, slopes @ slopes.mT + identity(len(metric), rows)
+        return (
+            value,
+            (slopes @ residuals[:, :, None])[..., 0] - points,
+            slopes @ slopes.mT + identity(len(metric), rows),
+        )
 
     def _climb(self, rows: Tensor, points: Tensor, settled: float) -> Tensor:
         """Search within the range of the simulations. A last free step keeps summaries off its edge."""
         box = self.starts.amin(0), self.starts.amax(0)
-        found = maximise(lambda some, at: self._expansion(rows[some], at), points, self.steps, box, least_change=settled)
+        found = maximise(
+            lambda some, at: self._expansion(rows[some], at), points, self.steps, box, least_change=settled
+        )
         return torch.where(found.at_edge[:, None], found.points + found.step(), found.points)

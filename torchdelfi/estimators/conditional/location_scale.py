@@ -22,7 +22,7 @@ from torchdelfi.stats import polynomial, soap
 from torchdelfi.stats.covariance_shrinkage import shrunk_to_identity
 from torchdelfi.stats.linalg import cholesky
 from torchdelfi.stats.moments import spread, z_scores
-from torchdelfi.stats.regression import with_constant
+from torchdelfi.stats.regression import LeastSquares, with_constant
 from torchdelfi.stats.stepwise import stepwise
 
 _FREEDOM = 8.0  # of the Student errors of the fits, which lose 3% on Gaussian noise and withstand outliers
@@ -232,7 +232,7 @@ def _fit_scales(x: Tensor, residuals: Tensor, present: Tensor) -> tuple[Tensor, 
         sizes = residuals[rows, column].abs()
         sizes, own = (sizes + 0.05 * sizes.median() + _LEAST_SCALE).log(), x[rows]
         used.append(_regressors(own, sizes))
-        start.append(torch.linalg.pinv(own * used[-1]) @ sizes)
+        start.append(LeastSquares(own * used[-1]).coefficients(sizes))
     powers, mask = torch.stack(start), torch.stack(used)
     powers[:, 0] += 0.5  # the mean log-size of a standard normal is about as far below zero
     log_floor = (powers @ x.T).amin(1, keepdim=True) - 1
