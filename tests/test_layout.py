@@ -1,17 +1,22 @@
 import ast
+import dataclasses
 import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 
 from cases import ROOT
 from hatchling.builders.wheel import WheelBuilder
+
+import torchdelfi as td
 
 STAGES = [
     *("core", "stats", "storage", "data", "io", "chains", "priors", "simulation", "selection", "features"),
     *("compression", "estimators", "posterior", "checks", "model", "cobaya", "cosmosis", "execution", "inference"),
     *("validation", "baselines", "problems", "report", "comparison", "cli"),
 ]
+METHOD = ["stats", "selection", "features", "compression", "estimators", "posterior", "checks", "model", "inference"]
 ALLOWED = {("posterior/posterior.py", "report")}  # a posterior loads the plotting code when it is asked for a plot
 SOURCES = {
     path.relative_to(ROOT / "torchdelfi").as_posix(): path.read_text() for path in ROOT.glob("torchdelfi/**/*.py")
@@ -20,6 +25,16 @@ SOURCES = {
 
 def files_with(pattern):
     return {name for name, text in SOURCES.items() if re.search(pattern, text)}
+
+
+def definitions(kind, *stages):
+    """The names and nodes at the top level of these packages' modules."""
+    texts = (text for name, text in SOURCES.items() if name.split("/")[0].removesuffix(".py") in stages)
+    return [(node.name, node) for text in texts for node in ast.parse(text).body if isinstance(node, kind)]
+
+
+def has_method(node, name):
+    return any(isinstance(each, ast.FunctionDef) and each.name == name for each in node.body)
 
 
 def imported_stages(path):
@@ -47,6 +62,59 @@ def test_every_package_has_a_place_and_imports_only_those_before_it():
 def test_only_storage_knows_of_earlier_formats():
     found = files_with(r"(?i)format[ _][12]\b|(earlier|first) releases|older (file|checkpoint|model)|FORMER_SETTINGS")
     assert found and all(name.startswith("storage/") for name in found), found
+
+
+def test_one_place_assigns_folds():
+    assert files_with(r"% _?(folds|FOLDS|count|k)\b") == {"core/groups.py"}
+
+
+def test_no_context_is_sliced_off_the_last_columns():
+    found = files_with(r"\[(:|\.\.\.), (: ?-|-)(self\.)?(width|known|given|conditions|context|gaps|len\()")
+    assert not found and files_with(r"class Context\b") == {"core/simulations.py"}
+
+
+def test_the_pipeline_tests_no_class_of_an_estimator():
+    classes = "|".join(name for name, node in definitions(ast.ClassDef, "estimators") if has_method(node, "fit"))
+    assert "MDN" in classes.split("|")
+    allowed = {"estimators/by_name.py", "estimators/ensemble.py", "model/loading.py"}  # which check users' arguments
+    assert files_with(rf"isinstance\([\w.]+, [^)]*\b({classes})\b") <= allowed
+
+
+def test_the_entry_points_share_their_set_up_and_one_function_that_learns():
+    assert not files_with(r"class (Compression|Learner)\b")
+    assert files_with(r"(?<!def )\bfit_likelihood\(") <= {name for name in SOURCES if name.startswith("inference/")}
+    assert files_with(r"\bSpec\.of\(") >= {"inference/api.py", "inference/ask_and_tell.py"}
+
+
+def test_no_description_is_control_flow():
+    assert not files_with(r"\bin [\w.]*description\b|description(\.startswith|\.endswith| ==| !=)")
+
+
+def test_a_model_has_about_ten_fields():
+    assert len(dataclasses.fields(td.Model)) <= 12
+
+
+def test_a_class_name_has_one_meaning():
+    counts = Counter(name for name, _ in definitions(ast.ClassDef, *STAGES))
+    assert [name for name, count in counts.items() if count > 1] == ["Likelihood"]  # the name that Cobaya's users give
+
+
+def test_the_method_is_documented():
+    missing = [name for name, text in SOURCES.items() if not ast.get_docstring(ast.parse(text))]
+    for name, node in definitions(ast.ClassDef | ast.FunctionDef, *METHOD):
+        if name.startswith("_") and isinstance(node, ast.FunctionDef):
+            continue
+        public = [each for each in node.body if isinstance(each, ast.FunctionDef) and not each.name.startswith("_")]
+        methods = public if isinstance(node, ast.ClassDef) and not name.startswith("_") else []
+        missing += [f"{name}: {each.name}" for each in (node, *methods) if not ast.get_docstring(each)]
+    assert not missing
+
+
+def test_the_tests_mirror_the_package():
+    ours, tested = (
+        {path.parent.name for path in ROOT.glob(each)} for each in ("torchdelfi/*/*.py", "tests/*/test_*.py")
+    )
+    assert tested - {"scripts", "cosmology", "slurm"} == ours - {"baselines"}
 
 
 def test_compression_neither_runs_simulations_nor_touches_the_store():

@@ -224,7 +224,8 @@ def test_cheap_simulations_help_with_known_errors_and_take_their_gaps_from_the_c
     grid, seen = np.linspace(-2, 2, 4001), mean(np.array([-0.35]))[0]
     log_density = stats.norm.logpdf(seen[:2], mean(grid)[:, :2], 0.2).sum(1) + stats.norm.logcdf(-grid / 0.2)
     posterior = model.posterior({"x": [*seen[:2], np.nan], "error": [0.2]})
-    centre, width = grid_moments(grid, log_density)
+    weights = np.exp(log_density - log_density.max())
+    centre, width = np.average(grid, weights=weights), np.cov(grid, aweights=weights, ddof=0) ** 0.5
     assert abs(posterior.constraints()["t"]["median"] - centre) < width
     gaps = model.likelihood.with_new_gaps(
         torch.full((500, 1), -0.55).double(), Random(0, CPU), posterior.product.factors[0].summaries.context.expand(500)

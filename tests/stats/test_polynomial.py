@@ -17,7 +17,7 @@ def test_a_few_noisy_rows_far_out_do_not_bend_the_polynomial(seed):
     x, fresh = crowded(rng), crowded(rng)
     noise = (0.05 + 3 * x[:, :4].square()) * torch.from_numpy(rng.normal(size=(600, 4)))
     selection = polynomial.select(x, 5, x[:, :4] + noise, torch.arange(600))
-    fit = polynomial.LeastSquares(x, selection, x[:, :4] + noise)
+    fit = polynomial.PolynomialFit(x, selection, x[:, :4] + noise)
     errors = polynomial.features(fresh, selection.exponents) @ fit.coefficients - fresh[:, :4]
     assert errors.square().mean() < noise.square().mean()
 
@@ -28,6 +28,6 @@ def test_a_polynomial_still_grows_to_a_high_degree():
     targets = torch.sin(4 * x[:, :1] + x[:, 1:]) + 0.01 * torch.from_numpy(rng.normal(size=(500, 1)))
     selection = polynomial.select(x, 2, targets, torch.arange(500))
     fitted = (
-        polynomial.features(fresh, selection.exponents) @ polynomial.LeastSquares(x, selection, targets).coefficients
+        polynomial.features(fresh, selection.exponents) @ polynomial.PolynomialFit(x, selection, targets).coefficients
     )
     assert (fitted - torch.sin(4 * fresh[:, :1] + fresh[:, 1:])).std() < 0.01

@@ -189,7 +189,7 @@ class _Regression:
     def __init__(self, x: Tensor, parameters: int, targets: Tensor, groups: Tensor, frame: Tensor) -> None:
         framed, self._back = targets @ frame.T, torch.linalg.inv(frame)
         selection = polynomial.select(x, parameters, framed, groups)
-        self._fit, self._x, self._selection = polynomial.LeastSquares(x, selection, framed), x, selection
+        self._fit, self._x, self._selection = polynomial.PolynomialFit(x, selection, framed), x, selection
         self.exponents, self._groups, coefficients = selection.exponents, groups, self._fit.coefficients
         # Rows that share their noise pull the fit together, and count as fewer.
         shared = inflation(self._fit.residuals, groups)
@@ -203,5 +203,5 @@ class _Regression:
         """A curvature that one output has may be too faint to be chosen for another, so all get its error."""
         curved = self.exponents.sum(1) > 1
         fuller = replace(self._selection, used=self._selection.used | curved)
-        fit = self._fit if not curved.any() else polynomial.LeastSquares(self._x, fuller, self._residuals)
+        fit = self._fit if not curved.any() else polynomial.PolynomialFit(self._x, fuller, self._residuals)
         return fit.errors(self._residuals, self._groups, MEMBERS, random) @ self._back.T

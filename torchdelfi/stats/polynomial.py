@@ -74,7 +74,7 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor, weights:
         changed = [output for output, of_the_output in enumerate(tried) if of_the_output != chosen[output]]
         if not changed:
             break
-        fit = LeastSquares(x, _selection([tried[output] for output in changed], x), targets[:, changed], weights)
+        fit = PolynomialFit(x, _selection([tried[output] for output in changed], x), targets[:, changed], weights)
         for output, heldout in zip(changed, (fit.residuals / (1 - fit.leverage())).T, strict=True):
             if not seen or heldout.abs().mean() < errors[:, output].abs().mean():
                 chosen[output], errors[:, output] = tried[output], heldout
@@ -186,7 +186,7 @@ def _pruned(picked: list[int], gram: Tensor, projected: Tensor, cost: Tensor) ->
     return [picked[place] for place in left]
 
 
-class LeastSquares:
+class PolynomialFit:
     """Each output fitted on its own terms, a slice of the rows at a time.
 
     `coefficients` has shape (terms, outputs), and `residuals` and the leverage have shape (rows, outputs).

@@ -41,7 +41,7 @@ def polynomial_score(task: Task, folds: int) -> CrossFit | None:
     def weights(rows: Tensor) -> Tensor:
         points, targets, groups = (thinned(each[rows], _MOST_SELECTING) for each in (x, values, task.groups))
         terms = polynomial.select(points, count, targets, groups)
-        fit = polynomial.LeastSquares(x[rows], terms, values[rows])
+        fit = polynomial.PolynomialFit(x[rows], terms, values[rows])
         errors = (fit.residuals / (1 - fit.leverage()))[near[rows]]
         noise = errors.square().mean(0).sqrt().maximum(LEAST_NOISE * spread(values))
         white = SparseWhitening.of(errors, noise, group_count(task.groups[rows & near]))

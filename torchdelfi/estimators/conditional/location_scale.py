@@ -186,7 +186,7 @@ def fit_polynomial(
                 selections[column : column + 1] = [
                     _selected(*own, parameters, x.theta.shape[1], groups[rows], weights[rows, column])
                 ]
-            fits.append(fit := polynomial.LeastSquares(own[0], selections[column], own[1], weights[rows, column]))
+            fits.append(fit := polynomial.PolynomialFit(own[0], selections[column], own[1], weights[rows, column]))
             left_out[rows, column] = (fit.residuals / (1 - fit.leverage()))[:, 0] / weights[rows, column]
         powers, floor = _fit_scales(x.of_the_scale, left_out, present)
         noise = Moments(
