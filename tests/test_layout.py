@@ -65,7 +65,7 @@ def test_only_storage_knows_of_earlier_formats():
 
 
 def test_one_place_assigns_folds():
-    assert files_with(r"% _?(folds|FOLDS|count|k)\b") == {"core/groups.py"}
+    assert files_with(r"% _?(folds|FOLDS|HELD_OUT|PARTS)\b|\) % count") == {"core/groups.py"}
 
 
 def test_no_context_is_sliced_off_the_last_columns():
@@ -82,7 +82,7 @@ def test_the_pipeline_tests_no_class_of_an_estimator():
 
 def test_the_entry_points_share_their_set_up_and_one_function_that_learns():
     assert not files_with(r"class (Compression|Learner)\b")
-    assert files_with(r"(?<!def )\bfit_likelihood\(") <= {name for name in SOURCES if name.startswith("inference/")}
+    assert files_with(r"(?<!def )\blearn\(") == {"inference/loop.py", "inference/suite.py"}
     assert files_with(r"\bSpec\.of\(") >= {"inference/api.py", "inference/ask_and_tell.py"}
 
 
@@ -111,10 +111,9 @@ def test_the_method_is_documented():
 
 
 def test_the_tests_mirror_the_package():
-    ours, tested = (
-        {path.parent.name for path in ROOT.glob(each)} for each in ("torchdelfi/*/*.py", "tests/*/test_*.py")
-    )
-    assert tested - {"scripts", "cosmology", "slurm"} == ours - {"baselines"}
+    ours = {path.parent.name for path in ROOT.glob("torchdelfi/*/*.py")}
+    tested = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+    assert tested - {"scripts", "cosmology", "slurm"} == ours - {"baselines"}  # which are tested on the problems
 
 
 def test_compression_neither_runs_simulations_nor_touches_the_store():
