@@ -1,1 +1,1 @@
-"""Density estimators. Each one turns simulations into a likelihood of the summaries."""
+"""Conditional density estimators, which learn the likelihood of the summaries from simulations."""

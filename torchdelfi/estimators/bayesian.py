@@ -16,10 +16,10 @@ from torchdelfi.estimators.protocol import Examples, Fit
 from torchdelfi.stats.mixture import EM
 from torchdelfi.stats.networks import Weights, packed, unpacked
 
-_HIDDEN = (24,)  # one narrow layer, as each weight costs evidence
+_HIDDEN = (24,)  # one narrow layer, as each weight lowers the marginal likelihood
 _MEMBERS = 16  # draws of the weights, over which the likelihood is averaged
-_STEPS = 2000  # over which the rate falls twentyfold
-_BATCH = 512  # large, as the draws of the weights are noise enough
+_STEPS = 2000  # of the optimiser, over which the learning rate falls twentyfold
+_BATCH = 512  # large, as the draws of the weights already make the gradient noisy
 
 
 @storable("bayesian_mdn")
@@ -44,6 +44,7 @@ class BayesianMDN:
         object.__setattr__(self, "components", limits.count(self.components, "components", 1, limits.COMPONENTS))
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit the posterior of the weights to the trend's residuals, and average the density over draws from it."""
         import pyro
 
         frame = Frame.of(examples)
@@ -58,6 +59,14 @@ class BayesianMDN:
 
 
 def _infer(start: Weights, x: Tensor, r: Tensor, independent: int, random: Random) -> Weights:
+    """Fit a mean-field Gaussian posterior of the weights by maximising the ELBO, and return `_MEMBERS` draws.
+
+    Args:
+        start: the initial weights of one network.
+        x, r: the network's inputs (rows, inputs) and the residuals (rows, summaries).
+        independent: the number of independent simulations, which scales the mean log-likelihood.
+        random: draws the minibatches.
+    """
     import pyro
     from pyro import distributions as dist
 

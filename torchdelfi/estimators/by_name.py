@@ -1,4 +1,4 @@
-"""Estimators by name."""
+"""The built-in estimators by name, and the conversion of a user's `estimator=` argument."""
 
 from torch import nn
 
@@ -18,6 +18,11 @@ ESTIMATORS = dict(zip(names.ESTIMATORS, _DEFAULTS, strict=True))
 
 
 def as_estimator(estimator: str | Estimator | Design) -> Estimator:
+    """Return the estimator for a name, an estimator object, or a user's class or function that builds a torch module.
+
+    Raises:
+        InputError: if the argument is none of these.
+    """
     if isinstance(estimator, str):
         if estimator not in ESTIMATORS:
             raise unknown("estimator", estimator, ESTIMATORS)

@@ -1,4 +1,4 @@
-"""The coordinates in which a density is fitted: logarithms where they help, and discrete values spread out."""
+"""The coordinates in which a density is fitted: logarithms where they help, and dequantised discrete values."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -26,17 +26,17 @@ _NEGATIVE_SLACK, _HALF_A_COUNT = 0.02, 0.5
 @storable("warp")
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """Soft logarithms of the summaries whose knee is positive, as a change of variables."""
+    """A change of variables that takes the soft logarithm asinh(x / knee) of each summary whose `knee` is positive."""
 
     knee: Tensor
 
     @classmethod
     def none(cls, like: Tensor) -> "Warp":
-        """Return the warp that leaves rows of this width as they are."""
+        """Return the identity warp for rows as wide as those of `like`."""
         return cls(torch.zeros_like(like[0]))
 
     def __call__(self, summary: Tensor, context: Context | None = None) -> tuple[Tensor, Tensor | float]:
-        """Return the warped rows, and the log-Jacobian of the values that are no gaps in the `context`."""
+        """Return the warped rows, and each row's log-Jacobian over the values that are not gaps in the `context`."""
         warped = self.knee > 0
         if not warped.any():
             return summary, 0.0
@@ -46,18 +46,20 @@ class Warp:
         return soft_logarithm(summary, self.knee), log_slopes.sum(1)
 
     def inverse(self, values: Tensor) -> Tensor:
+        """Convert warped values (rows, summaries) back to summaries."""
         return torch.where(self.knee > 0, self.knee * values.sinh(), values)
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinates(Rows):
-    """The way from the summaries of some simulations to the values that an estimator fits.
+    """The transformation from the summaries of some simulations to the values that an estimator fits.
 
     Attributes:
-        original: the summaries.
-        spread: the same, with discrete ones spread evenly over their `steps`.
-        warp: which is applied to those.
-        fit: the Gaussian trend of the result.
+        original: the summaries, of shape (rows, summaries).
+        spread: the dequantised summaries, in which discrete ones have uniform noise as wide as their step.
+        steps: the lattice spacing of each summary, or zero for a continuous one.
+        warp: the change of variables that is applied to `spread`.
+        fit: the Gaussian trend of the warped values.
         is_local: whether only the simulations near the posterior were fitted.
     """
 
@@ -72,12 +74,15 @@ class Coordinates(Rows):
 
     @property
     def heldout(self) -> Tensor:
-        """The trend's held-out log-likelihood of each row of `spread`."""
+        """Return the trend's held-out log-likelihood of each row of `spread`, with the warp's Jacobian."""
         return self.fit.heldout + self.warp(self.spread)[1]
 
 
 def lattice_steps(summary: Tensor) -> Tensor:
-    """The spacing of counts and other lattice values, on which a density could grow without limit; else zero."""
+    """Return the spacing of each column of counts or other lattice values, and zero for each continuous column.
+
+    A density that was fitted to lattice values without dequantisation could grow without limit.
+    """
     gaps = summary.sort(0).values.diff(dim=0)
     is_real = gaps > _ROUNDING * summary.abs().median(0).values
     is_lattice = is_real.any(0) & (is_real.sum(0) < _MOSTLY_REPEATS * len(summary))
@@ -93,9 +98,17 @@ def knees(summary: Tensor, steps: Tensor) -> Tensor:
 def best_coordinates(
     successful: Simulations, summary: Tensor, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
 ) -> Coordinates:
-    """Try logarithms of the positive parameters and summaries that span decades, and keep the likeliest trend.
+    """Fit the trend with and without logarithms, and return the coordinates with the best held-out likelihood.
 
-    `summary` is the simulations' `x` with discrete values spread over their `steps`.
+    Logarithms are tried for the positive parameters and summaries that span decades.
+
+    Args:
+        successful: simulations that did not fail.
+        summary: their dequantised `x`, of shape (rows, summaries).
+        steps: the lattice spacings that were used for that, of shape (summaries,).
+        prior: the prior of their parameters.
+        fisher: the compressor's prediction, if any, from which a trend of unwarped summaries starts.
+        random: draws the trend's members.
     """
     theta, knee = successful.theta, knees(summary, steps)
     warps = [Warp(0 * knee), Warp(knee)] if knee.any() else [Warp(knee)]

@@ -19,17 +19,26 @@ from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.polynomial import Term
 
 MANY_TRIALS = 1e9  # stands for a Poisson count; with more, rounding would show in the log-gamma function
-_MOST_SELECTED = 4000  # rows on which the terms are chosen
-_ROWS_A_TERM = 15  # with fewer, the fit's own error is no longer small beside the noise
-_MOST_TERMS = 40  # a rate that needs more is one for a network
-_COEFFICIENT_WIDTH = 30.0  # of a prior, which only keeps them finite where nothing, or everything, is counted
-_SCORING_STEPS, _SETTLED = 80, 0.01  # the latter is the chi-square that a step would gain
+_MOST_SELECTED = 4000  # the most rows on which the terms are selected
+_ROWS_A_TERM = 15  # with fewer rows for each term, the fit's own error is no longer small beside the noise
+_MOST_TERMS = 40  # a rate that needs more terms is left to a network
+_COEFFICIENT_WIDTH = 30.0  # of a Gaussian prior, which only keeps them finite if no trial, or every trial, succeeds
+_SCORING_STEPS, _SETTLED = 80, 0.01  # the most steps, and the expected gain in chi-square at which they stop
 _POISSON_LEAD = 2.0  # nats, or two standard errors, by which a finite number of trials must do better
-_TRIAL_FACTORS = [1 / (1 - step / 24) for step in range(24)]  # of the largest count; the variance moves by 4% a step
+_TRIAL_FACTORS = [1 / (1 - step / 24) for step in range(24)]  # times the largest count; 4% steps in the variance
 
 
 def log_mass(counts: Tensor, trials: Tensor, log_rates: Tensor) -> Tensor:
-    """A count need not be whole, as the mean of many mocks is not. An impossible one acts as the nearest."""
+    """Return the binomial log probability of each count. The arguments broadcast.
+
+    A count need not be whole, as the mean of many mocks is not. One below zero or above the trials is scored as the
+    nearest possible count, less a penalty that grows with the distance.
+
+    Args:
+        counts: the observed counts.
+        trials: the number of trials; `MANY_TRIALS` for a Poisson count.
+        log_rates: the log-odds plus ln(trials), which is the log of the mean in the Poisson limit.
+    """
     nearest, log_odds = counts.clamp_min(0).minimum(trials), log_rates - trials.log()
     ways = (trials + 1).lgamma() - (trials - nearest + 1).lgamma() - (nearest + 1).lgamma()
     return (
@@ -38,20 +47,38 @@ def log_mass(counts: Tensor, trials: Tensor, log_rates: Tensor) -> Tensor:
 
 
 def chances(trials: Tensor, log_rates: Tensor) -> Tensor:
+    """Return the probability of success in one trial, for `trials` and `log_rates` as in `log_mass`."""
     return (log_rates - trials.log()).sigmoid()
 
 
 @dataclass(frozen=True, eq=False)
 class CountFit:
+    """A binomial regression of one count on polynomial terms.
+
+    Attributes:
+        terms: the powers of the inputs in each term.
+        trials: the number of trials, a scalar.
+        coefficients: of shape (terms,).
+        log_rates: the fitted value of the polynomial in each row, of shape (rows,).
+        precision: the inverse covariance of the coefficients, of shape (terms, terms).
+    """
+
     terms: list[Term]
     trials: Tensor
     coefficients: Tensor
-    log_rates: Tensor  # of the rows
-    precision: Tensor  # of the coefficients
+    log_rates: Tensor
+    precision: Tensor
 
     @classmethod
     def of(cls, x: Tensor, terms: list[Term], counts: Tensor, trials: Tensor, start: dict[Term, float]) -> "CountFit":
-        """Fit the coefficients by Fisher scoring, from a `start` for some of the coefficients."""
+        """Fit the coefficients by Fisher scoring, under a wide Gaussian prior.
+
+        Args:
+            x: the scaled parameters, of shape (rows, inputs).
+            terms, trials: as the attributes.
+            counts: of shape (rows,).
+            start: the initial coefficients of some terms. The others start at zero.
+        """
         columns = polynomial.features(x, torch.tensor(terms, device=x.device))
         prior = identity(len(terms), x) / _COEFFICIENT_WIDTH**2
 
@@ -68,27 +95,37 @@ class CountFit:
 
     @property
     def by_term(self) -> dict[Term, float]:
+        """Return the coefficients, keyed by their terms."""
         return dict(zip(self.terms, self.coefficients.tolist(), strict=True))
 
 
 def _errors(counts: Tensor, trials: Tensor, log_rates: Tensor) -> tuple[Tensor, Tensor]:
-    """Each count less its mean, and its variance."""
+    """Return the residual and the binomial variance of each count."""
     chance = chances(trials, log_rates)
     return counts - trials * chance, trials * chance * (1 - chance)
 
 
 def fit_count(x: Tensor, parameters: int, counts: Tensor) -> CountFit:
-    """Poisson noise, unless the counts scatter less. Inputs beyond the `parameters` are sines."""
+    """Select the terms and fit the regression of one count: Poisson, or binomial if the counts are underdispersed.
+
+    Args:
+        x: the scaled parameters, of shape (rows, inputs).
+        parameters: the number of parameters. Any further inputs are the sines of angles.
+        counts: of shape (rows,).
+    """
     some_x, some = thinned(x, _MOST_SELECTED), thinned(counts, _MOST_SELECTED)
-    fit = _selected(some_x, parameters, some, counts.new_tensor(MANY_TRIALS))
-    if (trials := _trials(fit, some, counts.max())) < MANY_TRIALS:
-        fit = _selected(some_x, parameters, some, trials)
-        trials = _trials(fit, some, counts.max())
+    fit = _select_terms(some_x, parameters, some, counts.new_tensor(MANY_TRIALS))
+    if (trials := _estimate_trials(fit, some, counts.max())) < MANY_TRIALS:
+        fit = _select_terms(some_x, parameters, some, trials)
+        trials = _estimate_trials(fit, some, counts.max())
     return CountFit.of(x, fit.terms, counts, trials, fit.by_term)
 
 
-def _trials(fit: CountFit, counts: Tensor, largest: Tensor) -> Tensor:
-    """The likeliest number at the fitted means, which is no less than the `largest` count."""
+def _estimate_trials(fit: CountFit, counts: Tensor, largest: Tensor) -> Tensor:
+    """Estimate the number of trials by maximum likelihood on a grid from the `largest` count up, at the fitted means.
+
+    Return `MANY_TRIALS` unless a finite number is clearly better.
+    """
     means, fewest = fit.trials * chances(fit.trials, fit.log_rates), largest.clamp_min(1.0)
     finite = (fewest * counts.new_tensor(_TRIAL_FACTORS)).round().unique()
     trials = torch.cat([finite, counts.new_tensor([MANY_TRIALS])])[:, None]
@@ -98,8 +135,11 @@ def _trials(fit: CountFit, counts: Tensor, largest: Tensor) -> Tensor:
     return trials[scores.argmax(), 0]
 
 
-def _selected(x: Tensor, parameters: int, counts: Tensor, trials: Tensor) -> CountFit:
-    """Add the term with the best score test, and its divisors, while it gains a chi-square of 2 ln(candidates)."""
+def _select_terms(x: Tensor, parameters: int, counts: Tensor, trials: Tensor) -> CountFit:
+    """Fit by forward selection of the terms.
+
+    Add the term with the best score test, and its divisors, while it gains a chi-square of 2 ln(candidates + 4).
+    """
     constant, most = (0,) * x.shape[1], min(_MOST_TERMS, len(x) // _ROWS_A_TERM)
     fit = CountFit.of(x, [constant], counts, trials, {constant: math.log((float(counts.sum()) + 0.5) / len(x))})
     while candidates := polynomial.candidates_around(set(fit.terms), parameters):
@@ -107,7 +147,7 @@ def _selected(x: Tensor, parameters: int, counts: Tensor, trials: Tensor) -> Cou
         own, others = columns.tensor_split([len(fit.terms)], 1)
         errors, variances = _errors(counts, trials, fit.log_rates)
         others = others - own @ torch.linalg.solve(fit.precision, (own.T * variances) @ others)
-        # Where the mean is tiny, one stray count would pass for a trend. Its own square is then the fairer variance.
+        # Where the mean is tiny, one stray count would pass for a trend. The empirical variance guards against that.
         spread = torch.maximum(variances @ others.square(), errors.square() @ others.square())
         gains = (errors @ others).square() / (spread + _COEFFICIENT_WIDTH**-2)
         terms = polynomial.with_divisors([*fit.terms, candidates[int(gains.argmax())]], most)

@@ -1,4 +1,4 @@
-"""How much of the prior some simulations cover."""
+"""The region that a set of simulations covers, and its prior mass."""
 
 from torch import Tensor
 
@@ -6,13 +6,16 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.stats.region import Ellipsoid
 
 COVERED = 0.9  # simulations that reach this share of the prior leave no room for false modes
-_REACH = 0.998  # the share of the simulations that count as the region that they cover
-_ROWS_A_PARAMETER = 4  # fewer cannot give a region its shape
-_PRIOR_DRAWS = 1000  # give a share to 2%
+_REACH = 0.998  # the share of the simulations that the covered region must contain
+_ROWS_A_PARAMETER = 4  # fewer rows for each parameter cannot determine the region's shape
+_PRIOR_DRAWS = 1000  # enough to estimate a prior mass to 2%
 
 
 def partial_cover(theta: Tensor, prior: Prior) -> Ellipsoid | None:
-    """The region that some simulations cover, unless that is nearly all of the prior."""
+    """Return the ellipsoid that the parameters (rows, parameters) of some simulations cover.
+
+    Return None if it holds nearly all of the prior's mass, or if there are too few rows to estimate its shape.
+    """
     if len(theta) <= _ROWS_A_PARAMETER * theta.shape[1]:
         return None
     region = Ellipsoid.holding(theta, _REACH)
@@ -20,4 +23,5 @@ def partial_cover(theta: Tensor, prior: Prior) -> Ellipsoid | None:
 
 
 def share_of_prior(region: Ellipsoid, prior: Prior) -> float:
+    """Estimate the prior mass of a region by Monte Carlo, with a fixed seed."""
     return float(region.contains(prior.sample((_PRIOR_DRAWS,), seed=0).to(region.centre)).double().mean())

@@ -15,21 +15,24 @@ from torchdelfi.estimators.flow import Flow
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit, needs_prior_draws
 
-_PARTS = 6  # one of which sets the weights
+_PARTS = 6  # folds, one of which is held out to fit the weights
 
 
 @storable("stacked_density")
 @dataclass(frozen=True, eq=False)
 class StackedDensity:
+    """A mixture of fitted densities, with normalised `log_weights` of shape (densities,)."""
+
     densities: tuple[Density, ...]
     log_weights: Tensor
 
     def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        """Return the log of the weighted average density, of shape (rows,)."""
         values = torch.stack([density.log_prob(summary, theta) for density in self.densities])
         return (values + self.log_weights[:, None]).logsumexp(0)
 
     def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
-        """Each density's own members, in numbers that follow its weight."""
+        """Return the log densities (members, rows) of each density's members, in numbers proportional to its weight."""
         parts = []
         for density, weight in zip(self.densities, self.log_weights.exp().tolist(), strict=True):
             members = density.members(summary, theta)
@@ -39,6 +42,7 @@ class StackedDensity:
         return torch.cat(parts)
 
     def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
+        """Draw one vector of summaries for each row of `theta`, from a density that is chosen by its weight."""
         draws = torch.stack([density.sample(theta, random) for density in self.densities])
         return draws.take_along_dim(random.choice(self.log_weights, len(theta))[None, :, None], 0)[0]
 
@@ -64,12 +68,13 @@ class Ensemble:
             raise InputError(f"an ensemble needs a list of MDN, BayesianMDN or Flow objects, got {self.estimators!r}")
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit each estimator to the training split, and then the stacking weights to the validation split by EM."""
         held = examples.folds(_PARTS, random) == 0
         heldout, training = examples[held], examples[~held]
         fits = [estimator.fit(training, random) for estimator in self.estimators]
         scores = torch.stack([fit.density.log_prob(heldout.x, heldout.theta) for fit in fits]).nan_to_num(-1e30)
         log_weights = scores.new_zeros(len(fits))
-        for _ in range(200):  # EM, with one imaginary simulation shared among the members
+        for _ in range(200):  # EM, with one pseudo-count shared among the estimators
             counts = (scores + log_weights[:, None]).softmax(0).sum(1) + 1 / len(fits)
             log_weights = (counts / counts.sum()).log()
         parts = [f"{weight:.2f} × ({fit.description})" for weight, fit in zip(log_weights.exp(), fits, strict=True)]

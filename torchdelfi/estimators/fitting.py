@@ -1,4 +1,4 @@
-"""From simulations to a likelihood: the steps that all estimators share, composed around one of them."""
+"""The pipeline from simulations to a likelihood: the steps that all estimators share, composed around one of them."""
 
 from dataclasses import replace
 
@@ -20,11 +20,14 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import FULL, Effort
 from torchdelfi.stats.region import Ellipsoid
 
-_SMALL_REGION = 0.2  # a region with more of the prior than this gains nothing from a fit of its own
+_SMALL_REGION = 0.2  # a focus with more prior mass than this gains nothing from a local fit
 
 
 def pipeline(estimator: Estimator, has_context: bool) -> Estimator:
-    """Return the estimator inside the steps that every fit takes."""
+    """Wrap an estimator in the shared steps, such as modelling failures, changing variables and extrapolating.
+
+    With `has_context`, the steps also condition on known quantities and gaps.
+    """
     own = Checked(estimator)
     if not has_context:
         smooth = Focused(Extrapolated(own), tries_family=adapts(estimator))
@@ -44,14 +47,14 @@ def fit_likelihood(
     effort: Effort = FULL,
     focus: Ellipsoid | None = None,
 ) -> Likelihood:
-    """Fit the density of the summaries of successful simulations, and the chance that a simulation is successful.
+    """Fit the density of the summaries of successful simulations, and the probability that a simulation succeeds.
 
     Args:
         simulations: with their summaries as `x`.
         prior, fisher, effort: as in `Examples`.
-        estimator: the innermost one.
+        estimator: the density estimator, which `pipeline` wraps.
         random: the source of every random choice.
-        focus: the region near the posterior, after rounds.
+        focus: the region near the posterior, after sequential rounds. It is ignored unless its prior mass is small.
     """
     # The earlier rounds have ruled out the prior beyond a small focus. A fit would be so much wider there that it could
     # put as much of the posterior outside as there is within, so the density is continued from the edge instead.

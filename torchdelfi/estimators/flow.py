@@ -23,7 +23,7 @@ _KINDS = ("maf", "spline")
 def _transform(
     kind: str, depth: int, hidden: int, summaries: int, parameters: int, seed: int, device: torch.device
 ) -> Any:
-    """An autoregressive transform that starts as the identity."""
+    """Build a conditional autoregressive transform of `depth` layers, each of which starts as the identity."""
     from nflows import transforms
 
     layers = []
@@ -47,6 +47,7 @@ def _transform(
 
 
 def _log_prob(transform: Any, x: Tensor, r: Tensor) -> Tensor:
+    """Return a flow's log density (rows,) of the residuals `r` at the inputs `x`."""
     with x.device:
         z, log_jacobian = transform(r, x)
     return standard_normal_log_prob(z) + log_jacobian
@@ -65,6 +66,7 @@ class FlowDensity(ModuleDensity):
 
     @cached_property
     def _transforms(self) -> list[Any]:
+        """Rebuild the flows from their stored weights, for evaluation only."""
         sizes = self.layers, self.hidden, len(self.frame.matrix), len(self.frame.trend.inputs.centre)
         built = [_transform(self.kind, *sizes, 0, self.frame.matrix.device) for _ in self.states]
         for transform, state in zip(built, self.states, strict=True):
@@ -102,6 +104,8 @@ class Flow:
             raise unknown("kind of flow", self.kind, _KINDS)
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit an ensemble of flows to the trend's whitened residuals by maximum likelihood."""
+
         def new(parameters: int, summaries: int) -> Any:
             sizes = FlowDensity.layers, FlowDensity.hidden, summaries, parameters
             return _transform(self.kind, *sizes, random.seed(), random.device)

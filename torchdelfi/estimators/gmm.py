@@ -19,27 +19,35 @@ from torchdelfi.stats.linalg import cholesky
 from torchdelfi.stats.mixture import EM, Box, Mixture
 from torchdelfi.stats.moments import covariance
 
-_COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # tried in turn, around the paper's 12
-_MEMBERS = 8  # bootstrap refits, which give an error to a quarter
+_COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # tried in turn; Alsing, Wandelt and Feeney use 12
+_MEMBERS = 8  # bootstrap refits, which give the size of an error to about 25%
 _STEPS = 400  # of EM at most, which converges slowly where components overlap
-_TOLERANCE = 2e-5  # nats a step; ten times this leaves widths a few percent off
+_TOLERANCE = 2e-5  # EM stops at this gain in nats per step; ten times this leaves widths a few percent off
 
 
 @storable("joint_mixture")
 @dataclass(frozen=True, eq=False)
 class JointMixture:
-    """The joint density divided by the prior, so that prior × likelihood is the mixture's slice.
+    """The likelihood of a joint Gaussian mixture: the joint density divided by the prior.
 
-    The first of `joints` is the fit and the rest are bootstrap refits. Their weights are scaled to unit mass within
-    the prior's bounds. `marginal` is a second mixture, of the summaries alone: the other route to the evidence.
+    Prior × likelihood is then the mixture's slice at the observed summaries.
+
+    Attributes:
+        prior: the prior of theta.
+        joints: mixtures over (theta, summaries). The first is the fit and the rest are bootstrap refits. Their weights
+            are scaled to unit mass within the prior's bounds.
+        marginal: a mixture of the summaries alone, which gives a second estimate of the evidence.
+        conditional: whether to divide by the mixture's own marginal of theta instead, as is needed if the simulated
+            parameters may not follow the prior.
     """
 
     prior: Prior
     joints: tuple[Mixture, ...]
     marginal: Mixture
-    conditional: bool = False  # divide by the mixture's own density of theta, where the simulations left gaps
+    conditional: bool = False
 
     def _log_probs(self, joints: tuple[Mixture, ...], summary: Tensor, theta: Tensor) -> Tensor:
+        """Return the log-likelihood under each of the `joints`, of shape (joints, rows)."""
         points = torch.cat([theta, summary], 1)
         values = torch.stack([joint.log_prob(points) for joint in joints])
         if self.conditional:
@@ -49,12 +57,15 @@ class JointMixture:
         return torch.where(log_prior.isfinite(), values - log_prior, -torch.inf)
 
     def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        """Return the log-likelihood (rows,). Unless `conditional`, it is minus infinity outside the prior's support."""
         return self._log_probs(self.joints[:1], summary, theta)[0]
 
     def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        """Return the log-likelihoods (members, rows) of the bootstrap refits."""
         return self._log_probs(self.joints[1:], summary, theta)
 
     def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
+        """Draw one vector of summaries for each row of `theta`, from the mixture's conditional distribution."""
         return self.joints[0].sample_given(list(range(theta.shape[1])), theta, random)
 
 
@@ -85,6 +96,7 @@ class GMM:
             raise InputError(f"the covariance floor must be between 0 and 1, got {self.floor}")
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit the joint mixture by EM, refit it under the Bayesian bootstrap, and fit a mixture of the summaries."""
         points = torch.cat([examples.theta, examples.x], 1)
         needed = (self.components or 1) * (points.shape[1] + 1)
         if len(points) < needed:
@@ -109,7 +121,17 @@ class GMM:
 
 
 class BoundedFit:
-    """EM in whitened coordinates, truncated to the prior's bounds on the leading columns."""
+    """The EM fit of a Gaussian mixture in whitened coordinates, truncated to the prior's bounds.
+
+    Args:
+        points: of shape (rows, columns), with any parameters in the leading columns.
+        prior: gives the bounds of those columns. If None, there are no bounds.
+        floor: added to the diagonal of each whitened covariance.
+
+    Attributes:
+        centre, colour: the mean and the matrix that map whitened points back to their own units.
+        em: the EM algorithm on the whitened points.
+    """
 
     def __init__(self, points: Tensor, prior: Prior | None, floor: float) -> None:
         low, high = points.new_full((2, points.shape[1]), torch.inf)
@@ -129,10 +151,14 @@ class BoundedFit:
         self.em = EM(white, floor=floor, shrinkage=1.0, box=self._box)
 
     def fit(self, start: Mixture) -> Mixture:
+        """Run EM from `start`, and return the mixture in whitened coordinates."""
         return self.em.fit(start, _STEPS, _TOLERANCE)
 
     def choose(self, held: Tensor, random: Random) -> Mixture:
-        """The mixture that best predicts the `held` rows."""
+        """Select the number of components by the likelihood of the rows in the mask `held`.
+
+        Return the best mixture, which is fitted to the other rows, in whitened coordinates.
+        """
         points = self.em.points
         heldout, training = points[held], points[~held]
         em = EM(training, floor=self.em.floor, shrinkage=self.em.shrinkage, box=self._box)
@@ -145,7 +171,7 @@ class BoundedFit:
         return mixtures[scores.index(max(scores))]
 
     def natural(self, mixture: Mixture) -> Mixture:
-        """A fitted mixture in the points' own units, with unit mass within the bounds."""
+        """Convert a whitened mixture to the points' own units, scaled to unit mass within the bounds."""
         moved = mixture.moved(self.colour, self.centre)
         if self._fine_box is None:
             return moved

@@ -23,13 +23,13 @@ from torchdelfi.stats.linalg import cholesky
 from torchdelfi.stats.mixture import EM, Mixture
 from torchdelfi.stats.networks import FOLDS, Folds, Layers, Stopping, Weights
 
-_SPLIT_INTO = 3  # components, if a single Gaussian is to get a network for the mixture
-_SPLIT_OFFSET = 0.3  # in widths of that Gaussian: enough for the copies to part
-# Nats for each unit of the weights' length, in the whole log-likelihood. The covariance has the most outputs, and few
-# of them vary. A strong penalty on the others would keep a network from finding a wave, or a switch between modes.
+_SPLIT_INTO = 3  # the components into which a single Gaussian is split when it gets a gate
+_SPLIT_OFFSET = 0.3  # their random offsets, in standard deviations: enough to break the symmetry
+# Group-lasso penalties, in nats of the total log-likelihood for each unit of norm. The covariance has the most outputs,
+# and few vary. A strong penalty on the others would keep a network from finding a wave, or a switch between modes.
 _SPARSITY = {"shift": 2.0, "scale": 20.0, "gate": 4.0}
-_EM_ROWS, _EM_STEPS, _EM_TOLERANCE = 8000, 30, 1e-3  # it need only give a start, which descent then refines
-_ROWS_A_NUMBER = 4  # for each weight and mean of a component
+_EM_ROWS, _EM_STEPS, _EM_TOLERANCE = 8000, 30, 1e-3  # EM need only give a start, which gradient descent then refines
+_ROWS_A_NUMBER = 4  # the fewest rows for each mixture weight and each coordinate of a mean
 _PARTS = {
     "shift": "a network for the mean",
     "scale": "a network for the covariance",
@@ -73,9 +73,11 @@ class MDN:
 
     @property
     def adapts(self) -> bool:
+        """Return whether the family of the density may be chosen from the simulations, which `grow` allows."""
         return self.grow
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit the density by forward selection of its parts, or with all parts at once if `grow` is False."""
         growth = _Growth(self, examples, random)
         if not self.grow:
             with progress("Fitting", 1) as advance:
@@ -97,12 +99,12 @@ class MDN:
 
 
 def _stopping(examples: Examples) -> Stopping:
-    """Each summary must show the usual progress."""
+    """Return the early-stopping rule, with its tolerance scaled by the number of summaries."""
     return Stopping(examples.effort.checks, Stopping.progress * examples.x.shape[1])
 
 
 class _Growth:
-    """The best networks so far, and the starting points of larger ones."""
+    """The state of the forward selection: the best networks so far, and their held-out log-likelihoods."""
 
     def __init__(self, sizes: MDN, examples: Examples, random: Random) -> None:
         self._sizes, self._random = sizes, random
@@ -114,21 +116,24 @@ class _Growth:
 
     @property
     def components(self) -> int:
+        """Return the number of Gaussians in the current mixture."""
         return self.weights["mixture"][0].shape[1]
 
     @property
     def kept(self) -> set[str]:
+        """Return the names of the parts that have been accepted. A single Gaussian does not count as a mixture."""
         return {part for part in self.weights if part != "mixture" or self.components > 1}
 
     @property
     def heldout(self) -> Tensor:
-        """Each summary's log-likelihood under the networks that did not see it."""
+        """Return each simulation's log-likelihood under the member that did not train on it, of shape (rows,)."""
         return self._heldout + self.frame.log_jacobian
 
     def _score(self, weights: Weights, rows: Tensor) -> Tensor:
         return network.residual_log_prob(weights, self._inputs[rows], self._residuals[rows])
 
     def result(self) -> Fit:
+        """Return the current model as a fit, which is the trend itself if no part was accepted."""
         trend, kept = self.frame.trend, [words for part, words in _PARTS.items() if part in self.kept]
         description = "MDN" if self.kept - {"mixture"} else NO_NETWORK
         description += f": a Gaussian with a polynomial mean of {len(trend.exponents)} terms"
@@ -138,6 +143,7 @@ class _Growth:
         return Fit(MixtureNetwork(self.frame, self.weights), description, frozen.SHARED_DATA)
 
     def _trained(self, start: Weights) -> Weights:
+        """Return the weights after training from `start`, with a sparsity penalty and early stopping."""
         sparsity = {part: _SPARSITY[part] for part in start if part != "mixture"}
         return networks.descend(
             start,
@@ -164,7 +170,11 @@ class _Growth:
             self.weights, self._heldout = weights, heldout
 
     def extended(self, part: str, split_into: int = _SPLIT_INTO) -> Weights | None:
-        """The weights with one more part. The mean may move again whenever anything else is added."""
+        """Return the initial weights of the model with one more part, or None if that part cannot be added.
+
+        A network for the mean is added too, so that the mean can adjust to the new part. For a gate, a single Gaussian
+        is first split into at most `split_into` components.
+        """
         weights = dict(self.weights)
         if part in ("mixture", "gate") and self._sizes.components == 1:
             return None
@@ -184,7 +194,10 @@ class _Growth:
         return weights
 
     def _fitted_mixture(self) -> Layers | None:
-        """EM on each member's standardised residuals, with components doubled while that helps."""
+        """Fit a mixture to each member's standardised residuals by EM, doubling the components while that helps.
+
+        Return None if no mixture is clearly better than one Gaussian on held-out rows.
+        """
         rows, most = self._folds.training[:, :_EM_ROWS], self._sizes.components
         noise = network.standardised(self.weights, self._inputs[rows], self._residuals[rows])[0].double()
         size, factor = noise.shape[1], cholesky(self.frame.gaussian().covariances[0])
@@ -213,6 +226,9 @@ class _Growth:
         return best
 
     def _helps_the_first_member(self, mixture: Layers) -> bool:
-        """On its held-out rows. One that does not would seldom gain clearly on all, so the others need no fit."""
+        """Test whether the mixture raises the first member's held-out log-likelihood.
+
+        One that does not would seldom gain clearly over all members, so the others need no fit.
+        """
         rows = self._folds.heldout[:, :_EM_ROWS]
         return bool(self._score(self.weights | {"mixture": mixture}, rows)[0].mean() > self._heldout[rows[0]].mean())

@@ -1,4 +1,4 @@
-"""The chance that a simulation succeeds, as a function of the parameters."""
+"""The probability that a simulation succeeds, as a function of the parameters."""
 
 from dataclasses import dataclass
 
@@ -14,21 +14,27 @@ from torchdelfi.selection.rule import is_better
 from torchdelfi.stats import networks
 from torchdelfi.stats.networks import FOLDS, Folds, Layers, Weights
 
-_HIDDEN = (32, 32)  # enough for a few edges
-_SPARSITY = 0.1  # slight, as the edge of a region that fails is often sharp
+_HIDDEN = (32, 32)  # enough for a few decision boundaries
+_SPARSITY = 0.1  # a slight penalty, as the edge of a region that fails is often sharp
 
 
 @storable("success")
 @dataclass(frozen=True, eq=False)
 class Success:
-    """A constant logit, plus classifiers where held-out simulations show that it varies."""
+    """A model of P(success | theta): a constant logit, plus an ensemble of classifiers if it varies with theta.
+
+    Attributes:
+        logit: the log-odds of the overall success rate.
+        inputs: scales the parameters for the classifiers. None if the probability is constant.
+        layers: the weights of the classifiers, whose outputs are added to the logit.
+    """
 
     logit: Tensor
     inputs: Inputs | None = None
     layers: Layers = ()
 
     def members(self, theta: Tensor) -> Tensor:
-        """ln P(success | theta), of shape (members, rows)."""
+        """Return ln P(success | theta) under each classifier, of shape (members, rows). A constant has one member."""
         if self.inputs is None:
             return logsigmoid(self.logit).expand(1, len(theta))
         x = 2 * self.inputs(theta).clamp(-1.0, 1.0).float()
@@ -38,7 +44,15 @@ class Success:
 
 
 def fit_success(theta: Tensor, succeeded: Tensor, groups: Tensor, inputs: Inputs | None, random: Random) -> Success:
-    """With no `inputs`, the chance is one number."""
+    """Fit the probability of success by neural classifiers, or by a constant unless they do better on held-out rows.
+
+    Args:
+        theta: of shape (rows, parameters).
+        succeeded: a mask of shape (rows,).
+        groups: of shape (rows,), the same number for rows that share their noise.
+        inputs: scales the parameters. If None, only the constant is fitted.
+        random: for the initial weights and the minibatches.
+    """
     logit = succeeded.double().mean().logit()
     if inputs is None:
         return Success(logit)

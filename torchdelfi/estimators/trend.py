@@ -1,4 +1,7 @@
-"""The Gaussian first answer for q(summary | theta): a sparse polynomial mean and one covariance."""
+"""The trend: a Gaussian q(summary | theta) with a sparse polynomial mean and a constant covariance.
+
+It is the baseline from which the networks start.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,48 +25,70 @@ from torchdelfi.stats.moments import covariance, spread, z_scores
 from torchdelfi.stats.regression import with_constant
 
 MEMBERS = 24  # draws of the fit's error, which give its size to about 15%
-_ERROR_COLUMNS = 48  # give the variance of that error to 20%, at a small cost for each evaluation
-_RIDGE = 0.3  # the least eigenvalue of the parameters' correlations, below which they are no longer taken one by one
+_ERROR_COLUMNS = 48  # of `Trend.uncertainty`, which give the error's variance to 20% and are quick to evaluate
+_RIDGE = 0.3  # the parameters are decorrelated if their correlation matrix has an eigenvalue below this
 _LEAST_NOISE = 1e-9  # of a summary's spread, so that a noiseless simulator still has a density
 
 
 @storable("inputs")
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """Maps the simulated range of each parameter, or of its logarithm, to [-1, 1]. An angle gives two inputs."""
+    """The scaling of parameters for a regression, which maps each one's simulated range to [-1, 1].
+
+    An angle gives two inputs: its cosine in its own place, and its sine at the end.
+
+    Attributes:
+        logarithmic: a mask (parameters,) of those that are log-transformed first.
+        centre, scale: the midpoint and the half-width of each input's range, of shape (inputs,).
+        periods: each parameter's period, or zero if it is no angle. None if there are no angles.
+        whiten: a matrix that decorrelates the inputs before they are centred and scaled, if they need one.
+    """
 
     logarithmic: Tensor
     centre: Tensor
     scale: Tensor
     periods: Tensor | None = None
-    whiten: Tensor | None = None  # mixes them first
+    whiten: Tensor | None = None
 
     @classmethod
     def of(cls, theta: Tensor, logarithmic: Tensor, periods: Tensor | None) -> "Inputs":
+        """Return the scaling that spans `theta` (rows, parameters). The other arguments are as the attributes."""
         periods = periods.to(theta) if periods is not None and periods.any() else None
         return cls(logarithmic, theta.new_zeros(()), theta.new_ones(()), periods).spanning(theta)
 
     @classmethod
     def options(cls, theta: Tensor, prior: Prior, candidates: Tensor) -> list["Inputs"]:
-        """Return the plain inputs, and those with logarithms of the `candidates` that the prior keeps positive."""
+        """Return the scalings to compare: the plain one and, if any parameter qualifies, one with logarithms.
+
+        Args:
+            theta: the simulated parameters, of shape (rows, parameters).
+            prior: gives their bounds and periods.
+            candidates: a mask (parameters,) of those to log-transform, if the prior keeps them positive and they are
+                no angles.
+        """
         periods = prior.periods.to(theta)
         chosen = candidates & (prior.low.to(theta) >= 0) & (periods == 0)
         masks = [torch.zeros_like(chosen), chosen] if chosen.any() else [chosen]
         return [cls.of(theta, mask, periods) for mask in masks]
 
     def __call__(self, theta: Tensor) -> Tensor:
+        """Return the scaled inputs (rows, inputs) for `theta` (rows, parameters)."""
         theta = logarithms(theta, self.logarithmic)
         theta = theta if self.periods is None else on_circles(theta, self.periods)
         return ((theta if self.whiten is None else theta @ self.whiten.T) - self.centre) / self.scale
 
     def decorrelated(self, theta: Tensor) -> "Inputs":
-        """Along and across a ridge, if the simulations lie on one. No single term would show a slope across it."""
+        """Return a scaling that also whitens the inputs, if the simulations lie on a ridge and have no angles.
+
+        Without that, no single polynomial term would show a slope across the ridge.
+        """
         values = self(theta) * self.scale
         if self.periods is not None or torch.linalg.eigvalsh(covariance(z_scores(values)))[0] > _RIDGE:
             return self
         return replace(self, whiten=whitening(covariance(values))).spanning(theta)
 
     def spanning(self, theta: Tensor) -> "Inputs":
+        """Return a copy whose centre and scale map the range of `theta` to [-1, 1]."""
         low, high = replace(self, centre=theta.new_zeros(()), scale=theta.new_ones(()))(theta).aminmax(dim=0)
         return replace(self, centre=(low + high) / 2, scale=torch.where(high > low, (high - low) / 2, 1.0))
 
@@ -71,38 +96,57 @@ class Inputs:
 @storable("trend")
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """A Gaussian likelihood. Index 0 of the last two fields is the fit; the rest are draws of its error."""
+    """A Gaussian likelihood with a polynomial mean, whose covariance is widened by the uncertainty of that mean.
+
+    Index 0 of `coefficients` and of `whiten` is the fit. The rest are the members: draws from its sampling
+    distribution.
+
+    Attributes:
+        inputs: scales the parameters.
+        exponents: the powers of the inputs in each term, of shape (terms, inputs).
+        origin: the offset of the summaries, of shape (summaries,).
+        coefficients: of shape (1 + members, terms, summaries).
+        whiten: the inverse Cholesky factors of the covariance, of shape (1 + members, summaries, summaries).
+        uncertainty: of shape (terms, any). The norm of a row's terms times this is the standard error of its mean, in
+            standard deviations of the noise.
+        most_uncertain: the cap on the square of that error. Without it, a corner with no simulations would come to fit
+            any observation.
+    """
 
     inputs: Inputs
     exponents: Tensor
     origin: Tensor
-    coefficients: Tensor  # (1 + members, terms, summaries)
-    whiten: Tensor  # (1 + members, summaries, summaries)
-    uncertainty: Tensor | None = None  # (terms, any): the terms times this have the length of the mean's error
-    # In variances of the noise; a corner with no simulations must not come to fit any observation.
+    coefficients: Tensor
+    whiten: Tensor
+    uncertainty: Tensor | None = None
     most_uncertain: float = 3.0
 
     def terms(self, theta: Tensor) -> Tensor:
+        """Return the polynomial features, of shape (rows, terms)."""
         return polynomial.features(self.inputs(theta), self.exponents)
 
     def mean(self, terms: Tensor) -> Tensor:
+        """Return the fitted mean (rows, summaries), given the polynomial features (rows, terms)."""
         return self.origin + terms @ self.coefficients[0]
 
     def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        """Return the predictive log density (rows,), which allows for the uncertainty of the mean."""
         terms = self.terms(theta)
         widening = self.widening(terms)
         return self.residual_log_prob((summary - self.mean(terms)) / widening) - len(self.origin) * widening[:, 0].log()
 
     def widening(self, terms: Tensor) -> Tensor:
-        """The scatter of a new simulation about the fitted mean, over that about the true one."""
+        """Return the ratio (rows, 1) of the predictive standard deviation to that of the noise alone."""
         if self.uncertainty is None:
             return torch.ones_like(terms[:, :1])
         return (1 + (terms @ self.uncertainty).square().sum(1, keepdim=True).clamp_max(self.most_uncertain)).sqrt()
 
     def residual_log_prob(self, residuals: Tensor) -> Tensor:
+        """Return the log density (rows,) of residuals (rows, summaries) under the fitted covariance, not widened."""
         return standard_normal_log_prob(residuals @ self.whiten[0].T) + log_diagonal(self.whiten[0])
 
     def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        """Return the log densities (members, rows) under each draw of the coefficients and the covariance."""
         terms = self.terms(theta)
         widening = self.widening(terms)
         z = (summary - self.origin - terms @ self.coefficients[1:]) @ self.whiten[1:].mT / widening
@@ -110,6 +154,7 @@ class Trend:
         return standard_normal_log_prob(z) + volume
 
     def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
+        """Draw one vector of summaries for each row of `theta` from the predictive distribution."""
         terms, noise = self.terms(theta), random.normal(len(self.origin), len(theta))
         noise = torch.linalg.solve_triangular(self.whiten[0], noise, upper=False).T
         return self.mean(terms) + self.widening(terms) * noise
@@ -117,16 +162,23 @@ class Trend:
 
 @dataclass(frozen=True, eq=False)
 class TrendFit(Rows):
-    """A fitted trend, with the residuals of its simulations."""
+    """A fitted trend, with the residuals of its simulations.
+
+    Attributes:
+        trend: the fitted density.
+        residuals: of shape (rows, summaries).
+        optimism: the expected excess of each row's in-sample log-likelihood over a held-out one, of shape (rows,).
+    """
 
     BY_ROW = ("residuals", "optimism")
 
     trend: Trend
     residuals: Tensor
-    optimism: Tensor  # what each row's log-likelihood owes to its being in the fit
+    optimism: Tensor
 
     @property
     def heldout(self) -> Tensor:
+        """Estimate each row's held-out log-likelihood, as its in-sample value less the optimism."""
         return self.trend.residual_log_prob(self.residuals) - self.optimism
 
 
@@ -143,10 +195,20 @@ def fisher_start(fisher: Linearisation | None, inputs: Inputs, origin: Tensor, s
 def fit_trend(
     theta: Tensor, summary: Tensor, groups: Tensor, inputs: Inputs, fisher: Linearisation | None, random: Random
 ) -> TrendFit:
-    """Fit what the Fisher prediction, if there is one, leaves over.
+    """Fit a sparse polynomial mean by least squares, and a covariance with Ledoit-Wolf shrinkage.
 
-    Terms are chosen in two frames: summary by summary, and in whitened directions ordered by how much signal they
-    carry. The first suits summaries that each depend on few parameters, the second those that share one curvature.
+    Terms are selected in two bases, and the fit with the better penalised likelihood is kept: summary by summary, and
+    in whitened directions ordered by how much signal they carry. The first suits summaries that each depend on few
+    parameters, the second those that share one curvature.
+
+    Args:
+        theta: of shape (rows, parameters).
+        summary: of shape (rows, summaries).
+        groups: of shape (rows,), the same number for rows that share their noise.
+        inputs: scales the parameters.
+        fisher: the compressor's prediction, if any. The polynomial is fitted to the residuals from its mean, if that is
+            linear in the inputs, and its covariance is a candidate target of the shrinkage.
+        random: draws the members.
     """
     x, origin, scale = inputs(theta), summary.mean(0), spread(summary)
     y = (summary - origin) / scale
@@ -184,14 +246,14 @@ def fit_trend(
 
 
 class _Regression:
-    """Sparse regression of the combinations `frame · targets`, reported for the targets themselves."""
+    """A sparse polynomial regression of the combinations `frame · targets`, transformed back to the targets."""
 
     def __init__(self, x: Tensor, parameters: int, targets: Tensor, groups: Tensor, frame: Tensor) -> None:
         framed, self._back = targets @ frame.T, torch.linalg.inv(frame)
         selection = polynomial.select(x, parameters, framed, groups)
         self._fit, self._x, self._selection = polynomial.PolynomialFit(x, selection, framed), x, selection
         self.exponents, self._groups, coefficients = selection.exponents, groups, self._fit.coefficients
-        # Rows that share their noise pull the fit together, and count as fewer.
+        # Rows that share their noise have more leverage, and a smaller effective sample size.
         shared = inflation(self._fit.residuals, groups)
         self.leverage, self.independent = (self._fit.leverage() * shared).clamp_max(0.99), len(x) / float(shared.mean())
         self._residuals = self._fit.residuals.div_((1 - self.leverage).sqrt())
@@ -200,7 +262,10 @@ class _Regression:
         self.cost = float(self.independent * log_diagonal(cholesky(self.covariance)) + selection.used.sum())
 
     def errors(self, random: Random) -> Tensor:
-        """A curvature that one output has may be too faint to be chosen for another, so all get its error."""
+        """Return wild-bootstrap draws of the coefficients' error, of shape (members, terms, summaries).
+
+        A non-linear term that one output has may be too faint to be selected for another, so all outputs get its error.
+        """
         curved = self.exponents.sum(1) > 1
         fuller = replace(self._selection, used=self._selection.used | curved)
         fit = self._fit if not curved.any() else polynomial.PolynomialFit(self._x, fuller, self._residuals)

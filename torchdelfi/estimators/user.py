@@ -23,13 +23,14 @@ from torchdelfi.estimators.protocol import Density, Examples, Fit
 
 Design = Callable[[int, int], Any]
 
-_GRID = 7.0, 201  # the reach in asinh(summary), which leaves out 0.1% even of a Cauchy density, and the points
-_MASS_ERROR = 0.05  # more than that grid's, and far less than a forgotten 2 pi
-_SAME_LOG_PROB = 1e-2  # single precision rounds differently on another machine
-_EXAMPLES = 8  # rows by which a design is known again
+_GRID = 7.0, 201  # half-width in asinh(summary), which omits 0.1% even of a Cauchy density, and points on each axis
+_MASS_ERROR = 0.05  # the tolerance of the normalisation: above that grid's error, and far below a forgotten 2 pi
+_SAME_LOG_PROB = 1e-2  # the tolerance after loading, as single precision rounds differently on another machine
+_EXAMPLES = 8  # rows whose log densities are saved, to recognise the design after loading
 
 
 def _new(design: Design, parameters: int, summaries: int, device: torch.device) -> Any:
+    """Build the user's module in single precision on the `device`, or raise `TypeError` if it is no torch module."""
     module = design(parameters, summaries)
     if not isinstance(module, nn.Module):
         raise TypeError(f"it returned a {type(module).__name__}")
@@ -43,12 +44,24 @@ def _log_prob(module: Any, x: Tensor, r: Tensor) -> Tensor:
 @storable("user_estimator")
 @dataclass(frozen=True, eq=False)
 class UserEstimator:
+    """An estimator that trains a user's torch module.
+
+    Attributes:
+        name: the name of the user's class or function.
+        design: builds the module from the numbers of parameters and of summaries. It is not saved, so it is None in a
+            loaded model until the user passes it again.
+    """
+
     name: str
     design: Design | None = field(default=None, metadata=TRANSIENT)
 
     @classmethod
     def of(cls, design: Design) -> "UserEstimator":
-        """It is tried on three parameters and two summaries, so that a fault shows before anything is simulated."""
+        """Validate a user's design and return its estimator, or raise `InputError`.
+
+        The interface, the shapes and the normalisation are checked with three parameters and two summaries, so that a
+        fault shows before anything is simulated.
+        """
         name = getattr(getattr(design, "func", design), "__name__", type(design).__name__)
         axis = torch.linspace(-_GRID[0], _GRID[0], _GRID[1])
         grid = torch.cartesian_prod(axis, axis)
@@ -78,6 +91,7 @@ class UserEstimator:
         return cls(name, design)
 
     def new(self, parameters: int, summaries: int, device: torch.device) -> Any:
+        """Build an untrained module, or raise `InputError` if the model was loaded without the design."""
         if self.design is None:
             raise InputError(
                 f"this model has the estimator {self.name}. The checkpoint holds its weights but not its code; pass "
@@ -86,6 +100,7 @@ class UserEstimator:
         return _new(self.design, parameters, summaries, device)
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit an ensemble of the user's modules, and record a few of its values for `with_code` to check."""
         with seeded_globals(random.seed()):
             frame, states = fit_members(partial(self.new, device=random.device), _log_prob, examples, random)
         density, rows = UserDensity(frame, self, states), (examples.x[:_EXAMPLES], examples.theta[:_EXAMPLES])
@@ -96,15 +111,16 @@ class UserEstimator:
 @storable("user_density")
 @dataclass(frozen=True, eq=False)
 class UserDensity(ModuleDensity):
-    """The average density of several fits."""
+    """The average density of several fits of a user's module."""
 
     frame: Frame
     estimator: UserEstimator
     states: tuple[State, ...]
-    example: tuple[Tensor, ...] = ()  # some summaries and parameters, and what the members gave for them
+    example: tuple[Tensor, ...] = ()  # some summaries and parameters, and the members' log densities there
 
     @cached_property
     def _modules(self) -> list[Any]:
+        """Rebuild the modules from their stored weights, for evaluation only."""
         sizes = len(self.frame.trend.inputs.centre), len(self.frame.matrix)
         with seeded_globals(0), torch.inference_mode(False):  # they outlive a call that wants no gradients
             modules = [self.estimator.new(*sizes, self.frame.matrix.device) for _ in self.states]
@@ -122,7 +138,11 @@ class UserDensity(ModuleDensity):
 
 
 def with_code(density: Density, estimator: UserEstimator) -> Density:
-    """A loaded density with its design again, once that is seen to give the values that it gave."""
+    """Return a loaded density with the user's design attached again.
+
+    Raises:
+        InputError: if the density is not a user's, or if the design does not reproduce the recorded log densities.
+    """
     if inner := getattr(density, "inner", None):
         return replace(density, inner=with_code(inner, estimator))  # type: ignore[type-var]
     if not isinstance(density, UserDensity):

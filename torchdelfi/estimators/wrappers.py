@@ -19,23 +19,24 @@ from torchdelfi.estimators.trend import Inputs
 from torchdelfi.selection.rule import LIKELY, is_better
 from torchdelfi.stats.outliers import outlying_rows
 
-# Networks are used where the trend misfits, and all of them start from it. This over the root of the number of
-# simulations is the size of the error in ln P(summary) that their scatter does not show. It is empirical.
+# Networks are used where the trend misfits, and all of them start from it, so they share an error in ln P(summary)
+# that their scatter does not show. Its size is this empirical constant over the root of the number of simulations.
 _SHARED_ERROR = 4.0
 _OUTLIER_PASSES = 4  # an outlier can hide a lesser one, but seldom more than a few deep
-# The nats a simulation that an exponential family may gain on the polynomial. Unlike networks it learns much from the
+# What an exponential family may gain on the polynomial, in nats per simulation. Unlike networks it learns much from the
 # distant simulations, so where it applies, a fit without them must gain more.
 _FAMILY_GAIN = 1.5
-_ROWS_A_SUMMARY = 4  # the fewest for a fit of their own
+_ROWS_A_SUMMARY = 4  # a local fit needs this many simulations for each summary
 
 
 @dataclass(frozen=True)
 class Checked:
-    """Refuses the result of an estimator that does not follow the protocol."""
+    """A wrapper that checks that an estimator follows the protocol."""
 
     inner: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Return the inner estimator's result, or raise `InputError` if that is not a `Fit`."""
         fit = self.inner.fit(examples, random)
         if not isinstance(fit, Fit):
             name = type(self.inner).__name__
@@ -45,23 +46,25 @@ class Checked:
 
 @dataclass(frozen=True)
 class FirstOf:
-    """Fits a special kind of data with an `attempt` if that applies, and otherwise with the `fallback`."""
+    """An estimator that tries an `attempt` for a special kind of data, and otherwise uses the `fallback`."""
 
     attempt: Attempt
     fallback: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Return the attempt's fit if it applies, and otherwise the fallback's."""
         return self.attempt.fit(examples, random) or self.fallback.fit(examples, random)
 
 
 @dataclass(frozen=True)
 class WithFailures:
-    """Fits the successful simulations, and then the chance of success. The fit's outliers count as failures."""
+    """A wrapper that models failed simulations, by their probability as a function of the parameters."""
 
     inner: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        succeeded = _enough_successes(examples)
+        """Fit the successful simulations, and then the probability of success. Outliers count as failures."""
+        succeeded = _require_successes(examples)
         fit = self.inner.fit(examples[succeeded], random)
         if fit.outliers is not None and fit.outliers.any():
             succeeded[succeeded.clone()] = ~fit.outliers
@@ -71,14 +74,14 @@ class WithFailures:
             return fit
         theta = examples.theta
         logarithmic = torch.zeros_like(theta[0], dtype=torch.bool) if fit.logarithmic is None else fit.logarithmic
-        # A density that already follows the successes needs only their number.
+        # If the density already includes how success varies with theta, only the overall rate is needed.
         inputs = None if fit.follows_successes else Inputs.of(theta, logarithmic, examples.prior.periods)
         return replace(fit, success=fit_success(theta, succeeded, examples.groups, inputs, random))
 
 
 @dataclass(frozen=True)
 class Warped:
-    """Fits in the coordinates in which a Gaussian trend does best, and without that trend's outliers.
+    """A wrapper that fits in the coordinates in which a Gaussian trend does best, and without that trend's outliers.
 
     Discrete summaries are first spread evenly over their steps (dequantisation; Uria et al. 2013).
     """
@@ -86,7 +89,8 @@ class Warped:
     inner: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        finite = _enough_successes(examples)
+        """Dequantise the summaries, choose the coordinates, remove outliers, and fit the inner estimator."""
+        finite = _require_successes(examples)
         spread, steps, kept = examples.x.clone(), lattice_steps(examples.x[finite]), finite.clone()
         spread[finite] += steps * (random.uniform(int(finite.sum()), len(steps)) - 0.5)
         kept[finite] = ~outlying_rows(examples.theta[finite], spread[finite])
@@ -109,7 +113,7 @@ class Warped:
 
 @dataclass(frozen=True)
 class Focused:
-    """Fits the simulations near the posterior alone, if a trend fits those better without the others.
+    """A wrapper that fits only the simulations near the posterior, if a trend fits those better without the others.
 
     A selection on theta leaves q(x | theta) unbiased. With `tries_family`, the inner estimator may use an exponential
     family, which makes the distant simulations worth more.
@@ -119,6 +123,7 @@ class Focused:
     tries_family: bool
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit the inner estimator to the simulations within the focus if that is better, and otherwise to all."""
         chosen = self._near(examples, random) or examples
         assert chosen.coordinates is not None
         fit = self.inner.fit(chosen, random).near_the_posterior(len(chosen), len(examples))
@@ -127,6 +132,7 @@ class Focused:
         return replace(fit, warp=chosen.coordinates.warp)
 
     def _near(self, examples: Examples, random: Random) -> Examples | None:
+        """Return the examples within the focus, in their own coordinates, or None if a local fit is no better."""
         if examples.focus is None or (whole := examples.coordinates) is None:
             return None
         inside = examples.focus.contains(examples.theta)
@@ -142,11 +148,12 @@ class Focused:
 
 @dataclass(frozen=True)
 class Extrapolated:
-    """Continues the density in a straight line beyond the posterior's region, or beyond the simulations."""
+    """A wrapper that extrapolates a density linearly beyond the posterior's region, or beyond the simulations."""
 
     inner: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit the inner estimator, and extrapolate its density unless that can be trusted over the whole prior."""
         fit = self.inner.fit(examples, random)
         # If one polynomial describes the distant simulations too, a long, curved tail may follow it.
         is_local = examples.coordinates is not None and examples.coordinates.is_local
@@ -159,11 +166,14 @@ class Extrapolated:
 
 
 def shared_error(fit: Fit, groups: Tensor) -> float:
-    """Return the error in ln q that all members of a fit to these groups of simulations have in common."""
+    """Estimate the error in ln q that all members of a fit share, from the number of independent simulations.
+
+    It is zero for a parametric fit, whose members show all of its error.
+    """
     return 0.0 if fit.is_parametric else _SHARED_ERROR / group_count(groups) ** 0.5
 
 
-def _enough_successes(examples: Examples) -> Tensor:
+def _require_successes(examples: Examples) -> Tensor:
     """Return the mask of the successful simulations, or raise `InputError` if there are too few."""
     successful = examples.successful
     count, fewest = group_count(examples.groups[successful]), max(limits.FEWEST_SIMULATIONS, examples.x.shape[1] + 2)

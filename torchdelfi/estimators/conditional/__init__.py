@@ -1,1 +1,1 @@
-"""Likelihoods that are conditional on known quantities and gaps."""
+"""Likelihoods that are conditional on known quantities and on gaps (missing values)."""

@@ -1,6 +1,6 @@
 """The density of summaries given their context: the known quantities and the gaps.
 
-A location-scale regression takes out what they do to the mean and the noise. The estimator then fits the standardised
+A location-scale regression removes their effect on the mean and the noise. The estimator then fits the standardised
 residuals, with the known quantities and the gaps as further parameters.
 """
 
@@ -21,26 +21,38 @@ from torchdelfi.estimators.trend import Inputs
 from torchdelfi.stats.densities import LOG_2PI
 from torchdelfi.stats.moments import independent_columns, spread
 
-_FIT, _OTHERS = slice(0, 1), slice(1, None)  # among the members
+_FIT, _OTHERS = slice(0, 1), slice(1, None)  # slices of the members: the fit itself, and those that show its error
 
 
 @storable("conditioning")
 @dataclass(frozen=True, eq=False)
 class Conditioning:
-    """How summaries and their context are scaled for the regression."""
+    """The scaling of summaries, parameters and context for the location-scale regression.
 
-    origin: Tensor  # of the summaries
+    Attributes:
+        origin, unit: the offset and the scale of each summary, of shape (summaries,).
+        medians: the median of each summary, which fills its gaps in draws.
+        gaps: of shape (2, kinds). The summary and the code of each kind of gap that only some simulations have.
+        varied: the indices of the known values that vary, and that the others do not determine.
+        of_theta: scales the parameters.
+        of_the_known: scales those known values.
+        of_their_logarithms: does likewise, after taking logarithms of the positive ones.
+        reach: the bound on the scaled known values, so that an extreme one leaves the density finite.
+    """
+
+    origin: Tensor
     unit: Tensor
-    medians: Tensor  # which stand in the gaps
-    gaps: Tensor  # (2, kinds): the summary and the code of each kind of gap that some simulations have, and some lack
-    varied: Tensor  # the columns of the known values that vary, and that others do not determine
+    medians: Tensor
+    gaps: Tensor
+    varied: Tensor
     of_theta: Inputs
     of_the_known: Inputs
     of_their_logarithms: Inputs
-    reach: float = 1.5  # of the scaled inputs, so that a wild one leaves the density finite
+    reach: float = 1.5
 
     @classmethod
     def of(cls, rows: Simulations, of_theta: Inputs) -> "Conditioning":
+        """Estimate the scaling from successful simulations, given that of their parameters."""
         codes = rows.context.gaps
         values = rows.x.where(codes == 0, torch.nan) if rows.context.has_gaps else rows.x
         medians = values.nanmedian(0).values.nan_to_num()
@@ -68,13 +80,15 @@ class Conditioning:
         )
 
     def values(self, summary: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        """Return the summaries in standard units, and a mask of those that are present."""
+        """Return the standardised summaries and a mask of those that are not gaps, each of shape (rows, summaries)."""
         return (summary - self.origin) / self.unit, self.present(context)
 
     def present(self, context: Context) -> Tensor:
+        """Return a mask (rows, summaries) of the values that are not gaps."""
         return context.gaps == 0 if context.has_gaps else context.gaps.new_ones(len(context), len(self.unit)).bool()
 
     def regressors(self, theta: Tensor, context: Context) -> Regressors:
+        """Return the covariates of the regression: scaled parameters, scaled known values and indicators of gaps."""
         known, gaps = context.known[:, self.varied], context.gaps[:, self.gaps[0]] == self.gaps[1]
         plain, logarithms = (
             each(known).clamp(-self.reach, self.reach) for each in (self.of_the_known, self.of_their_logarithms)
@@ -85,16 +99,26 @@ class Conditioning:
 @storable("conditional")
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """P(gaps | theta, known) q(the summaries that are present | theta, known, gaps)."""
+    """The likelihood P(gaps | theta, known) q(the summaries that are present | theta, known, gaps).
+
+    Attributes:
+        conditioning: scales the summaries and the covariates.
+        moments: the location-scale regression.
+        inner: the density of its whitened residuals.
+        further: the indices of the known values and gap indicators that `inner` takes after theta.
+        chances: the model of the gaps, if they vary between simulations.
+        farthest: the bound on a standardised value or residual.
+    """
 
     conditioning: Conditioning
     moments: PolynomialMoments | NetworkMoments
-    inner: Density  # of the residuals
-    further: Tensor  # the columns of the known values and the gaps that it takes after theta
+    inner: Density
+    further: Tensor
     chances: GapChances | None = None
-    farthest: float = 1e6  # residual, in standard deviations
+    farthest: float = 1e6
 
     def _inputs(self, x: Regressors, theta: Tensor) -> Tensor:
+        """Return the parameters of `inner`: theta, followed by the `further` covariates."""
         return torch.cat([theta, torch.cat([x.logarithms, x.gaps], 1)[:, self.further]], 1)
 
     def _residuals(self, summary: Tensor, context: Context, x: Regressors, members: slice) -> tuple[Tensor, Tensor]:
@@ -111,13 +135,14 @@ class Conditional:
         return z.mT.double().clamp(-self.farthest, self.farthest), rest.expand(len(z), -1)
 
     def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        """Return the joint log density (rows,) of the gaps and the summaries that are present. It needs a context."""
         assert context is not None
         x = self.conditioning.regressors(theta, context)
         z, rest = self._residuals(summary, context, x, _FIT)
         return self.inner.log_prob(z[0], self._inputs(x, theta)) + rest[0]
 
     def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
-        """Each has the error of one other regression, and that of one other fit to the residuals."""
+        """Return log densities (members, rows), each with the errors of one member of `moments` and one of `inner`."""
         assert context is not None
         x = self.conditioning.regressors(theta, context)
         inputs, (z, _) = self._inputs(x, theta), self._residuals(summary, context, x, _FIT)
@@ -128,7 +153,7 @@ class Conditional:
         return cycled(values, count) + cycled(changes, count)
 
     def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
-        """Return draws that have the context's gaps."""
+        """Draw one vector of summaries for each row of `theta`, with the medians in the context's gaps."""
         assert context is not None
         own, x = self.conditioning, self.conditioning.regressors(theta, context)
         present, moments = own.present(context), self.moments(x, _FIT)
@@ -137,7 +162,7 @@ class Conditional:
         return torch.where(present, own.origin + own.unit * values, own.medians)
 
     def with_new_gaps(self, theta: Tensor, random: Random, context: Context) -> Context:
-        """Return the context with gaps that are drawn at `theta`."""
+        """Return the context with its gaps redrawn at `theta`."""
         if self.chances is None:
             return context
         places, codes = self.conditioning.gaps
@@ -149,7 +174,7 @@ class Conditional:
 @storable("conditional_counts")
 @dataclass(frozen=True, eq=False)
 class ConditionalCounts:
-    """Counts whose rates take the known values as further parameters, as that of an exposure does."""
+    """A likelihood of counts whose rates take known values, such as an exposure, as further parameters."""
 
     inner: Density
     varied: Tensor  # the columns of those known values
@@ -159,10 +184,13 @@ class ConditionalCounts:
         return torch.cat([theta, context.known[:, self.varied]], 1)
 
     def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        """Return the log probability (rows,) of the counts, given theta and the known values."""
         return self.inner.log_prob(summary, self._inputs(theta, context))
 
     def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
+        """Return the members' log probabilities of the counts, of shape (members, rows)."""
         return self.inner.members(summary, self._inputs(theta, context))
 
     def sample(self, theta: Tensor, random: Random, context: Context | None = None) -> Tensor:
+        """Draw one vector of counts for each row of `theta` and of the context."""
         return self.inner.sample(self._inputs(theta, context), random)

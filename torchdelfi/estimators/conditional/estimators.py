@@ -1,4 +1,4 @@
-"""From simulations with known quantities or gaps to the residuals that an estimator fits."""
+"""Estimators for simulations with known quantities or gaps."""
 
 from dataclasses import dataclass, replace
 
@@ -30,31 +30,33 @@ from torchdelfi.selection.rule import LIKELY, choose, is_better
 from torchdelfi.stats.coordinates import wide_columns
 from torchdelfi.stats.moments import independent_columns
 
-_MOST_FOR_RATES = 10  # known values; the polynomial of a rate has few terms
-_FEWEST_FOR_A_NETWORK = 100  # simulations
-_ROWS_A_SUMMARY = 8  # the fewest near the posterior for a fit of their own
+_MOST_FOR_RATES = 10  # the most known values that rates may take, as their polynomials have few terms
+_FEWEST_FOR_A_NETWORK = 100  # simulations near the posterior
+_ROWS_A_SUMMARY = 8  # a local fit needs this many simulations near the posterior for each summary
 
 
 class ConditionalRates:
-    """Fits Poisson or binomial rates that take the known values as further parameters, if the summaries are counts."""
+    """An estimator of Poisson or binomial rates that take the known values as further parameters."""
 
     def fit(self, examples: Examples, random: Random) -> Fit | None:
+        """Fit the rates, or return None if there are gaps or too many known values, or the summaries are no counts."""
         varied = independent_columns(thinned(examples.context.known)).nonzero()[:, 0]
         if examples.context.has_gaps or len(varied) > min(_MOST_FOR_RATES, limits.PARAMETERS - len(examples.prior)):
             return None
         known = examples.context.known[:, varied]
         wide = replace(examples, theta=torch.cat([examples.theta, known], 1))
-        fit = rates_near(wide, None, _extended(examples.prior, (known > 0).all(0).tolist()), random)
+        fit = rates_near(wide, None, _extend_prior(examples.prior, (known > 0).all(0).tolist()), random)
         return fit and replace(fit, density=ConditionalCounts(fit.density, varied))
 
 
 @dataclass(frozen=True)
 class WithLogarithms:
-    """Fits soft logarithms of the summaries that span decades, if a polynomial regression finds those likelier."""
+    """A wrapper that takes soft logarithms of the summaries that span decades, where that gives a better fit."""
 
     inner: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit the inner estimator with or without logarithms, whichever a polynomial regression favours."""
         columns = [examples.x[rows, column, None] for column, rows in enumerate(_present_rows(examples))]
         knee = torch.cat([knees(own, lattice_steps(own)) if len(own) > 1 else own.new_zeros(1) for own in columns])
         if not knee.any():
@@ -63,7 +65,7 @@ class WithLogarithms:
         values, log_jacobian = warp(plain.x, plain.context)
         warped, near = replace(plain, x=values, fisher=None), _near(plain)
         as_they_are, in_logarithms = (
-            _best(_polynomials(each, near, random), each, near).heldout(each).where(near, torch.nan)
+            _best(_fit_polynomials(each, near, random), each, near).heldout(each).where(near, torch.nan)
             for each in (plain, warped)
         )
         if not is_better(in_logarithms + log_jacobian, as_they_are, examples.groups, LIKELY):
@@ -73,7 +75,7 @@ class WithLogarithms:
 
 @dataclass(frozen=True)
 class LocationScale:
-    """Takes out what the context does to the mean and the noise by a location-scale regression, and fits the rest.
+    """A wrapper that removes the context's effect on the mean and the noise by a location-scale regression.
 
     The inner estimator gets the standardised residuals, with the context as further parameters.
     """
@@ -81,6 +83,10 @@ class LocationScale:
     inner: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit the regression, the inner estimator to its cross-validated residuals, and the probabilities of the gaps.
+
+        Missing residuals are imputed from N(0, 1).
+        """
         regression = _fit_moments(examples, random)
         own, conditioning, moments = examples[regression.rows], regression.conditioning, regression.fit.moments
         x = conditioning.regressors(own.theta, own.context)
@@ -90,10 +96,10 @@ class LocationScale:
         residuals = replace(
             own.with_summaries(Summaries.plain(regression.fit.white.where(present, random.normal(*present.shape)))),
             theta=torch.cat([own.theta, inputs[:, further]], 1),
-            prior=_extended(own.prior, [False] * len(further)),  # which the context does not follow
+            prior=_extend_prior(own.prior, [False] * len(further)),  # which the context does not follow
             is_complete=False,
             focus=None,
-            fisher=examples.fisher and _of_residuals(examples.fisher, own.theta.shape[1] + len(further)),
+            fisher=examples.fisher and _residual_fisher(examples.fisher, own.theta.shape[1] + len(further)),
         )
         inner = self.inner.fit(residuals, random)
         chances = (
@@ -114,38 +120,41 @@ class LocationScale:
         return replace(fit, outliers=outliers, shared_error=shared_error(fit, examples.groups))
 
 
-def _of_residuals(fisher: Linearisation, inputs: int) -> Linearisation:
+def _residual_fisher(fisher: Linearisation, inputs: int) -> Linearisation:
     """Return the Fisher prediction for standardised residuals: a mean of zero, and the same correlations."""
     scale, centre = fisher.covariance.diagonal().sqrt().clamp_min(1e-150), torch.zeros_like(fisher.centre)
     slope = centre.new_zeros(len(centre), inputs)
     return Linearisation((), slope[0], centre, slope, fisher.covariance / scale.outer(scale))
 
 
-def _extended(prior: Prior, positive: list[bool]) -> Prior:
-    """It only says which of the further parameters are positive."""
+def _extend_prior(prior: Prior, positive: list[bool]) -> Prior:
+    """Return the prior with placeholders for further parameters, which say only whether each is `positive`."""
     further = {f"known value {place}": stats.expon() if each else stats.norm() for place, each in enumerate(positive)}
     return Prior([prior, further])
 
 
 @dataclass(frozen=True, eq=False)
 class _MomentsOption:
-    """A location-scale regression of some simulations."""
+    """A candidate location-scale regression, fitted to some of the simulations."""
 
-    rows: Tensor  # a mask of those, among the successful
+    rows: Tensor  # a mask of the fitted simulations, among the successful ones
     conditioning: Conditioning
     fit: MomentsFit
 
     def heldout(self, successful: Examples) -> Tensor:
-        """The log-likelihood of each row's summaries themselves, but for a constant; NaN for those it lacks."""
+        """Return each row's held-out log-likelihood in the summaries' units, up to a constant; NaN if not fitted."""
         present = self.conditioning.present(successful.context[self.rows])
         scores = self.fit.heldout - present.double() @ self.conditioning.unit.log()
         return torch.full_like(successful.theta[:, 0], torch.nan).index_put((self.rows,), scores)
 
 
 def _fit_moments(successful: Examples, random: Random) -> _MomentsOption:
-    """Fit a polynomial, or a network if that is clearly better; to the near simulations alone, if that fits better."""
+    """Select the location-scale regression by its held-out likelihood near the posterior.
+
+    It is a polynomial, of all simulations or of the near ones alone, unless a network is clearly better.
+    """
     successful = _dequantised(successful, random)
-    options = _polynomials(successful, near := _near(successful), random)
+    options = _fit_polynomials(successful, near := _near(successful), random)
     best = _best(options, successful, near)
     if near.sum() < _FEWEST_FOR_A_NETWORK:
         return best
@@ -158,14 +167,14 @@ def _fit_moments(successful: Examples, random: Random) -> _MomentsOption:
 
 
 def _near(successful: Examples) -> Tensor:
-    """Return a mask of the simulations near the posterior; of all, if those are too few for a fit of their own."""
+    """Return a mask of the simulations near the posterior, or of all if those are too few for a local fit."""
     every = torch.ones_like(successful.near)
     near = every if successful.focus is None else successful.focus.contains(successful.theta)
     return near if near.sum() >= _ROWS_A_SUMMARY * successful.x.shape[1] else every
 
 
-def _polynomials(successful: Examples, near: Tensor, random: Random) -> list[_MomentsOption]:
-    """Fit all simulations and the `near` ones, each with and without logarithms of the parameters."""
+def _fit_polynomials(successful: Examples, near: Tensor, random: Random) -> list[_MomentsOption]:
+    """Fit polynomials to all simulations and to the `near` ones, each with and without logarithms of parameters."""
     options, wide = [], wide_columns(successful.theta)
     for rows in [near] if near.all() else [torch.ones_like(near), near]:
         own = successful[rows]
@@ -173,7 +182,7 @@ def _polynomials(successful: Examples, near: Tensor, random: Random) -> list[_Mo
             conditioning = Conditioning.of(own, inputs)
             x = conditioning.regressors(own.theta, own.context)
             values, present = conditioning.values(own.x, own.context)
-            present = present | (present.sum(0) < 3)  # a value that is hardly ever there is fitted to what fills it
+            present = present | (present.sum(0) < 3)  # a summary that is hardly ever present is fitted to its filler
             start = fisher_start(own.fisher, inputs, conditioning.origin, conditioning.unit)
             fit = fit_polynomial(x, values, present, own.theta.shape[1], own.groups, random, start)
             options.append(_MomentsOption(rows, conditioning, fit))
@@ -181,11 +190,12 @@ def _polynomials(successful: Examples, near: Tensor, random: Random) -> list[_Mo
 
 
 def _best(options: list[_MomentsOption], successful: Examples, near: Tensor) -> _MomentsOption:
+    """Return the option that held-out likelihood on the `near` rows selects, with a preference for earlier ones."""
     return choose(options, lambda each: each.heldout(successful).where(near, torch.nan), successful.groups, LIKELY)
 
 
 def _present_rows(examples: Examples) -> list[Tensor | slice]:
-    """Return for each summary the rows in which it is no gap."""
+    """Return for each summary the rows in which it is not a gap."""
     context = examples.context
     return [context.gaps[:, column] == 0 if context.has_gaps else slice(None) for column in range(examples.x.shape[1])]
 

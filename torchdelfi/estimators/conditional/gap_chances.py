@@ -1,6 +1,7 @@
-"""The chance of each gap, given the parameters, the known quantities and the earlier gaps.
+"""The missing-data mechanism: the probability of each gap, given the parameters, known quantities and earlier gaps.
 
-A band that was never observed tells nothing, but a non-detection does. The simulations show which is which.
+A band that was never observed tells nothing about the parameters, but a non-detection does. The simulations show
+which is which.
 """
 
 from collections.abc import Sequence
@@ -17,21 +18,31 @@ from torchdelfi.estimators.conditional.location_scale import Folded, Regressors
 from torchdelfi.selection.rule import is_better
 from torchdelfi.stats import soap
 
-_HIDDEN, _RATE = (32, 32), 0.02  # enough for a few edges
-_GAIN = 3.0  # on the weights of the earlier gaps, as two gaps may always or never come together
+_HIDDEN, _RATE = (32, 32), 0.02  # layer widths, enough for a few decision boundaries, and the learning rate
+_GAIN = 3.0  # multiplies the weights of the earlier gaps, as two gaps may always or never come together
 
 
 @storable("gap_chances")
 @dataclass(frozen=True, eq=False)
 class GapChances:
-    """Logistic autoregression with a network. Member 0 was fitted to all simulations, and each other without a fold."""
+    """An autoregressive logistic model of the gaps, whose logits are a network plus a linear term in the earlier gaps.
+
+    Member 0 was fitted to all simulations, and each other without one fold.
+    """
 
     layers: tuple[Tensor, ...]
     earlier: Tensor  # (members, gaps, gaps), strictly lower triangular
 
     @classmethod
     def of(cls, x: Regressors, groups: Tensor, folded: Folded, random: Random) -> "GapChances":
-        """Unless held-out gaps are clearly likelier under their own parameters than under others, it ignores those."""
+        """Fit the model with and without the parameters, and keep them only if held-out gaps are clearly likelier.
+
+        Args:
+            x: the covariates and the gap indicators of each simulation.
+            groups: of shape (rows,), the same number for rows that share their noise.
+            folded: the folds and the training schedule.
+            random: draws the initial weights.
+        """
         inputs, gaps, size = x.of_the_scale.float(), x.gaps.float(), x.theta.shape[1]
         base = (gaps.sum(0) + 0.5).div(len(gaps) + 1).logit()
 
@@ -64,18 +75,20 @@ class GapChances:
         return with_theta if is_better(heldout(with_theta, inputs), heldout(without, inputs), groups) else without
 
     def _at(self, inputs: Tensor, gaps: Tensor, members: slice) -> Tensor:
+        """Return the log probability (members, rows) of `gaps` at `inputs`, both of shape (members, any, rows)."""
         logits = torch.baddbmm(
             soap.outputs([layer[members] for layer in self.layers], inputs), self.earlier[members], gaps
         )
         return logsigmoid((2 * gaps - 1) * logits).sum(1)
 
     def log_prob(self, x: Regressors, members: slice) -> Tensor:
-        """Of shape (members, rows)."""
+        """Return the log probability of each row's gaps under a slice of the members, of shape (members, rows)."""
         count = len(self.earlier[members])
         inputs, gaps = (rows.T.float().expand(count, -1, -1) for rows in (x.of_the_scale, x.gaps))
         return self._at(inputs, gaps, members).double()
 
     def sample(self, x: Regressors, random: Random) -> Tensor:
+        """Draw gap indicators (rows, gaps) from member 0, each given the earlier ones. `x.gaps` is ignored."""
         logits = soap.outputs([layer[:1] for layer in self.layers], x.of_the_scale.T.float()[None])[0]
         gaps = torch.zeros_like(logits)
         for place, noise in enumerate(random.uniform(*gaps.shape).logit()):

@@ -1,4 +1,4 @@
-"""What known quantities tell of the parameters, where the simulations show that they depend on them."""
+"""The likelihood factor of known quantities, for those that the simulations show to depend on the parameters."""
 
 import math
 from dataclasses import dataclass, replace
@@ -23,34 +23,47 @@ _MARGINAL_DRAWS = 256  # from the prior, which give the density of weakly depend
 @storable("known_evidence")
 @dataclass(frozen=True, eq=False)
 class KnownEvidence:
-    """The factor q(k | theta) / q(k) of the known values k.
+    """The likelihood factor q(k | theta) / q(k) of the known values k.
 
-    The division by their density under the prior keeps the evidence conditional on them.
+    The division by their marginal density under the prior keeps the evidence conditional on them.
+
+    Attributes:
+        columns: the indices of the known values that depend on theta.
+        density: q(k | theta).
+        points: draws (draws, parameters) from the prior, over which q(k | theta) is averaged to give q(k).
     """
 
-    columns: Tensor  # of the known values
-    density: Density  # of those
-    points: Tensor  # draws from the prior, over which q(k) is averaged
+    columns: Tensor
+    density: Density
+    points: Tensor
 
     def log_prob(self, theta: Tensor, context: Context) -> Tensor:
+        """Return ln q(k | theta) − ln q(k), of shape (rows,)."""
         known = context.known[:, self.columns]
         return self._ratio(self.density.log_prob(known, theta), known)
 
     def members(self, theta: Tensor, context: Context) -> Tensor:
+        """Return the log ratio under each member of q(k | theta), of shape (members, rows)."""
         known = context.known[:, self.columns]
         return self._ratio(self.density.members(known, theta), known)
 
     def _ratio(self, log_density: Tensor, known: Tensor) -> Tensor:
-        """Known values that no parameters can give tell nothing; the observation is flagged for them elsewhere."""
+        """Subtract ln q(k) from a log density, or give zero where q(k) is zero.
+
+        Known values that no parameters can produce tell nothing; the observation is flagged for them elsewhere.
+        """
         marginal = self._log_marginal(known)
         return torch.where(marginal.isfinite(), log_density - marginal, 0.0)
 
     def redrawn(self, theta: Tensor, random: Random, context: Context) -> Context:
-        """Return the context with known values that are drawn at `theta`."""
+        """Return the context with the known values that depend on the parameters redrawn at `theta`."""
         return replace(context, known=context.known.index_copy(1, self.columns, self.density.sample(theta, random)))
 
     def _log_marginal(self, known: Tensor) -> Tensor:
-        """A sampler repeats each observation over many rows, so a run of equal rows is evaluated once."""
+        """Estimate ln q(k) for each row, by Monte Carlo over the prior.
+
+        A sampler repeats each observation over many rows, so a run of equal rows is evaluated once.
+        """
         is_new = torch.ones_like(known[:, 0], dtype=torch.bool)
         is_new[1:] = (known[1:] != known[:-1]).any(1)
         distinct, count = known[is_new], len(self.points)
@@ -62,12 +75,13 @@ class KnownEvidence:
 
 @dataclass(frozen=True)
 class WithKnownEvidence:
-    """Adds to a conditional fit the density of the known values that depend on the parameters, by `of_known`."""
+    """A wrapper that adds a `KnownEvidence` to a conditional fit. The estimator `of_known` fits its density."""
 
     inner: Estimator
     of_known: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
+        """Fit the inner estimator, and then the density of any known values that depend on the parameters."""
         from torchdelfi.estimators.likelihood import Likelihood  # which holds a `KnownEvidence`
 
         fit, successful = self.inner.fit(examples, random), examples[examples.successful]

@@ -2,7 +2,8 @@
 
 This is a location-scale regression (Rigby and Stasinopoulos 2005). The variance has two terms, as error bars and
 intrinsic scatter do: one is a product of powers of the known quantities, and the other is free of them. Rows are
-weighted by it, so that deep objects teach the mean what shallow ones cannot. A gap has no weight.
+weighted by its inverse, so that precisely measured objects determine the mean where noisy ones cannot. A gap has no
+weight.
 """
 
 import math
@@ -25,28 +26,35 @@ from torchdelfi.stats.moments import spread, z_scores
 from torchdelfi.stats.regression import LeastSquares, with_constant
 from torchdelfi.stats.stepwise import stepwise
 
-_FREEDOM = 8.0  # of the Student errors of the fits, which lose 3% on Gaussian noise and withstand outliers
-_WINSOR = 5.0  # sigma, beyond which a residual is an outlier
+_FREEDOM = 8.0  # degrees of freedom of the Student's t errors, which lose 3% on Gaussian noise and withstand outliers
+_WINSOR = 5.0  # standard deviations at which residuals are winsorised
 _SCALE_STEPS = 40  # of L-BFGS
 _LEAST_SCALE = 1e-7  # of a summary's spread, so that a noiseless one still has a density
-_FEWEST_PRESENT = 8  # values, without which a summary gets a constant mean
+_FEWEST_PRESENT = 8  # a summary with fewer values gets a constant mean
 _FOLDS, _HIDDEN, _BATCH, _RATE = 4, (48, 48), 256, 0.02  # of the network
-_FACTORS = 2  # of noise that the summaries share, as from a nuisance; the estimator learns any more
-# Of training, for each simulation and each fold that the round's effort asks for; the least, and the most for a fold.
+_FACTORS = 2  # latent factors of noise that the summaries share, as from a nuisance; the estimator learns any more
+# Training steps: for each simulation and each fold of the round's effort; the fewest in all; the most for each fold.
 _STEPS_A_SIMULATION, _FEWEST_STEPS, _MOST_STEPS = 0.05, 200, 600
-_DECAY, _MOST_DECAY = 300.0, 2.0  # of the weights, over the number of simulations, as a Gaussian prior would give
+_DECAY, _MOST_DECAY = 300.0, 2.0  # weight decay is the first over the number of simulations, as from a Gaussian prior
 _IN_CACHE = 1500  # rows whose terms stay in the processor's cache
 _INPUT_GAIN = 0.1  # the known quantities start with small weights, as most do not move the mean
 
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """A row for each point, of numbers near one."""
+    """The covariates of the regression, with a row for each point and a scale near one.
+
+    Attributes:
+        theta: the scaled parameters, followed by the sines of any angles.
+        known: the scaled known quantities.
+        logarithms: the same, but with the positive ones log-transformed before scaling.
+        gaps: an indicator for each kind of gap in each summary.
+    """
 
     theta: Tensor
-    known: Tensor  # as they are
-    logarithms: Tensor  # of those that are positive, and the others as they are
-    gaps: Tensor  # an indicator for each kind of gap in each value
+    known: Tensor
+    logarithms: Tensor
+    gaps: Tensor
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -56,77 +64,104 @@ class Regressors:
 
     @property
     def of_the_mean(self) -> Tensor:
+        """Return the covariates of the polynomial mean: the parameters and the known quantities."""
         return torch.cat([self.theta, self.known], 1)
 
     @property
     def of_the_scale(self) -> Tensor:
+        """Return the covariates of the log-scale: the parameters and the logarithms of the known quantities."""
         return torch.cat([self.theta, self.logarithms], 1)
 
     @property
     def of_networks(self) -> Tensor:
+        """Return the inputs of a network: the covariates of the log-scale, and the indicators of the gaps."""
         return torch.cat([self.theta, self.logarithms, self.gaps], 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Of shape (members, summaries, rows). The covariance is that of the scales, plus that of each shared factor."""
+    """The mean and the covariance of the summaries: a diagonal `variance`, plus a rank-one term for each factor.
+
+    Each tensor, and each argument of a method, broadcasts to the shape (members, summaries, rows).
+    """
 
     mean: Tensor
     variance: Tensor
     factors: Sequence[Tensor] = ()
 
     def _directions(self, present: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each factor in the frame in which the earlier ones are white, and the stretch along it."""
+        """Return each factor v in the coordinates that whiten the earlier ones, with its stretch √(1 + |v|²)."""
         found: list[tuple[Tensor, Tensor]] = []
         for factor in self.factors:
-            v = _shrunk(factor * self.variance.rsqrt() * present, found)
+            v = _whiten_along(factor * self.variance.rsqrt() * present, found)
             found.append((v, (1 + v.square().sum(1, keepdim=True)).sqrt()))
         return found
 
     def white(self, values: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-        """Residuals with unit covariance and zero in each gap, which is thus marginalised; and their log-Jacobian."""
+        """Whiten the values, with the gaps marginalised.
+
+        Returns:
+            Residuals with unit covariance, which are zero where `present` is not, and their log-Jacobian (members,
+            rows).
+        """
         directions = self._directions(present)
-        z = _shrunk((values - self.mean) * self.variance.rsqrt() * present, directions)
+        z = _whiten_along((values - self.mean) * self.variance.rsqrt() * present, directions)
         return z, -(self.variance.log() * present).sum(1) / 2 - sum(stretch[:, 0].log() for _, stretch in directions)
 
     def coloured(self, z: Tensor, present: Tensor) -> Tensor:
+        """Convert whitened residuals back to values, which inverts `white` where they are `present`."""
         for v, stretch in reversed(self._directions(present)):
             z = z + v * (v * z).sum(1, keepdim=True) / (1 + stretch)
         return self.mean + self.variance.sqrt() * z
 
 
-def _shrunk(z: Tensor, directions: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-    """Times (I + v vᵀ) to the power −1/2, for each direction in turn."""
+def _whiten_along(z: Tensor, directions: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """Multiply z by (I + v vᵀ) to the power −1/2, for each direction v in turn."""
     for v, stretch in directions:
         z = z - v * ((v * z).sum(1, keepdim=True) / (stretch * (1 + stretch)))
     return z
 
 
 def student_score(z: Tensor, log_jacobian: Tensor) -> Tensor:
-    """The log-likelihood of each row, but for a constant."""
+    """Return each row's log-likelihood (members, rows) under independent Student's t errors, up to a constant.
+
+    `z` (members, summaries, rows) and `log_jacobian` (members, rows) are as `Moments.white` returns them.
+    """
     return log_jacobian - (_FREEDOM + 1) / 2 * (z.square() / _FREEDOM).log1p().sum(1)
 
 
 def _known_variance(powers: Tensor, x: Tensor, limit: float) -> Tensor:
+    """Return the log-linear term of the variance, exp(2 powers · (1, x)), with the log-scale clamped to ±`limit`."""
     return (2 * (powers[..., 1:] @ x + powers[..., :1]).clamp(-limit, limit)).exp()
 
 
 @storable("polynomial_moments")
 @dataclass(frozen=True, eq=False)
 class PolynomialMoments:
-    """Index 0 of the `coefficients` is the fit, and the rest are draws of its error."""
+    """A location-scale model with a polynomial mean, and a variance that is a log-linear term plus a constant.
+
+    Attributes:
+        exponents: the powers of the mean's covariates in each term, of shape (terms, covariates).
+        coefficients: of shape (1 + members, summaries, terms). Index 0 is the fit, and the rest are wild-bootstrap
+            draws.
+        powers: the coefficients of the log-scale, of shape (summaries, 1 + covariates of the scale).
+        floor: the constant term of the variance, of shape (summaries, 1).
+        log_scale_limit: the bound on the absolute value of the log-scale.
+    """
 
     exponents: Tensor
-    coefficients: Tensor  # (1 + members, summaries, terms)
-    powers: Tensor  # (summaries, 1 + regressors of the scale)
-    floor: Tensor  # (summaries, 1): the other term of the variance
+    coefficients: Tensor
+    powers: Tensor
+    floor: Tensor
     log_scale_limit: float = 30.0
 
     @property
     def words(self) -> str:
+        """Return a description of the model for the user."""
         return f"a polynomial mean of {len(self.exponents)} terms"
 
     def __call__(self, x: Regressors, members: slice) -> Moments:
+        """Return the moments at `x`, for a slice of the first axis of the coefficients."""
         pieces = x.of_the_mean.split(_IN_CACHE)
         mean = torch.cat(
             [self.coefficients[members] @ polynomial.features(each, self.exponents).T for each in pieces], 2
@@ -136,17 +171,31 @@ class PolynomialMoments:
 
 @dataclass(frozen=True, eq=False)
 class MomentsFit:
+    """A fitted location-scale model, with its cross-validated residuals.
+
+    Attributes:
+        moments: the model.
+        white: the whitened residuals (rows, summaries), each from a fit that did not see its row.
+        heldout: the held-out log-likelihood of each row, up to a constant.
+    """
+
     moments: "PolynomialMoments | NetworkMoments"
-    white: Tensor  # (rows, summaries), each from a fit that did not see its row
-    heldout: Tensor  # the log-likelihood of each row, but for a constant
+    white: Tensor
+    heldout: Tensor
 
     @classmethod
     def of(
         cls, moments: "PolynomialMoments | NetworkMoments", white: Tensor, log_jacobian: Tensor, present: Tensor
     ) -> "MomentsFit":
-        """Scores the residuals under their own covariance, which the estimator will learn in any case.
+        """Return the fit, with its residuals scored under their own covariance.
 
-        Otherwise a network would win for its shared factors, even where a polynomial has the far better mean.
+        The inner estimator will learn that covariance in any case. Without it, a network would win for its shared
+        factors, even where a polynomial has the far better mean.
+
+        Args:
+            moments, white: as the attributes.
+            log_jacobian: of the whitening, of shape (rows,).
+            present: a mask (rows, summaries) of the values that are not gaps.
         """
         z, size = white.nan_to_num(), white.shape[1]
         # Winsorised, and shrunk by one uncorrelated row for each summary, so that it is never singular.
@@ -165,26 +214,26 @@ def fit_polynomial(
     random: Random,
     start: Tensor | None,
 ) -> MomentsFit:
-    """Fit a sparse polynomial mean and the scales, by iteratively reweighted least squares.
+    """Fit a sparse polynomial mean and the scales, by iteratively reweighted least squares with Student's t errors.
 
     Args:
-        x: the regressors of each row.
-        values: the summaries in standard units, of shape (rows, summaries).
-        present: a mask of those that are no gaps.
-        parameters: the number of those, without the sines of angles.
-        groups: the same number for rows that share their noise.
+        x: the covariates of each row.
+        values: the standardised summaries, of shape (rows, summaries).
+        present: a mask (rows, summaries) of the values that are not gaps.
+        parameters: the number of parameters, without the sines of angles.
+        groups: of shape (rows,), the same number for rows that share their noise.
         random: for the draws of the fit's error.
-        start: a linear mean, of shape (1 + parameters, summaries). Only what it leaves over is fitted.
+        start: a linear mean, of shape (1 + parameters, summaries). If given, the residuals from it are fitted.
     """
     values = values if start is None else values - with_constant(x.theta) @ start
     inputs, weights, selections = x.of_the_mean, present.double(), list[polynomial.Selection]()
-    for reweighting in range(3):  # the last keeps its terms
+    for reweighting in range(3):  # the last pass selects no new terms
         fits, left_out = [], torch.zeros_like(values)
         for column, rows in enumerate(present.T):
             own = inputs[rows], (values * weights)[rows, column, None]
             if reweighting < 2:
                 selections[column : column + 1] = [
-                    _selected(*own, parameters, x.theta.shape[1], groups[rows], weights[rows, column])
+                    _select_terms(*own, parameters, x.theta.shape[1], groups[rows], weights[rows, column])
                 ]
             fits.append(fit := polynomial.PolynomialFit(own[0], selections[column], own[1], weights[rows, column]))
             left_out[rows, column] = (fit.residuals / (1 - fit.leverage()))[:, 0] / weights[rows, column]
@@ -213,10 +262,13 @@ def fit_polynomial(
     return MomentsFit.of(moments, z[0].T, log_jacobian[0], present)
 
 
-def _selected(
+def _select_terms(
     inputs: Tensor, targets: Tensor, parameters: int, angles_end: int, groups: Tensor, weights: Tensor
 ) -> polynomial.Selection:
-    """The sines of any angles lie between the `parameters` and `angles_end`, and must come last for the selection."""
+    """Select the polynomial terms of one summary's mean, or only a constant if it has too few values.
+
+    The sines of any angles are the columns from `parameters` to `angles_end`, and are moved last for the selection.
+    """
     if len(inputs) < _FEWEST_PRESENT:
         constant = polynomial.linear_terms(inputs)[:1]
         return polynomial.Selection(constant, torch.ones_like(constant[:, :1]).bool())
@@ -226,12 +278,15 @@ def _selected(
 
 
 def _fit_scales(x: Tensor, residuals: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-    """Stepwise regression of the log-residuals picks each summary's regressors, and maximum likelihood fits them."""
+    """Fit each summary's variance, and return the `powers` and the `floor` of a `PolynomialMoments`.
+
+    Stepwise regression of the log absolute residuals selects the covariates, and maximum likelihood fits them.
+    """
     x, used, start = with_constant(x), [], []
     for column, rows in enumerate(present.T):
         sizes = residuals[rows, column].abs()
         sizes, own = (sizes + 0.05 * sizes.median() + _LEAST_SCALE).log(), x[rows]
-        used.append(_regressors(own, sizes))
+        used.append(_select_regressors(own, sizes))
         start.append(LeastSquares(own * used[-1]).coefficients(sizes))
     powers, mask = torch.stack(start), torch.stack(used)
     powers[:, 0] += 0.5  # the mean log-size of a standard normal is about as far below zero
@@ -253,8 +308,11 @@ def _fit_scales(x: Tensor, residuals: Tensor, present: Tensor) -> tuple[Tensor, 
     return (powers * mask).detach(), floor().detach()
 
 
-def _regressors(x: Tensor, target: Tensor) -> Tensor:
-    """A mask, in which the constant comes first. Each other must gain a chi-square of 2 ln(candidates)."""
+def _select_regressors(x: Tensor, target: Tensor) -> Tensor:
+    """Select columns of `x` by stepwise regression, and return their mask.
+
+    The first column is the constant, which is always kept. Each other must gain a chi-square of 2 ln(columns + 4).
+    """
     unit, y = z_scores(x) / math.sqrt(max(1, len(x) - 1)), target - target.mean()
     price = torch.full_like(x[:1], 2 * math.log(x.shape[1] + 4))
     chosen = stepwise(
@@ -271,23 +329,25 @@ def _regressors(x: Tensor, target: Tensor) -> Tensor:
 @storable("network_moments")
 @dataclass(frozen=True, eq=False)
 class NetworkMoments:
-    """Member 0 was fitted to all simulations, and each other without one fold.
+    """A location-scale model given by networks. Member 0 was fitted to all simulations, and each other without a fold.
 
     For each summary the network gives an amplitude, in logarithms as fluxes span decades, and in units of that the
-    mean, the intrinsic scatter and the shared factors.
+    mean, the intrinsic scatter and the shared factors. A log-linear term with the coefficients `powers` is added to the
+    variance.
     """
 
     layers: tuple[Tensor, ...]
-    powers: Tensor  # (members, summaries, 1 + regressors of the scale)
+    powers: Tensor  # (members, summaries, 1 + covariates of the scale)
     log_scale_limit: float = 18.0  # keeps single precision finite
     words = "a network for the mean and the scatter"
 
     def __call__(self, x: Regressors, members: slice) -> Moments:
+        """Return the moments at `x`, for a slice of the members."""
         own = NetworkMoments(tuple(layer[members] for layer in self.layers), self.powers[members], self.log_scale_limit)
         return own.at(x.of_networks.T.float().expand(len(own.powers), -1, -1))
 
     def at(self, inputs: Tensor) -> Moments:
-        """Of shape (members, inputs, rows)."""
+        """Return the moments for network inputs of shape (members, inputs, rows)."""
         outputs, limit = (
             soap.outputs(self.layers, inputs).unflatten(1, (-1, self.powers.shape[1])),
             self.log_scale_limit,
@@ -300,7 +360,18 @@ class NetworkMoments:
 
 
 class Folded:
-    """Trains a member on all rows, and one without each fold."""
+    """A cross-validation plan for networks: member 0 trains on all rows, and each other member without one fold.
+
+    Args:
+        groups: of shape (rows,), the same number for rows that share their noise, and so their fold.
+        effort: scales the number of steps.
+        random: draws the minibatches.
+
+    Attributes:
+        members: the number of networks.
+        steps: the number of training steps.
+        decay: the weight decay.
+    """
 
     def __init__(self, groups: Tensor, effort: Effort, random: Random) -> None:
         self._fold, self._random = fold_numbers(groups, _FOLDS), random
@@ -310,17 +381,26 @@ class Folded:
         self.decay = min(_MOST_DECAY, _DECAY / group_count(groups))
 
     def batch(self) -> Tensor:
+        """Draw a minibatch from each member's training rows, as indices of shape (members, batch)."""
         return torch.stack([rows[self._random.integers(len(rows), (_BATCH,))] for rows in self._taught])
 
     def held_out(self, values: Tensor) -> Tensor:
-        """From (rows, members, ...) to each row's value under the member that did not see it."""
+        """Select from `values` (rows, members, ...) each row's value under the member that did not train on it."""
         return values[torch.arange(len(values), device=values.device), 1 + self._fold]
 
 
 def fit_network(
     x: Regressors, values: Tensor, present: Tensor, start: PolynomialMoments, folded: Folded, random: Random
 ) -> MomentsFit:
-    """It takes from the polynomial fit only which known quantities set the scales."""
+    """Fit networks for the mean, the scatter and the shared factors, by maximum likelihood with Student's t errors.
+
+    Args:
+        x, values, present: as in `fit_polynomial`.
+        start: the polynomial fit. Only its log-linear variance is used: which covariates enter, and their initial
+            powers.
+        folded: the folds and the training schedule.
+        random: draws the initial weights.
+    """
     inputs, size = x.of_networks.float(), values.shape[1]
     factors = min(_FACTORS, size - 1)
     layers = soap.perceptron(folded.members, [inputs.shape[1], *_HIDDEN, (3 + factors) * size], random)
