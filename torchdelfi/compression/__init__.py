@@ -1,1 +1,1 @@
-"""From raw data to a few summaries."""
+"""Data compression: the reduction of raw data to a few summary statistics."""

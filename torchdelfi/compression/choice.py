@@ -1,4 +1,4 @@
-"""What the `compressor=` argument may be, in `train` and `fit` and again in `load`."""
+"""Parsing of the `compressor=` argument of `train`, `fit` and `load`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -27,18 +27,25 @@ Method = str | Compressor | GaussianScore | LikelihoodScore | SimulatedScore | A
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """How a simulation is read, if the user has said, and the method that follows."""
+    """The parsed `compressor=` argument: an optional first step that reads the data, and a compression method.
+
+    Attributes:
+        method: the name of a method, a score object, a torch module or another model's compressor.
+        function: a user's function of the whole simulation, which is applied before the method.
+        kinds: the declared kind of the data (such as `Map`), or a kind or function for each named part.
+    """
 
     method: Method
-    function: UserFunction | None = None  # of the whole simulation
+    function: UserFunction | None = None
     kinds: Declared | Mapping[Any, Declared] = None
 
     @classmethod
     def of(cls, argument: Any) -> "Choice":
+        """Parse the user's argument, and raise `InputError` if it is not a valid form."""
         first, method = None, argument
-        if isinstance(argument, tuple | list) and len(argument) == 2 and _reads(argument[0]):
+        if isinstance(argument, tuple | list) and len(argument) == 2 and _is_reader(argument[0]):
             first, method = argument
-        elif _reads(argument) and not isinstance(argument, Compressor) and not is_trainable(argument):
+        elif _is_reader(argument) and not isinstance(argument, Compressor) and not is_trainable(argument):
             first, method = argument, "auto"
         if not isinstance(method, Method) or (isinstance(method, nn.Module) and not is_trainable(method)):
             raise InputError(
@@ -55,9 +62,10 @@ class Choice:
             if any(map(is_trainable, first.values())):
                 raise InputError("a network is trained only as the whole compressor; it then gets a dict of the parts")
             kinds: Any = {
-                name: _declared(of_the_part, f"the compressor of {name!r}") for name, of_the_part in first.items()
+                name: _parse_declaration(of_the_part, f"the compressor of {name!r}")
+                for name, of_the_part in first.items()
             }
-        elif isinstance(kinds := _declared(first, "the compressor"), UserFunction):
+        elif isinstance(kinds := _parse_declaration(first, "the compressor"), UserFunction):
             return cls(method, function=kinds)
         if isinstance(method, nn.Module) or method not in (*LEARNED, "none"):
             raise InputError(
@@ -67,18 +75,21 @@ class Choice:
 
     @property
     def reused(self) -> Compressor | None:
-        """Another model's compressor, if it reads the simulations themselves."""
+        """Another model's compressor, if it is applied directly to the simulations; otherwise None."""
         return self.method if isinstance(self.method, Compressor) and self.function is None else None
 
     @property
     def reused_gaps(self) -> Gaps:
-        """The markers of gaps that another model's compressor was trained with."""
+        """The markers of missing values with which the reused compressor was trained, by part."""
         layout = self.reused.layout if self.reused else None
         return {str(part.name): part.gaps for part in layout.parts} if layout and layout.has_gaps else ()
 
     @property
     def flexible_parts(self) -> bool | Labels:
-        """Whether every part may vary in length, as the user has said or a function implies; or those that may."""
+        """The parts of the data that may vary in length: True for all, False for none, or their names.
+
+        A part may vary if it is declared as a catalogue, or if a user's function or a reused compressor accepts that.
+        """
         if (reused := self.reused) is not None:
             names = reused.layout and reused.layout.names
             if not isinstance(reused.features, ByPart):
@@ -101,14 +112,17 @@ class Choice:
 
     @property
     def wants_simulator(self) -> bool:
+        """Whether the method needs to run simulations of its own."""
         return isinstance(self.method, SimulatedScore)
 
 
-def _reads(value: Any) -> bool:
+def _is_reader(value: Any) -> bool:
+    """Test whether a value can be the first step that reads the data: a function, a kind or a dict."""
     return callable(value) or isinstance(value, Kind | Mapping)
 
 
-def _declared(value: Any, what: str) -> Declared:
+def _parse_declaration(value: Any, what: str) -> Declared:
+    """Convert a declaration to a `Kind`, a `UserFunction`, or None for "auto". `what` names it in an error."""
     value = value() if any(value is kind for kind in (Map, Sphere, Catalogue)) else value
     if isinstance(value, Kind):
         return value
@@ -120,7 +134,12 @@ def _declared(value: Any, what: str) -> Declared:
 
 
 def with_user_code(compressor: Compressor, code: Any) -> Compressor:
-    """A loaded compressor with the user's code again, which is passed as it was in training."""
+    """Return a loaded compressor with the user's functions and networks attached again.
+
+    Args:
+        compressor: from a checkpoint, which stores no code.
+        code: the `compressor=` argument, as it was passed in training.
+    """
     pieces = list(code) if isinstance(code, tuple | list) else [code]
 
     def with_code(step: Any, owner: Compressor) -> Any:

@@ -1,4 +1,4 @@
-"""A fitted compressor: features of the raw data, then a chain of stages from those to summaries."""
+"""The fitted compressor: features of the raw data, followed by a chain of stages that maps them to summaries."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -21,13 +21,23 @@ from torchdelfi.features.known import Known
 from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.priors.parameters import Parameters
 
-Stage = Callable[[Tensor], Tensor]  # maps rows to rows
+Stage = Callable[[Tensor], Tensor]  # maps (simulations, inputs) to (simulations, outputs)
 
 
 @storable("linearisation")
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The Fisher prediction near the fiducial point: summary ~ N(centre + slope (theta − fiducial), covariance)."""
+    """The Fisher approximation to the distribution of the summaries near the fiducial point.
+
+    The model is summary ~ N(centre + slope (theta − fiducial), covariance).
+
+    Attributes:
+        names: the names of the parameters.
+        fiducial: the point of expansion, of shape (parameters,).
+        centre: the mean of the summaries there, of shape (summaries,).
+        slope: the Jacobian of that mean, of shape (summaries, parameters).
+        covariance: of shape (summaries, summaries).
+    """
 
     names: tuple[str, ...]
     fiducial: Tensor
@@ -36,10 +46,14 @@ class Linearisation:
     covariance: Tensor
 
     def mean(self, theta: Tensor) -> Tensor:
+        """Return the predicted mean (..., summaries) at `theta`, of shape (..., parameters)."""
         return self.centre + (theta - self.fiducial) @ self.slope.T
 
     def over(self, parameters: Parameters) -> "Linearisation | None":
-        """The prediction for the inferred parameters, with the fixed ones set and the nuisances averaged over."""
+        """Restrict the model to the inferred parameters, setting the fixed ones and marginalising the nuisances.
+
+        Return None if it lacks a parameter that varies, or has one that is not among `parameters`.
+        """
         if not set(parameters.varied.names) <= set(self.names) <= set(parameters.whole.names):
             return None
         point = self.fiducial.new_tensor([parameters.fixed.get(name, 0.0) for name in self.names])
@@ -56,20 +70,39 @@ class Linearisation:
 @storable("leftover")
 @dataclass(frozen=True, eq=False)
 class Leftover:
-    """What other summaries of the data still tell about the parameters; see `leftover.py`."""
+    """An estimate of the information that compression loses, from alternative summaries; see `leftover.py`.
+
+    Attributes:
+        nats: the information about the parameters that the alternative summaries add.
+        error: the standard error of `nats`.
+        narrowing: each parameter's prediction error with the alternative summaries, divided by that without them.
+        is_whole: whether the alternative summaries were computed from all of the data.
+        is_default: whether the default compressor was given the raw data, so that there is no other to suggest.
+        has_edge: whether the learned density of the elements has a hard edge, in a channel that depends on the
+            parameters.
+    """
 
     nats: float
     error: float
-    narrowing: Tensor  # for each parameter: its error with the witness, over that without
-    is_whole: bool  # whether the witnesses saw all of the data
-    is_default: bool = True  # whether the default compressor had the raw data, so that no other is left to suggest
-    has_edge: bool = False  # in the density of the elements, and one that the parameters move
+    narrowing: Tensor
+    is_whole: bool
+    is_default: bool = True
+    has_edge: bool = False
 
 
 @storable("projection")
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """offset + r · matrix, plus rᵀ Q_a r in the leading columns, with r = data − centre."""
+    """An affine stage, with optional quadratic terms.
+
+    With r = row − centre, the output is offset + r · matrix, plus rᵀ Q_a r in each leading column a.
+
+    Attributes:
+        centre: of shape (inputs,).
+        matrix: of shape (inputs, outputs).
+        offset: of shape (outputs,).
+        quadratic: the matrices Q_a, of shape (leading outputs, inputs, inputs).
+    """
 
     centre: Tensor
     matrix: Tensor
@@ -89,6 +122,8 @@ class Projection:
 @storable("columns")
 @dataclass(frozen=True, eq=False)
 class Columns:
+    """A stage that selects the columns `kept`, given as indices or as a mask."""
+
     kept: Tensor
 
     def __call__(self, rows: Tensor) -> Tensor:
@@ -98,7 +133,7 @@ class Columns:
 @storable("branches")
 @dataclass(frozen=True, eq=False)
 class Branches:
-    """Lays the outputs of several chains of stages side by side."""
+    """A stage that applies several chains of stages to the same rows and concatenates their outputs."""
 
     chains: tuple[tuple[Stage, ...], ...]
 
@@ -107,6 +142,7 @@ class Branches:
 
 
 def through(stages: tuple[Stage, ...], rows: Tensor) -> Tensor:
+    """Apply the stages to the rows in order."""
     for stage in stages:
         rows = stage(rows)
     return rows
@@ -115,13 +151,22 @@ def through(stages: tuple[Stage, ...], rows: Tensor) -> Tensor:
 @storable("user_function")
 @dataclass(eq=False)
 class RowFunction:
-    """A user's function as a stage, such as the gradient of their log-likelihood."""
+    """A stage that applies a user's function to each row, such as the gradient of their log-likelihood.
+
+    Attributes:
+        name: the function's name, for messages.
+        code: a digest of its bytecode.
+        shape: the shape in which the function takes a row; flat by default.
+        probe: one row and its output, with which the function is verified after loading.
+        point: for a score, the full fiducial parameter vector and the indices of the parameters that vary.
+        function: the function itself, which is not stored in a checkpoint.
+    """
 
     name: str
     code: str
-    shape: tuple[int, ...] | None = None  # in which the function takes a row
-    probe: tuple[Tensor, Tensor] | None = None  # one row and its output, by which to know the function again
-    point: tuple[Any, ...] = ()  # for a score: the fiducial point, and which of its parameters vary
+    shape: tuple[int, ...] | None = None
+    probe: tuple[Tensor, Tensor] | None = None
+    point: tuple[Any, ...] = ()
     function: UserFunction | None = field(default=None, metadata=TRANSIENT)
 
     def __call__(self, rows: Tensor) -> Tensor:
@@ -135,6 +180,7 @@ class RowFunction:
         return Data.of_rows(rows, Layout.plain(*(self.shape or rows.shape[1:])))
 
     def supplied(self, function: Any) -> "RowFunction":
+        """Return a copy with `function` attached, after checking that it reproduces the stored probe."""
         example = None
         if self.probe is not None:
             example = (
@@ -147,20 +193,37 @@ class RowFunction:
 @storable("compressor")
 @dataclass(frozen=True, eq=False)
 class Compressor:
-    """Call it on one simulation, or on many. One with NaN or infinity gives NaN."""
+    """A map from data to summary statistics.
+
+    Call it on one simulation or on many. A simulation that contains NaN or infinity gives NaN.
+
+    Attributes:
+        description: the method in words, for reports.
+        stages: the maps from the features to the summaries, applied in order.
+        fisher: the Fisher approximation to the distribution of the summaries, if there is one.
+        widening: the largest fractional increase of a posterior width due to compression, by the Fisher forecast.
+        unlearned: for a learned compressor, the estimated information in nats that more simulations would add.
+        leftover: an estimate of the information that the summaries lose.
+        features: computes the features from the data. With None, the stages get the flattened data.
+        layout: the structure of the data. None for a chain of stages that is not yet attached to its data.
+        known: extracts the context (known quantities and gap codes), which bypasses the stages.
+        conditions: imputes missing values, once it has been fitted.
+        device: on which the stages run.
+        is_guided: whether simulations with matched seeds contributed to the fit.
+    """
 
     description: str
     stages: tuple[Stage, ...] = ()
     fisher: Linearisation | None = None
-    widening: float | None = None  # the Fisher forecast's largest loss in width, as a fraction
-    unlearned: float | None = None  # the nats that more simulations would still add to a learned one, as estimated
+    widening: float | None = None
+    unlearned: float | None = None
     leftover: Leftover | None = None
-    features: Features | None = None  # with none, the stages get the data's values in a row
-    layout: Layout | None = None  # None for a chain of stages that is yet to be joined to its data
-    known: Known | None = None  # gives the context, which the stages leave alone
-    conditions: Conditions | None = None  # fills their gaps, once that has been learned
+    features: Features | None = None
+    layout: Layout | None = None
+    known: Known | None = None
+    conditions: Conditions | None = None
     device: torch.device = field(default=CPU, metadata=TRANSIENT)
-    is_guided: bool = field(default=False, metadata=TRANSIENT)  # whether simulations with matched seeds helped its fit
+    is_guided: bool = field(default=False, metadata=TRANSIENT)
 
     def __call__(self, data: Any) -> Tensor:
         matched, many = one_or_many(data, self.layout or Layout.plain(data.shape[-1]), "the data")
@@ -168,34 +231,37 @@ class Compressor:
         return summaries if many else summaries[0]
 
     def summaries(self, data: Data) -> Summaries:
-        """Return the summaries and the context of simulations that are in the layout."""
+        """Return the summaries and the context of data that already conform to the layout."""
         return self.unpacked(in_chunks(self.rows, feature_rows(self.features, data, self.known)))
 
     def rows(self, features: Tensor) -> Tensor:
-        """Apply the stages alone. Both the features and the result are packed with their context."""
+        """Apply the stages to rows of features. Both input and output have their context in the last columns."""
         rows = features.to(self.device)
         successful = rows.sum(1).isfinite()
-        if not successful.any() and rows.shape[1] == 1:  # failures alone, of a width that is not known
+        if not successful.any() and rows.shape[1] == 1:  # all failed, so the width is unknown
             return rows
         found = self.unpacked(rows) if self.conditions is None else self.conditions(self.unpacked(rows))
         rows = replace(found, x=through(self.stages, found.x)).packed()
         return torch.where((successful & finite_rows(rows))[:, None], rows, torch.nan)
 
     def unpacked(self, rows: Tensor) -> Summaries:
-        """Split packed rows of its features, or of its summaries, from their context."""
+        """Split packed rows of features or summaries into their values and their context."""
         if self.known is None:
             return Summaries.plain(rows)
         return Summaries.unpacked(rows, self.known.codes, len(self.known.names))
 
     @property
     def reduces(self) -> bool:
+        """Whether it transforms the data at all, by features or by stages."""
         return self.features is not None or bool(self.stages)
 
     @property
     def has_context(self) -> bool:
+        """Whether the summaries come with known quantities or gap codes."""
         return self.known is not None and self.known.width > 0
 
     def then(self, other: "Compressor") -> "Compressor":
+        """Return the composition that applies this compressor first and `other` to its output."""
         if self.known is not None:
             other = replace(other, known=self.known, conditions=self.conditions)
         if not self.reduces:
@@ -216,6 +282,7 @@ class Compressor:
         )
 
     def keeping(self, columns: Tensor) -> "Compressor":
+        """Return a compressor that outputs only the given summaries, as indices or as a mask."""
         fisher = self.fisher
         if fisher is not None:
             covariance = fisher.covariance[columns][:, columns]
@@ -223,7 +290,7 @@ class Compressor:
         return replace(self, stages=(*self.stages, Columns(columns)), fisher=fisher)
 
     def identity(self) -> list[Any]:
-        """What must be alike for two compressors to give the same summaries."""
+        """Return the components that must match for two compressors to give the same summaries."""
         omissions = self.layout.omissions() if self.layout else []
         return [
             *omissions,
@@ -232,6 +299,7 @@ class Compressor:
 
 
 def _identity(step: Any) -> Any:
+    """Return what identifies one step of a compressor. A user's function is represented by its code digest."""
     if isinstance(step, UserFunction | RowFunction):
         return step.code, getattr(step, "point", ())
     if isinstance(step, ByPart):

@@ -1,4 +1,4 @@
-"""What the simulations show of the known quantities: their range, their gaps, and any tie to the parameters."""
+"""The distribution of the known quantities: their range, their missing values and their dependence on parameters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,40 +17,57 @@ from torchdelfi.stats.linalg import identity, inverse
 from torchdelfi.stats.moments import spread, z_scores
 from torchdelfi.stats.regression import LeastSquares
 
-_IMPUTATIONS = 5  # rounds of filling in and refitting, after which the filled values hardly move
-_LEAST_VARIANCE = 1e-3  # in standard units, so that values that were always in proportion may differ by a few percent
-_MARGIN, _JOINT_MARGIN = 0.05, 1.5  # beyond the simulated range as a share of it, and beyond their largest distance
-_ROUNDING = 1e-4  # relative, by which an observed constant may differ after a text file
-_CHANCE = 1e-6  # that independent quantities seem to follow the parameters
-_CHANCE_TO_FIT = 0.01  # likewise for fitting that dependence, which costs little if there is none
-_PLAINLY = 0.1  # of a quantity's variance; with more it is a measurement, and with less the likelihood gets a factor
-_ROWS_A_TERM, _MOST_TESTED = 4, 4000  # of the test's regression; so many rows show a share of a percent
+_IMPUTATIONS = 5  # rounds of imputing and refitting, after which the imputed values hardly change
+# Ridge on the standardised covariance, so that values that were always proportional may differ by a few percent.
+_LEAST_VARIANCE = 1e-3
+# Margins around the simulations: a fraction of each value's range, and a factor on the largest Mahalanobis distance.
+_MARGIN, _JOINT_MARGIN = 0.05, 1.5
+_ROUNDING = 1e-4  # relative tolerance for an observed constant that was rounded in a text file
+_CHANCE = 1e-6  # significance level of the test that a known quantity depends on the parameters
+_CHANCE_TO_FIT = 0.01  # the level for modelling that dependence, which costs little if there is none
+# Explained fraction of variance above which a quantity is refused as being a measurement; below it, the likelihood gets
+# a factor for the dependence.
+_PLAINLY = 0.1
+# The fewest rows for each term of the test's regression, and the most rows, which are enough to detect an explained
+# variance of 1%.
+_ROWS_A_TERM, _MOST_TESTED = 4, 4000
 
 
 @storable("conditions")
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Fills the gaps in a row that a `Known` has made, and says which rows lie outside the simulations.
+    """A model of the simulated context, which imputes missing values and flags rows outside the simulated range.
 
-    The known values are seen as a Gaussian, in logarithms if positive.
-    A missing known value gets its conditional mean, so that it does not give away a gap that the parameters caused.
+    The known values are modelled as jointly Gaussian, after taking logarithms of the positive ones. A missing known
+    value is replaced by its conditional mean, so that it does not reveal a gap that the parameters caused.
+
+    Attributes:
+        medians: the median of each measured value, which fills its gaps. Empty unless gaps are coded.
+        seen_codes: for each of those values, a bit set of the gap codes that occurred (the sum of 2 ** code).
+        logarithmic: a mask of the known values whose logarithms are taken, of shape (known,).
+        centre, scale: the median and the spread that standardise the known values, each of shape (known,).
+        precision: the precision matrix of the standardised values, of shape (known, known).
+        low, high: the simulated range with a margin, in standard units.
+        farthest: the largest Mahalanobis distance that counts as within the simulations.
+        varies: a mask of the known values that are not constant. Only these enter that distance.
+        ignored: a mask of the known values that are replaced by their medians.
     """
 
-    medians: Tensor  # of the measured values, if their gaps are coded
-    seen_codes: Tensor  # for each of those, the sum of 2 ** code over the codes that it had
+    medians: Tensor
+    seen_codes: Tensor
     logarithmic: Tensor
     centre: Tensor
     scale: Tensor
     precision: Tensor
-    low: Tensor  # of what counts as simulated, in standard units
+    low: Tensor
     high: Tensor
-    farthest: float  # likewise, as a Mahalanobis distance
-    varies: Tensor  # a constant has no part in that
-    ignored: Tensor  # known values that are replaced by their medians
+    farthest: float
+    varies: Tensor
+    ignored: Tensor
 
     @classmethod
     def of(cls, rows: Summaries) -> "Conditions":
-        """Learn them from the features of successful simulations."""
+        """Fit the model to the features and the context of successful simulations."""
         values, codes, given = map(thinned, (rows.x, rows.context.gaps, rows.context.known))
         medians = (
             (values if rows.context.has_gaps else codes).where(codes == 0, torch.nan).nanmedian(0).values.nan_to_num()
@@ -68,7 +85,7 @@ class Conditions:
         z = (x - centre) / scale
         for _ in range(_IMPUTATIONS if lacks.any() else 1):
             precision = inverse(z.T @ z / len(z) + _LEAST_VARIANCE * identity(z.shape[1], z))
-            z = _imputed(z, lacks, precision)
+            z = _impute(z, lacks, precision)
         low, high = z.aminmax(dim=0)
         margin = (_MARGIN * (high - low)).maximum(least / scale)
         farthest = _JOINT_MARGIN * float(((z @ precision) * z).sum(1).max().sqrt()) + 1
@@ -78,28 +95,36 @@ class Conditions:
         )
 
     def standard(self, given: Tensor) -> Tensor:
-        """Return known values in standard units. One that cannot have a logarithm comes out far too low."""
+        """Standardise known values (rows, known). One that is outside its logarithm's domain comes out very low."""
         return (logarithms(given, self.logarithmic) - self.centre) / self.scale
 
     def __call__(self, rows: Summaries) -> Summaries:
+        """Return the rows with missing values imputed, and ignored known values replaced by their medians."""
         values, codes, given = rows.x, rows.context.gaps, rows.context.known
         if len(self.medians):
             values = torch.where(codes > 0, self.medians, values)
         if (lacks := given == GAP).any():
-            x = self.centre + self.scale * _imputed(self.standard(given), lacks, self.precision)
+            x = self.centre + self.scale * _impute(self.standard(given), lacks, self.precision)
             given = torch.where(lacks, torch.where(self.logarithmic, x.exp(), x), given)
         usual = torch.where(self.logarithmic, self.centre.exp(), self.centre)
         return Summaries(values, Context(codes, torch.where(self.ignored, usual, given)))
 
     def outside(self, context: Context) -> Tensor:
-        """For each row, a mask over: each gap that no simulation had, each known value, and the known ones together."""
+        """Flag the ways in which each row's context lies outside the simulations.
+
+        Returns:
+            A mask of shape (rows, gap codes + known + 1). Its columns mark each gap code that no simulation had, each
+            known value that is out of range, and too large a Mahalanobis distance of all known values together.
+        """
         codes, z = context.gaps, self.standard(context.known)
         is_new = self.seen_codes.long().bitwise_right_shift(codes.long()) % 2 == 0
         distance = ((z * self.varies @ self.precision) * z * self.varies).sum(1, keepdim=True)
         return torch.cat([is_new, (z < self.low) | (z > self.high), distance > self.farthest**2], 1)
 
 
-def _imputed(z: Tensor, lacks: Tensor, precision: Tensor) -> Tensor:
+def _impute(z: Tensor, lacks: Tensor, precision: Tensor) -> Tensor:
+    """Replace the entries of `z` that `lacks` marks by their conditional means under a zero-mean Gaussian."""
+
     def solved(z: Tensor, lacks: Tensor) -> Tensor:
         among = torch.where(lacks[:, :, None] & lacks[:, None], precision, identity(len(precision), z))
         return torch.where(lacks, torch.linalg.solve(among, -(z.masked_fill(lacks, 0.0) @ precision) * lacks), z)
@@ -108,10 +133,13 @@ def _imputed(z: Tensor, lacks: Tensor, precision: Tensor) -> Tensor:
     return z.index_put((rows,), in_chunks(solved, z[rows], lacks[rows], size=512)) if rows.any() else z
 
 
-def _dependences(z: Tensor, theta: Tensor, chance: float = _CHANCE) -> tuple[Tensor, Tensor]:
-    """For each known quantity: the share of its level or scatter that the parameters explain, and the foremost one.
+def _test_dependence(z: Tensor, theta: Tensor, chance: float = _CHANCE) -> tuple[Tensor, Tensor]:
+    """Test each column of `z` for dependence on the parameters, by an F test of a quadratic regression on ranks.
 
-    The share is zero unless an F test of a quadratic regression among ranks finds it.
+    Returns:
+        For each column, the fraction of variance explained in its level or its scatter, whichever is larger, and the
+        index of the most strongly associated parameter. The fraction is zero unless it is significant at the
+        Bonferroni-corrected level `chance`.
     """
     z, theta = thinned(z, _MOST_TESTED), thinned(theta, _MOST_TESTED)
     u, v = (z_scores(z.new_tensor(stats.rankdata(rows.numpy(force=True), axis=0))) for rows in (theta, z))
@@ -128,20 +156,29 @@ def _dependences(z: Tensor, theta: Tensor, chance: float = _CHANCE) -> tuple[Ten
 
 
 def dependent_columns(values: Tensor, theta: Tensor) -> Tensor:
-    """Return a mask of the known values that depend on the parameters, alone or at fixed values of the others."""
+    """Test which known values depend on the parameters, either marginally or given the other known values.
+
+    Args:
+        values: of shape (simulations, known).
+        theta: of shape (simulations, parameters).
+
+    Returns:
+        A mask of shape (known,).
+    """
     if not values.shape[1]:
         return values.new_zeros(0, dtype=torch.bool)
     z = z_scores(logarithms(values, (values > 0).all(0)))
     partial = z @ inverse(z.T @ z / len(z) + _LEAST_VARIANCE * identity(z.shape[1], z))
-    return (_dependences(torch.cat([z, partial], 1), theta, _CHANCE_TO_FIT)[0] > 0).view(2, -1).any(0)
+    return (_test_dependence(torch.cat([z, partial], 1), theta, _CHANCE_TO_FIT)[0] > 0).view(2, -1).any(0)
 
 
 def learn_conditions(
     known: Known, earlier: Conditions | None, rows: Summaries, theta: Tensor, parameters: Sequence[str]
 ) -> Conditions:
-    """Learn the range of the known quantities, and refuse any that plainly follow the parameters.
+    """Fit the `Conditions`, and raise `InputError` if a known quantity depends strongly on the parameters.
 
-    Nobody has said that the number of a catalogue's objects is known, so one that follows them is left to be data.
+    The number of objects in a catalogue is an exception, as the user has not declared it known. If it depends on the
+    parameters, it is ignored in the context and treated as data.
 
     Args:
         known: names the quantities.
@@ -150,7 +187,7 @@ def learn_conditions(
         parameters: the names of the columns of `theta`.
     """
     conditions = earlier or Conditions.of(rows)
-    shares, causes = _dependences(conditions.standard(conditions(rows).context.known), theta)
+    shares, causes = _test_dependence(conditions.standard(conditions(rows).context.known), theta)
     is_data = (shares > 0) & torch.tensor(known.are_counts, dtype=torch.bool, device=rows.device)
     conditions, shares = replace(conditions, ignored=conditions.ignored | is_data), shares * ~is_data
     if not (shares > _PLAINLY).any():

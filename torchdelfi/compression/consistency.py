@@ -1,4 +1,4 @@
-"""Testing that a compressor's stages give the summaries that its simulations were given.
+"""A check that a compressor's stages reproduce the cross-fitted summaries of its simulations.
 
 The likelihood is fitted to cross-fitted summaries, and an observation gets those of the stages. If the two differ in
 their units, their origin or their order, the posterior is wrong and no later check can see why.
@@ -14,15 +14,17 @@ from torchdelfi.core.tensors import finite_rows, thinned
 from torchdelfi.stats.moments import spread, z_scores
 from torchdelfi.stats.regression import regress, with_constant
 
-_ROWS = 100  # which show a systematic difference of a third of the folds' own scatter
-# A fit to all simulations differs from the folds' fits at random, and it follows its own simulations too well. The
-# systematic part of that difference may be so many times its scatter, and this share of a summary's spread.
+_ROWS = 100  # simulations compared; enough to detect a bias of a third of the scatter between fits
+# The fit to all simulations differs from the folds' fits at random, and it overfits its own simulations. The systematic
+# part of the difference may be up to `_SCATTERS` times its scatter plus `_SHARE` of a summary's spread.
 _SCATTERS, _SHARE = 3.0, 0.05
-_INFORMATIVE, _LEAST_CORRELATION = 0.7, 0.5  # a summary with more of its variance due to theta agrees at least so well
+# If the parameters explain more than the first fraction of a summary's variance, its direct and cross-fitted values
+# must have at least the second as their correlation.
+_INFORMATIVE, _LEAST_CORRELATION = 0.7, 0.5
 
 
 def require_consistent(stages: tuple[Stage, ...], task: Task, summaries: Tensor, description: str) -> None:
-    """Raise `DelfiError` unless the stages reproduce the cross-fitted summaries, but for the scatter between fits.
+    """Raise `DelfiError` unless the stages reproduce the cross-fitted summaries, up to the scatter between fits.
 
     Args:
         stages: of a learned compressor.
@@ -34,15 +36,15 @@ def require_consistent(stages: tuple[Stage, ...], task: Task, summaries: Tensor,
     if len(rows) < limits.FEWEST_SIMULATIONS:
         return
     rows = thinned(rows, _ROWS)
-    if fault := _fault(through(stages, task.x[rows]), summaries[rows], task.points[rows]):
+    if fault := _find_disagreement(through(stages, task.x[rows]), summaries[rows], task.points[rows]):
         raise DelfiError(
             f"the stages of the compressor ({description}) do not reproduce its summaries of the simulations: {fault}. "
             "The posterior would be wrong. This is a fault of that compressor's code; your simulations are sound"
         )
 
 
-def _fault(direct: Tensor, cross_fitted: Tensor, points: Tensor) -> str | None:
-    """Regress each direct summary on its cross-fitted one, and say how they disagree, if they do."""
+def _find_disagreement(direct: Tensor, cross_fitted: Tensor, points: Tensor) -> str | None:
+    """Regress each direct summary on its cross-fitted one. Return a description of any disagreement, or None."""
     if direct.shape != cross_fitted.shape or not direct.isfinite().all():
         return f"they give shape {tuple(direct.shape)} for {tuple(cross_fitted.shape)}, or NaN"
     z, difference = z_scores(cross_fitted), (direct - cross_fitted) / spread(cross_fitted)

@@ -1,4 +1,4 @@
-"""Learning the rest of a compressor from all simulations so far."""
+"""Fitting of the learned part of a compressor to all simulations so far."""
 
 from dataclasses import dataclass, replace
 
@@ -30,25 +30,40 @@ from torchdelfi.selection.effort import FULL, Effort
 from torchdelfi.stats.moments import independent_columns
 from torchdelfi.stats.outliers import outlying_rows
 
-_MOST_OUTLIERS = 0.1  # as a share of the rows
+_MOST_OUTLIERS = 0.1  # the largest fraction of the rows that may be discarded as outliers
 
 
 @dataclass(frozen=True, eq=False)
 class Compressed:
-    """A finished compressor, and its summaries of the simulations from which it came."""
+    """A fitted compressor, with its summaries of the training simulations.
+
+    Attributes:
+        compressor: the complete map from data to summaries.
+        usable: a mask of the rows that a density estimator may use.
+        summaries: the input of the density estimator. If they are learned, those of the usable rows are cross-fitted.
+    """
 
     compressor: Compressor
-    usable: Tensor  # a mask of the rows that an estimator may use
-    summaries: Summaries  # for an estimator: a learned one comes from a fit that did not see its row
+    usable: Tensor
+    summaries: Summaries
 
     def direct(self, known: Compressor, reduced: Summaries) -> Summaries:
-        """Return the summaries of rows that have been through the `known` part, as a function of the data alone."""
+        """Return the summaries that the final compressor gives, which are not cross-fitted.
+
+        Args:
+            known: the first part of the compressor, which is fixed before training.
+            reduced: the output of that part.
+        """
         rest = replace(self.compressor, stages=self.compressor.stages[len(known.stages) :])
         return rest.unpacked(in_chunks(rest.rows, reduced.packed()))
 
 
 def own_values(first: Compressor, reduced: Summaries) -> Tensor:
-    """Return the columns that are not statistics of ours, in which a far value is a sign of failure."""
+    """Return the columns in which an extreme value suggests a failed simulation.
+
+    Built-in statistics are excluded, and so are values with coded gaps. `reduced` is the output of `first`, the fixed
+    first part of the compressor.
+    """
     features = first.features
     if not isinstance(features, ByPart) or first.stages:
         return reduced.x[:, :0] if reduced.context.has_gaps else reduced.x
@@ -63,15 +78,15 @@ def learn_compressor(
     random: Random,
     effort: Effort,
 ) -> Compressed:
-    """Learn the rest of the compressor.
+    """Fit the learned part of the compressor, and return the whole with its summaries of the simulations.
 
     Args:
         spec: the user's options.
-        schema: whose compressor, the first part, has made the rows.
+        schema: its compressor is the fixed first part, which produced the rows of `simulations`.
         simulations: the training set.
-        matched: the features of further simulations, in sets that each shared a seed.
+        matched: the features of further simulations, with one tensor (simulations, features) for each shared seed.
         random: the source of every random choice.
-        effort: of the fit.
+        effort: the computational budget of the fit.
     """
     theta, successful, first = simulations.theta, simulations.successful, schema.compressor
     limits.count(
@@ -97,13 +112,13 @@ def learn_compressor(
 
 
 def _outliers(theta: Tensor, values: Tensor) -> Tensor:
-    """Where many rows have a far value, those are the tails of the noise."""
+    """Return a mask of the outlying rows. It marks none if there are many, as they are then the noise's tails."""
     is_outlier = outlying_rows(theta, values)
     return is_outlier & (is_outlier.double().mean() <= _MOST_OUTLIERS)
 
 
 def _compress(spec: CompressionSpec, first: Compressor, whole: Task, successful: Tensor, effort: Effort) -> Compressed:
-    """The task has every simulation, also those that are not `successful`."""
+    """Learn a compressor from the `successful` rows if one is needed, and summarise every row of `whole`."""
     rows, known = whole.x, first.known
     if not (rows[successful] != rows[successful][0]).any():
         raise InputError("every simulation gave the same output, so there is nothing to learn from")
@@ -112,13 +127,13 @@ def _compress(spec: CompressionSpec, first: Compressor, whole: Task, successful:
         return result if known and known.coded else _without_redundant(result, successful)
 
     task = replace(whole[successful], places=None)
-    learned, cross_fitted = _learned(spec.choice, first, task, effort)
+    learned, cross_fitted = _fit_method(spec.choice, first, task, effort)
     if effort == FULL:
         require_consistent(learned.stages, task, cross_fitted, learned.description)
     unseen = successful.nonzero()[finite_rows(cross_fitted), 0]
     usable = torch.full_like(successful, len(unseen) == int(successful.sum()))
     usable[unseen] = usable[(~successful).nonzero()[1::2, 0]] = True  # failures are thinned too, which keeps their rate
-    # The learned part says which of our features it kept, so those need no words of their own.
+    # The learned part's description names the built-in features that it kept, so the first part needs none.
     first = replace(first, description="") if spec.choice.function is None else first
     summaries = rows.new_full((len(rows), cross_fitted.shape[1]), torch.nan).index_put((successful,), cross_fitted)
     if (others := finite_rows(rows).index_fill(0, unseen, False)).any():
@@ -128,8 +143,8 @@ def _compress(spec: CompressionSpec, first: Compressor, whole: Task, successful:
     )
 
 
-def _learned(choice: Choice, first: Compressor, task: Task, effort: Effort) -> tuple[Compressor, Tensor]:
-    """Also gives the cross-fitted summaries."""
+def _fit_method(choice: Choice, first: Compressor, task: Task, effort: Effort) -> tuple[Compressor, Tensor]:
+    """Fit the chosen method. Return the learned part of the compressor, and the cross-fitted summaries."""
     method, function = choice.method, choice.function
     layout, rows = first.layout if function is None else function.output_layout, task.x
     assert layout is not None
@@ -157,17 +172,22 @@ def _learned(choice: Choice, first: Compressor, task: Task, effort: Effort) -> t
 
 
 def read_by(features: ByPart, task: Task) -> Task:
+    """Return the task annotated with the feature sets and the arrangements of `features`, which produced its `x`."""
     feature_sets = tuple(group for group in features.groups if group.words != SAMPLE)
     arrangements = to_device(features.arrangements, task.x.device)
     return replace(task, feature_sets=feature_sets, arrangements=arrangements, is_whole=features.is_whole)
 
 
 def reading_of(rows: Tensor, layout: Layout) -> Compressor:
+    """Return a compressor that only computes the built-in features of flattened data with the given layout.
+
+    The kinds of features are inferred from the first few of the `rows`, of shape (simulations, values).
+    """
     return Compressor("", features=ByPart.of(Data.of_rows(rows[:PILOT], layout)), layout=layout, device=rows.device)
 
 
 def _without_redundant(result: Compressed, successful: Tensor) -> Compressed:
-    """A constant summary, or one that others determine, would make every covariance singular."""
+    """Drop the summaries that are constant or linearly dependent, which would make every covariance singular."""
     summaries, finite = result.summaries.x, result.summaries.successful
     kept, compressor = independent_columns(summaries[successful & result.usable & finite]), result.compressor
     if not kept.all():

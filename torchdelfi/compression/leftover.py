@@ -1,7 +1,7 @@
-"""What the data still tell about the parameters once the summaries are known.
+"""An estimate of the information about the parameters that compression loses.
 
-A witness is any other summary of the same simulations. Its conditional mutual information with the parameters is a
-lower bound on what compression has lost.
+Take any alternative summary of the same simulations. Its mutual information with the parameters, conditional on the
+chosen summaries, is a lower bound on that loss.
 """
 
 from collections.abc import Iterable
@@ -17,28 +17,38 @@ from torchdelfi.stats.coordinates import normal_scores
 from torchdelfi.stats.moments import spread
 from torchdelfi.stats.regression import quadratic_features, regress
 
-FEWEST = 40  # simulations near the posterior, on which a loss of a nat would show
+FEWEST = 40  # the fewest simulations near the posterior with which a loss of one nat can be detected
 
 
 def leftover(task: Task, summaries: Tensor, witnesses: Iterable[Tensor], **facts: bool) -> Leftover | None:
-    """By the witness that shows most. Each has a row for each simulation, with NaN for those that it lacks."""
+    """Estimate the information that `summaries` lose, from the alternative summaries that reveal the largest loss.
+
+    Args:
+        task: the simulations.
+        summaries: of shape (simulations, any), with NaN for simulations that have none.
+        witnesses: alternative summaries, each in the same form.
+        **facts: the boolean fields of the result.
+
+    Returns:
+        The estimate that is largest after subtracting its standard error, or None if there are too few simulations.
+    """
     found = []
     for witness in witnesses:
         rows = task.near & finite_rows(summaries) & finite_rows(witness)
         if rows.sum() >= FEWEST:
             trial, ours, both = task[rows], summaries[rows], torch.cat([summaries, witness], 1)[rows]
-            # A witness may be the better of the two by itself, where side by side they are too many for the bound.
+            # The alternative may score higher alone, if the two together have too many columns for a tight bound.
             scored = [(each, trial.information(each)) for each in (both, witness[rows])]
             best, information = max(scored, key=lambda pair: float(pair[1].nanmean()))
             gains = information - trial.information(ours)
             gains, groups = gains[gains.isfinite()], trial.groups[gains.isfinite()]
-            narrowing = _errors(trial, best) / _errors(trial, ours)
+            narrowing = _prediction_errors(trial, best) / _prediction_errors(trial, ours)
             found.append(Leftover(max(0.0, float(gains.mean())), standard_error(gains, groups), narrowing, **facts))
     return max(found, key=lambda each: each.nats - each.error, default=None)
 
 
-def _errors(task: Task, summaries: Tensor) -> Tensor:
-    """The usual error of each parameter, predicted by a regression that left its simulation out."""
+def _prediction_errors(task: Task, summaries: Tensor) -> Tensor:
+    """Return the mean absolute leave-one-out error of a regression of each parameter on the summaries."""
     terms = torch.cat([quadratic_features(normal_scores(summaries), False), summaries / spread(summaries)], 1)
     points, known = task.points_apart()
     return regress(torch.cat([terms, known], 1), points, task.groups)[1].abs().mean(0)

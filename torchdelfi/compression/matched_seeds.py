@@ -1,4 +1,4 @@
-"""Simulations that share a seed. Their differences show the slopes of the mean with little noise."""
+"""Simulations with matched seeds (common random numbers), whose differences give low-noise slopes of the mean."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -13,13 +13,16 @@ from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.dataset import Data
 from torchdelfi.features.declared import Catalogue
 
-_LONG = 100  # from so many values on, the learned mean gains from simulations with matched seeds
-_SPARE = 8  # simulations under each seed beyond one for each parameter, to show curvature too
-_SHARE = 0.1  # the most of the budget that they may take
+_LONG = 100  # the number of data values from which matched seeds improve the learned mean
+_SPARE = 8  # simulations for each seed beyond one for each parameter, which reveal curvature too
+_SHARE = 0.1  # the largest fraction of the simulation budget that they may take
 
 
 def matched_count(spec: CompressionSpec, observed: Data | None, budget: int) -> int:
-    """Return how many simulations with matched seeds are worth running, as far as the observation shows."""
+    """Return the number of simulations to run with matched seeds, or 0 if they are not worth their cost.
+
+    The decision rests on the size of the observation and on the `budget`, the total number of simulations.
+    """
     choice, length, count = spec.choice, 0, 2 * (len(spec.parameters.varied) + _SPARE)
     if observed is not None and not isinstance(choice.kinds, Catalogue) and not spec.given:
         with suppress(InputError):  # a function may need the observation in a simulation's form
@@ -30,6 +33,9 @@ def matched_count(spec: CompressionSpec, observed: Data | None, budget: int) -> 
 
 
 def matched_sets(theta: Tensor) -> Wants[tuple[Tensor, ...]]:
-    """Ask for simulations at whole parameter vectors under two seeds, and return the features of each seed's."""
+    """Request simulations under two alternating seeds, and return the features of the successful ones by seed.
+
+    `theta` holds full parameter vectors, of shape (simulations, parameters).
+    """
     _, rows = yield Wanted(theta, seed_period=2, optional=True)
     return tuple(own[finite_rows(own)] for own in (rows[::2], rows[1::2]) if finite_rows(own).any())

@@ -15,7 +15,10 @@ from torchdelfi.data.dataset import Data
 
 @dataclass(frozen=True, eq=False)
 class Prebuilt:
-    """Such a compressor, with the setting in which it was built. It is None while a score waits for simulations."""
+    """A compressor that needs no training set, with the setting in which it was built.
+
+    `compressor` is None if the method is learned, or while a score is waiting for its simulations.
+    """
 
     setting: Setting
     compressor: Compressor | None
@@ -35,7 +38,10 @@ def prebuild(spec: CompressionSpec, setting: Setting, earlier: Prebuilt | None) 
 
 
 def rehearse(spec: CompressionSpec, observed: Data | None) -> Prebuilt | None:
-    """Build a score that needs only the observation, so that its faults show before the first simulation is run."""
+    """Build an analytic score in advance, so that its errors appear before the first simulation is run.
+
+    Return None for other methods, and where the score's input depends on a function, known quantities, gaps or cuts.
+    """
     is_score = spec.choice.function is None and isinstance(spec.choice.method, GaussianScore | LikelihoodScore)
     if not is_score or spec.given or spec.gaps or spec.keep is not None:
         return None

@@ -1,4 +1,4 @@
-"""What every candidate for the learned compressor takes and gives."""
+"""The interface of a candidate compressor: the `Task` that it takes and the `CrossFit` that it returns."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,26 +18,37 @@ from torchdelfi.features.arrangement import Arrangement
 from torchdelfi.features.by_part import FeatureSet
 from torchdelfi.selection.information import information
 
-TRIAL_FOLDS = 3  # of a fit that is only compared with others; few, as there are dozens
-NARROW = 100  # features; a fit to so few takes no time to speak of
-_MOST_TRIED = 1500  # simulations on which a choice is made; more would rarely change it
+TRIAL_FOLDS = 3  # folds of a trial fit, which is only compared with others; few, as there are dozens of trials
+NARROW = 100  # the number of features up to which a fit takes negligible time
+_MOST_TRIED = 1500  # the most simulations used to compare candidates; more would rarely change the choice
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Task(Simulations):
-    """Sound simulations from which to learn a compressor, with all their features side by side as `x`.
+    """The training set of a compressor: successful simulations, with all their features concatenated as `x`.
 
-    An angle in `theta` is a point on a circle. The context has the known quantities that are fitted like parameters.
+    An angular parameter in `theta` is embedded as a point on a circle. The context holds the known quantities that
+    serve as regressors beside the parameters.
+
+    Attributes:
+        feature_sets: the groups of columns that make up `x`.
+        random: the source of every random choice.
+        matched: the features of further simulations, with one tensor (simulations, features) for each shared seed.
+        selected: the blocks of features that were selected for the linear score.
+        values: the blocks that hold the data values themselves, each under its most informative transform.
+        arrangements: the positions in `x` of the elements of series, maps and catalogues.
+        places: for a subset, the indices of its rows in the full training set.
+        is_whole: whether `x` contains all of the data.
     """
 
-    feature_sets: tuple[FeatureSet, ...]  # what the columns of `x` are
+    feature_sets: tuple[FeatureSet, ...]
     random: Random
-    matched: tuple[Tensor, ...] = ()  # further rows, in sets that each shared a seed
-    selected: tuple[Block, ...] = ()  # the features that were selected for a linear score
-    values: tuple[Block, ...] = ()  # the data's own values, in the form that told most
-    arrangements: tuple[Arrangement, ...] = ()  # where the elements of series, maps and catalogues lie in `x`
-    places: Tensor | None = None  # of these rows among all, if they are only some
-    is_whole: bool = True  # whether `x` hold all of the data
+    matched: tuple[Tensor, ...] = ()
+    selected: tuple[Block, ...] = ()
+    values: tuple[Block, ...] = ()
+    arrangements: tuple[Arrangement, ...] = ()
+    places: Tensor | None = None
+    is_whole: bool = True
 
     def __getitem__(self, rows: Tensor | slice) -> "Task":
         return replace(super().__getitem__(rows), places=self._places[rows])
@@ -47,31 +58,36 @@ class Task(Simulations):
         return torch.arange(len(self), device=self.x.device) if self.places is None else self.places
 
     def features(self, blocks: Sequence[Block]) -> Tensor:
-        """Some blocks of the rows, side by side."""
+        """Return the given blocks of features concatenated, of shape (simulations, features)."""
         return torch.cat([block(self.x, self._places) for block in blocks], 1)
 
     def thinned(self) -> "Task":
-        """The simulations on which features are selected."""
+        """Return an evenly spaced subset of bounded size, for feature selection."""
         return self if len(self) <= _MOST_TRIED else self[:: math.ceil(len(self) / _MOST_TRIED)]
 
     @cached_property
     def inputs(self) -> Tensor:
-        """What the features are regressed on: the parameters, and then the known quantities."""
+        """The regressors of the features: the parameters followed by the known quantities, one row a simulation."""
         return torch.cat([self.theta, self.context.known], 1)
 
     @cached_property
     def points(self) -> Tensor:
-        """The `inputs`, in standard coordinates."""
+        """The `inputs`, standardised by `standard_coordinates`."""
         return standard_coordinates(self.inputs)
 
     def points_apart(self) -> tuple[Tensor, ...]:
-        """Return the `points` of the parameters, and those of the known quantities."""
+        """Split `points` into the columns of the parameters and those of the known quantities."""
         return self.points.split([self.theta.shape[1], self.context.known.shape[1]], 1)
 
     def information(self, summaries: Tensor) -> Tensor:
-        """The held-out score of some summaries, for `choose`. It is NaN for rows that are not near or have none.
+        """Score cross-fitted summaries by their information about the parameters, given the known quantities.
 
-        It is what they tell of the parameters, given the known quantities.
+        Args:
+            summaries: of shape (simulations, any).
+
+        Returns:
+            A held-out score in nats for `choose`, of shape (simulations,). It is NaN for rows that are far from the
+            posterior, have no summaries, or fall outside the subsample that is scored.
         """
         rows = self.near.nonzero()[:, 0]
         rows = rows[Random(0, rows.device).permutation(len(rows))[:_MOST_TRIED].sort().values]
@@ -83,29 +99,38 @@ class Task(Simulations):
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    """A fitted candidate.
+    """A fitted candidate compressor, with out-of-fold summaries of its training simulations.
 
     A compressor does better on its own simulations than on an observation, which would make the posterior too narrow.
     So each simulation gets the summary of a fit that did not see it (cross-fitting: Chernozhukov et al. 2018).
+
+    Attributes:
+        description: the method in words.
+        stages: the maps, applied in order, from a `Task`'s features to the summaries of an observation.
+        summaries: of shape (simulations, any). A simulation without an out-of-fold fit has NaN, and the density
+            estimator omits it.
+        optional: the number of trailing columns that are kept only if they add information.
+        is_guided: whether simulations with matched seeds contributed to the fit.
     """
 
     description: str
-    stages: tuple[Stage, ...]  # applied in turn, from a `Task`'s features to the summaries of an observation
-    summaries: Tensor  # (simulations, any); NaN for a simulation that has no such fit, which the estimator then omits
-    optional: int = 0  # so many of the last columns stay only if they add information
-    is_guided: bool = False  # whether the simulations with matched seeds helped
+    stages: tuple[Stage, ...]
+    summaries: Tensor
+    optional: int = 0
+    is_guided: bool = False
 
     def keeping(self, columns: Sequence[int]) -> "CrossFit":
+        """Return the fit with only the given columns of summaries, none of which is then optional."""
         kept = Columns(torch.tensor(columns, device=self.summaries.device))
         return replace(self, stages=(*self.stages, kept), summaries=kept(self.summaries), optional=0)
 
     def extended(self, task: Task) -> "CrossFit":
-        """From a fit to a task's near simulations alone, with the summaries of the others too."""
+        """Extend a fit to the simulations near the posterior to the whole task, applying its stages to the rest."""
         summaries = in_chunks(partial(through, self.stages), task.x).index_put((task.near,), self.summaries)
         return replace(self, summaries=summaries)
 
     def beside(self, other: "CrossFit | None") -> "CrossFit":
-        """With another's summaries too. They come first, as the optional ones must come last."""
+        """Concatenate the summaries of `other`, if any, with these. They go first, as optional ones must be last."""
         if other is None:
             return self
         stages, summaries = (Branches((other.stages, self.stages)),), torch.cat([other.summaries, self.summaries], 1)
@@ -114,4 +139,5 @@ class CrossFit:
         )
 
 
-Candidate = Callable[[Task, int], CrossFit | None]  # from a task and a number of folds; None if it does not apply
+# Fits a compressor to a task with a given number of folds. Returns None if the method does not apply.
+Candidate = Callable[[Task, int], CrossFit | None]

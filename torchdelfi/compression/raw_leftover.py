@@ -1,4 +1,4 @@
-"""A quick fit of the default compressor, as the witness for one that did not learn from the raw data."""
+"""The information lost by a compressor that was not learned from the raw data, such as a user's own."""
 
 from dataclasses import replace
 
@@ -17,13 +17,23 @@ from torchdelfi.selection.effort import DRAFT
 
 
 def raw_leftover(task: Task, summaries: Tensor, layout: Layout, has_forecast: bool) -> Leftover | None:
-    """The task's rows are an overview of the raw data, which is all of them unless they are large or a catalogue.
+    """Estimate the information that `summaries` lose, by comparison with a quick fit of the default compressor.
 
-    None if there are too few, or if the summaries have a Fisher forecast and the noise shows no cause to doubt it.
+    Raw data with few values are compared directly, without that fit.
+
+    Args:
+        task: simulations whose `x` is the raw data, or an overview of them if they are large or a catalogue.
+        summaries: of shape (simulations, any).
+        layout: the structure of the raw data.
+        has_forecast: whether the compressor has a Fisher forecast of its loss.
+
+    Returns:
+        None if the simulations are too few or all equal, or if there is a forecast and the noise is consistent with its
+        Gaussian assumption.
     """
     if task.near.sum() < FEWEST or not task.x.diff(dim=0).any():
         return None
-    size = task.x.abs().amax(1).median()  # a function of the user's may take data in any units
+    size = task.x.abs().amax(1).median()  # a user's function may take data in any units
     task = replace(task, x=task.x / size.where(size > 0, 1.0))
     width, witness = task.x.shape[1], task.x
     is_whole = layout.size == width

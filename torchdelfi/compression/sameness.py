@@ -1,4 +1,4 @@
-"""Telling whether two compressors give the same summaries, where they may contain a user's functions.
+"""A test of whether two compressors, which may contain a user's functions, give the same summaries.
 
 `Compressor.identity` names such a function by a digest of its bytecode, which changes with the version of Python. So
 the digests are left out of the comparison, and the functions are compared by their output.
@@ -38,7 +38,7 @@ def functions_in(step: Any) -> Iterator[UserFunction]:
 
 
 def same_summaries(first: Compressor, second: Compressor) -> bool:
-    """Return whether two compressors are alike in all that they store, and nothing shows their functions to differ."""
+    """Test whether two compressors have the same stored state, with no evidence that their functions differ."""
     if not alike(without_code(first.identity()), without_code(second.identity())):
         return False
     return all(ours.may_be(theirs) for ours, theirs in zip(functions_in(first), functions_in(second), strict=True))

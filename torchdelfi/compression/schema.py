@@ -37,14 +37,14 @@ from torchdelfi.features.known import Known
 from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.features.survey import surveyed, with_conventions
 
-PILOT = 32  # the first simulations, which show what kind of data there are
-_MOST_EXAMINED, _FEWEST_EXAMINED = 2**24, 8  # of their values, and of them
-_LARGEST_SIZE = 1e120  # or its inverse; the sum of many squares, or of their inverses, must be finite
+PILOT = 32  # the number of initial simulations from which the kind of data is inferred
+_MOST_EXAMINED, _FEWEST_EXAMINED = 2**24, 8  # the most values in the pilot, and the fewest simulations
+_LARGEST_SIZE = 1e120  # bounds the data's magnitude and its inverse, so that sums of many squares stay finite
 
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """All that is done to a simulation before anything is learned.
+    """The fixed preprocessing that is applied to a simulation before anything is learned.
 
     Attributes:
         layout: with the cuts, the masks and the values that the observation lacks.
@@ -72,11 +72,11 @@ class Schema:
         return reader.then(self.prebuilt.compressor) if self.prebuilt and self.prebuilt.compressor else reader
 
     def conform(self, data: Data, what: str = "a simulation") -> Data:
-        """Return data in the layout: in its order, and without what it omits. `what` names them in an error."""
+        """Return data reordered to match the layout, without the values it omits. `what` names them in an error."""
         return conformed(data, self.layout, what)
 
     def measured(self, data: Data) -> Data:
-        """Return what the features are made of, for data that are in the layout."""
+        """Return the view of conforming data from which the features are computed."""
         return data if self.known is None else self.known.seen(data)
 
     def with_score(self, score: Compressor) -> "Schema":
@@ -93,7 +93,7 @@ class Schema:
 def provisional_schema(
     spec: CompressionSpec, example: Data, observed: Data | None, prebuilt: Prebuilt | None = None
 ) -> Schema:
-    """Infer all that one simulation shows, and try the compressor on it.
+    """Infer a schema from a single simulation, and check that the compressor accepts that simulation.
 
     Args:
         spec: the user's options.
@@ -129,7 +129,13 @@ def provisional_schema(
 
 
 def final_schema(spec: CompressionSpec, schema: Schema, pilot: Data) -> Schema:
-    """Add to a provisional schema the features and the survey that suit the `pilot`, which is in its layout."""
+    """Complete a provisional schema with the features and the survey properties inferred from the pilot.
+
+    Args:
+        spec: the user's options.
+        schema: from `provisional_schema`.
+        pilot: the first successful simulations, conforming to the schema's layout.
+    """
     layout, declared, features = pilot.layout, declarations(pilot.layout, spec.choice.kinds), None
     if spec.choice.function is None:
         _require_usual_units(filled(pilot), declared)
@@ -143,7 +149,14 @@ def final_schema(spec: CompressionSpec, schema: Schema, pilot: Data) -> Schema:
 
 
 def with_sky_conventions(spec: CompressionSpec, layout: Layout, examples: Data, observed: Layout | None) -> Layout:
-    """Return the layout with the conventions of each HEALPix map, to which an observation's file is converted."""
+    """Return the layout with the conventions of each HEALPix map, to which an observation's file is converted.
+
+    Args:
+        spec: the user's options.
+        layout: the layout of the simulations.
+        examples: some simulations in that layout.
+        observed: the observation's own layout, if there is one.
+    """
     theirs = spec.choice.reused.layout if spec.choice.reused else None
     parts, declared = [], declarations(layout, spec.choice.kinds)
     for part, values, kind in zip(layout.parts, examples.parts, declared, strict=True):
@@ -164,7 +177,7 @@ def missing_values(spec: CompressionSpec, schema: Schema, simulated: Layout) -> 
 
 
 def _reused_layout(theirs: Layout, example: Data) -> Layout:
-    """Return the layout of another model's compressor, once the example is seen to have all that it needs."""
+    """Return the layout of another model's compressor, after checking that the example has all that it needs."""
     conformed(example, theirs, "a simulation, for the compressor of another model,")
     if set(example.layout.omissions()) - set(theirs.omissions()):
         raise InputError("the observation lacks values, or `keep` cuts some, that the other model's compressor needs")
@@ -192,12 +205,16 @@ def _known_in(layout: Layout, spec: CompressionSpec) -> Known | None:
 
 
 def pilot_size(example: Data) -> int:
-    """How many of the first simulations are examined: fewer of large ones, which bounds the memory."""
+    """Return the number of simulations in the pilot. It is smaller for large ones, which bounds the memory."""
     return min(PILOT, max(_FEWEST_EXAMINED, _MOST_EXAMINED // max(1, example.value_count)))
 
 
 def _require_usual_units(pilot: Data, declared: list[Any]) -> None:
-    """Of the parts that no function of the user's reads first. A few extreme simulations are left to be outliers."""
+    """Raise `InputError` if the magnitude of a part is so extreme that its square may overflow or underflow.
+
+    Parts that go through a user's function are exempt. The test uses the median over simulations, so a few extreme ones
+    are left to be handled as outliers.
+    """
     for part, values, kind in zip(pilot.layout.parts, pilot.parts, declared, strict=True):
         size = float(np.median([np.abs(simulation).max(initial=0) for simulation in values]))
         if size and not isinstance(kind, UserFunction) and not 1 / _LARGEST_SIZE < size < _LARGEST_SIZE:

@@ -1,4 +1,4 @@
-"""The user's options that bear on compression, and what follows from them alone."""
+"""The user's options that affect compression, and the decisions that follow from them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +19,7 @@ from torchdelfi.priors.parameters import Parameters
 
 @dataclass(frozen=True, eq=False)
 class CompressionSpec:
-    """How the data are to be read and compressed. The `Spec` of a run adds the options of the later stages.
+    """The options for reading and compressing the data. The `Spec` of a run adds those of the later stages.
 
     Attributes:
         parameters: the prior, with the role of each parameter.
@@ -39,7 +39,8 @@ class CompressionSpec:
         """Return whether a compressor is learned for rows of `width` features, apart from their context."""
         if known is not None and known.coded:
             return False
-        # However few our own statistics are, they repeat each other and have spikes, which no estimator should meet.
+        # Built-in statistics are compressed however few they are: they are redundant and have point masses, which a
+        # density estimator handles badly.
         has_statistics = isinstance(features, ByPart) and not all(group.is_values for group in features.groups)
         inputs, method = len(self.parameters.inferred) + (known.short if known else 0), self.choice.method
         is_short = width <= most_uncompressed(inputs) and not has_statistics

@@ -1,6 +1,7 @@
-"""A user's own `torch.nn.Module` as the compressor.
+"""A user's own `torch.nn.Module` as the compressor, trained to predict the parameters.
 
-It trains on the even simulations and the estimator gets the odd ones, so that none of its over-fitting is passed on.
+The network is trained on one half of the simulations and the density estimator on the other, so that the network's
+overfitting does not reach the posterior.
 """
 
 import copy
@@ -26,30 +27,43 @@ from torchdelfi.stats.moments import spread
 
 _BATCH = 32  # small, as there are few simulations and each may be large
 _RATE, _WEIGHT_DECAY = 2e-3, 0.05  # the usual ones for AdamW on small networks
-_HELD_OUT = 6  # one in so many of the network's simulations decides when to stop
-_PATIENCE = 8  # checks; a network that starts from random weights can rest on a plateau
-_MOST_CHECKED = 500  # held-out rows, which bounds the cost of a check
-_USUAL_SIZES = (0.03, 30.0)  # a network is initialised for inputs of about one, and trains badly beyond these
-_FREEDOM = 4.0  # of the Student loss, under which a few wild simulations do not steer the training
-_SAME_OUTPUT = 1e-3  # in standard units: single precision rounds differently on another machine
+_HELD_OUT = 6  # one in this many of the network's simulations is held out for early stopping
+_PATIENCE = 8  # validation checks without improvement; a randomly initialised network can rest on a plateau
+_MOST_CHECKED = 500  # the most validation rows, which bounds the cost of a check
+_USUAL_SIZES = (0.03, 30.0)  # the range of input scales that suits a network initialised for inputs near one
+_FREEDOM = 4.0  # degrees of freedom of the Student-t loss, which limits the influence of outliers
+_SAME_OUTPUT = 1e-3  # tolerance for a reloaded network, in standard units; float32 rounding varies by machine
 
 
 def is_trainable(value: Any) -> bool:
+    """Test whether a value is a torch module with at least one trainable parameter."""
     return isinstance(value, nn.Module) and any(weight.requires_grad for weight in value.parameters())
 
 
 @storable("user_network")
 @dataclass(frozen=True, eq=False)
 class UserNetwork:
-    """A checkpoint holds the weights and no code, so the module is needed again for a new observation."""
+    """A stage that applies a user's network to flattened simulations.
+
+    A checkpoint holds the weights but no code, so the module must be passed again to compress a new observation.
+
+    Attributes:
+        name: the module's class name, for messages.
+        layout: the structure of one simulation.
+        offsets, scales: of shape (parts,). The module's input for each part is (value - offset) / scale.
+        batched: whether the module takes a leading axis over simulations.
+        weights: the trained state dict.
+        example: one row and its output, with which the module is verified after loading.
+        module: the module itself, which is not stored.
+    """
 
     name: str
     layout: Layout
-    offsets: Tensor  # for each part; its inputs are (value - offset) / scale
+    offsets: Tensor
     scales: Tensor
-    batched: bool  # whether the module takes a first axis over simulations
+    batched: bool
     weights: dict[str, Tensor]
-    example: tuple[Tensor, Tensor] | None = None  # a row and its output, by which to know the module again
+    example: tuple[Tensor, Tensor] | None = None
     module: nn.Module | None = field(default=None, metadata=TRANSIENT)
 
     def __call__(self, rows: Tensor) -> Tensor:
@@ -63,7 +77,10 @@ class UserNetwork:
             return in_chunks(self.outputs, rows.nan_to_num(0.0, 0.0, 0.0), size=_BATCH).double()
 
     def outputs(self, rows: Tensor) -> Tensor:
-        """The module gets a tensor of its own type and of a simulation's shape, or a dict of those."""
+        """Run the module on rows (simulations, values), and return its outputs (simulations, any) with gradients.
+
+        The module gets a tensor with its own dtype and a simulation's shape, or a dict of such tensors for named parts.
+        """
         assert self.module is not None
         dtype, inputs = next(self.module.parameters()).dtype, {}
         pieces = rows.split([part.size for part in self.layout.parts], 1)
@@ -80,6 +97,7 @@ class UserNetwork:
         return torch.stack([self.module(parts.get(None, parts)).flatten() for parts in each])
 
     def supplied(self, module: Any) -> "UserNetwork":
+        """Return a copy with the stored weights loaded into a copy of `module`, after checking its output."""
         if not isinstance(module, nn.Module):
             raise InputError(f"compressor must be the network {self.name}, as in training; got {type(module).__name__}")
         again = replace(self, module=copy.deepcopy(module))
@@ -95,7 +113,13 @@ class UserNetwork:
 
 
 def untrained(module: nn.Module, layout: Layout, rows: Tensor) -> UserNetwork:
-    """A copy of the module, once it has been seen to take these rows."""
+    """Wrap a copy of the module as a `UserNetwork`, after checking that it accepts the data.
+
+    Args:
+        module: is tried on a batch first, and then on single simulations.
+        layout: the structure of one simulation, which must have a fixed shape.
+        rows: flattened simulations (simulations, values), of which the first is used.
+    """
     if layout.varies:
         raise InputError(
             f"a network needs simulations of one shape, and these vary ({layout}); pad them, or use td.Catalogue()"
@@ -120,9 +144,22 @@ def untrained(module: nn.Module, layout: Layout, rows: Tensor) -> UserNetwork:
 def train_network(
     module: nn.Module, layout: Layout, theta: Tensor, rows: Tensor, groups: Tensor, taught: Tensor, random: Random
 ) -> tuple[UserNetwork, Projection, Tensor]:
-    """The network, the linear head from its output to the parameters, and their summaries of the rows not `taught`.
+    """Train a copy of the module, with a linear head, to predict the parameters.
 
-    Data of an unusual size are tried both as they are, which the module may expect, and standardised.
+    Data on an unusual scale are tried both unchanged, which the module may expect, and standardised.
+
+    Args:
+        module: the user's network.
+        layout: the structure of one simulation.
+        theta: of shape (simulations, parameters).
+        rows: the flattened data, of shape (simulations, values).
+        groups: of shape (simulations,), the same number for rows that share their noise.
+        taught: a mask of the training rows.
+        random: the source of every random choice.
+
+    Returns:
+        The network, the head, and their summaries of the rows outside `taught`. The head keeps only the predictions
+        that correlate significantly with their parameters, and at least one.
     """
     targets, candidates = standard_coordinates(theta), [untrained(module, layout, rows)]
     parts = rows[taught][:_MOST_CHECKED].split([part.size for part in layout.parts], 1)
@@ -131,7 +168,7 @@ def train_network(
         candidates.append(replace(untrained(module, layout, rows), offsets=means, scales=widths.where(widths > 0, 1.0)))
     with seeded_globals(random.seed()):
         results = [
-            (*_descend(network, rows[taught], targets[taught], groups[taught], random), network)
+            (*_train_with_head(network, rows[taught], targets[taught], groups[taught], random), network)
             for network in candidates
         ]
     loss, head, network = min(results, key=lambda result: result[0])
@@ -147,10 +184,10 @@ def train_network(
     return network, Projection(head.centre, head.matrix[:, kept], head.offset[kept]), summaries[:, kept]
 
 
-def _descend(
+def _train_with_head(
     network: UserNetwork, rows: Tensor, targets: Tensor, groups: Tensor, random: Random
 ) -> tuple[float, Projection]:
-    """Leaves the module with the weights that did best on held-out rows. Returns their loss and their head."""
+    """Train the module in place with AdamW and early stopping. Return the best validation loss and its head."""
     module, order = network.module, random.permutation(len(rows))
     is_held = (fold_numbers(groups, _HELD_OUT) == 0)[order]
     assert module is not None

@@ -1,4 +1,4 @@
-"""How compression asks for simulations without running any."""
+"""Requests for simulations, through which compression obtains them without running the simulator itself."""
 
 from collections.abc import Generator
 from dataclasses import dataclass
@@ -11,10 +11,18 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Wanted:
-    theta: Tensor  # whole parameter vectors
-    seed_period: int = 0  # the seeds repeat after so many simulations; with 0 they never do
-    optional: bool = False  # whether the run goes on if all of them fail
+    """A request for a batch of simulations.
+
+    Attributes:
+        theta: full parameter vectors, of shape (simulations, parameters).
+        seed_period: the number of simulations after which the seeds repeat; 0 for no repetition.
+        optional: whether the run continues if all of them fail.
+    """
+
+    theta: Tensor
+    seed_period: int = 0
+    optional: bool = False
 
 
-# Yields what it wants, is sent the parameters that were run and their features, and returns its result.
+# A generator that yields requests, is sent the parameters that were run and their features, and returns its result.
 Wants = Generator[Wanted, tuple[Tensor, Tensor], T]

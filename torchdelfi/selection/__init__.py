@@ -1,1 +1,1 @@
-"""Model selection: the rule, the measure of information, the focus and the effort that all learning shares."""
+"""Model selection for all learning: a paired test, an information score, the focus region and the fitting effort."""

@@ -1,14 +1,22 @@
-"""How much work a round's fit gets. Every round runs the same method; an early one takes fewer folds and steps."""
+"""The computational effort of a round's fit. All rounds use one method; early ones take fewer folds and steps."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Effort:
-    folds: int  # of the compressor's cross-fitting
-    checks: int  # the most of a network's held-out score, each after 10 to 20 steps
+    """The computational budget of one fit.
+
+    Attributes:
+        folds: the number of folds in the compressor's cross-fitting.
+        checks: the most evaluations of a network's validation score, each after 10 to 20 training steps.
+    """
+
+    folds: int
+    checks: int
 
 
-DRAFT = Effort(folds=3, checks=15)  # enough to aim the next round
-INTERIM = Effort(folds=4, checks=200)  # the last round but one, against which the last is tested for convergence
-FULL = Effort(folds=8, checks=200)  # a fold's fit then has nearly the error of the whole, which an observation meets
+DRAFT = Effort(folds=3, checks=15)  # enough to build the next round's proposal
+INTERIM = Effort(folds=4, checks=200)  # for the penultimate round, against which the last is tested for convergence
+# Each fold's fit is then nearly as accurate as the full fit, which is applied to the observation.
+FULL = Effort(folds=8, checks=200)

@@ -1,25 +1,33 @@
-"""What "near the posterior" means: one region for each round, which compression and estimation share."""
+"""The region that counts as "near the posterior" in each round, shared by compression and density estimation."""
 
 from torch import Tensor
 
 from torchdelfi.stats.moments import quantile
 from torchdelfi.stats.region import Ellipsoid
 
-_ROWS_A_PARAMETER = 8  # with fewer, a round can neither shape a region nor judge a fit
-_CORE_SHARE = 0.65  # of a round, which set its shape: leaves out its draws from the prior, its tails and lesser modes
-_TRIMMINGS = 5  # after which the core no longer changes
-# The region reaches beyond the round's upper quartile by this over the root of the number of parameters, and doubles
-# it at most. It then holds 99.9% of a Gaussian round in any dimension, so the posterior stays well inside.
+_ROWS_A_PARAMETER = 8  # with fewer rows for each parameter, a round can neither define a region nor validate a fit
+# The central fraction of a round that sets the region's shape, which excludes its draws from the prior, its tails and
+# minor modes.
+_CORE_SHARE = 0.65
+_TRIMMINGS = 5  # trimming iterations, after which that central subset no longer changes
+# The ellipsoid that holds 75% of the round is enlarged by the fraction `_MARGIN` / sqrt(parameters), and at most
+# doubled. It then holds 99.9% of a Gaussian round in any dimension, so the posterior stays well inside.
 _MARGIN = 1.4
-# It also holds a share of the round, so that no mode of note is left outside. These are for the least and the largest
-# margin, and leave out the draws from the prior and all or a third of those from the proposal's tails.
+# The region must also hold a minimum fraction of the round, so that no important mode is left outside. These apply at
+# the smallest and the largest margin. They exclude the draws from the prior, and all or a third of those from the
+# proposal's tails.
 _SHARES = 0.81, 0.91
 
 
 def focus_of(theta: Tensor, rounds: Tensor) -> Ellipsoid | None:
-    """An ellipsoid around the last round, shaped by its trimmed covariance (Rousseeuw and Van Driessen 1999).
+    """Return an ellipsoid around the last round, shaped by its trimmed covariance (Rousseeuw and Van Driessen 1999).
 
-    None if all simulations are from the prior, or the round is too small to tell.
+    Args:
+        theta: of shape (simulations, parameters).
+        rounds: each simulation's round, of shape (simulations,), with 0 for draws from the prior.
+
+    Returns:
+        None if all simulations are from the prior, or if the last round is too small.
     """
     latest = core = theta[rounds == rounds.max()]
     count = theta.shape[1]

@@ -1,13 +1,14 @@
-"""The mutual information of summaries and parameters, as a held-out score for each simulation.
+"""A lower bound on the mutual information of summaries and parameters, as a held-out score for each simulation.
 
-It is the mean of ln q(t | θ) − ln q(t), where q(t | θ) is a cheap likelihood and q(t) its mean over θ. A mean over
-the N simulated θ would cap the score at ln N. So q(t) comes by importance sampling from a cheap posterior r(θ | t),
-with the true θ among the draws. The result is a lower bound whatever the two fits (Brekelmans et al. 2022):
+The mutual information is estimated by the mean of ln q(t | θ) − ln q(t), where q(t | θ) is a quickly fitted likelihood
+and q(t) its mean over θ. A mean over the N simulated θ would cap the score at ln N. So q(t) is estimated by importance
+sampling from a quickly fitted posterior r(θ | t), with the true θ among the draws. The result is a lower bound whatever
+the two fits (Brekelmans et al. 2022):
 
     ln r(θ | t) / p(θ)  +  ln w(θ) / mean of w(θ′),    w = p q / r
 
-The first term alone (Barber and Agakov 2003) sees only what moves the posterior's mean or its width. The second sees
-the rest, such as a probe of θ².
+The first term alone (Barber and Agakov 2003) detects only information that changes the posterior's mean or width. The
+second detects the rest, such as that in a measurement of θ².
 """
 
 import math
@@ -25,18 +26,18 @@ from torchdelfi.stats.moments import covariance, spread, z_scores
 from torchdelfi.stats.regression import regress, with_constant
 
 _FOLDS = 8  # each fit then has nearly all rows, and all are solved in one batch
-_DRAWS = 16  # of θ′, with which the second term can add up to ln 16 = 2.8 nats
-_FREEDOM = 6  # of the Student errors, whose tails allow for simulations that tell far less than others
+_DRAWS = 16  # importance samples θ′, with which the second term can reach ln 16 = 2.8 nats
+_FREEDOM = 6  # degrees of freedom of the Student-t errors, whose tails allow for much less informative simulations
 _FARTHEST = 6.0  # standard deviations at which a summary is clipped, so that one outlier does not decide a fit
-_MOST_TERMS, _ROWS_A_TERM = 70, 4  # of a polynomial, which bound its time and its own error
-_PENALTIES = (1e4, 0.5, 0.02, 1e-7)  # of the ridge, for each row: from a straight line to least squares
+_MOST_TERMS, _ROWS_A_TERM = 70, 4  # limits on a polynomial's terms, which bound its cost and its variance
+_PENALTIES = (1e4, 0.5, 0.02, 1e-7)  # ridge penalties for each row, from a nearly linear fit to least squares
 
 
 def information(theta: Tensor, summaries: Tensor, groups: Tensor) -> Tensor:
-    """The nats that some summaries tell of the parameters.
+    """Estimate the mutual information of summaries and parameters in nats, as a held-out score for each row.
 
     Args:
-        theta: of shape (rows, parameters). Its distribution counts as the Gaussian with its mean and covariance.
+        theta: of shape (rows, parameters). Its distribution is taken to be the Gaussian with its mean and covariance.
         summaries: of shape (rows, any), each from a compressor that did not see its row.
         groups: of shape (rows,), the same number for rows that share their noise.
 
@@ -69,7 +70,7 @@ def information(theta: Tensor, summaries: Tensor, groups: Tensor) -> Tensor:
 
 
 class _Student:
-    """A cross-validated regression with Student errors, whose mean and log-scales are ridge polynomials.
+    """A cross-validated heteroscedastic regression with Student-t errors, with polynomial mean and log-scales.
 
     Its methods take arrays of shape (rows, any, columns), and give each row the fit that left out its fold.
     """
@@ -94,9 +95,11 @@ class _Student:
         return self._log_scale(x).exp() * self._width
 
     def sample(self, x: Tensor, noise: Tensor) -> Tensor:
+        """Transform standard Student-t `noise` into draws of y given `x`."""
         return self._mean(x) + (noise * self._scales(x)) @ torch.linalg.inv(self._whiten).T
 
     def log_prob(self, y: Tensor, x: Tensor) -> Tensor:
+        """Return the log-density of `y` given `x`, of shape (rows, any)."""
         scales, half = self._scales(x), (_FREEDOM + self._size) / 2
         distance = ((y - self._mean(x)) @ self._whiten.T / scales).square().sum(-1)
         constant = math.lgamma(half) - math.lgamma(_FREEDOM / 2) - self._size / 2 * math.log(_FREEDOM * math.pi)
@@ -104,7 +107,10 @@ class _Student:
 
 
 class _Ridge:
-    """A polynomial of `x`. Terms above the `free` degree get the penalty that suits each output best."""
+    """A cross-validated polynomial ridge regression on `x`, with a penalty chosen separately for each output.
+
+    Terms up to the degree `free` are not penalised.
+    """
 
     def __init__(self, x: Tensor, fold: Tensor, degree: int, free: int) -> None:
         factors = _monomials(x.shape[1], degree, min(_MOST_TERMS, len(x) // _ROWS_A_TERM))
@@ -113,14 +119,14 @@ class _Ridge:
         self._penalised = torch.diag(spread(self._terms).square() * ((self._factors > 0).sum(1) > free))
 
     def _at(self, x: Tensor) -> Tensor:
-        """The terms, which are constant beyond the range of the rows."""
+        """Return the polynomial's terms at `x`, which is first clamped to the range of the training rows."""
         columns = with_constant(x.clamp(*self._range).flatten(0, -2)).T.contiguous()
         return reduce(Tensor.mul_, (columns.index_select(0, factor) for factor in self._factors.T)).T.unflatten(
             0, x.shape[:-1]
         )
 
     def fit(self, y: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Returns the held-out predictions."""
+        """Fit `y` (rows, outputs) once without each fold, and return the out-of-fold predictions."""
         weights = torch.ones_like(y[:, :1]) if weights is None else weights / weights.mean()
         terms, size = self._terms, self._terms.shape[1]
         left, right = (rows[self._order].split(self._sizes) for rows in (terms * weights, torch.cat([terms, y], 1)))
@@ -140,7 +146,11 @@ class _Ridge:
 
 @cache
 def _monomials(inputs: int, degree: int, most: int) -> list[tuple[int, ...]]:
-    """The factors of each term, with 0 for a constant. The degree is lowered to suit, and at last only squares stay."""
+    """Return each monomial as the indices of its factors, where 0 stands for the constant.
+
+    The degree is lowered until there are at most `most` terms. If even a full quadratic has more, only the constant,
+    the linear terms and the squares are returned.
+    """
     for lower in range(degree, 1, -1):
         if math.comb(inputs + lower, lower) <= most:
             return list(combinations_with_replacement(range(inputs + 1), lower))

@@ -1,4 +1,4 @@
-"""The one rule by which features, compressors and densities are chosen: a paired test on held-out simulations."""
+"""The criterion for choosing features, compressors and densities: a paired test on held-out simulations."""
 
 from collections.abc import Callable, Iterable
 from typing import TypeVar
@@ -9,15 +9,16 @@ from torchdelfi.core.groups import standard_error
 
 T = TypeVar("T")
 
-# In standard errors. The first is for a step that adds freedom to a density, whose misfit may bias the posterior: a
-# needless one is taken about one time in forty. The second is for choices that can only cost a little information.
+# Thresholds of the test, in standard errors. `CLEAR` is for adding flexibility to a density, whose misfit may bias the
+# posterior; it accepts a needless addition about one time in forty. `LIKELY` is for choices that can only cost a little
+# information.
 CLEAR, LIKELY = 2.0, 0.5
-_NEGLIGIBLE = 2e-3  # nats a simulation, which moves no posterior, however sure the gain is
-_LARGEST_CHANGE = 10.0  # nats for one simulation, so that a single outlier cannot decide
+_NEGLIGIBLE = 2e-3  # a mean gain in nats too small to affect a posterior, however significant it is
+_LARGEST_CHANGE = 10.0  # each simulation's gain is clipped at this many nats, so that one outlier cannot decide
 
 
 def choose(candidates: Iterable[T], heldout: Callable[[T], Tensor], groups: Tensor, sigmas: float = CLEAR) -> T:
-    """Go from the simplest candidate up, and move on only where a one-sided paired test prefers the next.
+    """Select a candidate, starting at the simplest and switching only if a one-sided paired test prefers a later one.
 
     The error of the mean gain is cluster-robust (Liang and Zeger 1986), so rows that share their noise count once.
 
@@ -48,5 +49,5 @@ def choose(candidates: Iterable[T], heldout: Callable[[T], Tensor], groups: Tens
 
 
 def is_better(new: Tensor, old: Tensor, groups: Tensor, sigmas: float = CLEAR) -> bool:
-    """`choose`, between two sets of held-out scores."""
+    """Test whether the held-out scores `new` exceed `old`, both of shape (rows,), by the paired test of `choose`."""
     return choose([old, new], lambda scores: scores, groups, sigmas) is new

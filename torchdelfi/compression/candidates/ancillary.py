@@ -1,4 +1,4 @@
-"""An ancillary statistic (Fisher 1925): one that tells nothing of the parameters, but says how precise the others are.
+"""An ancillary statistic (Fisher 1925): uninformative alone, it indicates the precision of the other summaries.
 
 Known error bars are the usual case. A score omits them, and its posterior then has their average width.
 """
@@ -17,11 +17,14 @@ from torchdelfi.stats.linalg import whitening
 from torchdelfi.stats.moments import covariance, z_scores
 from torchdelfi.stats.regression import quadratic_features, regress
 
-_LEAST_INFORMATION = 0.05  # nats on the noise's size: a tenth of its variance, which is worth one more summary
+_LEAST_INFORMATION = 0.05  # nats about the noise level; about a tenth of its variance, which justifies one more summary
 
 
 def ancillary(fit: CrossFit, task: Task) -> CrossFit | None:
-    """The linear score for the logarithm of the noise in some summaries. None unless it clearly predicts that."""
+    """Fit one summary that predicts the noise level in the summaries of `fit`.
+
+    It is the linear score for the log-norm of their whitened residuals. Return None unless it clearly predicts that.
+    """
     near = task[task.near]
     plain = [Block(each) for each in task.feature_sets if each.width <= NARROW]
     blocks = [replace(each, transforms=(log,)) if (log := Logarithms.of(each(task.x))) else each for each in plain]
@@ -30,7 +33,7 @@ def ancillary(fit: CrossFit, task: Task) -> CrossFit | None:
     terms = quadratic_features(z_scores(near.points), products=len(near) > 2 * near.points.shape[1] ** 2)
     errors = regress(terms, fit.summaries[task.near], near.groups)[1]
     size = (errors @ whitening(covariance(errors)).T).norm(dim=1, keepdim=True).clamp_min(1e-3).log()
-    size = regress(terms, size, near.groups)[1]  # what theta does to the noise is left to the estimator
+    size = regress(terms, size, near.groups)[1]  # the estimator models the noise's dependence on theta
     score = linear_score(replace(near, theta=size, matched=(), selected=tuple(blocks)), TRIAL_FOLDS).keeping([0])
     least = torch.full_like(size[:, 0], _LEAST_INFORMATION)
     if not is_better(information(size, score.summaries, near.groups), least, near.groups):

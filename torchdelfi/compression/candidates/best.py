@@ -20,7 +20,17 @@ from torchdelfi.selection.rule import LIKELY, choose, is_better
 
 
 def fit_best_candidate(kind: str, task: Task, effort: Effort) -> tuple[Compressor, Tensor]:
-    """The compressor, and each simulation's cross-fitted summaries. `kind` is "auto", "linear" or "neural"."""
+    """Select the features and the compression method by held-out information, and fit that method.
+
+    Args:
+        kind: "linear" or "neural" for that method alone, or "auto" to compare all candidates. "linear" uses all
+            features, without selection.
+        task: the training set.
+        effort: sets the number of folds. At `FULL` effort, the information that is lost is estimated too.
+
+    Returns:
+        The compressor, and the cross-fitted summaries (simulations, any), with NaN for simulations that have none.
+    """
     task = replace(task, selected=tuple(map(Block, task.feature_sets))) if kind == "linear" else with_selection(task)
     trial = cache(lambda candidate: candidate(task, TRIAL_FOLDS))
     best: Candidate = network if kind == "neural" else linear_score
@@ -34,16 +44,16 @@ def fit_best_candidate(kind: str, task: Task, effort: Effort) -> tuple[Compresso
     alone = (effort.folds > TRIAL_FOLDS and best(task, effort.folds)) or trial(best)
     if precision and best is not linear_score and alone.summaries.isfinite().all():
         precision = ancillary(alone, task)  # other summaries may be free of the noise that it predicted
-    fit = _pruned(alone.beside(precision), task)
+    fit = _prune_optional(alone.beside(precision), task)
     start = fit if fit.summaries.isfinite().all() else trial(linear_score)
     elements = ElementScore.of(task, start, effort.folds) if kind == "auto" else None
-    refined = elements and _refined(elements, fit)
+    refined = elements and _refine(elements, fit)
     fit = refined or fit
-    unlearned, left = _unlearned(best, alone, task, effort.folds) if effort == FULL else None, None
-    if unlearned and refined:  # the elements have found some of that
+    unlearned, left = _estimate_learning_loss(best, alone, task, effort.folds) if effort == FULL else None, None
+    if unlearned and refined:  # the likelihood of the elements has recovered part of that
         found = task.information(refined.summaries) - task.information(start.summaries)
         unlearned = max(0.0, unlearned - float(found.nanmean()))
-    if effort == FULL and kind == "auto":  # the candidates that were not taken are the witnesses
+    if effort == FULL and kind == "auto":  # the loss is measured against the other candidates' summaries
         witnesses = [other.summaries for other in map(trial, listing.CANDIDATES) if other]
         has_edge = bool(elements and elements.has_edge)
         witnesses += [elements.estimates] if elements else []
@@ -54,16 +64,19 @@ def fit_best_candidate(kind: str, task: Task, effort: Effort) -> tuple[Compresso
     return compressor, fit.summaries
 
 
-def _refined(elements: ElementScore, fit: CrossFit) -> CrossFit | None:
-    """The summaries of the likelihood of elements, if they tell more than those of the fit."""
+def _refine(elements: ElementScore, fit: CrossFit) -> CrossFit | None:
+    """Return the fit based on the likelihood of the elements if it is more informative than `fit`, or else None."""
     trial = elements.trial
-    refined = _pruned(elements.on_trial(), trial)
+    refined = _prune_optional(elements.on_trial(), trial)
     new, old = (trial.information(each) for each in (refined.summaries, fit.summaries[elements.tried]))
     return elements.completed(refined) if is_better(new, old, trial.groups, LIKELY) else None
 
 
-def _pruned(fit: CrossFit, task: Task) -> CrossFit:
-    """An optional summary must clearly add information, as the estimator's misfit of it would pass for some."""
+def _prune_optional(fit: CrossFit, task: Task) -> CrossFit:
+    """Drop the optional summaries that do not clearly add information, by forward selection.
+
+    The test is strict, as the density estimator's misfit of a needless summary would be mistaken for information.
+    """
     information = cache(lambda columns: task.information(fit.summaries[:, columns]))
     kept = tuple(range(fit.summaries.shape[1] - fit.optional))
     for column in range(len(kept), fit.summaries.shape[1]):
@@ -71,8 +84,12 @@ def _pruned(fit: CrossFit, task: Task) -> CrossFit:
     return fit.keeping(kept) if fit.optional else fit
 
 
-def _unlearned(candidate: Candidate, fit: CrossFit, task: Task, folds: int) -> float | None:
-    """The nats that more simulations would add. What a fit loses falls as one over their number, so halves show it."""
+def _estimate_learning_loss(candidate: Candidate, fit: CrossFit, task: Task, folds: int) -> float | None:
+    """Estimate the information in nats that unlimited simulations would add, or return None if that is not possible.
+
+    A fit's loss is taken to be inversely proportional to its number of simulations, and is extrapolated from a
+    comparison with two-fold cross-fitting.
+    """
     if fit.summaries.isnan().any() or (halves := candidate(task, 2)) is None:
         return None
     gain = float((task.information(fit.summaries) - task.information(halves.summaries)).nanmean())

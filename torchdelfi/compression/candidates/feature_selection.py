@@ -11,16 +11,17 @@ from torchdelfi.compression.candidates.linear_score import linear_score
 from torchdelfi.compression.protocol import NARROW, TRIAL_FOLDS, Task
 from torchdelfi.selection.rule import LIKELY, choose, is_better
 
-_BLOCK_COST = 0.01  # nats, as each block is one more way for a flaw of the simulator to reach the posterior
+_BLOCK_COST = 0.01  # penalty in nats, as each block is one more way for a simulator's flaw to reach the posterior
 
 
 def with_selection(task: Task) -> Task:
-    """The task, with its `selected` features and its `values`.
+    """Select blocks of features stepwise, and return the task with `selected` and `values` filled in.
 
-    Each set of features takes the form that tells most. The blocks are then offered from the best down. A needless one
-    costs little, as the score shrinks its weights, and a missed one may hold all that is known of a parameter. So a
-    block is added on slight evidence. One that told much alone may add only noise to those that came later, so an early
-    one may be dropped again, after which the rest get another offer.
+    Each set of features first takes its most informative form. Forward selection then tries the blocks in order of
+    their information alone. A needless block costs little, as the score shrinks its weights, while a missed one may
+    hold all the information on a parameter, so weak evidence suffices to add one. A block that is informative alone may
+    add only noise to later ones, so a backward pass may drop early blocks, after which the rejected ones are tried
+    again.
     """
     trial = task.thinned()
 
@@ -37,9 +38,10 @@ def with_selection(task: Task) -> Task:
         return choose(forms, information, trial.groups, LIKELY)[0]
 
     def is_worth_a_fit(selected: tuple[Block, ...], block: Block) -> bool:
-        """A wide fit is slow, so the block's own summaries must first add to the others.
+        """Test whether a block merits a joint fit with the selected ones, which is slow for many features.
 
-        Those would miss noise that the block cancels, as a calibration does. A short part is therefore always fitted.
+        The block's own summaries must add information to theirs. That test misses a block that only cancels noise, as
+        calibration data do, so a short part of the data always gets a joint fit.
         """
         is_short_part = block in values and block.feature_set.width <= NARROW
         if is_short_part or trial.features([*selected, block]).shape[1] <= NARROW:

@@ -19,10 +19,10 @@ from torchdelfi.stats.linalg import identity
 
 
 def iterated_score(task: Task, folds: int) -> CrossFit | None:
-    """Each simulation's best fit, under a Gaussian process for the mean. None if that mean is straight.
+    """Fit a compressor that returns the maximum a posteriori estimate under a Gaussian-process mean.
 
-    It takes the data's own values where there are any. Their statistics were selected for a linear score, and mostly
-    serve to straighten it.
+    It uses the data values themselves where they are available, as the statistics derived from them were selected for a
+    linear score and mostly serve to linearise the mean. Return None if the mean shows no curvature.
     """
     sources = {block.feature_set.source for block in task.values}
     others = [block for block in task.selected if block.feature_set.source not in sources]

@@ -15,12 +15,12 @@ from torchdelfi.core.tensors import thinned
 from torchdelfi.stats.linalg import identity, principal_axes, whitening
 from torchdelfi.stats.moments import covariance, quantile
 
-_CURVATURE_SIGNAL = 0.1  # a further direction is offered if the mean has this variance along it, in units of the noise
-_MOST_ALIGNED = 2000  # simulations at which the means of two fits are compared
+_CURVATURE_SIGNAL = 0.1  # the variance of the mean, relative to the noise, above which a further direction is offered
+_MOST_ALIGNED = 2000  # the most simulations at which the means of two fits are compared
 
 
 def linear_score(task: Task, folds: int) -> CrossFit:
-    """The score of the selected features, and optionally the directions in which their mean curves.
+    """Fit the linear score of the selected features, with optional summaries along directions of curvature.
 
     The mean is fitted to all simulations. Its slopes and the noise are averaged over those near the posterior.
     """
@@ -35,7 +35,7 @@ def linear_score(task: Task, folds: int) -> CrossFit:
     target = means @ directions
 
     def aligned(fold: Emulator, features: Tensor) -> Tensor:
-        """A fold's directions are mixed so that its summaries follow the parameters as the whole's do.
+        """Return a fold's summaries, mapped linearly so that their mean matches that of the fit to all simulations.
 
         Where the signal is weaker than the noise, the mixing tends to a rotation (orthogonal Procrustes), which
         leaves the noise white.
@@ -59,9 +59,10 @@ def linear_score(task: Task, folds: int) -> CrossFit:
 
 
 def local_score(task: Task, folds: int) -> CrossFit | None:
-    """The linear score of the simulations near the posterior alone, which is free of the mean's misfit far away.
+    """Fit the linear score to the simulations near the posterior only, avoiding misfit of the mean far from it.
 
-    That misfit may have kept the data's own values from being selected, so short ones are always taken.
+    That misfit may have kept the data values from being selected, so short blocks of them are always included. Return
+    None if all simulations are near the posterior, or if those that are would understate a feature's noise.
     """
     short = [block for block in task.values if block.feature_set.width <= NARROW and block not in task.selected]
     task = replace(task, selected=in_order([*task.selected, *short]))
@@ -74,12 +75,13 @@ def local_score(task: Task, folds: int) -> CrossFit | None:
 
 
 def _hides_noise(features: Tensor, near: Tensor) -> bool:
-    """Whether a feature that varies has one value in most near simulations, as a count of zero may."""
+    """Test whether a varying feature has a single value in most simulations near the posterior, as a count may."""
     is_stuck = (features[near] == quantile(features[near], 0.5)).double().mean(0) > 0.5
     return bool((is_stuck & (features.amax(0) > features.amin(0))).any())
 
 
 def score_words(task: Task, method: str, emulator: Emulator) -> str:
+    """Return the description of a score compressor: its features, its `method` and its number of simulations."""
     guide = ", guided by matched seeds," if emulator.guided else ""
     words = f"{described(task.selected)}, then {method} the score of a mean and a covariance{guide}"
     words += f" from {len(task):,} simulations"
@@ -87,7 +89,10 @@ def score_words(task: Task, method: str, emulator: Emulator) -> str:
 
 
 def _directions(points: Tensor, means: Tensor) -> tuple[Tensor, int]:
-    """Orthonormal, so that the summaries' noise is white; and how many of them are the score's."""
+    """Return the score's directions followed by those of curvature, as columns, and the number of the former.
+
+    They are orthonormal, so that the noise of the summaries stays white.
+    """
     white = (points - points.mean(0)) @ whitening(covariance(points)).T
     score = principal_axes(white.T @ means / len(points))[1]
     values, curved = principal_axes((means - means @ score @ score.T) / len(points) ** 0.5)

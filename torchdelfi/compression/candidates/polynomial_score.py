@@ -1,7 +1,7 @@
-"""The linear score of a sparse polynomial for each value, for a mean that curves in many parameters.
+"""The linear score under a sparse polynomial model of each value, for a mean that curves in many parameters.
 
-A Gaussian process must learn such a mean in all directions at once. But one value seldom feels more than a few
-parameters, as a channel of a spectrum feels only the gases that absorb there.
+A Gaussian process must learn such a mean in all directions at once. But one value seldom depends on more than a few
+parameters, as a channel of a spectrum depends only on the gases that absorb there.
 """
 
 import torch
@@ -18,16 +18,18 @@ from torchdelfi.stats.covariance import SparseWhitening
 from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.moments import spread
 
-_FEW = 6  # parameters, whose cubic terms the Gaussian process still holds
-_WIDEST, _MOST_SELECTING, _MOST_FOLDS = 300, 1500, 5  # values, simulations and folds; choosing terms is slow
-_ROWS_A_PARAMETER = 10  # near the posterior; with fewer, hardly any curvature stands out from the noise
-_NUDGE = 1e-3  # of the differences that give the slopes, where the simulations run from -1 to 1
+_FEW = 6  # up to this many parameters, the Gaussian process's basis already spans all cubic terms
+# Limits on values, simulations and folds, as selecting terms is slow.
+_WIDEST, _MOST_SELECTING, _MOST_FOLDS = 300, 1500, 5
+_ROWS_A_PARAMETER = 10  # rows needed near the posterior; with fewer, curvature is rarely detectable
+_NUDGE = 1e-3  # the finite-difference step, in coordinates where the simulations span -1 to 1
 
 
 def polynomial_score(task: Task, folds: int) -> CrossFit | None:
-    """The score of the data's own values, with the slopes averaged over the simulations near the posterior.
+    """Fit the score of the data values, with the polynomials' slopes averaged over simulations near the posterior.
 
-    Its components are not mixed, so each too feels few parameters, which helps the estimator.
+    The score's components are not mixed, so each also depends on few parameters, which helps the density estimator.
+    Return None if there are few parameters or simulations, or too few or too many values.
     """
     count, near = task.points.shape[1], task.near
     if count <= _FEW or not task.values or group_count(task.groups[near]) < _ROWS_A_PARAMETER * count:
@@ -39,6 +41,7 @@ def polynomial_score(task: Task, folds: int) -> CrossFit | None:
     nearby = thinned(x[near], _MOST_SELECTING)
 
     def weights(rows: Tensor) -> Tensor:
+        """Fit the rows of a mask, and return the score's weights, of shape (values, parameters)."""
         points, targets, groups = (thinned(each[rows], _MOST_SELECTING) for each in (x, values, task.groups))
         terms = polynomial.select(points, count, targets, groups)
         fit = polynomial.PolynomialFit(x[rows], terms, values[rows])
@@ -56,7 +59,7 @@ def polynomial_score(task: Task, folds: int) -> CrossFit | None:
     fits = torch.stack([weights(fold != number) for number in range(int(fold.max()) + 1)])
     whole = fits[0] if folds <= TRIAL_FOLDS else weights(fold >= 0)
     summaries = (values @ fits)[fold, torch.arange(len(task), device=x.device)]
-    if not (kept := whole.any(0) & fits.any(1).all(0)).any():  # a parameter that no value feels has no summary
+    if not (kept := whole.any(0) & fits.any(1).all(0)).any():  # a parameter that affects no value has no summary
         return None
     words = f"{described(task.values)}, then the score of a sparse polynomial for each, from {len(task):,} simulations"
     stage = Projection(centre, whole[:, kept], 0 * x[0, kept])

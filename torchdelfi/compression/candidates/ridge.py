@@ -1,4 +1,4 @@
-"""A ridge regression of the parameters on features, with each row also predicted by the fit that leaves it out."""
+"""Ridge regression of the parameters on features, with leave-one-out predictions."""
 
 import torch
 from torch import Tensor
@@ -9,15 +9,25 @@ from torchdelfi.stats.moments import covariance
 
 
 class Ridge:
-    """Canonical directions of theta, each regressed on the features with the penalty that cross-validates best.
+    """A ridge regression of each canonical direction of theta, with its penalty chosen by leave-one-out validation.
 
-    A fit is judged by its correlation and then rescaled, since shrinking a summary as a whole loses nothing.
+    A fit is judged by its correlation with the target and then rescaled, as scaling a summary loses no information.
+
+    Args:
+        features: of shape (rows, features).
+        theta: of shape (rows, parameters).
+
+    Attributes:
+        canonical: the map from theta to its whitened canonical directions.
+        targets: the training rows in those directions, of shape (rows, parameters).
+        predicted: the leave-one-out predictions of the targets.
+        projection: the fitted map from the features to the targets.
     """
 
     def __init__(self, features: Tensor, theta: Tensor) -> None:
         centre = features.mean(0)
         centred = features - centre
-        wide = centred.shape[1] > len(centred)  # then the axes among the rows are the cheaper ones, and are enough
+        wide = centred.shape[1] > len(centred)  # then the dual form, over the rows, is faster and equivalent
         values, axes = principal_axes(centred.T if wide else centred)
         basis = axes if wide else centred @ (axes / values.sqrt())
         penalties = values[:1].sum() * torch.logspace(-11, 0, 34, dtype=values.dtype, device=values.device)
@@ -27,8 +37,9 @@ class Ridge:
         shares, leverages = shares[stable], leverages[stable]
 
         def best(target: Tensor) -> tuple[Tensor, Tensor]:
+            """Return the coefficients and the leave-one-out predictions of one target, at its best penalty."""
             amounts = shares * (target @ basis)
-            # The last term undoes the pull of the left-out row on the intercept, which would give theta away.
+            # The last term removes the left-out row's effect on the intercept, which would leak its theta.
             predicted = target - (target - amounts @ basis.T) / (1 - leverages) + target / (len(target) - 1)
             overlap, length = predicted @ target, predicted.norm(dim=1).clamp_min(1e-100)
             chosen = (overlap / length).argmax()

@@ -1,4 +1,4 @@
-"""Marginal screening (Fan and Lv 2008): which columns follow the parameters, each by a test of its own."""
+"""Marginal screening (Fan and Lv 2008): a separate test of each column for dependence on the parameters."""
 
 import torch
 from torch import Tensor
@@ -11,16 +11,20 @@ from torchdelfi.features.transforms import Picked, follow
 from torchdelfi.stats.coordinates import normal_scores
 from torchdelfi.stats.moments import z_scores
 
-SHORT = 10  # an estimator copes with this many values, or twice the parameters, so such data stay as they are
-_SIGNIFICANT = 2.5  # standard errors of a correlation
+SHORT = 10  # data with up to this many values, or twice the number of parameters, are left uncompressed
+_SIGNIFICANT = 2.5  # the threshold for a correlation, in standard errors
 
 
 def most_uncompressed(parameters: int) -> int:
+    """Return the most values that a density estimator is given without compression, for this many parameters."""
     return max(SHORT, 2 * parameters)
 
 
 def screened_values(task: Task, folds: int) -> CrossFit | None:
-    """The values whose level or scatter follows theta, as they stand. None unless they are few."""
+    """Select as summaries the untransformed data values whose level or scatter depends on the parameters.
+
+    Return None if there are none, or too many to leave uncompressed. `folds` is ignored.
+    """
     blocks = [Block(each) for each in task.feature_sets if each.is_values]
     independent = thinned(leaders(task.groups).nonzero()[:, 0], 3000)  # with more, a negligible dependence would show
     if not blocks:
@@ -37,7 +41,15 @@ def screened_values(task: Task, folds: int) -> CrossFit | None:
 
 
 def significant(summaries: Tensor, targets: Tensor, groups: Tensor) -> Tensor:
-    """Whether each column follows its target beyond chance. If none does, the best is kept all the same."""
+    """Test whether each summary has a significant positive correlation with its target.
+
+    Args:
+        summaries, targets: of shape (rows, columns), paired by column.
+        groups: of shape (rows,), the same number for rows that share their noise.
+
+    Returns:
+        A mask of shape (columns,), which always includes the column with the highest correlation.
+    """
     products = (z_scores(summaries) * z_scores(targets)).nan_to_num(0.0)
     correlations = products.mean(0)
     independent = len(targets) / inflation(products - correlations, groups)

@@ -1,1 +1,1 @@
-"""Compression by a learned composite likelihood of the elements of a catalogue, series or map."""
+"""Compression by a learned composite likelihood of the elements (objects, readings or pixels) of the data."""

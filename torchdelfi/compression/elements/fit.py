@@ -19,41 +19,56 @@ from torchdelfi.stats.fisher_scoring import maximise
 from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.regression import with_constant
 
-_READ, _EVALUATED = 65_536, 8192  # elements at once: few enough for the memory, and for the processor's cache
+# Elements extracted at once, to bound the memory, and evaluated at once, to fit the processor's cache.
+_READ, _EVALUATED = 65_536, 8192
 
 
 @storable("element_fit")
 @dataclass(frozen=True, eq=False)
 class ElementFit:
-    """Gives the estimate, in standard coordinates and under a standard normal prior; and then what else may tell.
+    """A stage that returns each simulation's maximum a posteriori estimate, followed by auxiliary statistics.
 
-    That is the log-determinant of the information, the log of each catalogue's count, and the summaries from which
-    the search started. The log-likelihood is the sum over the parts, and the mean over their members.
+    The estimate is in standard coordinates, under a standard normal prior. The auxiliary statistics are the
+    log-determinant of the information matrix, log(1 + count) for each catalogue, and the summaries from which the
+    search started. The log-likelihood is summed over the parts of the data and averaged over the ensemble's members.
+
+    Attributes:
+        start: the stages of another compressor, whose summaries initialise the search.
+        guess: the linear map from those summaries to a starting point.
+        densities: one for each modelled part of the data.
+        low, high: the range of the simulated parameters, which bounds the search.
+        steps: the most scoring steps. A smooth likelihood takes two or three, and one with hard edges takes them all.
+        settled: the expected gain in chi-square below which a step is taken unchecked; about a fifth of a sigma.
     """
 
-    start: tuple[Stage, ...]  # another compressor
-    guess: Projection  # from its summaries to a point
+    start: tuple[Stage, ...]
+    guess: Projection
     densities: tuple[ElementDensity, ...]
-    low: Tensor  # the search stays where there were simulations
+    low: Tensor
     high: Tensor
-    steps: int = 12  # the most; a smooth likelihood takes two or three, and one with hard edges takes them all
-    settled: float = 0.05  # the chi-square of a step that is taken on trust, as it is about a fifth of a sigma
+    steps: int = 12
+    settled: float = 0.05
 
     def __call__(self, rows: Tensor) -> Tensor:
         return self.search(rows, through(self.start, rows))
 
     def member(self, number: int) -> "ElementFit":
+        """Return the stage that uses only the densities fitted without fold `number`."""
         return replace(self, densities=tuple(density.member(number) for density in self.densities))
 
     def search(self, rows: Tensor, summaries: Tensor) -> Tensor:
-        """From the `summaries` that the other compressor gives the rows."""
+        """Return the stage's output for `rows` (simulations, features), given their `summaries` under `start`."""
         parts = [density.elements for density in self.densities]
         size = max(1, _READ // sum(part.varies.numel() for part in parts))
         counts = [rows[:, part.arrangement.count, None].log1p() for part in parts if not part.arrangement.is_grid]
         return torch.cat([in_chunks(self._climb, rows, self.guess(summaries), size=size), *counts, summaries], 1)
 
     def _climb(self, rows: Tensor, points: Tensor) -> Tensor:
-        """Search within the range of the simulations. A last free step keeps summaries off its edge."""
+        """Run Fisher scoring from `points`, and return the estimates and the log-determinants of the information.
+
+        The search stays within the simulated range. A final unconstrained step keeps estimates from piling up on its
+        boundary.
+        """
         is_sound = points.isfinite().all(1)
         tables = [density.table(rows.nan_to_num(0.0, 0.0, 0.0)) for density in self.densities]
         points = points.nan_to_num().clamp(self.low, self.high)
@@ -70,7 +85,7 @@ class ElementFit:
     def _expansion(
         self, tables: Sequence[ElementTable], points: Tensor, wanted: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The log-posterior of the `wanted` simulations, its gradient, and its curvature."""
+        """Return the log-posterior, its gradient and the information matrix. Only the `wanted` rows are valid."""
         value, gradient = -0.5 * points.square().sum(1), -points
         fisher = identity(points.shape[1], points).repeat(len(points), 1, 1)
         for density, table in zip(self.densities, tables, strict=True):

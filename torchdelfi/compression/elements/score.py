@@ -1,4 +1,4 @@
-"""The score of a learned likelihood of elements, as a candidate that builds on the best of the others.
+"""A candidate compressor that refines the best of the others, using a learned likelihood of the elements.
 
 A thousand simulations hold hundreds of thousands of objects, readings or pixels, which is plenty to learn the density
 of one. The sum of those log-densities is a composite likelihood (Lindsay 1988; Varin, Reid and Firth 2011). Its errors
@@ -20,31 +20,54 @@ from torchdelfi.selection.rule import LIKELY, choose
 from torchdelfi.stats.moments import spread, z_scores
 from torchdelfi.stats.regression import quadratic_features, regress, with_constant
 
-_BLEND_FOLDS = 8  # and not one for each simulation, whose own pull on a fit would then give its parameters away
-_MOST_FOLDS = 4  # each costs a network, which then sees three quarters of the simulations
-# Of training, for each simulation and each fold that the round's effort asks for; the least, and the most for a fold.
+_BLEND_FOLDS = 8  # not leave-one-out, where a simulation's own influence on the fit would leak its parameters
+_MOST_FOLDS = 4  # each fold costs a network; with four, each network sees three quarters of the simulations
+# Training steps: the number for each simulation and each fold of the round's effort, the fewest in total, and the most
+# for each fold.
 _STEPS_A_SIMULATION, _FEWEST_STEPS, _MOST_STEPS = 0.15, 100, 500
-_MOST_TRIED, _FEWEST_TRIED = 600_000, 300  # elements and simulations on which a choice is made
-_MOST_EXAMINED = 600  # simulations, whose moments show a departure from a Gaussian that matters
+# The most elements and the fewest simulations used to compare with the other candidates.
+_MOST_TRIED, _FEWEST_TRIED = 600_000, 300
+_MOST_EXAMINED = 600  # simulations in the test of Gaussianity; enough to detect a departure that matters
 _SHAPE = 0.2  # a skewness or an excess kurtosis below which a Gaussian score loses under a percent
-_EXPLAINED = 0.1  # a moment with a smaller share of its variance due to the parameters tells under 0.05 nats
+_EXPLAINED = 0.1  # a moment carries under 0.05 nats if the parameters explain less than this fraction of its variance
 
 
 @dataclass(frozen=True, eq=False)
 class ElementScore:
-    """A likelihood of elements, fitted without each fold. Its search is slow, so a choice uses only the `trial`."""
+    """A cross-fitted likelihood of the elements, with its estimates for a subset of the simulations.
+
+    The search for an estimate is slow, so only that subset, the `trial`, is used to decide whether to adopt it.
+
+    Attributes:
+        fit: the stage that computes the estimates, with one member for each fold.
+        task: all simulations.
+        start: the compressor whose summaries initialise the search.
+        fold: each simulation's fold, of shape (simulations,).
+        tried: the indices of the subset, which lies near the posterior.
+        outputs: the output of `fit` for the subset, each row from the member that was not trained on it.
+        has_edge: whether any of the densities has a hard edge.
+    """
 
     fit: ElementFit
     task: Task
     start: CrossFit
     fold: Tensor
-    tried: Tensor  # the numbers of some simulations near the posterior
-    outputs: Tensor  # of the search for those, each by the member that did not see it
+    tried: Tensor
+    outputs: Tensor
     has_edge: bool
 
     @classmethod
     def of(cls, task: Task, start: CrossFit, folds: int) -> "ElementScore | None":
-        """None unless some part has elements that depend on the parameters in more than a Gaussian's mean."""
+        """Fit the densities of the elements, and compute the estimates for the trial subset.
+
+        Args:
+            task: the simulations.
+            start: the compressor to refine, which must have summaries for every simulation.
+            folds: the number of folds requested, which also scales the number of training steps.
+
+        Returns:
+            None unless the elements of some part depend on the parameters through more than the mean of a Gaussian.
+        """
         steps = round(max(_FEWEST_STEPS, folds * min(_STEPS_A_SIMULATION * len(task), _MOST_STEPS)))
         fold = task.folds(min(folds, _MOST_FOLDS))
         near = task.near.nonzero()[:, 0]
@@ -67,22 +90,28 @@ class ElementScore:
         return replace(score, outputs=score._held_out(tried))
 
     def _held_out(self, rows: Tensor) -> Tensor:
+        """Return the out-of-fold output of `fit` for the simulations with the sorted indices `rows`."""
         folds = [(number, rows[self.fold[rows] == number]) for number in self.fold[rows].unique().tolist()]
         outputs = [self.fit.member(k).search(self.task.x[each], self.start.summaries[each]) for k, each in folds]
         return torch.cat(outputs)[torch.cat([each for _, each in folds]).argsort()]
 
     @property
     def trial(self) -> Task:
+        """The subset of the task on which this candidate is compared with the others."""
         return self.task[self.tried]
 
     @property
     def estimates(self) -> Tensor:
-        """Of the parameters, with NaN for the simulations that were not tried."""
+        """The out-of-fold estimates, shaped like the task's `points`, with NaN outside the trial subset."""
         points = self.task.points
         return torch.full_like(points, torch.nan).index_put((self.tried,), self.outputs[:, : points.shape[1]])
 
     def on_trial(self) -> CrossFit:
-        """The estimates, or their best linear blend with the other outputs. Those are optional summaries too."""
+        """Return summaries of the trial subset, with stages that act on the output of `fit`.
+
+        They are the estimates, or the linear regression of the parameters on all outputs if that is more informative.
+        The auxiliary outputs follow as optional summaries.
+        """
         trial, outputs, size = self.trial, self.outputs, self.task.points.shape[1]
         points, columns = self.task.points[self.tried], torch.arange(outputs.shape[1], device=outputs.device)
         alone = CrossFit("", (Columns(columns[:size]),), outputs[:, :size])
@@ -100,7 +129,7 @@ class ElementScore:
         )
 
     def completed(self, fit: CrossFit) -> CrossFit:
-        """From a fit on the trial to one for all simulations."""
+        """Extend a result of `on_trial` to all simulations, with stages that act on the task's features."""
         summaries = fit.summaries.new_empty(len(self.task), fit.summaries.shape[1]).index_put(
             (self.tried,), fit.summaries
         )
@@ -110,15 +139,20 @@ class ElementScore:
 
 
 def _regression(summaries: Tensor, points: Tensor) -> Projection:
+    """Return the least-squares affine map from `summaries` to `points`."""
     coefficients = regress(with_constant(z_scores(summaries)), points)[0]
     return Projection(summaries.mean(0), coefficients[1:] / spread(summaries)[:, None], coefficients[0])
 
 
 def is_plain(values: Tensor, points: Tensor) -> bool:
-    """Whether values have Gaussian noise that ignores the parameters, about a mean that is nearly quadratic in them.
+    """Test whether values have Gaussian noise independent of the parameters, about a nearly quadratic mean.
 
-    The Gaussian score then misses nothing. The test is on the skewness, the kurtosis, the variance and the covariance
-    of neighbours.
+    If so, the Gaussian score loses no information. The test uses the residuals' skewness, kurtosis, variance and
+    covariance between neighbours.
+
+    Args:
+        values: of shape (simulations, values).
+        points: the parameters, of shape (simulations, parameters).
     """
     values, points = thinned(values, _MOST_EXAMINED), z_scores(thinned(points, _MOST_EXAMINED))
     terms = quadratic_features(points, products=len(points) > 2 * (points.shape[1] + 2) ** 2)

@@ -1,4 +1,4 @@
-"""Fitting the density of elements by maximum likelihood, once without each fold of the simulations."""
+"""Maximum-likelihood training of the density of elements, with one ensemble member for each held-out fold."""
 
 import math
 from collections.abc import Sequence
@@ -20,47 +20,63 @@ from torchdelfi.stats.regression import with_constant
 from torchdelfi.stats.shrinkage import denoised
 from torchdelfi.stats.soap import ascend
 
-_HIDDEN, _COMPONENTS, _EMBEDDING = (32, 32), 8, 4  # wider or deeper ones learned hardly more
+_HIDDEN, _COMPONENTS, _EMBEDDING = (32, 32), 8, 4  # larger networks gained almost nothing
 _BATCH, _RATE = 512, 0.02
-# Over the number of elements, the decay of the weights for a unit of the rate, as a Gaussian prior would give. Without
-# it a network tells the simulations apart by their parameters, and learns the noise of each.
+# The weight decay for a unit learning rate is `_DECAY` over the number of elements, as under a Gaussian prior, up to
+# `_MOST_DECAY`. Without it a network identifies the simulations by their parameters, and memorises their noise.
 _DECAY, _MOST_DECAY = 2e4, 3.0
-_EMBEDDING_RATE, _EMBEDDING_DECAY = 2.0, 0.3  # relative to the rate; a place is in few batches, and mostly needs none
-_INPUT_GAIN = 0.4  # the first layer starts small, so that inputs which tell nothing add little noise
-_MOST_VALUES, _MOST_SIMULATIONS = 25_000_000, 5000  # in the sample of elements with their contexts, which takes 100 MB
-_CHUNK, _MOST_TESTED = 50_000, 30_000  # elements that are read at once; and those of a fold that test the fit
-_FREEDOM, _TREND_STEPS = 4, 5  # of the Student errors about the trend, and of their EM
-# A hard edge shows as a dense tail. In a Gaussian this one has 0.09 of the usual density, and where a density falls to
-# zero without a jump it has under 0.2.
+# Multiples of the learning rate; each place occurs in few batches, and most need no embedding.
+_EMBEDDING_RATE, _EMBEDDING_DECAY = 2.0, 0.3
+_INPUT_GAIN = 0.4  # the first layer starts small, so that uninformative inputs add little noise
+# Limits on the training sample of elements with their contexts, which then takes 100 MB.
+_MOST_VALUES, _MOST_SIMULATIONS = 25_000_000, 5000
+_CHUNK, _MOST_TESTED = 50_000, 30_000  # elements extracted at once, and the most held-out elements tested in a fold
+_FREEDOM, _TREND_STEPS = 4, 5  # degrees of freedom of the Student-t errors about the trend, and EM steps
+# A hard edge appears as a high density between the tail probabilities `_TAIL`. Relative to the median density, this is
+# 0.09 for a Gaussian, and under 0.2 for a density that falls to zero continuously.
 _TAIL, _DENSE_TAIL = (0.005, 0.025), 0.22
 
 
 def fit_density(
     elements: Elements, task: Task, fold: Tensor, steps: int, random: Random
 ) -> tuple[ElementDensity, bool] | None:
-    """The density, and whether it has a hard edge. None if the parameters do not move it."""
+    """Fit the density of the elements of one part of the data, once without each fold.
+
+    Args:
+        elements: extracts the part's elements.
+        task: the simulations.
+        fold: each simulation's fold, of shape (simulations,).
+        steps: the number of training steps.
+        random: the source of every random choice.
+
+    Returns:
+        The density, and whether it has a hard edge. None if there are too few elements, or if no channel depends
+        detectably on the parameters.
+    """
     # Evenly spaced simulations could all lie in one fold.
     rows = slice(None) if len(task) <= _MOST_SIMULATIONS else random.permutation(len(task))[:_MOST_SIMULATIONS]
     table, points, fold = _sample(elements, task.x[rows], random), task.points[rows], fold[rows]
     is_held_out = [fold[table.simulation] == number for number in range(int(fold.max()) + 1)]
-    held_out, taught = _stacked(is_held_out, random), _stacked([~mask for mask in is_held_out], random)
+    held_out, taught = _stack_indices(is_held_out, random), _stack_indices([~mask for mask in is_held_out], random)
     if held_out.shape[1] < _BATCH // 4:
         return None
     trend = torch.stack([_trend(table[each], points, elements.places) for each in taught]).float()
-    density, points = _untrained(elements, trend, table.context.shape[1], random), points.float()
+    density, points = _initial_density(elements, trend, table.context.shape[1], random), points.float()
     _train(density, table, taught, points, steps, random)
 
     tests = table[held_out[:, :_MOST_TESTED]]
     mixtures, others = density(tests, points[tests.simulation]), points[random.permutation(len(points))]
     gains = (mixtures.log_prob() - density(tests, others[tests.simulation]).log_prob()).double()
     gains *= held_out.shape[1] / tests.place.shape[1]
-    scored = torch.stack([_tells(gains * (tests.channel == each), tests) for each in range(len(density.scored))])
+    scored = torch.stack(
+        [_depends_on_parameters(gains * (tests.channel == each), tests) for each in range(len(density.scored))]
+    )
     has_edge = any(_has_edge(mixtures, tests, tests.channel == each) for each in scored.nonzero()[:, 0])
     return (replace(density, scored=scored), has_edge) if scored.any() else None
 
 
 def _sample(elements: Elements, rows: Tensor, random: Random) -> ElementTable:
-    """Of bounded size, however many there are."""
+    """Return a random subsample of the elements of `rows`, of bounded size."""
     size, pieces = max(1, _CHUNK // elements.varies.numel()), []
     examples = thinned(rows, size)
     share = _MOST_VALUES * len(examples) / (len(rows) * elements(examples).context.numel() + 1)
@@ -70,14 +86,17 @@ def _sample(elements: Elements, rows: Tensor, random: Random) -> ElementTable:
     return ElementTable.joined(pieces)
 
 
-def _stacked(masks: list[Tensor], random: Random) -> Tensor:
-    """The numbers of the elements under each mask, shuffled, and cut to one length."""
+def _stack_indices(masks: list[Tensor], random: Random) -> Tensor:
+    """Return the shuffled indices under each mask, truncated to a common length, of shape (masks, length)."""
     numbers = [mask.nonzero()[:, 0] for mask in masks]
     return torch.stack([each[random.permutation(len(each))[: min(map(len, numbers))]] for each in numbers])
 
 
 def _trend(table: ElementTable, points: Tensor, places: int) -> Tensor:
-    """A robust linear regression at each place, shrunk towards the average place by empirical Bayes."""
+    """Fit a Student-t linear regression at each place, shrunk towards the mean over places by empirical Bayes.
+
+    Return the log-scale, the intercept and the slopes, of shape (places, 2 + parameters).
+    """
     x, y = with_constant(points), (table.low + table.high).double() / 2
     cell, rounding = table.place * len(x) + table.simulation, ((table.high - table.low) / 4).square() + 1e-8
 
@@ -100,8 +119,8 @@ def _trend(table: ElementTable, points: Tensor, places: int) -> Tensor:
     return centre + errors * denoised((values - centre) / errors * seen, values[:, :0])[0]
 
 
-def _untrained(elements: Elements, trend: Tensor, context: int, random: Random) -> ElementDensity:
-    """It starts as the trend, with its components side by side."""
+def _initial_density(elements: Elements, trend: Tensor, context: int, random: Random) -> ElementDensity:
+    """Return the initial density: the trend, with evenly spaced mixture components around it."""
     members, sizes = len(trend), [trend.shape[2] - 1 + _EMBEDDING + context, *_HIDDEN]
     first, *hidden = (random.normal(members, out, 1 + size).float() / math.sqrt(size) for size, out in pairwise(sizes))
     last = trend.new_zeros(members, 2 + elements.predictors + 3 * _COMPONENTS, 1 + sizes[-1])
@@ -118,6 +137,7 @@ class _PooledRMSProp:
         self.weights, self._squares, self._steps = weights, torch.zeros_like(weights[:, :1]), 0
 
     def step(self, gradient: Tensor, rate: float, decay: float) -> None:
+        """Take one ascent step in place. `decay` is ignored, as the embedding has its own weight decay."""
         self._steps += 1
         self._squares.lerp_(gradient.square().mean(1, keepdim=True), 1 / min(self._steps, 50))
         self.weights.mul_(1 - rate * _EMBEDDING_DECAY)
@@ -127,7 +147,7 @@ class _PooledRMSProp:
 def _train(
     density: ElementDensity, table: ElementTable, taught: Tensor, points: Tensor, steps: int, random: Random
 ) -> None:
-    """Raise the likelihood of each member's `taught` elements, in place."""
+    """Maximise each member's likelihood in place. `taught` indexes its training elements: (members, elements)."""
 
     def objective(weights: Sequence[Tensor]) -> Tensor:
         batch = table[taught[:, random.integers(taught.shape[1], (_BATCH,))]]
@@ -138,13 +158,14 @@ def _train(
     ascend(density.layers, objective, steps, _RATE, decay, [_PooledRMSProp(density.embedding)])
 
 
-def _tells(gains: Tensor, tests: ElementTable) -> Tensor:
-    """Whether held-out elements are clearly likelier under their own parameters than under another simulation's."""
+def _depends_on_parameters(gains: Tensor, tests: ElementTable) -> Tensor:
+    """Test whether held-out elements are clearly likelier under their own parameters than another simulation's."""
     each = sums(gains.flatten(), tests.simulation.flatten())
     return torch.tensor(is_better(each, 0 * each, tests.simulation.unique()), device=gains.device)
 
 
 def _has_edge(mixtures: Logistics, tests: ElementTable, chosen: Tensor) -> bool:
+    """Test whether the density of the `chosen` continuous elements ends abruptly in either tail."""
     continuous = chosen & (tests.low == tests.high)
     log_prob, below = mixtures.log_prob()[continuous], mixtures.cdf()[continuous]
     tails = [log_prob[(_TAIL[0] < share) & (share < _TAIL[1])] for share in (below, 1 - below)]

@@ -13,12 +13,15 @@ from torchdelfi.stats.fisher_scoring import maximise
 from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.regression import with_constant
 
-_STARTS = 3000  # points from the best of which each search begins
-ROUGHLY_SETTLED = 1e-3  # a thirtieth of a sigma, which adds nothing to the scatter that an estimator must learn
+_STARTS = 3000  # candidate starting points; each search begins at the best of them
+ROUGHLY_SETTLED = 1e-3  # a tolerance in chi-square: a thirtieth of a sigma, negligible beside the summaries' scatter
 
 
 def starts_among(points: Tensor) -> Tensor:
-    """An even spread over the range of the simulations. From their own parameters, each would start at its truth."""
+    """Return starting points (starts, parameters) from a Halton sequence over the range of `points`.
+
+    The simulations' own parameters are not used, as each search could then start at its true value.
+    """
     low, high = points.aminmax(dim=0)
     return low + (high - low) * points.new_tensor(qmc.Halton(points.shape[1], seed=0).random(_STARTS))
 
@@ -26,23 +29,38 @@ def starts_among(points: Tensor) -> Tensor:
 @storable("best_fit")
 @dataclass(frozen=True, eq=False)
 class BestFit:
-    """The parameters that fit a simulation best, in standard coordinates and under a standard normal prior.
+    """A stage that returns the maximum a posteriori parameters, in standard coordinates with a standard normal prior.
 
-    It takes rows whose noise is white about the mean `linear` (1, point) + `on_bumps` kernel(point).
+    Its input rows must have white noise about the mean (1, point) @ `linear` + kernel(point) @ `on_bumps`.
+
+    Attributes:
+        kernel: the radial basis functions.
+        linear: the intercept and the slopes, of shape (1 + parameters, directions).
+        on_bumps: the coefficients of the radial basis functions, of shape (centres, directions).
+        starts: candidate starting points, of shape (starts, parameters). Their range bounds the search.
+        steps: the most steps of Fisher scoring, which usually converges in two or three from so near a start.
+        settled: the change in chi-square at which the search stops; it corresponds to a thousandth of a sigma.
     """
 
     kernel: Kernel
     linear: Tensor
     on_bumps: Tensor
     starts: Tensor
-    steps: int = 8  # the most of Fisher scoring, which usually converges in two or three from so near a start
-    settled: float = 1e-6  # a step that changes the chi-square by less has moved a thousandth of a sigma
+    steps: int = 8
+    settled: float = 1e-6
 
     def __call__(self, rows: Tensor) -> Tensor:
         return self.search(rows, self._mean(self.starts, self.kernel(self.starts)), self.settled)
 
     def search(self, rows: Tensor, means: Tensor, settled: float) -> Tensor:
-        """`means` are those at the starts, for which the fits to several folds can share the kernel."""
+        """Return the estimates (rows, parameters), each found by Fisher scoring from the best of the `starts`.
+
+        Args:
+            rows: whitened features, of shape (rows, directions).
+            means: the mean at each start, of shape (starts, directions). It is passed in so that the fits of several
+                folds can share one evaluation of the kernel.
+            settled: the change in chi-square at which the search stops.
+        """
         cost = 0.5 * (means.square().sum(1) + self.starts.square().sum(1))
 
         def from_the_best_start(chunk: Tensor) -> Tensor:
@@ -68,7 +86,10 @@ class BestFit:
         )
 
     def _climb(self, rows: Tensor, points: Tensor, settled: float) -> Tensor:
-        """Search within the range of the simulations. A last free step keeps summaries off its edge."""
+        """Run Fisher scoring from `points`, within the simulated range.
+
+        A final unconstrained step keeps estimates from piling up on the boundary.
+        """
         box = self.starts.amin(0), self.starts.amax(0)
         found = maximise(
             lambda some, at: self._expansion(rows[some], at), points, self.steps, box, least_change=settled

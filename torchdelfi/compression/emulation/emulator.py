@@ -1,7 +1,7 @@
-"""The mean and the covariance of the features, learned from simulations.
+"""An emulator of the mean and the covariance of the features, learned from simulations.
 
-In white coordinates the mean is a linear function of the parameters, plus a Gaussian process along each of the few
-directions in which it is seen to curve. Every estimate is shrunk as far as its noise calls for.
+In whitened coordinates the mean is a linear function of the parameters, plus a Gaussian process along each of the few
+directions with detectable curvature. Every estimate is shrunk according to its sampling noise.
 """
 
 from collections.abc import Callable
@@ -19,35 +19,45 @@ from torchdelfi.stats.linalg import identity, leading_axes, principal_axes, whit
 from torchdelfi.stats.regression import with_constant
 from torchdelfi.stats.shrinkage import denoised, signal_shares
 
-_MOST_CURVED = 60  # directions; a narrow line that moves across its data needs some tens
-_EDGE_MARGIN = 1.1  # over the largest variance that noise alone gives a direction
-_EDGE_SCATTER = 4.0  # and in units of the noise, as that limit is far from sharp for few features
-_LEAST_SHARE = 1e-4  # of a function that is signal; one with less would not turn the directions, and only costs time
-_LEAST_MOVE = 1e-4  # in units of the noise: a direction in which matched simulations differ by less is rounding
-_NEW_DIRECTION = 0.1  # the share of a unit vector's square that must lie outside a span for it to add to the span
-_FLOOR = 0.01  # the least variance of a direction, where features with no noise at all leave it none
-_ROWS_A_DIRECTION = 5  # with fewer, a sample covariance of the directions is worse than its diagonal
+_MOST_CURVED = 60  # the most directions of curvature; a narrow line that moves across the data needs some tens
+_EDGE_MARGIN = 1.1  # factor on the largest eigenvalue that pure noise gives (the Marchenko-Pastur edge)
+_EDGE_SCATTER = 4.0  # further margin in units of the noise variance, as that edge is not sharp for few features
+_LEAST_SHARE = 1e-4  # signal fraction below which a basis function is skipped, as it would not change the directions
+_LEAST_MOVE = 1e-4  # in units of the noise; smaller differences between matched simulations are rounding error
+_NEW_DIRECTION = 0.1  # the squared norm that a unit vector must have outside a span to extend that span
+_FLOOR = 0.01  # added to the variance of each direction, which noiseless features would leave at zero
+_ROWS_A_DIRECTION = 5  # with fewer rows for each direction, the sample covariance is worse than its diagonal
 
 
 @dataclass(frozen=True, eq=False)
 class Emulator:
-    """(features − centre) @ weights has white noise about `mean`."""
+    """A Gaussian model of the features, in which (features − centre) @ weights has white noise about `mean`.
+
+    Attributes:
+        centre: of shape (features,).
+        weights: projects onto the whitened directions, of shape (features, directions).
+        linear: the intercept and the slopes of the mean, of shape (1 + parameters, directions).
+        curved: the coefficients of the basis functions, of shape (functions, directions).
+        guided: whether simulations with matched seeds helped to find the directions.
+    """
 
     centre: Tensor
-    weights: Tensor  # (features, directions)
-    linear: Tensor  # (1 + parameters, directions)
-    curved: Tensor  # (functions, directions)
-    guided: bool  # whether simulations with matched seeds helped to find the directions
+    weights: Tensor
+    linear: Tensor
+    curved: Tensor
+    guided: bool
 
     def mean(self, points: Tensor, functions: Tensor) -> Tensor:
+        """Return the mean (rows, directions), given the points and the basis functions' values (rows, functions)."""
         return with_constant(points) @ self.linear + functions @ self.curved
 
     def projection(self, mixing: Tensor) -> Projection:
-        """The stage from the features to some combinations (directions, any) of the white directions."""
+        """Return the stage that whitens the features and then multiplies by `mixing`, of shape (directions, any)."""
         return Projection(self.centre, self.weights @ mixing, mixing.new_zeros(mixing.shape[1]))
 
     @classmethod
     def of(cls, simulations: Regression) -> "Emulator":
+        """Fit the mean to all simulations, and the covariance of the noise to those near the posterior."""
         design, near = Design(simulations), simulations.near
         residuals, row_freedom = design.residuals()
         freedom, error = float(row_freedom[near].sum()) / design.inflation, design.inflation**0.5
@@ -58,7 +68,7 @@ class Emulator:
         linear, curved = (modes.damped(local(design.projections)) / error).tensor_split([design.linear.shape[1]])
         moves = noise[:0] if simulations.moves is None else local(simulations.moves)
         known = _span(modes.damped(moves), size)
-        # The slopes are turned to the directions in which they are strongest and weakest, as each is shrunk on its own.
+        # The slopes are rotated to their principal axes in parameter space, as each is shrunk separately.
         turn = torch.linalg.eigh(linear[1:] @ linear[1:].T).eigenvectors
         slopes, guided = denoised(linear[1:].T @ turn, known)
         bends, amounts = _curvature(curved, design.variances, size, known if guided else known[:, :0])
@@ -72,10 +82,14 @@ class Emulator:
 
 
 class FoldEmulators:
-    """An emulator without each fold, and one of the `whole`. In a trial the first stands in for that, to save time."""
+    """The emulators for cross-fitting: one fitted without each fold, and one fitted to all simulations.
+
+    Attributes:
+        whole: the emulator of all simulations. In a trial fit, the first fold's is used instead, to save time.
+    """
 
     def __init__(self, simulations: Regression, folds: int) -> None:
-        # The near rows are dealt out first, so that every fold leaves enough of them.
+        # The folds are stratified, so that each leaves enough rows near the posterior for training.
         places = numbered(simulations.groups)
         turn = sums(simulations.near.long(), places).clamp_max(1).argsort(stable=True).argsort()[places]
         fold = fold_numbers(turn, folds)
@@ -84,14 +98,20 @@ class FoldEmulators:
         self.whole = self._emulators[0] if folds <= TRIAL_FOLDS else Emulator.of(simulations)
 
     def summaries(self, summarise: Callable[[Emulator, Tensor], Tensor]) -> Tensor:
-        """Of each simulation, by the emulator that did not see it."""
+        """Return the cross-fitted summaries (simulations, any), in the order of the simulations.
+
+        `summarise` is called for each fold, with the emulator fitted without it and the fold's features.
+        """
         held_out = [rows.nonzero()[:, 0] for rows in self._held_out]
         parts = [summarise(fit, self._features[rows]) for fit, rows in zip(self._emulators, held_out, strict=True)]
         return torch.cat(parts)[torch.cat(held_out).argsort()]
 
 
 def _span(moves: Tensor, size: int) -> Tensor:
-    """Orthonormal directions, unless they are so many that knowing them would say nothing."""
+    """Return an orthonormal basis (features, any) for the differences between simulations with matched seeds.
+
+    It is empty if they span at least half of the `size` dimensions, as it would then constrain little.
+    """
     if not moves.any():
         return moves[:0].T
     values, axes = principal_axes(moves)
@@ -100,23 +120,23 @@ def _span(moves: Tensor, size: int) -> Tensor:
 
 
 def _curvature(coefficients: Tensor, variances: Tensor, size: int, known: Tensor) -> tuple[Tensor, Tensor]:
-    """The directions (features, any) in which the mean curves, and its coefficients (functions, any) along them.
+    """Return the directions (features, any) in which the mean curves, and its coefficients (functions, any).
 
-    They are sought first among the `known` directions, where there is far less noise to stand out from.
+    They are sought first within the `known` directions, where there is far less noise to compete with.
     """
     found = coefficients.new_zeros(coefficients.shape[1], 0)
     if not len(variances):
         return found, coefficients @ found
     if known.shape[1]:
-        found = known @ _real_axes(coefficients @ known, variances, known.shape[1])[0]
-    further, strengths = _real_axes(coefficients - coefficients @ found @ found.T, variances, size)
+        found = known @ _significant_axes(coefficients @ known, variances, known.shape[1])[0]
+    further, strengths = _significant_axes(coefficients - coefficients @ found @ found.T, variances, size)
     amounts = coefficients @ torch.cat([found, further], 1)
     directions = torch.cat([found, denoised(further * strengths, known)[0] / strengths], 1)
     return directions, amounts * signal_shares(amounts.square(), variances)
 
 
-def _real_axes(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The principal axes that noise in `size` dimensions cannot explain, and their strengths in units of that noise."""
+def _significant_axes(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Return the principal axes that exceed noise in `size` dimensions, and their singular values in its units."""
     shares = signal_shares(coefficients.square().sum(1, keepdim=True) / size, variances)
     shares = shares / shares.max()
     values, axes = leading_axes((shares.sqrt() * coefficients)[shares[:, 0] > _LEAST_SHARE], _MOST_CURVED)
@@ -125,7 +145,7 @@ def _real_axes(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tens
 
 
 def _white_axes(signal: Tensor, known: Tensor, noise: Tensor, freedom: float, modes: int) -> Tensor:
-    """Directions that span the rows of `signal`, and in which the `noise` has unit covariance.
+    """Return directions (features, any) that span the rows of `signal` and whiten the `noise`.
 
     They include the known directions and the noise's other shared modes, whose values help to cancel the noise along
     the signal. That is safer than damping a mode, whose own error would leak into the signal.

@@ -1,4 +1,4 @@
-"""Smooth functions of the parameters, in which the mean of the features is learned: those of a Gaussian process."""
+"""Gaussian-process basis functions of the parameters, on which the mean of the features is regressed."""
 
 import math
 from dataclasses import dataclass
@@ -14,28 +14,35 @@ from torchdelfi.stats.linalg import cholesky, identity, leading_axes, log_diagon
 from torchdelfi.stats.moments import z_scores
 from torchdelfi.stats.regression import with_constant
 
-_RESOLVED = 1e-7  # centres are added until the kernel is known to this share of its size everywhere
-_FAINTEST = -60.0  # the logarithm of a bump, below which arithmetic would slow down as it underflows
+_RESOLVED = 1e-7  # centres are added until the residual variance of the kernel is below this everywhere
+_FAINTEST = -60.0  # floor on the log of a kernel value, as underflow would slow the arithmetic
 _SMOOTH_FUNCTIONS = 80  # enough for all cubic terms of six parameters
-_ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which grows as their square
-_FEWEST_ROUGH, _ROWS_A_FUNCTION = 250, 4  # further functions would be shrunk to nearly nothing
-_FIT_ROWS, _FIT_OUTPUTS, _FIT_STEPS = 350, 24, 25  # enough to find lengths within tens of percent
-_FIT_RATE = 0.35  # of Adam, in the logarithm of a length
+_ROUGH_FUNCTIONS = 500  # bounds the time of a fit, which is quadratic in the number of functions
+# The cap on the basis is the larger of the first and the rows over the second; further functions would be shrunk to
+# nearly zero.
+_FEWEST_ROUGH, _ROWS_A_FUNCTION = 250, 4
+_FIT_ROWS, _FIT_OUTPUTS, _FIT_STEPS = 350, 24, 25  # enough to find the length scales within tens of percent
+_FIT_RATE = 0.35  # Adam's learning rate, for the logarithms of the length scales
 _STARTS = ((0.3, 0.3), (0.3, 5.0), (1.0, 0.3), (1.0, 5.0), (3.0, 0.3), (3.0, 5.0))  # (1 / length, noise over signal)
-_EVIDENCE = 5.0  # nats by which the best start must beat pure noise
+_EVIDENCE = 5.0  # nats of log marginal likelihood by which the best start must beat pure noise
 _JITTER = 1e-6  # keeps the kernel positive definite without noise
-_TILT_WIDTH = 1.0  # the prior width of the metric's off-diagonal entries
+_TILT_WIDTH = 1.0  # the prior standard deviation of the metric's off-diagonal entries
 
 
 def standard_coordinates(theta: Tensor) -> Tensor:
-    """Each parameter, or its logarithm if it spans decades, with mean zero and variance one."""
+    """Standardise each column of `theta` (rows, parameters), after taking logarithms if it spans decades."""
     return z_scores(logarithms(theta, wide_columns(theta)))
 
 
 @storable("kernel")
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """Gaussian bumps at some centres. Distances are taken after multiplying by `metric`."""
+    """A squared-exponential kernel, evaluated between given points and a fixed set of centres.
+
+    Attributes:
+        metric: multiplies the points before distances are taken, of shape (parameters, parameters).
+        centres: already multiplied by the metric, of shape (centres, parameters).
+    """
 
     metric: Tensor
     centres: Tensor
@@ -45,21 +52,36 @@ class Kernel:
 
 
 def _bumps(points: Tensor, centres: Tensor) -> Tensor:
+    """Return exp(−|point − centre|² / 2) for each pair, of shape (points, centres)."""
     exponent = torch.addmm(-0.5 * centres.square().sum(1), points, centres.T)
     return exponent.sub_(0.5 * points.square().sum(1, keepdim=True)).clamp_(_FAINTEST, 0.0).exp_()
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Functions whose coefficients are independent under the process, and their values at the simulations."""
+    """A low-rank basis for a Gaussian process, whose coefficients are independent under the prior.
+
+    Attributes:
+        kernel: gives the kernel's values at the centres.
+        mixing: maps those values to the basis functions, of shape (centres, functions).
+        values: the basis functions at the simulations, of shape (simulations, functions).
+    """
 
     kernel: Kernel
-    mixing: Tensor  # from the kernel's bumps to the functions
+    mixing: Tensor
     values: Tensor
 
     @classmethod
     def of(cls, points: Tensor, metric: Tensor, most: int) -> "Basis":
-        """By pivoted Cholesky (Fine and Scheinberg 2001): each centre is the point that the others predict worst."""
+        """Build the basis by pivoted Cholesky factorisation (Fine and Scheinberg 2001).
+
+        Each new centre is the point that the earlier ones predict worst.
+
+        Args:
+            points: of shape (simulations, parameters).
+            metric: as in `Kernel`.
+            most: the largest number of functions.
+        """
         candidates = thinned(points, 2000) @ metric
         factor, unknown = points.new_zeros(most, len(candidates)), torch.ones_like(candidates[:, 0])
         halves, chosen = -0.5 * candidates.square().sum(1), list[int]()
@@ -78,12 +100,12 @@ class Basis:
 
 
 def smooth_basis(points: Tensor) -> Basis:
-    """Bumps wider than the simulations' range, whose leading functions are the polynomials of low degree."""
+    """Return a basis whose length scale exceeds the spread of `points`, so it approximates low-degree polynomials."""
     return Basis.of(points, identity(points.shape[1], points) / (2 * math.sqrt(points.shape[1])), _SMOOTH_FUNCTIONS)
 
 
 def rough_basis(points: Tensor, metric: Tensor) -> Basis:
-    """The leading functions of a fitted kernel, as many as the simulations can fix."""
+    """Return the leading basis functions of the kernel with a fitted `metric`, as many as the points can constrain."""
     basis, most = Basis.of(points, metric, _ROUGH_FUNCTIONS), max(_FEWEST_ROUGH, len(points) // _ROWS_A_FUNCTION)
     if basis.values.shape[1] <= most:
         return basis
@@ -92,9 +114,14 @@ def rough_basis(points: Tensor, metric: Tensor) -> Basis:
 
 
 def fitted_metric(points: Tensor, features: Tensor) -> Tensor | None:
-    """The metric with the greatest marginal likelihood for the leading directions of some features.
+    """Fit the kernel's metric by maximising the marginal likelihood of the features' leading principal components.
 
-    None if they show nothing beyond a linear trend.
+    Args:
+        points: of shape (simulations, parameters).
+        features: of shape (simulations, features). Their linear trend is removed first.
+
+    Returns:
+        The metric (parameters, parameters), or None if there is no evidence of more than a linear trend.
     """
     points, features = thinned(points, _FIT_ROWS), thinned(features, _FIT_ROWS)
     linear = torch.linalg.qr(with_constant(points)).Q
@@ -106,18 +133,21 @@ def fitted_metric(points: Tensor, features: Tensor) -> Tensor | None:
         return log_rates.exp()[:, None] * (identity(count, points) + tilt.tril(-1))
 
     def covariance(moved: Tensor, log_noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The kernel among some points, and its Cholesky factor with the noise added."""
+        """Return the kernel matrix of the points, and its Cholesky factor after adding the noise."""
         bumps = _bumps(moved, moved)
         return bumps, cholesky(torch.addcmul(bumps, log_noise.exp() + _JITTER, unit))
 
     def loss(log_rates: Tensor, tilt: Tensor, log_noise: Tensor) -> float:
-        """Each direction has its own amplitude, at its likeliest value."""
+        """Return the negative log marginal likelihood, with each output's amplitude profiled out."""
         factor = covariance(points @ metric(log_rates, tilt), log_noise)[1]
         squares = torch.linalg.solve_triangular(factor, outputs, upper=False).square().mean(0)
         return float(outputs.shape[1] * log_diagonal(factor) + 0.5 * len(points) * squares.log().sum())
 
     def tangent(log_rates: Tensor, tilt: Tensor, log_noise: Tensor) -> Tensor:
-        """A function with the gradient of the loss and the tilt's prior. Autograd is slow through a Cholesky factor."""
+        """Return a surrogate whose gradient is that of `loss` plus the penalty on `tilt`.
+
+        The gradient is computed by hand, as autograd is slow through a Cholesky factorisation.
+        """
         moved = points @ metric(log_rates, tilt)
         with torch.no_grad():
             bumps, factor = covariance(moved, log_noise)

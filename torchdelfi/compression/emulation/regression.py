@@ -1,4 +1,4 @@
-"""Simulations as a regression of their features on functions of their parameters."""
+"""The weighted regression of the simulations' features on basis functions of their parameters."""
 
 from dataclasses import dataclass, replace
 
@@ -13,25 +13,36 @@ from torchdelfi.stats.linalg import principal_axes
 from torchdelfi.stats.moments import spread
 from torchdelfi.stats.regression import with_constant
 
-_ROWS_A_FUNCTION = 4  # the fit whose residuals give the covariance leaves three quarters of the degrees of freedom
-LEAST_NOISE = 1e-5  # of a feature's spread, so that one without noise does not swamp the arithmetic
-_NOISY_ROW = 2.0  # a simulation with more than this times the usual variance counts for less
-_ROW_SCATTER = 10.0  # over the number of features: the further allowance for the chance in a short row's variance
-_LEAST_WEIGHT = 1e-8  # keeps the design regular
-_LEAST_FREEDOM = 0.01  # of a row that the fit passes through
+_ROWS_A_FUNCTION = 4  # rows for each basis function, so that the residuals keep 3/4 of the degrees of freedom
+LEAST_NOISE = 1e-5  # floor on the noise as a fraction of a feature's spread, so that a noiseless one cannot dominate
+_NOISY_ROW = 2.0  # a simulation is down-weighted if its residual variance exceeds this multiple of the median
+_ROW_SCATTER = 10.0  # divided by the number of features and added to that multiple, to allow for sampling error
+_LEAST_WEIGHT = 1e-8  # keeps the design matrix non-singular
+_LEAST_FREEDOM = 0.01  # floor on the residual degrees of freedom of a row that the fit interpolates
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """What a mean and a covariance are learned from."""
+    """The training data of an emulator.
 
-    points: Tensor  # the parameters, in standard coordinates
-    functions: Tensor  # the values of a `Basis` at those
+    Attributes:
+        points: the parameters in standard coordinates, of shape (rows, parameters).
+        functions: the values of a `Basis` at those points, of shape (rows, functions).
+        features: the responses, of shape (rows, features).
+        near: a mask of the rows near the posterior.
+        weights: the regression weights, of shape (rows,).
+        groups: of shape (rows,), the same number for rows that share their noise.
+        moves: the features of further simulations minus their mean under the same seed, which cancels much of their
+            noise, of shape (any, features).
+    """
+
+    points: Tensor
+    functions: Tensor
     features: Tensor
-    near: Tensor  # a mask of the rows near the posterior
+    near: Tensor
     weights: Tensor
-    groups: Tensor  # the same number for rows that share their noise
-    moves: Tensor | None = None  # differences between other simulations that shared a seed, and so much of their noise
+    groups: Tensor
+    moves: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -43,7 +54,7 @@ class Regression:
 
     @classmethod
     def of(cls, task: Task) -> "Regression":
-        """The selected features of a task, with smooth functions of its parameters."""
+        """Return the reweighted regression of a task's selected features on a smooth basis of its parameters."""
         features = task.features(task.selected)
         matched = list(map(Blocks(task.selected), task.matched))
         moves = torch.cat([rows - rows.mean(0) for rows in matched]) if matched else None
@@ -51,9 +62,12 @@ class Regression:
         return cls(points, smooth_basis(points).values, features, task.near, weights, task.groups, moves).weighted()
 
     def weighted(self) -> "Regression":
-        """Iteratively reweighted, against rows that are far noisier than the near ones, or that the mean misfits."""
+        """Return a copy with robust weights, found by iteratively reweighted least squares.
+
+        A row is down-weighted if its residuals are far larger than those near the posterior, by noise or by misfit.
+        """
         weighted = replace(self, weights=torch.ones_like(self.weights))
-        for _ in range(2):  # the first fit is still pulled by the rows that it then finds
+        for _ in range(2):  # the first fit is still influenced by the rows that it then down-weights
             design = Design(weighted)
             residuals = design.residuals()[0]
             noise = design.noise(residuals)
@@ -66,7 +80,17 @@ class Regression:
 
 
 class Design:
-    """Orthonormal functions over the weighted simulations: the linear ones, and the kernel's from smooth to rough."""
+    """An orthonormalised weighted design matrix: the linear terms, then the kernel's from smooth to rough.
+
+    Attributes:
+        centre: the mean of the features near the posterior, of shape (features,).
+        features: centred and multiplied by the square roots of the weights, of shape (rows, features).
+        linear: orthonormal columns (rows, 1 + parameters) that span the constant and the linear terms.
+        curved: orthonormal columns (rows, rank) that span the rest of the basis functions.
+        variances: the prior variances of the coefficients of `curved` under the Gaussian process, of shape (rank,).
+        projections: the features' coefficients on `linear` and then `curved`, one row for each column of those.
+        inflation: the design effect, by which shared noise between rows multiplies the variance of a coefficient.
+    """
 
     def __init__(self, simulations: Regression) -> None:
         self._simulations, root = simulations, simulations.weights.sqrt()[:, None]
@@ -77,24 +101,27 @@ class Design:
         functions = root * simulations.functions
         self._overlap = self.linear.T @ functions
         functions = functions - self.linear @ self._overlap
-        self.variances, axes = principal_axes(functions)  # of the curved functions' coefficients, under the process
+        self.variances, axes = principal_axes(functions)  # prior variances of the curved coefficients
         self._from_curved = axes / self.variances.sqrt()
         self.curved = functions @ self._from_curved
         self._basis = torch.cat([self.linear, self.curved], 1)
         self.projections = self._basis.T @ self.features
-        # Where rows share their noise, a coefficient has so many times the variance that their number suggests.
+        # Shared noise inflates the variance of a coefficient beyond that for independent rows.
         self._independent, self.inflation = group_count(simulations.groups), 1.0
         if self._independent < len(simulations):
             residuals = self.residuals()[0]
             self.inflation = float(inflation(residuals[:, residuals.any(0)], simulations.groups).mean())
 
     def coefficients(self, linear: Tensor, curved: Tensor) -> tuple[Tensor, Tensor]:
-        """From those of the orthonormal functions to those of (1, point) and of the basis."""
+        """Convert coefficients of the orthonormal columns to those of (1, point) and of the basis functions."""
         curved = self._from_curved @ curved
         return self._from_linear @ (linear - self._overlap @ curved), curved
 
     def residuals(self) -> tuple[Tensor, Tensor]:
-        """Of a generous fit, each with the variance of its weighted noise; and each row's degree of freedom."""
+        """Return the residuals (rows, features) of a flexible fit, and each row's residual degrees of freedom.
+
+        The residuals are corrected for leverage, so that each has the variance of its weighted noise.
+        """
         count = max(self.linear.shape[1], self._independent // _ROWS_A_FUNCTION)
         basis = self._basis[:, :count]
         freedom = (1 - self.inflation * basis.square().sum(1)).clamp_min(_LEAST_FREEDOM)
@@ -102,7 +129,7 @@ class Design:
         return residuals.div_(freedom.sqrt()[:, None]), freedom
 
     def noise(self, residuals: Tensor) -> Tensor:
-        """Each feature's standard deviation among the near simulations, or zero if it is constant throughout."""
+        """Return each feature's noise standard deviation near the posterior, or zero if it is constant throughout."""
         features, near = self._simulations.features, self._simulations.near
         nearby, squares = features[near], residuals.square()
         noise = (near.to(squares) @ squares / len(nearby)).sqrt()

@@ -1,1 +1,1 @@
-"""The scores that a user can ask for: of a known likelihood, or from simulations at one point."""
+"""Score compressors that a user can request: from an analytic likelihood, or from simulations at one point."""

@@ -24,32 +24,40 @@ from torchdelfi.priors.parameters import Parameters
 from torchdelfi.simulation.inspection import code_digest
 from torchdelfi.stats.linalg import cholesky, identity, inverse, principal_axes
 
-_MOST_STEPS = 60  # of Fisher scoring, which usually settles within ten
-_CURVATURE_DRAWS = 200  # from the prior, enough to find a few directions
+_MOST_STEPS = 60  # the most steps of Fisher scoring, which usually converges within ten
+_CURVATURE_DRAWS = 200  # draws from the prior, enough to find a few directions of curvature
 _CURVATURE_SIGNAL = 0.3  # a direction is kept if the prior moves the data along it by this many sigma
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """What a compressor may use to build itself."""
+    """The information available for building a score compressor.
+
+    Attributes:
+        parameters: the prior, with the role of each parameter.
+        observed: the flattened observation, after the user's function if there is one.
+        device: on which the score is built.
+        read: converts further simulations from the user to rows of that form. Its second argument names them in errors.
+    """
 
     parameters: Parameters
-    observed: Tensor | None  # in a row, and after the user's function if there is one
+    observed: Tensor | None
     device: torch.device
-    read: Callable[[Any, str], Tensor] | None = None  # brings other simulations of the user's to such rows
+    read: Callable[[Any, str], Tensor] | None = None
 
     def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the prior mean and covariance of the varied parameters, on the device."""
         mean, covariance = self.parameters.varied.moments
         return mean.to(self.device), covariance.to(self.device)
 
     def inside(self, theta: Tensor, margin: float = 1e-3) -> Tensor:
-        """The nearest point that is `margin` prior widths within the bounds."""
+        """Clamp the varied parameters `theta` to at least `margin` prior standard deviations inside the bounds."""
         low, high = self.parameters.varied.low.to(theta), self.parameters.varied.high.to(theta)
         gap = margin * torch.minimum(self.moments()[1].diagonal().sqrt(), high - low)
         return theta.clamp(low + gap, high - gap)
 
     def fiducial(self, given: Any) -> Tensor:
-        """The varied parameters of a whole vector, or the prior's centre if none is given."""
+        """Return the varied entries of the user's full vector. With None, return the prior mean, kept in bounds."""
         whole, varied = self.parameters.whole, self.parameters.varied
         if given is None:
             return self.inside(self.moments()[0], 0.1)
@@ -59,7 +67,14 @@ class Setting:
 
 @dataclass(frozen=True, eq=False)
 class FiducialScore:
-    """A stage that gives the score, and after it any further summaries of unit variance."""
+    """The score at a fiducial point, with its Fisher matrix.
+
+    Attributes:
+        fiducial: the varied parameters, of shape (varied,).
+        stage: maps rows of data to the score followed by any further summaries, of shape (rows, varied + further).
+        fisher: of shape (varied, varied).
+        further: the number of further summaries, each of unit variance.
+    """
 
     fiducial: Tensor
     stage: Stage
@@ -67,17 +82,19 @@ class FiducialScore:
     further: int = 0
 
     def estimate(self, setting: Setting) -> Projection:
-        """The map from the score to t, for all varied parameters."""
+        """Return the affine map from the score to the estimate t of all varied parameters; see the module."""
         mean, covariance = setting.moments()
         precision = inverse(covariance)
         gain = inverse(self.fisher + precision)
         return Projection(0 * mean, gain, self.fiducial + gain @ precision @ (mean - self.fiducial))
 
     def next_fiducial(self, setting: Setting) -> Tensor:
+        """Return the estimate t for the observation, which is one step of Fisher scoring."""
         assert setting.observed is not None
         return self.estimate(setting)(self.stage(setting.observed[None]))[0]
 
     def compressor(self, setting: Setting, description: str) -> Compressor:
+        """Return the compressor that outputs t for the inferred parameters, and then any further summaries."""
         if not self.fisher.isfinite().all():
             raise InputError(f"the Fisher matrix is not finite at the fiducial point {self.fiducial.tolist()}")
         varied, estimate = setting.parameters.varied, self.estimate(setting)
@@ -95,7 +112,15 @@ class FiducialScore:
 def gaussian_score(
     fiducial: Tensor, mean: Tensor, slope: Tensor, solve: Callable[[Tensor], Tensor], covariance_slopes: Tensor | None
 ) -> FiducialScore:
-    """From μ, ∇μ of shape (data, parameters), a function that applies C⁻¹, and ∇C of shape (parameters, data, data)."""
+    """Return the score and the Fisher matrix of a Gaussian likelihood N(μ, C).
+
+    Args:
+        fiducial: the point at which the score is taken, of shape (parameters,).
+        mean: μ, of shape (data,).
+        slope: ∇μ, of shape (data, parameters).
+        solve: multiplies a matrix (data, any) by C⁻¹.
+        covariance_slopes: ∇C, of shape (parameters, data, data), or None for a constant covariance.
+    """
     weights = solve(slope)
     fisher, offset, quadratic = slope.T @ weights, torch.zeros_like(fiducial), None
     if covariance_slopes is not None:
@@ -107,7 +132,14 @@ def gaussian_score(
 
 
 def fisher_scoring(score_at: Callable[[Tensor], FiducialScore], setting: Setting, fiducial: Any) -> FiducialScore:
-    """The score at `fiducial`. With none, at the fixed point of θ* ← t(observed) within the prior's bounds."""
+    """Return the score at the user's fiducial point, or at one that is found by Fisher scoring.
+
+    Args:
+        score_at: computes the score at a vector of the varied parameters.
+        setting: the prior and the observation.
+        fiducial: the user's full parameter vector. With None, θ* ← t(observed) is iterated to its fixed point within
+            the prior's bounds, or the prior's centre is used if there is no observation.
+    """
     score = score_at(setting.fiducial(fiducial))
     if fiducial is not None or setting.observed is None:
         return score
@@ -123,9 +155,10 @@ def fisher_scoring(score_at: Callable[[Tensor], FiducialScore], setting: Setting
 
 
 def on_either_device(function: Callable[..., Any], *arguments: Tensor) -> Any:
-    """A user's function gets tensors on the CPU, or on the arguments' GPU if that is where its constants are.
+    """Call a user's function with its arguments on the CPU, or on their own GPU if that raises `RuntimeError`.
 
-    The result is on the arguments' device either way, and autograd follows the moves.
+    The second call serves functions whose constants are on the GPU. A tensor result is on the arguments' device either
+    way, and autograd follows the transfers.
     """
     device = arguments[0].device
     try:
@@ -139,7 +172,10 @@ def on_either_device(function: Callable[..., Any], *arguments: Tensor) -> Any:
 
 @torch.enable_grad()
 def derivatives(function: Callable[[Tensor], Any], theta: Tensor, what: str) -> tuple[Tensor, Tensor]:
-    """A function's value, and its derivative along each parameter. Two backward passes stand in for forward mode."""
+    """Return a function's value (...) and its Jacobian (parameters, ...) at `theta`, of shape (parameters,).
+
+    Forward-mode derivatives are obtained from two backward passes. `what` names the function in an error.
+    """
     theta = theta.clone().requires_grad_()
     try:
         value = function(theta)
@@ -177,6 +213,7 @@ class GaussianScore:
     curvature: bool = False
 
     def build(self, setting: Setting) -> Compressor:
+        """Return the score compressor, with a forecast of its loss if the covariance is constant."""
         constant = None if callable(self.covariance) else self._factor(self.covariance, setting)
         score = fisher_scoring(partial(self._score, setting, constant), setting, self.fiducial)
         description, widening = "the score of a Gaussian likelihood", None
@@ -193,23 +230,26 @@ class GaussianScore:
         return replace(score.compressor(setting, description), widening=widening)
 
     def _factor(self, covariance: Any, setting: Setting) -> Tensor:
-        matrix = _square(as_tensor(covariance, "the covariance", setting.device).detach())
+        """Validate a covariance matrix or a vector of variances, and return its Cholesky factor."""
+        matrix = _as_matrix(as_tensor(covariance, "the covariance", setting.device).detach())
         if matrix.shape != (len(matrix),) * 2 or not matrix.isfinite().all():
             raise InputError(f"the covariance must be a finite square matrix, got shape {tuple(matrix.shape)}")
         return cholesky(matrix)
 
     def _slope(self, theta: Tensor, setting: Setting) -> tuple[Tensor, Tensor]:
+        """Return the mean (data,) and its Jacobian (data, varied) at `theta`."""
         mean, slope = derivatives(
             lambda varied: on_either_device(self.mean, setting.parameters.complete(varied)), theta, "the mean"
         )
         return mean.flatten(), slope.flatten(1).T
 
     def _score(self, setting: Setting, factor: Tensor | None, theta: Tensor) -> FiducialScore:
+        """Return the score at `theta`. `factor` is the Cholesky factor of a constant covariance, or None."""
         (mean, slope), slopes = self._slope(theta, setting), None
         if factor is None:
             complete = setting.parameters.complete
             matrix, slopes = derivatives(
-                lambda v: _square(on_either_device(self.covariance, complete(v))), theta, "the covariance"
+                lambda v: _as_matrix(on_either_device(self.covariance, complete(v))), theta, "the covariance"
             )
             factor = self._factor(matrix, setting)
         if len(factor) != len(mean):
@@ -217,6 +257,7 @@ class GaussianScore:
         return gaussian_score(theta, mean, slope, partial(torch.cholesky_solve, input2=factor), slopes)
 
     def _with_curvature(self, score: FiducialScore, factor: Tensor, setting: Setting) -> FiducialScore:
+        """Add summaries along the principal directions, beyond the score's, in which the mean varies over the prior."""
         stage = score.stage
         assert isinstance(stage, Projection)
         draws = setting.parameters.complete(setting.parameters.varied.sample((_CURVATURE_DRAWS,), seed=0))
@@ -234,7 +275,10 @@ class GaussianScore:
         return replace(score, stage=stage, further=axes.shape[1])
 
     def _widening(self, score: FiducialScore, factor: Tensor, setting: Setting) -> float:
-        """Compare Fisher forecasts from the summaries and from all data, one sigma along each posterior axis."""
+        """Return the largest fractional increase of a marginal posterior width due to compression.
+
+        Fisher forecasts from the summaries and from all data are compared at one sigma along each posterior axis.
+        """
         assert isinstance(score.stage, Projection)
         kept, precision = _span(factor.T @ score.stage.matrix), inverse(setting.moments()[1])
         ratios = []
@@ -247,11 +291,13 @@ class GaussianScore:
         return float(torch.stack(ratios).max()) - 1
 
 
-def _square(covariance: Tensor) -> Tensor:
+def _as_matrix(covariance: Tensor) -> Tensor:
+    """Expand a scalar or a vector of variances to a diagonal matrix. A matrix is returned unchanged."""
     return torch.diag(covariance.reshape(-1)) if covariance.ndim < 2 else covariance
 
 
 def _span(columns: Tensor) -> Tensor:
+    """Return an orthonormal basis for the span of the columns."""
     return principal_axes((columns / columns.norm(dim=0).clamp_min(1e-300)).T)[1]
 
 
@@ -273,18 +319,27 @@ class LikelihoodScore:
     fiducial: Any = None
 
     def build(self, setting: Setting) -> Compressor:
+        """Return the score compressor. The setting must have an observation."""
         if setting.observed is None:
             raise InputError("a LikelihoodScore needs the observation; pass observed=")
         score = fisher_scoring(partial(self._score, setting), setting, self.fiducial)
         return replace(score.compressor(setting, "the score of a log-likelihood"), fisher=None)
 
     def gradient(self, whole: Tensor, varied: list[int], data: np.ndarray) -> Tensor:
+        """Return the score of one simulation's flat `data`, of shape (varied,).
+
+        Args:
+            whole: the full parameter vector at which the gradient is taken.
+            varied: the indices of the parameters that vary.
+            data: of shape (values,).
+        """
         with torch.enable_grad():
             theta = whole.clone().requires_grad_()
             value = on_either_device(self.log_likelihood, theta, torch.from_numpy(data).to(whole))
             return torch.autograd.grad(value.sum(), theta)[0][varied]
 
     def _score(self, setting: Setting, theta: Tensor) -> FiducialScore:
+        """Return the score at `theta`, with the observed information in place of the Fisher matrix."""
         parameters, observed = setting.parameters, setting.observed
         assert observed is not None
 

@@ -1,4 +1,4 @@
-"""The Gaussian score from simulations alone. A poor estimate of it loses information, but cannot bias the posterior."""
+"""The Gaussian score estimated from simulations. A poor estimate loses information but cannot bias the posterior."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,14 +17,23 @@ from torchdelfi.stats.covariance_shrinkage import shrunk_inverse
 from torchdelfi.stats.moments import covariance
 from torchdelfi.stats.outliers import outlying_rows
 
-_FEWEST = 10  # simulations for a covariance: two in each fold
-_SEARCH = (0.15, 0.15, 0.7)  # shares of the simulations at successive fiducial points
+_FEWEST = 10  # the fewest simulations for a covariance: two in each fold of its cross-validation
+_SEARCH = (0.15, 0.15, 0.7)  # fractions of the simulations spent at successive fiducial points
 
 
-def _score(
+def _estimate_score(
     fiducial: Tensor, data: Tensor, minus: Tensor, plus: Tensor, steps: Tensor, covariance_term: bool
 ) -> FiducialScore:
-    """`minus` and `plus` have shape (parameters, pairs, data), and the two of a pair share their seed."""
+    """Estimate the Gaussian score from central finite differences and a shrinkage estimate of the covariance.
+
+    Args:
+        fiducial: of shape (parameters,).
+        data: simulations at that point, of shape (simulations, values).
+        minus, plus: simulations with each parameter lowered and raised, of shape (parameters, pairs, values). The two
+            of a pair share their seed.
+        steps: the size of each parameter's step, of shape (parameters,).
+        covariance_term: whether to include the derivatives of the covariance.
+    """
     data = data[finite_rows(data)]
     if len(data) < _FEWEST:
         raise InputError(f"the score needs {_FEWEST} successful simulations at the fiducial point, got {len(data)}")
@@ -65,7 +74,14 @@ class SimulatedScore:
     step: float = 0.1
 
     def design(self, setting: Setting, simulations: int, budget: int, has_observation: bool) -> "ScoreDesign":
-        """`simulations` is the share of the budget that the score gets unless it names its own."""
+        """Validate the options, and return the plan of the score's simulations.
+
+        Args:
+            setting: the prior and the device.
+            simulations: the number of simulations to use, unless the score specifies its own.
+            budget: the most that it may use.
+            has_observation: whether there is an observation towards which to move the fiducial point.
+        """
         if not 0 < self.step <= 0.5:
             raise InputError(f"the score's step must be above 0 and at most 0.5, got {self.step}")
         total = simulations if self.simulations is None else self.simulations
@@ -75,12 +91,12 @@ class SimulatedScore:
 
 
 def _fewest_for_a_score(setting: Setting) -> int:
-    """Enough at the fiducial point for a covariance, and four pairs for each derivative."""
+    """Return the fewest simulations for a score: enough for a covariance, and four pairs for each derivative."""
     return 2 * _FEWEST + 8 * len(setting.parameters.varied)
 
 
 class ScoreDesign(NamedTuple):
-    """Everything that decides which simulations a `SimulatedScore` wants. A store keeps it in this order."""
+    """The settings that determine which simulations a `SimulatedScore` requests. A store keeps them in this order."""
 
     simulations: int
     fiducial: Tensor
@@ -89,7 +105,11 @@ class ScoreDesign(NamedTuple):
     search: bool  # whether to move the fiducial point towards the observation
 
     def build(self, setting: Callable[[], Setting]) -> Wants[Compressor]:
-        """`setting` is asked anew each time, as it has the observation only once a simulation has shown its layout."""
+        """Request the simulations, and return the score compressor.
+
+        The fiducial point moves only if there are enough simulations for a score at each step. `setting` is called anew
+        each time, as it includes the observation only once a simulation has shown the layout.
+        """
         fiducial, spent = self.fiducial, 0
         in_steps = self.search and self.simulations * _SEARCH[0] >= _fewest_for_a_score(setting())
         for share in _SEARCH if in_steps else (1.0,):
@@ -101,10 +121,14 @@ class ScoreDesign(NamedTuple):
         return score.compressor(setting(), f"the Gaussian score from {spent:,} simulations")
 
     def _score_at(self, fiducial: Tensor, size: int, setting: Setting) -> Wants[FiducialScore]:
+        """Request about `size` simulations at and around `fiducial`, and return the score there."""
         parameters, count = setting.parameters, len(fiducial)
 
         def repeated(points: Tensor, repeats: int, seed_period: int) -> Wants[tuple[Tensor, Tensor]]:
-            """The points as they were run, which a resumed store may have rounded differently, and the outputs."""
+            """Request `repeats` simulations at each point. Return the points as they were run, and the outputs.
+
+            A resumed store may have rounded the points differently.
+            """
             theta, rows = yield Wanted(parameters.complete(points).repeat_interleave(repeats, 0), seed_period)
             return theta[::repeats, parameters.whole.index(parameters.varied.names)], rows
 
@@ -118,7 +142,7 @@ class ScoreDesign(NamedTuple):
         )
         minus, plus = stepped.reshape(2, count, pairs, -1)
         steps = (points[count:] - points[:count]).diagonal() / 2
-        return _score(fiducial, data, minus, plus, steps, self.covariance_term)
+        return _estimate_score(fiducial, data, minus, plus, steps, self.covariance_term)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +170,7 @@ class ArrayScore:
     covariance_term: bool = False
 
     def build(self, setting: Setting) -> Compressor:
+        """Validate the arrays, and return the score compressor."""
         assert setting.read is not None
         fiducial, data = setting.fiducial(self.fiducial), setting.read(self.data, "the fiducial data")
         steps = as_vector(
@@ -161,5 +186,5 @@ class ArrayScore:
         if not len(self.minus) == len(self.plus) == len(steps) or len({side.shape for side in sides}) > 1:
             raise InputError(f"{expected}; got groups of {[len(side) for side in sides]} simulations")
         minus, plus = torch.stack(sides).chunk(2)
-        score = _score(fiducial, data, minus, plus, steps, self.covariance_term)
+        score = _estimate_score(fiducial, data, minus, plus, steps, self.covariance_term)
         return score.compressor(setting, f"the Gaussian score from {len(data):,} fiducial simulations")
