@@ -1,4 +1,4 @@
-"""What a user can do about a weak stage. One with a fixed suite cannot run more simulations."""
+"""The remedies that warnings suggest when the compressor or the density estimator limits the result."""
 
 from dataclasses import dataclass
 
@@ -7,17 +7,27 @@ _FEWER_FEATURES = "fewer features through a function of your own, or an approxim
 
 @dataclass(frozen=True)
 class Advice:
+    """The remedies that are open to the user of one model.
+
+    Attributes:
+        can_simulate: False for a pre-run suite, to which the user cannot add simulations.
+        parameters: the number that are inferred; a single one cannot become a nuisance.
+        can_add_cheap: False if low-fidelity simulations are in use, or do not go with the data.
+    """
+
     can_simulate: bool
-    parameters: int  # that are inferred; a single one cannot become a nuisance
-    can_add_cheap: bool  # False if cheap simulations are in use, or do not go with the data
+    parameters: int
+    can_add_cheap: bool
 
     @property
     def compressor(self) -> str:
+        """The advice for a compressor that has too few simulations."""
         cause = "The compressor is the weak stage: it has too few simulations to weigh so many features."
         return f"{cause} Give it {'more, or ' * self.can_simulate}{_FEWER_FEATURES}."
 
     @property
     def density(self) -> str:
+        """The advice for a density estimator that has too few simulations."""
         cause = "The density estimator is the weak stage: it has too few simulations near the posterior."
         remedies = ["run more", "narrow the prior"] if self.can_simulate else []
         if self.parameters > 1:

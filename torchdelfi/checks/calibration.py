@@ -15,26 +15,35 @@ from torchdelfi.checks.known import binned_finding
 from torchdelfi.checks.outcomes import SAMPLES, Outcomes
 from torchdelfi.core.seeding import Random
 
-_WHOLE = "all together"  # the rank of the likelihood
-_RANKS_ALARM, _COVERAGE_ALARM = 0.01, 0.005  # the chances of a false alarm
+_WHOLE = "all together"  # labels the rank of the likelihood, which tests all parameters at once
+_RANKS_ALARM, _COVERAGE_ALARM = 0.01, 0.005  # the significance levels of the two tests
 
 
 def ranks(truths: Tensor, samples: Tensor) -> Tensor:
-    """How many of each observation's samples (observations, samples, columns) lie below its truth."""
+    """Count the samples (observations, samples, columns) below each truth (observations, columns)."""
     return (samples < truths[:, None]).sum(1)
 
 
 def coverage(truths: Tensor, samples: Tensor, references: Tensor) -> Tensor:
-    """How many of each observation's samples lie nearer to its reference point than its truth does."""
+    """Count each observation's samples that lie nearer to its reference point than its truth does (TARP).
+
+    Args:
+        truths, references: each of shape (observations, parameters).
+        samples: of shape (observations, samples, parameters).
+    """
     return ((samples - references[:, None]).norm(dim=2) < (truths - references).norm(dim=1, keepdim=True)).sum(1)
 
 
 def calibration_findings(
     outcomes: Outcomes, known: Mapping[str, np.ndarray], advice: str, random: Random
 ) -> list[Finding]:
-    """The posteriors must have as their prior the distribution from which the truths were drawn.
+    """Test the ranks of the truths, the TARP coverage, and the coverage in bins of any known quantities.
 
-    `known` has a value of each known quantity for each test.
+    Args:
+        outcomes: of posteriors whose prior must be the distribution from which the truths were drawn.
+        known: the values (tests,) of each known quantity, by name.
+        advice: is appended to the message of a test that fails.
+        random: for the reference points, and the jitter that makes the ranks continuous.
     """
     truths, samples, names = outcomes.truths, outcomes.samples, outcomes.prior.names
     counts = ranks(truths, samples), ranks(outcomes.true_gains[:, None], outcomes.sample_gains[..., None])
@@ -53,22 +62,26 @@ def calibration_findings(
 
 
 def _band(size: int) -> float:
-    """The half-width that holds a whole empirical distribution function 95% of the time."""
+    """Return the half-width of the 95% Kolmogorov-Smirnov band around an empirical distribution function."""
     return float(stats.kstwo.isf(0.05, size))
 
 
 def _is_a_mild_excess(bias: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Which biases (first row) and variances (second) mean posteriors that are too wide, by less than the usual limit.
+    """Return a mask (2, columns) of the biases and variances that show posteriors only slightly too wide.
 
-    That is no fault, as the likelihood is widened by the fit's error on purpose. The nats are those of the scores'
-    Gaussian from the standard one. A truth whose likelihood ranks high, in the last column, shows such width too.
+    That is no fault, as the likelihood is widened by the fit's error on purpose. The excess is the KL divergence of the
+    normal scores' Gaussian from the standard one, and must be within the usual tolerance. A truth whose likelihood
+    ranks high, in the last column, shows such width too.
     """
     is_wide = np.stack([(np.arange(len(bias)) == len(bias) - 1) & (bias > 0), variance < 1])
     return is_wide & (np.stack([bias**2, variance - 1 - np.log(variance)]) / 2 < tolerance(1))
 
 
 def _ranks_finding(levels: np.ndarray, names: tuple[str, ...]) -> Finding:
-    """As normal scores, calibrated ranks have mean 0 and variance 1. The last column ranks the likelihood itself."""
+    """Test that the normal scores of the ranks have mean 0 and variance 1, with Bonferroni's correction.
+
+    `levels` has the ranks scaled to (0, 1), of shape (tests, parameters + 1). The last column ranks the likelihood.
+    """
     scores, size = stats.norm.ppf(levels), len(levels)
     bias, variance = scores.mean(0), scores.var(0)
     tail = stats.chi2.sf(size * variance, size - 1)
@@ -96,6 +109,7 @@ def _ranks_finding(levels: np.ndarray, names: tuple[str, ...]) -> Finding:
 
 
 def _coverage_finding(levels: np.ndarray) -> Finding:
+    """Test the TARP credibility levels (tests,) for uniformity, by the Kolmogorov-Smirnov test."""
     test = stats.kstest(levels, "uniform")
     passed = bool(test.pvalue >= _COVERAGE_ALARM)
     message = f"Credible regions hold the truth as often as they claim, to within {test.statistic:.0%}."

@@ -21,7 +21,7 @@ class RawSample:
 
     Attributes:
         values: the overview of the first simulations, of shape (rows, any).
-        reader: which made it.
+        reader: maps raw data to their overview.
         latest: the row numbers and the overview of some simulations of the last round.
         left_out: what a cut removes from the first simulations.
     """
@@ -46,7 +46,7 @@ class CheckData:
 
     Attributes:
         cloud: some of the simulated summaries.
-        references: what those leave of the raw data, and of the statistics of maps and catalogues.
+        references: the residuals, given those, of the raw data and of the statistics of maps and catalogues.
         losses: the calls that were lost and left out.
         reach: the region that a pre-run suite covers.
         neighbours: some raw simulations, to show beside an observation.

@@ -1,4 +1,4 @@
-"""Whether the posterior has settled: its sampler, its fit, its compressor and its rounds."""
+"""Convergence checks of a posterior: its sampler, its fit, its compressor and its rounds."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,15 +8,16 @@ from torchdelfi.checks.finding import Finding
 from torchdelfi.core.display import figure
 from torchdelfi.posterior.posterior import Posterior
 
-_HALF_A_SIGMA, _A_FIFTH_OF_A_SIGMA = 0.5**2 / 2, 0.2**2 / 2  # what such shifts cost, in nats
+_HALF_A_SIGMA, _A_FIFTH_OF_A_SIGMA = 0.5**2 / 2, 0.2**2 / 2  # the KL divergences of such shifts, in nats
 
 
 def tolerance(parameters: int) -> float:
-    """The divergence in nats that counts as settled: about half a sigma in one direction, or a fifth in each."""
+    """Return the KL divergence that counts as converged: a shift of 0.5 sigma in one parameter, or 0.2 in each."""
     return max(_HALF_A_SIGMA, _A_FIFTH_OF_A_SIGMA * parameters)
 
 
 def sampler_finding(posterior: Posterior) -> Finding:
+    """Report whether the sampler is healthy, with its effective sample size."""
     sampler = posterior.sampler
     effective, healthy = float(sampler.effective_size), bool(sampler.healthy)
     message = f"The sampler is healthy: {effective:,.0f} effective importance draws."
@@ -30,12 +31,23 @@ def sampler_finding(posterior: Posterior) -> Finding:
 
 
 def divergence_finding(name: str, between: str, nats: float, limit: float, advice: str) -> Finding:
+    """Test a KL divergence between two posteriors against a limit.
+
+    Args:
+        name: of the finding.
+        between: words for what was compared, such as "the last two rounds".
+        nats, limit: the divergence, and the largest that passes.
+        advice: is appended to the message if it fails.
+    """
     message = f"The posterior moves by {figure(nats, 3)} nats between {between} (limit {limit:.2f})."
     return Finding(name, nats <= limit, message + f" {advice}" * (nats > limit), {"nats": nats, "limit": limit})
 
 
 def members_finding(posterior: Posterior, advice: Advice) -> Finding:
-    """The likelihood is widened by the fit's error, so that error may reach twice the usual limit."""
+    """Test how far the posterior moves between the fit's members, which are equally good fits.
+
+    The likelihood is widened by the fit's error, so with a single trial that error may reach twice the usual limit.
+    """
     limit, trials = (
         2 * tolerance(len(posterior.prior)),
         max(len(factor.summaries) for factor in posterior.product.factors),
@@ -50,7 +62,10 @@ def members_finding(posterior: Posterior, advice: Advice) -> Finding:
 
 
 def compressor_finding(unlearned: float, parameters: int, advice: Advice) -> Finding:
-    """Lost information only widens the posterior, so it gets twice the usual limit."""
+    """Test `unlearned`, the nats that a learned compressor would gain from many more simulations.
+
+    Lost information only widens the posterior, so it gets twice the usual limit.
+    """
     limit = 2 * tolerance(parameters)
     message = (
         f"The compressor would keep about {unlearned:.2f} nats more with many more simulations (limit {limit:.2f})."
@@ -60,7 +75,16 @@ def compressor_finding(unlearned: float, parameters: int, advice: Advice) -> Fin
 
 
 def rounds_finding(moves: Sequence[float], posterior: Posterior, unlearned: float | None, advice: Advice) -> Finding:
-    """The move is mostly the error of the earlier round, so it gets twice the usual limit."""
+    """Test how far the posterior moved between the last two rounds.
+
+    The move is mostly the error of the earlier round, so it gets twice the usual limit.
+
+    Args:
+        moves: the KL divergence between the posteriors of each round and the one before, in nats.
+        posterior: of the last round.
+        unlearned: as in `compressor_finding`. It decides whether the advice is about the compressor or the density.
+        advice: the remedies to choose from.
+    """
     cause = advice.compressor if (unlearned or 0.0) > posterior.member_divergence else advice.density
     remedy = f"{cause} With a store, a larger budget adds a round and reruns nothing."
     finding = divergence_finding(

@@ -1,4 +1,4 @@
-"""Which of the values that a cut leaves out have noise in common with those that it keeps.
+"""A test of whether the values that a scale cut removes have noise in common with those that it keeps.
 
 Two disjoint cuts of one observation can be multiplied only if they have none.
 """
@@ -27,7 +27,7 @@ from torchdelfi.stats.regression import quadratic_features, regress
 
 _FEWEST = 100  # simulations, which show a correlation of 0.4; 600 show one of 0.17
 _REPLICAS = 64  # draws from the likelihood at each simulation, which give the mean and scatter of its summaries
-_ALARM = 1e-3  # the chance of a false one, over all values
+_ALARM = 1e-3  # the significance level, over all values
 _WIDTHS = (1, 4, 16, 64, 256)  # of the windows whose means are tested, as a weak correlation may extend over many
 
 
@@ -40,7 +40,7 @@ class LeftOut:
 
     @classmethod
     def of(cls, theta: Tensor, data: Data, cut: Layout) -> "LeftOut":
-        """From raw simulations, and the layout that has the cut."""
+        """Return what a cut removes from raw simulations at `theta`. `cut` is the layout that has the cut."""
         parts = (replace(part, omitted=(data.layout.counterpart(part) or part).omitted) for part in cut.parts)
         whole, kept = (
             feature_rows(Overview(layout), conformed(data, layout, "a simulation"))
@@ -50,7 +50,7 @@ class LeftOut:
 
     @classmethod
     def joined(cls, pieces: list["LeftOut"]) -> "LeftOut | None":
-        """In an order that does not depend on which simulation finished first."""
+        """Concatenate pieces in an order that does not depend on which simulation finished first; None if empty."""
         if not pieces:
             return None
         width = max(piece.values.shape[1] for piece in pieces)  # failures alone have one column
@@ -84,7 +84,7 @@ class LeftOut:
         return _by_place(found, layout)
 
     def _paired(self, training: Simulations) -> tuple[Tensor, Tensor]:
-        """The rows here and in `training` that have the same parameters, taken in order where those repeat."""
+        """Return the indices of the rows here and in `training` that have equal parameters; repeats pair in order."""
         places: dict[bytes, list[int]] = defaultdict(list)
         for place, point in enumerate(training.theta.numpy(force=True)):
             places[point.tobytes()].append(place)
@@ -95,11 +95,12 @@ class LeftOut:
 
 
 def has_cut(layout: Layout | None) -> bool:
+    """Return whether any part of a layout has a scale cut."""
     return layout is not None and any(part.omitted.is_cut for part in layout.parts)
 
 
 def _ranks(rows: Tensor) -> Tensor:
-    """The ranks within each column, with zero mean and unit variance."""
+    """Return the ranks within each column, scaled to zero mean and unit variance."""
     return z_scores(rows.new_tensor(stats.rankdata(rows.numpy(force=True), axis=0)))
 
 

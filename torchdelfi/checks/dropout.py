@@ -1,4 +1,4 @@
-"""Finding whether calls were lost because of the data that they would have returned.
+"""A test of whether simulator calls were lost (crashed or timed out) because of the data that they would have returned.
 
 If losses depend on the parameters alone, the lost calls must be left out. If they depend on the data, as when large
 catalogues pass a time limit, they must count as failures. The two differ in what they leave behind: only the second
@@ -28,26 +28,30 @@ from torchdelfi.stats.regression import quadratic_features, regress
 # as much by chance in one fit of 3,000, which leaves room for trying several statistics in each round.
 _CLEAR = 6.0
 _FEWEST_LOST, _FEWEST_SURVIVORS = 5, 30  # fewer cannot reach that gain
-_FEWEST_ROWS, _MOST_ROWS = 300, 1500  # that are fitted, from those whose fate is the least certain
+_FEWEST_ROWS, _MOST_ROWS = 300, 1500  # the calls that are fitted, from those whose survival is the least certain
 _CERTAIN = 5.0  # a logit of survival beyond which a call tells little of the limit
-_ROWS_A_TERM = 15  # of a polynomial
-_COLUMNS_TRIED = 2  # those that follow the chance of survival most closely
-_SAME_STATISTIC = 0.995  # a rank correlation
-_EDGE_WINDOW, _FEWEST_AT_EDGE = 0.5, 6  # standard deviations of the noise, and the survivors that must lie within them
-_MOST_TILT = 0.06  # of their mean depth from a half; the noise smooths the density, so it cannot tilt more there
+_ROWS_A_TERM = 15  # the survivors that each term of a polynomial regression needs
+_COLUMNS_TRIED = 2  # the data columns that are tried, those most correlated with the chance of survival
+_SAME_STATISTIC = 0.995  # the rank correlation above which two statistics count as one
+# The width of the window below the largest value, in standard deviations of the noise, and the survivors that must lie
+# within it.
+_EDGE_WINDOW, _FEWEST_AT_EDGE = 0.5, 6
+# The most by which their mean relative depth may differ from a half; the noise smooths the density, so it cannot tilt
+# more there.
+_MOST_TILT = 0.06
 _SHARPEST = 0.02  # the least softness, in standard deviations of the noise, which keeps the likelihood smooth
-_RIDGE = 1e-3  # keeps a coefficient finite where the fates are separated exactly
+_RIDGE = 1e-3  # keeps a coefficient finite where lost and surviving calls are separated exactly
 _NEVER = -50.0  # the logarithm of the chance of a cause that a model does not have
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
 @dataclass(frozen=True, eq=False)
 class _Calls:
-    """The regressors of some calls, of shape (rows, terms), with the statistic and the fate of each."""
+    """The regressors of some calls, of shape (rows, terms), with the statistic of each and whether it was lost."""
 
     location: Tensor
     scale: Tensor
-    hazard: Tensor  # of a(theta); the first is the constant
+    hazard: Tensor  # the regressors of a(theta); the first is the constant
     statistic: Tensor  # standardised; arbitrary for a lost call
     lost: Tensor
 
@@ -122,7 +126,7 @@ def chance_lost_for_its_data(theta: Tensor, rows: Tensor, lost: Tensor, logits: 
     for statistic in _statistics(rows[survivors], logits[survivors]):
         if _ends_abruptly(statistic, regress(regressors[0][survivors], statistic[:, None])[1].std()):
             calls = _Calls(*regressors, torch.zeros_like(logits).index_put((survivors,), statistic), lost)
-            if (fit := _with_a_limit(calls[chosen])) is not None:
+            if (fit := _fit_limit(calls[chosen])) is not None:
                 hazard, limit, _ = fit.log_causes(calls)
                 chances = chances.maximum((limit - hazard).sigmoid() * lost)
     return chances
@@ -181,8 +185,8 @@ def _dequantised(values: Tensor, levels: Tensor) -> Tensor:
     return values + offsets * steps[torch.searchsorted(levels, values.contiguous())]
 
 
-def _with_a_limit(calls: _Calls) -> _Fit | None:
-    """Return the best model with an upper limit on the statistic, if that is clearly better than none."""
+def _fit_limit(calls: _Calls) -> _Fit | None:
+    """Fit selection models with an upper limit on the statistic; return the best, if it clearly beats no limit."""
     alive, new = calls[~calls.lost], calls.statistic.new_tensor
     location = alive.location.T @ alive.statistic / len(alive.lost)
     noise = regress(alive.location, alive.statistic[:, None])[1].std().clamp(min=1e-5)
@@ -199,4 +203,5 @@ def _with_a_limit(calls: _Calls) -> _Fit | None:
 
 
 def _akaike(fit: _Fit) -> float:
+    """Return the log-likelihood less the number of parameters, which is -AIC / 2."""
     return fit.log_likelihood - sum(map(len, fit.values))

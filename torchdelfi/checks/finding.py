@@ -6,7 +6,14 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Finding:
-    """`passed` is None where the diagnostic does not apply. `values` holds its figures, as plain data."""
+    """The result of one diagnostic.
+
+    Attributes:
+        name: of the diagnostic.
+        passed: None where the diagnostic does not apply.
+        message: the result in words.
+        values: its figures, as plain data.
+    """
 
     name: str
     passed: bool | None

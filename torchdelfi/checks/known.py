@@ -1,4 +1,4 @@
-"""Checks that go by the known quantities: whether an observation's were simulated, and calibration in bins of them."""
+"""Checks on the known quantities: whether an observation's were simulated, and calibration in bins of them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,9 +12,9 @@ from torchdelfi.compression.compressor import Compressor
 from torchdelfi.core.simulations import Context
 from torchdelfi.data.labels import shown
 
-_BINS, _FEWEST_A_BIN = 4, 20  # fewer simulations than that show nothing
+_BINS, _FEWEST_A_BIN = 4, 20  # the most bins, and the fewest simulations with which one can show anything
 _CLAIMED = 0.68  # the level of the intervals that are tested
-_ALARM = 0.01  # the chance of a false one, over all bins
+_ALARM = 0.01  # the significance level, over all bins
 _MOST_SHOWN = 6  # quantities, the worst first
 _TOGETHER = "their combination"
 
@@ -22,7 +22,7 @@ REMEDY = "so the result is an extrapolation. Simulate with known quantities and 
 
 
 def _outside(compressor: Compressor, context: Context) -> tuple[Tensor, list[str]]:
-    """The mask of `Conditions.outside`, and the names of what lies outside in any row."""
+    """Return the mask of `Conditions.outside`, and the names of what lies outside the simulations in any row."""
     known, conditions = compressor.known, compressor.conditions
     assert known is not None and conditions is not None
     names = [*(f"the gap in {name}" for name in known.coded_names), *known.names, _TOGETHER]
@@ -37,7 +37,7 @@ def unsimulated(compressor: Compressor, context: Context) -> str:
 
 
 def known_finding(compressor: Compressor, context: Context) -> Finding:
-    """Check the context of one observation's trials against the simulations."""
+    """Test whether the known quantities and gaps of one observation's trials lie among the simulated ones."""
     outside, found = _outside(compressor, context)
     message = "The known quantities and the gaps lie among those that were simulated."
     if found:
@@ -48,7 +48,7 @@ def known_finding(compressor: Compressor, context: Context) -> Finding:
 
 
 def quantities(compressor: Compressor, context: Context) -> dict[str, np.ndarray]:
-    """By name, those that vary among some rows: each known quantity, and the number of gaps."""
+    """Return the values (rows,) of each known quantity, and the number of gaps, by name. Constants are left out."""
     if (known := compressor.known) is None or not known.width:
         return {}
     codes, values = context.gaps.numpy(force=True), context.known.numpy(force=True)
@@ -57,15 +57,20 @@ def quantities(compressor: Compressor, context: Context) -> dict[str, np.ndarray
 
 
 def _bins(values: np.ndarray) -> list[np.ndarray]:
-    """Masks of about equal size, which keep equal values together."""
+    """Return the masks of quantile bins, which keep equal values together. Bins with too few rows are dropped."""
     places = (stats.rankdata(values) - 0.5) * min(_BINS, max(2, len(values) // _FEWEST_A_BIN)) // len(values)
     return [mask for place in np.unique(places) if (mask := places == place).sum() >= _FEWEST_A_BIN]
 
 
 def binned_finding(levels: np.ndarray, names: Sequence[str], known: Mapping[str, np.ndarray]) -> Finding:
-    """In each bin, a z-test of the intervals' coverage and one of each parameter's bias, with Bonferroni's correction.
+    """Test calibration in bins of each known quantity.
 
-    `levels` has the posterior probability below each truth, with shape (simulations, parameters).
+    Each bin has a z-test of the intervals' coverage and one of each parameter's bias, with Bonferroni's correction.
+
+    Args:
+        levels: the posterior probability below each truth, of shape (simulations, parameters).
+        names: of the parameters.
+        known: the values (simulations,) of each known quantity, by name.
     """
     covered, scores = (abs(levels - 0.5) < _CLAIMED / 2).mean(1), stats.norm.ppf(levels)
     # The parameters of one simulation are covered together or not, so the scatter is measured.

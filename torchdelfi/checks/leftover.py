@@ -1,4 +1,4 @@
-"""Whether compression has lost information that the raw data hold."""
+"""A test of whether compression has lost information that the raw data hold."""
 
 from collections.abc import Sequence
 
@@ -12,12 +12,18 @@ _EDGE = (
     "lose a nat or more, and has values that the data rule out. If you know the edge, pass it to `posterior` as a "
     "constraint in `log_likelihood`."
 )
-_LEAST_GAIN = 0.05  # of a parameter's error; the regression that measures it is no more precise
+# The smallest relative narrowing of a parameter's error that is reported; the regression that measures it is no more
+# precise.
+_LEAST_GAIN = 0.05
 _OWN_SUMMARIES = "More simulations may help, and so may a function of your own with a statistic for what is lost."
 
 
 def leftover_finding(left: Leftover, names: Sequence[str]) -> Finding:
-    """Lost information only widens the posterior, so it gets twice the usual limit. A witness may be noisy, too."""
+    """Test the information that other summaries of the raw data add to the compressor's.
+
+    Lost information only widens the posterior, so it gets twice the usual limit. Its estimate may be noisy, so a
+    failure must also be clear of the standard error.
+    """
     limit, narrowing = 2 * tolerance(len(names)), dict(zip(names, left.narrowing.tolist(), strict=False))
     values = {"nats_lost": left.nats, "error": left.error, "limit": limit, "narrowing": narrowing}
     found = f"{left.nats:.2f} ± {left.error:.2f} nats (limit {limit:.2f})"

@@ -1,4 +1,4 @@
-"""The simulated lengths of the parts whose length varies, beyond which the likelihood has the wrong width."""
+"""The simulated range of lengths of each variable-length part, beyond which the likelihood has the wrong width."""
 
 import math
 
@@ -17,7 +17,7 @@ Ranges = tuple[tuple[int, int], ...]  # the shortest and the longest simulation 
 
 
 def simulated_lengths(overview: torch.Tensor, reader: object) -> Ranges:
-    """Read the ranges from the overview of some simulations; nothing if that has averaged its columns."""
+    """Return the range of each part's length, from the overview of some simulations; empty if that was averaged."""
     if (
         not isinstance(reader, Overview)
         or not reader.layout.varies
@@ -45,6 +45,7 @@ def beyond_lengths(data: Data, ranges: Ranges) -> np.ndarray:
 
 
 def require_simulated_lengths(data: Data, ranges: Ranges, what: str) -> None:
+    """Raise `InputError` if a length lies outside the simulated ones. `what` names a row of data in the message."""
     varying = [(part, values) for part, values in zip(data.layout.parts, data.parts, strict=True) if part.varies]
     for place, row in np.argwhere(beyond_lengths(data, ranges))[:1]:
         (part, values), (low, high) = varying[place], ranges[place]

@@ -1,4 +1,4 @@
-"""Where calls were lost, and whether it matters that they are left out.
+"""A test of whether it matters that lost simulator calls (crashes and timeouts) are left out.
 
 If losses depend on the parameters alone, leaving them out does not tilt the likelihood, which only rests on fewer
 simulations there. If they depend on the data, the likelihood lacks the factor P(not lost | theta). A few calls, or a
@@ -26,9 +26,9 @@ from torchdelfi.stats.moments import quantile, z_scores
 
 _MOST_KEPT = 4000  # calls, which give a share to within a few percent
 _FEWEST_NEAR = 20  # if fewer lie within the posterior, the nearest ones outside it count too
-_HARMLESS_SHARE = 0.1  # the fit barely feels the loss of so few
-_HARMFUL_SHARE = 0.5  # and with this many it may have a hole, however many are lost elsewhere
-_CHANCE = 0.01  # that evenly spread losses gather as much
+_HARMLESS_SHARE = 0.1  # of the calls near the posterior; losing fewer barely affects the fit
+_HARMFUL_SHARE = 0.5  # losing more may leave a hole in the fit, however many are lost elsewhere
+_CHANCE = 0.01  # the significance level of the binomial test for an excess of losses near the posterior
 _MOST_SHIFT, _MOST_EVIDENCE = 0.1, 0.15  # in sigma, and in ln Z: about the errors of a good fit to 1,000 simulations
 
 
@@ -45,21 +45,30 @@ def survival_of(theta: Tensor, lost: Tensor, prior: Prior) -> Success:
 @storable("losses")
 @dataclass(frozen=True, eq=False)
 class Losses:
-    """The parameters of some of the calls, and which of them were lost."""
+    """A sample of a run's calls, with those that were lost.
+
+    Attributes:
+        theta: their parameters, of shape (calls, parameters).
+        lost: a mask of shape (calls,).
+        usual_share: the share that was lost among the draws from the prior.
+        survival: the fit of P(not lost | theta); None if no call in the sample was lost.
+    """
 
     theta: Tensor
     lost: Tensor
-    usual_share: float  # among the draws from the prior
-    survival: Success | None = None  # P(not lost | theta)
+    usual_share: float
+    survival: Success | None = None
 
     @classmethod
     def of(cls, theta: Tensor, lost: Tensor, rounds: Tensor, prior: Prior) -> "Losses":
+        """Thin the calls and fit their survival. `lost` and `rounds` have a value for each row of `theta`."""
         step = math.ceil(len(theta) / _MOST_KEPT)
         usual = float(lost[rounds == 0].double().mean())
         survival = survival_of(theta, lost, prior) if lost[::step].any() else None
         return cls(theta[::step], lost[::step], usual, survival)
 
     def finding(self, posterior: Posterior) -> Finding:
+        """Test whether losses gather near the posterior, and whether counting them as failures would change it."""
         density = posterior.nearness(self.theta)
         within = int((density >= quantile(posterior.log_prob(posterior.survey), 0.05)).sum())
         near = self.lost[density.argsort(descending=True)[: max(within, _FEWEST_NEAR)]]
@@ -83,7 +92,7 @@ class Losses:
         return Finding("lost calls", not (gathers or matters), message, values)
 
     def _as_failures(self, posterior: Posterior) -> dict[str, float]:
-        """The largest shift of a mean, and the change of the evidence, by reweighting the posterior."""
+        """Return the largest shift of a mean and the change of ln Z if lost calls count as failed, by reweighting."""
         if self.survival is None:
             return {}
         log_weights = log_mean_exp(self.survival.members(posterior.completed(posterior.survey)))

@@ -1,4 +1,4 @@
-"""How far one set of posterior samples is from another."""
+"""Measures of the distance between posterior samples and a reference posterior."""
 
 import warnings
 
@@ -10,23 +10,23 @@ from torchdelfi.stats.moments import covariance
 
 
 def shift(samples: Tensor, mean: Tensor, std: Tensor) -> float:
-    """The largest error of a mean, in units of the exact standard deviation."""
+    """Return the largest error of a mean, in units of the exact standard deviation."""
     return float(((samples.cpu().mean(0) - mean) / std).abs().max())
 
 
 def width(samples: Tensor, std: Tensor) -> float:
-    """The largest relative error of a standard deviation."""
+    """Return the largest relative error of a standard deviation."""
     return float((samples.cpu().std(0) / std - 1).abs().max())
 
 
 def nats_lost(samples: Tensor, exact: Tensor) -> float:
-    """KL(exact ‖ samples), between the Gaussians that have their means and covariances."""
+    """Return KL(exact ‖ samples) between the Gaussians that have the two sets' means and covariances."""
     theirs, ours = (MultivariateNormal(rows.cpu().mean(0), covariance(rows.cpu())) for rows in (exact, samples))
     return float(kl_divergence(theirs, ours))
 
 
 def c2st(samples: Tensor, exact: Tensor, *, sbibm: bool = False) -> float:
-    """The cross-validated accuracy of a classifier that tells the two sets apart; 0.5 is perfect.
+    """Return the cross-validated accuracy of a classifier two-sample test; 0.5 means indistinguishable sets.
 
     By default it has three folds and stops early. `sbibm` follows that benchmark: five folds, trained to the end.
     """

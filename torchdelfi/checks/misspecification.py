@@ -1,4 +1,4 @@
-"""Whether an observation looks like the simulations, in its summaries and in the raw data."""
+"""Tests of model misspecification: whether an observation's summaries and raw data look like the simulations'."""
 
 import math
 from dataclasses import dataclass, replace
@@ -24,15 +24,18 @@ from torchdelfi.stats.outliers import outlying_rows
 from torchdelfi.stats.regression import LeastSquares, quadratic_features
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
-_NEIGHBOUR = 3  # the third nearest, so that one stray simulation vouches for nothing
+_NEIGHBOUR = 3  # distances are to the third nearest simulation, so that one stray cannot hide an outlier
 _FEWEST_RAW = 40  # simulations, whose extremes stand for the null distribution
-_LONELIEST, _FAR_MARGIN = 0.995, 2.0  # an observation is far at twice the distance that nearly no simulation has
-# It must pass the simulations' extremes by this factor, and by more where they are few, or where it is too quiet.
+_LONELIEST, _FAR_MARGIN = 0.995, 2.0  # the limit of that distance is twice this quantile of the simulations' own
+# A statistic of the raw data is flagged at `_MARGIN` times the simulations' most extreme departure from their median.
+# The other two add to that factor where the simulations are few, and where the scatter is too small.
 _MARGIN, _MARGIN_OF_FEW, _QUIET_MARGIN = 1.1, 30.0, 0.2
-_NOISE_FREE = 0.3  # of the simulations' scatter; the error of the regression alone leaves up to about so much
-_ALARM = 0.003  # the chance of a false one: three sigma
-_REPLICAS = (8, 64, 1024)  # of an observation, in turn; the last resolve that chance
-_TRIALS_ALARM = 0.05  # likewise, for so many flagged trials
+# Below this share of the simulations' scatter, data count as noise-free; the error of the regression alone leaves up to
+# about so much.
+_NOISE_FREE = 0.3
+_ALARM = 0.003  # the significance level: three sigma
+_REPLICAS = (8, 64, 1024)  # posterior predictive draws for an observation, in turn; the last resolve that level
+_TRIALS_ALARM = 0.05  # the significance level for the number of flagged trials
 _BEYOND_NOISE = 1000.0  # sigma; a larger figure measures only the floor under a constant value's noise
 _GROSS = 2.0  # times the limit of the distance, which chance does not explain in any number of trials
 
@@ -45,7 +48,13 @@ UNREPRODUCED = (
 @storable("summary_cloud")
 @dataclass(frozen=True, eq=False)
 class SummaryCloud:
-    """Some of the simulated summaries, and how far a simulation from the prior lies from its neighbours."""
+    """A nearest-neighbour outlier test against a sample of the simulated summaries.
+
+    Attributes:
+        warp, centre, whiten: the likelihood's transform of the summaries, and their mean and whitening matrix after it.
+        points: the whitened sample, of shape (simulations, summaries).
+        far: the distance to the third nearest point beyond which an observation is flagged.
+    """
 
     warp: Warp
     centre: Tensor
@@ -55,6 +64,7 @@ class SummaryCloud:
 
     @classmethod
     def of(cls, training: Simulations, warp: Warp) -> "SummaryCloud":
+        """Build the test from the successful simulations, without outliers, of the first and the later rounds."""
         successful = training[training.successful]
         successful = successful[~outlying_rows(successful.theta, successful.x)]
         broad, later = (warp(successful.x[rows])[0] for rows in (successful.round == 0, successful.round > 0))
@@ -67,13 +77,16 @@ class SummaryCloud:
         return cls(warp, centre, whiten, points.float(), _FAR_MARGIN * far)
 
     def white(self, summary: Tensor) -> Tensor:
+        """Warp and whiten summaries of shape (rows, summaries)."""
         return (self.warp(summary)[0] - self.centre) @ self.whiten.T
 
     def distances(self, summaries: Tensor) -> Tensor:
+        """Return the whitened distance (rows,) from each row of summaries to its third nearest simulation."""
         white = self.white(summaries)
         return torch.cdist(white, self.points.to(white)).topk(_NEIGHBOUR, largest=False).values[:, -1]
 
     def finding(self, summary: Tensor) -> Finding:
+        """Test whether one observation's summaries, of shape (summaries,), lie among the simulated ones."""
         distance = float(self.distances(summary[None]))
         if distance <= self.far:
             message = "The observed summaries lie among the simulated ones."
@@ -86,7 +99,7 @@ class SummaryCloud:
 
 
 def of_trials(findings: list[Finding]) -> Finding:
-    """One finding for those of independent trials, of which a few are flagged by chance."""
+    """Combine the findings of independent trials into one, allowing for the few that are flagged by chance."""
     flagged = [trial for trial, finding in enumerate(findings) if finding.passed is False]
     if len(findings) == 1 or not flagged:
         return findings[0]
@@ -106,9 +119,10 @@ def _surprises(theta: Tensor, observed: Summaries, likelihood: Likelihood, rando
 
 
 def unreproduced(theta: Tensor, summaries: Summaries, likelihood: Likelihood, random: Random) -> Tensor:
-    """The test of `predictive_finding` for each row, from a few samples of shape (rows, samples, parameters).
+    """Return a mask of the rows of summaries that fail the posterior predictive test of `predictive_finding`.
 
-    Only a row that is less likely than all of its first replicas gets enough of them to reach the level of the test.
+    `theta` has a few samples of each row's posterior, with shape (rows, samples, parameters). Only a row that is less
+    likely than all of its first replicas gets enough of them to reach the level of the test.
     """
 
     def p_values(theta: Tensor, summaries: Summaries) -> Tensor:
@@ -125,7 +139,13 @@ def unreproduced(theta: Tensor, summaries: Summaries, likelihood: Likelihood, ra
 
 
 def predictive_finding(theta: Tensor, summaries: Summaries, likelihood: Likelihood, random: Random) -> Finding:
-    """The p-value of the likelihood of some trials' summaries, among those that samples of their posterior predict."""
+    """Run a posterior predictive test of the summaries, with their log-likelihood as the statistic.
+
+    Args:
+        theta: posterior samples, of shape (samples, parameters).
+        summaries: a row for each trial.
+        likelihood, random: from which the replicas are drawn.
+    """
     changes = [_surprises(theta, trial.expand(len(theta)), likelihood, random) for trial in summaries.each()]
     p = float((torch.stack(changes).sum(0) <= 0).double().mean())
     message = f"The model can reproduce the observed summaries (p = {p:.2f})." if p >= _ALARM else UNREPRODUCED
@@ -135,22 +155,37 @@ def predictive_finding(theta: Tensor, summaries: Summaries, likelihood: Likeliho
 @storable("raw_reference")
 @dataclass(frozen=True, eq=False)
 class RawReference:
-    """What compression throws away: the data less their regression on the summaries.
+    """A goodness-of-fit test of what compression discards: the residual of the data's regression on the summaries.
 
     The statistics are the mean square of that residual, and its largest mean over a window of neighbouring values.
     Their null distribution comes from the simulations, each left out in turn, so neither assumes Gaussian noise.
+
+    Attributes:
+        quadratic: whether the regression has products of the summaries.
+        basis: makes the regression's features orthonormal over the simulations.
+        coefficients: of the data on that basis.
+        scale: the root mean square of the residual's mean in each window.
+        null: the statistics of the simulations, of shape (simulations, 2).
+        overview: maps raw data to the values that are regressed.
     """
 
     quadratic: bool
-    basis: Tensor  # makes the regression's features orthonormal over the simulations
+    basis: Tensor
     coefficients: Tensor
-    scale: Tensor  # of each window
-    null: Tensor  # (simulations, 2)
-    overview: Features  # reads the raw data
+    scale: Tensor
+    null: Tensor
+    overview: Features
 
     @classmethod
     def of(cls, theta: Tensor, data: Tensor, white: Tensor, overview: Features) -> "RawReference | None":
-        """Fit the reference to the `overview` of some simulations, `data`, and their whitened summaries."""
+        """Fit the regression and the null distribution, or return None if there are too few simulations.
+
+        Args:
+            theta: of shape (simulations, parameters), which serves to drop outliers.
+            data: the simulations' overview, of shape (simulations, values).
+            white: their whitened summaries, of shape (simulations, summaries).
+            overview: which gave `data`.
+        """
         successful = finite_rows(data) & finite_rows(white)
         if successful.sum() < max(_FEWEST_RAW, 3 * white.shape[1]):
             return None
@@ -168,7 +203,10 @@ class RawReference:
         return cls(quadratic, basis, coefficients, scale, null, overview)
 
     def statistics(self, observed: Data, white: Tensor) -> Tensor:
-        """Of shape (observations, 2); NaN for one of a length that few simulations have."""
+        """Return the statistics (observations, 2) of raw data, given their whitened summaries.
+
+        They are NaN for an observation of a length that few simulations have.
+        """
         data = self.overview(observed).to(white)
         unit = quadratic_features(white, self.quadratic) @ self.basis
         residual = (data - unit @ self.coefficients) / (1 + unit.square().sum(1, keepdim=True)).sqrt()
@@ -176,13 +214,14 @@ class RawReference:
         return values.where(data.isfinite().all(1, keepdim=True), torch.nan)
 
     def misfits(self, values: Tensor) -> Tensor:
-        """For each row of `statistics`: whether it is too noisy, and whether it is too quiet."""
+        """Return a mask (rows, 2) of the rows of `statistics` whose residuals are too large, and too small."""
         middle, (low, high) = self.null.median(0).values, self.null.aminmax(dim=0)
         margin = _MARGIN + _MARGIN_OF_FEW / len(self.null)
         is_quiet = values[:, 0] < middle[0] * (low[0] / middle[0]) ** (margin + _QUIET_MARGIN)
         return torch.stack([(values > middle + margin * (high - middle)).any(1), is_quiet], 1)
 
     def finding(self, observed: Data, white: Tensor) -> Finding:
+        """Test the raw data of one observation, given its whitened summaries of shape (1, summaries)."""
         scatter, peak = values = self.statistics(observed, white)[0]
         if values.isnan().any():
             return Finding(
@@ -215,11 +254,14 @@ class RawReference:
 
 
 def _windows(rows: Tensor) -> Tensor:
-    """The values, then their means over half-overlapping windows of 4, 16, 64, ... of them."""
+    """Return the values, followed by their means over half-overlapping windows of 4, 16, 64, ... of them."""
     widths = [4**k for k in range(1, 8) if 4**k <= rows.shape[1]]
     return torch.cat([rows, *(avg_pool1d(rows, width, width // 2, ceil_mode=True) for width in widths)], 1)
 
 
 def _statistics(sigmas: Tensor, size: int) -> Tensor:
-    """Floored, so that rounding raises no alarm where the summaries determine the data."""
+    """Return the mean square of the first `size` columns and the maximum of all, of shape (rows, 2).
+
+    Both have a floor, so that rounding raises no alarm where the summaries determine the data.
+    """
     return torch.stack([sigmas[:, :size].square().mean(1).clamp_min(0.01), sigmas.amax(1).clamp_min(1.0)], 1)

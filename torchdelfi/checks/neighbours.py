@@ -18,20 +18,31 @@ _SHOWN = 20  # enough to see their scatter
 @storable("neighbours")
 @dataclass(frozen=True, eq=False)
 class Neighbours:
+    """A sample of raw simulations, from which those nearest to a posterior are shown.
+
+    Attributes:
+        theta: of shape (simulations, parameters).
+        values: the overview of their raw data, of shape (simulations, any).
+        overview: maps raw data to those values.
+    """
+
     theta: Tensor
     values: Tensor
-    overview: Features  # which made those values of the raw data
+    overview: Features
 
     @classmethod
     def of(cls, theta: Tensor, values: Tensor, overview: Features, fit: Tensor | None) -> "Neighbours":
-        """Those that `fit` the model's own observation best, if it has one."""
+        """Keep the finite rows with the highest `fit`, the log-likelihood of the model's observation, or the first."""
         rows = finite_rows(values).nonzero()[:, 0]
         rows = rows if fit is None else rows[fit[rows].argsort(descending=True)]
         rows = rows[: min(_MOST_KEPT, _MOST_VALUES // values.shape[1])]
         return cls(theta[rows], values[rows].float(), overview)
 
     def are_among(self, theta: Tensor, data: Data) -> bool:
-        """Whether some simulations repeat these, in their data too: another code may well run at the same points."""
+        """Test whether any of these recurs among some simulations.
+
+        The data must agree too, as another simulator may well be run at the same parameters.
+        """
         rows, kept = (
             torch.isin(first[:, 0], second[:, 0]) for first, second in ((theta, self.theta), (self.theta, theta))
         )
@@ -41,6 +52,6 @@ class Neighbours:
         return any(bool((given == values).all(1).any()) for values in self.values[kept].cpu())
 
     def beside(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
-        """The overview of its observation, and those of the kept simulations at which it is highest."""
+        """Return the overview of the posterior's observation, and those of the simulations where it is highest."""
         nearest = posterior.nearness(self.theta).argsort(descending=True)[:_SHOWN]
         return self.overview(posterior.data[:1])[0], self.values[nearest].double().cpu()

@@ -1,4 +1,4 @@
-"""The quick checks of one posterior, for each of many at once."""
+"""The quick checks, vectorised over many observations."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ _AT_ONCE = 256  # observations, which bounds the memory
 
 @dataclass(frozen=True, eq=False)
 class ObjectChecks:
+    """The parts of a model that are needed to check many observations at once."""
+
     compressor: Compressor
     likelihood: Likelihood
     cloud: SummaryCloud
@@ -31,7 +33,7 @@ class ObjectChecks:
 
     @property
     def messages(self) -> dict[str, str]:
-        """By the names of the findings of one posterior."""
+        """The warning of each check, by its name, which is that of the finding for a single posterior."""
         return {
             "no result": (
                 "The data have NaN or infinity that is no gap, a length outside the simulated ones, or a likelihood of "
@@ -46,7 +48,13 @@ class ObjectChecks:
         }
 
     def flags(self, posteriors: Posteriors, data: Data, seed: int, each: Map) -> dict[str, Tensor]:
-        """For each check, a mask of the observations that it flags."""
+        """Return for each check a mask (observations,) of those that it flags.
+
+        Args:
+            posteriors, data: of the same observations.
+            seed: of the posterior predictive draws.
+            each: maps a function over chunks of observations, perhaps in parallel.
+        """
         has_result = finite_rows(posteriors.survey[:, 0])
         flags = {name: torch.zeros_like(has_result) for name in self.messages}
         flags["no result"], flags["sampler"] = ~has_result, has_result & ~posteriors.healthy
@@ -83,7 +91,7 @@ class ObjectChecks:
 
 
 def tally(posteriors: Posteriors) -> str:
-    """A sentence on how many are flagged, and by what; empty if none is."""
+    """Return a sentence on how many observations are flagged, and by which checks; empty if none is."""
     counts = [f"{name}: {int(mask.sum()):,}" for name, mask in posteriors.flags.items() if mask.any()]
     flagged = int(torch.stack(list(posteriors.flags.values())).any(0).sum())
     return f"{flagged:,} of {len(posteriors):,} observations are flagged ({', '.join(counts)})." * bool(flagged)

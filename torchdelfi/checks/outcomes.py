@@ -1,4 +1,4 @@
-"""What the posteriors of some test simulations say of their truths."""
+"""The posteriors of test simulations beside their true parameters, for the tests of calibration and recovery."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,14 @@ SAMPLES = 100  # of each posterior, which place a truth to 1%
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Each tensor has a row for each test. A gain is ln(posterior / prior)."""
+    """The results for a set of test simulations. A gain is ln(posterior / prior).
+
+    Attributes:
+        prior: gives the parameters' names and bounds.
+        truths, true_gains: the true parameters (tests, parameters), and the gain at them (tests,).
+        samples, sample_gains: posterior samples (tests, SAMPLES, parameters), and the gain at them (tests, SAMPLES).
+        constraints: as `Posteriors.constraints` returns them.
+    """
 
     prior: Prior
     truths: Tensor
@@ -25,7 +32,7 @@ class Outcomes:
 
     @classmethod
     def of(cls, folds: Sequence[Posteriors], truths: Tensor) -> "Outcomes":
-        """The `folds` may come from different fits. One after another, they have a posterior for each truth."""
+        """Collect the results of `folds`, perhaps of different fits, which in turn have a posterior for each truth."""
         samples, constraints = [fold.sample((SAMPLES,)) for fold in folds], [fold.constraints() for fold in folds]
         return cls(
             folds[0].prior,

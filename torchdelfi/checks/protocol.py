@@ -1,4 +1,4 @@
-"""What a check of one posterior takes and gives."""
+"""The interface of a check of one posterior."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -39,7 +39,7 @@ class Case:
 
 
 class Check(Protocol):
-    """Tests one posterior. The message of a finding that has not passed becomes a warning."""
+    """A test of one posterior. The message of a finding that has failed becomes a warning."""
 
     def __call__(self, case: Case, posterior: Posterior, /) -> Finding | None:
         """Return the finding, or None if the model has nothing of this kind to test."""

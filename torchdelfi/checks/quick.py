@@ -25,7 +25,7 @@ def fit_to_the_summaries(case: Case, posterior: Posterior) -> Finding:
 
 
 def fit_to_the_raw_data(case: Case, posterior: Posterior) -> Finding | None:
-    """Test whether what compression leaves of the observation looks like the simulations' noise."""
+    """Test whether the observation's residual, given its summaries, looks like the simulations' noise."""
 
     def of_one(trial: int) -> Finding:
         white = case.check_data.cloud.white(case.summaries.x[trial, None])
@@ -64,7 +64,7 @@ def learned_compression(case: Case, posterior: Posterior) -> Finding | None:
 
 
 def compression(case: Case, posterior: Posterior) -> Finding | None:
-    """Report how much more the raw data tell than their summaries."""
+    """Report how much more information the raw data hold than their summaries."""
     return None if case.compressor.leftover is None else leftover_finding(case.compressor.leftover, _names(posterior))
 
 

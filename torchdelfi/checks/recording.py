@@ -1,4 +1,4 @@
-"""Recording an observation with what a model knows of it, so that another result can recognise it."""
+"""Records of observations, by which data that two results have both used are recognised."""
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torchdelfi.data.overlap import ObservationRecord
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.features.overview import Overview
 
-_ROUNDING = 0.01  # of a count that has been through whitening and single precision
+_ROUNDING = 0.01  # the rounding error of a count after whitening and storage in single precision
 _DRAWS = 1000  # which give a scatter to 2%
 
 
@@ -59,7 +59,7 @@ def _discrete(neighbours: Neighbours | None, data: Data) -> np.ndarray | None:
 
 
 def _constants(neighbours: Neighbours | None) -> np.ndarray | None:
-    """The values that every simulation has. Those that fill omitted places are left out, as they copy observed ones."""
+    """Return the values that every simulation has, but for those that fill omitted places and copy observed ones."""
     if neighbours is None or not isinstance(neighbours.overview, Overview) or len(neighbours.values) < 2:
         return None
     columns = np.concatenate([own[is_whole] for own, _, is_whole in neighbours.overview.by_part()])
@@ -68,7 +68,7 @@ def _constants(neighbours: Neighbours | None) -> np.ndarray | None:
 
 
 def _noise(summary: Summaries, likelihood: Likelihood, neighbours: Neighbours) -> float:
-    """The scatter of one summary, at the kept simulation whose parameters fit it best."""
+    """Return the standard deviation of a single summary, at the kept simulation whose parameters fit it best."""
     theta = neighbours.theta
     rows = summary.expand(len(theta))
     best = theta[likelihood.log_prob(rows.x, theta, rows.context).argmax()]
@@ -78,7 +78,7 @@ def _noise(summary: Summaries, likelihood: Likelihood, neighbours: Neighbours) -
 
 
 def _may_be_counts(compressor: Compressor, cloud: SummaryCloud) -> bool:
-    """False if the summaries are the data themselves, and none of those is a whole number in every simulation."""
+    """Return whether the data may be counts: False only if they are uncompressed and no value is always whole."""
     if compressor.features is not None or not all(isinstance(stage, Columns) for stage in compressor.stages):
         return True
     values = cloud.warp.inverse(cloud.centre + torch.linalg.solve(cloud.whiten, cloud.points.T.double()).T)

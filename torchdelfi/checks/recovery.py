@@ -1,4 +1,4 @@
-"""Posterior means against the truths of a test set, with the coverage and the gain."""
+"""Parameter recovery on a test set: the bias of the posterior means, the coverage and the information gain."""
 
 import math
 from typing import Any
@@ -11,15 +11,19 @@ from torchdelfi.checks.outcomes import Outcomes
 from torchdelfi.core.display import figure
 
 _MOST_SHOWN = 200  # points in the plot
-_ALARM = 0.005  # the chance of a false one
+_ALARM = 0.005  # the significance level, over all tests
 _LEAST_BIAS = 0.2  # sigma; a smaller one matters to no one, however many simulations show it
-_LEAST_SHORTFALL = 0.03  # of the 95% interval's coverage, likewise
-_FARTHEST = 4.0  # sigma, so that no few outliers make a bias; they count against the coverage
+_LEAST_SHORTFALL = 0.03  # the smallest shortfall in the 95% interval's coverage that matters
+# Errors are clipped at so many sigma, so that a few outliers make no bias. Those count against the coverage.
+_FARTHEST = 4.0
 _WORST_GAIN = -20.0  # nats, so that one outlier does not decide the mean
 
 
 def recovery_finding(outcomes: Outcomes, from_the_prior: bool) -> Finding:
-    """Unless the truths are `from_the_prior`, its pull alone may move the means, and so there is no verdict."""
+    """Test the bias of each posterior mean and the coverage of its intervals, and report the mean gain.
+
+    Unless the truths are `from_the_prior`, the prior's pull alone may move the means, so there is no verdict.
+    """
     truths, gains, prior = outcomes.truths, outcomes.true_gains, outcomes.prior
     size, parameters, faults = len(truths), dict[str, dict[str, Any]](), []
     gains = gains[gains.isfinite()].clamp_min(_WORST_GAIN)

@@ -1,4 +1,4 @@
-"""Signs that the simulations are not what the user takes them for. Each function returns warnings."""
+"""Checks for mistakes in the simulations themselves. Each function returns the text of warnings."""
 
 import math
 from collections.abc import Iterator
@@ -22,15 +22,24 @@ from torchdelfi.stats.regression import quadratic_features, regress
 _MOST_ROWS = 4000  # give a share or a correlation to under 2%
 _SIGNIFICANT = 4.0  # standard errors; the rows were fitted, so chance alone gives up to about 3
 _RANK_DRAWS = 15  # from the likelihood, among which a simulation is ranked
-_SHARED = 0.25  # a correlation between neighbours; a misfit that all rows of one round have gives less
-_ROWS_A_PAIR = 3  # of parameters, without which a fit of their products would be mostly noise
-_NEARLY_ALL = 0.95  # a suite may well be wider than the prior, but not twenty times
-_NOISELESS = 1e-6  # of a summary's spread
+# The smallest correlation between consecutive simulations that is reported; a misfit that all rows of one round have
+# gives less.
+_SHARED = 0.25
+_ROWS_A_PAIR = 3  # rows for each pair of parameters, without which a fit of their products would be mostly noise
+_NEARLY_ALL = 0.95  # the share of a suite that may lie outside the prior; it may well be wider, but not twenty times
+_NOISELESS = 1e-6  # noise below this share of a summary's spread counts as none
 _NEARLY_ALWAYS = 0.9  # the share of the rows that must lack noise, as counts have none where their rate is zero
 
 
 def mismatches(theta: Tensor, prior: Prior) -> tuple[list[str], list[str]]:
-    """Between pre-run parameters and the prior: doubts, and notes of what matters only if a posterior reaches there."""
+    """Compare the parameters (simulations, parameters) of a pre-run suite with the prior.
+
+    Returns:
+        Warnings, and notes of what matters only if a posterior reaches beyond the suite.
+
+    Raises:
+        InputError: if a parameter has the same value in all simulations.
+    """
     draws, (low, high) = prior.sample((_MOST_ROWS,), seed=0).to(theta), theta.aminmax(dim=0)
     if (low == high).any():
         raise InputError(f"{prior.names[int((low == high).nonzero()[0])]} has one value in all simulations; fix it")
@@ -49,7 +58,10 @@ def mismatches(theta: Tensor, prior: Prior) -> tuple[list[str], list[str]]:
 
 
 def flaws(training: Simulations, likelihood: Likelihood, marked: int) -> Iterator[str]:
-    """`marked` simulations had a stand-in for failure."""
+    """Yield warnings of failure codes, of summaries that ignore the parameters, and of simulations without noise.
+
+    `marked` is the number of simulations that gave a failure code, such as -999.
+    """
     if marked:
         yield f"{marked:,} simulations repeat one value exactly, which is taken as a stand-in for failure."
     random, successful = (
@@ -74,10 +86,11 @@ def flaws(training: Simulations, likelihood: Likelihood, marked: int) -> Iterato
 
 
 def shared_noise(training: Simulations, likelihood: Likelihood) -> list[str]:
-    """Whether simulations that were run one after another have related noise, as those of one batch may have.
+    """Return a warning if consecutive simulations have correlated noise, as those of one batch may have.
 
-    A misfit can put all of a round's simulations on one side too. So those beyond the region of the fit do not count,
-    and what follows the parameters is taken out of the rest.
+    The statistic is the lag-one autocorrelation of their ranks among draws from the likelihood. A misfit can put all of
+    a round's simulations on one side too. So those beyond the region of the fit do not count, and any trend with the
+    parameters is regressed out of the rest.
     """
     counted = training.successful
     if isinstance(likelihood.density, Continued | Rates) and likelihood.density.region is not None:
@@ -96,6 +109,7 @@ def shared_noise(training: Simulations, likelihood: Likelihood) -> list[str]:
 
 
 def failure_warnings(failures: int, simulations: int, first_traceback: str | None) -> list[str]:
+    """Return a warning of how many simulations failed, with the first traceback; empty if none did."""
     if not failures:
         return []
     cause = f"The first:\n{first_traceback}" if first_traceback else "They gave NaN, infinity or a stand-in."

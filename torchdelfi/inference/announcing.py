@@ -1,4 +1,4 @@
-"""Telling the user what went wrong in a run, and keeping it in the model's record."""
+"""The warnings at the end of a run, which are issued to the user and kept in the model's record."""
 
 import warnings
 from dataclasses import replace
@@ -20,7 +20,16 @@ def announce(
     seconds: dict[str, float],
     loop: Loop | None = None,
 ) -> Model:
-    """Warn at the user's line. The `notes`, and lost calls, are no doubt in themselves, and are recorded apart."""
+    """Issue a run's warnings and notes at the user's line, and return the model with its record completed.
+
+    Args:
+        model: the result of the run.
+        simulations: the number that the run spent, lost ones included.
+        doubts: reasons not to trust the model, besides those that it has recorded.
+        notes: remarks that are no such reason in themselves. They are recorded apart, as is the note on lost calls.
+        seconds: the time that each phase took, by name.
+        loop: which ran the simulations, if one did.
+    """
     collector = loop.collector if loop else None
     record, first_error = model.record, collector.first_error if collector else None
     lost = sum(int(batch.lost.sum()) for batch in collector.lost) if collector else 0
@@ -40,6 +49,7 @@ def announce(
 
 
 def _named(collector: Collector) -> str:
+    """Return sentences that list the lost calls, with the parameters, seed and cause of the first."""
     causes = sorted(item for batch in collector.lost for item in batch.causes.items())
     (first, cause), plan = causes[0], collector.lost[0].plan
     point = zip(collector.ledger.parameters.whole.names, plan.theta[first - plan.start].tolist(), strict=True)
@@ -50,6 +60,7 @@ def _named(collector: Collector) -> str:
 
 
 def _fate(lost: int, loop: Loop) -> str:
+    """Return the end of a sentence that says whether the lost calls are left out or count as failed."""
     if loop.spec.on_lost == "fail":
         return ", and count as failed."
     if not (failed := loop.lost_as_failed):

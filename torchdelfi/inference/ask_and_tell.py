@@ -1,4 +1,4 @@
-"""A run whose simulations the user does: ask which, and tell what came out."""
+"""The ask-and-tell interface, for a run whose simulations the user carries out."""
 
 import os
 import time
@@ -49,13 +49,18 @@ class Pending:
 
 
 def asked_for(store: Store) -> int:
-    """The budget of a run so far, besides any suite. Its simulations may be running or done, so it never shrinks."""
+    """Return the budget that a run has asked for so far, without any suite.
+
+    Those simulations may be running or done, so it never shrinks.
+    """
     facts, ends = store.facts(), [plan.start + len(plan.theta) for plan in store.files.outlines()]
     return max([facts.get("budget", 0), *ends]) - len(facts.get("suite", ())) if "asked" in facts else 0
 
 
 class Run:
-    """`train` for simulations that you run yourself. All is kept in a folder, so each step may be a new process.
+    """An ask-and-tell form of `train`, for simulations that you run yourself.
+
+    Everything is kept in a folder, so each step may be a new process.
 
     Args:
         folder: where the run is kept. Open it again with the same arguments, or with a larger budget. A smaller one
@@ -134,7 +139,7 @@ class Run:
         self._restart()
 
     def ask(self) -> Pending | None:
-        """The simulations that are still missing from this round, or None once the run is complete.
+        """Return the simulations that are still missing from this round, or None once the run is complete.
 
         When a round is complete, this learns from it and plans the next.
         """
@@ -169,7 +174,7 @@ class Run:
             self._telling().give_up(ids)
 
     def model(self) -> Model:
-        """What `train` would return, once `ask` has nothing left."""
+        """Return the trained model, as `train` would, once `ask` has nothing left."""
         if (pending := self.ask()) is not None:
             raise DelfiError(f"the run still waits for {len(pending):,} simulation(s); tell them, or give up on them")
         assert self._model is not None
@@ -180,13 +185,14 @@ class Run:
         return Telling(self._store.files, self._observed, self._spec.choice.flexible_parts, self._spec.gaps)
 
     def _restart(self) -> None:
-        """The next `ask` goes through the store from its start."""
+        """Discard the loop's state, so that the next `ask` replays the store from its start."""
         self._steps: Steps[Model] | None = None
         self._request: Request | None = None
         self._model: Model | None = None
         self._seconds = 0.0
 
     def _advance(self) -> Request | None:
+        """Run the loop until it needs simulations, and return that request, or None once it has the model."""
         start = time.perf_counter()
         if self._steps is None:
             spec = replace(self._spec, choice=Choice.of(self._compressor))  # a function remembers its first output

@@ -28,7 +28,7 @@ def training_set(
     Args:
         batches: in the order of their plans.
         collector: which has gathered them.
-        fates: of the lost calls; by default as the data show them.
+        fates: which lost calls are left out and which count as failed; by default inferred from the data.
         parameters: whose inferred ones become `theta`; by default those of the run.
     """
     own, device, reduction = collector.spec.parameters, collector.spec.device, collector.reduction

@@ -1,4 +1,8 @@
-"""Many cheap simulations, corrected by a few costly ones until they can stand in for them."""
+"""Multi-fidelity inference: many low-fidelity ("cheap") simulations, corrected by a few high-fidelity ("costly") ones.
+
+The compressor and a likelihood are learned from the low-fidelity simulations. A Gaussian process then models the
+discrepancy of the high-fidelity summaries, and the likelihood is refitted to low-fidelity summaries shifted by it.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -34,30 +38,39 @@ from torchdelfi.selection.rule import is_better
 from torchdelfi.stats.linalg import whitening
 from torchdelfi.stats.moments import covariance, independent_columns, spread, z_scores
 
-_DRAWS = 200  # from the cheap likelihood at each point, which give its mean to 0.07 of the noise
-_MOST_COSTLY = 400  # the latest so many teach the correction, whose time grows as their cube
+_DRAWS = 200  # from the low-fidelity likelihood at each point, which give its mean to 0.07 of the noise
+_MOST_COSTLY = 400  # the correction is fitted to at most the latest so many, as its time grows with their cube
 _MOST_CHEAP = 20_000  # beyond which the correction's error is far larger than the fit's
-_TESTS = 60  # costly simulations on which the two likelihoods are compared
-_FOLDS = 5  # of the fit to the costly ones alone
-_HANDICAP = 0.15  # nats that a fit to four fifths of few simulations is worse than one to them all
+_TESTS = 60  # high-fidelity simulations on which the two likelihoods are compared
+_FOLDS = 5  # of the cross-validated fit to the high-fidelity simulations alone
+_HANDICAP = 0.15  # nats by which a fit to four fifths of a few simulations is worse than one to them all
 _OF_A_GAP = 1e8  # the variance of a missing value, in units of the noise, which leaves it no weight
 _WORST_GAIN = -10.0  # nats, so that one outlier does not decide
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    cheap: Simulations  # the cheap simulations, moved by the correction and by a draw of its error
-    tests: Simulations  # the costly ones, each moved to where it would lie if the correction had not seen it
-    bias: float  # of the cheap ones, in units of their noise
-    error: float  # that the correction leaves, likewise
+    """Low-fidelity simulations corrected for their discrepancy from the high-fidelity ones.
+
+    Attributes:
+        cheap: the low-fidelity simulations, shifted by the correction and by a draw of its error.
+        tests: the high-fidelity ones, each at its leave-one-out residual from the correction, so that they can test it.
+        bias: the median size of the correction, in units of the low-fidelity noise.
+        error: the median size of its remaining error, in the same units.
+    """
+
+    cheap: Simulations
+    tests: Simulations
+    bias: float
+    error: float
 
 
 def correct(cheap: Simulations, costly: Simulations, likelihood: Likelihood, random: Random) -> Correction:
-    """Learn how the costly summaries depart from the cheap ones, and move the cheap simulations by that.
+    """Fit the discrepancy of the high-fidelity summaries from the low-fidelity ones, and shift the latter by it.
 
     Args:
-        cheap, costly: both with the summaries of one compressor.
-        likelihood: of the cheap simulations.
+        cheap, costly: the low- and the high-fidelity simulations, both with the summaries of one compressor.
+        likelihood: of the low-fidelity simulations.
         random: for the draws from it, and of the correction's error.
     """
     cheap = cheap[thinned(cheap.successful.nonzero()[:, 0], _MOST_CHEAP)]
@@ -104,7 +117,7 @@ def _moments(likelihood: Likelihood, theta: Tensor, context: Context, random: Ra
 
 
 def _with_costly_gaps(cheap: Stages, costly: Likelihood, random: Random) -> Simulations:
-    """Return the cheap simulations, drawn anew from their likelihood with the gaps that the costly simulator gives.
+    """Redraw the low-fidelity summaries from their likelihood, with the gaps of the high-fidelity simulator.
 
     A bias moves values across a detection limit, which no shift of the detected ones would mend.
     """
@@ -118,7 +131,17 @@ def _with_costly_gaps(cheap: Stages, costly: Likelihood, random: Random) -> Simu
 def compare_with_costly(
     helped: Likelihood, correction: Correction, alone: Simulations, prior: Prior, estimator: Estimator, random: Random
 ) -> tuple[bool, str]:
-    """Whether the cheap simulations raise the gain on costly ones that are left out, and words that say so."""
+    """Test whether the low-fidelity simulations raise the information gain on held-out high-fidelity ones.
+
+    Args:
+        helped: the likelihood that was fitted to the corrected low-fidelity simulations.
+        correction: which gave those, and has the tests.
+        alone: the high-fidelity simulations with their own compressor's summaries, for a cross-validated baseline.
+        prior, estimator, random: for the baseline's fits, and the posteriors.
+
+    Returns:
+        Whether they do, and a note for the user that says so.
+    """
     tests, alone = correction.tests, alone[alone.successful]
     # The latest lie nearest to the posterior. Both sets must have them, and a network may have used half of `alone`.
     shared = torch.isin(tests.groups, alone.groups) & prior.log_prob(tests.theta).isfinite()
@@ -160,7 +183,7 @@ def compare_with_costly(
 
 @dataclass(frozen=True, eq=False)
 class CheapSuite:
-    """The simulations of an approximate simulator: their whole parameter vectors, and their data."""
+    """The low-fidelity simulations, from an approximate simulator: their whole parameter vectors and their data."""
 
     whole: Tensor
     data: Data
@@ -175,7 +198,7 @@ class CheapSuite:
         return cls(whole, with_gaps(data, gaps))
 
     def require_correctable(self, costly: int, parameters: Parameters) -> None:
-        """Raise `InputError` unless so many costly simulations can correct these, in a fit of some parameters."""
+        """Raise `InputError` unless `costly` high-fidelity simulations can correct these, in a fit of `parameters`."""
         require_nuisances_from_prior(self.whole, "cheap", parameters)
         if costly < limits.FEWEST_SIMULATIONS:
             raise InputError(
@@ -196,7 +219,13 @@ class CheapSuite:
         random: Random,
         effort: Effort,
     ) -> Stages:
-        """Return the stages of the corrected cheap simulations, unless those of the costly ones alone are as good."""
+        """Learn the compressor and the likelihood from both fidelities, or from the high alone if that is as good.
+
+        Args:
+            costly: the high-fidelity simulations.
+            spec, estimator, random, effort: as in `stages.learn_stages`.
+            seed: of the fit to the uncorrected low-fidelity simulations, which is made once and reused in each round.
+        """
         prior, first = spec.parameters.inferred, costly.schema.compressor
         simulations = replace(costly.simulations, is_complete=False)  # so that a GMM gives a conditional density
         alone = learn_stages(replace(costly, simulations=simulations), spec, estimator, random, effort)
@@ -217,7 +246,7 @@ class CheapSuite:
         helps, note = compare_with_costly(likelihood, correction, alone.fitted, prior, estimator, random)
         if not helps:
             return replace(alone, likelihood=replace(alone.likelihood, notes=(*alone.likelihood.notes, note)))
-        # Only the costly simulator says where simulations fail, and what the known quantities tell.
+        # The failure rate and the information in the known quantities come from the high-fidelity simulations alone.
         likelihood = replace(
             likelihood,
             success=alone.likelihood.success,

@@ -23,12 +23,12 @@ from torchdelfi.simulation.shards import Plan
 
 @dataclass(frozen=True, eq=False)
 class FirstRound:
-    """Simulations that are stored as a plan of their own, and cost nothing of the budget.
+    """A pre-run suite that is stored as a plan of its own, and is not charged to the budget.
 
     Attributes:
-        theta: whole parameter vectors, on the CPU.
-        data: row for row.
-        telling: gives what checks them against the observation and the store.
+        theta: whole parameter vectors, of shape (simulations, parameters), on the CPU.
+        data: a simulation for each row of `theta`.
+        telling: returns the `Telling` that checks them against the observation and the store.
     """
 
     theta: Tensor
@@ -49,7 +49,7 @@ class FirstRound:
         return len(self.theta)
 
     def register(self, ledger: Ledger) -> None:
-        """Make the suite one of the terms of the run, or refuse a store that has other simulations in its place."""
+        """Record the suite in the ledger, or refuse a store that began with other simulations in its place."""
         assert ledger.store is not None
         purposes = {plan.purpose for plan in ledger.store.files.outlines()}
         if "suite" not in ledger.store.facts() and purposes:
@@ -58,7 +58,7 @@ class FirstRound:
         ledger.remember("matched_seeds", 0)
 
     def store(self, ledger: Ledger) -> None:
-        """Make it the ledger's next plan, and store it unless that has been done."""
+        """Make the suite the ledger's next plan, and write it to the store unless it is there already."""
         store, plan = ledger.store, Plan("suite", 0, ledger.spent, self.theta, torch.full((len(self),), -1, device=CPU))
         assert store is not None
         if (stored := next(store.shards(plan), None)) is None:

@@ -1,4 +1,4 @@
-"""Which rows of a suite come from one costly run: as the user says, or as repeated parameters and shared noise show."""
+"""Groups of a suite's rows that come from one simulator run, and so share noise: as labelled, or as detected."""
 
 import math
 from typing import Any
@@ -23,7 +23,7 @@ _FARTHEST = 3.0  # standard deviations at which a residual is clipped
 
 
 def as_groups(labels: Any, count: int, device: torch.device) -> Tensor:
-    """From numbers or words, one for each row."""
+    """Validate the user's labels, numbers or words, for `count` rows, and return group numbers of shape (count,)."""
     values = np.asarray(labels.cpu() if isinstance(labels, Tensor) else labels).squeeze()
     if values.shape != (count,):
         raise InputError(f"groups must have one label for each of {count} simulations, got shape {values.shape}")
@@ -40,14 +40,20 @@ def as_groups(labels: Any, count: int, device: torch.device) -> Tensor:
 
 
 def _shuffled(groups: Tensor) -> Tensor:
-    """Folds go by a group's number, which must say nothing about it."""
+    """Renumber the groups at random. Folds are assigned by number, which must say nothing about a group."""
     return Random(0, CPU).permutation(int(groups.max()) + 1).to(groups.device)[groups]
 
 
 def found_groups(theta: Tensor, rows: Tensor, names: tuple[str, ...]) -> tuple[Tensor, list[str]]:
-    """The rows that repeat some parameters and also share their noise, with a note; or else single rows.
+    """Detect groups of rows that repeat some parameters and also have correlated noise.
 
-    `rows` has raw data of the first simulations.
+    Args:
+        theta: of shape (simulations, parameters).
+        rows: the raw data or the summaries of the first simulations, of shape (some, values).
+        names: of the parameters.
+
+    Returns:
+        Each row's group number, and a note for the user. If none is found, each row is a group and there is no note.
     """
     by_column = [numbered(column) for column in theta.T]
     candidates = [
@@ -86,7 +92,10 @@ def found_groups(theta: Tensor, rows: Tensor, names: tuple[str, ...]) -> tuple[T
 
 
 def _shared_noise(residuals: Tensor, groups: Tensor) -> float:
-    """The correlation within groups, less that between neighbours, which is misfit. Zero if it may be chance."""
+    """Return the intraclass correlation of the residuals, or zero if it is not significant.
+
+    The correlation between neighbouring groups is subtracted, as it comes from misfit.
+    """
     sizes = sums(torch.ones_like(residuals[:, :1]), groups)
     if len(sizes) < limits.FEWEST_SIMULATIONS or (sizes > 1).sum() < limits.FEWEST_SIMULATIONS / 2:
         return 0.0

@@ -1,4 +1,4 @@
-"""From a training set to a model. `train`, `fit` and `Run` all end here."""
+"""Learning a model from a training set, the last step of `train`, `fit` and `Run`."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -39,7 +39,10 @@ from torchdelfi.stats.outliers import marked_rows
 
 @torch.no_grad()
 def learn(training: TrainingSet, spec: Spec, effort: Effort = FULL) -> Model:
-    """Return the model of a training set. With less than the full effort, it serves only to aim the next round."""
+    """Fit the compressor and the likelihood to a training set, and return the model.
+
+    With less than the full effort, it lacks most data for the checks, and serves only to choose the next proposal.
+    """
     schema, random = training.schema, spec.random("fit", len(training.simulations))
     observed = None if schema.observed is None else schema.conform(schema.observed)
     simulations, marked = _without_failure_codes(training.simulations, schema.compressor, observed)
@@ -106,7 +109,7 @@ def _with_leftover(training: TrainingSet, stages: Stages, spec: Spec) -> Compres
 
 
 def _check_data(model: Model, training: TrainingSet, stages: Stages, random: Random) -> CheckData:
-    """Return all that the checks need of the simulations. The model has only the cloud of summaries so far."""
+    """Return all that the checks need of the simulations. So far the model has only the cloud and the losses."""
     sample, (places, values) = training.raw, training.raw.rows()
     theta = training.simulations.theta[places]
     fit = None if model.observation is None else model.log_likelihood(theta)
@@ -122,7 +125,7 @@ def _check_data(model: Model, training: TrainingSet, stages: Stages, random: Ran
 
 
 def _references(training: TrainingSet, compressed: Compressed, cloud: SummaryCloud) -> tuple[RawReference, ...]:
-    """Fit what the summaries leave of the raw data, and of their statistics as maps and catalogues."""
+    """Fit the residual tests of the raw data, and of the statistics of any maps and catalogues."""
     simulations, sample, first = training.simulations, training.raw, training.schema.compressor
     rows = (compressed.usable & leaders(simulations.groups))[: len(sample.values)].nonzero()[:, 0]
     if not len(rows):

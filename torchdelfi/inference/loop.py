@@ -1,4 +1,4 @@
-"""The one loop: plan simulations, take their results, learn, and aim the next round."""
+"""The loop of sequential rounds: plan simulations, collect their results, fit a model, and choose the next proposal."""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ from torchdelfi.simulation.store import Store
 
 _DEFAULT_ROUNDS = 4  # more cost fits and gain little on the benchmarks
 _MATCHED_SHARE = 0.15  # the most of the last round that simulations with matched seeds may take
-_SMALLEST_ROUND = 50  # fewer simulations cannot aim the next round
+_SMALLEST_ROUND = 50  # fewer simulations cannot give a useful proposal for the next round
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Rounds:
 
 
 def as_rounds(rounds: int | Rounds | None, budget: int, estimator: Estimator, has_observation: bool) -> Rounds:
+    """Validate the user's `rounds` against the budget, the estimator and the observation, or choose the default."""
     if rounds is None:
         aims = has_observation and not needs_prior_draws(estimator)
         return Rounds(max(1, min(_DEFAULT_ROUNDS, budget // _SMALLEST_ROUND)) if aims else 1)
@@ -69,7 +70,15 @@ def as_rounds(rounds: int | Rounds | None, budget: int, estimator: Estimator, ha
 
 
 class Loop:
-    """Follows the store's plans as far as they go, and then makes new ones.
+    """The rounds of one run. It follows the store's plans as far as they go, and then makes new ones.
+
+    Args:
+        spec: the options of the run.
+        intake: which holds the observation, and matches the simulations to it.
+        store: keeps the plans and the simulations, if there is one.
+        rounds: their number, and the tolerance at which they end early.
+        budget: the most simulations, those of any suite included.
+        suite: pre-run simulations that serve as the first round.
 
     Attributes:
         lost_as_failed: the number of lost calls that counted as failed in the last fit.
@@ -90,6 +99,7 @@ class Loop:
         self._batches: list[Batch] = []
 
     def steps(self) -> Steps[Model]:
+        """Run the rounds as a generator, which yields each request for simulations and returns the model."""
         self._ledger.note_budget(self._budget)
         self._ledger.note_gaps(self.spec.gaps)
         yield from self.collector.for_score(self._budget - len(self._suite or ()))
@@ -146,11 +156,12 @@ class Loop:
             yield from self._gather(plan)
 
     def _stored_matches(self) -> int:
+        """Return the size of the store's next plan if it is for compression, and otherwise zero."""
         plan = self._ledger.upcoming()
         return len(plan.theta) if plan is not None and plan.purpose == "compression" else 0
 
     def _matched_anew(self, model: Model) -> int:
-        """How many simulations with matched seeds go before the last round, to show the slopes near the posterior."""
+        """Return how many seed-matched simulations to run before the last round, for the slopes near the posterior."""
         if self._ledger.upcoming() is not None:
             return 0
         count, is_last = self.collector.matched_count(self._budget), len(self._batches) == self._rounds.most - 1
@@ -172,7 +183,11 @@ class Loop:
         self._batches.append((yield from self.collector.gather(plan, self._remaining)))
 
     def _learn(self, effort: Effort = FULL) -> Model:
-        """Nuisances that the losses have tilted are fitted like the other parameters, and then averaged over."""
+        """Fit a model to the batches so far.
+
+        If the lost calls depend on the nuisances, the rest no longer have them from their prior. A fit with the full
+        effort then treats them like the other parameters, and marginalises over them afterwards.
+        """
         spec, fates = self.spec, fates_of(self._batches, self.spec.parameters, self.spec.on_lost)
         self.lost_as_failed = int(fates.failed.sum())
         if not (fates.tilt_nuisances and effort == FULL):

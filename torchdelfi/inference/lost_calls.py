@@ -1,4 +1,4 @@
-"""What becomes of the calls that were cut short: which are left out, and which count as failed."""
+"""The treatment of lost calls (crashes and timeouts): which are left out, and which count as failed."""
 
 from dataclasses import dataclass
 
@@ -13,20 +13,34 @@ from torchdelfi.core.tensors import CPU
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.stats.densities import log_mean_exp
 
-_CHANCE = 1e-3  # that losses which ignore a nuisance seem to depend on it
+_CHANCE = 1e-3  # the significance level of the test that losses depend on a nuisance
 
 
 @dataclass(frozen=True, eq=False)
 class Fates:
-    """Masks over the simulations of a run, on the CPU."""
+    """The treatment of each lost call of a run.
 
-    left_out: Tensor  # the lost calls whose loss says nothing about their data
-    failed: Tensor  # and the other lost calls
-    tilt_nuisances: bool = False  # whether the remaining simulations no longer have their nuisances from the prior
+    Attributes:
+        left_out: a mask (calls,), on the CPU, of the lost calls whose loss says nothing about their data.
+        failed: a mask of the other lost calls.
+        tilt_nuisances: whether the remaining simulations no longer have their nuisances from the prior.
+    """
+
+    left_out: Tensor
+    failed: Tensor
+    tilt_nuisances: bool = False
 
     @classmethod
     def of(cls, whole: Tensor, rows: Tensor, lost: Tensor, parameters: Parameters, on_lost: str) -> "Fates":
-        """Decide for each lost call, from the whole parameter vectors and the reduced data of all calls."""
+        """Decide the treatment of each lost call.
+
+        Args:
+            whole: the whole parameter vectors of all calls, of shape (calls, parameters).
+            rows: their reduced data, of shape (calls, values).
+            lost: a mask of shape (calls,).
+            parameters: says which are varied, and which are nuisances.
+            on_lost: as in `train`.
+        """
         failed = lost if on_lost == "fail" else torch.zeros_like(lost)
         if on_lost == "auto" and lost.any():
             theta = whole[:, parameters.whole.index(parameters.varied.names)]
@@ -36,7 +50,10 @@ class Fates:
 
 
 def _lost_for_their_data(theta: Tensor, rows: Tensor, lost: Tensor, parameters: Parameters) -> Tensor:
-    """Where calls are lost for several reasons, each is put down to its data with the chance that this is so."""
+    """Return a mask of the calls that were lost because of their data.
+
+    Where there are several causes, each call is drawn into it with the probability that its data were the cause.
+    """
     survival = survival_of(theta, lost, parameters.varied)
     if survival.inputs is None:  # the chance is the same everywhere, so no treatment would move the posterior
         return torch.zeros_like(lost)
@@ -45,6 +62,7 @@ def _lost_for_their_data(theta: Tensor, rows: Tensor, lost: Tensor, parameters: 
 
 
 def _depend_on_nuisances(whole: Tensor, left_out: Tensor, parameters: Parameters) -> bool:
+    """Test whether any nuisance differs between the left-out calls and the rest, by the Kolmogorov-Smirnov test."""
     if parameters.nuisances is None or left_out.all() or not left_out.any():
         return False
     values = whole[:, parameters.whole.index(parameters.nuisances.names)]

@@ -1,4 +1,4 @@
-"""Nuisances that a suite did not draw from their prior: fitted like the others, and then averaged over."""
+"""Marginalisation over nuisances that were not simulated from their prior, and so were fitted like the others."""
 
 from dataclasses import replace
 
@@ -18,7 +18,15 @@ _DRAWS = 20_000  # from the fitted likelihood, so many that their noise adds lit
 
 @torch.no_grad()
 def average_nuisances(model: Model, theta: Tensor, spec: Spec) -> Model:
-    """From a model of all varied parameters to one of the inferred, whose simulated values `theta` are."""
+    """Return a model of the inferred parameters alone, marginalised over the prior of the nuisances.
+
+    Its likelihood is fitted to draws from that of `model`, with the nuisances drawn from their prior.
+
+    Args:
+        model: of all varied parameters, nuisances included.
+        theta: the simulations' values of the inferred parameters, of shape (simulations, parameters).
+        spec: of the run, in which the nuisances are not inferred.
+    """
     parameters, random = spec.parameters, spec.random("nuisances")
     theta = theta[random.integers(len(theta), (_DRAWS,))]
     theta = parameters.inferred.sample((_DRAWS,), seed=0).to(theta) if needs_prior_draws(spec.estimator) else theta

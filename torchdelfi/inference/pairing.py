@@ -18,11 +18,15 @@ from torchdelfi.data.reading import many_simulations, simulation_labels
 from torchdelfi.priors.parameters import Parameters, departure
 from torchdelfi.priors.prior import Prior
 
-_CHANCE = 1e-4  # that independent draws of nuisances seem to depend on the inferred parameters
+_CHANCE = 1e-4  # the significance level of the test that nuisances depend on the inferred parameters
 
 
 def paired(theta: Any, data: Any, prior: Prior, device: torch.device) -> tuple[Tensor, Data]:
-    """The parameters in the prior's order, and the data row for row. Rows that have labels are paired by those."""
+    """Validate the user's `theta` and `data`, and pair their rows, by their labels where they have any.
+
+    Returns:
+        The parameters (simulations, parameters) in the prior's order, and the data with a simulation for each row.
+    """
     theta_ids, data_ids = id_column(theta, prior.names), id_column(data, prior.names)
     points = as_rows(prior.by_name(theta, "theta"), "theta", device)
     simulations = many_simulations(without_column(data, data_ids[0]) if data_ids else data, "the data")
@@ -44,7 +48,7 @@ def _row_labels(table: Any, ids: tuple[Any, Labels] | None, other_ids: tuple[Any
 
 
 def inferred_part(whole: Tensor, parameters: Parameters) -> Tensor:
-    """Once the fixed parameters are seen to be what the prior says."""
+    """Return the columns of the inferred parameters, or raise `InputError` if a fixed one has other values."""
     for name, value in parameters.fixed.items():
         if not torch.allclose(whole[:, parameters.whole.index([name])], whole.new_tensor(value), atol=0):
             raise InputError(f"{name} is fixed at {value}, but the simulations have other values of it")
@@ -61,13 +65,16 @@ def paired_suite(pair: Any, what: str, parameters: Parameters, device: torch.dev
 
 
 def require_nuisances_from_prior(whole: Tensor, what: str, parameters: Parameters) -> None:
-    """Refuse a suite whose nuisances would not average themselves out."""
+    """Raise `InputError` unless the nuisances of the suite that is named `what` were drawn from their prior."""
     if not follow_their_prior(whole, parameters):
         raise InputError(f"the nuisances of {what} were not drawn from their prior; infer them instead")
 
 
 def follow_their_prior(whole: Tensor, parameters: Parameters) -> bool:
-    """Whether the nuisances can be left to average themselves out."""
+    """Test whether the nuisances follow their prior, independently of the inferred parameters (Kendall's tau).
+
+    If so, a fit that ignores them marginalises over them.
+    """
     if parameters.nuisances is None:
         return True
     nuisances, others = whole[:, parameters.whole.index(parameters.nuisances.names)], parameters.inferred_part(whole)

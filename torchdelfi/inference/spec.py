@@ -87,7 +87,7 @@ class Spec(CompressionSpec):
         require_independent(terms, remedies=OF_TRAINING)
 
     def require_new_observation(self, observed: Data | None) -> None:
-        """Refuse the very observation that the prior has used, before anything is simulated. `learn` finds the rest."""
+        """Refuse an observation identical to one behind the prior, before simulating. `learn` finds other overlaps."""
         if observed is not None:
             (ours,), theirs = ObservationRecord.of(observed), self.parameters.varied.used.observations
             same = tuple(each for each in theirs if is_same(ours, each))

@@ -48,11 +48,11 @@ _MOST_FOR_A_CUT = 2000  # simulations, which show a correlation of 0.1 between w
 def learn_from_suite(
     whole: Tensor, data: Data, observed: Any, labels: Any, spec: Spec
 ) -> tuple[Model, list[str], list[str]]:
-    """Return the model of a suite, the doubts about it, and the notes of which the user should be warned.
+    """Learn a model from a suite, and return it with the warnings and the notes for the user.
 
     Args:
         whole: all parameters, of shape (simulations, parameters).
-        data: row for row.
+        data: a simulation for each row of `whole`.
         observed, labels: the arguments `observed` and `groups` of `fit`.
         spec: its other options.
     """
@@ -78,7 +78,7 @@ def learn_from_suite(
 
 
 def _length_doubts(data: Data, spec: Spec) -> list[str]:
-    """Return warnings about the parts that nothing but their lengths shows to be catalogues."""
+    """Return warnings about the parts that are taken for catalogues only because their lengths vary."""
     if not data.layout.varies:
         return []
     parts = zip(data.layout.parts, data[data.successful()].parts, strict=True)

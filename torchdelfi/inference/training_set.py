@@ -1,4 +1,4 @@
-"""What a model is learned from."""
+"""The training set from which a model is learned."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""A checkpoint as the likelihood of another program's sampler: what the interfaces to Cobaya and CosmoSIS share."""
+"""A checkpoint as the likelihood of an external sampler: the code that the Cobaya and CosmoSIS interfaces share."""
 
 import math
 import warnings
@@ -21,7 +21,8 @@ CODE = ("compressor", "training_prior", "estimator")  # the options that are FIL
 STATEMENTS = ("own_nuisances", "distinct")  # the options by which checkpoints are declared independent
 _REMEDIES = Remedies("that nuisance in the option own_nuisances", "the option distinct")
 LOCAL = "This model was trained in rounds, so it is accurate only near its own posterior."
-# In CAMB, CosmoSIS and CLASS. No sampler asks for a parameter that was fixed, so a missing `rename` would not show.
+# Other names of parameters in CAMB, CosmoSIS and CLASS. No sampler asks for a parameter that was fixed, so a missing
+# `rename` would not show.
 _SYNONYMS = {"w0": ("w", "w0_fld"), "wa": ("wa_fld",)}
 
 
@@ -37,7 +38,13 @@ class ExternalLikelihood:
     def __init__(
         self, options: Mapping[str, Any], warn: Callable[[str], None], default: Callable[[str], str] = str
     ) -> None:
-        """`options` are those of `torchdelfi.cobaya.Likelihood`. `default` gives the name of what is not renamed."""
+        """Load the checkpoint, and run the quick checks on its observation.
+
+        Args:
+            options: those of `torchdelfi.cobaya.Likelihood`.
+            warn: passes a warning to the sampler's log.
+            default: from our name of a parameter that is not renamed to the sampler's.
+        """
         if not options.get("checkpoint"):
             raise InputError("give `checkpoint`, a model's file or a run folder")
         references = {key.removeprefix("training_"): options.get(key) for key in CODE}
@@ -78,6 +85,7 @@ class ExternalLikelihood:
         self._warn, self._has_warned = warn, False
 
     def __call__(self, values: Sequence[float]) -> float:
+        """Return the log-likelihood at one value for each of `names`."""
         theta = np.array(values, float)
         if (outside := ~((theta >= self._low) & (theta <= self._high))).any():
             self._warn_of(outside)
@@ -89,7 +97,7 @@ class ExternalLikelihood:
             return float(self._likelihood.log_prob(self._summaries.x, point, self._summaries.context))
 
     def compare_bounds(self, bounds: Mapping[str, Sequence[float]]) -> None:
-        """With those of the sampler's prior."""
+        """Warn, once, if the sampler's prior bounds, (low, high) by name, are wider than those in training."""
         low, high = np.array([bounds.get(name, (np.nan, np.nan)) for name in self.names]).T
         slack = 1e-6 * np.nan_to_num(self._high - self._low, posinf=0.0)
         self._warn_of((low < self._low - slack) | (high > self._high + slack))
@@ -107,7 +115,10 @@ class ExternalLikelihood:
 def require_independent_checkpoints(
     likelihoods: Mapping[str, ExternalLikelihood], constants: Collection[str] = ()
 ) -> None:
-    """Refuse checkpoints in one sampler that share data or a nuisance. It holds the parameters `constants` fixed."""
+    """Raise `InputError` if checkpoints in one sampler share data, a nuisance or an informative known quantity.
+
+    `constants` names the parameters that the sampler holds fixed.
+    """
     terms = {
         name: Term(each.used, [parameter for parameter in each.names if parameter not in constants])
         for name, each in likelihoods.items()

@@ -1,4 +1,4 @@
-"""Independent experiments, multiplied."""
+"""The joint posterior of independent experiments, and the tension between them."""
 
 import math
 import warnings
@@ -27,13 +27,14 @@ from torchdelfi.priors.roles import conflicts
 from torchdelfi.priors.usage import PRIOR, Term, Usage, listed, require_independent
 
 _TENSION = 3.0  # sigma, from which a combination is flagged
-_FEWEST_DIMENSIONS = 1.0  # their estimate is noisy, and one that is near zero would make any difference significant
+# The floor on the shared dimensionality, whose estimate is noisy; one near zero would make any difference significant.
+_FEWEST_DIMENSIONS = 1.0
 _PLOTTED = 10_000  # samples of each experiment
 
 
 @dataclass(frozen=True)
 class Tension:
-    """How far the experiments disagree, by the suspiciousness of Handley and Lemos (2019).
+    """The disagreement between experiments, by the suspiciousness of Handley and Lemos (2019).
 
     Attributes:
         sigma, p_value: from its chi-square approximation, which is exact for Gaussian posteriors under a wide prior.
@@ -51,7 +52,7 @@ class Tension:
 
 
 class JointPosterior(Posterior):
-    """What `joint` returns: a `Posterior`, whose plot also has each experiment.
+    """The posterior of several experiments, from `joint`. Its plot also shows each one alone.
 
     Attributes:
         experiments: the posterior of each alone, by its name, under the joint prior.
@@ -67,6 +68,7 @@ class JointPosterior(Posterior):
         self.tension = _tension(self, list(self.experiments.values()), repeats) if repeats else None
 
     def plotted(self) -> tuple[dict[str, Tensor], Prior]:
+        """Return the joint samples and those of each experiment, by label, and the prior that names their columns."""
         sets, shown = super().plotted()
         each = {
             name: self.for_display(alone.sample((_PLOTTED,), seed=0))[0] for name, alone in self.experiments.items()
@@ -78,6 +80,8 @@ class JointPosterior(Posterior):
 
 
 def _tension(whole: Posterior, parts: Sequence[Posterior], most_dimensions: int) -> Tension:
+    """Return the tension, from the mean and the variance of the log-likelihood under each posterior."""
+
     def moments(posterior: Posterior) -> Tensor:
         weights = posterior.sampler.log_weights[0].softmax(0)
         values = posterior.sampler.pool.log_likelihood[0].where(weights > 0, 0.0)
@@ -106,7 +110,7 @@ def joint(
     own_nuisances: Sequence[str] = (),
     distinct: bool = False,
 ) -> JointPosterior:
-    """The posterior of independent experiments together, over the union of their parameters, which go by name.
+    """Return the posterior of independent experiments, over the union of their parameters, matched by name.
 
     A parameter that one of them fixed must be fixed alike in all that have it. The result is on the first one's device.
     Data or nuisances that two of them, or one and the result behind the prior, have both used are refused.
@@ -177,13 +181,13 @@ def _as_posterior(experiment: Any, name: str) -> Posterior:
 
 
 def _lasting_warnings(posterior: Posterior) -> list[str]:
-    """Where it lies alone does not matter, as the combination's place is checked."""
+    """Return an experiment's warnings but that of its valid region, which is tested at the joint posterior instead."""
     moot = [finding.message for finding in posterior.findings if finding.name == "valid region"]
     return [text for text in posterior.warnings if text not in moot]
 
 
-def _confusion(result: JointPosterior) -> str | None:
-    """Signs that one parameter has two names."""
+def _naming_warning(result: JointPosterior) -> str | None:
+    """Return a warning if one parameter seems to have two names, or if the experiments share none."""
     for first, second in combinations(result.prior.names, 2):
         together = any({first, second} <= set(factor.names) for factor in result.product.factors)
         if spelling(first) == spelling(second) and not together:
@@ -206,7 +210,7 @@ def _findings(result: JointPosterior, parts: Mapping[str, Posterior]) -> list[Fi
                 "its likelihood there is an extrapolation. Train it on a prior around the joint posterior."
             )
         findings.append(replace(found, message=message))
-    if confusion := _confusion(result):
+    if confusion := _naming_warning(result):
         findings.append(Finding("names", False, confusion))
     if (tension := result.tension) is not None:
         advice = " Their combination means little until that is understood." * (tension.sigma > _TENSION)

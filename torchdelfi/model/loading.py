@@ -22,6 +22,7 @@ MODEL = "model.safetensors"  # in a run folder
 
 
 def checkpoint_path(path: Path) -> Path:
+    """Return the path of the checkpoint, given either that file or a run folder."""
     return path / MODEL if path.is_dir() else path
 
 
@@ -33,7 +34,7 @@ def load(
     prior: Any = None,
     estimator: Any = None,
 ) -> Model:
-    """Read a checkpoint. It holds no code.
+    """Read a model from a checkpoint. The file holds no code, so any of yours is passed again.
 
     Args:
         path: the file, or a run folder.

@@ -1,4 +1,4 @@
-"""A trained model: a prior, a compressor and a likelihood, with what is needed to doubt them."""
+"""A trained model: a prior, a compressor and a learned likelihood, with the data that their checks need."""
 
 import os
 import warnings
@@ -55,7 +55,7 @@ _MOCKS = 200  # of a forecast, which give the scatter of a mean to 5%
 @storable("model")
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """What `train`, `fit` and `load` return. Printing it says what was chosen.
+    """A prior, a compressor and a learned likelihood, from `train`, `fit` or `load`. Printing it says what was chosen.
 
     Attributes:
         prior: of the inferred parameters.
@@ -89,46 +89,54 @@ class Model:
 
     @property
     def nuisances(self) -> tuple[str, ...]:
-        """The names of the parameters that were averaged over."""
+        """The names of the parameters that were marginalised over."""
         return tuple(self.roles.nuisances)
 
     @property
     def device(self) -> torch.device:
+        """The device that holds the model's tensors."""
         return self.check_data.cloud.centre.device
 
     @property
     def layout(self) -> Layout:
+        """The names and shapes of the parts of one simulation."""
         assert self.compressor.layout is not None
         return self.compressor.layout
 
     @property
     def advice(self) -> Advice:
+        """The remedies that this model's warnings may suggest."""
         can_add_cheap = not self.likelihood.shared_error
         return Advice(self.check_data.reach is None, len(self.prior), can_add_cheap)
 
     @property
     def valid_region(self) -> ValidRegion:
+        """The region of parameters in which there were enough simulations to trust the likelihood."""
         return ValidRegion.of(self.prior, self.proposal, self.check_data.reach, self.device)
 
     def usage(self, data: Data, summaries: Summaries) -> Usage:
-        """What the likelihood of some trials, which are in the layout, uses."""
+        """Return the observations, nuisances and known values that the likelihood of some trials uses.
+
+        `data` are the trials in the model's layout, and `summaries` has a row for each.
+        """
         observations = record_observations(data, self.compressor, self.likelihood, self.check_data)
         known = Factor(self.likelihood, summaries, self.prior.names).informative_values()
         return Usage(tuple(observations), self.nuisances, tuple(np.unique(known[np.isfinite(known)]).tolist()))
 
     def behind(self, prior: Prior) -> Usage:
-        """What a prior of its parameters, and that of its nuisances, have used."""
+        """Return the data and nuisances that were used to make `prior` and the prior of the model's nuisances."""
         return Usage.of_all([prior.used, self.roles.behind_nuisances or Usage()])
 
     def used(self) -> Usage:
-        """What the posterior of its own observation uses."""
+        """Return the data and nuisances that the posterior of the model's own observation uses, with the prior's."""
         return Usage.of_all([self.used_by_its_observation(), self.behind(self.prior)])
 
     def used_by_its_observation(self) -> Usage:
+        """Return the data and nuisances that the likelihood of the model's own observation uses."""
         return self.usage(*self._observation(None))
 
     def observing(self, data: Data) -> "Model":
-        """With an observation of its own, which is in the layout."""
+        """Return a copy whose own observation is `data`, which must be in the model's layout."""
         values, lengths = data.packed()
         summaries = self._summary(data)
         own = values.to(self.device, torch.float64), tuple(lengths[:, 0].tolist()), summaries.x, summaries.context
@@ -154,7 +162,7 @@ class Model:
         own_nuisances: Sequence[str] = (),
         distinct: bool = False,
     ) -> Posterior:
-        """The posterior of an observation, with the quick checks. It needs no new simulations.
+        """Return the posterior of an observation, and run the quick checks. It needs no new simulations.
 
         Args:
             observed: raw data in a simulation's form, by default those given in training. Names are matched.
@@ -178,7 +186,10 @@ class Model:
             0.5
         """
         data, summaries = self._observations(observed, "trial") if independent else self._observation(observed)
-        seed, external = self._seed(seed), None if log_likelihood is None else _external(log_likelihood, self.device)
+        seed, external = (
+            self._seed(seed),
+            None if log_likelihood is None else _wrap_log_likelihood(log_likelihood, self.device),
+        )
         chosen, values = self._prior(prior), {} if fixed is None else fixed_after_training(self.prior, fixed)
         require_simulated_lengths(data, self.check_data.lengths, "trial" if independent else "observation")
         varied = [name for name in chosen.names if name not in values]
@@ -210,7 +221,7 @@ class Model:
         return posterior
 
     def posteriors(self, observed: Any, *, prior: Any = None, seed: int | None = None) -> Posteriors:
-        """The posteriors of many observations, far faster than one by one. Each has its own warnings.
+        """Return the posteriors of many observations, far faster than one by one. Each has its own warnings.
 
         Args:
             observed: raw data with one more axis in front, or a list of observations, as `fit` takes simulations.
@@ -231,7 +242,14 @@ class Model:
     def checked_posteriors(
         self, data: Data, summaries: Summaries, prior: Any = None, seed: int | None = None, each: Map = map
     ) -> Posteriors:
-        """Of observations that are in the layout. One with NaN in its summaries is flagged, and has no result."""
+        """Return the posteriors of many observations with the flags of the quick checks, and issue no warning.
+
+        Args:
+            data: the observations, in the model's layout.
+            summaries: a row for each. One with NaN is flagged, and has no result.
+            prior, seed: as in `posterior`.
+            each: maps a function over batches of observations, perhaps in parallel.
+        """
         chosen, is_beyond = self._prior(prior), torch.from_numpy(beyond_lengths(data, self.check_data.lengths).any(0))
         if (earlier := self.behind(chosen)).observations:  # among many objects, only a certain match is no chance
             terms = {"the observations": Term(self.usage(data, summaries), chosen.names), PRIOR: Term(earlier)}
@@ -246,7 +264,7 @@ class Model:
         return posteriors
 
     def forecast(self, theta: Any, observed: Any = None, *, seed: int | None = None) -> dict[str, dict[str, float]]:
-        """The constraints to expect if `theta` is true. It needs no new simulations.
+        """Return the constraints to expect if `theta` is true. It needs no new simulations.
 
         Args:
             theta: a value for each parameter, as a vector or a dict.
@@ -274,6 +292,7 @@ class Model:
     def forecast_with_doubts(
         self, theta: Any, observed: Any = None, seed: int | None = None
     ) -> tuple[dict[str, dict[str, float]], list[str]]:
+        """Return the result of `forecast` and the text of its warnings, without issuing them."""
         point = self.prior.check(theta, self.device).reshape(-1, len(self.prior))
         if len(point) != 1 or not self.prior.log_prob(point).isfinite():
             raise InputError(f"a forecast needs one point within the prior, {self.prior}; got {point[:3].tolist()}")
@@ -321,7 +340,7 @@ class Model:
         return limits.count(self.record.seed if seed is None else seed, "seed", 0, limits.SEED)
 
     def log_likelihood(self, theta: Any, observed: Any = None) -> Tensor:
-        """The learned ln P(summary | theta), which is differentiable in theta.
+        """Return the learned ln P(summary | theta), which is differentiable in theta.
 
         Args:
             theta: of shape (..., parameters), or a table or dict of them. The result has the leading shape.
@@ -346,7 +365,7 @@ class Model:
             raise InputError(f"this model has no checkpoint: {error}, as its class is not marked @storable") from None
 
     def _observation(self, observed: Any) -> tuple[Data, Summaries]:
-        """The data in the layout, and their summaries. The model's own need no code of the user's."""
+        """Return an observation in the layout, and its summaries. Those of the model's own need no user code."""
         if self.observation is not None:
             stored = self.observation.data(self.layout)
             data = stored if observed is None else observation(observed, self.layout)
@@ -364,6 +383,7 @@ class Model:
         return self.compressor.unpacked(summary[None])
 
     def describe(self) -> list[tuple[str, str]]:
+        """Return the rows (label, text) that printing the model shows."""
         record = self.record
         lost = f", {record.lost:,} lost" * bool(record.lost)
         groups = f" from {record.groups:,} independent runs" * bool(record.groups)
@@ -390,7 +410,8 @@ class Model:
         return as_html("Model", self.describe())
 
 
-def _external(log_likelihood: Callable[..., Any], device: torch.device) -> Callable[[Tensor], Tensor]:
+def _wrap_log_likelihood(log_likelihood: Callable[..., Any], device: torch.device) -> Callable[[Tensor], Tensor]:
+    """Wrap a user's log-likelihood as a function of tensors. Booleans become 0 where true and -inf where false."""
     function = ArrayFunction(log_likelihood, device)
 
     def evaluate(theta: Tensor) -> Tensor:

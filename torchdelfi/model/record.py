@@ -1,4 +1,4 @@
-"""What a model remembers of its run: how it came about, and its own observation."""
+"""The record of a model's training run, and the observation that it was trained with."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,18 +16,18 @@ from torchdelfi.data.layout import Layout
 @storable("record")
 @dataclass(frozen=True, eq=False)
 class Record:
-    """How a model came about."""
+    """The history of a training run: its seed, counts of simulations, package versions, notes and warnings."""
 
     seed: int
     simulations: int
     versions: dict[str, str]
     failures: int = 0
     rounds: int = 1
-    moves: tuple[float, ...] = ()  # of the posterior from each round to the next, in nats
+    moves: tuple[float, ...] = ()  # the KL divergence of each round's posterior from the one before, in nats
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     lost: int = 0
-    groups: int = 0  # of rows that share a run, if there are any
+    groups: int = 0  # the number of groups of rows that share a run; zero if no rows do
     seconds: dict[str, float] = field(default_factory=dict, metadata=TRANSIENT)
 
 

@@ -1,1 +1,1 @@
-"""Samples, density and evidence of a learned likelihood at one observation."""
+"""Posterior samples, densities and evidences from a learned likelihood, for one observation or many."""

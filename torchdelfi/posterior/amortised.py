@@ -1,9 +1,9 @@
-"""A proposal for the posterior of any observation: neural posterior estimation on draws from the learned likelihood.
+"""An amortised importance-sampling proposal: neural posterior estimation on draws from the learned likelihood.
 
 Those draws cost no simulation. Importance weights correct the proposal (as in Dax et al. 2023), so its errors cost time
 and not accuracy. It is autoregressive (RNADE: Uria et al. 2013): each parameter, given the summaries and the parameters
-before it, has a mixture of logistic distributions that are cut at its bounds. That follows a thin, curved degeneracy
-which runs into the prior's walls, as no small mixture of Gaussians does.
+before it, has a mixture of logistic distributions truncated to its bounds. Unlike a small Gaussian mixture, this can
+follow a thin, curved degeneracy that runs into the prior's bounds.
 """
 
 from collections.abc import Sequence
@@ -24,18 +24,19 @@ from torchdelfi.stats.coordinates import spans_decades
 from torchdelfi.stats.moments import quantile, spread
 from torchdelfi.stats.regression import regress, with_constant
 
-_HIDDEN, _COMPONENTS, _BATCH, _RATE = (40, 40), 3, 256, 0.02
-_DRAWS_A_STEP, _MOST_DRAWS = 100, 150_000  # of training, so that each is used a few times
+_HIDDEN, _COMPONENTS, _BATCH, _RATE = (40, 40), 3, 256, 0.02  # layer widths, mixture size, batch size, learning rate
+_DRAWS_A_STEP, _MOST_DRAWS = 100, 150_000  # training draws per step and in all; each is used a few times
 _FARTHEST = 6.0  # standard deviations at which an input is clipped
 _LOG_SCALE_LIMIT = 9.0  # keeps single precision finite
-_OVERHANG = 4.0  # scales by which a component's centre may lie beyond a bound, so that some of its mass stays within
-_WIDENING = 1.05  # a proposal that is too narrow costs far more than one that is too wide
-_NO_BOUND = 1e6  # in standard units
+# The most scales by which a component's centre may lie beyond a bound, so that some of its mass stays inside.
+_OVERHANG = 4.0
+_WIDENING = 1.05  # of the scales; a proposal that is too narrow costs far more than one that is too wide
+_NO_BOUND = 1e6  # replaces an infinite bound, in standardised units
 
 
 @dataclass(frozen=True, eq=False)
 class _Scaling:
-    """Standard units, after a soft logarithm of each column whose knee is positive."""
+    """Standardisation of columns, after the soft logarithm asinh(x / knee) of each whose knee is positive."""
 
     knee: Tensor
     centre: Tensor | float = 0.0
@@ -52,7 +53,7 @@ class _Scaling:
         return (values - self.centre) / self.scale
 
     def inverse(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows, and ln |d rows / d values| but for a constant that `log_unit` gives."""
+        """Return the original rows, and ln |d rows / d values| without the constant term `log_unit`."""
         values, is_logarithmic = self.centre + self.scale * values, self.knee > 0
         if not is_logarithmic.any():
             return values, values.new_zeros(())
@@ -66,13 +67,13 @@ class _Scaling:
 
 @dataclass(frozen=True, eq=False)
 class _Logistics:
-    """Mixtures that are cut at two bounds. The first axis runs over the components."""
+    """Mixtures of logistic distributions, truncated to two bounds. The first axis runs over the components."""
 
     log_weights: Tensor
     centres: Tensor
     scales: Tensor
-    below: Tensor  # each one's mass below the lower bound
-    masses: Tensor  # and between the bounds
+    below: Tensor  # each component's mass below the lower bound
+    masses: Tensor  # each component's mass between the bounds
 
     @classmethod
     def of(cls, outputs: Tensor, usual: Tensor, unit: Tensor, low: Tensor, high: Tensor) -> "_Logistics":
@@ -87,7 +88,7 @@ class _Logistics:
         return (self.log_weights + 2 * logsigmoid(z) - z - (self.scales * self.masses).log()).logsumexp(0)
 
     def at(self, levels: Tensor) -> Tensor:
-        """Draws from uniform levels. Each picks a component, and what is left of it the quantile in that."""
+        """Transform uniform variates to draws. Each picks a component, and its remainder the quantile within that."""
         weights = self.log_weights.exp()
         totals = weights.cumsum(0)
         chosen = (levels > totals[:-1]).sum(0, keepdim=True)
@@ -98,10 +99,20 @@ class _Logistics:
 
 
 class Amortised:
-    """A network for each parameter, which corrects a linear regression. The least constrained parameters come first."""
+    """An autoregressive approximation to the posterior of any observation.
+
+    Each parameter has a small network, which corrects a linear regression on the summaries and the earlier parameters.
+    The least constrained parameters come first.
+    """
 
     def __init__(self, target: Target, likelihood: Likelihood, random: Random) -> None:
-        """For the observations of a target, whose known quantities the draws share."""
+        """Fit the scalings and the regressions, and initialise the networks.
+
+        Args:
+            target: gives the prior, and the observations whose known quantities the training draws share.
+            likelihood: from which the training summaries are drawn.
+            random: for the initial weights and all training draws.
+        """
         self._target, self._likelihood, self._random = target, likelihood, random
         theta, summaries = self._simulated(4000)
         bounds = torch.stack([target.coordinates.low, target.coordinates.high])
@@ -136,10 +147,11 @@ class Amortised:
         return theta[finite_rows(summaries)], summaries[finite_rows(summaries)]
 
     def inputs(self, summaries: Tensor) -> Tensor:
+        """Return the networks' inputs (rows, 2 * columns) for packed summaries (rows, columns)."""
         return torch.cat([each(summaries) for each in self._of_summaries], 1).clamp(-_FARTHEST, _FARTHEST).float()
 
     def train(self, steps: int) -> None:
-        """By maximum likelihood on new draws, from where it stands."""
+        """Continue training by maximum likelihood for `steps` steps, on new draws."""
         theta, summaries = self._simulated(min(_DRAWS_A_STEP * steps, _MOST_DRAWS))
         table, size = (
             torch.cat([self.inputs(summaries), self._of_theta(theta)[:, self._order].float()], 1),
@@ -157,7 +169,15 @@ class Amortised:
         soap.ascend(self._layers, objective, steps, _RATE)
 
     def proposed(self, x: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
-        """Parameters and their log-density, from inputs and from levels of shape (observations, draws, parameters)."""
+        """Transform uniform variates to draws of the parameters.
+
+        Args:
+            x: from `inputs`, with a row for each observation.
+            levels: uniform variates, of shape (observations, draws, parameters).
+
+        Returns:
+            The draws, with the shape of `levels`, and their log-density, of shape (observations, draws).
+        """
         (count, draws, size), known = levels.shape, 1 + x.shape[1]
         x, levels = with_constant(x), levels.flatten(0, 1).T.float()
         u, log_density = torch.empty_like(levels), torch.zeros_like(levels[0])
@@ -182,7 +202,7 @@ class Amortised:
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """What the network proposes for some observations."""
+    """The amortised proposal, conditioned on the summaries of a batch of observations."""
 
     network: Amortised
     coordinates: Unbounded
@@ -192,7 +212,7 @@ class Guess:
         return Guess(self.network, self.coordinates, self.summaries[rows])
 
     def proposed(self, size: int, random: Random) -> tuple[Tensor, Tensor]:
-        """Quasi-random points of shape (observations, size, parameters) in unbounded coordinates, and their density."""
+        """Return quasi-random unbounded draws (observations, size, parameters), and their log-density."""
         levels = random.sobol(len(self.summaries), size, len(self.coordinates.low))
         theta, log_density = self.network.proposed(self.network.inputs(self.summaries.packed()), levels)
         z = self.coordinates.forward(theta)

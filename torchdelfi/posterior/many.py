@@ -1,4 +1,7 @@
-"""The posteriors of many observations. Of each, only its figures and the proposal that gave them are kept."""
+"""The posteriors of many observations, sampled in batches.
+
+To save memory, each keeps only its summary statistics, a few samples and the proposal from which to draw more.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,18 +26,20 @@ from torchdelfi.posterior.summary import LEVELS, intervals, unwrapped
 from torchdelfi.priors.prior import Prior
 from torchdelfi.stats.mixture import Mixture
 
-_EFFECTIVE, _FEWEST_DRAWS = 256, 512  # as they are quasi-random, so many give a mean to a few hundredths of a sigma
-_FEWEST_OBSERVATIONS, _MOST_PARAMETERS = 8, 40  # for which a network saves time
-# It is trained in stages that double, while more would pay. A step costs as much as so many draws, a stage saves
-# about a third of the draws, and it is judged by a few observations.
+# The smallest effective sample size and number of draws. The draws are quasi-random, so these give a mean to a few
+# hundredths of a sigma.
+_EFFECTIVE, _FEWEST_DRAWS = 256, 512
+_FEWEST_OBSERVATIONS, _MOST_PARAMETERS = 8, 40  # the limits within which an amortised proposal saves time
+# The network is trained in stages that double in length, while another would save time. A step costs as much as
+# `_DRAWS_A_STEP` draws, a stage saves about a third of the draws, and `_PILOTS` observations measure the progress.
 _FIRST_STEPS, _LAST_STEPS, _DRAWS_A_STEP, _SAVING, _PILOTS = 250, 4000, 400, 1 / 3, 32
-_SEARCH = Precision(300, 4096, 500, (1, 5))  # the first, which finds a mode that holds a twentieth
+_SEARCH = Precision(300, 4096, 500, (1, 5))  # of the first search, which finds a mode with 5% of the mass
 _LEFT_OVER = 0.15  # the share of the observations that may need a second try
-_AMPLE = 0.8  # of the fewest draws; a network that needs no more has nothing left to save
-_MOST_A_SAMPLE = 4  # draws
+_AMPLE = 0.8  # a network that needs less than this share of `_FEWEST_DRAWS` is not trained further
+_MOST_A_SAMPLE = 4  # the most importance draws for each sample that is returned
 _SURVEY = 32  # samples that are kept of each posterior, for its checks
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # `map`, or that of some workers
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # the built-in `map`, or a parallel one
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +49,15 @@ class _Batch:
     rows: Tensor
     source: Mixture | Guess
     draws: int
-    fallback: Sampler | None  # the whole sampler, where no mixture fits
+    fallback: Sampler | None  # the whole sampler, kept where importance sampling failed
 
 
-def _guess(target: Target, likelihood: Likelihood, random: Random) -> tuple[Amortised | None, int]:
-    """A trained network if one pays, and the number of its draws that is enough for most observations."""
+def _train_proposal(target: Target, likelihood: Likelihood, random: Random) -> tuple[Amortised | None, int]:
+    """Train an amortised proposal, if that saves time.
+
+    Returns:
+        The network or None, and the number of importance draws that is enough for most observations.
+    """
     summaries, steps = target.summaries, _FIRST_STEPS
     if summaries is None or len(summaries) < _FEWEST_OBSERVATIONS or len(target.coordinates.low) > _MOST_PARAMETERS:
         return None, _FEWEST_DRAWS
@@ -67,7 +76,9 @@ def _guess(target: Target, likelihood: Likelihood, random: Random) -> tuple[Amor
 
 
 class Posteriors:
-    """What `Model.posteriors` returns: as a `Posterior`, with an axis over the observations in front.
+    """The posteriors of many observations, from `Model.posteriors`.
+
+    It is used like a `Posterior`, with a leading axis over the observations.
 
     Attributes:
         names: of the parameters.
@@ -90,13 +101,22 @@ class Posteriors:
     def __init__(
         self, prior: Prior, likelihood: Likelihood, summaries: Summaries, seed: int, source: Any = None, each: Map = map
     ) -> None:
-        """A `source` stands in for the prior within its bounds. The result does not depend on who runs `each` batch."""
+        """Sample the posterior of each row of summaries.
+
+        Args:
+            prior: gives the parameters' names and bounds, and their density unless there is a `source`.
+            likelihood: of the summaries.
+            summaries: a row for each observation. A row with NaN gets no result.
+            seed: of the samplers.
+            source: a distribution within the prior's bounds, to use in its place.
+            each: maps a function over the batches, perhaps in parallel. The result does not depend on it.
+        """
         self.prior, self.names, self.summaries, self._seed = prior, prior.names, summaries, seed
         self._source, self._target = source or prior, target_of(likelihood, summaries, prior, source)
         self._random, count = Random(derive(seed, "samples"), summaries.device), len(summaries)
         self.flags: dict[str, Tensor] = {}
         self.messages: dict[str, str] = {}  # by the name of the flag
-        self.doubts: tuple[str, ...] = ()  # about all alike
+        self.doubts: tuple[str, ...] = ()  # warnings that apply to every observation
 
         # An observation with NaN, or whose likelihood is zero all over the prior, keeps these.
         self.log_evidence, self.healthy = summaries.x.new_full((count,), -math.inf), summaries.x.new_zeros(count).bool()
@@ -106,7 +126,9 @@ class Posteriors:
         self._batches: list[_Batch] = []
         with progress("Sampling", count) as advance:
             sound = summaries.successful.nonzero()[:, 0]
-            self._network, draws = _guess(self._target[sound], likelihood, Random(derive(seed, "guess"), sound.device))
+            self._network, draws = _train_proposal(
+                self._target[sound], likelihood, Random(derive(seed, "guess"), sound.device)
+            )
             self._quick = replace(_SEARCH, draws=draws, effective=_EFFECTIVE)
             chunks = sound.split(batch_size(self._target, draws)) if len(sound) else ()
             for rows, batches in zip(chunks, each(self._sampled, chunks), strict=True):
@@ -115,7 +137,7 @@ class Posteriors:
 
     @torch.no_grad()
     def _sampled(self, rows: Tensor) -> list[_Batch]:
-        """Fills in the figures of some posteriors."""
+        """Sample the posteriors of some rows, store their statistics, and return how to sample them again."""
         random, batches = Random(derive(self._seed, "sampler", int(rows[0])), rows.device), []
         guess = None if self._network is None else Guess(self._network, self._target.coordinates, self.summaries[rows])
         for places, sampler in samplers(self._target[rows], random, guess, self._quick, [_SEARCH, FULL]):
@@ -137,6 +159,7 @@ class Posteriors:
 
     @cached_property
     def warnings(self) -> Sequence[list[str]]:
+        """For each observation, the messages of the checks that flagged it, and then the model's own warnings."""
         found: list[list[str]] = [[] for _ in range(len(self))]
         for name, flagged in self.flags.items():
             for row in flagged.nonzero()[:, 0].tolist():
@@ -145,9 +168,10 @@ class Posteriors:
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Equally weighted samples of shape (observations, *sample_shape, parameters); new, or from a `seed`.
+        """Draw equally weighted samples of shape (observations, *sample_shape, parameters).
 
-        They are resampled from new weighted draws, so some of them repeat.
+        Each call gives new ones, unless it has a `seed`. They are resampled from new weighted draws, so some of them
+        repeat.
         """
         shape, size = sample_sizes(sample_shape)
         limits.count(size * len(self), "the number of samples", 0, limits.SAMPLES)
@@ -168,7 +192,11 @@ class Posteriors:
         return samples.reshape(len(self), *shape, len(self.prior))
 
     def log_prob(self, theta: Any) -> Tensor:
-        """The normalised log densities at theta of shape (observations, ..., parameters), or at one point for all."""
+        """Return the normalised log densities, of shape (observations, ...).
+
+        Args:
+            theta: of shape (observations, ..., parameters), or one point for all observations.
+        """
         points = self._for_each(theta)
         rows = points.reshape(len(self), -1, len(self.prior))
         log_prior = self._source.log_prob(rows)
@@ -176,7 +204,10 @@ class Posteriors:
         return values.where(log_prior.isfinite(), -math.inf).reshape(points.shape[:-1])
 
     def gain(self, theta: Any) -> Tensor:
-        """ln(posterior / prior) at the true `theta`, of shape (observations, parameters). Its mean is the gain."""
+        """Return ln(posterior / prior) for each observation, at `theta` of shape (observations, parameters).
+
+        At the true parameters, its mean is the information gain in nats.
+        """
         points = self._for_each(theta)
         return self.log_prob(points) - self._source.log_prob(points)
 
@@ -187,7 +218,7 @@ class Posteriors:
         return points if points.ndim > 1 else points.expand(len(self), -1)
 
     def constraints(self) -> dict[str, dict[str, Tensor]]:
-        """For each parameter: mean, std, median and central 68% and 95% intervals, each of shape (observations,)."""
+        """Return each parameter's mean, std, median and central 68% and 95% intervals, of shape (observations,)."""
         return {
             name: {key: values[:, i].clone() for key, values in self._columns.items()}
             for i, name in enumerate(self.names)

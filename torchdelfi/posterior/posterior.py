@@ -30,15 +30,19 @@ from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.stats.mixture import Mixture
 
 _SURVEY = 4000  # samples on which errors and checks are evaluated
-_COMPARED = 1000  # of those, at which every member of the fit is evaluated
+_COMPARED = 1000  # the number of those at which every member of the fit is evaluated
 _SUMMARY_SAMPLES = 20_000  # give a mean to 0.01 sigma
 _EVALUATED = 4096  # points at once, which stay in the processor's cache
-_LOWEST = -1e3  # a change of the log-density, which stands for zero
-_EVIDENCE_NOISE, _GOOD_OVERLAP = 0.1, 0.5  # a smaller mismatch of two posteriors that overlap so well is the sampler's
+_LOWEST = -1e3  # the floor on a change of the log-density, which stands for a density of zero
+# A mismatch of two posteriors' normalisations is taken for Monte Carlo noise if it is below the first, and the
+# effective share of one's samples under the other is above the second.
+_EVIDENCE_NOISE, _GOOD_OVERLAP = 0.1, 0.5
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A value with its standard error."""
+
     value: float
     error: float
 
@@ -48,14 +52,21 @@ class Estimate:
 
 
 def sample_sizes(sample_shape: Any) -> tuple[list[int], int]:
-    """A checked shape, and its number of samples."""
+    """Validate a user's `sample_shape`, and return it as a list with the total number of samples."""
     sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
     shape = [limits.count(size, "the number of samples", 0, limits.SAMPLES) for size in sizes]
     return shape, limits.count(math.prod(shape), "the number of samples", 0, limits.SAMPLES)
 
 
 def target_of(likelihood: Likelihood, summaries: Summaries, prior: Prior, start: Any = None) -> Target:
-    """The posteriors of rows of summaries. `start` stands in for the prior within its bounds."""
+    """Return the sampler's target: a batch of posteriors, one for each row of summaries.
+
+    Args:
+        likelihood: of the summaries.
+        summaries: a row for each observation.
+        prior: whose bounds define the unbounded coordinates.
+        start: a distribution within those bounds, to use in the prior's place.
+    """
 
     def of_a_few(theta: Tensor, summaries: Summaries) -> Tensor:
         rows = summaries.repeat_interleave(theta.shape[1])
@@ -68,6 +79,7 @@ def target_of(likelihood: Likelihood, summaries: Summaries, prior: Prior, start:
 
 
 def derived_column(name: str, function: ArrayFunction, samples: Tensor) -> Tensor:
+    """Evaluate the derived parameter `name` on samples (rows, columns), and return it with shape (rows,)."""
     try:
         column = as_tensor(function(samples.cpu().numpy()), f"the derived parameter {name}", samples.device)
     except KeyError as error:
@@ -84,7 +96,7 @@ def derived_column(name: str, function: ArrayFunction, samples: Tensor) -> Tenso
 
 
 class Posterior:
-    """What `Model.posterior` and `joint` return.
+    """The posterior of one observation, from `Model.posterior` or `joint`.
 
     Attributes:
         names: of the parameters, followed by any derived ones.
@@ -105,13 +117,22 @@ class Posterior:
     def __init__(
         self, prior: Prior, factors: tuple[Factor, ...], seed: int, guide: Mixture | None = None, rough: bool = False
     ) -> None:
+        """Run the sampler on the product of a prior and some likelihoods.
+
+        Args:
+            prior: of the free parameters.
+            factors: the likelihood of each experiment.
+            seed: of the sampler.
+            guide: an approximation to the posterior in unbounded coordinates, which speeds the search.
+            rough: whether importance sampling from the guide may replace the search.
+        """
         self.prior, self.names, self.product = prior, prior.names, Product(factors, prior.names)
         self.summary = factors[0].summaries.x[0]
         self.fixed = {name: value for factor in factors for name, value in factor.fixed.items()}
         self.warnings: list[str] = []
         self.findings: list[Any] = []
-        self.model: Any = None  # which gave it, if one did
-        self.data: Any = None  # that it was given, in that model's layout
+        self.model: Any = None  # the model that gave this posterior, if one did
+        self.data: Any = None  # the observation, in that model's layout
         self.likelihood_used = self.used = Usage()  # the second includes what its prior has used
         self._derived: dict[str, ArrayFunction] = {}
         self._seed, self._random = seed, Random(derive(seed, "samples"), self.summary.device)
@@ -133,11 +154,11 @@ class Posterior:
         guide: Mixture | None = None,
         rough: bool = False,
     ) -> "Posterior":
-        """Of one observation's summaries."""
+        """Return the posterior of one observation's summaries. The other arguments are the constructor's."""
         return cls(prior, (Factor(likelihood, observed, prior.names),), seed, guide, rough)
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Equally weighted float64 samples of shape (*sample_shape, parameters), without derived ones.
+        """Draw equally weighted float64 samples of shape (*sample_shape, parameters), without derived ones.
 
         Each call gives new ones, unless it has a `seed`.
         """
@@ -147,7 +168,7 @@ class Posterior:
         return self.sampler.sample(size, random)[0].reshape(*shape, len(self.prior))
 
     def log_prob(self, theta: Any) -> Tensor:
-        """The normalised log density at theta of shape (..., parameters); -inf outside the prior."""
+        """Return the normalised log density at theta of shape (..., parameters); -inf outside the prior."""
         points = self.prior.check(theta, self.summary.device)
         rows = points.reshape(-1, len(self.prior))
         values = self.prior.log_prob(rows)
@@ -157,11 +178,15 @@ class Posterior:
         return values.reshape(points.shape[:-1])
 
     def completed(self, theta: Tensor) -> Tensor:
-        """Rows of all parameters of the first experiment's model, the fixed ones too."""
+        """Expand rows of the free parameters to those of the first experiment's model, with the fixed values."""
         return self.product.own(self.product.factors[0], theta)
 
     def nearness(self, whole: Tensor) -> Tensor:
-        """The log density at such rows, in which the fixed parameters may have other values."""
+        """Return the log posterior density (rows,) at `whole`, to rank simulations by their nearness.
+
+        Its columns are those of `completed`, but the fixed parameters may have other values, at which the likelihood is
+        then evaluated.
+        """
         factor = self.product.factors[0]
         free = whole[:, [factor.names.index(name) for name in self.prior.names]]
         if not factor.fixed:
@@ -191,6 +216,7 @@ class Posterior:
         return self
 
     def with_derived(self, samples: Tensor) -> Tensor:
+        """Append a column for each derived parameter to samples of shape (rows, parameters)."""
         for name, function in self._derived.items():
             column = derived_column(name, function, samples)
             if not column.isfinite().all():
@@ -209,7 +235,7 @@ class Posterior:
 
     @cached_property
     def most_probable(self) -> Tensor:
-        """The parameters at which the density peaks, of shape (parameters,)."""
+        """The maximum a posteriori estimate, where the density peaks, of shape (parameters,)."""
         low, high = self.prior.low.to(self.survey), self.prior.high.to(self.survey)
         return summary.climbed(
             lambda theta: self.prior.log_prob(theta) + self.product.log_prob(theta), self.survey, self.survey, low, high
@@ -217,7 +243,7 @@ class Posterior:
 
     @torch.no_grad()
     def profile(self, name: str, values: Any = None) -> tuple[Tensor, Tensor]:
-        """The profile likelihood: −2 ln of its maximum over the other parameters, from its lowest.
+        """Return the profile likelihood: −2 ln of its maximum over the other parameters, less the lowest such value.
 
         The prior gives only its bounds and constraints. Nuisances stay averaged over.
 
@@ -249,10 +275,11 @@ class Posterior:
         return grid, profile.delta_chi2(self.product.log_prob, self.prior, self.survey, place, grid)
 
     def constraints(self) -> dict[str, dict[str, float]]:
-        """By name: `mean`, `std`, `median`, `most_probable`, `low_68` to `high_95`, and the fit's `mean_error`.
+        """Return the marginal statistics of each parameter, by its name.
 
-        At each level whose interval runs into one bound there is also a limit, such as `upper_95` or `lower_68`.
-        The interval of a periodic parameter may reach past the end of its range.
+        They are `mean`, `std`, `median`, `most_probable`, `low_68` to `high_95`, and `mean_error`, the error of the
+        mean that is due to the fit. At each level whose interval runs into one bound there is also a limit, such as
+        `upper_95` or `lower_68`. The interval of a periodic parameter may reach past the end of its range.
         """
         chain, shown = self.for_display(self._samples)
         columns = summary.intervals(chain) | {"most_probable": self.with_derived(self.most_probable[None])[0]}
@@ -265,7 +292,7 @@ class Posterior:
         }
 
     def for_display(self, samples: Tensor) -> tuple[Tensor, Prior]:
-        """Samples with angles in one piece and with the derived parameters, and a prior that names and bounds them."""
+        """Return samples with angles unwrapped and derived parameters added, and a prior that names and bounds them."""
         moved = summary.unwrapped(samples, self.prior)
         free = [
             name
@@ -275,7 +302,10 @@ class Posterior:
         return self.with_derived(moved), self.columns(free)
 
     def columns(self, unbounded: list[str] | None = None) -> Prior:
-        """A prior that serves only to give the names, labels and bounds of the chain's columns."""
+        """Return a placeholder prior that gives only the names, labels and bounds of the chain's columns.
+
+        The parameters named in `unbounded` lose their bounds.
+        """
         if not unbounded:
             return Prior([self.prior, dict.fromkeys(self._derived, Normal(0.0, 1.0))]) if self._derived else self.prior
         whole = self.columns()
@@ -286,7 +316,7 @@ class Posterior:
         return Prior(box, labels=whole.labels)
 
     def to_getdist(self) -> Any:
-        """The chain as a `getdist.MCSamples`, with labels and bounds."""
+        """Return the chain as a `getdist.MCSamples`, with labels and bounds."""
         from torchdelfi.io.chains import as_getdist
 
         samples = as_getdist(self.chain, self.columns(), derived=len(self._derived))
@@ -294,11 +324,11 @@ class Posterior:
         return samples
 
     def to_arviz(self) -> Any:
-        """Samples for ArviZ: a `DataTree` with four chains, from independent runs of the sampler."""
+        """Return samples for ArviZ: a `DataTree` with four chains, from independent runs of the sampler."""
         return replicas.as_arviz(self.sampler, self.chain, self.with_derived, self.names, self._seed)
 
     def plot(self, parameters: Sequence[str] | None = None, truths: Mapping[str, float] | None = None) -> Any:
-        """The triangle plot, as a matplotlib figure.
+        """Draw the triangle plot, and return the matplotlib figure.
 
         Args:
             parameters: the names of those to show, in order; by default the first 12.
@@ -308,34 +338,35 @@ class Posterior:
 
         sets, shown = self.plotted()
         periods, marks = dict(zip(self.prior.names, self.prior.periods.tolist(), strict=True)), dict(truths or {})
-        for name in marks.keys() & set(self.prior.periodic):  # as the samples were turned
+        for name in marks.keys() & set(self.prior.periodic):  # shifted by whole periods, like the samples
             middle = float(next(iter(sets.values()))[:, self.names.index(name)].median())
             marks[name] += periods[name] * round((middle - marks[name]) / periods[name])
         return triangle(sets, shown, None, parameters, marks)
 
     def plotted(self) -> tuple[dict[str, Tensor], Prior]:
-        """The sets of samples in the triangle plot, and the prior that names their columns."""
+        """Return the sets of samples for the triangle plot, by label, and the prior that names their columns."""
         chain, shown = self.for_display(self._samples)
         return {"torchdelfi": chain}, shown
 
     @cached_property
     def _changes(self) -> Tensor:
-        """Of the log-likelihood at some samples, from this fit to each equally good one: (members, samples)."""
+        """Each member's log-likelihood less the whole fit's, at some posterior samples: (members, samples)."""
         return self.product.changes(self.survey[:_COMPARED]).nan_to_num(_LOWEST).clamp_min(_LOWEST)
 
     @property
     def member_divergence(self) -> float:
-        """KL(this ‖ that of an equally good fit), in nats."""
+        """The median KL(this ‖ a member's posterior), in nats, over the equally good members of the fit."""
         return float((log_mean_exp(self._changes, 1) - self._changes.mean(1)).median())
 
     @cached_property
     def log_evidence(self) -> Estimate:
+        """ln P(summary), with an error that combines Monte Carlo noise and the uncertainty of the fit."""
         fit_error = self.product.error_scale * float(log_mean_exp(self._changes, 1).square().mean().sqrt())
         error = math.hypot(float(self.sampler.error), fit_error, self.product.shared_error)
         return Estimate(float(self.sampler.log_evidence), error)
 
     def divergence(self, other: "Posterior") -> float:
-        """KL(this ‖ other) in nats."""
+        """Return a Monte Carlo estimate of KL(this ‖ other), in nats."""
         changes = (other.log_prob(self.survey) - self.log_prob(self.survey)).clamp_min(_LOWEST)
         noise = float(log_mean_exp(changes))
         is_noise = abs(noise) < _EVIDENCE_NOISE and float(effective_share(changes)) > _GOOD_OVERLAP

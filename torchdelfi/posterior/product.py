@@ -1,4 +1,4 @@
-"""The likelihood of what was observed: one experiment, several trials of it, or several experiments."""
+"""The likelihood of the observed data, as a product over independent trials and experiments."""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -19,14 +19,23 @@ from torchdelfi.estimators.likelihood import Likelihood
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """One experiment's likelihood at the summaries of its independent trials."""
+    """One experiment's likelihood at the summaries of its independent trials.
+
+    Attributes:
+        likelihood: the learned one.
+        summaries: a row for each trial.
+        names: of the likelihood's parameters, in its order.
+        external: a further log-likelihood, from (rows, parameters) to (rows,).
+        fixed: the values of the parameters that were fixed after training.
+        repeats: the trials whose known quantities have been counted elsewhere.
+    """
 
     likelihood: Likelihood
     summaries: Summaries
-    names: tuple[str, ...]  # of its parameters
-    external: Callable[[Tensor], Tensor] | None = None  # a further log-likelihood of those
-    fixed: Mapping[str, float] = field(default_factory=dict)  # those among them that were fixed after training
-    repeats: tuple[int, ...] = ()  # the trials whose known quantities have been counted elsewhere
+    names: tuple[str, ...]
+    external: Callable[[Tensor], Tensor] | None = None
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    repeats: tuple[int, ...] = ()
 
     @cached_property
     def _trials(self) -> list[tuple[Likelihood, Summaries]]:
@@ -35,7 +44,7 @@ class Factor:
         return [(conditional if number in repeats else self.likelihood, trial) for number, trial in trials]
 
     def informative_values(self) -> np.ndarray:
-        """Return the known values that tell of the parameters, of shape (trials, quantities).
+        """Return the known values that carry information on the parameters, of shape (trials, quantities).
 
         A round value that only some trials have is NaN, as other measurements may equal it by chance.
         """
@@ -45,7 +54,12 @@ class Factor:
         return np.where((values == values[0]).all(0) | is_unrounded(values), values.astype(np.float32), np.nan)
 
     def counting_once(self, counted: Collection[float], *, among_trials: bool) -> "Factor":
-        """Return the factor without the information in known values that are `counted`, or that trials share."""
+        """Return the factor without the information in known values that would otherwise count twice.
+
+        Args:
+            counted: the values that the prior or another experiment has used.
+            among_trials: whether a value that several trials share also counts only once.
+        """
         seen, repeats = set(counted), set(self.repeats)
         for trial, values in enumerate(self.informative_values().tolist()):
             is_seen = [value in seen for value in values]
@@ -60,6 +74,7 @@ class Factor:
         return replace(self, repeats=tuple(sorted(repeats)))
 
     def log_prob(self, theta: Tensor) -> Tensor:
+        """Return the log-likelihood (rows,) of all trials, plus the external one, at theta (rows, parameters)."""
         total = 0.0 if self.external is None else self.external(theta)
         for likelihood, trial in self._trials:
             rows = trial.expand(len(theta))
@@ -68,7 +83,10 @@ class Factor:
         return total
 
     def changes(self, theta: Tensor) -> Tensor:
-        """From this fit to each equally good one: (members, rows). Every trial meets the same error."""
+        """Return each member's log-likelihood less the whole fit's, of shape (members, rows).
+
+        All trials share a member's error, so it is summed over them.
+        """
         changes = []
         for likelihood, trial in self._trials:
             rows = trial.expand(len(theta))
@@ -79,20 +97,24 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Product:
+    """The product of the likelihoods of independent experiments, whose parameters are matched by name."""
+
     factors: tuple[Factor, ...]
     names: tuple[str, ...]  # of all their free parameters
 
     def own(self, factor: Factor, theta: Tensor) -> Tensor:
-        """The columns of one factor's parameters, with the values of those that are fixed."""
+        """Select one factor's parameters from theta (rows, free parameters), and fill in its fixed values."""
         if factor.names == self.names:
             return theta
         whole = torch.cat([theta, theta.new_tensor(list(factor.fixed.values())).expand(len(theta), -1)], 1)
         return whole[:, [(*self.names, *factor.fixed).index(name) for name in factor.names]]
 
     def log_prob(self, theta: Tensor) -> Tensor:
+        """Return the total log-likelihood (rows,) at theta (rows, free parameters)."""
         return torch.stack([factor.log_prob(self.own(factor, theta)) for factor in self.factors]).sum(0)
 
     def changes(self, theta: Tensor) -> Tensor:
+        """Return the sum of `Factor.changes` over the experiments, of shape (members, rows)."""
         each = [factor.changes(self.own(factor, theta)) for factor in self.factors]
         count = max(map(len, each))
         # Models with one seed drew their members alike, but their errors are independent.
@@ -100,8 +122,10 @@ class Product:
 
     @property
     def error_scale(self) -> float:
+        """The ratio of the fit's error to the scatter of its members; the largest among the factors."""
         return max(factor.likelihood.error_scale for factor in self.factors)
 
     @property
     def shared_error(self) -> float:
+        """The error of ln L that all members share, summed over trials and in quadrature over experiments."""
         return math.hypot(*(len(factor.summaries) * factor.likelihood.shared_error for factor in self.factors))

@@ -13,12 +13,13 @@ from torchdelfi.posterior.summary import climbed
 from torchdelfi.priors.prior import Prior
 from torchdelfi.stats.moments import covariance
 
-_POINTS, _REACH = 41, 3.5  # of the usual grid, and the standard deviations that it spans on each side
+_POINTS, _REACH = 41, 3.5  # the default grid's size, and the standard deviations that it spans on each side
 _STARTS = 500  # samples, from the best of which each search begins
-_FARTHEST = 5.0  # standard deviations of a prior without bounds, beyond which nothing was simulated
+_FARTHEST = 5.0  # prior standard deviations that limit an unbounded parameter, as nothing was simulated beyond
 
 
 def usual_grid(samples: Tensor, prior: Prior, place: int) -> Tensor:
+    """Return the default grid for column `place` of some posterior samples, within the prior's bounds."""
     mean, std = float(samples[:, place].mean()), float(samples[:, place].std())
     low, high = mean - _REACH * std, mean + _REACH * std
     if prior.names[place] not in prior.periodic:
@@ -36,7 +37,15 @@ def given_grid(values: Any, device: torch.device) -> Tensor:
 def delta_chi2(
     log_likelihood: Callable[[Tensor], Tensor], prior: Prior, samples: Tensor, place: int, values: Tensor
 ) -> Tensor:
-    """Twice the fall from the highest likelihood to the highest at each value. `samples` are of the posterior."""
+    """Return the profile likelihood ratio, 2 (ln L at the maximum − profile ln L), of shape (values,).
+
+    Args:
+        log_likelihood: from (rows, parameters) to (rows,).
+        prior: gives the bounds and the constraints.
+        samples: of the posterior, of shape (samples, parameters), from which the searches start.
+        place: the column of the profiled parameter.
+        values: of that parameter, of shape (values,).
+    """
     mean, scatter = (moment.to(samples) for moment in prior.moments)
     reach = _FARTHEST * scatter.diagonal().sqrt()
     low = torch.where(prior.low.to(samples).isfinite(), prior.low.to(samples), (mean - reach).minimum(samples.amin(0)))
@@ -49,7 +58,7 @@ def delta_chi2(
         return log_likelihood(theta).where(prior.satisfies_constraints(theta), -math.inf)
 
     def best_at(value: Tensor, earlier: Tensor) -> Tensor:
-        """The starts are moved along the posterior's degeneracy, and also straight."""
+        """Maximise at one value, from samples moved to it along the posterior's degeneracy and along the axis."""
         starts = torch.cat([samples, earlier[None]])
         steps = (value - starts[:, place, None]) * moments[place] / moments[place, place]
         edges = low.clone(), high.clone()

@@ -1,4 +1,4 @@
-"""Where the simulations of a later round are drawn."""
+"""The proposal distribution from which the parameters of a later round's simulations are drawn."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,10 +19,15 @@ from torchdelfi.stats.mixture import Mixture
 
 _PRIOR_SHARE = 0.05  # of each later round
 _DRAWS = 20_000  # give a share to 0.004
-_JUMPS = 1.0  # of each particle at each stage, as a proposal need not weigh its modes well
-_POWERS = (0.6, 0.7, 0.8, 0.9)  # the first widens a Gaussian posterior by 1.3, and favours minor modes
-_MOST_EXCESS = 1.0  # nats of mean misfit, as if a tenth of the mass lay where the likelihood is ten nats lower
-_LEAST_OVERLAP = 0.4  # of a Gaussian's effective share; with less, too few reach the peak to measure that misfit
+_JUMPS = 1.0  # per particle and stage; few, as a proposal need not weight its modes accurately
+# The powers of the likelihood to try. The first widens a Gaussian posterior by 1.3, and favours minor modes.
+_POWERS = (0.6, 0.7, 0.8, 0.9)
+# The most by which the tempered particles' mean misfit may exceed a Gaussian's, in nats: as if a tenth of the mass lay
+# where the likelihood is ten nats lower.
+_MOST_EXCESS = 1.0
+# The smallest effective share of the particles under the posterior, relative to a Gaussian's; with less, too few reach
+# the peak to measure that misfit.
+_LEAST_OVERLAP = 0.4
 
 
 @storable("proposal")
@@ -37,9 +42,11 @@ class Proposal:
 
     @classmethod
     def around(cls, target: Target, prior: Prior, random: Random) -> "Proposal":
+        """Fit a proposal to the only posterior of `target`."""
         return cls(prior, target.coordinates, rough_mixture(target, random))
 
     def sample(self, sample_shape: Any, *, seed: int) -> Tensor:
+        """Draw parameters (*sample_shape, parameters). A draw of the prior replaces any outside its support."""
         size, random = math.prod(sample_shape), Random(seed, self.mixture.means.device)
         focused = self.coordinates.backward(self.mixture.sample(size, random))
         broad = self.prior.sample((size,), seed=random.seed()).to(focused)
@@ -55,6 +62,7 @@ class Proposal:
         return 1 - float(self.prior.satisfies_constraints(draws).double().mean())
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density (...) at parameters of shape (..., parameters)."""
         z = self.coordinates.forward(value.reshape(-1, value.shape[-1]))
         focused = (self.mixture.log_prob(z) - self.coordinates.log_jacobian(z)).reshape(value.shape[:-1])
         focused = focused.where(
@@ -67,10 +75,11 @@ class Proposal:
 
 
 def rough_mixture(target: Target, random: Random) -> Mixture:
-    """One that is somewhat wider than a posterior, in unbounded coordinates: that of a power of the likelihood.
+    """Fit a Gaussian mixture, in unbounded coordinates, to a tempered and so somewhat wider posterior.
 
-    Where the likelihood has heavy tails and the posterior is a tiny part of the prior, the lowest power would move
-    nearly all of the mass into those tails. So it rises until few draws would be wasted there.
+    Where the likelihood has heavy tails and the posterior is a tiny part of the prior, the lowest power of the
+    likelihood would move nearly all of the mass into those tails. So the power rises until few draws would be wasted
+    there.
     """
     size, power = ROUGH.particles_for(target), _POWERS[0]
     particles = smc.temper(target, size, random, _JUMPS, power)[0]
@@ -84,7 +93,7 @@ def rough_mixture(target: Target, random: Random) -> Mixture:
 
 
 def _stay_near(particles: Particles, power: float) -> bool:
-    """Whether those at a power of the likelihood overlap the posterior, and fit the data, as a Gaussian's do."""
+    """Test whether tempered particles overlap the posterior, and fit the data, about as well as a Gaussian's would."""
     values, half = particles.log_likelihood[0], particles.z.shape[2] / 2
     log_weights = (1 - power) * values
     overlap = smc.effective_share(log_weights) / (power * (2 - power)) ** half

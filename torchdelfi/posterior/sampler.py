@@ -1,7 +1,7 @@
-"""The one sampler, for a batch of posteriors: importance sampling from a proposal that is close to each.
+"""Importance sampling for a batch of posteriors, from a proposal that is close to each.
 
-That is a first guess where there is one. Where there is none, or it fails, tempering finds the modes, and the proposal
-is a Gaussian mixture that is fitted to them.
+The proposal is an initial guess where there is one. Where there is none, or it fails, tempered sequential Monte Carlo
+finds the modes, and the proposal is a Gaussian mixture fitted to its particles.
 """
 
 import math
@@ -20,54 +20,76 @@ from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.stats.linalg import cholesky, identity
 from torchdelfi.stats.mixture import EM, Mixture
 
-_EM_STEPS, _EM_TOLERANCE = 40, 4e-3  # a fit that is a few hundredths of a nat short costs as many effective draws
-_MOST_FOR_EM = 50  # parameters, beyond which its steps take minutes, and one Gaussian must do
-_TRIAL_DRAWS = 4000  # the most by which two mixtures are compared
+# A mixture that is a few hundredths of a nat from its optimum loses as many hundredths of the effective draws.
+_EM_STEPS, _EM_TOLERANCE = 40, 4e-3
+_MOST_FOR_EM = 50  # parameters, beyond which EM takes minutes and a single Gaussian is fitted
+_TRIAL_DRAWS = 4000  # the most draws with which two mixtures are compared
 _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
-_MORE, _MOST_DRAWS = 4, 2**16  # times the draws at each further try of a guess, up to what a search would cost
-# The two estimates of ln Z may differ by this, plus so many errors of tempering's; but never by what would change a
-# verdict on Jeffreys' scale.
+# Each further try of a guess has `_MORE` times the draws, up to about the cost of a search.
+_MORE, _MOST_DRAWS = 4, 2**16
+# The estimates of ln Z from tempering and from importance sampling may differ by `_LEAST_GAP` plus `_GAP_SIGMAS` errors
+# of the former, but never by enough to change a verdict on Jeffreys' scale.
 _LEAST_GAP, _GAP_SIGMAS, _MOST_GAP = 0.3, 4.0, 1.2
 _MOST_MOVES = 40  # bounds the time where the mixture fits badly
 _LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
-_STUCK_SHARE = 0.04  # of the samples may still be draws of the pool, few of which are twins
+_STUCK_SHARE = 0.04  # the share of the chains that may stay at their start; few of those are duplicates
 _CHAINS = 20_000  # at once, which bounds the memory
 _VALUES = 100_000  # draws times parameters of one batch: enough for full speed, and little memory
 
 
 @dataclass(frozen=True)
 class Precision:
-    particles: int  # of the tempering, for up to ten parameters
+    """The sample sizes of one run of the sampler.
+
+    Attributes:
+        particles: of the tempering, for up to ten parameters.
+        draws: from the importance-sampling proposal.
+        effective: the smallest effective sample size that is accepted.
+        components: the mixture sizes to try in turn; by default for a near Gaussian, a curved ridge and several modes.
+    """
+
+    particles: int
     draws: int
-    effective: float  # the fewest such draws that will do
-    components: tuple[int, ...] = (2, 8, 24)  # for a near Gaussian, a curved ridge, and several modes
+    effective: float
+    components: tuple[int, ...] = (2, 8, 24)
 
     def particles_for(self, target: Target) -> int:
-        """More where there are so many parameters that their covariance would be noisy."""
+        """Return the number of particles. It grows beyond ten parameters, as their covariance would be noisy."""
         return max(self.particles, self.particles * len(target.coordinates.low) // 10)
 
 
 FULL = Precision(1500, 20_000, 400)  # finds a mode that holds 1%, and gives the evidence to about 0.01
-ROUGH = Precision(800, 8000, 400)  # finds one that holds 2%, which will do to aim a round
+ROUGH = Precision(800, 8000, 400)  # finds a mode that holds 2%, which is enough to choose a round's proposal
 
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Weighted draws of each posterior of a batch, in unbounded coordinates. Tensors have that axis in front."""
+    """Importance-weighted draws from each posterior of a batch, in unbounded coordinates.
+
+    Attributes:
+        target: the posteriors.
+        source: the proposal for each.
+        pool: the draws, with `z` of shape (posteriors, draws, parameters).
+        log_weights: unnormalised, of shape (posteriors, draws).
+        log_evidence, error: ln Z and its Monte Carlo error alone, each of shape (posteriors,).
+        effective_size: the effective sample size, of shape (posteriors,).
+        healthy: a mask of the posteriors with enough effective draws, whose ln Z agrees with that of any tempering.
+        stages: of tempering, or zero if there was none.
+    """
 
     target: Target
-    source: Mixture | Guess  # close to the posteriors
+    source: Mixture | Guess
     pool: Particles
     log_weights: Tensor
     log_evidence: Tensor
-    error: Tensor  # of that: its Monte Carlo noise alone
+    error: Tensor
     effective_size: Tensor
     healthy: Tensor
-    stages: int = 0  # of tempering, if there was any
+    stages: int = 0
 
     @classmethod
     def of(cls, target: Target, random: Random, rough: bool = False) -> "Sampler":
-        """Of one posterior. Where a `rough` result will do, a guide that covers the posterior saves the search."""
+        """Sample a single posterior. If `rough`, a guide that covers the posterior replaces the search."""
         guess = target.guide[None] if rough and target.guide is not None else None
         for _, sampler in samplers(target, random, guess, ROUGH, [FULL]):
             return sampler
@@ -75,6 +97,7 @@ class Sampler:
 
     @classmethod
     def drawn(cls, target: Target, source: Mixture | Guess, draws: int, random: Random, fewest: float = 0) -> "Sampler":
+        """Make `draws` weighted draws from `source`. They are healthy if at least `fewest` are effective."""
         z, log_density = source.proposed(draws, random)
         pool = target(z)
         log_weights = (pool.log_density() - log_density).nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -84,11 +107,15 @@ class Sampler:
 
     @classmethod
     def around(cls, target: Target, points: Tensor, precision: Precision, random: Random) -> "Sampler":
-        """From the smallest mixture that fits well, first some points of the posteriors and then its own draws too."""
+        """Fit Gaussian mixtures of growing size until one is a good proposal, and return the best one's draws.
+
+        The first is fitted to `points` (posteriors, points, parameters), and each later one also to samples from the
+        best so far.
+        """
         best, draws = None, min(_TRIAL_DRAWS, precision.draws)
         for components in precision.components:
             more = () if best is None else (best.equal(2 * points.shape[1], random).z,)
-            tried = cls.drawn(target, _fitted(torch.cat([points, *more], 1), components, random), draws, random)
+            tried = cls.drawn(target, _fit_mixture(torch.cat([points, *more], 1), components, random), draws, random)
             best = tried if best is None or tried.effective_size.log().sum() > best.effective_size.log().sum() else best
             if best.effective_size.min() > _GOOD_SHARE * draws:
                 break
@@ -97,7 +124,10 @@ class Sampler:
 
     @classmethod
     def searched(cls, target: Target, precision: Precision, random: Random) -> "Sampler":
-        """By tempering from the prior, whose own estimate of the evidence tests that of the draws."""
+        """Find the modes by tempering from the prior, and then importance-sample from a mixture fitted to them.
+
+        The estimate of the evidence from tempering checks that from the draws.
+        """
         size = precision.particles_for(target)
         particles, tempered, stages = smc.temper(target, size, random)
         mixture = cls.around(target, particles.z, precision, random).mixture
@@ -117,27 +147,30 @@ class Sampler:
 
     @property
     def mixture(self) -> Mixture:
+        """The proposal, which must be a Gaussian mixture."""
         assert isinstance(self.source, Mixture)
         return self.source
 
     @cached_property
     def cover(self) -> Mixture:
+        """The mixture with heavier tails, which keep the importance weights bounded."""
         return self.mixture.with_tails()
 
     def equal(self, size: int, random: Random) -> Particles:
-        """Equally weighted members of the pool, with repeats."""
+        """Resample `size` equally weighted draws of each posterior from the pool, with repeats."""
         return self.pool.at(smc.resampled(self.log_weights, size, random))
 
     def sample(self, size: int, random: Random, evenly: bool = False) -> Tensor:
-        """Nearly independent samples of the parameters themselves, of shape (posteriors, size, parameters).
+        """Return nearly independent samples in the parameters' own units, of shape (posteriors, size, parameters).
 
-        Spread `evenly`, they make a better design for simulations, but a two-sample test would rate them too well.
+        With `evenly` they are quasi-random. That is a better design for simulations, but a two-sample test would rate
+        them too well.
         """
         parts = [self._chains(min(_CHAINS, size - start), random, evenly) for start in range(0, size, _CHAINS)]
         return self.target.coordinates.backward(torch.cat([self.pool.z[:, :0], *parts], 1))
 
     def _chains(self, size: int, random: Random, evenly: bool) -> Tensor:
-        """Start a chain for each sample from the pool, and run until nearly all have jumped elsewhere."""
+        """Run an independence Metropolis-Hastings chain from the pool for each sample, until nearly all have moved."""
         particles = self.equal(max(size, 200), random)
         waiting = torch.ones_like(particles.log_prior, dtype=torch.bool)
         log_weights = particles.log_density() - self.cover.log_prob(particles.z)
@@ -161,18 +194,25 @@ class Sampler:
 
 
 def batch_size(target: Target, draws: int) -> int:
+    """Return the number of posteriors to sample at once, with `draws` draws each."""
     return max(1, _VALUES // (draws * len(target.coordinates.low)))
 
 
 def samplers(
     target: Target, random: Random, guess: Mixture | Guess | None, quick: Precision, searches: Sequence[Precision]
 ) -> Iterator[tuple[Tensor, Sampler]]:
-    """The places of some posteriors and their sampler, by the cheapest way that works for each.
+    """Sample each posterior of a batch by the fastest method that works for it.
 
     Args:
-        guess: for each posterior, from which to draw with the `quick` precision, or more while that may help.
-        searches: for those that are left, in turn. The result of the last is taken, healthy or not, unless the
-            likelihood is zero all over the prior.
+        target: the posteriors.
+        random: for all draws.
+        guess: a proposal for each posterior, which is tried first, with more draws while that may help.
+        quick: the precision of the first try of the guess.
+        searches: the precisions of the tempering for the posteriors that are left, in turn. The result of the last is
+            taken, healthy or not, unless the likelihood is zero all over the prior.
+
+    Yields:
+        The indices of some posteriors in the batch, and their sampler.
     """
     rows, draws = torch.arange(len(target), device=random.device), quick.draws
     left = [rows[:0]]
@@ -201,7 +241,8 @@ def samplers(
         rows = torch.cat(left)
 
 
-def _fitted(points: Tensor, components: int, random: Random) -> Mixture:
+def _fit_mixture(points: Tensor, components: int, random: Random) -> Mixture:
+    """Fit a Gaussian mixture of at most `components` to each set of points (posteriors, points, parameters), by EM."""
     (_, count, size), centre = points.shape, points.mean(1)
     offsets = points - centre[:, None]
     colour = cholesky(offsets.mT @ offsets / count + 1e-28 * identity(size, points))

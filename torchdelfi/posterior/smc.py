@@ -23,35 +23,52 @@ from torchdelfi.stats.mixture import Mixture
 NO_LIKELIHOOD = "the likelihood is zero all over the prior: the observation is unlike any simulation"
 MOST_STAGES = 150  # bounds the time; each gains about a nat
 _KEPT = 0.5  # the effective share of the particles that each stage keeps
-_SMALLEST_STEP, _BISECTIONS = 90, 12  # the power's step is sought down to exp(-90) of what is left, to within 2%
+# The increment of the power is sought by bisection down to exp(-90) of what is left, to within 2%.
+_SMALLEST_STEP, _BISECTIONS = 90, 12
 # The Gaussian fit is widened so that its draws cover the particles' tails. Its cost adds up over the parameters,
 # so beyond this many it is shared among them.
 _WIDENING, _FEW = 0.1, 10
 _SLOWEST = 0.1  # the share of a batch's posteriors that need not have moved enough
-_JUMPS = 1.5  # of the average particle at each stage, after which few still have a twin
-_FEWEST_JUMPS = 0.05  # where a smaller share of the independent draws is accepted, they are not worth their time
-_AMPLE_JUMPS = 0.3  # and where a larger one is, one local step is enough; at half of this, thin curved tails suffer
+_JUMPS = 1.5  # accepted moves of the average particle at each stage, after which few duplicates remain
+_FEWEST_JUMPS = 0.05  # the acceptance rate below which independent draws are not worth their time
+_AMPLE_JUMPS = 0.3  # the rate above which one local step is enough; at half of this, thin curved tails suffer
 # A tenth of the steps hop between modes. The others reach from the length that is best for a Gaussian down to a
 # fiftieth of it, for thin ridges.
 _HOPS, _BEST_LENGTH, _SHORTEST = 0.1, 1.7, 0.02
 
 
 class Distribution(Protocol):
-    def sample(self, sample_shape: Any, *, seed: int) -> Tensor: ...
+    """A distribution of the parameters, such as a prior or a round's proposal."""
 
-    def log_prob(self, value: Tensor) -> Tensor: ...
+    def sample(self, sample_shape: Any, *, seed: int) -> Tensor:
+        """Draw parameters of shape (*sample_shape, parameters)."""
+        ...
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density (...) at parameters of shape (..., parameters)."""
+        ...
 
 
 @dataclass(frozen=True, eq=False)
 class Particles:
+    """Points in unbounded coordinates, with the target's values at them.
+
+    Attributes:
+        z: of shape (posteriors, particles, parameters).
+        log_prior: the prior log-density of z, with the Jacobian, of shape (posteriors, particles).
+        log_likelihood: of the same shape.
+    """
+
     z: Tensor
-    log_prior: Tensor  # of z
+    log_prior: Tensor
     log_likelihood: Tensor
 
     def log_density(self, power: Tensor | float = 1.0) -> Tensor:
+        """Return the unnormalised log posterior, with the likelihood raised to `power`."""
         return self.log_prior + power * self.log_likelihood
 
     def at(self, index: Tensor) -> "Particles":
+        """Return the particles at `index`, of shape (posteriors, any)."""
         z = self.z.take_along_dim(index[..., None], 1)
         return Particles(z, self.log_prior.gather(1, index), self.log_likelihood.gather(1, index))
 
@@ -59,7 +76,7 @@ class Particles:
         return Particles(self.z[rows], self.log_prior[rows], self.log_likelihood[rows])
 
     def after(self, tried: "Particles", log_ratio: Tensor, random: Random) -> tuple["Particles", Tensor]:
-        """One Metropolis-Hastings decision for each particle, and which of them moved."""
+        """Accept or reject each `tried` particle by Metropolis-Hastings; return the result and a mask of the moves."""
         moved = random.uniform(*log_ratio.shape).log() < log_ratio
         log_prior = torch.where(moved, tried.log_prior, self.log_prior)
         log_likelihood = torch.where(moved, tried.log_likelihood, self.log_likelihood)
@@ -68,13 +85,21 @@ class Particles:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A batch of posteriors under one prior. With no `summaries` it is a batch of one."""
+    """A batch of unnormalised posteriors under one prior. Calling it on points z evaluates them as `Particles`.
+
+    Attributes:
+        prior: of the parameters.
+        coordinates: the map between the parameters and z.
+        function: the log-likelihood, from theta and any summaries.
+        guide: an earlier approximation to the posterior, which speeds the search but cannot bias it.
+        summaries: a row for each posterior. Without them the batch has a single one.
+    """
 
     prior: Distribution
     coordinates: Unbounded
-    function: Callable[..., Tensor]  # the log-likelihood, from theta and any summaries
-    guide: Mixture | None = None  # an earlier guess at the posterior, which speeds the search but cannot bias it
-    summaries: Summaries | None = None  # a row for each posterior
+    function: Callable[..., Tensor]
+    guide: Mixture | None = None
+    summaries: Summaries | None = None
 
     def __len__(self) -> int:
         return 1 if self.summaries is None else len(self.summaries)
@@ -83,7 +108,7 @@ class Target:
         return self if self.summaries is None else replace(self, summaries=self.summaries[rows])
 
     def log_likelihood(self, theta: Tensor) -> Tensor:
-        """From (posteriors, particles, parameters)."""
+        """Return the log-likelihood (posteriors, particles) at theta (posteriors, particles, parameters)."""
         return self.function(theta) if self.summaries is None else self.function(theta, self.summaries)
 
     @torch.no_grad()
@@ -97,25 +122,36 @@ class Target:
 
 
 def effective_share(log_weights: Tensor) -> Tensor:
-    """The effective sample size over the last axis, as a share of its length."""
+    """Return the effective sample size over the last axis, as a share of its length."""
     return (2 * log_mean_exp(log_weights, -1) - log_mean_exp(2 * log_weights, -1)).exp().nan_to_num(0.0)
 
 
 def resampled(log_weights: Tensor, size: int, random: Random) -> Tensor:
-    """Systematic resampling of each row, in shuffled order."""
+    """Return indices (rows, size) by systematic resampling of each row of log-weights, in shuffled order."""
     levels = (random.permutation(size) + random.uniform(len(log_weights), 1)) / size
     totals = log_weights.softmax(1).cumsum(1)
     return torch.searchsorted(totals, levels * totals[:, -1:]).clamp_max(log_weights.shape[1] - 1)
 
 
 class NoLikelihood(DelfiError):
-    """Some posterior of a batch does not exist."""
+    """The error that some posterior of a batch has zero likelihood at every draw from the prior."""
 
 
 def temper(
     target: Target, size: int, random: Random, jumps: float = _JUMPS, final: float = 1.0
 ) -> tuple[Particles, Tensor, int]:
-    """Equally weighted particles at a `final` power of the likelihood, the log-evidences, and the stages taken."""
+    """Run sequential Monte Carlo from the prior, raising the likelihood's power adaptively.
+
+    Args:
+        target: the posteriors.
+        size: the number of particles of each.
+        random: for all draws.
+        jumps: the accepted moves that the average particle should make at each stage.
+        final: the power at which to stop.
+
+    Returns:
+        Equally weighted particles, the log-evidences at that power (posteriors,), and the number of stages.
+    """
     theta = target.prior.sample((len(target), size), seed=random.seed()).to(random.device)
     particles = target(target.coordinates.forward(theta))
     if not particles.log_likelihood.isfinite().any(1).all():
@@ -135,7 +171,13 @@ def temper(
 
 
 def largest_step(log_likelihood: Tensor, most: Tensor, kept: float = _KEPT) -> Tensor:
-    """The power of the likelihood, up to `most`, at which a share of each row's particles stays effective."""
+    """Return the largest increment of the power that keeps a share of the particles effective, by bisection.
+
+    Args:
+        log_likelihood: of shape (posteriors, particles).
+        most: the upper limit, of shape (posteriors, 1), which the result has too.
+        kept: the effective share to keep, of the particles whose likelihood is not zero.
+    """
     wanted = kept * log_likelihood.isfinite().double().mean(1, keepdim=True)
     log_likelihood = log_likelihood - log_likelihood.amax(1, keepdim=True)
     low, high = most.clamp_min(1e-300).log() - _SMALLEST_STEP, most.clamp_min(1e-300).log()
@@ -147,7 +189,7 @@ def largest_step(log_likelihood: Tensor, most: Tensor, kept: float = _KEPT) -> T
 
 
 class _Gaussians:
-    """One that is fitted to the particles of each posterior."""
+    """An independence proposal: a slightly widened Gaussian, fitted to the particles of each posterior."""
 
     def __init__(self, z: Tensor) -> None:
         self._shape, self._mean = z.shape, z.mean(1, keepdim=True)
@@ -165,7 +207,7 @@ class _Gaussians:
 
 @dataclass(frozen=True, eq=False)
 class _Guide:
-    """A mixture in the place of those."""
+    """An independence proposal from the target's guide, with the methods of `_Gaussians`."""
 
     mixture: Mixture
     shape: torch.Size
@@ -178,9 +220,10 @@ class _Guide:
 
 
 def moved(target: Target, particles: Particles, power: Tensor | float, random: Random, jumps: float) -> Particles:
-    """Alternate independent draws with differential evolution, until the particles have made some jumps.
+    """Move the particles by MCMC at a `power` of the likelihood, until they average `jumps` accepted moves.
 
-    The draws come from a Gaussian fit, or from the target's guide if that fits the particles better.
+    Independence Metropolis-Hastings alternates with differential evolution, for a bounded number of steps. The
+    independent draws come from a Gaussian fit, or from the target's guide if that fits the particles better.
     """
     batch, _, count = particles.z.shape
     source: _Gaussians | _Guide = _Gaussians(particles.z)
@@ -204,7 +247,11 @@ def moved(target: Target, particles: Particles, power: Tensor | float, random: R
 
 
 def evolved(target: Target, particles: Particles, power: Tensor | float, random: Random) -> tuple[Particles, Tensor]:
-    """A step along the difference of two other particles. Its length spans scales, and is one to hop between modes."""
+    """Take one differential-evolution Metropolis step, and return the particles and a mask of those that moved.
+
+    The step is a multiple of the difference of two other particles. The multiple spans many scales, and is sometimes
+    one, to hop between modes.
+    """
     batch, size, count = particles.z.shape
     first, second = (particles.z[:, random.permutation(size)] for _ in range(2))
     level = random.uniform(batch, size, 1)

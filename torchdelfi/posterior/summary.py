@@ -1,4 +1,4 @@
-"""Samples as the numbers that a paper quotes."""
+"""Summary statistics of posterior samples: moments, credible intervals, one-sided limits and the mode."""
 
 import math
 from collections.abc import Callable
@@ -14,16 +14,20 @@ from torchdelfi.stats.moments import covariance
 
 LEVELS = {"median": 0.5, "low_68": 0.16, "high_68": 0.84, "low_95": 0.025, "high_95": 0.975}
 _NEAR_A_BOUND = 0.5  # standard deviations; GetDist ignores a bound that is farther from the outermost sample
-_STEP = 0.02  # standard deviations, for a gradient; networks are in single precision, which rules out less
+_STEP = 0.02  # of finite differences, in standard deviations; the networks' single precision rules out less
 _FULL_TURN = 1e-3  # a range this close to 2 pi is taken for an angle's
-_MUCH_NARROWER = 0.7  # on the circle, for such a parameter to be summarised there unasked
+_MUCH_NARROWER = 0.7  # such a parameter is unwrapped if that shrinks its standard deviation by this factor
 
 
 def unwrapped(samples: Tensor, prior: Prior, like: Tensor | None = None) -> Tensor:
-    """Samples (..., samples, parameters) in which each angle lies within half a turn of its circular mean.
+    """Shift each angle by whole periods, to within half a period of its circular mean.
 
-    A parameter whose range is 2 pi counts as an angle if its samples gather at both ends. Where they have weights, some
-    equally weighted ones that they are `like` decide.
+    A parameter whose range is 2 pi counts as an angle if its samples gather at both ends.
+
+    Args:
+        samples: of shape (..., samples, parameters).
+        prior: gives the ranges, and the parameters that are declared periodic.
+        like: equally weighted samples that give the mean and the spread, where `samples` have weights.
     """
     low, period = prior.low.to(samples), (prior.high - prior.low).to(samples)
     declared = torch.tensor([name in prior.periodic for name in prior.names], device=samples.device)
@@ -39,7 +43,7 @@ def unwrapped(samples: Tensor, prior: Prior, like: Tensor | None = None) -> Tens
 
 
 def intervals(samples: Tensor, weights: Tensor | None = None) -> dict[str, Tensor]:
-    """The mean, the standard deviation and the `LEVELS` of samples (..., samples, parameters).
+    """Return the mean, the standard deviation and the quantiles `LEVELS` of samples (..., samples, parameters).
 
     Any weights have shape (..., samples), and sum to one.
     """
@@ -82,7 +86,14 @@ def one_sided_limits(values: Tensor, low: float, high: float) -> dict[str, float
 def climbed(
     log_density: Callable[[Tensor], Tensor], starts: Tensor, samples: Tensor, low: Tensor, high: Tensor
 ) -> Tensor:
-    """The peak within some bounds, climbed to from the best of the `starts`. Its `samples` set the steps."""
+    """Maximise a log-density within a box by L-BFGS-B with finite differences, and return the point (parameters,).
+
+    Args:
+        log_density: from (rows, parameters) to (rows,).
+        starts: of shape (rows, parameters). The search begins at the best of them.
+        samples: from the density, of shape (samples, parameters), which set the scale of the steps.
+        low, high: the box, each of shape (parameters,). A parameter is held fixed where they are equal.
+    """
     values, count = log_density(starts).nan_to_num(-math.inf, neginf=-math.inf), starts.shape[1]
     start = starts[values.argmax()]
     if not (low < high).any():

@@ -35,11 +35,13 @@ from torchdelfi.selection.focus import focus_of
 from torchdelfi.stats.coordinates import normal_scores
 from torchdelfi.stats.region import Ellipsoid
 
-_OBSERVATIONS, _HELD_OUT_PARTS = 200, 5  # so many show a bias of 0.2 sigma; and at most a fifth are held out
-_MOST_NEW = 1000  # of a test set, which bounds the time
+# 200 tests show a bias of 0.2 sigma; at most a fifth of the simulations are held out.
+_OBSERVATIONS, _HELD_OUT_PARTS = 200, 5
+_MOST_NEW = 1000  # the most simulations of a test set that are used, which bounds the time
 _CORE, _NEAR = 0.6, 0.85  # after rounds: the shares that shape the region of the tests, and that lie within it
-_FEWEST = 20  # on which a test could show anything
-_WIDENING = 0.1  # of a constraint, which is about what other errors of a fit come to
+_FEWEST = 20  # simulations on which a test could show anything
+# The relative widening of a constraint that compression may cause, about what other errors of a fit come to.
+_WIDENING = 0.1
 _ANOTHER_CODE = "If these simulations come from another code, the two differ. If not:"
 
 
@@ -90,6 +92,7 @@ def check(model: Model, theta: Any = None, data: Any = None, *, groups: Any = No
 
 
 def _on_a_test_set(model: Model, theta: Any, data: Any, labels: Any, random: Random) -> list[Finding]:
+    """Test calibration and recovery on the user's simulations. Recovery fails if the model was fitted to some."""
     points, simulations = paired(theta, data, model.prior, model.device)
     simulations = conformed(from_stored_rows(simulations, model.layout), model.layout, "each simulation of the data")
     summaries = model.compressor.summaries(simulations)
@@ -106,6 +109,7 @@ def _on_a_test_set(model: Model, theta: Any, data: Any, labels: Any, random: Ran
 
 
 def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
+    """Fit the likelihood again to some rows of the model's simulations, with the same compressor."""
     assert model.training is not None
     focus = focus_of(model.training.theta, model.training.round)
     return fit_likelihood(
@@ -113,10 +117,10 @@ def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
     )
 
 
-def _near(tests: Simulations) -> Simulations:
-    """Without those whose summaries lie far out, as a round's draws from the prior do. The fit is not meant for them.
+def _drop_outlying(tests: Simulations) -> Simulations:
+    """Drop the tests whose summaries lie far out, as a round's draws from the prior do. The fit is not meant for them.
 
-    A choice by the data alone leaves each posterior as it is, so the rest must still be calibrated.
+    A selection on the data alone leaves each posterior as it is, so the rest must still be calibrated.
     """
     summaries = normal_scores(tests.x)
     if len(tests) < 2 * max(_FEWEST, summaries.shape[1]):
@@ -126,10 +130,11 @@ def _near(tests: Simulations) -> Simulations:
 
 
 def _on_held_out(model: Model, new: Simulations | None, random: Random) -> list[Finding]:
-    """One simulation of each held-out group is tested.
+    """Test calibration, coverage and recovery on `new` simulations, or else on held-out ones of the model's own.
 
-    After rounds they are most of the last one, without which a refit would be far worse than the model. So they are
-    held out in folds, as in cross-validation, and no refit lacks more than a fifth of that round.
+    One simulation of each held-out group is tested. After rounds they are most of the last one, without which a refit
+    would be far worse than the model. So they are held out in folds, as in cross-validation, and no refit lacks more
+    than a fifth of that round.
     """
     source, pool = model.proposal or model.prior, model.training if new is None else new
     assert pool is not None
@@ -138,7 +143,7 @@ def _on_held_out(model: Model, new: Simulations | None, random: Random) -> list[
     most = min(wanted, group_count(pool.groups) // _HELD_OUT_PARTS) if pool.refits else _MOST_NEW
     held = latest[random.permutation(len(latest))][:most].sort().values
     tests = pool[held][pool.successful[held]]
-    tests = tests if model.proposal is None else _near(tests)
+    tests = tests if model.proposal is None else _drop_outlying(tests)
     if len(tests) < _FEWEST:
         reason = f"Does not apply: only {len(tests)} simulations can be held out."
         return [Finding(name, None, reason) for name in ("calibration", "coverage", "test set")]
@@ -164,10 +169,11 @@ def _on_held_out(model: Model, new: Simulations | None, random: Random) -> list[
 
 
 def _halves(model: Model, random: Random) -> Finding:
-    """Two halves differ by about four times the error of the whole.
+    """Compare the posteriors from fits to two halves of the simulations.
 
-    Of the two directions of their divergence the smaller counts. The other has no bound: it reaches tens of nats
-    where one half has a faint mode of its own, which the whole has not.
+    Two halves differ by about four times the error of the whole. Of the two directions of their KL divergence the
+    smaller counts. The other has no bound: it reaches tens of nats where one half has a faint mode of its own, which
+    the whole has not.
     """
     training = model.training
     if training is None or not training.refits:
@@ -184,6 +190,7 @@ def _halves(model: Model, random: Random) -> Finding:
 
 
 def _compression(model: Model) -> Finding:
+    """Test the information that compression loses, as estimated in training or by a Fisher forecast."""
     left, widening = model.compressor.leftover, model.compressor.widening
     found = left and leftover_finding(left, model.prior.names)
     if found and (found.passed is False or widening is None or widening <= _WIDENING):

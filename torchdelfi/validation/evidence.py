@@ -25,7 +25,10 @@ def _basis(result: Any) -> tuple[Tensor, Compressor, Tensor]:
 
 
 def require_comparable(first: Model | Posterior, second: Model | Posterior) -> None:
-    """An evidence is the density of the observed summaries, so it compares only with one of the same summaries."""
+    """Raise `InputError` unless two results have the same observation and the same summaries.
+
+    An evidence is the density of the observed summaries, so it compares only with one of the same summaries.
+    """
     (observed, compressor, summaries), (other_observed, other, other_summaries) = _basis(first), _basis(second)
     if not alike(observed, other_observed):
         raise InputError("the models have different observations, so their evidences do not compare")
@@ -37,11 +40,12 @@ def require_comparable(first: Model | Posterior, second: Model | Posterior) -> N
 
 
 def difference(first: Estimate, second: Estimate) -> Estimate:
+    """Return `first` less `second`, with their errors added in quadrature."""
     return Estimate(first.value - second.value, math.hypot(first.error, second.error))
 
 
 def bayes_factor(first: Model | Posterior, second: Model | Posterior) -> Estimate:
-    """ln B, with `.value` and `.error`, which is positive where the observation favours `first`.
+    """Return the log Bayes factor, with `.value` and `.error`. It is positive where the observation favours `first`.
 
     Args:
         first: a model with an observation, or a posterior of a model, such as one with `fixed`.
