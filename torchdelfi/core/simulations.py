@@ -1,7 +1,7 @@
-"""The one table of simulations, from which compressors and likelihoods are learned.
+"""The table of simulations to which compressors and likelihoods are fitted.
 
 Each row has its parameters `theta`, its features or summaries `x`, and the `context` on which a likelihood of `x` is
-conditional. The context has no columns unless the user has named known quantities or gaps.
+conditional. The context has no columns unless the user has named known quantities or gaps (missing values).
 """
 
 from collections.abc import Callable
@@ -18,12 +18,12 @@ from torchdelfi.core.tensors import finite_rows
 
 
 class Rows:
-    """A dataclass whose fields `BY_ROW` have one row for each point. It is indexed and split as a tensor is."""
+    """A base for dataclasses that are indexed and split as a tensor is. The fields in `BY_ROW` share their rows."""
 
     BY_ROW: ClassVar[tuple[str, ...]]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        """Return a copy with a function applied to each tensor that has a row for each point."""
+        """Return a copy with `function` applied to each tensor in `BY_ROW`, including those of nested tables."""
         fields = {name: getattr(self, name) for name in self.BY_ROW}
         mapped = {name: own.map(function) if isinstance(own, Rows) else function(own) for name, own in fields.items()}
         return replace(self, **mapped)  # type: ignore[type-var]
@@ -47,18 +47,18 @@ class Rows:
         return self.map(lambda values: values.expand(count, *values.shape[1:]))
 
     def repeat_interleave(self, count: int) -> Self:
-        """Return each row `count` times in a row."""
+        """Return a table in which each row is repeated `count` times consecutively."""
         return self.map(lambda values: values.repeat_interleave(count, 0))
 
 
 @storable("context")
 @dataclass(frozen=True, eq=False)
 class Context(Rows):
-    """What a likelihood is conditional on.
+    """The variables, other than the parameters, on which a likelihood is conditional.
 
     Attributes:
-        gaps: for each value of `x`, zero if it is present and otherwise the number of its marker. It has no columns
-            unless gaps are left to the likelihood.
+        gaps: the missingness code of each value of `x`: zero if it is present, and otherwise the number of its
+            missing-value marker. It has no columns unless the likelihood handles the missing values.
         known: the known quantities, such as error bars, of shape (rows, any).
     """
 
@@ -74,16 +74,18 @@ class Context(Rows):
 
     @property
     def width(self) -> int:
+        """Return the total number of columns."""
         return self.gaps.shape[1] + self.known.shape[1]
 
     @property
     def has_gaps(self) -> bool:
+        """Test whether the context has columns of missingness codes."""
         return self.gaps.shape[1] > 0
 
 
 @dataclass(frozen=True, eq=False)
 class Summaries(Rows):
-    """The features or summaries `x` of some data, of shape (rows, any), with their context. A failure has NaN."""
+    """The features or summaries `x` (rows, any) of some data, with their context. A failed simulation has NaN."""
 
     BY_ROW: ClassVar[tuple[str, ...]] = ("x", "context")
 
@@ -97,7 +99,13 @@ class Summaries(Rows):
 
     @staticmethod
     def unpacked(rows: Tensor, gaps: int, known: int) -> "Summaries":
-        """Invert `packed`, given the widths of the context. Rows that are all failures may have a single column."""
+        """Split a matrix from `packed` into summaries and their context.
+
+        Args:
+            rows: of shape (rows, summaries + gaps + known). If all simulations failed, it may have a single column.
+            gaps: the number of columns of missingness codes.
+            known: the number of columns of known quantities.
+        """
         if rows.shape[1] <= gaps + known:
             rows = rows.new_full((len(rows), 1 + gaps + known), torch.nan)
         x, *context = rows.split([rows.shape[1] - gaps - known, gaps, known], 1)
@@ -109,15 +117,16 @@ class Summaries(Rows):
 
     @property
     def device(self) -> torch.device:
+        """Return the device of the tensors."""
         return self.x.device
 
     @property
     def successful(self) -> Tensor:
-        """A mask of the rows that have not failed."""
+        """Return a mask of the rows that have not failed."""
         return finite_rows(self.x)
 
     def failing(self, mask: Tensor) -> Self:
-        """Return a copy in which the rows of a mask have failed."""
+        """Return a copy in which the rows in `mask` are marked as failed, with NaN."""
         return replace(self, x=self.x.masked_fill(mask[:, None], torch.nan)) if mask.any() else self
 
     def with_summaries(self, summaries: "Summaries") -> Self:
@@ -132,10 +141,12 @@ class Simulations(Summaries):
 
     Attributes:
         theta: the inferred parameters, of shape (rows, parameters).
-        groups: the same number for rows that share their noise, which must never be split or counted apart.
-        round: 0 for draws from the prior.
-        near: a mask of the rows near the posterior; of all, if there were no rounds.
-        is_complete: False if some calls were lost, so that the rest may not follow the distribution of their round.
+        groups: a label that is equal for rows that share their noise. These must never be split between folds or
+            counted as independent.
+        round: the round of sequential inference that proposed each row; 0 for draws from the prior.
+        near: a mask of the rows near the posterior. It is true for all rows if there were no rounds.
+        is_complete: False if some simulator calls were lost, so that the remaining rows may not follow the proposal
+            distribution of their round.
         refits: False if a likelihood was fitted to other rows, so that these can only test it.
     """
 
@@ -157,7 +168,7 @@ class Simulations(Summaries):
         return Simulations(summaries.x, summaries.context, theta=theta, **defaults | fields)
 
     def fields(self) -> dict[str, Any]:
-        """Return the fields of the table itself, from which a subclass is built."""
+        """Return the fields that `Simulations` declares, by name, for the constructor of a subclass."""
         return {name: getattr(self, name) for name in Simulations.__dataclass_fields__ if name != "BY_ROW"}
 
     def folds(self, count: int, random: Random | None = None) -> Tensor:

@@ -1,4 +1,7 @@
-"""Turning what users pass into float64 tensors on a device, and working through them by rows."""
+"""Conversion of users' inputs to float64 tensors on a device, and row-wise operations on tensors.
+
+In the conversions, `what` names the input in error messages.
+"""
 
 import logging
 import math
@@ -14,7 +17,7 @@ from torchdelfi.core.errors import InputError
 
 CPU = torch.device("cpu")
 Device = str | torch.device
-_RECYCLED_BYTES = 30 * 2**20  # just under the most that glibc adapts to
+_RECYCLED_BYTES = 30 * 2**20  # just under the limit of glibc's adaptive mmap threshold
 
 # glibc hands freed memory back to the system, unless the process has once freed a larger block. Asking for it again
 # takes as long as the arithmetic on it. This block is never touched, so it costs nothing.
@@ -22,7 +25,7 @@ torch.empty(_RECYCLED_BYTES, dtype=torch.uint8, device=CPU)
 
 
 def resolve_device(device: Device) -> torch.device:
-    """Return the device that `device` names, once it is known to work. "auto" is CUDA if that does, else the CPU."""
+    """Return the device that `device` names, after checking that it works. "auto" is CUDA if usable, else the CPU."""
     if device == "auto":
         # Unlike is_available(), this does not start the driver, after which no copy of the process could use it.
         if not torch.cuda.device_count():
@@ -49,7 +52,7 @@ def resolve_device(device: Device) -> torch.device:
 
 
 def as_array(value: Any, what: str) -> np.ndarray:
-    """A float64 array from an array, a tensor, a number or nested lists of them."""
+    """Convert an array, a tensor, a number or nested lists of them to a float64 array. Masked values become NaN."""
     try:
         if isinstance(value, Tensor):
             value = value.detach().cpu().numpy()
@@ -63,7 +66,7 @@ def as_array(value: Any, what: str) -> np.ndarray:
 
 
 def as_tensor(value: Any, what: str, device: torch.device | None = None) -> Tensor:
-    """A float64 tensor. A tensor keeps its graph, and its device unless one is given."""
+    """Convert a value to a float64 tensor. A tensor keeps its autograd graph, and its device unless one is given."""
     if isinstance(value, Tensor) and not value.is_complex():
         return value.to(device=device or value.device, dtype=torch.float64)
     array = np.require(as_array(value, what), requirements=["C", "W"])
@@ -71,7 +74,7 @@ def as_tensor(value: Any, what: str, device: torch.device | None = None) -> Tens
 
 
 def as_rows(value: Any, what: str, device: torch.device) -> Tensor:
-    """A matrix with one flattened row for each simulation."""
+    """Convert a value to a float64 matrix with one flattened row for each simulation."""
     rows = as_tensor(value, what, device).detach()
     if rows.ndim == 0 or rows.numel() == 0:
         raise InputError(f"{what} must have one row for each simulation, got shape {tuple(rows.shape)}")
@@ -79,7 +82,7 @@ def as_rows(value: Any, what: str, device: torch.device) -> Tensor:
 
 
 def as_vector(value: Any, what: str, size: int | None, device: torch.device) -> Tensor:
-    """A finite flat vector, of `size` values if that is known."""
+    """Convert a value to a flat float64 vector. Check that it is finite, and has `size` values unless that is None."""
     vector = as_tensor(value, what, device).detach().reshape(-1).clone()
     if len(vector) == 0 or size not in (None, len(vector)):
         raise InputError(f"{what} must have {size or 'some'} values, got {len(vector)}")
@@ -90,16 +93,17 @@ def as_vector(value: Any, what: str, size: int | None, device: torch.device) -> 
 
 
 def in_chunks(function: Callable[..., Tensor], *rows: Any, size: int = 4096) -> Tensor:
-    """Apply a row-wise function to tensors or tables a slice at a time, to bound its working memory."""
+    """Apply a row-wise function to tensors or tables, `size` rows at a time, to bound its working memory."""
     if len(rows[0]) <= size:
         return function(*rows)
     return torch.cat([function(*parts) for parts in zip(*(r.split(size) for r in rows), strict=True)])
 
 
 def thinned(rows: Tensor, most: int = 40_000) -> Tensor:
-    """Evenly spaced rows, for a choice that more of them would not change."""
+    """Return at most `most` evenly spaced rows, for a decision that more rows would not change."""
     return rows[:: math.ceil(len(rows) / most)]
 
 
 def finite_rows(rows: Tensor) -> Tensor:
+    """Return a mask of the rows in which every value is finite."""
     return rows.isfinite().all(1)

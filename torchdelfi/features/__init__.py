@@ -1,1 +1,1 @@
-"""From a simulation to a vector, one small class for each way."""
+"""Feature extraction: from a raw simulation to a vector of fixed length, with one class for each kind of data."""

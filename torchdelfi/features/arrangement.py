@@ -1,6 +1,6 @@
-"""Where the elements of a part lie among a simulation's features.
+"""The positions of a part's elements among the feature columns of a simulation.
 
-An element is one number: a reading, a pixel, or one column of one object. It lies at a site, in a channel. A series
+An element is one number: a measurement, a pixel, or one column of one object. It lies at a site, in a channel. A series
 and a map have their sites on a grid. A catalogue has a site for each object, and a channel for each column.
 """
 
@@ -13,27 +13,43 @@ from torch import Tensor
 
 from torchdelfi.core.state import storable
 
-MOST_ELEMENTS = 4096  # of one part of one simulation, which bounds time and memory
-_FEWEST_RISES = 20  # with no fall among them, which chance gives less than once in a million times
+MOST_ELEMENTS = 4096  # for one part of one simulation, which bounds time and memory
+_FEWEST_RISES = 20  # increases with no decrease among them, which has a probability below 1e-6 by chance
 
 
 @storable("arrangement")
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    columns: Tensor  # (channels, *sides)
-    is_whole: bool  # and not a sample of the part, or averages over it
-    count: int | None = None  # for a catalogue, the column with the number of sites that are filled
-    time: int | None = None  # for events, the channel in whose order they come
+    """The feature columns that hold the elements of one part, by channel and site.
+
+    Attributes:
+        columns: the index of each element among the features, of shape (channels, *sides).
+        is_whole: whether the elements are the whole part, rather than a subsample or averages of it.
+        count: for a catalogue, the feature column that holds the number of filled sites.
+        time: for events, the channel by which they are sorted.
+    """
+
+    columns: Tensor
+    is_whole: bool
+    count: int | None = None
+    time: int | None = None
 
     @property
     def is_grid(self) -> bool:
+        """Test whether the sites form a fixed grid, rather than a catalogue."""
         return self.count is None
 
     def moved(self, start: int) -> "Arrangement":
+        """Return the arrangement with its column indices shifted by `start`."""
         return replace(self, columns=self.columns + start, count=None if self.count is None else self.count + start)
 
     def values(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Of shape (simulations, channels, sites), with gaps in place of times; and a mask of the filled sites."""
+        """Extract the elements from feature rows (simulations, features).
+
+        Returns:
+            The values (simulations, channels, sites), and a mask (simulations, sites) of the filled sites. Event times
+                are replaced by inter-arrival times, so the first event is masked.
+        """
         values = rows[:, self.columns.flatten(1)]
         sites = torch.arange(values.shape[2], device=rows.device).expand(len(rows), -1)
         filled = sites < (values.shape[2] if self.count is None else rows[:, self.count, None])
@@ -44,7 +60,7 @@ class Arrangement:
 
 
 def as_channels(arrangements: Iterable[Arrangement]) -> tuple[Arrangement, ...]:
-    """Grids of one shape become the channels of one, as fluxes and their error bars should."""
+    """Merge grids of equal shape into the channels of one grid, as suits fluxes and their error bars."""
     merged: dict[object, Arrangement] = {}
     for each in arrangements:
         key = each.columns.shape[1:] if each.is_grid else each
@@ -59,7 +75,10 @@ def as_channels(arrangements: Iterable[Arrangement]) -> tuple[Arrangement, ...]:
 
 
 def time_column(tables: Iterable[np.ndarray]) -> int | None:
-    """The first that never falls within a table, and rises too often for that to be chance or a label."""
+    """Return the first column by which all tables (rows, columns) are sorted, or None.
+
+    It must never decrease within a table, and must increase too often for that to be chance or a class label.
+    """
     steps = np.concatenate([np.diff(table, axis=0) for table in tables])
     is_sorted = (steps >= 0).all(0) & ((steps > 0).sum(0) > max(_FEWEST_RISES, len(steps) / 2))
     return int(is_sorted.argmax()) if is_sorted.any() else None

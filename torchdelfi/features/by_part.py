@@ -1,4 +1,4 @@
-"""The features of a whole simulation: those of each part, side by side."""
+"""The features of a whole simulation, as the concatenated features of its parts."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from torchdelfi.features.known import Known
 from torchdelfi.features.protocol import SAMPLE, VALUES, NamedFeatures, Reader
 from torchdelfi.features.sphere import Spherical
 
-Declared = Kind | UserFunction | None  # what the user has said of a part
+Declared = Kind | UserFunction | None  # the user's declaration for one part
 
 _CHUNK_VALUES = 250_000  # raw values that are read at once, which keeps the readers' copies in the processor's cache
 
@@ -32,34 +32,50 @@ _CHUNK_VALUES = 250_000  # raw values that are read at once, which keeps the rea
 @storable("feature_group")
 @dataclass(frozen=True)
 class FeatureSet:
-    """Neighbouring columns of the features, which are of one kind."""
+    """A block of consecutive feature columns of one kind.
 
-    source: str  # such as "shear, as a map of 2 axes"
+    Attributes:
+        source: the part and how it is read, such as "shear as a map of 2 axes".
+        words: the name of the features, such as "band powers".
+        start, stop: the range of the columns.
+    """
+
+    source: str
     words: str
     start: int
     stop: int
 
     @property
     def is_values(self) -> bool:
+        """Test whether the block holds the data values themselves, or the output of a user's function."""
         return self.words == VALUES
 
     @property
     def is_statistics(self) -> bool:
+        """Test whether the block holds statistics, rather than data values or a sample of objects."""
         return self.words not in (VALUES, SAMPLE)
 
     @property
     def width(self) -> int:
+        """Return the number of columns."""
         return self.stop - self.start
 
 
 @storable("reading")
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """One reader, and the part that it reads; or several parts, as the columns of one catalogue."""
+    """A reader (a feature extractor), with the part to which it applies.
+
+    Attributes:
+        places: the index of the part in the layout; or of several parts that are the columns of one catalogue.
+        reader: computes the features.
+        length: the number of rows that the reader needs, for a table that may be a catalogue and so may later vary in
+            length. Such a table is truncated or repeated to this length.
+    """
 
     places: tuple[int, ...]
     reader: Reader | UserFunction
-    length: int | None = None  # that the reader needs, of a table that may be a catalogue and so may yet vary
+    length: int | None = None
 
     def __call__(self, data: Data) -> NamedFeatures:
         if isinstance(self.reader, UserFunction):
@@ -67,15 +83,17 @@ class Reading:
         return self.reader(self._values(data))
 
     def _values(self, data: Data) -> Any:
-        values = _side_by_side(data, self.places).parts[0]
+        values = _join_parts(data, self.places).parts[0]
         if self.length is not None and isinstance(values, list):
             values = np.stack([np.resize(table, (self.length, *table.shape[1:])) for table in values])
         return values
 
     def arrangement(self, examples: Data) -> Arrangement | None:
+        """Return the arrangement of the part's elements within this reading's features, or None if it has none."""
         return None if isinstance(self.reader, UserFunction) else self.reader.arrangement(self._values(examples))
 
     def source(self, layout: Layout) -> str:
+        """Return a description of the part and of how it is read."""
         names = " and ".join(str(layout.parts[place].name) if layout.names else "the data" for place in self.places)
         if isinstance(self.reader, UserFunction):
             return f"{names} through {self.reader.description}"
@@ -85,18 +103,32 @@ class Reading:
 @storable("by_part")
 @dataclass(frozen=True, eq=False)
 class ByPart:
+    """A feature extractor that applies readers to each part of a simulation, and concatenates their features.
+
+    Attributes:
+        readings: the readers, with their parts.
+        groups: the blocks of feature columns, in order.
+        arrangements: the positions of the elements, for the parts that have any.
+    """
+
     readings: tuple[Reading, ...]
     groups: tuple[FeatureSet, ...]
-    arrangements: tuple[Arrangement, ...] = ()  # of the parts that have elements
+    arrangements: tuple[Arrangement, ...] = ()
 
     @classmethod
     def of(cls, examples: Data, declared: Declared | Mapping[Any, Declared] = None) -> "ByPart":
-        """From a few successful simulations."""
+        """Choose and fit the readers of each part.
+
+        Args:
+            examples: a few successful simulations.
+            declared: the user's kind or function, either one for all parts or a mapping by the name of the part. The
+                kind of any other part is inferred.
+        """
         said, readings = declarations(examples.layout, declared), []
-        for together in _read_together(examples, said):
+        for together in _group_parts(examples, said):
             choice = said[together[0]]
             readers = (
-                [choice] if isinstance(choice, UserFunction) else readers_for(_side_by_side(examples, together), choice)
+                [choice] if isinstance(choice, UserFunction) else readers_for(_join_parts(examples, together), choice)
             )
             length = len(examples.parts[together[0]][0]) if len(readers) > 1 else None
             readings += [
@@ -115,23 +147,27 @@ class ByPart:
 
     @property
     def description(self) -> str:
+        """Return a description of how each part is read."""
         return "; ".join(dict.fromkeys(group.source for group in self.groups))
 
     @property
     def has_functions(self) -> bool:
+        """Test whether any part is read by a user's function."""
         return any(isinstance(reading.reader, UserFunction) for reading in self.readings)
 
     @property
     def is_whole(self) -> bool:
-        """Whether the features hold the data themselves, so that they can show what the summaries leave."""
+        """Test whether the features include all the data, so that they can show what the summaries lose."""
         are_statistics = (isinstance(reading.reader, Spherical | Clustering) for reading in self.readings)
         return all(each.is_whole for each in self.arrangements) and not any(are_statistics)
 
     def takes_any_length(self, place: int) -> bool:
+        """Test whether some reader of the part at `place` accepts data of any length."""
         readers = [reading.reader for reading in self.readings if place in reading.places]
         return any(isinstance(reader, UserFunction | Objects | Clustering) for reader in readers)
 
     def __call__(self, data: Data) -> Tensor:
+        """Return the features of some successful simulations, of shape (simulations, features)."""
         rows, size = (
             np.empty((len(data), self.groups[-1].stop)),
             max(1, _CHUNK_VALUES * len(data) // max(1, data.value_count)),
@@ -142,12 +178,15 @@ class ByPart:
         return torch.from_numpy(rows)
 
     def with_functions_of(self, other: "ByPart") -> "ByPart":
-        """A stored one has none of the user's code, which one that reads the same parts then supplies."""
+        """Return a copy with the user's functions taken from `other`, which must have the same readings.
+
+        A stored extractor holds none of the user's code.
+        """
         pairs = zip(self.readings, other.readings, strict=True)
         return replace(self, readings=tuple(new if isinstance(new.reader, UserFunction) else old for old, new in pairs))
 
     def supplied(self, functions: list[Any]) -> "ByPart":
-        """With the user's code again, which is listed by part."""
+        """Return a copy with the user's code restored from `functions`, which has an entry for each part."""
 
         def with_code(reading: Reading) -> Reading:
             if not isinstance(reading.reader, UserFunction):
@@ -160,7 +199,7 @@ class ByPart:
 @storable("statistics")
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """The features that are not the data's values, which need none of the user's code."""
+    """A feature extractor for the built-in statistics alone. It omits the data values, and needs no user code."""
 
     readings: tuple[Reading, ...]
     known: Known | None = None
@@ -168,6 +207,7 @@ class Statistics:
 
     @classmethod
     def of(cls, features: ByPart, known: Known | None) -> "Statistics":
+        """Keep the readings of `features` that are not a user's function."""
         return cls(tuple(each for each in features.readings if not isinstance(each.reader, UserFunction)), known)
 
     def __call__(self, data: Data) -> Tensor:
@@ -177,11 +217,12 @@ class Statistics:
 
 
 def columns_of(groups: Iterable[FeatureSet]) -> list[int]:
+    """Return the indices of all columns in some blocks of features."""
     return [column for group in groups for column in range(group.start, group.stop)]
 
 
 def declarations(layout: Layout, declared: Any) -> list[Any]:
-    """What was said of each part. One kind, given alone, holds for all."""
+    """Return the user's declaration for each part, or None where there is none. A single one applies to all parts."""
     if not isinstance(declared, Mapping):
         return [declared] * len(layout.parts)
     if layout.names is None:
@@ -191,8 +232,11 @@ def declarations(layout: Layout, declared: Any) -> list[Any]:
     return [by_place.get(place) for place in range(len(layout.parts))]
 
 
-def _read_together(examples: Data, said: list[Declared]) -> list[tuple[int, ...]]:
-    """Lists whose lengths vary in step are the columns of one catalogue. Any other part stands alone."""
+def _group_parts(examples: Data, said: list[Declared]) -> list[tuple[int, ...]]:
+    """Group the indices of the parts that are read together.
+
+    One-dimensional parts whose lengths vary in step are the columns of one catalogue. Any other part stands alone.
+    """
     together: dict[object, list[int]] = {}
     for place, (part, values) in enumerate(zip(examples.layout.parts, examples.parts, strict=True)):
         is_column = part.varies and len(part.shape) == 1 and not isinstance(said[place], UserFunction | Map | Sphere)
@@ -202,7 +246,8 @@ def _read_together(examples: Data, said: list[Declared]) -> list[tuple[int, ...]
     return [tuple(places) for places in together.values()]
 
 
-def _side_by_side(data: Data, places: tuple[int, ...]) -> Data:
+def _join_parts(data: Data, places: tuple[int, ...]) -> Data:
+    """Return the parts at `places` as a single part. Several become the columns of one catalogue."""
     if len(places) == 1:
         return data.part(places[0])
     names = tuple(str(data.layout.parts[place].name) for place in places)

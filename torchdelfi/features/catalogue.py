@@ -1,7 +1,7 @@
-"""Statistics of objects whose order means nothing.
+"""Permutation-invariant statistics of a catalogue of objects.
 
-The score of independent objects is a sum over them of some smooth function. A Gaussian mixture cuts the objects' space
-into soft cells, and the moments up to the second within each cell can stand in for any such function.
+For independent objects, the score is a sum over the objects of some smooth function. A Gaussian mixture partitions
+their space into soft cells, and the moments up to second order within each cell approximate any such function.
 """
 
 import math
@@ -26,28 +26,30 @@ from torchdelfi.stats.mixture import EM, Mixture
 from torchdelfi.stats.regression import with_constant
 
 _MOST_EXAMINED = 2000  # objects of each example catalogue: plenty to place the cells
-_MOST_CELLS = 5  # more add features faster than information
-_MOST_FEATURES = 150  # for one set of columns, which a thousand simulations can still weigh
-_OBJECTS_A_MOMENT = 4  # of a usual catalogue; with fewer, a cell is often empty and its moments are far from Gaussian
-_SMALLEST_CELL = 1e-3  # as a variance in standard units, so that a column of flags has cells of some width
+_MOST_CELLS = 5  # mixture components; more would add features faster than information
+_MOST_FEATURES = 150  # for one set of columns; a thousand simulations can still fit weights for so many
+_OBJECTS_A_MOMENT = 4  # in a typical catalogue; with fewer, a cell is often empty and its moments far from Gaussian
+_SMALLEST_CELL = 1e-3  # the variance floor in standardised units, so that a column of flags has cells of some width
 _DEPENDENT = 1e-5  # the p-value below which two columns count as related
-_HEAVY_TAILS = 8.0  # a column whose range is so many times its central 80% is compressed; a Gaussian's is about 3
-_SPARE = 1.5  # the sample has room for so many times the longest of the first catalogues
+_HEAVY_TAILS = 8.0  # the ratio of range to central 80% above which a column gets an asinh; a Gaussian's is about 3
+_SPARE = 1.5  # the capacity of the sample of objects, as a multiple of the longest example catalogue
 _SLICE = 8192  # objects whose products stay in the processor's cache
 
 
 @storable("catalogue_cells")
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A mixture over some columns that depend on each other."""
+    """A Gaussian mixture over a set of mutually dependent columns. Its components are the soft cells."""
 
     columns: tuple[int, ...]
     mixture: Mixture
 
     def moments(self, catalogues: Sequence[Tensor]) -> Tensor:
-        """A row for each: the mean over its objects of each cell's share of them times (1, z, z zᵀ).
+        """Return the moments within each cell for standardised catalogues (objects, columns), one row for each.
 
-        Here z is from the cell's centre. Each catalogue is summed alone, so its rounding owes nothing to the others.
+        They are the means over the objects of the cell's responsibility times (1, z, z zᵀ), where z is the whitened
+        offset from the cell's centre. Each catalogue is summed alone, so its rounding errors do not depend on the
+        others.
         """
         mixture, size = self.mixture, len(self.columns) + 1
         centring = mixture.means.new_zeros(len(mixture.means), size, size)
@@ -66,47 +68,70 @@ class Cells:
 @storable("catalogue")
 @dataclass(frozen=True, eq=False)
 class Objects:
-    """The count, the moments in each cell, and the extremes of each column, which tell of a hard edge."""
+    """The reader of a catalogue: its count, its moments in each cell, and each column's extremes.
+
+    The extremes are informative about a hard edge of the distribution.
+
+    Attributes:
+        origin, knee: a column whose knee is positive is transformed to asinh((value - origin) / knee).
+        centre, scale: the mean and the standard deviation of the transformed columns.
+        names: of the columns that are read.
+        cells: a mixture for each set of dependent columns.
+        sampled: the most objects that are kept as elements.
+        time: the column by which the objects are sorted, if they are events.
+        columns: the columns of the table that are read, or None for all.
+    """
 
     origin: Tensor
-    knee: Tensor  # where it is positive, a column is taken as asinh((value - origin) / knee)
+    knee: Tensor
     centre: Tensor
     scale: Tensor
     names: tuple[str, ...]
     cells: tuple[Cells, ...] = ()
-    sampled: int = 0  # the most objects that are kept as elements
-    time: int | None = None  # the column by which they are sorted, if they are events
-    columns: tuple[int, ...] | None = None  # of the table, those that are read, if not all
+    sampled: int = 0
+    time: int | None = None
+    columns: tuple[int, ...] | None = None
     kind = "a catalogue"
 
     @classmethod
     def of(
         cls, examples: Sequence[np.ndarray], names: Sequence[object] | None, columns: tuple[int, ...] | None = None
     ) -> "Objects":
+        """Fit the transforms of the columns, and the cells, to some example catalogues.
+
+        Args:
+            examples: each of shape (objects,) or (objects, columns).
+            names: of all the columns, if they have any.
+            columns: the columns to read, or None for all.
+        """
         if columns is not None:
             own = [names[column] if names else f"column {column}" for column in columns]
             return replace(cls.of([example[:, columns] for example in examples], own), columns=columns)
         tables = [_table(example[:: 1 + len(example) // _MOST_EXAMINED]) for example in examples]
         pooled = np.concatenate(tables)
         pooled = pooled if len(pooled) else np.zeros((1, pooled.shape[1]))
-        origin, knee = np.array([_compression(column) for column in pooled.T]).T
-        values = _compressed(pooled, origin, knee)
+        origin, knee = np.array([_choose_asinh(column) for column in pooled.T]).T
+        values = _apply_asinh(pooled, origin, knee)
         scale = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1.0)
         labels = names if names and len(names) == pooled.shape[1] else [f"column {i}" for i in range(pooled.shape[1])]
         tensors = [torch.from_numpy(array.copy()) for array in (origin, knee, values.mean(0), scale)]
         plain = cls(tensors[0], tensors[1], tensors[2], tensors[3], tuple(map(str, labels)))
         points, usual = plain._standard(pooled), float(np.median([len(example) for example in examples]))
-        cells = tuple(_cells(points, columns, usual) for columns in _related_columns(tables, pooled))
+        cells = tuple(_fit_cells(points, columns, usual) for columns in _related_columns(tables, pooled))
         sampled = min(math.ceil(_SPARE * max(map(len, examples))), MOST_ELEMENTS // max(1, pooled.shape[1]))
         return replace(plain, cells=cells, sampled=sampled, time=time_column(tables))
 
     def arrangement(self, values: Sequence[np.ndarray]) -> Arrangement | None:
+        """Return the arrangement of the sample of objects among the features, or None if no sample is kept."""
         columns = 1 + torch.arange(len(self.names) * self.sampled, device=CPU)
         is_whole = max(map(len, values)) <= self.sampled
         return Arrangement(columns.view(-1, self.sampled), is_whole, 0, self.time) if len(columns) else None
 
     def _sample(self, table: np.ndarray, standard: Tensor) -> np.ndarray:
-        """How many objects are kept, and their columns: the first events, or a stratified sample that ignores order."""
+        """Return the number of sampled objects, followed by their columns padded with zeros.
+
+        The sample is the first events, or else a stratified sample that does not depend on the order of the objects.
+        """
         count, kept = min(len(table), self.sampled), np.zeros((len(self.names), self.sampled))
         if self.time is None:
             rows = standard.numpy().sum(1).argsort()[(2 * np.arange(count) + 1) * len(table) // max(1, 2 * count)]
@@ -116,10 +141,11 @@ class Objects:
         return np.append(count, kept)
 
     def _standard(self, table: np.ndarray) -> Tensor:
+        """Return a table with its columns transformed and standardised."""
         origin, knee, centre, scale = (
             tensor.cpu().numpy() for tensor in (self.origin, self.knee, self.centre, self.scale)
         )
-        return torch.from_numpy((_compressed(table, origin, knee) - centre) / scale)
+        return torch.from_numpy((_apply_asinh(table, origin, knee) - centre) / scale)
 
     def __call__(self, values: Sequence[np.ndarray]) -> NamedFeatures:
         values = values if self.columns is None else [catalogue[:, self.columns] for catalogue in values]
@@ -134,17 +160,22 @@ class Objects:
 
 
 def _extremes(objects: Tensor) -> np.ndarray:
+    """Return the minimum and then the maximum of each column, or zeros for an empty catalogue."""
     ends = objects.T.contiguous().aminmax(dim=1) if len(objects) else [objects.sum(0)] * 2
     return torch.cat(tuple(ends)).numpy()
 
 
 def _table(objects: np.ndarray) -> np.ndarray:
+    """Return a catalogue as a real matrix (objects, columns). Imaginary parts become further columns."""
     table = objects.reshape(len(objects), math.prod(objects.shape[1:]))
     return np.column_stack([table.real, table.imag]) if table.dtype.kind == "c" else table.astype(float, copy=False)
 
 
-def _compression(column: np.ndarray) -> tuple[float, float]:
-    """The origin and knee of a logarithm for a skewed positive column, or of an asinh for heavy tails; else zeros."""
+def _choose_asinh(column: np.ndarray) -> tuple[float, float]:
+    """Return the origin and the knee of a column's asinh transform. A knee of zero means no transform.
+
+    The transform acts as a logarithm on a skewed positive column, and shortens the tails of a heavy-tailed one.
+    """
     least, low, middle, high, most = np.quantile(column, [0, 0.1, 0.5, 0.9, 1])
     if (
         least > 0
@@ -154,8 +185,8 @@ def _compression(column: np.ndarray) -> tuple[float, float]:
     return (middle, high - low) if most - least > _HEAVY_TAILS * (high - low) else (0.0, 0.0)
 
 
-def _compressed(table: np.ndarray, origin: np.ndarray, knee: np.ndarray) -> np.ndarray:
-    """Only the columns that need it, as a catalogue may have millions of values."""
+def _apply_asinh(table: np.ndarray, origin: np.ndarray, knee: np.ndarray) -> np.ndarray:
+    """Apply the asinh transform. Only columns with a positive knee are computed, as there may be millions of values."""
     if not (wide := knee > 0).any():
         return table
     values = table.copy()
@@ -164,7 +195,11 @@ def _compressed(table: np.ndarray, origin: np.ndarray, knee: np.ndarray) -> np.n
 
 
 def _related_columns(tables: list[np.ndarray], pooled: np.ndarray) -> list[tuple[int, ...]]:
-    """Sets of columns that are independent of each other within a catalogue, so that idle ones cost few features."""
+    """Partition the columns into sets that are mutually independent within a catalogue, and drop constant sets.
+
+    Dependence is tested by the correlations of functions of the normal scores. Each set gets its own mixture, so that
+    uninformative columns cost few features.
+    """
     count, correlations = pooled.shape[1], []
     for table in tables:
         if len(table) >= 8:
@@ -184,7 +219,8 @@ def _related_columns(tables: list[np.ndarray], pooled: np.ndarray) -> list[tuple
     return [columns for columns in sets if np.ptp(pooled[:, columns], axis=0).any()]
 
 
-def _cells(points: Tensor, columns: tuple[int, ...], usual_length: float) -> Cells:
+def _fit_cells(points: Tensor, columns: tuple[int, ...], usual_length: float) -> Cells:
+    """Fit a Gaussian mixture to some columns, with as many components as a catalogue of `usual_length` supports."""
     moments = (len(columns) + 1) * (len(columns) + 2) // 2
     count = max(1, min(_MOST_CELLS, _MOST_FEATURES // moments, int(usual_length / (_OBJECTS_A_MOMENT * moments))))
     em = EM(points[:: 1 + len(points) // 9000, columns], floor=_SMALLEST_CELL, shrinkage=moments)

@@ -22,29 +22,53 @@ from torchdelfi.features.protocol import NamedFeatures
 from torchdelfi.features.spectra import TINY, Filters, coherences, log_powers, power_of
 from torchdelfi.features.volume import Volume
 
-_WIDEST_BAND = 1 / 32  # in cycles a cell, and so one fundamental mode in a small grid
-_OF_THE_SURVEY = 9.0  # times its noise: a mode of the mean field with more power is no chance
-_EXAMINED = 4  # simulations, for the principal channels
-_USUAL_AXIS = 1.5  # another axis than the last is the line of sight if it has so many times the anisotropy
+_WIDEST_BAND = 1 / 32  # in cycles per cell, which is one fundamental mode in a small grid
+_OF_THE_SURVEY = 9.0  # a mode of the mean field with more than this multiple of the noise power is due to the survey
+_EXAMINED = 4  # simulations that are used to find the principal channels and the line of sight
+_USUAL_AXIS = 1.5  # the line of sight is the last axis, unless another has this multiple of its anisotropy
 
 
 @storable("clustering")
 @dataclass(frozen=True, eq=False)
 class Clustering:
+    """The reader of a catalogue's clustering: power spectrum multipoles and non-Gaussian statistics of its density.
+
+    Attributes:
+        volume: the grid on which the objects are counted.
+        words: the names of the position columns.
+        weight: the column of the objects' weights, if any. The weighted field is then a second channel.
+        filters: the bands of the spectra.
+        survey_modes: the flat indices, into (channels, modes), at which the mean field is not zero.
+        survey: the real and imaginary parts of the mean field there, of shape (indices, 2).
+        line_of_sight: in a box, the axis of the line of sight.
+        multiscale: computes the non-Gaussian statistics.
+        folds: the factor by which the box is folded onto itself, for scales below a cell (Jenkins et al. 1998).
+        coarse: the number of coarse cells along each axis, whose counts show a smooth gradient.
+        least_density: the fraction of the typical mean density from which a cell counts as within the survey.
+    """
+
     volume: Volume
-    words: str  # the names of its columns
-    weight: int | None  # a column; the weighted field is then a second channel
+    words: str
+    weight: int | None
     filters: Filters
-    survey_modes: Tensor  # the flat places, among (channels, modes), in which the mean field is not zero
-    survey: Tensor  # (those, 2): its real and imaginary parts
-    line_of_sight: int = -1  # in a box, the axis
+    survey_modes: Tensor
+    survey: Tensor
+    line_of_sight: int = -1
     multiscale: Multiscale | None = None
-    folds: int = 4  # of the box onto itself, for scales below a cell (Jenkins et al. 1998)
-    coarse: int = 3  # cells along each axis, whose counts show a smooth gradient
-    least_density: float = 0.3  # of the usual one, from which a cell lies within the survey
+    folds: int = 4
+    coarse: int = 3
+    least_density: float = 0.3
 
     @classmethod
     def of(cls, tables: Sequence[np.ndarray], volume: Volume, words: str, weight: int | None) -> "Clustering":
+        """Estimate the survey's mean field, the line of sight and the principal channels from example catalogues.
+
+        Args:
+            tables: each of shape (objects, columns).
+            volume: the grid on which the objects are counted.
+            words: the names of the position columns.
+            weight: the column of the objects' weights, if any.
+        """
         none = torch.from_numpy(np.zeros((0, 2)))
         reader = cls(volume, words, weight, Filters(widest_band=_WIDEST_BAND), none[:, 0].long(), none)
         modes, total, power, first = reader._modes, 0j, 0.0, list[np.ndarray]()
@@ -75,11 +99,12 @@ class Clustering:
 
     @property
     def kind(self) -> str:
+        """Return a description of the density field."""
         place = "on the sky" if self.volume.axes is not None else "in a box"
         return f"the {'weighted ' * (self.weight is not None)}density of ({self.words}) {place}"
 
     def arrangement(self, values: Sequence[np.ndarray]) -> None:
-        return None
+        """Return None, as the features hold no elements."""
 
     @property
     def _modes(self) -> Modes:
@@ -99,14 +124,14 @@ class Clustering:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def _densities(self, table: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Of shape (channels, *sides), with a mean of one."""
+        """Return the number density and any weighted density, of shape (channels, *sides), scaled to a mean of one."""
         weights = [None] if self.weight is None else [None, table[:, self.weight].astype(float)]
         totals = [len(table) if each is None else abs(each).sum() for each in weights]
         grids = (self.volume.counts(points, each) / (total or 1) for each, total in zip(weights, totals, strict=True))
         return np.stack(list(grids)) * math.prod(self.volume.sides)
 
     def _along_the_sight(self, fields: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The transform of the fields times the squared cosine between the wave and the line of sight."""
+        """Return the fields' Fourier transform weighted by μ², the squared cosine of wave vector and line of sight."""
         if self.volume.axes is None or self.volume.is_angular:
             return coefficients * np.square(self._waves[self.line_of_sight])
         directions, fields = self.volume.directions(), fields.astype(np.float32)
@@ -120,13 +145,17 @@ class Clustering:
         return np.asarray(sum(terms))
 
     def _quadrupole_in_a_box(self, coefficients: np.ndarray) -> np.ndarray:
-        """Nothing on the sky, where folding mixes the lines of sight."""
+        """Return the power-weighted mean of 3μ² - 1 in each band.
+
+        The result is empty on the sky, where folding mixes the lines of sight.
+        """
         if self.volume.axes is not None:
             return np.empty(0)
         power, cosines = power_of(coefficients), self._waves[self.line_of_sight]
         return self._modes.in_bands(power * (3 * np.square(cosines) - 1)) / (self._modes.in_bands(power) + TINY)
 
     def _of_one(self, table: np.ndarray) -> NamedFeatures:
+        """Return the features of one catalogue."""
         assert self.multiscale is not None
         modes, points, mean = self._modes, self.volume.in_cells(table), self._mean_field
         densities = self._densities(table, points)

@@ -1,4 +1,4 @@
-"""What a user may say that a part is: a map on a grid, a map on the sphere, or a catalogue."""
+"""The kinds of data that a user may declare for a part: a map on a grid, a map on the sphere, or a catalogue."""
 
 import math
 from collections.abc import Sequence
@@ -13,12 +13,12 @@ from torchdelfi.data import healpix
 from torchdelfi.data.labels import Labels, places
 from torchdelfi.data.layout import Part
 
-SHORTEST_SIDE = 8  # a shorter axis runs over channels
+SHORTEST_SIDE = 8  # the shortest spatial axis; a shorter one is taken to run over channels
 
 
 @dataclass(frozen=True)
 class Map:
-    """Says that data are values on a regular grid. Pass it as `compressor=`, or for one part in a dict.
+    """A declaration that data are values on a regular grid. Pass it as `compressor=`, or for one part in a dict.
 
     Args:
         axes: how many axes are space or time: 1 for a series, 2 for a map, 3 for a cube. They are the last ones, as
@@ -37,6 +37,7 @@ class Map:
             object.__setattr__(self, "axes", limits.count(self.axes, "the number of a map's axes", 1, 32))
 
     def spatial_axes(self, part: Part) -> tuple[int, ...]:
+        """Return the axes of `part` that are space or time. Raise an `InputError` if its shape does not fit."""
         count = len(part.shape)
         if isinstance(self.axes, tuple):
             axes = sorted({axis % count for axis in self.axes if -count <= axis < count})
@@ -51,16 +52,16 @@ class Map:
 
 @dataclass(frozen=True)
 class Sphere:
-    """Says that data are HEALPix maps. Pass it as `compressor=`, or for one part in a dict.
+    """A declaration that data are HEALPix maps. Pass it as `compressor=`, or for one part in a dict.
 
     The longest axis has the 12 nside² pixels, and any others are channels, such as tomographic bins. Pixels that are
     NaN, UNSEEN or zero in every simulation are a mask. It needs the extra `sphere`.
 
     Args:
         spin: 0, or 2 for shear and polarisation, which then have shape (2, pixels) or (bins, 2, pixels), are complex,
-            or are T, Q and U. By default the first simulations show it.
-        nest: whether the simulations' pixels are in NESTED order, and not RING. By default their smoothness shows it.
-            A FITS file is put into that order by its header, and is refused if the order is not known.
+            or are T, Q and U. By default it is inferred from the first simulations.
+        nest: whether the simulations' pixels are in NESTED order, and not RING. By default it is inferred from their
+            smoothness. A FITS file is put into that order by its header, and is refused if the order is not known.
 
     Examples:
         >>> compressor = {"shear": Sphere(spin=2, nest=False), "galaxies": Sphere()}
@@ -74,6 +75,7 @@ class Sphere:
             raise InputError(f"a sphere's spin must be 0 or 2, and nest True or False; got {self}")
 
     def ordering_of(self, part: Part) -> str | None:
+        """Return the declared pixel ordering, or None. Raise an `InputError` if `part` cannot be such a map."""
         nside = None if part.varies else healpix.nside_of(max(part.shape, default=0))
         if nside is None or (self.nest and not healpix.can_nest(nside)):
             rule = ", where nside is a power of two" * bool(self.nest)
@@ -83,7 +85,7 @@ class Sphere:
 
 @dataclass(frozen=True)
 class Catalogue:
-    """Says that data are objects in no particular order. Pass it as `compressor=`, or for one part in a dict.
+    """A declaration that data are objects in no particular order. Pass it as `compressor=`, or for one part in a dict.
 
     The data have shape (objects,) or (objects, columns), or are a table. The number of objects may vary.
 
@@ -115,13 +117,19 @@ class Catalogue:
 
     @property
     def lengths(self) -> list[float] | None:
+        """Return the side of the box along each position axis, or None if there is no box."""
         if self.box is None:
             return None
         sides = list(self.box) if np.iterable(self.box) else [self.box] * len(self.positions or ())
         return [float(side) for side in sides if isinstance(side, Real) and 0 < float(side) < math.inf]
 
     def columns_in(self, names: Labels | None, width: int) -> tuple[tuple[int, ...], int | None]:
-        """The places of the positions and of the weights, as far as they were named."""
+        """Return the indices of the declared position columns, and of the weight column or None.
+
+        Args:
+            names: of the catalogue's columns, if it has any.
+            width: the number of its columns.
+        """
 
         def place(column: str | int) -> int:
             if isinstance(column, Integral) and -width <= int(column) < width:

@@ -1,7 +1,7 @@
-"""A part of the data as a sequence of elements, each with a context of the earlier ones that may predict it.
+"""The autoregressive representation of a part: a sequence of elements, each with a context of earlier ones.
 
-The order runs over the sites, row by row, and at each site over the channels. By the chain rule, the densities of the
-elements given all earlier ones multiply to the likelihood. A context stands for those in a few dozen numbers.
+The order runs over the sites, row by row, and at each site over the channels. By the chain rule, the likelihood is the
+product of each element's density given all earlier ones. A context summarises those in a few dozen numbers.
 """
 
 import math
@@ -19,27 +19,36 @@ from torchdelfi.features.marginals import Marginals
 from torchdelfi.stats.moments import z_scores
 from torchdelfi.stats.regression import quadratic_features, regress
 
-_NEIGHBOURS, _FEWEST_NEIGHBOURS = 16, 2  # values in a context over all channels, and sites; averages stand for the rest
+# The neighbouring values in a context, over all channels, and the fewest neighbouring sites. Moving averages summarise
+# the more distant ones.
+_NEIGHBOURS, _FEWEST_NEIGHBOURS = 16, 2
 _MOST_CHANNELS = 64  # more would swamp the small network that takes a context
-_MOST_EXAMINED = 600_000  # elements, which are those of 150 simulations or more, and fix the quantiles well
+_MOST_EXAMINED = 600_000  # elements that are used for the quantiles: those of 150 simulations or more, which suffice
 
 
 @dataclass(frozen=True, eq=False)
 class ElementTable:
-    """Elements of some simulations. The leading axes of each field run over them."""
+    """A table of the elements of some simulations. The leading axes of each field run over the elements.
+
+    Attributes:
+        simulation, channel: the indices of each element's simulation and channel.
+        place: on a grid, its channel and site as one index; otherwise its channel.
+        low, high: the interval of normal scores that its value covers. The two are equal unless the value is discrete.
+        context: its conditioning variables, along one more axis. The `Elements.predictors` come first.
+    """
 
     simulation: Tensor
     channel: Tensor
-    place: Tensor  # on a grid, its channel and site as one number; else its channel
-    low: Tensor  # the normal scores at which its value begins and ends, which differ if that is discrete
+    place: Tensor
+    low: Tensor
     high: Tensor
-    context: Tensor  # with one more axis, on which the `Elements.predictors` come first
+    context: Tensor
 
     def __len__(self) -> int:
         return len(self.place)
 
     def __getitem__(self, rows: Tensor) -> "ElementTable":
-        """By a mask, or by their numbers in any shape."""
+        """Select elements by a mask, or by indices of any shape."""
         rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
         return ElementTable(
             *(each.index_select(0, rows.flatten()).unflatten(0, rows.shape) for each in vars(self).values())
@@ -47,25 +56,44 @@ class ElementTable:
 
     @classmethod
     def joined(cls, tables: Sequence["ElementTable"]) -> "ElementTable":
+        """Concatenate some tables."""
         return cls(*(torch.cat(values) for values in zip(*(vars(table).values() for table in tables), strict=True)))
 
 
 @storable("elements")
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """Turns the features of some simulations into a `ElementTable`."""
+    """A transform from the features of some simulations to the `ElementTable` of one part.
+
+    Attributes:
+        arrangement: the positions of the elements among the features.
+        marginals: maps their values to normal scores.
+        varies: a mask of the elements that are not constant, of shape (channels, sites).
+        offsets: the lags from a site back to its neighbours, of shape (any, axes). An unordered catalogue has none.
+        usual_gap: the mean time between two events.
+        reaches: the ranges, in sites, of the exponential moving averages over all earlier sites.
+        events_back: the lags, in events, for which the elapsed time is in an event's context.
+    """
 
     arrangement: Arrangement
     marginals: Marginals
-    varies: Tensor  # (channels, sites), a mask of the elements that are not constant
-    offsets: Tensor  # (any, axes), from a site back to its neighbours; none in a catalogue without order
-    usual_gap: float = 1.0  # between two events
-    reaches: tuple[float, ...] = (3.0, 10.0, 40.0)  # in sites, of the averages over all earlier ones
-    events_back: tuple[int, ...] = (2, 3, 4, 6, 9, 14, 22)  # the time since each of these is in an event's context
+    varies: Tensor
+    offsets: Tensor
+    usual_gap: float = 1.0
+    reaches: tuple[float, ...] = (3.0, 10.0, 40.0)
+    events_back: tuple[int, ...] = (2, 3, 4, 6, 9, 14, 22)
 
     @classmethod
     def of(cls, arrangement: Arrangement, rows: Tensor, points: Tensor) -> "Elements | None":
-        """None if nothing varies. Channels that depend least on the parameters come first, as error bars should."""
+        """Fit the marginals and order the channels. Return None if no channel varies, or if too many do.
+
+        The channels that depend least on the parameters come first, as error bars should.
+
+        Args:
+            arrangement: the positions of the part's elements among the features.
+            rows: the features, of shape (simulations, features).
+            points: the parameters, of shape (simulations, parameters), with a scale near one.
+        """
         rows, points = (thinned(each, _MOST_EXAMINED // arrangement.columns.numel() + 1) for each in (rows, points))
         values, filled = arrangement.values(rows)
         varies = (values != values[:1]).any(0) | (not arrangement.is_grid)
@@ -83,20 +111,22 @@ class Elements:
             replace(arrangement, columns=arrangement.columns[channels], time=time),
             Marginals(marginals.knots[order]),
             varies[channels],
-            _earlier(arrangement.columns.shape[1:], count, rows.device),
+            _nearest_lags(arrangement.columns.shape[1:], count, rows.device),
             1.0 if time is None else float(pooled[channels[time]].abs().mean()),
         )
 
     @property
     def places(self) -> int:
+        """Return the number of values that `ElementTable.place` can take."""
         return self.varies.numel() if self.arrangement.is_grid else len(self.varies)
 
     @property
     def predictors(self) -> int:
-        """How many columns of a context are earlier values, or averages of them."""
+        """Return the number of leading context columns that are earlier values, or moving averages of them."""
         return len(self.varies) * (1 + len(self.offsets) + len(self.reaches) * bool(len(self.offsets)))
 
     def __call__(self, rows: Tensor) -> ElementTable:
+        """Return the elements of feature rows (simulations, features), without constant ones and unfilled sites."""
         values, filled = self.arrangement.values(rows)
         present, (low, high) = filled[:, None] & self.varies, self.marginals(values)
         z, (simulation, channel, site) = (low + high) / 2 * present, present.nonzero().T
@@ -110,7 +140,10 @@ class Elements:
         )
 
     def _past(self, z: Tensor) -> Tensor:
-        """For each site: its neighbours, then exponential averages of the earlier values, then of their sizes."""
+        """Return each site's earlier neighbours, then moving averages of the earlier values and of their magnitudes.
+
+        `z` has shape (simulations, channels, sites), and the result (simulations, any, sites).
+        """
         sides = self.arrangement.columns.shape[1:]
         axes, inside = tuple(range(-len(sides), 0)), tuple(map(slice, (*z.shape[:2], *sides)))
         padded = torch.nn.functional.pad(z.unflatten(2, sides), [end for side in sides[::-1] for end in (0, side)])
@@ -127,7 +160,10 @@ class Elements:
         return torch.cat(past, 1).flatten(2)
 
     def _whereabouts(self, values: Tensor) -> Tensor:
-        """The coordinates of each site. For events: how long the last few took, and all so far."""
+        """Return each site's coordinates, of shape (simulations, any, sites).
+
+        For events, they are the time that the last few events took, and the time since the first.
+        """
         if (time := self.arrangement.time) is None:
             axes = [torch.linspace(-2, 2, side, device=values.device) for side in self.arrangement.columns.shape[1:]]
             return torch.stack(torch.meshgrid(*axes, indexing="ij")).flatten(1).expand(len(values), -1, -1)
@@ -138,15 +174,18 @@ class Elements:
 
 
 def _dependence(z: Tensor, filled: Tensor, points: Tensor) -> Tensor:
-    """For each channel, the larger share of the variance of its level or its width that the parameters explain."""
+    """Return a measure of how much each channel depends on the parameters.
+
+    It is the leave-one-out R² of a linear regression of the channel's mean or its mean magnitude, whichever is larger.
+    """
     weights = filled[:, None] / filled.sum(1).clamp_min(1)[:, None, None]
     moments = z_scores(torch.cat([(z * weights).sum(2), (z.abs() * weights).sum(2)], 1))
     errors = regress(quadratic_features(points, products=False), moments)[1]
     return (moments.var(0) - errors.var(0)).view(2, -1).amax(0)
 
 
-def _earlier(sides: Sequence[int], count: int, device: torch.device) -> Tensor:
-    """The shortest offsets back to sites that come earlier."""
+def _nearest_lags(sides: Sequence[int], count: int, device: torch.device) -> Tensor:
+    """Return the `count` shortest lags to sites that come earlier in raster order, of shape (lags, axes)."""
     radius = math.ceil(count ** (1 / len(sides)))
     ranges = [range(-min(radius, side - 1), min(radius, side - 1) + 1) for side in sides]
     offsets = sorted((each for each in product(*ranges) if each > (0,) * len(sides)), key=lambda at: math.hypot(*at))

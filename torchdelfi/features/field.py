@@ -17,31 +17,52 @@ from torchdelfi.features.multiscale import Multiscale
 from torchdelfi.features.protocol import VALUES, NamedFeatures
 from torchdelfi.features.spectra import TINY, Filters, coherences, log_powers, power_of
 
-_SEAMLESS = 1.5  # a periodic map jumps no more across its edges than within; this allows for noise
-_MOST_EXAMINED, _FEWEST_EXAMINED = 2**21, 4  # values, and the simulations that are examined however large they are
-_LEAST_FOR_SCALES = 16  # pixels along each side, which leave two scales to compare
+# The largest ratio of the mean squared jump across a periodic map's edges to that within it. It exceeds one to allow
+# for noise.
+_SEAMLESS = 1.5
+_MOST_EXAMINED, _FEWEST_EXAMINED = 2**21, 4  # the most values that are examined, and the fewest simulations
+_LEAST_FOR_SCALES = 16  # the shortest side, in pixels, that leaves two scales for the multiscale statistics
 
 
 @storable("field")
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Summaries that do not depend on where a feature lies, and the pixels themselves for those that do."""
+    """The reader of a regular grid: translation-invariant statistics, and the pixels for what depends on position.
 
-    axes: tuple[int, ...]  # of one simulation, those that are space or time; the others are channels
+    Attributes:
+        axes: the axes of one simulation that are space or time. The others are channels.
+        periodic: whether the grid has periodic boundaries.
+        mask: true where the data vary between simulations, of shape (channels, *sides); None if there is no mask.
+        filters: the bands and the octaves of the spectra.
+        most_pixels: larger maps are averaged in blocks before their pixels become features.
+        most_pairs: the most pairs of channels with cross-spectra, nearest first. 45 covers ten tomographic bins.
+        levels: the probability levels of the quantiles.
+        fill_width: the width, in pixels, of the Gaussian kernel that fills masked pixels from their neighbours.
+        fill_fade: the total kernel weight of unmasked neighbours at which the filled value is halved.
+        gaussianised: whether statistics of the normal scores are computed too.
+        multiscale: computes the non-Gaussian statistics, except for a series or a small map.
+    """
+
+    axes: tuple[int, ...]
     periodic: bool
-    mask: Tensor | None = None  # (channels, *sides), true where the data vary at all
+    mask: Tensor | None = None
     filters: Filters = Filters()
-    most_pixels: int = 4096  # larger maps are averaged in blocks before their pixels count as features
-    most_pairs: int = 45  # of channels, nearest first: all pairs of ten tomographic bins
+    most_pixels: int = 4096
+    most_pairs: int = 45
     levels: tuple[float, ...] = one_point.LEVELS
-    fill_width: float = 1.0  # in pixels, over which masked ones continue their neighbours
-    fill_fade: float = 1e-3  # the weight of the neighbours at which that fill is halved
-    gaussianised: bool = True  # whether its normal scores are read too
+    fill_width: float = 1.0
+    fill_fade: float = 1e-3
+    gaussianised: bool = True
     multiscale: Multiscale | None = None
 
     @classmethod
     def of(cls, examples: np.ndarray, axes: tuple[int, ...]) -> "Field":
-        """`examples` has some simulations along its first axis."""
+        """Infer the mask, the periodicity and the principal channels from example simulations.
+
+        Args:
+            examples: of shape (simulations, *shape).
+            axes: the axes of one simulation that are space or time.
+        """
         grids = cls(axes, False)._grids(examples)
         mask = one_point.mask_of(grids)
         grids = grids[: max(_FEWEST_EXAMINED, _MOST_EXAMINED // grids[0].size)]
@@ -55,20 +76,22 @@ class Field:
 
     @property
     def kind(self) -> str:
+        """Return a description of the kind of data."""
         words = "a series" if len(self.axes) == 1 else f"a map of {len(self.axes)} axes"
         return words + " with a mask" * (self.mask is not None)
 
     def _grids(self, values: np.ndarray) -> np.ndarray:
-        """Of shape (simulations, channels, *sides). The two halves of a complex value are channels."""
+        """Reshape values to (simulations, channels, *sides). Real and imaginary parts become separate channels."""
         grids = np.moveaxis(values, [axis + 1 for axis in self.axes], range(-len(self.axes), 0))
         grids = np.stack([grids.real, grids.imag], 1) if grids.dtype.kind == "c" else grids
         return np.ascontiguousarray(grids, float).reshape(len(values), -1, *grids.shape[-len(self.axes) :])
 
     def _values(self, grids: np.ndarray) -> np.ndarray:
-        return _pooled(grids, self.most_pixels) if len(self.axes) > 1 else grids
+        """Return the pixels that become features: a whole series, or a map averaged in blocks if it is large."""
+        return _average_blocks(grids, self.most_pixels) if len(self.axes) > 1 else grids
 
     def arrangement(self, values: np.ndarray) -> Arrangement:
-        """A long series gives its beginning."""
+        """Return the arrangement of the pixels among the features. Of a long series, it covers only the beginning."""
         shape, time = self._values(grids := self._grids(values[:1])).shape[1:], None
         columns = torch.arange(math.prod(shape), device=CPU).view(shape)
         if len(self.axes) == 1:
@@ -79,18 +102,19 @@ class Field:
         return Arrangement(columns, columns.numel() == grids.size, time=time)
 
     def _seen(self, grids: np.ndarray) -> np.ndarray:
+        """Return a mask of the unmasked pixels, of shape (channels, *sides)."""
         return np.ones(grids.shape[1:], bool) if self.mask is None else self.mask.cpu().numpy()
 
     def pictures(self, values: np.ndarray) -> np.ndarray:
-        """The channels of one simulation, with NaN under the mask."""
+        """Return one simulation for plotting, of shape (channels, *sides), with NaN under the mask."""
         grids = self._grids(values[None])
         return np.where(self._seen(grids), grids[0], np.nan)
 
     def _transform(self, grids: np.ndarray, modes: Modes) -> np.ndarray:
-        """Of grids that are zero under the mask."""
+        """Return the coefficients of grids that are zero under the mask, after filling the masked pixels."""
         is_masked = self.mask is not None
         return modes.transform(
-            _filled(grids, self._seen(grids), self.fill_width, self.fill_fade) if is_masked else grids
+            _fill_masked(grids, self._seen(grids), self.fill_width, self.fill_fade) if is_masked else grids
         )
 
     def __call__(self, values: np.ndarray) -> NamedFeatures:
@@ -100,7 +124,7 @@ class Field:
         plain = self._transform(centred, modes)
         groups = {
             VALUES: self._values(grids),
-            "its mean": grids.reshape(*grids.shape[:2], -1).mean(2),  # apart, as one outlier can move it anywhere
+            "its mean": grids.reshape(*grids.shape[:2], -1).mean(2),  # a separate block, as it is not robust
             "band powers": log_powers(plain, modes),
             "cross-spectra of its channels": coherences(plain, modes, self.most_pairs),
             "the anisotropy of its power": _anisotropy(plain, modes),
@@ -109,7 +133,7 @@ class Field:
         if self.multiscale is not None and self.multiscale.repeats(not self.gaussianised):
             del groups["band powers"], groups["cross-spectra of its channels"]
         if scores is not None:
-            scores = scores if self.mask is None else _filled(scores, seen, self.fill_width, self.fill_fade)
+            scores = scores if self.mask is None else _fill_masked(scores, seen, self.fill_width, self.fill_fade)
             gaussian = modes.transform(scores)
             groups["band powers of its Gaussianised values"] = log_powers(gaussian, modes)
             groups["cross-spectra of its Gaussianised channels"] = coherences(gaussian, modes, self.most_pairs)
@@ -119,6 +143,7 @@ class Field:
 
 
 def _is_periodic(grids: np.ndarray) -> bool:
+    """Test whether the normal scores jump little more across each pair of opposite edges than between neighbours."""
     for axis in range(2, grids.ndim):
         ranks = np.moveaxis(one_point.normal_scores(grids.reshape(*grids.shape[:2], -1)).reshape(grids.shape), axis, 0)
         if np.square(ranks[0] - ranks[-1]).mean() > _SEAMLESS * np.square(np.diff(ranks, axis=0)).mean():
@@ -126,14 +151,15 @@ def _is_periodic(grids: np.ndarray) -> bool:
     return True
 
 
-def _filled(grids: np.ndarray, seen: np.ndarray, width: float, fade: float) -> np.ndarray:
-    """Masked pixels continue their neighbours, as a sharp edge would leak power to all small scales."""
+def _fill_masked(grids: np.ndarray, seen: np.ndarray, width: float, fade: float) -> np.ndarray:
+    """Fill masked pixels by Gaussian smoothing of their neighbours, as a sharp edge leaks power to small scales."""
     widths = [0, *[width] * (seen.ndim - 1)]
     support = ndimage.gaussian_filter(seen.astype(float), widths)
     return np.where(seen, grids, ndimage.gaussian_filter(grids, [0, *widths]) / (support + fade))
 
 
-def _pooled(grids: np.ndarray, most_pixels: int) -> np.ndarray:
+def _average_blocks(grids: np.ndarray, most_pixels: int) -> np.ndarray:
+    """Average grids in blocks, so that each simulation has about `most_pixels` values at most."""
     block = math.ceil((grids[0].size / most_pixels) ** (1 / (grids.ndim - 2)) - 1e-9)
     for axis in range(2, grids.ndim) if block > 1 else ():
         grids = np.add.reduceat(grids, np.arange(0, grids.shape[axis], block), axis) / block
@@ -141,7 +167,7 @@ def _pooled(grids: np.ndarray, most_pixels: int) -> np.ndarray:
 
 
 def _anisotropy(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
-    """The quadrupoles of the power in each band, over its mean."""
+    """Return the quadrupole moments of the power in each band, divided by the band power."""
     if not modes.quadrupoles:
         return np.empty(0)
     power = power_of(coefficients)
@@ -150,7 +176,11 @@ def _anisotropy(coefficients: np.ndarray, modes: Modes) -> np.ndarray:
 
 
 def _wavelet_moments(scores: np.ndarray, coefficients: np.ndarray, modes: Modes) -> np.ndarray:
-    """For each octave: how skewed and how patchy it is, and how its power follows the level of the whole."""
+    """Return four moments of the wavelet coefficients in each octave.
+
+    They are the skewness; the covariances of the local power with the field and with its square; and the ratio of the
+    mean modulus to the rms, which measures sparsity.
+    """
     level = scores.reshape(*scores.shape[:2], -1)
     extremity, moments = np.square(level) - 1, []
     for octave in modes.octaves:

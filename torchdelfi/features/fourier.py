@@ -1,4 +1,4 @@
-"""The waves that fit a grid, gathered in bands of frequency."""
+"""The Fourier or cosine modes of a regular grid, binned in bands of frequency."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,11 +12,20 @@ from torchdelfi.features.spectra import Filters, Harmonics, bands_of
 
 @dataclass(frozen=True, eq=False)
 class Modes(Harmonics):
-    """Fourier modes on a periodic grid. On any other they are cosines, as a jump at the edge would swamp the rest."""
+    """The basis of a regular grid: Fourier modes if it is periodic, and otherwise cosines.
+
+    With Fourier modes, the jump at the edge of a non-periodic grid would dominate the spectrum.
+
+    Attributes:
+        sides: the shape of the grid.
+        periodic: whether its boundaries are periodic.
+        octaves: smooth band-pass filters, each of shape (modes,).
+        quadrupoles: products of two direction cosines of the wave vector, each of shape (modes,).
+    """
 
     sides: tuple[int, ...]
     periodic: bool
-    octaves: tuple[np.ndarray, ...]  # smooth filters, each of one value for a mode
+    octaves: tuple[np.ndarray, ...]
     quadrupoles: tuple[np.ndarray, ...]
 
     @property
@@ -24,16 +33,19 @@ class Modes(Harmonics):
         return tuple(range(-len(self.sides), 0))
 
     def transform(self, maps: np.ndarray) -> np.ndarray:
+        """Return the orthonormal Fourier or cosine transform of maps (..., *sides), of shape (..., modes)."""
         coefficients = (fft.rfftn if self.periodic else fft.dctn)(maps, axes=self._axes, norm="ortho")
         return coefficients.reshape(*maps.shape[: -len(self.sides)], -1)
 
     def inverse(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the maps (..., *sides) that have the coefficients (..., modes)."""
         shaped = coefficients.reshape(*coefficients.shape[:-1], *self.sides[:-1], -1)
         return (fft.irfftn if self.periodic else fft.idctn)(shaped, s=self.sides, axes=self._axes, norm="ortho")
 
 
 @lru_cache(maxsize=8)
 def modes_of(sides: tuple[int, ...], periodic: bool, filters: Filters) -> Modes:
+    """Return the modes of a grid of shape `sides`, with their bands and filters. The result is cached."""
     if periodic:
         along = [*(fft.fftfreq(side) for side in sides[:-1]), fft.rfftfreq(sides[-1])]
     else:
@@ -51,7 +63,7 @@ def modes_of(sides: tuple[int, ...], periodic: bool, filters: Filters) -> Modes:
 
 
 def _octaves(frequency: np.ndarray, shortest_side: int, finest: float) -> tuple[np.ndarray, ...]:
-    """Differences of Gaussian smoothings, from the pixel up to about an eighth of the grid."""
+    """Return difference-of-Gaussians filters, on scales from the pixel up to about an eighth of the grid."""
     widths = [0.0, *(2.0**power for power in range(max(1, int(np.log2(shortest_side)) - 2)))]
     smoothings = [np.exp(-2 * (np.pi * finest * width * frequency) ** 2) for width in widths]
     return tuple(finer - coarser for finer, coarser in zip(smoothings, smoothings[1:], strict=False))

@@ -1,4 +1,4 @@
-"""A user's function of one simulation."""
+"""Features that are computed by a user's function of one simulation."""
 
 import sys
 from collections.abc import Callable
@@ -18,28 +18,42 @@ from torchdelfi.data.matching import conformed
 from torchdelfi.data.reading import one_simulation
 from torchdelfi.simulation.inspection import code_digest, prefers_tensors
 
-Argument = Callable[[Data], Any]  # makes what the function is given from one simulation
+Argument = Callable[[Data], Any]  # converts one simulation to the argument of the function
 
-_SAME_OUTPUT = 1e-5  # relative: a function in single precision may round differently on another machine
-_MOST_EXAMPLES, _MOST_EXAMPLE_VALUES = 16, 20_000  # which add little to a checkpoint
+_SAME_OUTPUT = 1e-5  # a relative tolerance, as single precision may round differently on another machine
+_MOST_EXAMPLES, _MOST_EXAMPLE_VALUES = 16, 20_000  # limits on the stored examples, which keep a checkpoint small
 
 
 @storable("simulation_function")
 @dataclass(eq=False)
 class UserFunction:
-    """A user's function of one simulation. A checkpoint holds no code, but some inputs and outputs to know it by."""
+    """A feature extractor that calls a user's function on each simulation.
+
+    A checkpoint holds no code. It holds some inputs and outputs instead, by which the function is recognised.
+
+    Attributes:
+        name: the function's name.
+        code: a digest of its bytecode.
+        example: its first input and output.
+        further: more pairs of an input and its output.
+        python: the Python version of the bytecode, if it is known.
+        function: the function itself, which is not stored.
+        argument: the conversion of a simulation that the function has accepted.
+        examples_wanted: how many of the next calls, which are those of training, may be recorded as examples.
+    """
 
     name: str
-    code: str  # a digest of its bytecode
+    code: str
     example: tuple[Data, Data] | None = None
-    further: tuple[tuple[Data, Data], ...] = ()  # examples
-    python: str = ""  # the version whose bytecode that is, if it is known
+    further: tuple[tuple[Data, Data], ...] = ()
+    python: str = ""
     function: Callable[..., Any] | None = field(default=None, metadata=TRANSIENT)
-    argument: Argument | None = field(default=None, metadata=TRANSIENT)  # the form that the function has accepted
-    examples_wanted: int = field(default=0, metadata=TRANSIENT)  # from the next calls, which are those of training
+    argument: Argument | None = field(default=None, metadata=TRANSIENT)
+    examples_wanted: int = field(default=0, metadata=TRANSIENT)
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "UserFunction":
+        """Wrap a function, and record its name and the digest of its code."""
         name = getattr(function, "__name__", type(function).__name__)
         return cls(
             name,
@@ -51,17 +65,19 @@ class UserFunction:
 
     @property
     def description(self) -> str:
+        """Return a description that names the function."""
         return f"the function {self.name}"
 
     @property
     def output_layout(self) -> Layout | None:
+        """Return the layout of the function's output, or None before its first call."""
         return None if self.example is None else self.example[1].layout
 
     def __call__(self, data: Data) -> Tensor:
         return torch.cat([self._summaries(simulation) for simulation in data.chunks(1)])
 
     def supplied(self, function: Any) -> "UserFunction":
-        """With the code again, which must give the output that it gave in training."""
+        """Return a copy with the code restored, after checking that `function` reproduces the recorded outputs."""
         if not callable(function):
             raise InputError(f"compressor must be {self.name}, as in training; got {type(function).__name__}")
         again = replace(self, function=function, argument=None)
@@ -70,9 +86,9 @@ class UserFunction:
         return again
 
     def may_be(self, other: "UserFunction") -> bool:
-        """Return whether nothing shows that two functions differ.
+        """Test whether two functions may be the same, in that nothing shows them to differ.
 
-        Bytecode changes with the version of Python, so a function whose code is at hand is known by its output.
+        Bytecode changes with the version of Python, so a function whose code is available is compared by its output.
         """
         if at_hand := [(own, twin) for own, twin in ((self, other), (other, self)) if own.function is not None]:
             return all(own._reproduces(twin) for own, twin in at_hand)
@@ -80,6 +96,7 @@ class UserFunction:
         return self.code == other.code or (self.name == other.name and not is_one_python)
 
     def _reproduces(self, other: "UserFunction") -> bool:
+        """Test whether this function gives the outputs that `other` has recorded."""
         for simulation, output in (other.example, *other.further) if other.example else ():
             now, then = self._output(simulation).flat(), output.flat()
             if now.shape != then.shape or not torch.allclose(now, then, _SAME_OUTPUT, 0, equal_nan=True):
@@ -87,7 +104,10 @@ class UserFunction:
         return True
 
     def _summaries(self, simulation: Data) -> Tensor:
-        """Named outputs, as in a dict, are matched to those of the first."""
+        """Return one simulation's output as a row, and record it as an example if one is wanted.
+
+        Named outputs, as in a dict, are matched to those of the first call.
+        """
         output = self._output(simulation)
         if self.example is None:
             self.example = simulation.copy(), output.copy()
@@ -100,6 +120,7 @@ class UserFunction:
         return conformed(output, layout, f"the output of {self.name}").flat().clone()
 
     def _output(self, simulation: Data) -> Data:
+        """Call the function on one simulation, trying each form of argument until one has been accepted."""
         if self.function is None:
             raise InputError(
                 f"this model compresses with the function {self.name}, whose code a checkpoint cannot hold; pass it "
@@ -120,10 +141,10 @@ class UserFunction:
 
 
 def _arguments(function: Callable[..., Any], simulation: Data) -> list[Argument]:
-    """The forms in which to offer a simulation, best first.
+    """Return the conversions of a simulation to try as the function's argument, best first.
 
-    A table or a dict comes as it was returned. A bare array comes in double precision, as NumPy's or torch's by what
-    the function's code mentions. Each falls back on the other.
+    A table or a dict is passed as the simulator returned it. A bare array is passed in double precision, as a NumPy
+    array or a tensor according to what the function's code mentions. The other forms are fallbacks.
     """
     part = simulation.layout.parts[0]
     if simulation.layout.names or part.complex:

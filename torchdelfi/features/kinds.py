@@ -1,4 +1,4 @@
-"""What kind of data a part is: as the user says, or as its shape and the first simulations show."""
+"""The choice of readers for a part, from the user's declaration or else from its shape and the first simulations."""
 
 from dataclasses import dataclass
 
@@ -24,18 +24,20 @@ from torchdelfi.features.protocol import VALUES, NamedFeatures, Reader
 from torchdelfi.features.sphere import Spherical
 from torchdelfi.features.volume import Volume
 
-_SHORTEST_SERIES = 24  # fewer values have no spectrum to speak of
-_FEW_VALUES = 10  # so few are not worth a network of their own
+_SHORTEST_SERIES = 24  # fewer values have no useful spectrum
+_FEW_VALUES = 10  # a vector this short is not worth a network for its elements
 _MOST_CHANNELS = 12  # an axis up to this long runs over channels too, if two others are far longer
-_MOST_COLUMNS = 64  # of a catalogue
+_MOST_COLUMNS = 64  # a wider table is not taken for a catalogue
 _ROWS_A_COLUMN = 3  # a table with fewer rows than this for each column is not taken for a catalogue
-_MOST_UNORDERED = 4096  # values of a table without a visible order that are still tried as they stand
-_ORDERED = 4.0  # standard errors, beyond which rows show an order
+_MOST_UNORDERED = 4096  # the most values for which a part of doubtful kind is also read as a vector or a series
+_ORDERED = 4.0  # the significance, in standard errors, at which the order of the rows is taken to matter
 
 
 @storable("vector")
 @dataclass(frozen=True)
 class Vector:
+    """The reader of unstructured data, whose features are the flattened values."""
+
     kind = "a vector"
 
     def __call__(self, values: np.ndarray) -> NamedFeatures:
@@ -43,14 +45,19 @@ class Vector:
         return {VALUES: values.reshape(len(values), -1).astype(float)}
 
     def arrangement(self, values: np.ndarray) -> Arrangement | None:
-        """As a series, in which each place has its own mean and scale."""
+        """Arrange the values as a series in which each site has its own mean and scale. Return None for very few."""
         if (size := self(values[:1])[VALUES].size) <= _FEW_VALUES:
             return None
         return Arrangement(torch.arange(min(size, MOST_ELEMENTS), device=CPU)[None], size <= MOST_ELEMENTS)
 
 
 def readers_for(examples: Data, declared: Kind | None) -> list[Reader]:
-    """For some successful simulations of one part. Where they leave its kind open, there is a reader for each."""
+    """Return the readers for one part. If its kind is ambiguous, there is a reader for each possible kind.
+
+    Args:
+        examples: some successful simulations of that part alone.
+        declared: the kind that the user has declared, if any.
+    """
     (part,), (values,) = examples.layout.parts, examples.parts
     if isinstance(declared, Map):
         return [Field.of(np.asarray(values), declared.spatial_axes(part))]
@@ -67,14 +74,14 @@ def readers_for(examples: Data, declared: Kind | None) -> list[Reader]:
     is_table = 0 < width <= _MOST_COLUMNS and rows >= max(SHORTEST_SIDE, _ROWS_A_COLUMN * width)
     as_catalogue = _as_catalogue(list(values), part, Catalogue()) if is_table else []
     if is_table and not _shows_order(values.real):
-        # A few examples may hide a faint order, so the values of a small table stay in the running.
+        # A few examples may hide a faint order, so the values of a small table remain candidate features.
         return [*as_catalogue, *([Vector()] if part.size <= _MOST_UNORDERED else [])]
     axes = (0,) * (rows >= _SHORTEST_SERIES) if names else _grid_axes(part.shape)
     return [Field.of(values, axes) if axes else Vector(), *as_catalogue]
 
 
 def ordering_for(part: Part, values: Values, declared: object) -> str | None:
-    """That of a part's pixels, if it is a HEALPix map: as the user or its file says, or else as its values show."""
+    """Return a part's HEALPix ordering, as declared, as its file states or as its values show; otherwise None."""
     said = declared.ordering_of(part) if isinstance(declared, Sphere) else None
     if part.varies or (axis := healpix.pixel_axis(part.shape)) is None:
         return None
@@ -84,6 +91,7 @@ def ordering_for(part: Part, values: Values, declared: object) -> str | None:
 
 
 def _as_sphere(part: Part, values: Values, declared: Kind | None) -> Spherical | None:
+    """Return a reader for the part as a HEALPix map, or None if it is not one."""
     ordering, axis = ordering_for(part, values, declared), healpix.pixel_axis(part.shape)
     if axis is None or part.varies or isinstance(declared, Catalogue):
         return None
@@ -99,7 +107,10 @@ def _as_sphere(part: Part, values: Values, declared: Kind | None) -> Spherical |
 
 
 def _as_catalogue(tables: list[np.ndarray], part: Part, declared: Catalogue) -> list[Reader]:
-    """Positions that were found unasked stay among its other columns, in case they are something else."""
+    """Return the readers for a catalogue: one for its columns, and others for its clustering if it has positions.
+
+    Positions that were inferred rather than declared are also read as ordinary columns, in case they are not positions.
+    """
     names = part.columns if len(part.shape) == 2 and part.has_names else None
     width = tables[0].shape[1] if tables[0].ndim == 2 else 1
     columns, weight = declared.columns_in(names, width)
@@ -112,7 +123,7 @@ def _as_catalogue(tables: list[np.ndarray], part: Part, declared: Catalogue) -> 
         may_be_blurred = len(found) == 3 and (not columns or "phot" in own[2].lower())
         sizes = [3, 2] if may_be_blurred and not positions.is_plain_in_space(tables, found) else [len(found)]
         choices = possible_units(sample[:, 0], sample[:, 1], stated)
-        # The words of two readers must differ, so the second reading of doubtful angles names its unit.
+        # The descriptions of two readers must differ, so the second reading of ambiguous angles names its unit.
         grids = [
             (Volume.of(tables, found[:size], None, degrees), ", ".join(own[:size]) + "; in degrees" * place)
             for place, degrees in enumerate(choices)
@@ -129,6 +140,7 @@ def _as_catalogue(tables: list[np.ndarray], part: Part, declared: Catalogue) -> 
 
 
 def _grid_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the axes of a shape that are long enough to be space or time, rather than channels."""
     axes = [axis for axis, side in enumerate(shape) if side >= SHORTEST_SIDE]
     if len(axes) > 2:
         shortest, next_shortest = sorted(axes, key=lambda axis: shape[axis])[:2]
@@ -138,11 +150,14 @@ def _grid_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _shows_order(tables: np.ndarray) -> bool:
-    """Whether a row resembles the next, or itself in another simulation. `tables` is (simulations, rows, columns)."""
+    """Test whether the order of the rows matters in `tables` (simulations, rows, columns).
+
+    It does if a row is correlated with the next row, or with the same row of another simulation.
+    """
     scores = normal_scores(np.swapaxes(tables[:, :4000], 1, 2))
     scores = scores - scores.mean(2, keepdims=True)
     length = scores.shape[2]
-    # The values of a column sum to zero, which leaves neighbours slightly opposed.
+    # The values of a column sum to zero, which gives neighbours a slight negative correlation.
     neighbours = scores[..., 1:] * scores[..., :-1] + np.square(scores).mean(2, keepdims=True) / (length - 1)
     for products in (neighbours, scores[1:] * scores[:-1]):
         z = products.sum(2) / np.sqrt(np.square(products).sum(2) + 1e-12)

@@ -1,7 +1,7 @@
-"""What the likelihood is conditional on: the quantities that are known, and the gaps of a short vector.
+"""The variables on which the likelihood is conditional: known quantities, and the gaps (missing values) of short data.
 
-They bypass compression. A few known values stand as they are, and a long array or a column of a catalogue by some
-statistics. The compressor still sees a long one, as the context of the values that it belongs to.
+They bypass compression. A few known values are used directly, and a long array or a column of a catalogue is replaced
+by some statistics. The compressor still sees a long one, as the context of the values to which it belongs.
 """
 
 import math
@@ -22,40 +22,52 @@ from torchdelfi.data.gaps import filled
 from torchdelfi.data.labels import Label, Labels, as_label, spelling
 from torchdelfi.data.layout import Layout, Part
 
-GAP = 1e200  # in the place of a known value that is missing, as NaN would make its simulation a failure
-_FEW = 10  # known values, which compression can take as further parameters
-# Data of so many values, with so many known ones, need no compression: each has a mean and a scale of its own to learn.
+GAP = 1e200  # the sentinel for a missing known value, as NaN would mark its simulation as failed
+_FEW = 10  # the most known values that compression can take as further parameters
+# The most measured and known values of data that stay uncompressed. Each value's mean and scale must then be learned.
 _MOST_VALUES, _MOST_KNOWN = 32, 64
 
 
 @storable("known_part")
 @dataclass(frozen=True)
 class KnownPart:
-    place: int  # in the layout
-    columns: tuple[int, ...] | None  # of its last axis; None for the whole part
-    is_short: bool = False  # so that its values stand as they are
-    stretches: int = 4  # of a long array, whose means show where it is large
+    """The known values within one part of a simulation.
+
+    Attributes:
+        place: the index of the part in the layout.
+        columns: the known indices along its last axis, or None for the whole part.
+        is_short: whether the values are used directly, rather than through statistics.
+        stretches: the number of segments of a long array, whose means show where it is large.
+    """
+
+    place: int
+    columns: tuple[int, ...] | None
+    is_short: bool = False
+    stretches: int = 4
 
     def mask(self, part: Part) -> np.ndarray:
-        """Over its last axis."""
+        """Return a mask of the known entries along the part's last axis."""
         chosen = np.zeros(part.shape[-1:], bool)
         chosen[... if self.columns is None else list(self.columns)] = True
         return chosen
 
     def label(self, part: Part) -> str:
+        """Return the name of the known part or columns, for display."""
         return _name(part) if self.columns is None else ", ".join(_name(part, column) for column in self.columns)
 
     def size(self, part: Part) -> float:
+        """Return the number of known values, which is infinite if the part's length varies."""
         return math.inf if part.varies else int(np.broadcast_to(self.mask(part), part.shape).sum())
 
     def _series(self, part: Part) -> dict[str, Any]:
-        """The index of each array that gets statistics of its own, by its name."""
+        """Return the index of each array that gets its own statistics, by the array's name."""
         is_table = len(part.shape) > 1 and (part.varies or part.has_names or self.columns is not None)
         if not is_table:
             return {_name(part): np.s_[...] if self.columns is None else np.s_[..., list(self.columns)]}
         return {_name(part, int(column)): np.s_[..., column] for column in np.flatnonzero(self.mask(part))}
 
     def names(self, part: Part) -> list[str]:
+        """Return the name of each context column that this part contributes."""
         if self.is_short:
             at = np.argwhere(np.broadcast_to(self.mask(part), part.shape)).tolist()
             return [_name(part, *each) for each in at]
@@ -64,6 +76,7 @@ class KnownPart:
         return [f"the {each} of {name}" for name in self._series(part) for each in words]
 
     def __call__(self, values: Values, part: Part) -> np.ndarray:
+        """Return the known values or their statistics, of shape (simulations, columns)."""
         if self.is_short:
             chosen = np.asarray(values, float)[:, np.broadcast_to(self.mask(part), part.shape)]
             return np.where(part.gap_codes(chosen) > 0, GAP, chosen)
@@ -71,7 +84,10 @@ class KnownPart:
         return np.array([np.concatenate([self._statistics(one[at].ravel(), part) for at in series]) for one in values])
 
     def _statistics(self, values: np.ndarray, part: Part) -> np.ndarray:
-        """The harmonic rms of error bars sets the error of their weighted mean."""
+        """Return the statistics of the non-missing values of one array, in the order of `names`.
+
+        They include the harmonic rms, which for error bars determines the standard error of the weighted mean.
+        """
         x = values[part.gap_codes(values) == 0].astype(float)
         if not len(x):
             return np.array([GAP] * 6 + ([0.0] if part.varies else [GAP] * self.stretches))
@@ -86,6 +102,7 @@ class KnownPart:
 
 
 def _name(part: Part, *at: int) -> str:
+    """Return the name of a part, or of its column or entry at an index."""
     if part.has_names and len(at) == 1:
         column = str((part.columns or ())[at[0]])
         return column if part.name is None else f"{part.name}[{column}]"
@@ -95,24 +112,37 @@ def _name(part: Part, *at: int) -> str:
 @storable("known")
 @dataclass(frozen=True)
 class Known:
-    """Splits simulations into what the features are made of, and the columns that follow those in a row.
+    """The split of simulations into the compressor's input and the likelihood's context.
 
-    The columns are the code of each measured value's gap, if those are `coded`, and then the known values.
+    The context follows the features in a row. It has each measured value's missingness code, if those are `coded`, and
+    then the known values.
+
+    Attributes:
+        layout: of a whole simulation.
+        parts: the known parts, smallest first.
+        coded: whether the likelihood handles the missing values. Otherwise they are imputed.
+        view: the compressor's input. "raw" is the simulation, and "whole" is that with missing values imputed.
+            "measured" is one row of the values that are not known. "parts" has the short known values set to zero, and
+            missingness codes added for each part with gaps.
     """
 
     layout: Layout
     parts: tuple[KnownPart, ...]
-    coded: bool  # whether the gaps are left to the likelihood; otherwise they are filled
-    # What the compressor reads: "raw" is the simulation, and "whole" that with its gaps filled. "measured" is one row
-    # of the values that are not known. "parts" has the short known values blanked, and a mask for each part with gaps.
+    coded: bool
     view: str = "measured"
 
     @classmethod
     def of(cls, layout: Layout, given: Labels, may_stay: bool) -> "Known | None":
-        """None if nothing is known and there are no gaps. `may_stay` says that short data are left uncompressed."""
+        """Return the split for a layout, or None if nothing is known and no value can be missing.
+
+        Args:
+            layout: of a whole simulation.
+            given: the names of the known parts or columns, or the numbers of the columns.
+            may_stay: whether short data may be left uncompressed.
+        """
         if not given and not layout.has_gaps:
             return None
-        parts = _named(layout, given)
+        parts = _resolve_labels(layout, given)
         sizes = [each.size(layout.parts[each.place]) for each in parts]
         measured = (layout.size or math.inf) - sum(size for size in sizes if size < math.inf)
         if len(parts) == len(layout.parts) and all(each.mask(layout.parts[each.place]).all() for each in parts):
@@ -126,12 +156,12 @@ class Known:
 
     @property
     def names(self) -> list[str]:
-        """Of the known columns."""
+        """Return the names of the known columns of the context."""
         return [name for each in self.parts for name in each.names(self.layout.parts[each.place])]
 
     @property
     def are_counts(self) -> list[bool]:
-        """Which known columns count the objects of a catalogue that has measured columns too."""
+        """Return whether each known column is the object count of a catalogue that also has measured columns."""
         return [
             each.columns is not None and name.startswith("the count of ")
             for each in self.parts
@@ -140,12 +170,12 @@ class Known:
 
     @property
     def short(self) -> int:
-        """How many of the first known columns are the values themselves."""
+        """Return the number of leading known columns that hold values rather than statistics."""
         return sum(int(each.size(self.layout.parts[each.place])) for each in self.parts if each.is_short)
 
     @property
     def measured(self) -> np.ndarray:
-        """A mask of the flat values that are not known, for data of fixed size."""
+        """Return a mask of the flattened values that are not known, for data of fixed size."""
         masks = [np.ones(part.size, bool) for part in self.layout.parts]
         for each in self.parts:
             part = self.layout.parts[each.place]
@@ -154,7 +184,7 @@ class Known:
 
     @property
     def coded_names(self) -> list[str]:
-        """Of the values whose gaps have codes."""
+        """Return the names of the values that have missingness codes."""
         if not self.coded:
             return []
         names = [
@@ -167,20 +197,23 @@ class Known:
 
     @property
     def codes(self) -> int:
+        """Return the number of columns of missingness codes."""
         return int(self.measured.sum()) if self.coded else 0
 
     @property
     def width(self) -> int:
+        """Return the number of columns of the context."""
         return self.codes + len(self.names)
 
     def describe(self) -> list[tuple[str, str]]:
+        """Return (label, text) pairs that list the known quantities and the missing-value markers."""
         given = [each.label(self.layout.parts[each.place]) for each in self.parts]
         markers = dict.fromkeys(marker for part in self.layout.parts for marker in part.gaps)
         gaps = ["NaN" if marker is None else f"{marker:g}" for marker in markers]
         return [(key, ", ".join(words)) for key, words in (("given", given), ("gaps", gaps)) if words]
 
     def seen(self, data: Data) -> Data:
-        """What the compressor reads."""
+        """Return the compressor's input for some simulations, according to `view`."""
         data = without_unweighed(data, {each.place: each.columns for each in self.parts})
         if self.view == "raw":
             return data
@@ -192,10 +225,11 @@ class Known:
         return filled(data) if self.view == "whole" else self._by_part(data)
 
     def _by_part(self, data: Data) -> Data:
+        """Return the view "parts" of some simulations."""
         whole = filled(data)
         parts, values = list(whole.layout.parts), list(whole.parts)
         for each in self.parts:
-            if each.is_short:  # 0 times NaN keeps a failure
+            if each.is_short:  # 0 times NaN is NaN, so a failed simulation stays failed
                 values[each.place] = np.asarray(values[each.place]) * ~each.mask(parts[each.place])
         for place, part in enumerate(data.layout.parts):
             if not part.gaps or any(each.place == place and each.columns is None for each in self.parts):
@@ -212,6 +246,7 @@ class Known:
         return Data(Layout(tuple(parts)), tuple(values))
 
     def _gap_codes(self, data: Data) -> np.ndarray:
+        """Return the missingness code of each measured value, of shape (simulations, measured values)."""
         data = without_unweighed(data, {each.place: each.columns for each in self.parts})
         pairs = zip(data.layout.parts, data.parts, strict=True)
         codes = [
@@ -229,15 +264,18 @@ class Known:
 
 
 def as_given(given: Any) -> Labels:
-    """From the user's argument."""
+    """Validate the user's argument `given`, and return it as a tuple of distinct labels."""
     names = () if given is None else given if isinstance(given, list | tuple | range | np.ndarray) else [given]
     if not all(isinstance(name, str | Integral) and not isinstance(name, bool) for name in names):
         raise InputError(f"given must list the names of parts or columns, or the numbers of columns; got {given!r}")
     return tuple(dict.fromkeys(map(as_label, names)))
 
 
-def _named(layout: Layout, given: Sequence[Label]) -> list[KnownPart]:
-    """A name is that of a part, or else of a column in any part. A number counts the columns of a single array."""
+def _resolve_labels(layout: Layout, given: Sequence[Label]) -> list[KnownPart]:
+    """Resolve the labels in `given` to parts and columns.
+
+    A name refers to a part, or else to a column in any part. A number refers to a column of a single array.
+    """
     chosen: dict[int, set[int] | None] = {}
     for name in given:
         wholes = [place for place, part in enumerate(layout.names or ()) if spelling(part) == spelling(name)]

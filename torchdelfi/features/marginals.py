@@ -1,4 +1,4 @@
-"""The marginal distribution of each channel's elements, by which they are brought to normal scores."""
+"""Marginal Gaussianisation: the transform of each channel's elements to normal scores."""
 
 from dataclasses import dataclass
 
@@ -7,27 +7,43 @@ from torch import Tensor
 
 from torchdelfi.core.state import storable
 
-_KNOTS = 65  # of a quantile function, which is then smooth at the scale of a mixture's components
-_FARTHEST = 4.0  # in normal scores, where those of 30,000 values end
-_STRAIGHT = 2.5  # in normal scores: the part of a nearly symmetric channel that is only shifted and scaled
-_LOPSIDED = 3.0  # times the length of one tail, from which the other counts as skewed
+_KNOTS = 65  # of the quantile function, which is then smooth at the scale of a mixture's components
+_FARTHEST = 4.0  # the largest normal score, which is about that of the most extreme of 30,000 values
+_STRAIGHT = 2.5  # the normal score up to which a nearly symmetric channel is only shifted and scaled
+_LOPSIDED = 3.0  # the ratio of the lengths of the two tails above which a channel counts as skewed
 
 
 @storable("marginals")
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    knots: Tensor  # (channels, any): the values that have evenly spaced scores
+    """A piecewise linear map from each channel's values to normal scores.
+
+    Attributes:
+        knots: the values at evenly spaced normal scores, of shape (channels, knots).
+        farthest: the score of the last knot, and minus that of the first.
+    """
+
+    knots: Tensor
     farthest: float = _FARTHEST
 
     @classmethod
     def of(cls, channels: list[Tensor], keeps_lines: bool) -> "Marginals":
-        """From the sorted values of each. With `keeps_lines`, a straight trend stays straight where that is cheap."""
+        """Fit the knots to the empirical quantiles.
+
+        Args:
+            channels: the sorted values of each channel.
+            keeps_lines: whether to make the map linear over the bulk of a nearly symmetric, continuous channel, so that
+                a linear trend stays linear.
+        """
         scores = torch.linspace(-_FARTHEST, _FARTHEST, _KNOTS, dtype=torch.float64, device=channels[0].device)
         knots = [values[(torch.special.ndtr(scores) * len(values)).long()] for values in channels]
-        return cls(torch.stack([_straightened(each, scores) if keeps_lines else each for each in knots]))
+        return cls(torch.stack([_linearise_knots(each, scores) if keeps_lines else each for each in knots]))
 
     def __call__(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores at which values (simulations, channels, sites) begin and end. A tie spans all its knots."""
+        """Return the lower and the upper normal score of `values` (simulations, channels, sites), each of that shape.
+
+        The two are equal for a continuous value. A value that equals several knots spans the scores of them all.
+        """
         knots, last = self.knots, self.knots.shape[1] - 1
         flat = values.transpose(0, 1).flatten(1).clamp(knots[:, :1], knots[:, -1:]).contiguous()
         above = torch.searchsorted(knots, flat).clamp_max_(last)
@@ -43,8 +59,11 @@ class Marginals:
         return low, high
 
 
-def _straightened(quantiles: Tensor, scores: Tensor) -> Tensor:
-    """A line, which bends to reach heavy tails. A skewed or discrete channel keeps its quantiles."""
+def _linearise_knots(quantiles: Tensor, scores: Tensor) -> Tensor:
+    """Return knots that are linear in the score, except where they bend to reach heavy tails.
+
+    A skewed or discrete channel keeps its quantiles.
+    """
     lower, low, middle, high, upper = quantiles[torch.searchsorted(scores, scores.new_tensor([-2, -1, 0, 1, 2]))]
     tails = middle - lower, upper - middle
     if max(tails) > _LOPSIDED * min(tails) or (quantiles.diff()[scores[1:].abs() < _STRAIGHT] == 0).any():

@@ -1,4 +1,4 @@
-"""Finding the mask of simulated maps, and how their amplitude behaves at its edge."""
+"""Detection of the mask of simulated maps, and of how their amplitude changes at its edge."""
 
 import math
 from collections.abc import Callable
@@ -15,20 +15,22 @@ from torchdelfi.data.layout import Part
 from torchdelfi.data.omitted import Omitted
 from torchdelfi.features.one_point import mask_of
 
-Neighbours = Callable[[np.ndarray], np.ndarray]  # from some pixels to the four that share a side with each
+Neighbours = Callable[[np.ndarray], np.ndarray]  # maps pixel indices to the four pixels that share a side with each
 
-_USUAL_ZEROS = 1e-3  # the share of a map's pixels from which zeros are among its values
-_FEWEST_EXAMPLES = 8  # for the scatter of the contrast at a mask's edge
-_PAIRS, _FEWEST_PAIRS, _MOST_CHANNELS = 1024, 16, 12  # of neighbours in a channel; so many measure a contrast to 4%
-_MOST_SCATTER = 0.5  # of a contrast; with more, the map shows an object or a trend, and is no homogeneous field
-_FALSE_ALARM = 1e-6  # the chance that one contrast of a simulated map passes its limit
-# The values, and their differences, must also fade by these factors. Simulations that share their phases scatter too
-# little, above all on large scales, and a real survey's depth varies somewhat.
+_USUAL_ZEROS = 1e-3  # the fraction of zero pixels above which zero counts as an ordinary value
+_FEWEST_EXAMPLES = 8  # simulations that are needed to estimate the scatter of the contrast at a mask's edge
+# The usual and the fewest pairs of neighbours in a channel, and the most channels. The usual number measures a contrast
+# to 4%.
+_PAIRS, _FEWEST_PAIRS, _MOST_CHANNELS = 1024, 16, 12
+_MOST_SCATTER = 0.5  # a contrast that scatters more shows an object or a trend, rather than a homogeneous field
+_FALSE_ALARM = 1e-6  # the probability that one contrast of a simulated map exceeds its limit
+# For a map to be refused, the edge amplitude of its values or of their differences must also change by these factors.
+# Simulations that share their phases scatter too little, above all on large scales, and a real survey's depth varies.
 _LEAST_FADING = (0.6, 0.8)
 
 
 def footprint_of(part: Part, maps: np.ndarray) -> Footprint | None:
-    """Return the footprint of two or more simulations of a map, or None if they have no pixel outside a mask."""
+    """Infer a map's footprint from two or more simulations (simulations, *shape). Return None if all is masked."""
     rows, omitted = maps.reshape(len(maps), -1), part.omitted.mask(maps[0].size)
     is_unseen = healpix.is_unseen(rows)
     unseen, zeros = is_unseen.all(0) & ~omitted, (rows == 0).all(0) & ~omitted
@@ -49,9 +51,9 @@ def footprint_of(part: Part, maps: np.ndarray) -> Footprint | None:
 
 
 def _contrast_limits(contrasts: np.ndarray) -> np.ndarray:
-    """Return Student's prediction interval for one more map, widened to the least fading that counts.
+    """Return Student's prediction interval for the edge contrasts of a new map, widened to at least `_LEAST_FADING`.
 
-    It has an upper end only where the simulations themselves fade, as a noisier edge is no other mask.
+    It has an upper limit only where the simulations themselves fade, as a noisier edge does not imply another mask.
     """
     count, mean, scatter = len(contrasts), contrasts.mean(0), contrasts.std(0, ddof=1)
     least, endless = -np.log(_LEAST_FADING), np.finfo(float).max
@@ -63,7 +65,7 @@ def _contrast_limits(contrasts: np.ndarray) -> np.ndarray:
 
 
 def _edge_pairs(part: Part, hidden: np.ndarray) -> np.ndarray | None:
-    """Return the flat places of neighbours, as `Footprint.pairs` has them, for the channels that have a mask."""
+    """Return the flat indices of neighbouring pixels, in the form of `Footprint.pairs`, for the masked channels."""
     axes, geometries = _geometries(part)
     places = np.moveaxis(np.arange(hidden.size).reshape(part.shape), axes, range(-len(axes), 0))
     found = []
@@ -78,7 +80,7 @@ def _edge_pairs(part: Part, hidden: np.ndarray) -> np.ndarray | None:
 
 
 def _geometries(part: Part) -> tuple[list[int], list[Neighbours]]:
-    """Return the axes of a map's pixels, and each way in which those may be arranged."""
+    """Return the pixel axes of a map, and a neighbour function for each possible ordering of its pixels."""
     longest = np.argsort(part.shape, kind="stable").tolist()
     if not (part.may_be_sphere or part.form.ordering):
         axes = sorted(longest[-2:])
@@ -91,7 +93,7 @@ def _geometries(part: Part) -> tuple[list[int], list[Neighbours]]:
 
 
 def _grid_neighbours(pixels: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Return the neighbours on a flat grid. At its border a pixel stands for the one that it lacks."""
+    """Return the four neighbours of each pixel on a flat grid. Beyond the border, the pixel itself is returned."""
     rows, columns = np.unravel_index(pixels[:, None], shape)
     steps = np.array([0, 1, 0, -1])
     return np.ravel_multi_index((rows + steps, columns + steps[::-1]), shape, "clip")

@@ -1,4 +1,4 @@
-"""A short vector for each raw simulation, on which an observation is tested for what compression would hide."""
+"""A short vector for each raw simulation, used to test an observation for misfit that compression would hide."""
 
 import math
 from dataclasses import dataclass
@@ -18,22 +18,33 @@ from torchdelfi.data.layout import Layout, Part
 @storable("overview")
 @dataclass(frozen=True, eq=False)
 class Overview:
-    """The values of a part of fixed size; the count and each column's quantiles for a catalogue."""
+    """A feature extractor that keeps the values of a part of fixed size, and a catalogue's count and quantiles.
+
+    Attributes:
+        layout: of a simulation.
+        most_columns: longer vectors are averaged in bins, which bounds the memory of the test.
+        levels: the probability levels of each column's quantiles, which show its centre, width and tails.
+    """
 
     layout: Layout
-    most_columns: int = 2000  # longer data are averaged in bins, which bounds the check's memory
-    levels: tuple[float, ...] = (0.05, 0.25, 0.5, 0.75, 0.95)  # of the quantiles: the centre, the width and the tails
+    most_columns: int = 2000
+    levels: tuple[float, ...] = (0.05, 0.25, 0.5, 0.75, 0.95)
     description = "an overview of the raw data"
 
     def __call__(self, data: Data) -> Tensor:
         data = filled(data)
         rows = torch.cat(
-            [_of_part(data.part(place), part, self.levels) for place, part in enumerate(self.layout.parts)], 1
+            [_summarise_part(data.part(place), part, self.levels) for place, part in enumerate(self.layout.parts)], 1
         )
         return avg_pool1d(rows, math.ceil(rows.shape[1] / self.most_columns), ceil_mode=True)
 
     def by_part(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each: the columns that are its alone, the flat place in it of each, and which have nothing omitted."""
+        """Locate each part among the columns of the overview.
+
+        Returns:
+            Three arrays for each part: the columns that depend on that part alone, the flat position of each column's
+                centre within the part, and a mask of the columns that include no omitted value.
+        """
         sizes = [
             1 + len(self.levels) * math.prod(part.shape[1:]) if part.varies else part.size for part in self.layout.parts
         ]
@@ -51,11 +62,14 @@ class Overview:
         return found
 
 
-def _of_part(data: Data, part: Part, levels: tuple[float, ...]) -> Tensor:
+def _summarise_part(data: Data, part: Part, levels: tuple[float, ...]) -> Tensor:
+    """Return the overview of one part before binning, of shape (simulations, any)."""
     (values,) = data.parts
     if part.varies:
         return torch.from_numpy(
-            np.stack([_of_catalogue(np.abs(catalogue) if part.complex else catalogue, levels) for catalogue in values])
+            np.stack(
+                [_summarise_catalogue(np.abs(catalogue) if part.complex else catalogue, levels) for catalogue in values]
+            )
         )
     if not data.layout.varies:
         return Data(data.layout, (without_unseen(np.asarray(values)),)).flat() if part.may_be_sphere else data.flat()
@@ -66,6 +80,7 @@ def _of_part(data: Data, part: Part, levels: tuple[float, ...]) -> Tensor:
     ).flat()
 
 
-def _of_catalogue(objects: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+def _summarise_catalogue(objects: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+    """Return log(1 + count), followed by the quantiles of each column."""
     quantiles = np.quantile(objects, levels, axis=0) if len(objects) else np.zeros((len(levels), *objects.shape[1:]))
     return np.append(math.log1p(len(objects)), quantiles.T)

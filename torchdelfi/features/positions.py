@@ -1,4 +1,4 @@
-"""Which columns of a catalogue are the positions of objects that cluster."""
+"""Detection of the columns of a catalogue that hold the positions of clustered objects."""
 
 import math
 import re
@@ -19,16 +19,17 @@ _RADIAL = (
 _ERROR = r"\w*(err|sig|unc|warn|flag|qual)\w*"
 _BOX = tuple(rf"(pos(ition)?_?)?{axis}(_?(pos|rsd|obs))?|pos(itions?)?\[{place}\]" for place, axis in enumerate("xyz"))
 _WEIGHT = r"w|weights?|w(eight)?_?tot(al)?"
-_EXAMINED, _MOST_OBJECTS, _FEWEST_OBJECTS = 8, 20_000, 100  # catalogues, and the objects of each
-_MOST_COLUMNS, _FEWEST_LEVELS = 6, 16  # that are tried together; and the values that such a column must take
-_FLAT = 0.33  # the least interquartile range, over that of the central 98%; a uniform has 0.51, and a Gaussian 0.29
+# The most catalogues that are examined, and the most and the fewest objects of each.
+_EXAMINED, _MOST_OBJECTS, _FEWEST_OBJECTS = 8, 20_000, 100
+_MOST_COLUMNS, _FEWEST_LEVELS = 6, 16  # the most candidate columns, and the fewest distinct values that one must take
+_FLAT = 0.33  # the least ratio of the interquartile range to the central 98%; a uniform has 0.51, a Gaussian 0.29
 _UNRELATED = 0.3  # the largest rank correlation of two positions; more is a relation between properties
-_SURE = 6.0  # standard errors of the excess of close pairs
-_THIRD_AXIS = 1.2  # by which factor it must raise their significance
+_SURE = 6.0  # the significance that the excess of close pairs must have, in standard errors
+_THIRD_AXIS = 1.2  # the factor by which a third column must raise that significance
 
 
-def _named(names: Sequence[object] | None, patterns: Sequence[str]) -> list[int]:
-    """The first column that fits each pattern, as far as they all have one."""
+def _match_names(names: Sequence[object] | None, patterns: Sequence[str]) -> list[int]:
+    """Return the first column whose name matches each pattern, stopping at the first pattern that has no match."""
     found: list[int] = []
     for pattern in patterns:
         fitting = [place for place, name in enumerate(names or ()) if re.fullmatch(pattern, str(name), re.IGNORECASE)]
@@ -39,20 +40,21 @@ def _named(names: Sequence[object] | None, patterns: Sequence[str]) -> list[int]
 
 
 def weight_column(names: Sequence[object] | None) -> int | None:
-    return next(iter(_named(names, [_WEIGHT])), None)
+    """Return the first column that is named as a weight, or None."""
+    return next(iter(_match_names(names, [_WEIGHT])), None)
 
 
 def is_on_the_sky(positions: np.ndarray, names: Sequence[object] | None) -> bool:
-    """Return whether some columns are a longitude, a latitude and perhaps a redshift or a distance.
+    """Test whether `positions` (objects, 2 or 3) are a longitude, a latitude and perhaps a redshift or a distance.
 
-    That shows in their names, or for three columns in their ranges.
+    This is inferred from their `names`, or for three columns from their ranges.
     """
-    if not len(positions) or len(_named(names, _BOX)) == positions.shape[1]:
+    if not len(positions) or len(_match_names(names, _BOX)) == positions.shape[1]:
         return False
     low, high, spans = positions.min(0), positions.max(0), np.ptp(positions, axis=0)
     if spans[0] > 360 or low[1] < -90 or high[1] > 90:
         return False
-    if _named(names, _ANGLES) == [0, 1]:
+    if _match_names(names, _ANGLES) == [0, 1]:
         return True
     if positions.shape[1] != 3 or low[2] <= -0.1 or high[2] >= 10:
         return False
@@ -62,10 +64,15 @@ def is_on_the_sky(positions: np.ndarray, names: Sequence[object] | None) -> bool
 
 
 def clustered_columns(tables: Sequence[np.ndarray], names: Sequence[object] | None) -> tuple[int, ...] | None:
-    """Return the two or three columns in which objects have more close pairs within a catalogue than between two.
+    """Return the two or three columns in which the objects cluster, or None.
 
-    Columns that are named as a longitude and a latitude are returned in any case, with the likeliest column of
-    distances, as a few catalogues may hide clustering that a thousand simulations can measure.
+    Objects cluster if close pairs are significantly more frequent within a catalogue than between two. Columns that are
+    named as a longitude and a latitude are returned even without that, with the likeliest column of distances, as a few
+    catalogues may hide clustering that a thousand simulations can measure.
+
+    Args:
+        tables: example catalogues, each of shape (objects, columns).
+        names: of the columns, if they have any.
     """
     tables = [table[:: 1 + len(table) // _MOST_OBJECTS] for table in tables if len(table) >= _FEWEST_OBJECTS][
         :_EXAMINED
@@ -74,18 +81,18 @@ def clustered_columns(tables: Sequence[np.ndarray], names: Sequence[object] | No
         return None
     # Ranks within each catalogue, so that a parameter which moves a whole column is not taken for clustering.
     ranks = [(stats.rankdata(table, axis=0) - 0.5) / len(table) for table in tables]
-    pooled, box = np.concatenate(tables), tuple(_named(names, _BOX))
-    options = [*_on_the_sky(pooled, names), *([box] if len(box) > 1 else [])] or _plausible(pooled, ranks)
+    pooled, box = np.concatenate(tables), tuple(_match_names(names, _BOX))
+    options = [*_on_the_sky(pooled, names), *([box] if len(box) > 1 else [])] or _candidate_positions(pooled, ranks)
     scores = {columns: _excess_of_pairs([each[:, columns] for each in ranks]) for columns in options}
     sure = [columns for columns, score in scores.items() if score > _SURE]
-    on_the_sky = [columns for columns in options if columns != box and _named(names, (LONGITUDE, LATITUDE))[1:]]
+    on_the_sky = [columns for columns in options if columns != box and _match_names(names, (LONGITUDE, LATITUDE))[1:]]
     if on_the_sky and box not in sure:
         return max(on_the_sky, key=lambda columns: (len(columns), scores[columns]))
     return max(sure, key=lambda columns: scores[columns] / _THIRD_AXIS ** len(columns), default=None)
 
 
 def is_plain_in_space(tables: Sequence[np.ndarray], columns: tuple[int, ...]) -> bool:
-    """Return whether objects surely cluster in three columns, and more than in the first two alone.
+    """Test whether objects cluster significantly in three columns, and more so than in the first two alone.
 
     With photometric redshifts, they do not.
     """
@@ -96,7 +103,7 @@ def is_plain_in_space(tables: Sequence[np.ndarray], columns: tuple[int, ...]) ->
 
 def _on_the_sky(pooled: np.ndarray, names: Sequence[object] | None) -> list[tuple[int, ...]]:
     """Return the named longitude and latitude, alone and with each column that may be a redshift or a distance."""
-    if len(angles := tuple(_named(names, _ANGLES))) < 2:
+    if len(angles := tuple(_match_names(names, _ANGLES))) < 2:
         return []
     radial = [
         place
@@ -106,8 +113,11 @@ def _on_the_sky(pooled: np.ndarray, names: Sequence[object] | None) -> list[tupl
     return [angles, *((*angles, place) for place in radial[:_MOST_COLUMNS] if np.ptp(pooled[:, place]))]
 
 
-def _plausible(pooled: np.ndarray, ranks: list[np.ndarray]) -> list[tuple[int, ...]]:
-    """Positions fill their range, and are nearly unrelated. A redshift need not fill it."""
+def _candidate_positions(pooled: np.ndarray, ranks: list[np.ndarray]) -> list[tuple[int, ...]]:
+    """Return the pairs and triples of columns that could be positions, judged by their values.
+
+    Positions fill their range and are nearly uncorrelated. A redshift need not fill its range.
+    """
     low, first, third, high = np.quantile(pooled, [0.01, 0.25, 0.75, 0.99], axis=0)
     varied = [place for place, column in enumerate(pooled.T) if len(np.unique(column)) >= _FEWEST_LEVELS]
     flat = [place for place in varied if third[place] - first[place] > _FLAT * (high - low)[place]][:_MOST_COLUMNS]
@@ -119,7 +129,10 @@ def _plausible(pooled: np.ndarray, ranks: list[np.ndarray]) -> list[tuple[int, .
 
 
 def _excess_of_pairs(ranks: list[np.ndarray]) -> float:
-    """Counts in cells that hold about two objects each; in standard errors of Poisson noise."""
+    """Return the excess of close pairs within catalogues over that between them, in Poisson standard errors.
+
+    A pair is close if it shares a cell, on a grid whose cells hold about two objects each.
+    """
     size = ranks[0].shape[1]
     side = max(2, round((np.median([len(each) for each in ranks]) / 2) ** (1 / size)))
     counts = np.stack([np.histogramdd(each, side, [(0, 1)] * size)[0].ravel() for each in ranks])

@@ -1,4 +1,4 @@
-"""What every way of reading a simulation gives."""
+"""The interfaces of feature extractors, and their application to simulations of which some may have failed."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -13,36 +13,40 @@ from torchdelfi.data.dataset import Data
 from torchdelfi.features.arrangement import Arrangement
 from torchdelfi.features.known import Known
 
-NamedFeatures = dict[str, np.ndarray]  # features of shape (simulations, any), by the words for them
-VALUES = "its values"  # the group that holds the data themselves
-SAMPLE = "a sample of its objects"  # the group that holds elements alone, and is no block of features
+NamedFeatures = dict[str, np.ndarray]  # blocks of features, each of shape (simulations, any), by name
+VALUES = "its values"  # the name of the block that holds the data themselves
+SAMPLE = "a sample of its objects"  # the name of the block that only supplies elements, and is not used as features
 
 
 class Reader(Protocol):
-    """Turns one part of each simulation into sets of features, which compression then keeps or drops whole."""
+    """A feature extractor for one part of a simulation. Compression keeps or drops each block of features whole."""
 
     @property
-    def kind(self) -> str: ...
+    def kind(self) -> str:
+        """Return a description of the kind of data, such as "a series"."""
 
     def __call__(self, values: Any) -> NamedFeatures:
-        """`values` has an array for each of some successful simulations."""
+        """Return the blocks of features, from one array in `values` for each successful simulation."""
 
     def arrangement(self, values: Any) -> Arrangement | None:
-        """Of the elements within its first set of features, if the part has any."""
+        """Return the arrangement of the elements within the first block of features, or None if there are none."""
 
 
 class Features(Protocol):
-    """Turns each simulation into a vector of fixed length, whatever the others are."""
+    """A feature extractor that maps each simulation to a vector of fixed length, independently of the others."""
 
     @property
-    def description(self) -> str: ...
+    def description(self) -> str:
+        """Return a description of the features, for display."""
 
     def __call__(self, data: Data) -> Tensor:
-        """Float64 rows on the CPU, one for each of some successful simulations."""
+        """Return the features of successful simulations, as float64 rows (simulations, features) on the CPU."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Beside:
+    """A feature extractor that appends the likelihood's context to the features of another."""
+
     features: Features | None
     known: Known
     description = "the features, and then the known quantities"
@@ -52,9 +56,15 @@ class _Beside:
 
 
 def feature_rows(features: Features | None, data: Data, known: Known | None = None) -> Tensor:
-    """With no features, the values themselves; then any `known` columns.
+    """Return a row of features for each simulation, with NaN for those that failed.
 
-    A failed simulation gets NaN, in one column if all have failed.
+    Args:
+        features: the extractor, or None for the flattened values themselves.
+        data: the simulations.
+        known: if given, it determines the extractor's input, and its context is appended to the features.
+
+    Returns:
+        A matrix (simulations, columns). It may have a single column if all simulations have failed.
     """
     features = features if known is None else _Beside(features, known)
     if features is None:

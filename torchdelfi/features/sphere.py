@@ -20,24 +20,40 @@ from torchdelfi.features.multiscale import Multiscale
 from torchdelfi.features.protocol import VALUES, NamedFeatures
 from torchdelfi.features.spectra import Filters, coherences, log_powers
 
-# Bands of equal width up to the highest multipole: so many that an acoustic wiggle has several, but fewer where there
-# are so many spectra that all their bands would pass this number.
+# The number of bands of equal width up to the highest multipole. The first gives an acoustic peak several bands. It is
+# reduced, as far as the second, if the bands of all auto- and cross-spectra together would exceed the third.
 _MOST_BANDS, _FEWEST_BANDS, _MOST_IN_ALL = 64, 24, 1000
-_MOST_VALUES = 768  # of a coarse copy, for what has a place on the sky
-_EXAMINED = 8  # simulations, for their spin and their principal channels
-_SURE = 4.0  # standard errors of the gain with which two channels are taken for a field of spin 2, unasked
+_MOST_VALUES = 768  # the size of the low-resolution copy of the maps, which captures what depends on position
+_EXAMINED = 8  # simulations that are used to infer the spin and the principal channels
+_SURE = 4.0  # the significance, in standard errors, at which two channels are inferred to be a field of spin 2
 
 
 @storable("spherical")
 @dataclass(frozen=True, eq=False)
 class Spherical:
-    axis: int  # of one simulation, that of the pixels; the others are channels
+    """The reader of HEALPix maps: pseudo-spectra, one-point and multiscale statistics, and a low-resolution copy.
+
+    Attributes:
+        axis: the pixel axis of one simulation. The others are channels.
+        ordering: the order of the pixels, RING or NESTED.
+        hidden: the masked pixels of each channel, in RING order. They are those that never vary.
+        filters: the bands of the spectra.
+        coarse: the number of patches over which the values are averaged.
+        pairs: the channels that are the two components of a field of spin 2, of shape (fields, 2).
+        sign: the factor on the second components, as surveys differ in its convention.
+        gaussianised: whether spectra of the normal scores are computed too.
+        multiscale: computes the non-Gaussian statistics.
+        most_pairs: the most pairs of channels with cross-spectra.
+        levels: the probability levels of the quantiles.
+    """
+
+    axis: int
     ordering: str
-    hidden: Omitted  # the pixels of each channel, in RING order, that never vary
+    hidden: Omitted
     filters: Filters
-    coarse: int  # the number of patches over which the values are averaged
-    pairs: Tensor  # (any, 2): the channels that are the two components of a field of spin 2
-    sign: float = 1.0  # of the second components; surveys differ in it
+    coarse: int
+    pairs: Tensor
+    sign: float = 1.0
     gaussianised: bool = False
     multiscale: Multiscale | None = None
     most_pairs: int = 45
@@ -45,7 +61,14 @@ class Spherical:
 
     @classmethod
     def of(cls, examples: np.ndarray, axis: int, ordering: str, spin: int | None) -> "Spherical":
-        """`examples` has some simulations along its first axis. With no `spin`, they show it."""
+        """Infer the mask, the spin and the principal channels from example simulations.
+
+        Args:
+            examples: of shape (simulations, *shape).
+            axis: the pixel axis of one simulation.
+            ordering: the order of the pixels, RING or NESTED.
+            spin: 0 or 2, or None to infer it.
+        """
         none = torch.from_numpy(np.zeros((0, 2), np.int64))
         maps = cls(axis, ordering, Omitted(), Filters(), 0, none)._maps(examples)
         channels, pixels = maps.shape[1:]
@@ -73,30 +96,36 @@ class Spherical:
         return replace(reader, multiscale=multiscale, gaussianised=gaussianised)
 
     def _with_spin(self, centred: np.ndarray, pairs: Tensor, is_declared: bool) -> "Spherical":
-        """The reading, as scalars or with either sign, under which an isotropic Gaussian field is likeliest."""
+        """Choose between scalars and spin 2 of either sign, by the likelihood of an isotropic Gaussian field.
+
+        Without a significant gain, a field that is declared to have spin 2 gets the usual sign, and any other stays
+        scalar.
+        """
         gains, noise = _gains_of_spin(centred[:, pairs[0].numpy()], self._modes(centred))
         best, is_sure = int(np.argmax(gains)), max(gains) > _SURE * noise
         return replace(self, pairs=pairs, sign=(1.0, -1.0)[best * is_sure]) if is_declared or is_sure else self
 
     @property
     def kind(self) -> str:
+        """Return a description of the kind of data."""
         words = f"a HEALPix map in {self.ordering} order" + " of spin 2" * bool(len(self.pairs))
         return words + " with a mask" * bool(self.hidden)
 
     def arrangement(self, values: np.ndarray) -> None:
-        return None
+        """Return None, as the features hold no elements."""
 
     def _maps(self, values: np.ndarray) -> np.ndarray:
-        """Of shape (simulations, channels, pixels), in RING order. The two halves of a complex value are channels."""
+        """Reshape values to (simulations, channels, pixels), in RING order. Real and imaginary parts are channels."""
         maps = np.moveaxis(healpix.without_unseen(values), 1 + self.axis, -1)
         maps = np.stack([maps.real, maps.imag], -2) if maps.dtype.kind == "c" else maps
         return healpix.reordered(maps.reshape(len(maps), -1, maps.shape[-1]), 2, self.ordering, healpix.RING)
 
     def _seen(self, maps: np.ndarray) -> np.ndarray:
+        """Return a mask of the unmasked pixels, of shape (channels, pixels)."""
         return ~self.hidden.mask(maps[0].size).reshape(maps.shape[1:])
 
     def pictures(self, values: np.ndarray) -> np.ndarray:
-        """The channels of one simulation, with NaN under the mask."""
+        """Return one simulation for plotting, of shape (channels, pixels) in RING order, with NaN under the mask."""
         maps = self._maps(values[None])
         return np.where(self._seen(maps), maps[0], np.nan)
 
@@ -107,7 +136,7 @@ class Spherical:
         return one_point.within_mask(maps, seen, self.levels, False)[0]
 
     def _coefficients(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the scalar channels and of the E modes; and those of the B modes."""
+        """Return the harmonic coefficients of the scalar channels and the E modes, and separately of the B modes."""
         modes, pairs = self._modes(centred), self.pairs.numpy(force=True)
         if not len(pairs):
             return (coefficients := modes.transform(centred)), coefficients[:, :0]
@@ -144,7 +173,7 @@ class Spherical:
         return {words: group.reshape(len(values), -1) for words, group in groups.items() if group.size}
 
     def _patches(self, maps: np.ndarray) -> np.ndarray:
-        """Means over coarse pixels; or over stretches of the rings, if nside is no power of two."""
+        """Return the means over coarse pixels, or over segments of the rings if nside is not a power of two."""
         can_nest = healpix.can_nest(healpix.nside_of(maps.shape[2]) or 0)
         maps = healpix.reordered(maps, 2, healpix.RING, healpix.NESTED) if can_nest else maps
         starts = np.arange(self.coarse) * maps.shape[2] // self.coarse
@@ -152,7 +181,7 @@ class Spherical:
 
 
 def seems_iau(examples: np.ndarray, ordering: str) -> bool:
-    """Return whether some maps plainly have a field of spin 2 whose second component has the IAU's sign."""
+    """Test whether maps (simulations, *shape) clearly have a field of spin 2 in the IAU's sign convention."""
     axis = examples.shape[1:].index(max(examples.shape[1:]))
     if not len(pairs := _pairs(examples, axis)):
         return False
@@ -173,7 +202,7 @@ def _gains_of_spin(components: np.ndarray, modes: SphericalModes) -> tuple[list[
     counts = np.bincount(modes.bands.nonzero()[0])  # of complex coefficients
 
     def cost(coefficients: np.ndarray) -> np.ndarray:
-        """For each band of each simulation, twice the negative log-likelihood of a real mode."""
+        """Return twice the negative log-likelihood per real mode, for each band of each simulation."""
         return log_powers(coefficients, modes).sum(1) - 2 * np.log(np.cosh(coherences(coefficients, modes, 1)[:, 0]))
 
     scalars = cost(modes.transform(components))
@@ -183,7 +212,10 @@ def _gains_of_spin(components: np.ndarray, modes: SphericalModes) -> tuple[list[
 
 
 def _pairs(examples: np.ndarray, axis: int) -> np.ndarray:
-    """The channels that may be components: along the last axis of two, or else Q and U after T, or else neighbours."""
+    """Return the pairs of channels that may be the components of a field of spin 2, of shape (pairs, 2).
+
+    They lie along the last axis of length two, or else are Q and U after T, or else are consecutive channels.
+    """
     shape = [
         *(side for place, side in enumerate(examples.shape[1:]) if place != axis),
         *[2] * np.iscomplexobj(examples),

@@ -1,4 +1,4 @@
-"""What the first simulations show of a survey: the conventions and the mask of its maps, and where its objects lie."""
+"""Survey properties inferred from the first simulations: the conventions and masks of maps, and the sky coverage."""
 
 import re
 from collections.abc import Sequence
@@ -21,7 +21,15 @@ from torchdelfi.features.sphere import seems_iau
 
 
 def with_conventions(part: Part, values: Values, declared: Any) -> Part:
-    """Return a HEALPix part with the order of its pixels and its polarisation convention, if the order can be told."""
+    """Return a HEALPix part with its pixel ordering and its polarisation convention recorded.
+
+    Any other part, and one whose ordering cannot be determined, is returned unchanged.
+
+    Args:
+        part: the description of the part.
+        values: some simulations of it.
+        declared: the user's declaration for it, or None.
+    """
     if isinstance(declared, Map | Catalogue) and not part.form.ordering:
         return part
     if (ordering := ordering_for(part, values, declared)) is None:
@@ -36,9 +44,15 @@ def with_conventions(part: Part, values: Values, declared: Any) -> Part:
 
 
 def surveyed(layout: Layout, pilot: Data, declared: Sequence[Any], features: ByPart | None) -> Layout:
-    """Return the layout with all that later observations are converted to, or tested against.
+    """Return the layout with the conventions, footprints and sky ranges that later observations must match.
 
-    `pilot` has some successful simulations, and `features` their readers if those get the parts whole.
+    Observations are converted to the conventions, and tested against the rest.
+
+    Args:
+        layout: of a simulation.
+        pilot: some successful simulations.
+        declared: the user's declaration for each part, or None where there is none.
+        features: their feature extractor, if its readers get the parts whole.
     """
     parts = [with_conventions(*each) for each in zip(layout.parts, pilot.parts, declared, strict=True)]
     for place, part in enumerate(parts):
@@ -80,7 +94,7 @@ def _coordinates(layout: Layout, features: ByPart | None) -> list[tuple[tuple[in
 
 
 def _sky_range(pilot: Data, places: tuple[int, int], columns: tuple[int | None, int | None]) -> SkyRange | None:
-    """Return None unless the values can be angles of the same objects."""
+    """Return the range of the objects on the sky, or None unless the columns can be angles of the same objects."""
     examples, parts = [], [pilot.layout.parts[place] for place in places]
     for row in range(len(pilot)):
         angles = [

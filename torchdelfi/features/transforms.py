@@ -1,4 +1,4 @@
-"""Ways to bring a vector's noise closer to a fixed Gaussian, or to read its size: small objects behind one protocol."""
+"""Transforms of a feature vector that bring its noise closer to a fixed Gaussian, or that measure the noise."""
 
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -13,23 +13,25 @@ from torchdelfi.stats.coordinates import normal_scores, soft_logarithm
 from torchdelfi.stats.moments import quantile, spread, z_scores
 from torchdelfi.stats.regression import regress, with_constant
 
-_LEAST_NOISE = 1e-4  # of a column's spread, so that a noiseless column does not swamp the others
+_LEAST_NOISE = 1e-4  # the noise floor relative to a column's spread, so that a noiseless column does not dominate
 _WIDE = 3.0  # a positive column is worth a logarithm if its 95th percentile is so many times its 5th
-_FALSE_ALARM = 0.01  # the chance that any idle column passes a screening
-_MOST_PAIRED = 200  # values whose products are screened; longer data have a spectrum for their correlations
+_FALSE_ALARM = 0.01  # the family-wise error rate: the probability that any uninformative column passes a screening
+_MOST_PAIRED = 200  # the most values whose products are screened; for longer data, a spectrum captures the correlations
 
 
 class Transform(Protocol):
+    """A row-wise transform of a matrix of features."""
+
     words: ClassVar[str]  # for the compressor's description, with {} for what it transforms
 
     def __call__(self, rows: Tensor, fitted: Tensor | None = None) -> Tensor:
-        """If it was fitted to these rows among others, `fitted` has their places there."""
+        """Transform `rows` (rows, columns). If they are training rows, `fitted` has their indices among those."""
 
 
 @storable("standardised")
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """In units of each column's scatter about its linear trend in theta."""
+    """A transform that centres each column, and divides it by its residual scatter about a linear trend in theta."""
 
     centre: Tensor
     scale: Tensor
@@ -37,6 +39,7 @@ class Standardised:
 
     @classmethod
     def of(cls, data: Tensor, theta: Tensor) -> "Standardised":
+        """Fit the centres and the scales to `data` (rows, columns) and `theta` (rows, parameters)."""
         basis = torch.linalg.qr(with_constant(z_scores(theta))).Q
         noise = torch.addmm(data, basis, basis.T @ data, alpha=-1).square_().sum(0).div_(len(data) - 1).sqrt_()
         return cls(data.mean(0), torch.maximum(noise, _LEAST_NOISE * spread(data)))
@@ -48,7 +51,10 @@ class Standardised:
 @storable("bounded")
 @dataclass(frozen=True, eq=False)
 class Bounded:
-    """Winsorised beyond the simulations. One wild statistic, such as the log power of no noise, then moves little."""
+    """A transform that winsorises each column beyond the range of the simulations.
+
+    One extreme statistic, such as the log power of noiseless data, then has little influence.
+    """
 
     low: Tensor
     high: Tensor
@@ -56,7 +62,7 @@ class Bounded:
 
     @classmethod
     def of(cls, data: Tensor) -> "Bounded":
-        """Twice the simulations' range, so that an observation which lies beyond them still shows as that."""
+        """Set the bounds to twice the range of `data`, so that an observation beyond that range is still seen to be."""
         low, high = data.aminmax(dim=0)
         return cls(low - (high - low) / 2, high + (high - low) / 2)
 
@@ -67,14 +73,17 @@ class Bounded:
 @storable("logarithms")
 @dataclass(frozen=True, eq=False)
 class Logarithms:
-    """Soft ones, in the columns whose knee is positive."""
+    """A transform that takes soft logarithms (asinh) of the columns whose `knee` is positive."""
 
     knee: Tensor
     words: ClassVar[str] = "the logarithms of {}"
 
     @classmethod
     def of(cls, data: Tensor) -> "Logarithms | None":
-        """None unless some column is positive and wide. The knee lies well below its usual values."""
+        """Select the non-negative columns with a wide range, or return None if there is none.
+
+        Each knee lies well below the column's typical values.
+        """
         low, high = (quantile(thinned(data, 2000), level) for level in (0.05, 0.95))
         is_wide = (data.amin(0) >= 0) & (high > _WIDE * low)
         return cls(is_wide * torch.where(low > 0, low / 10, high / 100)) if is_wide.any() else None
@@ -86,7 +95,7 @@ class Logarithms:
 @storable("squares")
 @dataclass(frozen=True, eq=False)
 class Squares:
-    """For parameters that set the noise of some values and not of others."""
+    """A transform that squares each value, for parameters that set the variance of some values and not of others."""
 
     words: ClassVar[str] = "the squares of {}"
 
@@ -97,14 +106,17 @@ class Squares:
 @storable("products")
 @dataclass(frozen=True, eq=False)
 class Products:
-    """For parameters that set the correlation of some pairs of values."""
+    """A transform to the products of some pairs of values, for parameters that set their correlation."""
 
-    pairs: Tensor  # (2, any)
+    pairs: Tensor  # column indices, of shape (2, pairs)
     words: ClassVar[str] = "products of {}"
 
     @classmethod
     def of(cls, z: Tensor, theta: Tensor) -> "Products | None":
-        """The pairs for which the product of the residuals follows theta, if there are any."""
+        """Select the pairs of columns of `z` (rows, columns) whose product of residuals depends on `theta`.
+
+        Return None if there is no such pair, or if there are too many columns or too many such pairs.
+        """
         if not 1 < z.shape[1] <= _MOST_PAIRED:
             return None
         z, theta = thinned(z, 1000), thinned(theta, 1000)
@@ -120,6 +132,8 @@ class Products:
 @storable("picked")
 @dataclass(frozen=True, eq=False)
 class Picked:
+    """A transform that keeps a subset of the columns."""
+
     kept: Tensor  # a mask of the columns
     words: ClassVar[str] = "some of {}"
 
@@ -128,11 +142,15 @@ class Picked:
 
 
 def _trend_terms(x: Tensor) -> Tensor:
+    """Return the design matrix of a constant, the columns and their squares."""
     return with_constant(torch.cat([x, x.square()], 1))
 
 
 def follow(columns: Tensor, theta: Tensor) -> Tensor:
-    """A mask of the columns that follow some parameter or its square: a score test, with Bonferroni's correction."""
+    """Return a mask of the `columns` (rows, columns) that depend on some parameter or on its square.
+
+    It is a score test of each term and of all terms jointly, with Bonferroni's correction.
+    """
     terms, z = torch.linalg.qr(_trend_terms(normal_scores(theta))).Q[:, 1:].T.to(columns), z_scores(columns)
     each = (terms @ z).square() / (terms.square() @ z.square()).clamp_min(1.0)
     chance = _FALSE_ALARM / (2 * columns.shape[1])

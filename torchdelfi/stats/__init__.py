@@ -1,1 +1,1 @@
-"""Numerics that know nothing of inference: linear algebra, regression, mixtures and small networks."""
+"""General numerical methods, independent of inference: linear algebra, regression, mixtures and small networks."""

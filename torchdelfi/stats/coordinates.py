@@ -10,18 +10,28 @@ from torchdelfi.stats.moments import quantile, z_scores
 
 
 def spans_decades(rows: Tensor) -> Tensor:
-    """Whether each column's central 90% covers a factor of ten, and is more skewed than a uniform one (1.9) can be."""
+    """Test whether each column spans a factor of ten and is skewed to the right.
+
+    Its 95% quantile must exceed 10 times its 5% quantile and 2.5 times its median. For a positive uniform variable, the
+    second ratio is at most 1.9.
+    """
     low, middle, high = (quantile(rows, level) for level in (0.05, 0.5, 0.95))
     return (high > 10 * low) & (high > 2.5 * middle)
 
 
 def soft_logarithm(rows: Tensor, knee: Tensor) -> Tensor:
-    """asinh(value / knee) in the columns whose knee is positive: a logarithm that allows zero and below."""
+    """Return asinh(value / knee) in the columns whose `knee` is positive, and the other columns unchanged.
+
+    This acts as a logarithm well above the knee, but allows zero and negative values.
+    """
     return torch.where(knee > 0, torch.asinh(rows / knee.where(knee > 0, 1.0)), rows)
 
 
 def on_circles(theta: Tensor, periods: Tensor) -> Tensor:
-    """Each column that has a period becomes its cosine, and its sine is added at the end."""
+    """Replace each periodic column by the cosine of its phase, and append the sines as further columns.
+
+    `theta` has shape (rows, columns). `periods` has shape (columns,), and is zero for a column that is not periodic.
+    """
     if not (circles := periods > 0).any():
         return theta
     angles = 2 * math.pi * theta / periods.where(circles, 1.0)
@@ -29,13 +39,13 @@ def on_circles(theta: Tensor, periods: Tensor) -> Tensor:
 
 
 def normal_scores(rows: Tensor) -> Tensor:
-    """Each column by its ranks, which heavy tails cannot mislead."""
+    """Return the standardised normal scores of each column. They depend only on ranks, and so resist heavy tails."""
     ranks = stats.rankdata(rows.numpy(force=True), axis=0)
     return z_scores(torch.special.ndtri(rows.new_tensor(ranks) / (len(rows) + 1)))
 
 
 def logarithms(rows: Tensor, columns: Tensor) -> Tensor:
-    """Return the rows with the logarithm of each column in a mask. A value of zero or less comes out far too low."""
+    """Take the logarithm of the columns in the mask `columns`. A value of zero or less becomes an outlier at -691."""
     return torch.where(columns, rows.clamp_min(1e-300).log(), rows) if columns.any() else rows
 
 

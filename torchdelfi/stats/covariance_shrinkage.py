@@ -11,13 +11,16 @@ from torchdelfi.core.groups import fold_numbers, singles
 from torchdelfi.stats.linalg import identity, principal_axes, whitening
 from torchdelfi.stats.moments import spread
 
-_FOLDS = 5  # of the cross-validated eigenvalues
+_FOLDS = 5  # for the cross-validation of the eigenvalues
 
 
 def shrunk_to_identity(z: Tensor, counts: Tensor, prior_rows: int) -> Tensor:
-    """Return the second moments of standardised rows, as if `prior_rows` uncorrelated ones had been added.
+    """Return the second-moment matrix of standardised rows, shrunk towards the identity.
 
-    `z` has shape (rows, columns) and zero where a value is missing, and `counts` are the values in each column.
+    Args:
+        z: of shape (rows, columns), with zero where a value is missing.
+        counts: the number of values that are present in each column.
+        prior_rows: the strength of the shrinkage, as a number of uncorrelated pseudo-observations.
     """
     roots = (counts + prior_rows).to(z).sqrt()
     return (z.T @ z + prior_rows * identity(z.shape[1], z)) / roots.outer(roots)
@@ -26,23 +29,33 @@ def shrunk_to_identity(z: Tensor, counts: Tensor, prior_rows: int) -> Tensor:
 def ledoit_wolf(
     covariance: Tensor, residuals: Tensor, independent: float, anchors: list[Tensor]
 ) -> tuple[Tensor, float]:
-    """Linear shrinkage (Ledoit and Wolf 2004) towards the nearest anchor. Also returns the share kept."""
+    """Shrink a covariance linearly towards the nearest of some targets (Ledoit and Wolf 2004).
+
+    Args:
+        covariance: the sample covariance, of shape (size, size).
+        residuals: the rows from which it was estimated, of shape (rows, size).
+        independent: the effective number of independent rows.
+        anchors: the shrinkage targets, each of shape (size, size). The first must be the diagonal of `covariance`.
+
+    Returns:
+        The shrunk covariance, and the weight that the sample covariance has in it.
+    """
     whiten, size = whitening(covariance), len(covariance)
     noise = float(((residuals @ whiten.T).square().sum(1).square().mean() - size).clamp_min(0)) / independent
     gaps = [float((whiten @ anchor @ whiten.T - identity(size, whiten)).square().sum()) for anchor in anchors]
     if size == 1:
-        gaps[0] = math.inf  # its own diagonal is no anchor
+        gaps[0] = math.inf  # a scalar equals its own diagonal, which is then no target
     gap = min(gaps)
     share = min(1.0, noise / (gap + 1e-300))
     return covariance + share * (anchors[gaps.index(gap)] - covariance), 1 - share
 
 
 def shrunk_inverse(rows: Tensor) -> Callable[[Tensor], Tensor]:
-    """A function that applies the inverse covariance of `rows`, however few they are.
+    """Return a function that multiplies a matrix (columns, any) by a regularised inverse covariance of `rows`.
 
-    The correlation matrix keeps its eigenvectors. Each eigenvalue is replaced by the variance that held-out rows
-    have along the eigenvector of that rank, which removes the spread that sampling noise gives the spectrum
-    (nonlinear shrinkage by sample splitting: Lam 2016).
+    There may be fewer rows than columns. The correlation matrix keeps its eigenvectors. Each eigenvalue is replaced by
+    the variance of held-out rows along the eigenvector of that rank, which removes the spread that sampling noise gives
+    the spectrum (nonlinear shrinkage by sample splitting: Lam 2016).
     """
     scale = spread(rows)
     z = (rows - rows.mean(0)) / scale

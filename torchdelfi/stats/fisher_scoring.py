@@ -14,13 +14,13 @@ Expansion = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """Where each search ended.
+    """The final state of each problem's search.
 
     Attributes:
         points: of shape (problems, size).
         gradient, information: of the objective at those points.
-        rate: the share of a full step that the search would have tried next, of shape (problems, 1).
-        at_edge: a mask of the points that lie on the box.
+        rate: the fraction of a full step that the search would have tried next, of shape (problems, 1).
+        at_edge: a mask of the points that lie on the boundary of the box.
     """
 
     points: Tensor
@@ -47,7 +47,7 @@ def maximise(
     Args:
         expansion: gives the objective and its derivatives.
         start: of shape (problems, size), within the box.
-        steps: the most that are tried.
+        steps: the largest number of steps.
         box: the lowest and the highest point, each of shape (size,).
         least_expected: a search ends before a step that would gain no more than this chi-square.
         least_change: a search ends after a step that changed the chi-square by no more than this.

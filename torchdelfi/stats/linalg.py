@@ -8,11 +8,15 @@ from torchdelfi.core.tensors import CPU
 
 
 def identity(size: int, like: Tensor) -> Tensor:
+    """Return an identity matrix with the dtype and the device of `like`."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """Return a Cholesky factor, with the least relative jitter that a semidefinite matrix needs."""
+    """Return the lower Cholesky factor of each matrix (..., size, size).
+
+    If that fails, as for a semidefinite matrix, the diagonal gets the smallest sufficient relative jitter, up to 1e-4.
+    """
     if (factor := _exact_cholesky(matrix)) is not None:
         return factor
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
@@ -24,29 +28,32 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def _exact_cholesky(matrix: Tensor) -> Tensor | None:
-    """Return None on failure. CUDA reports success for a matrix with NaN, which then reaches the factor's diagonal."""
+    """Return the Cholesky factor without jitter, or None on failure.
+
+    CUDA reports success for a matrix with NaN, so the factor's diagonal is checked too.
+    """
     factor, failed = torch.linalg.cholesky_ex(matrix)
     return None if failed.any() or factor.diagonal(dim1=-2, dim2=-1).isnan().any() else factor
 
 
 def whitening(matrix: Tensor) -> Tensor:
-    """The lower-triangular W with W C Wᵀ = I."""
+    """Return the whitening matrix of a covariance C: the lower-triangular W with W C Wᵀ = I."""
     factor = cholesky(matrix)
     return torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
 
 
 def inverse(matrix: Tensor) -> Tensor:
-    """The inverse of a covariance or precision, whatever the units of its rows."""
+    """Invert a covariance or precision matrix by its Cholesky factor, which is insensitive to the units of its rows."""
     return torch.cholesky_inverse(cholesky(matrix))
 
 
 def log_diagonal(triangle: Tensor) -> Tensor:
-    """The log-determinant of a triangular matrix."""
+    """Return the log-determinant of a triangular matrix, which is the sum of the logarithms of its diagonal."""
     return triangle.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 def principal_axes(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The non-zero eigenvalues of rowsᵀ rows, largest first, and their eigenvectors as columns."""
+    """Return the non-zero eigenvalues of rowsᵀ rows, largest first, and their eigenvectors (columns, rank)."""
     wide = rows.shape[1] > len(rows)
     values, vectors = torch.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
     kept = values > 1e-13 * values[-1:]
@@ -55,13 +62,16 @@ def principal_axes(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def leading_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The first `count` of `principal_axes`. For a large matrix they are approximate, which keeps the time linear."""
+    """Return the first `count` eigenvalues and eigenvectors of `principal_axes`.
+
+    For a large matrix they are approximated by randomised subspace iteration, which keeps the time linear in its size.
+    """
     if min(rows.shape) <= 4 * count + 50:
         values, axes = principal_axes(rows)
     else:
         start = torch.randn(len(rows), count + 10, generator=torch.Generator().manual_seed(0), device=CPU)
         span = torch.linalg.qr(rows.T @ start.to(rows)).Q
-        for _ in range(3):  # each pass sharpens the span; a direction that it misses is barely above the rest
+        for _ in range(3):  # power iterations; a direction that they miss has barely more variance than the rest
             span = torch.linalg.qr(rows.T @ (rows @ span)).Q
         values, turn = principal_axes(rows @ span)
         axes = span @ turn

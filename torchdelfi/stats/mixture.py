@@ -15,18 +15,25 @@ from torchdelfi.stats.densities import LOG_2PI, log_sum_exp
 from torchdelfi.stats.linalg import cholesky, identity, log_diagonal, whitening
 from torchdelfi.stats.regression import with_constant
 
-_CACHED_FEATURES = 50_000_000  # 400 MB
+_CACHED_FEATURES = 50_000_000  # the most values of the sufficient statistics that are cached: 400 MB
 _SLICE = 5000  # rows whose features stay in the processor's cache between the two products of a step
-# Many points take float32, unless a component is so narrow, by its inverse width, that rounding would show.
+# EM uses float32 from this number of points on, unless a component's inverse width reaches the second value, at which
+# rounding errors would matter.
 _SINGLE_FROM, _SINGLE_UP_TO = 10_000, 20.0
 
 
 @storable("mixture")
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """K full-covariance Gaussians in D dimensions, with shapes (K,), (K, D) and (K, D, D).
+    """A mixture of K full-covariance Gaussians in D dimensions, or a batch of such mixtures.
 
-    A batch of mixtures has one more axis in front, and so have its points. It has no `sample` and no `conditional`.
+    A batch has one more leading axis, and so have its points. It does not support `sample`, `marginal`, `conditional`
+    or `sample_given`.
+
+    Attributes:
+        log_weights: of shape (K,).
+        means: of shape (K, D).
+        covariances: of shape (K, D, D).
     """
 
     log_weights: Tensor
@@ -35,46 +42,64 @@ class Mixture:
 
     @cached_property
     def whiten(self) -> Tensor:
+        """Return the inverse Cholesky factor of each covariance, of shape (K, D, D)."""
         return whitening(self.covariances)
 
     def component_log_probs(self, points: Tensor) -> Tensor:
-        """ln(weight × density), of shape (K, rows)."""
+        """Return ln(weight × density) of each component at `points` (rows, D), of shape (K, rows)."""
         offsets, size = (self.whiten @ self.means[..., None]).flatten(-3, -2), self.means.shape[-1]
         z = (self.whiten.flatten(-3, -2) @ points.mT).sub_(offsets).unflatten(-2, self.means.shape[-2:])
         heights = self.log_weights + log_diagonal(self.whiten) - 0.5 * size * LOG_2PI
         return torch.add(heights[..., None], z.square().sum(-2), alpha=-0.5)
 
     def log_prob(self, points: Tensor) -> Tensor:
+        """Return the log density at `points` (rows, D), of shape (rows,)."""
         return torch.cat([log_sum_exp(self.component_log_probs(rows), -2) for rows in points.split(1024, -2)], -1)
 
     def __getitem__(self, rows: Tensor | int | None) -> "Mixture":
-        """Some of a batch; or with None, a batch of this one."""
+        """Index a batch of mixtures. The index None turns a single mixture into a batch of one."""
         return Mixture(self.log_weights[rows], self.means[rows], self.covariances[rows])
 
     def at(self, levels: Tensor) -> Tensor:
-        """Draws from each of a batch, by uniform levels (batch, size, 1 + dimensions); the first picks a component."""
+        """Transform uniform variates into draws from each mixture of a batch, of shape (batch, size, D).
+
+        `levels` has shape (batch, size, 1 + D). Its first coordinate selects the component.
+        """
         count, totals = len(self.means), self.log_weights.softmax(1).cumsum(1)
         chosen = torch.searchsorted(totals, levels[..., 0] * totals[:, -1:]).clamp_max(totals.shape[1] - 1)
         noise, own = torch.special.ndtri(levels[..., 1:]), torch.arange(count, device=totals.device)[:, None]
-        if count == 1:  # which may have too many dimensions to give each draw a copy of its factor
-            return self.means[own, chosen] + _coloured(noise[0], self.covariances[0], chosen[0])
+        if count == 1:  # a single mixture may have too many dimensions to copy its factor for each draw
+            return self.means[own, chosen] + _colour_noise(noise[0], self.covariances[0], chosen[0])
         return self.means[own, chosen] + (cholesky(self.covariances)[own, chosen] * noise[:, :, None]).sum(3)
 
     def proposed(self, size: int, random: Random) -> tuple[Tensor, Tensor]:
-        """Quasi-random draws for importance sampling, and their log-density. Wider tails keep the weights bounded."""
+        """Draw quasi-random importance-sampling proposals for each mixture of a batch.
+
+        The proposal distribution is `with_tails`, whose wider tails keep the importance weights bounded.
+
+        Returns:
+            The points (batch, size, D), and their log density (batch, size) under the proposal distribution.
+        """
         cover, (count, _, dimensions) = self.with_tails(), self.means.shape
         points = cover.at(random.sobol(count, size, 1 + dimensions))
         return points, cover.log_prob(points)
 
     def sample(self, size: int, random: Random) -> Tensor:
+        """Draw independent samples, of shape (size, D)."""
         chosen = random.choice(self.log_weights, size)
-        return self.means[chosen] + _coloured(random.normal(size, self.means.shape[1]), self.covariances, chosen)
+        return self.means[chosen] + _colour_noise(random.normal(size, self.means.shape[1]), self.covariances, chosen)
 
     def marginal(self, columns: list[int]) -> "Mixture":
+        """Return the marginal distribution of the coordinates in `columns`."""
         return Mixture(self.log_weights, self.means[:, columns], self.covariances[:, columns][:, :, columns])
 
     def conditional(self, columns: list[int], values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mixture of the other columns for each row of `values`: log-weights, means and shared covariances."""
+        """Return the conditional distribution of the other coordinates, given `values` (rows, given) in `columns`.
+
+        Returns:
+            The log-weights (rows, K), the means (rows, K, others), and the covariances (K, others, others), which are
+                the same for all rows.
+        """
         rest = [i for i in range(self.means.shape[1]) if i not in columns]
         given, others = self.marginal(columns), self.marginal(rest)
         cross = given.whiten @ self.covariances[:, columns][:, :, rest]
@@ -83,26 +108,31 @@ class Mixture:
         return given.component_log_probs(values).T.log_softmax(1), means, others.covariances - cross.mT @ cross
 
     def sample_given(self, columns: list[int], values: Tensor, random: Random) -> Tensor:
+        """Draw one sample from `conditional` for each row of `values`, of shape (rows, others)."""
         log_weights, means, covariances = self.conditional(columns, values)
         chosen = random.choice(log_weights, 1)
         centres = means.take_along_dim(chosen[..., None], 1)[:, 0]
-        return centres + _coloured(random.normal(*centres.shape), covariances, chosen[:, 0])
+        return centres + _colour_noise(random.normal(*centres.shape), covariances, chosen[:, 0])
 
     def moved(self, matrix: Tensor, offset: Tensor) -> "Mixture":
-        """The distribution of matrix · x + offset."""
+        """Return the distribution of the affine transform matrix · x + offset."""
         each = matrix[..., None, :, :]
         return Mixture(
             self.log_weights, self.means @ matrix.mT + offset[..., None, :], each @ self.covariances @ each.mT
         )
 
     def with_tails(self, share: float = 0.1, widening: float = 2.0) -> "Mixture":
-        """The same, with a share of each component's weight given to a wider copy of it."""
+        """Return a heavier-tailed mixture, in which a `share` of each component's weight goes to a wider copy of it.
+
+        The copy's standard deviations are `widening` times the original's.
+        """
         log_weights = torch.cat([self.log_weights + math.log(1 - share), self.log_weights + math.log(share)], -1)
         covariances = torch.cat([self.covariances, widening**2 * self.covariances], -3)
         return Mixture(log_weights, torch.cat([self.means, self.means], -2), covariances)
 
 
-def _coloured(noise: Tensor, covariances: Tensor, chosen: Tensor) -> Tensor:
+def _colour_noise(noise: Tensor, covariances: Tensor, chosen: Tensor) -> Tensor:
+    """Give each row of standard normal `noise` the covariance of its `chosen` component, in place."""
     members = chosen.argsort().split(chosen.bincount(minlength=len(covariances)).tolist())
     for rows, factor in zip(members, cholesky(covariances), strict=True):
         noise[rows] = noise[rows] @ factor.T
@@ -110,7 +140,15 @@ def _coloured(noise: Tensor, covariances: Tensor, chosen: Tensor) -> Tensor:
 
 
 class Box:
-    """Hard bounds low ≤ matrix · x[:b] ≤ high on the first b coordinates, integrated by fixed quasi-random draws."""
+    """Hard bounds low ≤ matrix · x[:b] ≤ high on the first b coordinates, which truncate a mixture.
+
+    Integrals over the bounds use quasi-Monte Carlo with fixed points.
+
+    Args:
+        matrix: of shape (b, b).
+        low, high: each of shape (b,).
+        draws: the number of quasi-random points for each component.
+    """
 
     def __init__(self, matrix: Tensor, low: Tensor, high: Tensor, draws: int = 4096) -> None:
         self.matrix, self.low, self.high = matrix, low, high
@@ -120,16 +158,21 @@ class Box:
         self._augmented = torch.cat([ones, self.normal], 1)
 
     def _outside(self, mixture: Mixture, factors: Tensor) -> Tensor:
+        """Return the indicator that each component's quasi-random points lie out of bounds, of shape (K, draws)."""
         b = len(self.low)
         points = self.matrix @ factors[:, :b, :b] @ self.normal.T + self.matrix @ mixture.means[:, :b, None]
         return ((points < self.low[:, None]) | (points > self.high[:, None])).any(1).to(points.dtype)
 
     def mass(self, mixture: Mixture) -> Tensor:
-        """The mixture's mass within the bounds."""
+        """Return the mixture's probability mass within the bounds."""
         return 1 - mixture.log_weights.exp() @ self._outside(mixture, cholesky(mixture.covariances)).mean(1)
 
     def missing(self, mixture: Mixture) -> Tensor:
-        """E[y yᵀ; outside] of each weighted component, for y = (1, x). Only the bounded coordinates need draws."""
+        """Return the moments that the bounds cut off, of shape (K, 1 + D, 1 + D).
+
+        They are each component's weight times E[y yᵀ; outside], for y = (1, x). Only the bounded coordinates need
+        numerical integration.
+        """
         factors = cholesky(mixture.covariances)
         outside = self._outside(mixture, factors) / len(self.normal)
         size, b = factors.shape[1] + 1, len(self.low) + 1
@@ -141,12 +184,17 @@ class Box:
 
 
 class EM:
-    """Fits a mixture to points whose scale is near one, or a batch of mixtures to a batch of those.
+    """Expectation-maximisation for a Gaussian mixture, or for a batch of mixtures that each have their own points.
 
-    A Gaussian's log density and its sufficient statistics are both linear in the products y_i y_j of y = (1, x),
-    so a step is two matrix products. With a `box`, each step adds the moments that the current mixture has
-    outside it (Melchior and Goulding 2018), which fits the mixture as truncated. `shrinkage` counts imaginary
-    points that pull each covariance towards the average one.
+    A Gaussian's log density and its sufficient statistics are both linear in the products y_i y_j of y = (1, x), so a
+    step is two matrix products.
+
+    Args:
+        points: of shape (rows, D) or (batch, rows, D), with a scale near one.
+        floor: a variance that is added to the diagonal of each covariance.
+        shrinkage: the number of pseudo-observations that pull each covariance towards the average one.
+        box: the bounds of a truncated mixture. Each step then adds the moments that the current mixture has outside
+            them (Melchior and Goulding 2018).
     """
 
     def __init__(self, points: Tensor, *, floor: float = 1e-6, shrinkage: float = 0.0, box: Box | None = None) -> None:
@@ -156,7 +204,7 @@ class EM:
         self._cache: dict[torch.dtype, list[Tensor]] = {}
 
     def _features(self, dtype: torch.dtype) -> Iterable[Tensor]:
-        """The products y_i y_j, a slice of the points at a time."""
+        """Return the products y_i y_j for each slice of the points, cached if they are small enough."""
         if dtype in self._cache:
             return self._cache[dtype]
         ys = (with_constant(part).mT.contiguous() for part in self.points.split(_SLICE, -2))
@@ -166,7 +214,7 @@ class EM:
         return self._cache.setdefault(dtype, list(features))
 
     def start(self, components: int, random: Random) -> Mixture:
-        """Components of the overall shape, at points spread out as in k-means++."""
+        """Return an initial mixture, with means chosen as in k-means++ and covariances proportional to the points'."""
         points = self.points[..., random.permutation(self.points.shape[-2])[:4000], :]
         means = points[..., :1, :]
         for _ in range(components - 1):
@@ -179,7 +227,11 @@ class EM:
         return Mixture(torch.full_like(means[..., 0], -math.log(components)), means, shapes)
 
     def step(self, mixture: Mixture, weights: Tensor | None = None) -> tuple[Mixture, float]:
-        """The next mixture, and the mean log-likelihood of this one."""
+        """Take one EM step, with optional `weights` (..., rows) for the points.
+
+        Returns:
+            The updated mixture, and the mean log-likelihood of the points before the update.
+        """
         affine = torch.cat([-mixture.whiten @ mixture.means[..., None], mixture.whiten], -1)
         form = -(affine.mT @ affine)[..., self._row, self._column] * torch.where(self._row == self._column, 0.5, 1.0)
         form[..., 0] += mixture.log_weights + log_diagonal(mixture.whiten) - 0.5 * (self._size - 1) * LOG_2PI
@@ -205,6 +257,7 @@ class EM:
         return self._from_moments(moments), float(score)
 
     def _from_moments(self, moments: Tensor) -> Mixture:
+        """Return the mixture of the M-step, from each component's weighted sum of y yᵀ."""
         counts = moments[..., :1, :1] + 1e-12
         means, total = moments[..., 1:, :1] / counts, counts.sum(-3, keepdim=True)
         scatter = moments[..., 1:, 1:] - counts * means * means.mT
@@ -214,7 +267,10 @@ class EM:
         return Mixture((counts / total).log()[..., 0, 0], means[..., 0], covariances)
 
     def fit(self, mixture: Mixture, steps: int, tolerance: float = 1e-4, weights: Tensor | None = None) -> Mixture:
-        """Step until five steps gain less than `tolerance` each."""
+        """Run EM from `mixture` for at most `steps` steps, with optional `weights` (..., rows) for the points.
+
+        It stops once five steps have raised the mean log-likelihood by no more than `tolerance` each on average.
+        """
         scores: list[float] = []
         while len(scores) < steps and (len(scores) < 6 or scores[-1] - scores[-6] > 5 * tolerance):
             mixture, score = self.step(mixture, weights)

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-_CHECK_EVERY = 25  # steps
-_MOST_CHECKS = 160  # seldom reached
-_DROPS, _DROP = 2, 3.0  # the rate falls so many times, by this factor, before a stall ends the training
+_CHECK_EVERY = 25  # steps between two evaluations of the held-out loss
+_MOST_CHECKS = 160  # the limit on those evaluations, which is seldom reached
+_DROPS, _DROP = 2, 3.0  # how often and by what factor the learning rate falls, before a stall ends the training
 
 
 @torch.enable_grad()

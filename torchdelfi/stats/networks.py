@@ -1,4 +1,4 @@
-"""Small networks, trained side by side, each with its own fold of the rows held out.
+"""Ensembles of small neural networks, trained in parallel. Each member holds out its own cross-validation fold.
 
 Weights are plain tensors whose first axis runs over the members, so one batched product serves them all.
 """
@@ -15,28 +15,38 @@ from torchdelfi.core.groups import fold_numbers, group_count
 from torchdelfi.core.seeding import Random
 from torchdelfi.stats.descent import Adam
 
-Layers = tuple[Tensor, ...]  # a linear skip, then each layer's matrix and bias
+Layers = tuple[Tensor, ...]  # the matrix of a linear skip connection, then each layer's matrix and bias
 Weights = dict[str, Layers]
-LogLikelihood = Callable[[Weights, Tensor], Tensor]  # the log-likelihood of rows (members, batch)
+# From weights and row indices (members, batch) to log-likelihoods of that shape.
+LogLikelihood = Callable[[Weights, Tensor], Tensor]
 
-FOLDS = 5  # each member sees four fifths, and five cost little more than one
-_BATCHES = 128, 256  # the least and the most rows in a step; below the first, a step costs little less
-_STEPS = 10, 20  # the least and the most between two checks, each of which costs about as much as one or two
-_PASSES = 1.25  # over the training rows between two checks, where those limits allow it
-_STRIDE = 0.2  # Adam's rate times those steps. It is high, and the running average of the weights takes out the noise
-_MOMENTA = 0.85, 0.99  # both are short, as runs are
-_AVERAGED_STEPS = 25  # a little more than the time between two checks
-_WARMING_STEPS = 10  # over which the rate rises, as Adam's first steps would undo a good start
-_PATIENCE = 4  # checks without progress
-_FALL = 0.02  # nats for each row; a score that falls by this twice running is past its peak
-_MOST_CHECKED = 2000  # rows of each fold
-_DECAY = 0.1  # on the squares of a network's inner weights, relative to the penalty on its inputs and outputs
+FOLDS = 5  # each member trains on four fifths of the rows, and five members cost little more than one
+_BATCHES = 128, 256  # the smallest and the largest batch; a smaller one would hardly make a step quicker
+_STEPS = 10, 20  # the fewest and the most steps between two held-out checks; a check costs about one or two steps
+_PASSES = 1.25  # epochs between two checks, where those limits allow it
+_STRIDE = 0.2  # the learning rate times the steps between checks. It is high; averaging the weights removes the noise
+_MOMENTA = 0.85, 0.99  # Adam's decay rates: short memories, for short runs
+_AVERAGED_STEPS = 25  # the memory of the weights' moving average: a little more than the steps between two checks
+_WARMING_STEPS = 10  # the warm-up of the learning rate, as Adam's first steps would undo a good initialisation
+_PATIENCE = 4  # checks without progress that count as a stall
+_FALL = 0.02  # in nats per row; a held-out score that falls by this twice in succession is past its peak
+_MOST_CHECKED = 2000  # the most held-out rows of each fold that a check uses
+_DECAY = 0.1  # the L2 penalty on a network's inner weights, relative to the penalty on its inputs and outputs
 
 
 def new_layers(
     inputs: int, hidden: Sequence[int], outputs: int, members: int, random: Random, linear: int = 0
 ) -> Layers:
-    """A network whose output starts at zero. After its `inputs` come `linear` more, which only the skip sees."""
+    """Initialise an ensemble of multilayer perceptrons with a linear skip connection. Their output starts at zero.
+
+    Args:
+        inputs: the number of inputs to the first hidden layer.
+        hidden: the width of each hidden layer.
+        outputs: the number of outputs.
+        members: the number of networks.
+        random: draws the weights of the hidden layers.
+        linear: the number of further inputs, after the others, that only the skip connection uses.
+    """
 
     def zeros(rows: int, columns: int) -> Tensor:
         return torch.zeros(members, rows, columns, dtype=torch.float32, device=random.device)
@@ -49,7 +59,7 @@ def new_layers(
 
 
 def forward(layers: Layers, x: Tensor) -> Tensor:
-    """From (members, rows, inputs) to (members, outputs, rows).
+    """Evaluate the networks on `x` (members, rows, inputs), and return outputs of shape (members, outputs, rows).
 
     The rows come last because arithmetic along a short last axis is several times as slow.
     """
@@ -61,17 +71,22 @@ def forward(layers: Layers, x: Tensor) -> Tensor:
 
 
 def unpacked(vector: Tensor, like: Weights) -> Weights:
-    """Views of flat weights, of shape (members, all), as layers."""
+    """Invert `packed`: return views of `vector` (members, weights) with the names and shapes of `like`."""
     parts = iter(vector.split([tensor[0].numel() for layers in like.values() for tensor in layers], 1))
     return {name: tuple(next(parts).unflatten(1, layer.shape[1:]) for layer in layers) for name, layers in like.items()}
 
 
 def packed(weights: Weights) -> Tensor:
+    """Concatenate all weights into one matrix, of shape (members, weights)."""
     return torch.cat([tensor.flatten(1) for layers in weights.values() for tensor in layers], 1)
 
 
 def _add_sparsity(gradients: Layers, layers: Layers, strength: float) -> None:
-    """The gradient of a group penalty, which lets a network ignore whole inputs and leave whole outputs constant."""
+    """Add the gradient of the sparsity penalty to `gradients`, in place.
+
+    A group lasso on the first and last matrices lets a network ignore whole inputs and leave whole outputs constant.
+    The skip connection has a lasso penalty, and the inner matrices a ridge penalty.
+    """
     for place, axis in ((1, 2), (-2, 1)):
         length = torch.linalg.vector_norm(layers[place], dim=axis, keepdim=True)
         gradients[place].addcdiv_(layers[place], length.add_(1e-3), value=strength)
@@ -82,7 +97,12 @@ def _add_sparsity(gradients: Layers, layers: Layers, strength: float) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """Each member's training and held-out rows. Short folds are padded by repeating rows."""
+    """The cross-validation split of an ensemble. Short folds are padded by repeating rows.
+
+    Attributes:
+        training, heldout: each member's row indices, of shape (members, any).
+        groups: the group label of each row, of shape (rows,).
+    """
 
     training: Tensor
     heldout: Tensor
@@ -90,6 +110,7 @@ class Folds:
 
     @classmethod
     def of(cls, groups: Tensor) -> "Folds":
+        """Split the rows into `FOLDS` folds, keeping each group within one fold."""
         fold = fold_numbers(groups, FOLDS)
 
         def padded(masks: list[Tensor]) -> Tensor:
@@ -105,7 +126,7 @@ class Folds:
 
     @torch.no_grad()
     def scores(self, score: LogLikelihood, weights: Weights) -> Tensor:
-        """Each row's log-likelihood under the member that did not train on it; minus infinity if that diverged."""
+        """Return each row's log-likelihood under the member that held it out, or minus infinity if it is not finite."""
         values = torch.cat([score(weights, rows) for rows in self.heldout.split(4096, 1)], 1)
         scores = values.new_empty(len(self.groups))
         scores[self.heldout] = values
@@ -113,7 +134,10 @@ class Folds:
 
 
 class _Descent:
-    """Adam with a running average, on weights that are views of one matrix, so that a step takes few operations."""
+    """Adam with an exponential moving average of the weights.
+
+    The weights are views of one matrix, so that a step takes few operations.
+    """
 
     def __init__(self, start: Weights, rate: float) -> None:
         self.flat, self.rate = packed(start), rate
@@ -122,6 +146,7 @@ class _Descent:
         self._gradients = unpacked(self._gradient, start)
 
     def step(self, score: LogLikelihood, rows: Tensor, penalties: Mapping[str, float]) -> None:
+        """Take one step on the penalised mean log-likelihood of `rows` (members, batch), with gradient clipping."""
         leaves = {name: tuple(w.detach().requires_grad_() for w in layers) for name, layers in self.weights.items()}
         with torch.enable_grad():
             total = score(leaves, rows).sum()
@@ -136,18 +161,25 @@ class _Descent:
 
 
 def _is_falling(curve: list[float], record: float) -> bool:
-    """Whether the last three held-out scores lie below the record, each clearly below the one before."""
+    """Test whether the last three held-out scores lie below the record and fall clearly from each to the next."""
     first, second, third = curve[-3:]
     return first < record and first - second > _FALL and second - third > _FALL
 
 
 @dataclass(frozen=True)
 class Stopping:
-    """When a descent ends."""
+    """The early-stopping criteria of `descend`.
 
-    checks: int = 200  # the most; seldom reached below 10,000 simulations
-    progress: float = 4e-3  # nats for each row, less than which would not move a posterior
-    may_stay: bool = True  # at the start, if no step improves on it
+    Attributes:
+        checks: the most evaluations of the held-out score. It is seldom reached below 10,000 simulations.
+        progress: the least gain that counts as progress, in nats per row; less would not move a posterior. It is scaled
+            down for more than 1,000 training rows.
+        may_stay: whether the initial weights are returned if no step improves on them.
+    """
+
+    checks: int = 200
+    progress: float = 4e-3
+    may_stay: bool = True
 
 
 _USUAL = Stopping()
@@ -162,11 +194,21 @@ def descend(
     random: Random,
     stopping: Stopping = _USUAL,
 ) -> Weights:
-    """Raise the log-likelihood, less a penalty of some `sparsity` on the networks that it names.
+    """Train an ensemble by penalised maximum likelihood, with Adam and early stopping.
 
-    Returns the running average of the weights that did best on held-out rows. The rate drops once, when that
-    score stalls or the checks run short. A run that never beat its start ends at the first stall, and any run ends
-    once the score keeps falling.
+    The learning rate drops once, when the held-out score stalls or few checks remain. A run that never improved on its
+    start ends at the first stall, and any run ends once the score keeps falling.
+
+    Args:
+        start: the initial weights of each network, by name.
+        score: gives the log-likelihood (members, batch) of the rows with some indices (members, batch).
+        sparsity: the strength of the sparsity penalty, for each network that has one.
+        folds: each member's training and held-out rows.
+        random: draws the batches.
+        stopping: the early-stopping criteria.
+
+    Returns:
+        The moving average of the weights at the check with the best held-out score.
     """
     checked = folds.heldout[:, :: math.ceil(folds.heldout.shape[1] / _MOST_CHECKED)]
 

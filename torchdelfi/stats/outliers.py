@@ -1,4 +1,4 @@
-"""Finding the simulations that went wrong without saying so."""
+"""Detection of simulations that failed silently: gross outliers, and sentinel values."""
 
 import numpy as np
 import torch
@@ -7,16 +7,21 @@ from torch import Tensor
 from torchdelfi.core.tensors import finite_rows, in_chunks, thinned
 from torchdelfi.stats.moments import quantile, z_scores
 
-_FAR = 40.0  # upper quartiles of the deviation: about 46 sigma of a Gaussian
-_MOST_SAMPLED = 4000  # rows, which give a quartile to a few percent
-_NEIGHBOURS = 12  # whose median a few outliers among them cannot move
-_REPEATS = 5  # of one value, which chance does not give in single precision
+_FAR = 40.0  # the outlier threshold, in upper quartiles of the absolute deviation: about 46 sigma of a Gaussian
+_MOST_SAMPLED = 4000  # rows that are used for that quartile, which they give to a few percent
+_NEIGHBOURS = 12  # nearest rows in parameter space; enough that a few outliers cannot move their median
+_REPEATS = 5  # more repeats of one continuous value than this do not occur by chance in single precision
 
 
 def outlying_rows(theta: Tensor, values: Tensor) -> Tensor:
-    """Rows that are far from the bulk in some column, and also far from the rows with the nearest parameters.
+    """Return a mask of the rows that are gross outliers in some column, both globally and locally.
 
-    The second condition spares a region of the prior in which the output is simply large.
+    A row's deviation from the median must far exceed the typical one of all rows, and also that of the rows with the
+    nearest parameters. The second condition spares a region of the prior in which the output is simply large.
+
+    Args:
+        theta: of shape (rows, parameters).
+        values: of shape (rows, columns).
     """
     if not values.shape[1]:
         return torch.zeros_like(theta[:, 0], dtype=torch.bool)
@@ -39,10 +44,14 @@ def outlying_rows(theta: Tensor, values: Tensor) -> Tensor:
 
 
 def marked_rows(rows: Tensor, observed: Tensor | None) -> Tensor:
-    """Rows with a stand-in for failure such as -999: one value that repeats in an otherwise continuous column.
+    """Return a mask of the rows that hold a sentinel for failure, such as -999.
 
-    It must lie far from the other values, or fill the whole row. A value that the observation has is no stand-in.
-    Values are compared in single precision, as compression rounds equal rows differently.
+    A sentinel is one value that repeats in an otherwise continuous column. It must lie far from the other values, or
+    fill the whole row. Values are compared in single precision, as compression rounds equal rows differently.
+
+    Args:
+        rows: of shape (rows, columns).
+        observed: the observation, of shape (columns,), if there is one. A value that it has is never a sentinel.
     """
     sample = thinned(rows, 1000)
     sample = sample[finite_rows(sample)].float()

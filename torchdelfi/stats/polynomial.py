@@ -17,17 +17,22 @@ from torchdelfi.stats.stepwise import stepwise
 
 Term = tuple[int, ...]  # the exponent of each input
 
-_DEGREE = 10  # beyond which a network does better
-_MOST_CANDIDATES = 600  # in one pass: all quadratic terms of 33 parameters
-_PASSES = 6  # each may raise the degree by two
+_DEGREE = 10  # the highest total degree, beyond which a network does better
+_MOST_CANDIDATES = 600  # candidate terms in one pass: enough for all quadratic terms of 33 parameters
+_PASSES = 6  # passes of selection, each of which may raise the degree by two
 _SLICE = 2500  # rows whose terms are held at once; so few that they stay in the processor's cache
-_ROWS_A_TERM = 4  # with fewer, the fit's own error would be a quarter of the noise
-_MOST_PICKS = 200  # for one output
-_FIRST_SHARE = 0.6  # of its cost that a term must gain to be picked; pruning then asks for all of it
+_ROWS_A_TERM = 4  # the fewest rows for each term, at which the fit's own error variance is a quarter of the noise's
+_MOST_PICKS = 200  # terms that forward selection may pick for one output
+_FIRST_SHARE = 0.6  # the fraction of its penalty that a term must gain to be picked; pruning then requires all of it
 
 
 def features(x: Tensor, exponents: Tensor) -> Tensor:
-    """Products of Legendre polynomials, of shape (rows, terms). Beyond [-1, 1] only linear terms go on."""
+    """Return the design matrix (rows, terms) of products of Legendre polynomials.
+
+    Args:
+        x: of shape (rows, inputs). It is clamped to [-1, 1] in all but the linear terms, so extrapolation is linear.
+        exponents: the degree of each input in each term, of shape (terms, inputs).
+    """
     inside = x.T.clamp(-1.0, 1.0)
     powers = [torch.ones_like(inside), inside]
     for k in range(1, int(exponents.max())):
@@ -44,32 +49,46 @@ def features(x: Tensor, exponents: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    exponents: Tensor  # (terms, inputs)
-    used: Tensor  # (outputs, terms)
+    """The polynomial terms that were selected for each output.
+
+    Attributes:
+        exponents: the degree of each input in each term, of shape (terms, inputs).
+        used: a mask of the terms that each output uses, of shape (outputs, terms).
+    """
+
+    exponents: Tensor
+    used: Tensor
 
 
 def linear_terms(x: Tensor) -> Tensor:
-    """The exponents of a constant, and of each input."""
+    """Return the exponents of the constant and the linear terms of `x`, of shape (1 + inputs, inputs)."""
     return torch.eye(1 + x.shape[1], dtype=torch.long, device=x.device)[:, 1:]
 
 
 def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor, weights: Tensor | None = None) -> Selection:
-    """Choose terms by forward selection, growing the candidates around those that were chosen.
+    """Choose each output's terms by forward selection, in passes that extend the candidates around the chosen terms.
 
-    A chosen term brings all its divisors, so that the fit does not depend on where x is centred. Inputs beyond
-    the `parameters` are sines, whose squares would repeat those of their cosines.
+    A chosen term brings all its divisors (strong heredity), so that the fit does not depend on where x is centred.
 
-    An output takes a pass's terms only if they predict left-out rows better, by the mean absolute error. Where the
-    noise has heavy tails, or a few rows lie far out, a term may be chosen by chance, and bring dozens of divisors.
+    An output accepts the terms of a later pass only if they lower its mean absolute leave-one-out error. Otherwise,
+    where the noise has heavy tails or a few rows lie far out, a term chosen by chance could bring dozens of divisors.
 
-    Any `weights` multiply the rows of the terms. The targets must have been multiplied by them.
+    Args:
+        x: of shape (rows, inputs), scaled to about [-1, 1].
+        parameters: the number of parameters. Further inputs are the sines of periodic ones. They have degree one at
+            most, as their squares would be collinear with those of the cosines.
+        targets: of shape (rows, outputs).
+        groups: the group label of each row.
+        weights: factors (rows,) for the rows of the design matrix. The targets must already be multiplied by them.
     """
     x, targets, groups, size = thinned(x), thinned(targets), thinned(groups), x.shape[1]
     weights, zero = None if weights is None else thinned(weights), (0,) * size
     terms = [zero, *_quadratic_terms(size, parameters)][:_MOST_CANDIDATES]
     chosen, errors, seen = [set[Term]() for _ in targets.T], targets.clone(), set[Term]()
     for _ in range(_PASSES):
-        picks = _forward(_unit_columns(x, torch.tensor(terms, device=x.device), weights), targets, errors, groups)
+        picks = _select_columns(
+            _unit_columns(x, torch.tensor(terms, device=x.device), weights), targets, errors, groups
+        )
         tried = [with_divisors([terms[j] for j in row], len(x) // _ROWS_A_TERM) for row in picks]
         changed = [output for output, of_the_output in enumerate(tried) if of_the_output != chosen[output]]
         if not changed:
@@ -87,9 +106,16 @@ def select(x: Tensor, parameters: int, targets: Tensor, groups: Tensor, weights:
 
 
 def candidates_around(chosen: set[Term], parameters: int, earlier: Sequence[Term] = ()) -> list[Term]:
-    """Terms that raise a `chosen` one, and the `earlier` candidates or else the quadratic ones; the simplest first."""
+    """Return the candidate terms for the next pass of selection, simplest first.
+
+    Args:
+        chosen: the terms so far, which are not returned. Raising one exponent by one, or a positive one by two, gives a
+            candidate.
+        parameters: as in `select`.
+        earlier: further candidates. By default, all linear and quadratic terms.
+    """
     size = len(next(iter(chosen)))
-    grown = {_raised(t, *[i] * by) for t in chosen for i in range(size) for by in (1, 2) if by == 1 or t[i]}
+    grown = {_raise_exponents(t, *[i] * by) for t in chosen for i in range(size) for by in (1, 2) if by == 1 or t[i]}
     others = (
         t for t in grown.union(earlier or _quadratic_terms(size, parameters)) - chosen if _is_allowed(t, parameters)
     )
@@ -97,23 +123,25 @@ def candidates_around(chosen: set[Term], parameters: int, earlier: Sequence[Term
 
 
 def _quadratic_terms(size: int, parameters: int) -> list[Term]:
-    """With the linear ones, and without the constant."""
+    """Return the allowed linear and quadratic terms of `size` inputs, without the constant."""
     inputs = [*((i,) for i in range(size)), *((i, i) for i in range(size)), *combinations(range(size), 2)]
-    return [term for some in inputs if _is_allowed(term := _raised((0,) * size, *some), parameters)]
+    return [term for some in inputs if _is_allowed(term := _raise_exponents((0,) * size, *some), parameters)]
 
 
 def _is_allowed(term: Term, parameters: int) -> bool:
+    """Test whether a term is within the highest degree, and at most linear in each sine."""
     return sum(term) <= _DEGREE and max(term[parameters:], default=0) < 2
 
 
 def _selection(chosen: list[set[Term]], x: Tensor) -> Selection:
-    """From each output's terms. The constant is listed even if none uses it."""
+    """Build a `Selection` from each output's terms. The constant is listed even if no output uses it."""
     terms = sorted({(0,) * x.shape[1]}.union(*chosen))
     used = [[term in of_the_output for term in terms] for of_the_output in chosen]
     return Selection(torch.tensor(terms, device=x.device), torch.tensor(used, device=x.device))
 
 
-def _raised(term: Term, *inputs: int) -> Term:
+def _raise_exponents(term: Term, *inputs: int) -> Term:
+    """Return a term with its exponent raised by one for each entry of `inputs`."""
     powers = list(term)
     for i in inputs:
         powers[i] += 1
@@ -121,7 +149,7 @@ def _raised(term: Term, *inputs: int) -> Term:
 
 
 def with_divisors(terms: list[Term], most: int) -> set[Term]:
-    """Skips those that would bring the number above `most`."""
+    """Return the terms with all their divisors, skipping any term that would bring the total above `most`."""
     kept: set[Term] = set()
     for term in terms:
         more = kept.union(product(*(range(power + 1) for power in term)))
@@ -130,7 +158,7 @@ def with_divisors(terms: list[Term], most: int) -> set[Term]:
 
 
 def _unit_columns(x: Tensor, exponents: Tensor, weights: Tensor | None = None) -> Tensor:
-    """The features, each scaled to length one."""
+    """Return the design matrix, with its rows multiplied by any `weights` and its columns scaled to unit norm."""
     columns = x.new_empty(len(exponents), len(x)).T
     for rows, points in zip(columns.split(_SLICE), x.split(_SLICE), strict=True):
         rows.copy_(features(points, exponents))
@@ -138,11 +166,12 @@ def _unit_columns(x: Tensor, exponents: Tensor, weights: Tensor | None = None) -
     return columns.div_(columns.norm(dim=0).clamp_min(1e-100))
 
 
-def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor) -> list[list[int]]:
-    """Greedy selection for all outputs at once, on the Gram matrix of unit `columns`, and then pruning.
+def _select_columns(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor) -> list[list[int]]:
+    """Return the indices of the columns that forward selection and then backward elimination keep for each output.
 
-    A term must gain a chi-square of 2 ln(candidates), the risk inflation criterion of Foster and George (1994). It must
-    gain more where `residuals` show that it rests on noisy rows, or on rows that share their noise.
+    All outputs are selected at once, on the Gram matrix of `columns`, which have unit norm. A term must gain a
+    chi-square of 2 ln(candidates), the risk inflation criterion of Foster and George (1994). It must gain more where
+    `residuals` show that it rests on noisy rows, or on rows that share their noise.
     """
     rows, size = columns.shape
     gram, projected = columns.T @ columns, targets.T @ columns
@@ -163,13 +192,16 @@ def _forward(columns: Tensor, targets: Tensor, residuals: Tensor, groups: Tensor
     picks = [[column for column in row if column >= 0] for row in chosen.tolist()]
     noises = torch.maximum(unexplained, floor).tolist()
     return [
-        _pruned(picked, gram, projected[output], cost[output] * noises[output] / (rows - len(picked)))
+        _eliminate_backward(picked, gram, projected[output], cost[output] * noises[output] / (rows - len(picked)))
         for output, picked in enumerate(picks)
     ]
 
 
-def _pruned(picked: list[int], gram: Tensor, projected: Tensor, cost: Tensor) -> list[int]:
-    """Drop the least useful term while it explains less than its cost. NumPy is the quicker for so few numbers."""
+def _eliminate_backward(picked: list[int], gram: Tensor, projected: Tensor, cost: Tensor) -> list[int]:
+    """Return the columns that survive backward elimination, which drops the worst while it gains less than its cost.
+
+    It uses NumPy, which is quicker than torch for so few numbers.
+    """
     if not picked:
         return picked
     spread, projections, costs = (
@@ -187,9 +219,17 @@ def _pruned(picked: list[int], gram: Tensor, projected: Tensor, cost: Tensor) ->
 
 
 class PolynomialFit:
-    """Each output fitted on its own terms, a slice of the rows at a time.
+    """The least-squares fit of each output on its own polynomial terms, computed a slice of the rows at a time.
 
-    `coefficients` has shape (terms, outputs), and `residuals` and the leverage have shape (rows, outputs).
+    Args:
+        x: of shape (rows, inputs).
+        selection: the terms of each output.
+        targets: of shape (rows, outputs).
+        weights: factors (rows,) for the rows of the design matrix. The targets must already be multiplied by them.
+
+    Attributes:
+        coefficients: of shape (terms, outputs), with zero for a term that an output does not use.
+        residuals: of shape (rows, outputs).
     """
 
     def __init__(self, x: Tensor, selection: Selection, targets: Tensor, weights: Tensor | None = None) -> None:
@@ -200,7 +240,7 @@ class PolynomialFit:
         gram = gram + torch.diag(1e-13 * gram.diagonal() + 1e-100)
         self._inverses = [torch.linalg.inv(gram[used][:, used]) for used in selection.used]
         self.coefficients, self.residuals = x.new_zeros(selection.used.shape[::-1]), targets.clone()
-        for _ in range(2):  # the second pass removes the rounding of the first
+        for _ in range(2):  # iterative refinement: the second pass removes the rounding error of the first
             step = self._solved(
                 torch.stack([columns.T @ rows for columns, rows in self._slices(self.residuals)]).sum(0)
             )
@@ -209,6 +249,7 @@ class PolynomialFit:
                 rows -= columns @ step
 
     def leverage(self) -> Tensor:
+        """Return the diagonal of each output's hat matrix, capped at 0.99, of shape (rows, outputs)."""
         leverage = torch.zeros_like(self.residuals)
         for columns, rows in self._slices(leverage):
             for output, (used, spread) in enumerate(zip(self._selection.used, self._inverses, strict=True)):
@@ -217,20 +258,31 @@ class PolynomialFit:
         return leverage
 
     def _slices(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield each slice of the weighted design matrix, with a view of the same rows of `values`."""
         for start in range(0, len(values), _SLICE):
             rows = slice(start, start + _SLICE)
             terms = features(self._x[rows], self._selection.exponents) if self._only_slice is None else self._only_slice
             yield terms if self._weights is None else terms * self._weights[rows, None], values[rows]
 
     def _solved(self, projected: Tensor) -> Tensor:
-        """From the terms' products with some targets, of shape (..., terms, outputs), to their coefficients."""
+        """Solve each output's normal equations for right-hand sides of shape (..., terms, outputs)."""
         solved = torch.zeros_like(projected)
         for output, (used, spread) in enumerate(zip(self._selection.used, self._inverses, strict=True)):
             solved[..., used, output] = projected[..., used, output] @ spread
         return solved
 
     def errors(self, residuals: Tensor, groups: Tensor, draws: int, random: Random) -> Tensor:
-        """Draws of the coefficients' error, by the wild bootstrap."""
+        """Draw from the sampling error of the coefficients by the wild cluster bootstrap, with Gaussian multipliers.
+
+        Args:
+            residuals: of shape (rows, outputs).
+            groups: the group label of each row. The rows of a group share one multiplier.
+            draws: the number of bootstrap replicates.
+            random: draws the multipliers.
+
+        Returns:
+            The errors, of shape (draws, terms, outputs).
+        """
         projected = self.coefficients.new_zeros(draws, *self.coefficients.shape)
         places = numbered(groups)
         signs = random.normal(draws, int(places.max()) + 1, 1).float()

@@ -1,4 +1,4 @@
-"""The part of parameter space that was simulated, or on which the last round concentrated."""
+"""Ellipsoids that describe the region of parameter space that was simulated, or on which the last round focused."""
 
 from dataclasses import dataclass
 
@@ -14,32 +14,44 @@ from torchdelfi.stats.regression import regress, with_constant
 @storable("ellipsoid")
 @dataclass(frozen=True, eq=False)
 class Ellipsoid:
+    """An ellipsoid in parameter space.
+
+    Attributes:
+        centre: of shape (parameters,).
+        whiten: the matrix (parameters, parameters) that maps the centred ellipsoid to the unit ball.
+    """
+
     centre: Tensor
-    whiten: Tensor  # maps it to the unit ball
+    whiten: Tensor
 
     @classmethod
     def holding(cls, theta: Tensor, share: float, shaped_by: Tensor | None = None) -> "Ellipsoid":
-        """A share of some points. It has their mean and the shape of their covariance, or those of other points."""
+        """Return the ellipsoid that contains a fraction `share` of the points `theta` (rows, parameters).
+
+        Its centre and shape are the mean and covariance of the points `shaped_by`, or by default of `theta`.
+        """
         shaped_by = theta if shaped_by is None else shaped_by
         unit = cls(shaped_by.mean(0), whitening(covariance(shaped_by)))
         return unit.scaled(float(quantile(unit.radii(theta), share)))
 
     def radii(self, theta: Tensor) -> Tensor:
-        """One on its surface."""
+        """Return each point's Mahalanobis distance from the centre, scaled to be one on the surface."""
         return torch.linalg.vector_norm((theta - self.centre) @ self.whiten.T, dim=1)
 
     def contains(self, theta: Tensor) -> Tensor:
+        """Return a mask of the points that lie inside the ellipsoid or on its surface."""
         return self.radii(theta) <= 1
 
     def scaled(self, factor: float) -> "Ellipsoid":
+        """Return the ellipsoid with its axes multiplied by `factor`."""
         return Ellipsoid(self.centre, self.whiten / factor)
 
     def nearest(self, theta: Tensor) -> Tensor:
-        """Points outside it move towards the centre until they reach it."""
+        """Project the points that lie outside radially onto the surface, and leave the others unchanged."""
         return self.centre + (theta - self.centre) / self.radii(theta).clamp_min(1.0)[:, None]
 
     def slope(self, theta: Tensor, values: Tensor) -> Tensor:
-        """Of the plane that fits some values within it, with shape (parameters, columns)."""
+        """Return the slopes (parameters, columns) of a linear regression of `values` on the points that lie inside."""
         inside = self.contains(theta)
         white = (theta[inside] - self.centre) @ self.whiten.T
         return self.whiten.T @ regress(with_constant(white), values[inside])[0][1:]

@@ -8,11 +8,12 @@ from torchdelfi.stats.linalg import principal_axes
 
 
 def with_constant(rows: Tensor) -> Tensor:
+    """Prepend a column of ones, for the intercept."""
     return torch.cat([rows.new_ones(*rows.shape[:-1], 1), rows], -1)
 
 
 def quadratic_features(rows: Tensor, products: bool) -> Tensor:
-    """A constant and the columns, and with `products` also each product of two columns."""
+    """Return a design matrix of a constant and the columns, and with `products` also their squares and products."""
     features = with_constant(rows)
     row, column = torch.tril_indices(features.shape[1], features.shape[1], device=rows.device)
     return features[:, row] * features[:, column] if products else features

@@ -3,27 +3,35 @@
 import torch
 from torch import Tensor
 
-_VARIANCES = (0.0, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e4, 1e6, 1e9, 1e13)  # that true values may have
+_VARIANCES = (0.0, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e4, 1e6, 1e9, 1e13)  # of the prior's components
 _EM_STEPS = 30  # the shrinkage settles long before the mixture's weights do
 
 
 def denoised(loadings: Tensor, known: Tensor) -> tuple[Tensor, bool]:
-    """The expected true values of columns whose entries have unit noise, and whether `known` directions helped.
+    """Return the posterior means of noisy estimates, under an empirical Bayes prior for each column.
 
-    Each column's entries are taken as draws from a mixture of Gaussians of many widths, whose weights are fitted. A
-    signal in few features thus loses the noise of all the others, and a faint one in many is shrunk evenly.
+    The prior is a scale mixture of zero-mean normals, whose weights are fitted to the column. A sparse signal thus
+    loses the noise of all the other features, and a faint, dense one is shrunk evenly.
+
+    Args:
+        loadings: estimates with unit noise, of shape (features, columns).
+        known: orthonormal directions (features, any) in which the signal may lie. The component along them is left
+            unshrunk if that lowers the expected squared error.
+
+    Returns:
+        The posterior means (features, columns), and whether the `known` directions were used.
     """
-    plain, error = _shrunk(loadings)
+    plain, error = _posterior_means(loadings)
     if not known.shape[1]:
         return plain, False
     inside = known @ (known.T @ loadings)
-    outside, error_outside = _shrunk(loadings - inside)
+    outside, error_outside = _posterior_means(loadings - inside)
     guided = bool(error_outside + known.shape[1] * loadings.shape[1] < error)
     return inside + outside if guided else plain, guided
 
 
-def _shrunk(loadings: Tensor) -> tuple[Tensor, Tensor]:
-    """Also returns the expected squared error that remains."""
+def _posterior_means(loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit each column's prior by EM. Return the posterior means, and an estimate of their total squared error."""
     variances = 1 + loadings.new_tensor(_VARIANCES)[:, None]
     log_likelihoods = -0.5 * (loadings.T.contiguous().square()[:, None] / variances + variances.log())
     likelihoods = (log_likelihoods - log_likelihoods.amax(1, keepdim=True)).clamp_min(-60).exp()
@@ -36,9 +44,15 @@ def _shrunk(loadings: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def signal_shares(squares: Tensor, variances: Tensor) -> Tensor:
-    """For each column of squared coefficients with unit noise, the share that is signal.
+    """Return the Wiener shrinkage factor, signal / (signal + noise), of coefficients with unit noise.
 
-    Their true values have the prior `variances`, one for each row, times the amplitude that is likeliest.
+    Args:
+        squares: the squared coefficients, of shape (rows, columns).
+        variances: the relative prior variance of each row's true values, of shape (rows,). Each column multiplies them
+            by its own amplitude, which is fitted by maximum marginal likelihood on a grid.
+
+    Returns:
+        The factors, of shape (rows, columns).
     """
     amplitudes = torch.logspace(-3, 16, 58, dtype=squares.dtype, device=squares.device) / variances[0]
     totals = 1 + amplitudes[:, None] * variances

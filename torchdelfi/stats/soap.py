@@ -15,21 +15,22 @@ from torch import Tensor
 from torchdelfi.core.seeding import Random
 from torchdelfi.stats.linalg import identity
 
-_MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.98  # short memories, for runs of some hundred steps
+_MOMENTUM, _SQUARES_MOMENTUM = 0.9, 0.98  # decay rates: short memories, for runs of some hundred steps
 _REFRESH = 20  # steps between two eigendecompositions, which cost several steps each
-_WARMING_STEPS = 10  # over which the rate rises
+_WARMING_STEPS = 10  # the warm-up of the learning rate
 
 
 class Optimiser(Protocol):
-    """Moves its `weights` up a gradient, in place."""
+    """An optimiser that updates its `weights` in place by gradient ascent."""
 
     weights: Tensor
 
-    def step(self, gradient: Tensor, rate: float, decay: float) -> None: ...
+    def step(self, gradient: Tensor, rate: float, decay: float) -> None:
+        """Take one ascent step with the learning rate `rate` and the weight decay `decay`."""
 
 
 class Soap:
-    """Updates one matrix for each member in place. They have shape (members, rows, columns)."""
+    """The SOAP optimiser for a batch of weight matrices (members, rows, columns), which it updates in place."""
 
     def __init__(self, weights: Tensor) -> None:
         self.weights, self._steps = weights, 0
@@ -38,11 +39,11 @@ class Soap:
         self._moments = [torch.zeros_like(basis) for basis in self._bases]
 
     def step(self, gradient: Tensor, rate: float, decay: float = 0.0) -> None:
-        """Goes up the gradient. The weights shrink by the `decay` times the `rate`."""
+        """Take one ascent step, with decoupled weight decay: the weights shrink by the fraction `decay` × `rate`."""
         gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
         for moment, side in zip(self._moments, (gradient, gradient.mT), strict=True):
             moment.baddbmm_(side, side.mT, beta=_SQUARES_MOMENTUM)
-        if self._steps % _REFRESH == 0 or self._steps == _REFRESH // 4:  # the first gradient alone spans little
+        if self._steps % _REFRESH == 0 or self._steps == _REFRESH // 4:  # the first gradient spans few directions
             self._turn()
         self._steps += 1
         left, right = self._bases
@@ -54,6 +55,7 @@ class Soap:
         self.weights.baddbmm_(direction, right.mT, beta=1 - rate * decay, alpha=size)
 
     def _turn(self) -> None:
+        """Recompute the preconditioner's eigenbases, and rotate Adam's moments into them."""
         bases = [torch.linalg.eigh(moment.double()).eigenvectors.float() for moment in self._moments]
         left, right = (old.mT @ new for old, new in zip(self._bases, bases, strict=True))
         self._mean, self._squares = left.mT @ self._mean @ right, left.square().mT @ self._squares @ right.square()
@@ -61,20 +63,29 @@ class Soap:
 
 
 def perceptron(members: int, sizes: Sequence[int], random: Random) -> tuple[Tensor, ...]:
-    """From the numbers of inputs, of hidden units and of outputs. The outputs start at zero."""
+    """Initialise an ensemble of multilayer perceptrons whose outputs start at zero.
+
+    Args:
+        members: the number of networks.
+        sizes: the number of inputs, of units in each hidden layer, and of outputs.
+        random: draws the weights.
+
+    Returns:
+        A matrix (members, outputs, 1 + inputs) for each layer. Its first column is the bias.
+    """
     *hidden, last = (random.normal(members, out, 1 + size).float() / math.sqrt(size) for size, out in pairwise(sizes))
     return (*hidden, torch.zeros_like(last))
 
 
 def outputs(layers: Sequence[Tensor], inputs: Tensor) -> Tensor:
-    """From (members, inputs, rows) to (members, outputs, rows)."""
+    """Evaluate perceptrons with SiLU activations, from (members, inputs, rows) to (members, outputs, rows)."""
     for place, layer in enumerate(layers):
         inputs = torch.baddbmm(layer[..., :1], layer[..., 1:], torch.nn.functional.silu(inputs) if place else inputs)
     return inputs
 
 
 def schedule(step: int, steps: int) -> float:
-    """A share of the rate, which rises briefly and then falls in a line to zero."""
+    """Return the factor on the learning rate at `step`: a short warm-up, and a linear decay to zero at `steps`."""
     return min(1.0, (step + 1) / _WARMING_STEPS) * (1 - step / steps)
 
 
@@ -86,15 +97,15 @@ def ascend(
     decay: float = 0,
     others: Sequence[Optimiser] = (),
 ) -> None:
-    """Raise an objective of the layers, which are changed in place.
+    """Maximise a stochastic objective by SOAP, updating the layers in place.
 
     Args:
         layers: each of shape (members, rows, columns).
         objective: takes the layers, and then the weights of the `others`. It draws a new batch at each call, and sums
             over the members.
-        steps: how many are taken.
+        steps: the number of steps.
         rate: the highest learning rate.
-        decay: of the weights, for a unit of the rate.
+        decay: the weight decay per unit of the learning rate.
         others: the optimisers of further weights, for which SOAP would cost too much.
     """
     optimisers = [*map(Soap, layers), *others]

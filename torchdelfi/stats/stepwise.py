@@ -6,25 +6,28 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-DETERMINED = 1e-9  # a unit column with less of its square left than this repeats others
+DETERMINED = 1e-9  # a unit column with a smaller residual sum of squares is collinear with others
 
 
 def stepwise(
     gram: Tensor, overlap: Tensor, total: Tensor, price: Tensor, most: int, needed: Callable[..., Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """Each output adds the column that explains most for its price, while that is enough.
+    """Select regressors for each output, adding the column with the best ratio of gain to price while it is enough.
+
+    The gain of a column is the reduction that it brings in the residual sum of squares.
 
     Args:
-        gram: the products of the candidate columns, which have length one or zero: (columns, columns).
-        overlap: their products with the outputs: (outputs, columns).
-        total: each output's sum of squares: (outputs,).
-        price: of shape (outputs, columns); infinite where a column is no candidate.
-        most: steps.
-        needed: from the step, the outputs that still choose, what each has left, and what its best column explains,
-            to the least gain for a unit of price.
+        gram: the inner products of the candidate columns, which have norm one or zero, of shape (columns, columns).
+        overlap: their inner products with the outputs, of shape (outputs, columns).
+        total: each output's sum of squares, of shape (outputs,).
+        price: the relative penalty of each column, of shape (outputs, columns); infinite where it is no candidate.
+        most: the largest number of steps.
+        needed: returns the ratio of gain to price that must be exceeded. It takes the step, the indices of the outputs
+            that are still selecting, their residual sums of squares, and the gains of their best columns.
 
     Returns:
-        Each output's columns in the order of choice, padded with -1; and the sum of squares that it has left.
+        Each output's columns in the order of selection, padded with -1, of shape (outputs, steps); and its residual sum
+            of squares, of shape (outputs,).
     """
     left, chosen = total.clone(), torch.full((len(total), most), -1, device=gram.device)
     # For the outputs that still choose, `overlap` and `length` are those of the columns given the ones chosen so far.
