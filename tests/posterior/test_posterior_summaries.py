@@ -110,3 +110,11 @@ def test_a_family_without_quantiles_is_drawn_without_searching_for_them(monkeypa
 def test_a_prior_that_cannot_serve_says_what_to_do(prior, message):
     with pytest.raises(td.InputError, match=message):
         td.Prior(prior)
+
+
+def test_a_derived_parameter_keeps_its_place_when_it_is_redefined_and_an_error_adds_none(model):
+    posterior = model.posterior().derived(sum=lambda p: p["a"] + p["b"], twice=lambda p: 2 * p["sum"])
+    with pytest.raises(td.InputError):
+        posterior.derived(sound=lambda p: p["a"], unsound=lambda p: p["c"])
+    a, b, total, twice = posterior.derived(sum=lambda p: p["a"] - p["b"]).chain.T
+    assert torch.equal(total, a - b) and torch.equal(twice, 2 * total) and len(posterior.names) == 4

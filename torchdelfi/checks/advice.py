@@ -12,12 +12,10 @@ class Advice:
     Attributes:
         can_simulate: False for a pre-run suite, to which the user cannot add simulations.
         parameters: the number that are inferred; a single one cannot become a nuisance.
-        can_add_cheap: False if low-fidelity simulations are in use, or do not go with the data.
     """
 
     can_simulate: bool
     parameters: int
-    can_add_cheap: bool
 
     @property
     def compressor(self) -> str:
@@ -33,8 +31,7 @@ class Advice:
         if self.parameters > 1:
             remedies.append("mark parameters that you do not need as nuisances")
         if not self.can_simulate:
-            if self.can_add_cheap:
-                remedies.append("add an approximate simulator's output as `cheap`")
+            remedies.append("add more of an approximate simulator's output as `cheap`")
             remedies.append("quote `mean_error` beside each mean")
         *first, last = remedies
         text = f"{', '.join(first)}, or {last}" if first else last

@@ -96,7 +96,13 @@ def knees(summary: Tensor, steps: Tensor) -> Tensor:
 
 
 def best_coordinates(
-    successful: Simulations, summary: Tensor, steps: Tensor, prior: Prior, fisher: Linearisation | None, random: Random
+    successful: Simulations,
+    summary: Tensor,
+    steps: Tensor,
+    prior: Prior,
+    fisher: Linearisation | None,
+    random: Random,
+    takes_logarithms: bool = True,
 ) -> Coordinates:
     """Fit the trend with and without logarithms, and return the coordinates with the best held-out likelihood.
 
@@ -109,8 +115,9 @@ def best_coordinates(
         prior: the prior of their parameters.
         fisher: the compressor's prediction, if any, from which a trend of unwarped summaries starts.
         random: draws the trend's members.
+        takes_logarithms: whether those of the summaries are tried.
     """
-    theta, knee = successful.theta, knees(summary, steps)
+    theta, knee = successful.theta, knees(summary, steps) * takes_logarithms
     warps = [Warp(0 * knee), Warp(knee)] if knee.any() else [Warp(knee)]
     options = []
     for inputs, warp in product(Inputs.options(theta, prior, wide_columns(theta)), warps):

@@ -32,7 +32,7 @@ def pipeline(estimator: Estimator, has_context: bool) -> Estimator:
     if not has_context:
         smooth = Focused(Extrapolated(own), tries_family=adapts(estimator))
         return WithFailures(Warped(FirstOf(CountRates(), smooth) if adapts(estimator) else smooth))
-    regression = WithLogarithms(Extrapolated(LocationScale(Warped(own))))
+    regression = WithLogarithms(Extrapolated(LocationScale(Warped(own, takes_logarithms=False))))
     conditional = WithFailures(FirstOf(ConditionalRates(), regression) if adapts(estimator) else regression)
     return WithKnownEvidence(conditional, of_known=pipeline(MDN(), has_context=False))
 

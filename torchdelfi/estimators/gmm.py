@@ -102,7 +102,7 @@ class GMM:
         if len(points) < needed:
             raise InputError(f"a GMM of this size needs at least {needed} simulations, got {len(points)}")
         joint, places = BoundedFit(points, examples.prior, self.floor), numbered(examples.groups)
-        with progress("Fitting", _MEMBERS + 2) as advance:
+        with progress("Fitting", _MEMBERS + 1) as advance:
             mixture = joint.choose(examples.folds(5, random) == 0, random) if self.components is None else None
             mixture = joint.fit(mixture or joint.em.start(self.components or 1, random))
             mixtures = [mixture]

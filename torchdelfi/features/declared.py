@@ -117,11 +117,12 @@ class Catalogue:
 
     @property
     def lengths(self) -> list[float] | None:
-        """Return the side of the box along each position axis, or None if there is no box."""
+        """Return the side of the box along each position axis, None if there is no box, or none if one is invalid."""
         if self.box is None:
             return None
         sides = list(self.box) if np.iterable(self.box) else [self.box] * len(self.positions or ())
-        return [float(side) for side in sides if isinstance(side, Real) and 0 < float(side) < math.inf]
+        is_sound = all(isinstance(side, Real) and 0 < float(side) < math.inf for side in sides)
+        return list(map(float, sides)) if is_sound else []
 
     def columns_in(self, names: Labels | None, width: int) -> tuple[tuple[int, ...], int | None]:
         """Return the indices of the declared position columns, and of the weight column or None.

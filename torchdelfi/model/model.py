@@ -106,8 +106,7 @@ class Model:
     @property
     def advice(self) -> Advice:
         """The remedies that this model's warnings may suggest."""
-        can_add_cheap = not self.likelihood.shared_error
-        return Advice(self.check_data.reach is None, len(self.prior), can_add_cheap)
+        return Advice(self.check_data.reach is None, len(self.prior))
 
     @property
     def valid_region(self) -> ValidRegion:

@@ -200,18 +200,19 @@ class Posterior:
             functions: by name. Each takes a dict with a column of samples for every parameter, and for every derived
                 one before it, and returns a column.
         """
+        before, names = self._derived, [*self.prior.names, *(self._derived | functions)]
         for name, function in functions.items():
             if name in self.prior.names or not callable(function):
                 raise InputError(f"the derived parameter {name} needs a function, and a name that no parameter has")
-            earlier = [*self.prior.names, *(other for other in self._derived if other != name)]
-            before = self._derived
-            self._derived = {other: before[other] for other in earlier[len(self.prior) :]}
-            self._derived[name] = ArrayFunction(function, CPU, earlier, "dict")
-            try:
-                self.with_derived(torch.cat([self.survey, self._samples, self.most_probable[None]]))
-            except InputError:
-                self._derived = before
-                raise
+        self._derived = before | {
+            name: ArrayFunction(function, CPU, names[: names.index(name)], "dict")
+            for name, function in functions.items()
+        }
+        try:
+            self.with_derived(torch.cat([self.survey, self._samples, self.most_probable[None]]))
+        except InputError:
+            self._derived = before
+            raise
         self.names = (*self.prior.names, *self._derived)
         return self
 
