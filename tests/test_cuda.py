@@ -21,7 +21,7 @@ from scipy import stats
 import torchdelfi as td
 from torchdelfi.execution import worker
 
-pytestmark = pytest.mark.usefixtures("gpu", "small_triangles")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("gpu", "small_triangles")]
 
 CONSTANTS = torch.from_numpy(MATRIX)
 PYRO_MODEL = """

@@ -16,7 +16,7 @@ from torchdelfi.cli.config import Config
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
 
-pytestmark = pytest.mark.usefixtures("small_triangles")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_triangles")]
 
 
 def run(page, cli, warns=()):

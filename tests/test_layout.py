@@ -6,10 +6,13 @@ import subprocess
 import sys
 from collections import Counter
 
+import pytest
 from cases import ROOT
 from hatchling.builders.wheel import WheelBuilder
 
 import torchdelfi as td
+
+pytestmark = pytest.mark.slow
 
 STAGES = [
     *("core", "stats", "storage", "data", "io", "chains", "priors", "simulation", "selection", "features"),

@@ -65,6 +65,7 @@ def write_getdist(root, chains, separator="_"):
         np.savetxt(f"{root}{separator}{number}.txt", rows)
 
 
+@pytest.mark.slow
 def test_a_tempered_cobaya_chain_is_cooled_in_every_form(caplog):
     params = {
         name: {"prior": {"min": low, "max": high}, "ref": MEAN[i], "proposal": 3 * STD[i]}
@@ -122,6 +123,7 @@ def test_a_column_that_may_hold_weights_is_refused_until_the_user_says(column):
         td.overlay([table, table])
 
 
+@pytest.mark.slow
 def test_a_config_names_the_column_of_weights(cli, small_triangles):
     theta, log_weights = weighted()
     pd.DataFrame({"a": theta[:, 0], "b": theta[:, 1], "w": np.exp(log_weights)}).to_csv("chain.csv", index=False)
@@ -197,6 +199,7 @@ def test_a_chain_that_never_settles_is_refused():
 
 
 @pytest.mark.filterwarnings("ignore::torchdelfi.DelfiWarning")
+@pytest.mark.slow
 def test_a_config_cuts_and_renames_a_chain_and_says_what_it_found(cli, small_triangles):
     write_getdist("root", [markov(3000, 40, 0.95)])
     Path("simulator.py").write_text("def simulate(theta, rng):\n    return rng.normal(theta, 5)")
@@ -324,6 +327,7 @@ def test_only_the_last_iteration_of_cosmosis_s_pmc_counts():
     assert_right(td.Prior.from_samples("chain.txt"))
 
 
+@pytest.mark.slow
 def test_emcee_s_file_sampler_and_array():
     backend = emcee.backends.HDFBackend("emcee.h5")
     sampler = emcee.EnsembleSampler(40, 2, log_density, vectorize=True, backend=backend)
@@ -358,6 +362,7 @@ def nested_run(live=500, steps=7000):
     return np.array(dead), np.c_[MEAN + STD * z, -0.5 * np.square(z).sum(1), births]
 
 
+@pytest.mark.slow
 def test_polychord_multinest_and_anesthetic(monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, Path("own code")])
     dead, live = nested_run()
@@ -387,6 +392,7 @@ def test_polychord_multinest_and_anesthetic(monkeypatch):
     assert_right(td.Prior.from_samples("plain-.txt"), ("theta_1", "theta_2"))
 
 
+@pytest.mark.slow
 def test_a_periodic_parameter_stays_one_through_getdist_and_a_run_folder(cli, small_triangles):
     Path("simulator.py").write_text(
         "import numpy as np\ndef simulate(theta, rng):\n"
@@ -443,6 +449,7 @@ def test_a_constrained_prior_is_normalised_and_can_be_fixed_and_renamed():
 
 
 @pytest.mark.parametrize("estimator", ["mdn", "gmm"])
+@pytest.mark.slow
 def test_the_constraints_of_a_config_cut_the_simulations_the_posterior_and_the_evidence(
     estimator, cli, small_triangles
 ):

@@ -9,6 +9,8 @@ from torch.distributions import MultivariateNormal
 
 import torchdelfi as td
 
+pytestmark = pytest.mark.slow
+
 BOX = {"mu": stats.uniform(-2, 4)}
 
 

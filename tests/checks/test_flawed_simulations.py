@@ -12,6 +12,8 @@ from scipy import stats
 import torchdelfi as td
 from torchdelfi.stats.outliers import marked_rows
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 
 

@@ -11,7 +11,7 @@ from stored import FIXTURES
 
 from torchdelfi.cli.main import main
 
-pytestmark = pytest.mark.usefixtures("small_triangles")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_triangles")]
 
 SIMULATOR = """
 import os

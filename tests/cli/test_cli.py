@@ -17,6 +17,8 @@ from torchdelfi.estimators.by_name import ESTIMATORS
 from torchdelfi.problems.supernovae.releases import RELEASES
 from torchdelfi.problems.tasks import TASKS
 
+pytestmark = pytest.mark.slow
+
 SMALL = ("--simulations", 200, "--rounds", 1)
 
 

@@ -162,6 +162,7 @@ JSON = st.recursive(
 
 @settings(max_examples=100)
 @given(st.integers(0, 10**6), JSON)
+@pytest.mark.slow
 def test_any_state_under_a_right_checksum_decodes_or_gives_our_error(place, value):
     assert td.load  # imports the classes that a model is made of
     with safe_open(FIXTURES / "model.safetensors", "pt") as file:
@@ -201,6 +202,7 @@ def simulations(count=200):
     return theta, pd.DataFrame(rng.normal(theta, 0.03), columns=["p1", "p2"])
 
 
+@pytest.mark.slow
 def test_names_and_labels_reach_the_posterior_of_a_checkpoint(cli):
     theta, data = simulations()
     Table.from_pandas(theta[["b", "a"]].rename_axis("id"), index=True).write("theta.fits")
@@ -216,6 +218,7 @@ def test_names_and_labels_reach_the_posterior_of_a_checkpoint(cli):
     assert "p_1" in cli("posterior", "runs/fit", "--observed", "other.csv", "--out", "other", status=2)
 
 
+@pytest.mark.slow
 def test_a_config_of_named_parts_and_a_folder(cli):
     theta, data = simulations()
     theta.to_csv("theta.csv")

@@ -62,6 +62,7 @@ def test_ids_figures_and_flags(cli, checkpoint, source, out):
     np.testing.assert_allclose((found.mu_high_68 - found.mu_low_68)[sound], 2 * std[sound], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_workers_change_nothing(cli, checkpoint):
     write(stars(600), "a.csv")
     for workers in (1, 2):

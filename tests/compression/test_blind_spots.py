@@ -9,6 +9,8 @@ from scipy import stats
 
 import torchdelfi as td
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("rounds", [1, 3])
 def test_a_probe_of_a_square_is_kept(rounds):

@@ -9,6 +9,8 @@ import torchdelfi as td
 from torchdelfi.compression.scores.analytic import Setting
 from torchdelfi.core.tensors import CPU
 
+pytestmark = pytest.mark.slow
+
 WIDE = np.random.default_rng(1).normal(size=(60, 2))
 NOISE = 2.0
 OBSERVED = draws(1, 5, WIDE, NOISE)[1][0]

@@ -18,6 +18,8 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU
 from torchdelfi.features.elements import Elements
 
+pytestmark = pytest.mark.slow
+
 
 def stars(theta, rng):
     """A velocity with its error bar, a flag whose chance the second parameter sets, and an idle column."""
@@ -62,7 +64,7 @@ def test_a_column_that_tells_nothing_is_only_context(of_stars):
 def test_new_data_get_summaries_like_those_of_the_simulations(of_stars):
     score, data = of_stars
     fit, rng, theta = score.completed(score.on_trial()), np.random.default_rng(1), score.task.theta.numpy()
-    rows = read(np.vstack([theta, theta]), [*data, *(stars(point, rng) for point in theta)]).rows[len(theta) :]
+    rows = read(np.vstack([theta, theta]), [*data, *(stars(point, rng) for point in theta)]).x[len(theta) :]
     new, own = (each[:, :2] - score.task.points for each in (through(fit.stages, rows), fit.summaries))
     np.testing.assert_allclose(new.std(0), own.std(0), rtol=0.1)
     assert ((new.mean(0) - own.mean(0)).abs() < 0.2 * own.std(0)).all()

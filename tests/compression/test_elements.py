@@ -93,7 +93,7 @@ def test_a_sorted_label_is_no_time_and_shuffled_events_are_sorted():
     assert elements_of(lambda theta, rng: np.sort(rng.integers(3, size=rng.poisson(50))))[0].arrangement.time is None
     rng = np.random.default_rng(0)
     events = [np.sort(rng.random(rng.poisson(30))) for _ in THETA]
-    rows = read(THETA, [*events[:-1], rng.permutation(events[0])]).rows
+    rows = read(THETA, [*events[:-1], rng.permutation(events[0])]).x
     np.testing.assert_allclose(rows[-1], rows[0], atol=1e-12)
 
 

@@ -22,6 +22,8 @@ from torchdelfi.features.by_part import FeatureSet
 from torchdelfi.features.protocol import VALUES
 from torchdelfi.selection.effort import INTERIM
 
+pytestmark = pytest.mark.slow
+
 
 def weights_of(task):
     """Of the compressor that is learned, if that is linear."""

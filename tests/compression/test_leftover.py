@@ -9,6 +9,8 @@ from scipy import stats
 
 import torchdelfi as td
 
+pytestmark = pytest.mark.slow
+
 
 def verdict(model):
     return next(finding for finding in td.check(model) if finding.name == "compression")

@@ -32,6 +32,7 @@ def test_auto_takes_a_gpu_that_works(gpu, caplog):
     assert resolve_device("auto").type == "cuda" and not caplog.messages
 
 
+@pytest.mark.slow
 def test_a_new_process_tells_whether_a_device_works():
     assert devices._works_in_a_new_process("cpu") and not devices._works_in_a_new_process("cuda:99")
 

@@ -93,6 +93,7 @@ def test_a_posterior_in_a_corner():
 
 
 @pytest.mark.parametrize("function", [lambda x: x, np.sinh], ids=["linear", "curved"])
+@pytest.mark.slow
 def test_a_posterior_a_thousand_times_narrower_than_the_prior(function):
     truth = np.array([0.3, -1.1])
     model = td.train(lambda theta, rng: function(rng.normal(theta, 1e-3)), PRIOR, 1000, observed=function(truth))
@@ -156,6 +157,7 @@ def test_a_change_of_length_names_the_call():
         td.train(lambda theta: np.random.randn(next(sizes)), PRIOR)
 
 
+@pytest.mark.slow
 def test_many_fits_keep_nothing_alive_and_write_nothing(tmp_path, monkeypatch):
     def tensors_after(fits):
         for seed in range(fits):

@@ -59,6 +59,7 @@ def test_parameters_are_matched_by_name(reorder, suite, expected):
     torch.testing.assert_close(values_at(td.fit(reorder(suite[0]), suite[1], PRIOR), OBSERVED), expected)
 
 
+@pytest.mark.slow
 def test_parameters_by_name_wherever_they_are_taken(named, suite):
     theta, posterior = suite[0][:5], named.posterior(SEEN)
     assert torch.equal(posterior.log_prob(theta[["b", "a"]]), posterior.log_prob(theta.to_numpy()))
@@ -238,6 +239,7 @@ def assert_conjugate(posterior, catalogue):
     assert_moments(posterior, np.array(mean), np.array(std), shift=0.35, width=0.2)
 
 
+@pytest.mark.slow
 def test_a_function_reduces_a_catalogue_whose_length_varies(tmp_path):
     observed, other = (objects([7, 0.5], np.random.default_rng(seed)) for seed in (0, 3))
     options = {"observed": observed[["kind", "position"]], "compressor": totals, "rounds": 1}

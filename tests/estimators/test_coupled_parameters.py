@@ -12,6 +12,8 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU
 from torchdelfi.estimators.exponential import _tangent
 
+pytestmark = pytest.mark.slow
+
 PRIOR = {f"w{i}": stats.norm() for i in range(8)}
 
 

@@ -14,6 +14,8 @@ from torchdelfi.estimators.gmm import BoundedFit
 from torchdelfi.problems.tasks import two_moons
 from torchdelfi.stats.mixture import EM, Mixture
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", [*ESTIMATORS, pytest.param(td.MDN(grow=False), id="whole"), Heteroscedastic])
 def test_the_contract(name, tmp_path, device):

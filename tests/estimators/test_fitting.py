@@ -56,6 +56,7 @@ def test_a_quantity_that_spans_decades_is_taken_in_logarithms(law, prior):
     assert fit_and_divergence(law, prior, 400)[1] < 0.05
 
 
+@pytest.mark.slow
 def test_a_mean_with_a_step_gets_a_network():
     """The other parts of the MDN leave 0.4 nats."""
     assert fit_and_divergence(lambda theta: stats.norm(np.tanh(10 * theta), 0.1), NORMAL, 1000)[1] < 0.2
@@ -78,6 +79,7 @@ def test_heavy_tails_that_ignore_the_parameters_get_a_mixture():
     assert fit_and_divergence(lambda theta: stats.t(3, theta, 0.1), NORMAL, 2000)[1] < 0.05
 
 
+@pytest.mark.slow
 def test_the_weights_of_three_branches_follow_the_parameter():
     def simulate(theta):
         return rng.normal((rng.random(theta.shape) < special.expit(4 * theta)) * rng.choice([-1, 1], theta.shape), 0.1)
@@ -100,6 +102,7 @@ def test_distant_simulations_are_left_out_where_they_would_spoil_the_fit():
     assert divergence(likelihood, law, rng.normal(0, 0.005, (5000, 1))) < 0.05
 
 
+@pytest.mark.slow
 def test_distant_simulations_stay_where_an_exponential_family_learns_from_them():
     rng = np.random.default_rng(0)
     theta = np.vstack([rng.normal(TRUTH, 0.25, (500, 8)), rng.normal(size=(500, 8))])
@@ -169,6 +172,7 @@ def fitted_given(theta, summary, known, prior, gaps=None, fisher=None):
 
 
 @pytest.mark.parametrize("share_of_gaps", [0.0, 0.3])
+@pytest.mark.slow
 def test_a_conditional_fit_takes_logarithms_and_stays_normalised(share_of_gaps):
     rng = np.random.default_rng(0)
     theta, depth = rng.normal(size=(2300, 1)), rng.uniform(0.2, 0.5, (2300, 1))

@@ -15,6 +15,8 @@ import torchdelfi as td
 from torchdelfi.checks.known import binned_finding
 from torchdelfi.model.external import ExternalLikelihood, require_independent_checkpoints
 
+pytestmark = pytest.mark.slow
+
 PRIOR = {"mu": stats.norm()}
 GRID = np.linspace(-5, 5, 4001)
 

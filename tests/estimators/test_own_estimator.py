@@ -17,6 +17,8 @@ from scipy import special, stats
 
 import torchdelfi as td
 
+pytestmark = pytest.mark.slow
+
 
 def changed(**methods):
     return type("Changed", (Heteroscedastic,), methods)

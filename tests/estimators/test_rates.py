@@ -69,6 +69,7 @@ def test_the_number_of_trials_is_found(trials):
     assert float(fit_count(torch.tensor(x), 2, torch.tensor(counts)).trials) == pytest.approx(trials, rel=0.1)
 
 
+@pytest.mark.slow
 def test_rare_counts_in_the_last_bins_give_the_exact_posterior_and_survive_a_file(tmp_path):
     observed = [310, 92, 27, 4, 0, 1, 0, 1]
     model = td.train(poisson, PRIOR, 600, observed=observed, batched=True)
@@ -120,12 +121,14 @@ OTHER_NOISE = {
 
 @pytest.mark.parametrize("kind", OTHER_NOISE)
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_counts_with_other_noise_are_left_to_the_other_fits(kind, seed):
     rows = simulations(OTHER_NOISE[kind], seed)
     assert are_counts(rows)
     assert fit_rates(rows, PRIOR, Random(seed, CPU)) is None
 
 
+@pytest.mark.slow
 def test_poisson_counts_are_seldom_turned_down():
     assert sum(fit_rates(simulations(poisson, seed), PRIOR, Random(seed, CPU)) is None for seed in range(10)) <= 1
 

@@ -25,6 +25,8 @@ import torchdelfi as td
 from torchdelfi.execution.pool import Pool
 from torchdelfi.simulation.calls import Call, Outcome
 
+pytestmark = pytest.mark.slow
+
 
 def crashing(low, high=math.inf):
     def simulate(theta, rng):

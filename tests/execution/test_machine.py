@@ -24,6 +24,8 @@ import torchdelfi as td
 from torchdelfi.io.imports import imported
 from torchdelfi.simulation.inspection import arguments_of, prefers_tensors, uses_pyro
 
+pytestmark = pytest.mark.slow
+
 NOISY = "BEGIN { srand({seed}); print {a} + rand(), {b} + rand() }"
 
 

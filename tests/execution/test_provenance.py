@@ -63,6 +63,7 @@ def warnings_of(simulator, store):
         ("__import__('pandas').DataFrame({'z': [1, 2]})", "__import__('pandas').DataFrame({'z': [2, 1]})"),
     ],
 )
+@pytest.mark.slow
 def test_a_changed_global_is_named(before, after, tmp_path):
     assert warnings_of(simulator_with(before), tmp_path) == warnings_of(simulator_with(before), tmp_path) == []
     (warning,) = warnings_of(simulator_with(after), tmp_path)
@@ -165,6 +166,7 @@ def test_another_run_s_results_are_refused_by_their_seeds_or_parameters(form, cl
     assert "ask again" in cli("tell", "ours", written("ours"))
 
 
+@pytest.mark.slow
 def test_a_budget_that_was_asked_for_stays(cli, project):
     project("run", "--simulations", 100)
     answered("run").to_csv("results.csv", index=False)
@@ -173,6 +175,7 @@ def test_a_budget_that_was_asked_for_stays(cli, project):
     assert json.loads(Path("run/summary.json").read_text())["simulations"] == 100
 
 
+@pytest.mark.slow
 def test_tell_needs_neither_torch_nor_the_project_nor_the_other_results(cli, project):
     project("project/run")
     table = answered("project/run")
@@ -221,6 +224,7 @@ def test_a_derived_parameter_is_checked_before_anything_runs(formula, message, c
     assert message in cli("train", "project/config.yaml", "--out", "run", status=2) and not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_the_model_is_saved_whatever_becomes_of_the_report(cli, project, monkeypatch):
     np.savez("project/suite.npz", theta=draws(200)[0], data=draws(200)[1])
     derived = "derived: {root: sqrt(b), more: root + 1, fine: sqrt(a + 2), sign: abs(a + 2) / (a + 2)}"

@@ -14,7 +14,7 @@ from stored import FIXTURES
 
 import torchdelfi as td
 
-pytestmark = pytest.mark.usefixtures("small_triangles")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_triangles")]
 
 
 def contents(folder):

@@ -18,6 +18,8 @@ from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.one_point import normal_scores
 from torchdelfi.features.positions import clustered_columns
 
+pytestmark = pytest.mark.slow
+
 GALAXIES = galaxy_box(1500, 16)
 
 

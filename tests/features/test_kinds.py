@@ -21,6 +21,8 @@ from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.field import Field
 from torchdelfi.stats.covariance import SparseWhitening
 
+pytestmark = pytest.mark.slow
+
 FIELD = gaussian_field(16, 16)
 
 

@@ -14,6 +14,8 @@ from torchdelfi.data.reading import observation
 from torchdelfi.features.positions import clustered_columns
 from torchdelfi.io.observed import ObservationFile
 
+pytestmark = pytest.mark.slow
+
 PRIOR = {"share": stats.uniform(0, 1)}
 THETA = np.random.default_rng(0).uniform(size=(120, 1))
 
@@ -125,7 +127,7 @@ def test_the_unit_in_a_file(suffix, tmp_path):
     model = td.fit(THETA, suite(centred), PRIOR, compressor=(moments, "none"))
 
     def summaries(observed):
-        return model.compressor.summaries(observation(observed, model.layout))
+        return model.compressor.summaries(observation(observed, model.layout)).x
 
     for table, unit in ((OBSERVED, u.arcmin), (OBSERVED[:2], u.rad)):
         Table(with_unit(table, unit)).write(path := tmp_path / f"galaxies.{suffix}", overwrite=True)

@@ -13,6 +13,8 @@ import torchdelfi as td
 from torchdelfi.features.ordering import ordering_of
 from torchdelfi.io.observed import ObservationFile
 
+pytestmark = pytest.mark.slow
+
 NSIDE, PIXELS = 16, 3072
 PRIOR = {"amplitude": stats.uniform(0.5, 1)}
 THETA = np.random.default_rng(0).uniform(0.5, 1.5, (60, 1))
@@ -194,13 +196,13 @@ def test_an_order_that_only_several_simulations_show_is_found(path, tmp_path):
     array = simulator([1.0], np.random.default_rng(2))
     assert ordering_of(array[None], 0) is None
     options = {"observed": written(path, array, nest=True), "rounds": 1, "compressor": (sketch, "none")}
-    np.testing.assert_array_equal(td.train(simulator, PRIOR, 60, **options).observed, array)
+    np.testing.assert_array_equal(td.train(simulator, PRIOR, 60, **options).observation.values, array)
     run = td.Run(tmp_path / "run", PRIOR, simulations=60, **options)
     pending = run.ask()
     run.tell(
         pending.ids, [simulator(theta, np.random.default_rng(n)) for n, theta in enumerate(np.array(pending.theta))]
     )
-    np.testing.assert_array_equal(run.model().observed, array)
+    np.testing.assert_array_equal(run.model().observation.values, array)
 
 
 def test_a_function_gets_a_later_file_in_the_order_of_the_simulations(path):

@@ -28,6 +28,8 @@ from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.suite import read_trials
 from torchdelfi.report.maps import mollweide, observed_maps
 
+pytestmark = pytest.mark.slow
+
 NSIDE, LMAX = 16, 31
 ELL, ORDER = hp.Alm.getlm(LMAX)
 SEEN = abs(hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]) > 0.45

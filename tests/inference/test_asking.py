@@ -12,6 +12,8 @@ from cases import OBSERVED, PRIOR, assert_moments, draws, exact, linear
 
 import torchdelfi as td
 
+pytestmark = pytest.mark.slow
+
 CONFIG = f"observed: {OBSERVED.tolist()}\nprior: {{a: {{normal: [0, 1]}}, b: {{normal: [0, 1]}}}}\n"
 LONG = np.random.default_rng(0).normal(size=(2, 100))
 

@@ -7,6 +7,8 @@ from scipy import special, stats
 
 import torchdelfi as td
 
+pytestmark = pytest.mark.slow
+
 WIDE = {"a": stats.norm(0, 3)}
 
 

@@ -16,6 +16,8 @@ from torchdelfi.core.tensors import CPU
 from torchdelfi.stats.networks import Folds
 from torchdelfi.stats.regression import regress
 
+pytestmark = pytest.mark.slow
+
 RESPONSE = np.random.default_rng(0).normal(size=(40, 2)) / 2
 
 
@@ -216,10 +218,10 @@ def test_cheap_simulations_help_with_known_errors_and_take_their_gaps_from_the_c
         return theta, {"x": x, "error": error}
 
     def mean(theta):
-        return np.c_[np.sin(3 * theta), np.cos(3 * theta), theta]
+        return np.c_[np.sin(7 * theta), np.cos(4 * theta), theta]
 
     options = {"given": "error", "gaps": True, "cheap": suite(3000, 0.6)}
-    model = td.fit(*suite(80, 0.0), {"t": stats.uniform(-2, 4)}, **options)
+    model = td.fit(*suite(200, 0.0), {"t": stats.uniform(-2, 4)}, **options)
     assert "taught the compressor" in model.record.notes[0]
     grid, seen = np.linspace(-2, 2, 4001), mean(np.array([-0.35]))[0]
     log_density = stats.norm.logpdf(seen[:2], mean(grid)[:, :2], 0.2).sum(1) + stats.norm.logcdf(-grid / 0.2)

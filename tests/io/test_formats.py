@@ -39,6 +39,7 @@ def seen(reference, layout=None):
     return observation(ObservationFile(reference), layout).parts[0][0]
 
 
+@pytest.mark.slow
 def test_a_folder_of_which_an_eighth_was_cut_short_is_refused_unless_it_holds_catalogues(cli, small_triangles):
     np.save("theta.npy", draws(200)[0])
     Path("spectra").mkdir()

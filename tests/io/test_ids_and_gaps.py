@@ -203,6 +203,7 @@ def test_a_catalogue_from_python_may_have_text_that_is_not_used(form):
     assert one_simulation(form(frame.rename(columns={"kind": "name"})), "a simulation").layout.parts[0].shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_a_value_without_its_error_is_a_gap():
     def star(theta, rng):
         error = 0.1 * 3 ** rng.random(3)

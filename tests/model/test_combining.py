@@ -15,6 +15,8 @@ from scipy import stats
 
 import torchdelfi as td
 
+pytestmark = pytest.mark.slow
+
 OTHER = np.array([[1.0, 0.5], [0.0, 1.0]])  # from (c, a), in that order
 WHOLE = np.block([[MATRIX, np.zeros((3, 1))], [OTHER[:, 1:], np.zeros((2, 1)), OTHER[:, :1]]])
 

@@ -18,6 +18,8 @@ from torchdelfi import cosmosis
 from torchdelfi.data.overlap import ObservationRecord, overlap
 from torchdelfi.data.reading import many_simulations
 
+pytestmark = pytest.mark.slow
+
 PRIOR = {"mu": stats.norm(0, 3)}
 WITH_OFFSET = td.Parameters(PRIOR | {"offset": stats.norm()}, nuisances=["offset"])
 SEEN, OTHER = np.random.default_rng(0).normal(0.5, 0.3, (2, 8))
@@ -120,7 +122,7 @@ def test_an_observation_is_recognised_in_its_cuts_trials_and_slices(whole, halve
 
 def test_disjoint_cuts_multiply_if_the_simulations_show_that_they_are_independent(halves):
     assert_moments(td.joint(halves), *exact(SEEN), shift=0.3)
-    unknown = [replace(half, linked=None) for half in halves]
+    unknown = [replace(half, check_data=replace(half.check_data, linked=None)) for half in halves]
     with pytest.raises(td.InputError, match="not known to be independent.*distinct=True"):
         td.joint(unknown)
     assert_moments(td.joint(unknown, distinct=True), *exact(SEEN), shift=0.3)
@@ -259,7 +261,11 @@ def test_the_command_line_refuses_the_same_and_takes_the_same_statements(cli, wh
     [(("a", "b"), "nuisance .*offset", {"own_nuisances": "offset"}), (("first", "second"), TWICE, {"distinct": True})],
 )
 def test_two_checkpoints_in_another_sampler(halves, averaged, names, message, statement, tmp_path):
-    models = averaged if "a" in names else [replace(half, linked=None) for half in halves]
+    models = (
+        averaged
+        if "a" in names
+        else [replace(half, check_data=replace(half.check_data, linked=None)) for half in halves]
+    )
     for name, model in zip(names, models, strict=True):
         model.save(tmp_path / name)
 

@@ -50,6 +50,7 @@ def test_one_that_is_fixed_alike_is_no_obstacle_and_a_nuisance_is_warned_of(file
         td.joint({"A": td.load(files / "averaged"), "B": td.load(files / "w")})
 
 
+@pytest.mark.slow
 def test_a_suite_and_a_cosmology_know_their_roles_too():
     theta = np.random.default_rng(0).uniform(0, 1, (200, 2)) ** [1, 2]  # so w is fitted, and then averaged over
     data = np.random.default_rng(1).normal(theta.sum(1, keepdims=True), 0.1)

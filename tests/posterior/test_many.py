@@ -19,6 +19,8 @@ from torchdelfi.posterior.posterior import target_of
 from torchdelfi.posterior.sampler import Sampler
 from torchdelfi.priors.unbounded import Unbounded
 
+pytestmark = pytest.mark.slow
+
 
 class Ridge:
     """An exact likelihood with one thin, curved degeneracy, in the place of a learned one."""

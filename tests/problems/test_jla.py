@@ -11,6 +11,8 @@ from torchdelfi.baselines.exact import nuts
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.problems.supernovae.releases import read_catalogue
 
+pytestmark = pytest.mark.slow
+
 MEAN = np.array([0.219, -0.833, -19.0402, 0.1248, 2.6552, -0.0461])
 STD = np.array([0.1046, 0.190, 0.0235, 0.0055, 0.0629, 0.0205])
 

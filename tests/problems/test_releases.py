@@ -99,6 +99,7 @@ def test_a_mismatched_matrix_and_another_release_are_named(tmp_path):
 
 
 @pytest.mark.parametrize("cosmology", ["lcdm", "w0wacdm"])
+@pytest.mark.slow
 def test_the_posterior_matches_the_exact_one(cosmology, tmp_path):
     union3(tmp_path)
     problem = td.problem("union3", data=tmp_path, cosmology=cosmology)

@@ -17,6 +17,8 @@ from torchdelfi.cli.template.spectra.simulator import simulate
 from torchdelfi.report import page, plots
 from torchdelfi.report.among import among_simulations
 
+pytestmark = pytest.mark.slow
+
 LONG = np.random.default_rng(0).normal(size=(40, 2)) / 2
 SEEN = draws(1, 5, LONG)[1][0]
 

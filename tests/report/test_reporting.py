@@ -96,6 +96,7 @@ def test_arviz_gets_chains_that_disagree_if_the_sampler_missed_a_part(bounded):
     assert r_hat(posterior.to_arviz().posterior["omega_m"].values) > 1.05
 
 
+@pytest.mark.slow
 def test_a_value_that_no_simulation_varies_gives_no_absurd_figure():
     theta, rng = draws(300)[0], np.random.default_rng(0)
     data = np.c_[rng.normal(theta @ rng.normal(size=(2, 30))), np.zeros(300)]

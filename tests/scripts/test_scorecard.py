@@ -13,6 +13,8 @@ from scipy import stats
 import torchdelfi as td
 from torchdelfi.cli.main import run
 
+pytestmark = pytest.mark.slow
+
 BOXES = hard_problems.NOISE_AND_CATALOGUES | hard_problems.CURVES | hard_problems.BLIND_SPOTS
 
 

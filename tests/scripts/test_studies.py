@@ -16,6 +16,8 @@ from torchdelfi.comparison import METHODS, Comparison
 from torchdelfi.problems.problem import Problem
 from torchdelfi.report import plots
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_method_is_near_the_closed_form_within_its_budget(tmp_path, monkeypatch):
     calls = []

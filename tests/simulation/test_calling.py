@@ -130,6 +130,7 @@ def test_pyro_models_that_cannot_be_followed_are_refused():
             td.train(model, {"mu": stats.norm()}, 30)
 
 
+@pytest.mark.slow
 def test_one_noise_for_a_whole_batch_is_named():
     assert td.train(linear, PRIOR, 200, batched=10).record.warnings == ()
     with pytest.warns(td.DelfiWarning, match="share their noise"):
@@ -137,6 +138,7 @@ def test_one_noise_for_a_whole_batch_is_named():
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.slow
 def test_a_misfit_far_from_the_posterior_is_not_taken_for_shared_noise(shared):
     def bowl(theta, rng):
         return np.hstack([theta, 30 * np.abs(theta) ** 1.5]) + rng.normal(0, 0.01, (1 if shared else len(theta), 2))

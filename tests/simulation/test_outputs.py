@@ -15,7 +15,7 @@ COUNTS[[0, 5, 20], :, 0] = 0, 1, 2
 SIZES = [1, 0, 4, 1, 0, 7, *np.random.default_rng(0).poisson(3, 34)]
 OBJECTS = [np.random.default_rng(seed).random((size, 2)).round(4) for seed, size in enumerate(SIZES)]
 
-pytestmark = pytest.mark.usefixtures("small_triangles")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_triangles")]
 
 
 def text(table, header="", counted=False):

@@ -13,6 +13,8 @@ from scipy import stats
 
 import torchdelfi as td
 
+pytestmark = pytest.mark.slow
+
 NOISY = "BEGIN { srand(seed); print a + rand(), b + rand() }"
 
 

@@ -19,6 +19,8 @@ from scipy import stats
 
 import torchdelfi as td
 
+pytestmark = pytest.mark.slow
+
 RUN_AGAIN = 3  # calls, which show that the simulator is the same
 
 

@@ -18,6 +18,7 @@ FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 
 @settings(max_examples=10)
 @given(st.lists(st.text(min_size=1), min_size=1, max_size=3, unique=True), st.integers(1, 14), st.integers(0, 99))
+@pytest.mark.slow
 def test_the_round_trip_changes_nothing(tmp_path, names, size, seed):
     theta, data = draws(80, seed, np.random.default_rng(seed).normal(size=(size, len(names))))
     model = td.fit(theta, data, dict.fromkeys(names, stats.norm()), seed=seed, estimator=("mdn", "gmm")[seed % 2])

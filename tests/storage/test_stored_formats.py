@@ -39,6 +39,7 @@ def test_every_stored_type_has_a_fixture():
 
 
 @pytest.mark.parametrize(("version", "name"), MODELS)
+@pytest.mark.slow
 def test_a_checkpoint_gives_its_values_also_when_saved_again(version, name, tmp_path):
     (model, other), values = opened(version, name), VALUES[version]["models"][name]
     model.save(tmp_path / "again")
@@ -74,6 +75,7 @@ def retuned(source):
     return ast.unparse(tree)
 
 
+@pytest.mark.slow
 def test_tuning_every_constant_of_the_method_changes_no_saved_result(tmp_path):
     package = shutil.copytree(ROOT / "torchdelfi", tmp_path / "torchdelfi", ignore=shutil.ignore_patterns("*.pyc"))
     stages = ("selection", "features", "compression", "estimators")
@@ -93,6 +95,7 @@ def without_widening(density):
 
 
 @pytest.mark.parametrize("name", VALUES[1]["stores"])
+@pytest.mark.slow
 def test_a_store_of_format_1_resumes_with_what_it_has(name, tmp_path):
     (options, held), values = released.stores()[name], VALUES[1]["stores"][name]
     store = td.Store(shutil.copytree(FORMAT_1 / "stores" / name, tmp_path / "store"), raw="summaries" not in name)
@@ -111,6 +114,7 @@ def test_a_store_of_format_1_resumes_with_what_it_has(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", VALUES[2]["stores"])
+@pytest.mark.slow
 def test_a_store_of_format_2_resumes_with_what_it_has(name, tmp_path):
     (options, held), values = released_2.stores()[name], VALUES[2]["stores"][name]
     store = td.Store(shutil.copytree(FORMAT_2 / "stores" / name, tmp_path / "store"), raw=name != "summaries")
@@ -155,6 +159,7 @@ def test_a_folder_that_was_asked_is_told_the_rest(cli):
 
 
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.slow
 def test_a_run_folder_is_checked_resumed_and_extended(cli, version):
     shutil.copytree(FIXTURES / f"format_{version}" / "project", "project")
     assert_values(td.load("project/run/model.safetensors"), VALUES[version]["project"])
@@ -185,6 +190,7 @@ def test_the_last_models_of_format_2_with_lost_calls_and_of_a_suite(name):
     assert_values(td.load(FINAL_2 / f"{name}.safetensors"), VALUES["2_final"][name])
 
 
+@pytest.mark.slow
 def test_a_blind_folder_is_checked_and_resumed_blind_and_then_gives_its_values(cli):
     shutil.copytree(FINAL_2 / "project", "project")
     values = VALUES["2_final"]["blind"]

@@ -14,6 +14,8 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.problems.tasks import TASKS
 from torchdelfi.validation import check as checking
 
+pytestmark = pytest.mark.slow
+
 
 def test_ranks_and_coverage_match_sbi():
     generator = torch.Generator().manual_seed(0)

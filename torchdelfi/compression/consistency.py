@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchdelfi.compression.compressor import Stage, through
 from torchdelfi.compression.protocol import Task
-from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError
 from torchdelfi.core.tensors import finite_rows, thinned
 from torchdelfi.stats.moments import spread, z_scores
@@ -33,7 +32,7 @@ def require_consistent(stages: tuple[Stage, ...], task: Task, summaries: Tensor,
         description: names the compressor in the error.
     """
     rows = (task.near & finite_rows(summaries)).nonzero()[:, 0]
-    if len(rows) < limits.FEWEST_SIMULATIONS:
+    if len(rows) < _ROWS // 2:  # too few to tell a fault from the scatter
         return
     rows = thinned(rows, _ROWS)
     if fault := _find_disagreement(through(stages, task.x[rows]), summaries[rows], task.points[rows]):
