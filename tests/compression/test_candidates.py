@@ -14,6 +14,7 @@ from torchdelfi.compression.candidates.feature_selection import with_selection
 from torchdelfi.compression.candidates.linear_score import linear_score
 from torchdelfi.compression.candidates.listing import CANDIDATES
 from torchdelfi.compression.compressor import Projection, through
+from torchdelfi.compression.consistency import require_consistent
 from torchdelfi.compression.protocol import CrossFit
 from torchdelfi.core.state import encode
 from torchdelfi.selection.effort import FULL
@@ -76,3 +77,9 @@ def test_training_refuses_stages_that_do_not_reproduce_the_summaries(flaw, monke
     monkeypatch.setattr("torchdelfi.compression.candidates.best.linear_score", flawed)
     with pytest.raises(td.DelfiError, match="do not reproduce its summaries"):
         td.fit(theta, data, PRIOR, compressor="linear")
+
+
+def test_a_summary_that_is_constant_in_the_tested_rows_agrees_with_itself():
+    task = task_of(*draws(100))
+    task = replace(task, x=torch.cat([task.x, torch.full((100, 1), 0.1).double()], 1))
+    require_consistent((), task, task.x, "none")

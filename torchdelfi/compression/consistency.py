@@ -51,7 +51,7 @@ def _find_disagreement(direct: Tensor, cross_fitted: Tensor, points: Tensor) -> 
     size, scatter = (each.square().mean(0).sqrt() for each in (systematic, difference - systematic))
     explained = 1 - regress(with_constant(z_scores(points)), z)[1].square().mean(0)
     correlation = (z * z_scores(direct)).mean(0)
-    is_unrelated = (explained > _INFORMATIVE) & (correlation < _LEAST_CORRELATION) & z.any(0)
+    is_unrelated = (explained > _INFORMATIVE) & (correlation < _LEAST_CORRELATION) & (size + scatter > _SHARE)
     is_wrong = is_unrelated | (size > _SCATTERS * scatter + _SHARE)
     if not is_wrong.any():
         return None
