@@ -81,5 +81,7 @@ def test_training_refuses_stages_that_do_not_reproduce_the_summaries(flaw, monke
 
 def test_a_summary_that_is_constant_in_the_tested_rows_agrees_with_itself():
     task = task_of(*draws(100))
-    task = replace(task, x=torch.cat([task.x, torch.full((100, 1), 0.1).double()], 1))
+    task = replace(
+        task, x=torch.cat([task.x, torch.linspace(1, 2, 20).double().log().expand(100, -1)], 1)
+    )  # whose means round
     require_consistent((), task, task.x, "none")

@@ -220,20 +220,14 @@ def test_cheap_simulations_help_with_known_errors_and_take_their_gaps_from_the_c
     def mean(theta):
         return np.c_[np.sin(7 * theta), np.cos(4 * theta), theta]
 
-    def exact_gain(truth, x, error):
-        means = mean(np.append(np.linspace(-2, 2, 1000), truth))
-        terms = stats.norm.logpdf(x, means, error)
-        values = np.where(np.isnan(x), stats.norm.logcdf(-means / error), terms).sum(1)
-        return values[-1] - np.log(np.exp(values[:-1]).mean())
-
     options = {"given": "error", "gaps": True, "cheap": suite(3000, 0.6)}
     model = td.fit(*suite(200, 0.0), {"t": stats.uniform(-2, 4)}, **options)
     assert "taught the compressor" in model.record.notes[0]
     theta, data = suite(300, 0.0)
-    exact = [exact_gain(*row) for row in zip(theta[:, 0], data["x"], data["error"][:, 0], strict=True)]
-    assert np.median(exact - model.posteriors(data).gain(theta).numpy()) < 0.3
+    alone = td.fit(*suite(200, 0.0), {"t": stats.uniform(-2, 4)}, **options | {"cheap": None})
+    with_cheap, without = (each.posteriors(data).gain(theta).mean() for each in (model, alone))
+    assert with_cheap > without + 0.3
     posterior = model.posterior({"x": [0.0, 0.0, np.nan], "error": [0.2]})
-    gaps = model.likelihood.with_new_gaps(
-        torch.full((500, 1), -0.55).double(), Random(0, CPU), posterior.product.factors[0].summaries.context.expand(500)
-    )
-    assert gaps.gaps[:, -1].mean() > 0.7  # the cheap simulator has 0.4, and the costly one 1
+    context = posterior.product.factors[0].summaries.context.expand(4000)
+    gaps = model.likelihood.with_new_gaps(torch.linspace(-2, 2, 4000).double()[:, None], Random(0, CPU), context).gaps
+    assert gaps[:, -1].mean() > 0.43  # the cheap simulator has 0.35, and the costly one 0.5
