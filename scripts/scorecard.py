@@ -27,7 +27,8 @@ from torchdelfi.validation.check import check
 
 _BENCHMARKS = Path(__file__).parent / "benchmarks"
 _PROBLEM_FILES = [
-    _BENCHMARKS / f"{name}.py" for name in ("cases", "black_boxes", "hard_problems", "records", "sbibm_tasks")
+    _BENCHMARKS / f"{name}.py"
+    for name in ("cases", "black_boxes", "hard_problems", "many_parameters", "records", "sbibm_tasks")
 ]
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -103,7 +104,9 @@ def _measure(data: Path | None, exact: Cache, finished: Cache, checks: bool, nam
                 posterior = model.posterior()
             except DelfiError as error:
                 return {"error": str(error)}
-            row = {"seconds": time.process_time() - start} | scoring.measures(posterior, samples)
+            row = {"seconds": time.process_time() - start} | scoring.measures(
+                posterior, samples, case.likelihood_of and case.likelihood_of(observed)
+            )
             row = {measure: round(value, 4) for measure, value in row.items()}
             if checks:
                 row["flags"] = [finding.name for finding in check(model, seed=seed) if finding.passed is False]

@@ -1,13 +1,15 @@
-"""Simulators whose data have the shapes of real ones, each with its exact likelihood and a uniform prior."""
+"""Simulators whose data have the shapes of real ones, each with its exact likelihood."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from scipy import special, stats
+from torch import Tensor
 
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU, in_chunks
@@ -19,6 +21,8 @@ from torchdelfi.priors.unbounded import Unbounded
 Array = np.ndarray
 LogLikelihood = Callable[[Array], Array]  # from rows of theta
 
+_EASY, _MOVES = 6, 30  # exact samples get so many Metropolis moves for each parameter beyond the first few
+
 
 @dataclass(frozen=True)
 class BlackBox:
@@ -27,24 +31,42 @@ class BlackBox:
     likelihood_of: Callable[[Any], LogLikelihood]  # from one data set
     shape: str  # for sbi's embedding: "map", "catalogue" or "vector"
     truths: tuple[float, float] = (0.25, 0.75)  # the part of each parameter's range in which observations are simulated
+    priors: dict[str, Any] | None = None  # by default uniform within the bounds
 
     @property
     def prior(self) -> Prior:
-        return Prior({name: stats.uniform(low, high - low) for name, (low, high) in self.bounds.items()})
+        return Prior(self.priors or {name: stats.uniform(low, high - low) for name, (low, high) in self.bounds.items()})
 
     def observation(self, seed: int) -> Any:
         rng, (low, high) = np.random.default_rng([seed, 1]), np.array(list(self.bounds.values())).T
         return self.simulator(low + (high - low) * rng.uniform(*self.truths, len(low)), rng)
 
-    def exact(self, data: Any, size: int = 10_000) -> torch.Tensor:
-        log_likelihood, random = self.likelihood_of(data), Random(0, CPU)
+    def log_likelihood(self, data: Any) -> Callable[[Tensor], Tensor]:
+        """Return the exact log-likelihood of some data, as a function of a tensor (rows, parameters)."""
+        function = self.likelihood_of(data)
+        return partial(in_chunks, lambda rows: torch.from_numpy(function(rows.numpy())).double(), size=1000)
 
-        def of_particles(theta: torch.Tensor) -> torch.Tensor:
-            return in_chunks(lambda rows: torch.from_numpy(log_likelihood(rows.numpy())), theta[0], size=1000)[None]
+    def exact(self, data: Any, size: int = 10_000) -> Tensor:
+        """Return samples of the exact posterior."""
+        log_likelihood, prior, random = self.log_likelihood(data), self.prior, Random(0, CPU)
+        target = Target(prior, Unbounded.of(prior, CPU), lambda theta: log_likelihood(theta[0])[None])
+        theta = Sampler.of(target, random).sample(size, random)[0]
+        return _evolved(theta, prior, log_likelihood, _MOVES * max(0, len(prior) - _EASY), random)
 
-        return Sampler.of(Target(self.prior, Unbounded.of(self.prior, CPU), of_particles), random).sample(size, random)[
-            0
-        ]
+
+def _evolved(
+    theta: Tensor, prior: Prior, log_likelihood: Callable[[Tensor], Tensor], moves: int, random: Random
+) -> Tensor:
+    """Move posterior samples by differential evolution (ter Braak 2006), which lets them forget their sampler."""
+    size, values = len(theta), prior.log_prob(theta) + log_likelihood(theta)
+    for _ in range(moves):
+        jumps = theta[random.permutation(size)] - theta[random.permutation(size)]
+        tried = theta + 0.05 ** random.uniform(size, 1) * jumps
+        new = prior.log_prob(tried)
+        new[new.isfinite()] += log_likelihood(tried[new.isfinite()])
+        taken = random.uniform(size).log() < new - values
+        theta, values = tried.where(taken[:, None], theta), new.where(taken, values)
+    return theta
 
 
 class _Grid:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks import hard_problems, records
+from benchmarks import hard_problems, many_parameters, records
 from benchmarks.black_boxes import BLACK_BOXES, BlackBox
 from benchmarks.sbibm_tasks import SBIBM
 from torchdelfi.core.seeding import seeded_globals
@@ -26,11 +26,14 @@ class Case:
     observation: Callable[[int], Any]
     exact: Callable[[int], Tensor]
     simulations: int = 1000
+    likelihood_of: Callable[[Any], Callable[[Tensor], Tensor]] | None = None  # the exact one, from an observation
 
 
 def _of_box(box: BlackBox) -> Case:
     task = Problem(box.simulator, Parameters(box.prior))
-    return Case(task, box.observation, lambda seed: box.exact(box.observation(seed), SAMPLES))
+    return Case(
+        task, box.observation, lambda seed: box.exact(box.observation(seed), SAMPLES), likelihood_of=box.log_likelihood
+    )
 
 
 def _of_sbibm(task: str, data: Path | None) -> Case:
@@ -59,6 +62,9 @@ def families(sbibm_files: Path | None = None) -> dict[str, dict[str, Case]]:
     boxes = {
         "noise and catalogues": hard_problems.NOISE_AND_CATALOGUES,
         "curves": hard_problems.CURVES,
+        "many parameters": many_parameters.MANY_PARAMETERS,
+        "noise that is not additive": many_parameters.NOT_ADDITIVE,
+        "thin modes": many_parameters.THIN_MODES,
         "blind spots": hard_problems.BLIND_SPOTS,
         "shapes": BLACK_BOXES,
     }

@@ -14,23 +14,23 @@ from benchmarks.black_boxes import Array, BlackBox, LogLikelihood
 
 Bounds = Mapping[str, tuple[float, float]]
 
-_box = partial(BlackBox, truths=(0.0, 1.0))
+box = partial(BlackBox, truths=(0.0, 1.0))
 
 
-def _each(theta: Array) -> Array:
+def each(theta: Array) -> Array:
     """The parameters, each shaped to broadcast against the readings."""
     return theta.T[..., None]
 
 
-def _log_normal(x: Array, mean: Array | float, std: Array | float) -> Array:
+def log_normal(x: Array, mean: Array | float, std: Array | float) -> Array:
     return -0.5 * np.square((x - mean) / std) - np.log(std * np.sqrt(2 * np.pi))
 
 
-def _with_white_noise(mean: Callable[..., Array], bounds: Bounds, std: float, sides: tuple[int, ...] = ()) -> BlackBox:
-    return _box(
+def with_white_noise(mean: Callable[..., Array], bounds: Bounds, std: float, sides: tuple[int, ...] = ()) -> BlackBox:
+    return box(
         dict(bounds),
         lambda theta, rng: rng.normal(mean(*theta), std).reshape(sides or -1),
-        lambda data: lambda theta: _log_normal(data.ravel(), mean(*_each(theta)), std).sum(1),
+        lambda data: lambda theta: log_normal(data.ravel(), mean(*each(theta)), std).sum(1),
         "map" if sides else "vector",
     )
 
@@ -46,13 +46,13 @@ def outliers() -> BlackBox:
         return level + slope * x + errors
 
     def log_likelihood(data: Array, theta: Array) -> Array:
-        level, slope, scatter, share = _each(theta)
+        level, slope, scatter, share = each(theta)
         errors = data - (level + slope * x)
         cauchy = 1 / (3 * np.pi * (1 + np.square(errors / 3)))
-        return np.log(share * cauchy + (1 - share) * np.exp(_log_normal(errors, 0, scatter))).sum(1)
+        return np.log(share * cauchy + (1 - share) * np.exp(log_normal(errors, 0, scatter))).sum(1)
 
     bounds = {"level": (-2, 2), "slope": (-2, 2), "scatter": (0.1, 0.6), "share": (0.02, 0.35)}
-    return _box(bounds, simulator, lambda data: partial(log_likelihood, data), "vector")
+    return box(bounds, simulator, lambda data: partial(log_likelihood, data), "vector")
 
 
 def uniform_noise() -> BlackBox:
@@ -63,12 +63,12 @@ def uniform_noise() -> BlackBox:
         return rng.uniform(-theta[2], theta[2], len(x)) + np.polyval(theta[1::-1], x)
 
     def log_likelihood(data: Array, theta: Array) -> Array:
-        level, slope, reach = _each(theta)
+        level, slope, reach = each(theta)
         excess = np.maximum(np.abs(data - level - slope * x) / reach - 1, 0)
         return -(np.log(reach) + 1e5 * excess).sum(1)  # a steep ramp in place of a wall, so that tempering finds it
 
     bounds = {"level": (-1, 1), "slope": (-1, 1), "reach": (0.3, 1.5)}
-    return _box(bounds, simulator, lambda data: partial(log_likelihood, data), "vector")
+    return box(bounds, simulator, lambda data: partial(log_likelihood, data), "vector")
 
 
 def timing_noise() -> BlackBox:
@@ -92,7 +92,7 @@ def timing_noise() -> BlackBox:
         grams = np.stack([both[receiver == r].T @ both[receiver == r] for r in range(4)])
 
         def log_likelihood(theta: Array) -> Array:
-            white, red = spreads(*_each(theta))
+            white, red = spreads(*each(theta))
             matrix = np.tensordot(white**-2, grams, 1)
             matrix[:, range(10), range(10)] += red**-2
             pivots = np.linalg.cholesky(matrix).diagonal(0, 1, 2)
@@ -101,7 +101,7 @@ def timing_noise() -> BlackBox:
         return log_likelihood
 
     bounds = {"efac": (0.6, 1.8), "log_equad": (-2, 0.3), "log_red": (-1.5, 0.7), "index": (1, 5)}
-    return _box(bounds, simulator, likelihood_of, "vector")
+    return box(bounds, simulator, likelihood_of, "vector")
 
 
 def oscillator() -> BlackBox:
@@ -137,7 +137,7 @@ def oscillator() -> BlackBox:
         return total
 
     bounds = {"frequency": (0.3, 2.5), "log_damping": (-3.9, -1.2), "amplitude": (0.7, 2), "noise": (0.3, 1.2)}
-    return _box(bounds, simulator, lambda data: partial(log_likelihood, data), "vector")
+    return box(bounds, simulator, lambda data: partial(log_likelihood, data), "vector")
 
 
 def garch() -> BlackBox:
@@ -162,7 +162,7 @@ def garch() -> BlackBox:
         return total
 
     bounds = {"log_spread": (-0.7, 0.7), "persistence": (0.5, 0.97), "share": (0.05, 0.5)}
-    return _box(bounds, simulator, lambda data: partial(log_likelihood, data), "vector")
+    return box(bounds, simulator, lambda data: partial(log_likelihood, data), "vector")
 
 
 def hawkes() -> BlackBox:
@@ -188,7 +188,7 @@ def hawkes() -> BlackBox:
         return total
 
     bounds = {"rate": (0.4, 1.5), "branching": (0.1, 0.8), "log_decay": (-0.5, 2.5)}
-    return _box(bounds, simulator, lambda times: partial(log_likelihood, times), "catalogue")
+    return box(bounds, simulator, lambda times: partial(log_likelihood, times), "catalogue")
 
 
 def black_holes() -> BlackBox:
@@ -209,16 +209,16 @@ def black_holes() -> BlackBox:
         still *= scaled == masses / lightest
 
         def log_likelihood(theta: Array) -> Array:
-            index, share, centre, width = _each(theta)
+            index, share, centre, width = each(theta)
             law = index / (lightest * (1 - ratio**-index)) * np.exp(-(index + 1) * np.log(scaled))
-            return np.log(
-                (1 - share) * law * still + share * np.exp(_log_normal(masses, centre, width)) * spinning
-            ).sum(1)
+            return np.log((1 - share) * law * still + share * np.exp(log_normal(masses, centre, width)) * spinning).sum(
+                1
+            )
 
         return log_likelihood
 
     bounds = {"index": (0.5, 2.5), "share": (0.03, 0.3), "centre": (25, 45), "width": (1.5, 6)}
-    return _box(bounds, simulator, likelihood_of, "catalogue")
+    return box(bounds, simulator, likelihood_of, "catalogue")
 
 
 def supernova_table() -> BlackBox:
@@ -239,14 +239,14 @@ def supernova_table() -> BlackBox:
         return np.c_[z, error, magnitude][magnitude < limit]
 
     def log_likelihood(data: Array, theta: Array) -> Array:
-        (omega_m, absolute, scatter), (z, error, magnitude) = _each(theta), data.T
+        (omega_m, absolute, scatter), (z, error, magnitude) = each(theta), data.T
         margin = limit - absolute - modulus(omega_m, grid)
         seen = special.ndtr(margin[..., None] / np.hypot(errors, scatter)[:, None]).mean(2)
-        density = _log_normal(magnitude, absolute + modulus(omega_m, z), np.hypot(error, scatter))
+        density = log_normal(magnitude, absolute + modulus(omega_m, z), np.hypot(error, scatter))
         return density.sum(1) - expected * integrate.trapezoid(seen, grid) / np.ptp(grid)
 
     bounds = {"omega_m": (0.1, 0.6), "M": (-19.6, -19.0), "scatter": (0.05, 0.25)}
-    return _box(bounds, simulator, lambda data: partial(log_likelihood, data), "catalogue")
+    return box(bounds, simulator, lambda data: partial(log_likelihood, data), "catalogue")
 
 
 def retrieval() -> BlackBox:
@@ -260,7 +260,7 @@ def retrieval() -> BlackBox:
         return radius + scale_height * np.log(gases + np.exp(log_cloud) + 0.3 / np.exp(4 * channels))
 
     bounds = {"radius": (-1, 1), "scale_height": (0.6, 1.4), "log_cloud": (-3, 0)}
-    return _with_white_noise(depth, bounds | {f"log_gas_{i}": (-3, 2) for i in range(12)}, 0.25)
+    return with_white_noise(depth, bounds | {f"log_gas_{i}": (-3, 2) for i in range(12)}, 0.25)
 
 
 def sersic() -> BlackBox:
@@ -272,7 +272,7 @@ def sersic() -> BlackBox:
         return brightness * np.exp(-(2 * index - 1 / 3) * (np.exp(log_distance / index) - 1))
 
     bounds = {"x": (-4, 4), "y": (-4, 4), "brightness": (0.5, 2), "radius": (2, 5), "index": (0.7, 4)}
-    return _with_white_noise(image, bounds, 0.5, (20, 20))
+    return with_white_noise(image, bounds, 0.5, (20, 20))
 
 
 def radial_velocity() -> BlackBox:
@@ -283,7 +283,7 @@ def radial_velocity() -> BlackBox:
         return systemic + amplitude * np.sin(phase + 2 * np.pi * nights * np.exp(-log_period))
 
     bounds = {"amplitude": (3, 15), "log_period": (1.8, 4.1), "phase": (0, 2 * np.pi), "systemic": (-5, 5)}
-    return _with_white_noise(velocity, bounds, 3.0)
+    return with_white_noise(velocity, bounds, 3.0)
 
 
 def acoustic() -> BlackBox:
@@ -298,11 +298,11 @@ def acoustic() -> BlackBox:
         return 1000 * amplitude * envelope * transfer + ell**2 / 50_000
 
     def log_likelihood(data: Array, theta: Array) -> Array:
-        ratio = data / spectrum(*_each(theta))
+        ratio = data / spectrum(*each(theta))
         return (np.log(ratio) - ratio) @ shape
 
     bounds = {"amplitude": (1.5, 3), "tilt": (0.85, 1.1), "spacing": (270, 330), "loading": (0.05, 0.35)}
-    return _box(
+    return box(
         bounds | {"damping": (1000, 1500)},
         lambda theta, rng: rng.gamma(shape, spectrum(*theta) / shape),
         lambda data: partial(log_likelihood, data),
@@ -318,10 +318,10 @@ def sparse() -> BlackBox:
         scale = np.exp(log_scale)
         return events * np.exp(-lower / scale) * (1 - np.exp(-1 / (60 * scale))) + background / 60
 
-    return _box(
+    return box(
         {"events": (0, 15), "log_scale": (-3.5, -1), "background": (0.5, 10)},
         lambda theta, rng: rng.poisson(expected(*theta)),
-        lambda data: lambda theta: (data * np.log(rates := expected(*_each(theta))) - rates).sum(1),
+        lambda data: lambda theta: (data * np.log(rates := expected(*each(theta))) - rates).sum(1),
         "vector",
     )
 
@@ -334,9 +334,9 @@ def squared_probe() -> BlackBox:
         return {"x": a * np.sin(angle), "y": b**2 * np.cos(angle)}
 
     def log_likelihood(data: dict[str, Array], theta: Array) -> Array:
-        return np.hstack([_log_normal(data[name], mean, 0.3) for name, mean in means(*_each(theta)).items()]).sum(1)
+        return np.hstack([log_normal(data[name], mean, 0.3) for name, mean in means(*each(theta)).items()]).sum(1)
 
-    return _box(
+    return box(
         {"a": (-2, 2), "b": (-2, 2)},
         lambda theta, rng: {name: rng.normal(mean, 0.3) for name, mean in means(*theta).items()},
         lambda data: partial(log_likelihood, data),
@@ -355,11 +355,11 @@ def correlated_pairs() -> BlackBox:
         return values
 
     def log_likelihood(data: Array, theta: Array) -> Array:
-        a, rho = _each(theta)
-        pairs = _log_normal(data[second], rho * data[first], np.sqrt(1 - rho**2))
-        return pairs.sum(1) + _log_normal(data[0], a[:, 0], 0.3)
+        a, rho = each(theta)
+        pairs = log_normal(data[second], rho * data[first], np.sqrt(1 - rho**2))
+        return pairs.sum(1) + log_normal(data[0], a[:, 0], 0.3)
 
-    return _box({"a": (-2, 2), "rho": (-0.95, 0.95)}, simulator, lambda data: partial(log_likelihood, data), "vector")
+    return box({"a": (-2, 2), "rho": (-0.95, 0.95)}, simulator, lambda data: partial(log_likelihood, data), "vector")
 
 
 def known_errors() -> BlackBox:
@@ -369,20 +369,20 @@ def known_errors() -> BlackBox:
         errors = 0.1 * 20 ** rng.random() * rng.uniform(0.8, 1.2, 8)
         return {"values": rng.normal(theta[0], errors), "errors": errors}
 
-    return _box(
+    return box(
         {"mean": (-3, 3)},
         simulator,
-        lambda data: lambda theta: _log_normal(data["values"], theta, data["errors"]).sum(1),
+        lambda data: lambda theta: log_normal(data["values"], theta, data["errors"]).sum(1),
         "vector",
     )
 
 
-def _by_name(*makers: Callable[[], BlackBox]) -> dict[str, BlackBox]:
+def by_name(*makers: Callable[[], BlackBox]) -> dict[str, BlackBox]:
     return {make.__name__: make() for make in makers}
 
 
-NOISE_AND_CATALOGUES = _by_name(
+NOISE_AND_CATALOGUES = by_name(
     outliers, black_holes, timing_noise, hawkes, oscillator, garch, uniform_noise, supernova_table
 )
-CURVES = _by_name(retrieval, sersic, acoustic, radial_velocity, sparse)
-BLIND_SPOTS = _by_name(squared_probe, correlated_pairs, known_errors)
+CURVES = by_name(retrieval, sersic, acoustic, radial_velocity, sparse)
+BLIND_SPOTS = by_name(squared_probe, correlated_pairs, known_errors)

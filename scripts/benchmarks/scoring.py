@@ -1,7 +1,7 @@
 """What the scorecard measures of one run, and how it compares two sets of runs."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -17,16 +17,21 @@ Runs = Mapping[str, Sequence[Row]]  # by case, in the order of the seeds
 LOSSES = {"under 0.2": (-math.inf, 0.2), "0.2 to 1": (0.2, 1.0), "over 1": (1.0, math.inf)}  # sound, fair and bad
 
 _PRIOR_SHARE = 1e-3  # mixed into a posterior, so that a point that it rules out costs many nats and not all
+_OFF_TARGET = 0.01  # the share of exact samples whose likelihood is too low to count as on target
 _FALSE_ALARMS = 0.05  # the share of unchanged figures that get a star
-_DIGITS = {"lost": ".2f", "gain": ".2f", "in 68%": ".0%", "in 95%": ".0%", "warned": ".0%"}
+_DIGITS = {"lost": ".2f", "gain": ".2f", "on target": ".0%", "in 68%": ".0%", "in 95%": ".0%", "warned": ".0%"}
 
 
-def measures(posterior: Posterior, exact: Tensor) -> Row:
+def measures(posterior: Posterior, exact: Tensor, log_likelihood: Callable[[Tensor], Tensor] | None = None) -> Row:
     """Exact samples stand in for the truth: they have its distribution given the data, and there are many of them."""
     samples = posterior.sample((len(exact),), seed=0)
     log_ratio = (posterior.log_prob(exact) - posterior.prior.log_prob(exact)).nan_to_num(nan=-math.inf)
     gain = torch.logaddexp(log_ratio + math.log1p(-_PRIOR_SHARE), log_ratio.new_tensor(_PRIOR_SHARE).log())
     row = {"lost": nats_lost(samples, exact), "gain": float(gain.mean())}
+    if log_likelihood is not None:
+        row["on target"] = float(
+            (log_likelihood(samples) > log_likelihood(exact).quantile(_OFF_TARGET)).double().mean()
+        )
     for level in (0.68, 0.95):
         low, high = samples.quantile(samples.new_tensor([0.5 - level / 2, 0.5 + level / 2]), 0)
         row[f"in {level:.0%}"] = float(((low < exact) & (exact < high)).double().mean())
@@ -54,7 +59,7 @@ def brief(family: str, names: Sequence[str], runs: Runs) -> Row:
     """A family's line in the manual."""
     lost = {name: np.median([row.get("lost", math.inf) for row in runs[name]]) for name in names}
     line, worst = summary({name: runs[name] for name in names}, {}), max(lost, key=lost.__getitem__)
-    shown = {key: line[key] for key in ("median lost", "in 68%", "in 95%", "warned", "seconds")}
+    shown = {key: line.get(key, "") for key in ("median lost", "on target", "in 68%", "in 95%", "warned", "seconds")}
     return {"family": family, "cases": len(names)} | shown | {"worst median": f"{lost[worst]:.2f}, `{worst}`"}
 
 
@@ -81,9 +86,12 @@ def summary(runs: Runs, baseline: Runs) -> dict[str, str]:
 
     line = {"median lost": f"{np.median([row['lost'] for row in sound]):.2f}"}
     for key, digits in _DIGITS.items():
-        line[key] = f"{np.mean([row[key] for row in sound]):{digits}}"
-        if pairs:
-            change, error, is_clear = paired_change([np.array([a[key] - b[key] for a, b in each]) for each in pairs])
+        if not (values := [row[key] for row in sound if key in row]):
+            continue
+        line[key] = f"{np.mean(values):{digits}}"
+        changes = [np.array([a[key] - b[key] for a, b in each if key in a and key in b]) for each in pairs]
+        if changes := [each for each in changes if len(each)]:
+            change, error, is_clear = paired_change(changes)
             line[key] += f" ({change:+{digits}} ± {error:{digits}}{' *' * is_clear})"
     line["seconds"] = f"{np.mean([row['seconds'] for row in sound]):.1f}"
     if pairs:

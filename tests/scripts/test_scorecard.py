@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scorecard
 import torch
-from benchmarks import cases, hard_problems, scoring
+from benchmarks import cases, hard_problems, many_parameters, scoring
 from cases import OBSERVED, PRIOR, ROOT, draws, exact
 from scipy import stats
 
@@ -16,6 +16,7 @@ from torchdelfi.cli.main import run
 pytestmark = pytest.mark.slow
 
 BOXES = hard_problems.NOISE_AND_CATALOGUES | hard_problems.CURVES | hard_problems.BLIND_SPOTS
+BOXES |= many_parameters.MANY_PARAMETERS | many_parameters.NOT_ADDITIVE | many_parameters.THIN_MODES
 
 
 @pytest.mark.parametrize("name", [name for name in BOXES if name != "uniform_noise"])
@@ -25,7 +26,7 @@ def test_each_likelihood_is_that_of_its_simulator(name):
     low, high = np.array(list(box.bounds.values())).T
     theta, steps = low + 0.6 * (high - low), np.diag(1e-4 * (high - low))
     points = np.vstack([theta, theta + steps, theta - steps])
-    values = np.array([box.likelihood_of(box.simulator(theta, rng))(points) for _ in range(600)])
+    values = np.array([box.likelihood_of(box.simulator(theta, rng))(points) for _ in range(1500)])
     centre, (above, below) = values[:, :1], np.split(values[:, 1:], 2, 1)
     score, curvature = (above - below) / 2, above + below - 2 * centre
     for vanishing in (score, score**2 + curvature):
@@ -52,6 +53,11 @@ def test_the_measures_against_closed_forms():
 
     right = {"lost": 0, "gain": information, "in 68%": 0.68, "in 95%": 0.95, "warned": 0}
     assert scoring.measures(posterior, samples) == pytest.approx(right, abs=0.025)
+    # On target means within the 99% contour of the truth, which is here half as wide.
+    gaussian, narrow = torch.distributions.MultivariateNormal(mean, covariance), (samples + mean) / 2
+    assert scoring.measures(posterior, narrow, gaussian.log_prob)["on target"] == pytest.approx(
+        1 - 0.01**0.25, abs=0.02
+    )
     # Against a truth that is half as wide in both parameters.
     wide = scoring.measures(posterior, (samples + mean) / 2)
     assert wide["lost"] == pytest.approx(2 * np.log(2) - 0.75, abs=0.03)
