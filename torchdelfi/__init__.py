@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchdelfi.features.declared import Catalogue, Map, Sphere
     from torchdelfi.inference.api import fit, train
     from torchdelfi.inference.ask_and_tell import Run
-    from torchdelfi.inference.loop import Rounds
+    from torchdelfi.inference.rounds import Rounds
     from torchdelfi.model.joint import joint
     from torchdelfi.model.loading import load
     from torchdelfi.model.model import Model

@@ -130,9 +130,9 @@ class Comparison:
             source = self._collection("prior", chosen, stack)
             draws, schema = self._draws(source, min(budget, _FEW_DRAWS)), source.reduction.schema
             if source.spec.learns(draws.x.shape[1], schema.known, schema.features):
-                batches = self._driven(pilot.first_draws(budget, pilot.matched_count(budget)))
+                batches = self._driven(pilot.from_prior(budget))
                 source, draws, schema = pilot, training_set(batches, pilot).simulations, pilot.reduction.schema
-            compressed = learn_compressor(source.spec, schema, draws, source.matched, Random(self.seed, CPU), FULL)
+            compressed = learn_compressor(source.spec, schema, draws, Random(self.seed, CPU), FULL)
             return compressed.compressor, pilot.ledger.spent
 
     def _result(self, method: str, budget: int, compressor: Compressor) -> Result:

@@ -106,7 +106,7 @@ def test_a_learned_map_does_not_pass_on_its_overfitting():
 
 
 @pytest.mark.parametrize("failing", [0.0, 0.6])
-def test_matched_seeds_guide_the_map_of_long_data(failing, tmp_path):
+def test_common_seeds_give_the_map_of_long_data(failing, tmp_path):
     """Without them, 300 simulations cannot find two directions among 1,000 values."""
     matrix = 0.06 * np.random.default_rng(0).normal(size=(1000, 2))
     observed = draws(1, 1, matrix, 1.0)[1][0]
@@ -117,7 +117,7 @@ def test_matched_seeds_guide_the_map_of_long_data(failing, tmp_path):
     models = [td.train(simulator, PRIOR, 300, observed=observed, rounds=1, store=tmp_path, seed=3) for _ in range(2)]
     assert torch.equal(models[0].observed_summary, models[1].observed_summary)
     if not failing:
-        assert "matched seeds" in repr(models[0])
+        assert "share a seed" in repr(models[0])
         assert_moments(models[0].posterior(), *exact(observed, matrix, 1.0), shift=0.5)
 
 

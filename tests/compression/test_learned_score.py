@@ -13,8 +13,7 @@ from torchdelfi.compression.candidates import listing
 from torchdelfi.compression.candidates.best import fit_best_candidate
 from torchdelfi.compression.candidates.blocks import Block
 from torchdelfi.compression.candidates.feature_selection import with_selection
-from torchdelfi.compression.candidates.linear_score import linear_score, local_score
-from torchdelfi.compression.candidates.polynomial_score import polynomial_score
+from torchdelfi.compression.candidates.linear_score import local_score
 from torchdelfi.compression.candidates.screening import screened_values
 from torchdelfi.compression.compressor import Projection
 from torchdelfi.compression.protocol import CrossFit
@@ -185,37 +184,3 @@ def test_correlated_noise_is_whitened_before_the_score():
     weights = weights_of(task_of(theta, theta * slopes + rng.multivariate_normal(0 * slopes, covariance, 300)))[:, 0]
     kept = (weights @ slopes) ** 2 / (weights @ covariance @ weights)
     assert kept > 0.8 * slopes @ np.linalg.solve(covariance, slopes)
-
-
-def test_a_sparse_polynomial_serves_many_parameters_that_each_move_few_values():
-    rng = np.random.default_rng(0)
-    theta, loadings = rng.uniform(-2, 2, (700, 12)), rng.normal(size=(12, 100)) * (rng.random((12, 100)) < 0.15)
-    data = rng.normal((theta + 0.4 * theta**3) @ loadings, 6.0)
-    task = with_selection(task_of(theta, data))
-    exact, sparse, smooth = (
-        float(task.information(summaries).mean())
-        for summaries in (
-            torch.tensor(data @ loadings.T),
-            polynomial_score(task, 8).summaries,
-            linear_score(task, 8).summaries[:, :12],
-        )
-    )
-    assert sparse > exact - 0.5 * (exact - smooth)
-
-
-def test_seeds_are_matched_again_near_the_posterior_and_a_store_repeats_that(tmp_path):
-    x, calls = np.linspace(-1, 1, 150), []
-
-    def simulator(theta, rng):
-        calls.append(theta)
-        return rng.normal(np.exp(-0.5 * ((x - theta[0]) / 0.3) ** 2), 0.5)
-
-    options = {"observed": simulator([0.4], np.random.default_rng(0)), "rounds": 2}
-    options["store"] = td.Store(tmp_path, verify=False)
-    first, second = (td.train(simulator, {"place": stats.uniform(-1, 2)}, 400, **options) for _ in range(2))
-    early, late = (plan.theta for plan in td.Store(tmp_path).plans() if plan.purpose == "compression")
-    assert early.std() > 0.3 and (late - 0.4).abs().max() < 0.2 and len(calls) == 401
-    assert torch.equal(first.observed_summary, second.observed_summary)
-    start = max(plan.start for plan in td.Store(tmp_path).plans() if plan.purpose == "compression")
-    short = td.train(simulator, {"place": stats.uniform(-1, 2)}, start + 5, **options)
-    assert short.record.rounds == 1 and len(calls) == 401

@@ -21,7 +21,7 @@ from torchdelfi.data.reading import many_simulations, observation, one_simulatio
 from torchdelfi.inference.pairing import paired
 from torchdelfi.io.objects import read_objects
 from torchdelfi.io.observed import ObservationFile
-from torchdelfi.io.suite import read_groups, read_suite
+from torchdelfi.io.suite import read_labels, read_suite
 
 NAN = np.nan
 LONG = 1237645876861272065
@@ -100,7 +100,7 @@ def test_ids_pair_a_suite_and_name_its_groups(ids):
     frame.to_csv("theta.csv")
     frame.iloc[::-1].to_csv("data.csv")
     assert read_suite("theta.csv", "data.csv", ["a", "b"])[1].values.tolist() == VALUES
-    assert read_groups("theta.csv:id").tolist() == ids
+    assert read_labels("theta.csv:id", "groups").tolist() == ids
 
 
 @pytest.mark.parametrize("rows", [[0], [1], [2], [0, 1]])

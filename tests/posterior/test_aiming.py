@@ -1,6 +1,7 @@
 """Where rounds draw their simulations, and how their proposal guides the sampler."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from scipy import stats
 import torchdelfi as td
 from torchdelfi.core.seeding import Random
 from torchdelfi.posterior.proposal import Proposal
+from torchdelfi.posterior.sampler import FULL, Sampler
 from torchdelfi.posterior.smc import Target, temper
 from torchdelfi.priors.parameters import as_parameters
 from torchdelfi.priors.unbounded import Unbounded
@@ -87,3 +89,23 @@ def test_a_share_of_each_round_is_drawn_from_the_prior():
     draws = WIDTH * aimed_draws(lambda z: -0.5 * z.square().sum(-1))
     far = (draws.norm(dim=1) > 1).double().mean()
     assert float(far) == pytest.approx(0.05 * stats.chi(4).sf(1), abs=0.012)
+
+
+@pytest.mark.slow
+def test_a_curved_posterior_of_fifteen_parameters_gets_enough_effective_draws():
+    """Seven parameters each follow the square of another, so the evidence is a power of one integral."""
+    prior, device = as_parameters({f"p{i}": stats.norm() for i in range(15)}).inferred, torch.device("cpu")
+
+    def log_likelihood(theta):
+        return -0.5 * ((theta[..., 1:14:2] - 0.4 * theta[..., 0:13:2].square()) / 0.25).square().sum(-1)
+
+    target = Target(prior, Unbounded.of(prior, device), log_likelihood)
+    plain, improved = (
+        [Sampler.searched(target, replace(FULL, wanted=wanted), Random(seed, device)) for seed in range(3)]
+        for wanted in (0, FULL.wanted)
+    )
+    grid = torch.linspace(-7, 7, 2001).double()
+    density = torch.exp(-0.5 * grid**2 - 0.5 * (0.4 * grid**2) ** 2 / (1 + 0.25**2)) / math.sqrt(2 * math.pi)
+    expected = 7 * math.log(torch.trapezoid(density, grid) * 0.25 / math.hypot(1, 0.25))
+    before, after = (torch.cat([each.effective_size for each in runs]).median() for runs in (plain, improved))
+    assert after > 3 * before and all(abs(each.log_evidence - expected) < 0.2 for each in improved)

@@ -49,7 +49,7 @@ def test_features_with_different_numbers_of_neighbours_become_white():
 def test_each_column_is_shrunk_under_its_own_mixture():
     rng = np.random.default_rng(0)
     seen = rng.normal(size=(300, 2)) * np.column_stack([np.full(300, 1.5), np.where(rng.random(300) < 0.05, 10, 1)])
-    variances, ours = 1 + np.array(shrinkage._VARIANCES), shrinkage.denoised(torch.tensor(seen), torch.zeros(300, 0))[0]
+    variances, ours = 1 + np.array(shrinkage._VARIANCES), shrinkage.denoised(torch.tensor(seen))
     for column, shrunk in zip(seen.T, ours.T, strict=True):
         shares = np.ones((300, len(variances)))
         for _ in range(shrinkage._EM_STEPS):

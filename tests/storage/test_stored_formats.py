@@ -180,9 +180,9 @@ def test_a_store_of_the_last_release_of_format_2_resumes_to_the_same_posterior(n
     assert {key: float(rows.double().nansum()) for key, rows in before.items()} == pytest.approx(values["sums"])
     model = td.train(**options | {"simulator": released.Counted(options["simulator"]), "store": store})
     np.testing.assert_array_equal(store.read()["data"][: len(before["data"])], before["data"])
-    assert_moments(
-        model.posterior(), *([each[key] for each in values["constraints"].values()] for key in ("mean", "std"))
-    )
+    then = ([each[key] for each in values["constraints"].values()] for key in ("mean", "std"))
+    is_learned_anew = name == "matched_seeds_interrupted"  # by today's method, so the exact posterior is the judge
+    assert_moments(model.posterior(), *(exact(options["observed"], released.LONG, 1.0) if is_learned_anew else then))
 
 
 @pytest.mark.parametrize("name", ["lost", "suite"])
@@ -200,3 +200,10 @@ def test_a_blind_folder_is_checked_and_resumed_blind_and_then_gives_its_values(c
     assert "calibration" in cli("check", "project/blind") and not Path("project/blind/chain.txt").exists()
     cli("unblind", "project/blind")
     assert json.loads(Path("project/blind/summary.json").read_text())["parameters"] == values["parameters"]
+
+
+def test_loading_alone_knows_every_type_of_a_model():
+    """A type is registered when its module is imported, and a new process imports only what `load` does."""
+    code = "import sys, torchdelfi as td; [td.load(path) for path in sys.argv[1:]]"
+    paths = [path for path in (FIXTURES / "added").glob("*.safetensors") if path.stem != "user_estimator"]
+    subprocess.run([sys.executable, "-c", code, *paths], check=True)

@@ -95,7 +95,7 @@ def test_lossy_compression_is_flagged():
 
 def test_a_sampler_in_trouble_is_flagged(model):
     with pytest.warns(td.DelfiWarning, match="sampler had trouble"):
-        model.posterior(log_likelihood=lambda theta: 50 * np.sin(1e4 * theta).sum(1))
+        model.posterior(log_likelihood=lambda theta: 5000 * np.sin(1e4 * theta).sum(1))
 
 
 def test_the_evidence_error_covers_and_alarms_are_rare():

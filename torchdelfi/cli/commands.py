@@ -20,7 +20,7 @@ from torchdelfi.execution.executors import Execution
 from torchdelfi.inference.api import fit
 from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
-from torchdelfi.io.suite import read_groups, read_suite, read_trials
+from torchdelfi.io.suite import read_labels, read_suite, read_trials
 from torchdelfi.model.joint import joint as combine
 from torchdelfi.model.loading import MODEL, checkpoint_path, load
 from torchdelfi.model.model import Model
@@ -141,7 +141,10 @@ def _fit(config: Config, parameters: Parameters) -> Model:
     assert config.theta is not None and config.data is not None
     theta, data = resolve.suite(config, config.theta, config.data, parameters)
     options = resolve.learning_options(config) | {"compressor": resolve.compressor(config.compressor)}
-    options |= {"groups": config.groups and read_groups(config.groups), "cheap": resolve.cheap(config, parameters)}
+    options |= {
+        key: read_labels(file, key) for key, file in (("groups", config.groups), ("seeds", config.seeds)) if file
+    }
+    options["cheap"] = resolve.cheap(config, parameters)
     return fit(theta, data, parameters, observed=resolve.observed(config), **options)
 
 

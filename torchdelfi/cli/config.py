@@ -26,7 +26,7 @@ from torchdelfi.core.names import COMPRESSORS, COSMOLOGIES, ESTIMATORS, KINDS, O
 from torchdelfi.io.yaml_file import read_yaml
 
 _PACKAGE = Path(__file__).parents[1]
-_PATH_KEYS = ("simulator", "theta", "data", "groups", "observed", "prior", "compressor")
+_PATH_KEYS = ("simulator", "theta", "data", "groups", "seeds", "observed", "prior", "compressor")
 _CONTROL_CATEGORIES = ("Cc", "Zl", "Zp")  # of Unicode; in double quotes, YAML makes such characters of \n, \b and \L
 
 
@@ -261,6 +261,7 @@ class Config(_Section):
     theta: str | None = None
     data: str | dict[str, str] | None = None
     groups: str | None = None
+    seeds: str | None = None
     cheap: CheapConfig | None = None
     observed: Annotated[list[Any] | dict[str, Any] | str | None, BeforeValidator(_observation)] = None
     prior: dict[str, Marginal] | str | None = None
@@ -305,8 +306,8 @@ class Config(_Section):
             raise InputError("a mapping for data or observed needs a name and a value for each part")
         if isinstance(self.data, dict) and not self.theta:
             raise InputError("a mapping of data files goes with theta (pre-run simulations) only")
-        if self.groups and not self.theta:
-            raise InputError("groups go with theta (pre-run simulations) only")
+        if (self.groups or self.seeds) and not self.theta:
+            raise InputError(f"{'groups' if self.groups else 'seeds'} go with theta (pre-run simulations) only")
         if self.scheduler and self.workers != 1:
             raise InputError("give workers or a scheduler, not both")
         if self.tolerance and self.rounds is None:

@@ -154,6 +154,9 @@ def fit(
     groups: Annotated[
         str | None, Option(help="The run that each row comes from, perhaps as FILE:COLUMN.", metavar="FILE")
     ] = None,
+    seeds: Annotated[
+        str | None, Option(help="The seed with which each row was run, perhaps as FILE:COLUMN.", metavar="FILE")
+    ] = None,
     given: Annotated[
         list[str] | None, Option(help="A part or column that is known; may be repeated.", metavar="NAME")
     ] = None,
@@ -170,7 +173,7 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Learn from simulations that were already run."""
-    files = {"theta": theta, "data": data, "observed": observed, "prior": prior, "groups": groups}
+    files = {"theta": theta, "data": data, "observed": observed, "prior": prior, "groups": groups, "seeds": seeds}
     options: dict[str, Any] = {"estimator": estimator, "compressor": compressor, "seed": seed, "device": device}
     options["given"] = [int(name) if name.lstrip("-").isdecimal() else name for name in given or ()] or None
     config = load_config(None, files | options | {"gaps": gaps or None} | _cut_and_blind(keep, blind))

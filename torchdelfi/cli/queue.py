@@ -31,10 +31,8 @@ _MOST_LISTED = 20  # calls with one cause
 
 
 def _opened(config: Config, problem: Problem, out: Path) -> Run:
-    if config.groups:
-        raise InputError(
-            "ask takes no groups, as each simulation that it asks for has a seed of its own; give those to fit"
-        )
+    if config.groups or config.seeds:
+        raise InputError("ask takes no groups or seeds, as it chooses the seeds itself; give those to fit")
     suite = None
     if config.theta is not None and config.data is not None:
         suite = resolve.suite(config, config.theta, config.data, problem.prior)
@@ -68,6 +66,8 @@ def ask(config: Config, out: Path, overwrite: bool) -> None:
     write_atomically(out / PENDING, pending_table(pending.ids, pending.seeds, pending.theta, pending.names))
     write_atomically(out / "config.yaml", as_yaml(config))
     command = f"torchdelfi tell {shlex.quote(str(out))} RESULTS"
+    if pending.outlook:
+        terminal.say(pending.outlook)
     terminal.say(f"Wrote {len(pending):,} simulation(s) to {out / PENDING}. Next: {command}")
 
 
@@ -91,17 +91,22 @@ def status(out: Path) -> None:
     plans, is_written = store.plans(), (out / folder.SUMMARY).is_file()
     if not plans and not is_written:
         raise InputError(f"{out} holds no run")
-    rows, causes, total = [], dict[str, list[str]](), Counter[str]()
+    rows, causes, total = dict[str, Counter[str]](), dict[str, list[str]](), Counter[str]()
     shown = blinding.without_numbers if blinding.is_blind(out) else str
     for plan in plans:
         counts = _counted(store, plan, causes, shown)
         name = f"round {plan.round + 1}" if plan.purpose in ("prior", "proposal") else plan.purpose
-        rows.append((name, *(f"{counts[key]:,}" for key in _COUNTS)))
+        rows.setdefault(name, Counter()).update(counts)
         total.update(counts)
     if rows:
-        terminal.show_table(("", *_COUNTS), [*rows, ("all", *(f"{total[key]:,}" for key in _COUNTS))])
+        terminal.show_table(
+            ("", *_COUNTS),
+            [(name, *(f"{own[key]:,}" for key in _COUNTS)) for name, own in (rows | {"all": total}).items()],
+        )
     for cause, calls in causes.items():
         terminal.say(f"{cause}: call(s) {', '.join(calls[:_MOST_LISTED])}{', ...' * (len(calls) > _MOST_LISTED)}")
+    if total["pending"] and (outlook := store.facts().get("outlook")):
+        terminal.say(outlook)
     terminal.say(_standing(out, store, total))
 
 

@@ -20,7 +20,7 @@ from torchdelfi.data.layout import Layout
 from torchdelfi.data.reading import observation
 from torchdelfi.estimators.by_name import as_estimator
 from torchdelfi.features.declared import Catalogue, Map, Sphere
-from torchdelfi.inference.loop import Rounds
+from torchdelfi.inference.rounds import Rounds
 from torchdelfi.io.chains import typed_label
 from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile

@@ -11,6 +11,7 @@ from torchdelfi.compression.candidates import best  # noqa: F401  (registers its
 from torchdelfi.compression.compressor import Compressor, RowFunction
 from torchdelfi.compression.scores.analytic import GaussianScore, LikelihoodScore
 from torchdelfi.compression.scores.simulated import ArrayScore, SimulatedScore
+from torchdelfi.compression.seeded import shape  # noqa: F401  (likewise)
 from torchdelfi.compression.user_network import UserNetwork, is_trainable
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.names import COMPRESSORS

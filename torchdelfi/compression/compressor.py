@@ -209,7 +209,6 @@ class Compressor:
         known: extracts the context (known quantities and gap codes), which bypasses the stages.
         conditions: imputes missing values, once it has been fitted.
         device: on which the stages run.
-        is_guided: whether simulations with matched seeds contributed to the fit.
     """
 
     description: str
@@ -223,7 +222,6 @@ class Compressor:
     known: Known | None = None
     conditions: Conditions | None = None
     device: torch.device = field(default=CPU, metadata=TRANSIENT)
-    is_guided: bool = field(default=False, metadata=TRANSIENT)
 
     def __call__(self, data: Any) -> Tensor:
         matched, many = one_or_many(data, self.layout or Layout.plain(data.shape[-1]), "the data")

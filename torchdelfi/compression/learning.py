@@ -14,6 +14,7 @@ from torchdelfi.compression.conditions import learn_conditions
 from torchdelfi.compression.consistency import require_consistent
 from torchdelfi.compression.protocol import Task
 from torchdelfi.compression.schema import PILOT, Schema
+from torchdelfi.compression.seeded.trend import EmulatedTrend
 from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError
@@ -41,11 +42,13 @@ class Compressed:
         compressor: the complete map from data to summaries.
         usable: a mask of the rows that a density estimator may use.
         summaries: the input of the density estimator. If they are learned, those of the usable rows are cross-fitted.
+        trend: an emulator's prediction of the summaries, if there is one.
     """
 
     compressor: Compressor
     usable: Tensor
     summaries: Summaries
+    trend: EmulatedTrend | None = None
 
     def direct(self, known: Compressor, reduced: Summaries) -> Summaries:
         """Return the summaries that the final compressor gives, which are not cross-fitted.
@@ -74,7 +77,6 @@ def learn_compressor(
     spec: CompressionSpec,
     schema: Schema,
     simulations: Simulations,
-    matched: tuple[Tensor, ...],
     random: Random,
     effort: Effort,
 ) -> Compressed:
@@ -84,7 +86,6 @@ def learn_compressor(
         spec: the user's options.
         schema: its compressor is the fixed first part, which produced the rows of `simulations`.
         simulations: the training set.
-        matched: the features of further simulations, with one tensor (simulations, features) for each shared seed.
         random: the source of every random choice.
         effort: the computational budget of the fit.
     """
@@ -94,7 +95,7 @@ def learn_compressor(
     )
     successful[successful.clone()] = ~_outliers(theta[successful], own_values(first, simulations)[successful])
     on_circles = replace(simulations, theta=spec.parameters.on_circles(theta))
-    task = Task(**on_circles.fields(), feature_sets=(), random=random, matched=matched)
+    task = Task(**on_circles.fields(), feature_sets=(), random=random)
     if (known := first.known) is None:
         return _compress(spec, first, task, successful, effort)
 
@@ -165,8 +166,7 @@ def _fit_method(choice: Choice, first: Compressor, task: Task, effort: Effort) -
     # What the user's function returns may itself be a series or a map.
     reading = reading_of(rows, layout)
     assert isinstance(reading.features, ByPart)
-    matched = tuple(map(reading, task.matched))
-    task = read_by(reading.features, replace(task, x=reading(rows), matched=matched))
+    task = read_by(reading.features, replace(task, x=reading(rows)))
     learned, summaries = fit_best_candidate(method, task, effort)
     return replace(learned, stages=(reading, *learned.stages)), summaries
 

@@ -33,7 +33,6 @@ class Task(Simulations):
     Attributes:
         feature_sets: the groups of columns that make up `x`.
         random: the source of every random choice.
-        matched: the features of further simulations, with one tensor (simulations, features) for each shared seed.
         selected: the blocks of features that were selected for the linear score.
         values: the blocks that hold the data values themselves, each under its most informative transform.
         arrangements: the positions in `x` of the elements of series, maps and catalogues.
@@ -43,7 +42,6 @@ class Task(Simulations):
 
     feature_sets: tuple[FeatureSet, ...]
     random: Random
-    matched: tuple[Tensor, ...] = ()
     selected: tuple[Block, ...] = ()
     values: tuple[Block, ...] = ()
     arrangements: tuple[Arrangement, ...] = ()
@@ -110,14 +108,12 @@ class CrossFit:
         summaries: of shape (simulations, any). A simulation without an out-of-fold fit has NaN, and the density
             estimator omits it.
         optional: the number of trailing columns that are kept only if they add information.
-        is_guided: whether simulations with matched seeds contributed to the fit.
     """
 
     description: str
     stages: tuple[Stage, ...]
     summaries: Tensor
     optional: int = 0
-    is_guided: bool = False
 
     def keeping(self, columns: Sequence[int]) -> "CrossFit":
         """Return the fit with only the given columns of summaries, none of which is then optional."""

@@ -16,12 +16,10 @@ class Wanted:
     Attributes:
         theta: full parameter vectors, of shape (simulations, parameters).
         seed_period: the number of simulations after which the seeds repeat; 0 for no repetition.
-        optional: whether the run continues if all of them fail.
     """
 
     theta: Tensor
     seed_period: int = 0
-    optional: bool = False
 
 
 # A generator that yields requests, is sent the parameters that were run and their features, and returns its result.

@@ -41,6 +41,11 @@ def simulation_seeds(seed: int, index: np.ndarray) -> np.ndarray:
     return (derive(seed, "simulations") % 2**31 + index.astype(np.int64) * 1_327_217_885) % 2**31
 
 
+def common_seeds(seed: int) -> np.ndarray:
+    """Return the two seeds that some simulations of a run share. No other simulation has either."""
+    return simulation_seeds(seed, np.array([-1, -2]))
+
+
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
     """Seed the global NumPy, torch and `random` generators, and restore their states on exit."""

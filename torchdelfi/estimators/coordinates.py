@@ -102,7 +102,7 @@ def best_coordinates(
     prior: Prior,
     fisher: Linearisation | None,
     random: Random,
-    takes_logarithms: bool = True,
+    of_residuals: bool = False,
 ) -> Coordinates:
     """Fit the trend with and without logarithms, and return the coordinates with the best held-out likelihood.
 
@@ -115,14 +115,16 @@ def best_coordinates(
         prior: the prior of their parameters.
         fisher: the compressor's prediction, if any, from which a trend of unwarped summaries starts.
         random: draws the trend's members.
-        takes_logarithms: whether those of the summaries are tried.
+        of_residuals: whether the summaries are already residuals, which take no logarithms and are not rotated.
     """
-    theta, knee = successful.theta, knees(summary, steps) * takes_logarithms
+    theta, knee = successful.theta, knees(summary, steps) * (not of_residuals)
     warps = [Warp(0 * knee), Warp(knee)] if knee.any() else [Warp(knee)]
     options = []
     for inputs, warp in product(Inputs.options(theta, prior, wide_columns(theta)), warps):
         values, log_jacobian = warp(summary)
-        fit = fit_trend(theta, values, successful.groups, inputs, None if warp.knee.any() else fisher, random)
+        fit = fit_trend(
+            theta, values, successful.groups, inputs, None if warp.knee.any() else fisher, random, not of_residuals
+        )
         options.append((fit.heldout + log_jacobian, warp, fit))
     _, warp, fit = choose(options, itemgetter(0), successful.groups, LIKELY)
     return Coordinates(successful.x, summary, steps, warp, fit)

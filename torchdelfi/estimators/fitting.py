@@ -5,12 +5,14 @@ from dataclasses import replace
 import torch
 
 from torchdelfi.compression.compressor import Linearisation
+from torchdelfi.compression.seeded.trend import EmulatedTrend
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.estimators.conditional.estimators import ConditionalRates, LocationScale, WithLogarithms
 from torchdelfi.estimators.conditional.known_evidence import WithKnownEvidence
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.cover import share_of_prior
+from torchdelfi.estimators.emulated import AroundEmulator, InEmulatedCoordinates
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.mdn import MDN
 from torchdelfi.estimators.protocol import Estimator, Examples, adapts, needs_prior_draws
@@ -23,18 +25,33 @@ from torchdelfi.stats.region import Ellipsoid
 _SMALL_REGION = 0.2  # a focus with more prior mass than this gains nothing from a local fit
 
 
-def pipeline(estimator: Estimator, has_context: bool) -> Estimator:
+def pipeline(estimator: Estimator, has_context: bool, is_emulated: bool = False) -> Estimator:
     """Wrap an estimator in the shared steps, such as modelling failures, changing variables and extrapolating.
 
-    With `has_context`, the steps also condition on known quantities and gaps.
+    With `has_context`, the steps also condition on known quantities and gaps. With `is_emulated`, they start from an
+    emulator's trend.
     """
     own = Checked(estimator)
+    of_residuals = Warped(own, of_residuals=True)
+    if is_emulated:
+        around = AroundEmulator(LocationScale(of_residuals) if has_context else of_residuals)
+        emulated = WithFailures(InEmulatedCoordinates(Extrapolated(around)))
+        return WithKnownEvidence(emulated, of_known=pipeline(MDN(), has_context=False)) if has_context else emulated
     if not has_context:
         smooth = Focused(Extrapolated(own), tries_family=adapts(estimator))
         return WithFailures(Warped(FirstOf(CountRates(), smooth) if adapts(estimator) else smooth))
-    regression = WithLogarithms(Extrapolated(LocationScale(Warped(own, takes_logarithms=False))))
+    regression = WithLogarithms(Extrapolated(LocationScale(of_residuals)))
     conditional = WithFailures(FirstOf(ConditionalRates(), regression) if adapts(estimator) else regression)
     return WithKnownEvidence(conditional, of_known=pipeline(MDN(), has_context=False))
+
+
+def small_region(focus: Ellipsoid | None, prior: Prior) -> Ellipsoid | None:
+    """Return the focus if it is so small a part of the prior that the density is fitted there alone.
+
+    The earlier rounds have ruled out the prior beyond it. A fit would be so much wider there that it could put as much
+    of the posterior outside as there is within, so the density is continued from the edge instead.
+    """
+    return focus if focus and share_of_prior(focus, prior) <= _SMALL_REGION else None
 
 
 @torch.no_grad()
@@ -46,21 +63,20 @@ def fit_likelihood(
     random: Random,
     effort: Effort = FULL,
     focus: Ellipsoid | None = None,
+    trend: EmulatedTrend | None = None,
 ) -> Likelihood:
     """Fit the density of the summaries of successful simulations, and the probability that a simulation succeeds.
 
     Args:
         simulations: with their summaries as `x`.
-        prior, fisher, effort: as in `Examples`.
+        prior, fisher, effort, trend: as in `Examples`.
         estimator: the density estimator, which `pipeline` wraps.
         random: the source of every random choice.
         focus: the region near the posterior, after sequential rounds. It is ignored unless its prior mass is small.
     """
-    # The earlier rounds have ruled out the prior beyond a small focus. A fit would be so much wider there that it could
-    # put as much of the posterior outside as there is within, so the density is continued from the edge instead.
-    region = focus if focus and share_of_prior(focus, prior) <= _SMALL_REGION else None
-    examples = Examples(**simulations.fields(), prior=prior, effort=effort, focus=region, fisher=fisher)
+    region = small_region(focus, prior)
+    examples = Examples(**simulations.fields(), prior=prior, effort=effort, focus=region, fisher=fisher, trend=trend)
     # An object that wraps a joint density may not say that it needs prior draws, so nothing has made sure of those.
     examples = replace(examples, is_complete=examples.is_complete and needs_prior_draws(estimator))
-    fit = pipeline(estimator, has_context=examples.context.width > 0).fit(examples, random)
-    return replace(Likelihood.of(fit, fit.warp or Warp.none(examples.x)), fisher=fisher)
+    fit = pipeline(estimator, examples.context.width > 0, trend is not None).fit(examples, random)
+    return replace(Likelihood.of(fit, fit.warp or Warp.none(examples.x)), fisher=fisher, trend=trend)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Linearisation
+from torchdelfi.compression.seeded.trend import EmulatedTrend
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Summaries
 from torchdelfi.core.state import storable
@@ -33,6 +34,7 @@ class Likelihood:
         shared_error: an error in ln q, as an allowance for the bias that all members have.
         of_known: a further factor of the likelihood, if the known quantities depend on theta.
         fisher: the compressor's prediction from which the fit started, and from which a refit starts.
+        trend: likewise, the emulator's prediction.
     """
 
     density: Density
@@ -44,6 +46,7 @@ class Likelihood:
     shared_error: float = 0.0
     of_known: KnownEvidence | None = None
     fisher: Linearisation | None = None
+    trend: EmulatedTrend | None = None
 
     @classmethod
     def of(cls, fit: Fit, warp: Warp) -> "Likelihood":

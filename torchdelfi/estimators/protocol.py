@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, runtime_checkable
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Linearisation
+from torchdelfi.compression.seeded.trend import EmulatedTrend
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Simulations
 from torchdelfi.estimators.coordinates import Coordinates, Warp
@@ -51,6 +52,7 @@ class Examples(Simulations):
         effort: how long networks may train.
         focus: the region near the posterior, if sequential rounds have ruled out the rest of the prior.
         fisher: the compressor's linear Gaussian prediction of its summaries, if it has one.
+        trend: an emulator's prediction of the summaries, if there is one.
         coordinates: the change of variables that gave `x`, and the Gaussian trend fitted to the result. `Warped` sets
             them for the estimator that it wraps.
     """
@@ -61,6 +63,7 @@ class Examples(Simulations):
     effort: Effort = FULL
     focus: Ellipsoid | None = None
     fisher: Linearisation | None = None
+    trend: EmulatedTrend | None = None
     coordinates: Coordinates | None = None
 
     def __getitem__(self, rows: Any) -> "Examples":

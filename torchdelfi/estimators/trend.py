@@ -193,7 +193,13 @@ def fisher_start(fisher: Linearisation | None, inputs: Inputs, origin: Tensor, s
 
 
 def fit_trend(
-    theta: Tensor, summary: Tensor, groups: Tensor, inputs: Inputs, fisher: Linearisation | None, random: Random
+    theta: Tensor,
+    summary: Tensor,
+    groups: Tensor,
+    inputs: Inputs,
+    fisher: Linearisation | None,
+    random: Random,
+    rotates: bool = True,
 ) -> TrendFit:
     """Fit a sparse polynomial mean by least squares, and a covariance with Ledoit-Wolf shrinkage.
 
@@ -209,6 +215,7 @@ def fit_trend(
         fisher: the compressor's prediction, if any. The polynomial is fitted to the residuals from its mean, if that is
             linear in the inputs, and its covariance is a candidate target of the shrinkage.
         random: draws the members.
+        rotates: whether the second basis is tried. In residuals with no signal left, it would pick out the noise.
     """
     x, origin, scale = inputs(theta), summary.mean(0), spread(summary)
     y = (summary - origin) / scale
@@ -216,7 +223,7 @@ def fit_trend(
         start = x.new_zeros(1 + x.shape[1], y.shape[1])
     targets = y - with_constant(x) @ start
     fit = _Regression(x, theta.shape[1], targets, groups, identity(y.shape[1], y))
-    if y.shape[1] > 1:
+    if y.shape[1] > 1 and rotates:
         whiten = whitening(fit.covariance)
         signal = (targets - fit.residuals) @ whiten.T
         rotated = _Regression(

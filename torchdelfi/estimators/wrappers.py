@@ -84,11 +84,11 @@ class Warped:
     """A wrapper that fits in the coordinates in which a Gaussian trend does best, and without that trend's outliers.
 
     Discrete summaries are first spread evenly over their steps (dequantisation; Uria et al. 2013). A wrapper
-    that passes on residuals turns `takes_logarithms` off, as it evaluates the inner density without a warp.
+    that passes on residuals sets `of_residuals`, as it evaluates the inner density without a warp.
     """
 
     inner: Estimator
-    takes_logarithms: bool = True
+    of_residuals: bool = False
 
     def fit(self, examples: Examples, random: Random) -> Fit:
         """Dequantise the summaries, choose the coordinates, remove outliers, and fit the inner estimator."""
@@ -99,7 +99,7 @@ class Warped:
         for remaining in reversed(range(_OUTLIER_PASSES)):
             rows = examples[kept]
             coordinates = best_coordinates(
-                rows, spread[kept], steps, examples.prior, examples.fisher, random, self.takes_logarithms
+                rows, spread[kept], steps, examples.prior, examples.fisher, random, self.of_residuals
             )
             outliers = outlying_rows(rows.theta, coordinates.fit.residuals)
             if not outliers.any() or not remaining:

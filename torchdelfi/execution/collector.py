@@ -9,12 +9,10 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from torchdelfi.compression.choice import Choice
-from torchdelfi.compression.matched_seeds import matched_count, matched_sets
 from torchdelfi.compression.scores.simulated import SimulatedScore
 from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.compression.wanted import Wants
 from torchdelfi.core.progress import progress
-from torchdelfi.core.seeding import derive
 from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import CPU
 from torchdelfi.execution.executors import Execution, Runner
@@ -40,7 +38,6 @@ class Collector:
     def __init__(self, spec: CompressionSpec, ledger: Ledger, intake: Intake) -> None:
         self.spec, self.ledger, self.intake = spec, ledger, intake
         self.reduction = Reduction(intake, spec, ledger)
-        self.matched: tuple[Tensor, ...] = ()  # the features of simulations, in sets that each shared a seed
         self.first_error: str | None = None
         self.lost: list[Batch] = []  # the batches that have lost calls
         self.seconds = 0.0
@@ -94,34 +91,6 @@ class Collector:
             self.intake.schema = self.reduction.schema.with_score(score)
             self.reduction.bind_store()
 
-    def matched_count(self, budget: int) -> int:
-        return self.ledger.remember("matched_seeds", matched_count(self.spec, self.intake.observed, budget))
-
-    def first_draws(self, size: int, matched: int, most: int | None = None) -> Steps[list[Batch]]:
-        """The first plan from the prior, of `size` unless the store has it, and the simulations with matched seeds.
-
-        Those come second, as their two seeds would be a poor guide to the kind of data. A store's own order is
-        followed. All together are at most `most`.
-        """
-        ledger, end = self.ledger, None if most is None else self.ledger.spent + most
-        if (plan := ledger.upcoming()) is not None and plan.purpose == "compression":
-            yield from self._matched_from_prior(matched)
-            matched = 0
-        batch = yield from self.gather(ledger.upcoming() or ledger.plan_draws(size), end and end - ledger.spent)
-        if matched and (end is None or ledger.spent + matched <= end):
-            yield from self._matched_from_prior(matched)
-        return [batch]
-
-    def matched_at(self, theta: Tensor) -> Steps[None]:
-        """Simulations with matched seeds at some values of the inferred parameters, in place of the earlier ones."""
-        whole = self.ledger.parameters.with_nuisances(theta, self.ledger.seed, self.ledger.spent)
-        self.matched = yield from self._serve(matched_sets(whole))
-
-    def _matched_from_prior(self, count: int) -> Steps[None]:
-        parameters = self.spec.parameters
-        theta = parameters.varied.sample((count,), seed=derive(self.ledger.seed, "matched"))
-        self.matched = yield from self._serve(matched_sets(parameters.complete(theta)))
-
     def summaries(self, rows: Tensor) -> Summaries:
         """Split reduced rows from their context. Before any simulation has succeeded, they have none."""
         return Summaries.plain(rows) if self.intake.schema is None else self.intake.schema.compressor.unpacked(rows)
@@ -135,7 +104,7 @@ class Collector:
             except StopIteration as stop:
                 return stop.value
             plan = self.ledger.upcoming() or self.ledger.plan("compression", 0, wanted.theta, None, wanted.seed_period)
-            batch = yield from self.gather(plan, optional=wanted.optional)
+            batch = yield from self.gather(plan)
             answer = batch.plan.theta.to(device), self.summaries(batch.reduced.to(device)).x
 
 

@@ -57,6 +57,13 @@ class Execution:
         if os.name != "posix" and self.timeout not in (None, math.inf):
             raise InputError("timeout needs Linux or macOS")
 
+    @property
+    def slots(self) -> int:
+        """The number of calls that can run at once, as far as that is known now."""
+        if hasattr(self.executor, "nthreads"):
+            return sum(self.executor.nthreads().values())
+        return getattr(self.executor, "_max_workers", None) or self.workers
+
     @contextmanager
     def runner(self, simulator: Simulator, store: Store | None = None) -> Iterator[Runner]:
         """One worker is this process, where a simulator may change what it holds, unless there is a reason to leave."""

@@ -37,6 +37,11 @@ class Batch:
     lost: Tensor  # a mask of those that were cut short, which have NaN too
     causes: dict[int, str]  # of those, by the index of each call
 
+    def __getitem__(self, rows: slice) -> "Batch":
+        """Return a range of the rows. The overview and the causes stay whole."""
+        plan = replace(self.plan, theta=self.plan.theta[rows], seeds=self.plan.seeds[rows])
+        return replace(self, plan=plan, reduced=self.reduced[rows], lost=self.lost[rows])
+
 
 class Request:
     """Starts with what the store has of a plan. Whoever runs the `missing` rest gives their outcomes to `take`."""
@@ -46,7 +51,7 @@ class Request:
         self.missing = np.ones(len(plan.theta), bool)
         self.first_error: str | None = None
         self._lost, self._causes = np.zeros(len(plan.theta), bool), dict[int, str]()
-        self._sampled = min(len(plan.theta), _SAMPLED.get(plan.purpose, 0))
+        self._sampled = min(ledger.independent(plan), _SAMPLED.get(plan.purpose, 0))
         self._reduced, self._overview = RowBuffer(len(plan.theta)), RowBuffer(self._sampled)
         # The index below which the store keeps raw data.
         self._raw_below: float = plan.start + max(self._sampled, PILOT * (plan.start == 0))

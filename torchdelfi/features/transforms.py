@@ -92,6 +92,18 @@ class Logarithms:
         return soft_logarithm(rows, self.knee)
 
 
+@storable("roots")
+@dataclass(frozen=True, eq=False)
+class Roots:
+    """Square roots of the `columns` in a mask, which give Poisson counts a constant variance. They keep the sign."""
+
+    columns: Tensor
+    words: ClassVar[str] = "the square roots of {}"
+
+    def __call__(self, rows: Tensor, fitted: Tensor | None = None) -> Tensor:
+        return torch.where(self.columns, rows.abs().sqrt() * rows.sign(), rows)
+
+
 @storable("squares")
 @dataclass(frozen=True, eq=False)
 class Squares:

@@ -44,7 +44,8 @@ def announce(
         ]
     for text in (*doubts, *notes, *model.layout.omissions(unasked=True)):
         warnings.warn(text, DelfiWarning, stacklevel=3)
-    record = replace(record, simulations=simulations, lost=lost, seconds=seconds)
+    failures = record.failures + (loop.progress.shared_failures if loop else 0)
+    record = replace(record, simulations=simulations, failures=failures, lost=lost, seconds=seconds)
     return replace(model, record=replace(record, warnings=tuple(doubts), notes=(*record.notes, *notes)))
 
 

@@ -16,8 +16,10 @@ from torchdelfi.execution.executors import Execution
 from torchdelfi.execution.intake import Intake
 from torchdelfi.execution.verification import unverified_warnings
 from torchdelfi.inference.announcing import announce
-from torchdelfi.inference.loop import Loop, Rounds, as_rounds
+from torchdelfi.inference.loop import Loop
 from torchdelfi.inference.pairing import paired
+from torchdelfi.inference.rounds import Rounds, as_rounds
+from torchdelfi.inference.seeded_suite import SuiteSeeds
 from torchdelfi.inference.spec import Spec
 from torchdelfi.inference.suite import learn_from_suite
 from torchdelfi.model.model import Model
@@ -59,8 +61,9 @@ def train(
         simulations: the most simulations to run, those for compression included.
         observed: the data, in a simulation's form. Names are matched.
             Values that are NaN are left out of the simulations too.
-        rounds: a number, or `Rounds`. Those after the first draw near the posterior of `observed`. The default is
-            four with an observation, and without one a single round, whose model serves any observation.
+        rounds: a number, or `Rounds`. Those after the first draw near the posterior of `observed`. With an
+            observation the default is four, or up to ten if simulations can share a seed. Without one it is a single
+            round, whose model serves any observation.
         estimator: "mdn", "gmm", "flow", "spline", "bayesian_mdn", "ensemble"; an object such as `GMM(12)`; or a
             class of your own, from the numbers of parameters and summaries to a module with `log_prob` and `sample`.
         compressor: "auto", "none", "score", "linear" or "neural"; `Map`, `Sphere`, `Catalogue` or a function of
@@ -120,7 +123,7 @@ def train(
 
     store = store if store is None or isinstance(store, Store) else Store(store)
     with store.locked() if store else nullcontext():
-        loop = Loop(spec, intake, store, schedule, budget)
+        loop = Loop(spec, intake, store, schedule, budget, workers=execution.slots)
         doubts = unverified_warnings(store, adapter)
         model = drive(loop.steps(), adapter, execution, store)
 
@@ -141,6 +144,7 @@ def fit(
     seed: int = 0,
     device: Device = "cpu",
     groups: Any = None,
+    seeds: Any = None,
     cheap: tuple[Any, Any] | None = None,
     given: Any = None,
     gaps: Any = None,
@@ -155,6 +159,8 @@ def fit(
             or None, counts as failed. Rows of pandas tables are paired with those of `theta` by their labels.
         groups: a label for each row of `theta`, the same for rows that share a costly run and so part of their noise.
             By default they are found where rows repeat parameters and are seen to share noise.
+        seeds: the seed of each row, as a number or a word. Rows with one seed share their noise, at any parameters. If
+            one seed has far more rows than the rest, those show the mean without noise.
         prior, observed, estimator, compressor, seed, device, cheap, given, gaps, keep: as in `train`.
 
     Returns:
@@ -182,5 +188,6 @@ def fit(
         cheap=cheap,
     )
     whole, simulations = paired(theta, data, spec.parameters.whole, spec.device)
-    model, doubts, notes = learn_from_suite(whole, simulations, observed, groups, spec)
+    roles = SuiteSeeds.of(seeds, groups, len(whole), spec.device)
+    model, doubts, notes = learn_from_suite(whole, simulations, observed, roles, spec)
     return announce(model, len(whole), doubts, notes, {"simulation": 0.0, "fit": time.perf_counter() - start})

@@ -21,7 +21,8 @@ from torchdelfi.execution.request import Request
 from torchdelfi.execution.telling import PATIENCE_SECONDS, Telling
 from torchdelfi.inference.announcing import announce
 from torchdelfi.inference.first_round import FirstRound
-from torchdelfi.inference.loop import Loop, Rounds, as_rounds
+from torchdelfi.inference.loop import Loop
+from torchdelfi.inference.rounds import Rounds, as_rounds
 from torchdelfi.inference.spec import Spec
 from torchdelfi.model.model import Model
 from torchdelfi.simulation.ledger import Ledger
@@ -37,12 +38,14 @@ class Pending:
         theta: of shape (simulations, parameters), with fixed parameters and nuisances too.
         seeds: of shape (simulations,), each below 2³¹. Draw all noise from it; some repeat on purpose.
         names: of the columns of `theta`.
+        outlook: says which round this is, and what it can gain. It is empty in the first.
     """
 
     ids: np.ndarray
     theta: np.ndarray
     seeds: np.ndarray
     names: tuple[str, ...]
+    outlook: str = ""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -155,7 +158,8 @@ class Run:
             return None
         plan, missing = request.plan, request.missing
         ids, names = plan.start + np.flatnonzero(missing), self._spec.parameters.whole.names
-        return Pending(ids, plan.theta.numpy()[missing], plan.seeds.numpy()[missing], names)
+        outlook = self._store.facts().get("outlook", "")
+        return Pending(ids, plan.theta.numpy()[missing], plan.seeds.numpy()[missing], names, outlook)
 
     def tell(self, ids: Any, outputs: Any) -> None:
         """Keep the outputs of some simulations. If any id or shape is wrong, none is kept.

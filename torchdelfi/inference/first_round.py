@@ -55,7 +55,6 @@ class FirstRound:
         if "suite" not in ledger.store.facts() and purposes:
             raise InputError(f"the run in {ledger.store.path.parent} began without a suite; use a new folder")
         ledger.require("suite", self.theta)
-        ledger.remember("matched_seeds", 0)
 
     def store(self, ledger: Ledger) -> None:
         """Make the suite the ledger's next plan, and write it to the store unless it is there already."""

@@ -22,24 +22,29 @@ _LEAST_CORRELATION = 0.02  # less would barely narrow a posterior
 _FARTHEST = 3.0  # standard deviations at which a residual is clipped
 
 
-def as_groups(labels: Any, count: int, device: torch.device) -> Tensor:
-    """Validate the user's labels, numbers or words, for `count` rows, and return group numbers of shape (count,)."""
+def label_numbers(labels: Any, count: int, name: str) -> np.ndarray:
+    """Validate the argument `name`, a number or a word for each of `count` rows, and number its values from zero."""
     values = np.asarray(labels.cpu() if isinstance(labels, Tensor) else labels).squeeze()
     if values.shape != (count,):
-        raise InputError(f"groups must have one label for each of {count} simulations, got shape {values.shape}")
+        raise InputError(f"{name} must have one label for each of {count} simulations, got shape {values.shape}")
     # Unlike NaN, the missing value of pandas is neither equal nor unequal to itself.
     missing = [value is None or (value == value) is not True for value in values.tolist()]
     if any(missing):
-        raise InputError(f"groups has NaN in row {missing.index(True)}")
-    places = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)[1]
+        raise InputError(f"{name} has NaN in row {missing.index(True)}")
+    return np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)[1]
+
+
+def as_groups(labels: Any, count: int, device: torch.device) -> Tensor:
+    """Validate the user's labels for `count` rows, and return group numbers of shape (count,)."""
+    places = label_numbers(labels, count, "groups")
     if (found := places.max() + 1) < limits.FEWEST_SIMULATIONS:
         raise InputError(
             f"there are only {found} groups; the noise is learned from {limits.FEWEST_SIMULATIONS} or more"
         )
-    return _shuffled(torch.from_numpy(places)).to(device)
+    return shuffled(torch.from_numpy(places)).to(device)
 
 
-def _shuffled(groups: Tensor) -> Tensor:
+def shuffled(groups: Tensor) -> Tensor:
     """Renumber the groups at random. Folds are assigned by number, which must say nothing about a group."""
     return Random(0, CPU).permutation(int(groups.max()) + 1).to(groups.device)[groups]
 
@@ -85,7 +90,7 @@ def found_groups(theta: Tensor, rows: Tensor, names: tuple[str, ...]) -> tuple[T
         for name, grouping in zip(names, by_column, strict=True)
         if grouping.any() and group_count(groups * len(grouping) + grouping) == count
     ]
-    return _shuffled(groups), [
+    return shuffled(groups), [
         f"The {len(theta):,} rows were taken as {count:,} groups, as they repeat {', '.join(shared)} and seem to share "
         "part of their noise. If the runs are others, give groups."
     ]

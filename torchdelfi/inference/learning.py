@@ -115,7 +115,7 @@ def _check_data(model: Model, training: TrainingSet, stages: Stages, random: Ran
     fit = None if model.observation is None else model.log_likelihood(theta)
     return replace(
         model.check_data,
-        references=_references(training, stages.compressed, model.check_data.cloud),
+        references=_all_references(training, stages, model.check_data.cloud),
         neighbours=Neighbours.of(theta, values, sample.reader, fit),
         lengths=simulated_lengths(values, sample.reader),
         linked=None
@@ -124,18 +124,35 @@ def _check_data(model: Model, training: TrainingSet, stages: Stages, random: Ran
     )
 
 
-def _references(training: TrainingSet, compressed: Compressed, cloud: SummaryCloud) -> tuple[RawReference, ...]:
-    """Fit the residual tests of the raw data, and of the statistics of any maps and catalogues."""
+def _all_references(training: TrainingSet, stages: Stages, cloud: SummaryCloud) -> tuple[RawReference, ...]:
+    """Fit the tests of the raw data to the first simulations, and after an emulator's rounds to the last ones too.
+
+    Such a run has too few draws from the prior for a sharp test.
+    """
+    sample, compressed = training.raw, stages.compressed
+    places, values = sample.rows()
+    is_first = places < len(sample.values)
+    subsets = [is_first]
+    if compressed.trend is not None and stages.focus is not None:
+        subsets.append(~is_first & stages.focus.contains(training.simulations.theta[places]))
+    is_sound = (compressed.usable & leaders(training.simulations.groups))[places]
+    chosen = (is_sound & subset for subset in subsets)
+    return tuple(
+        each for rows in chosen for each in _references(training, compressed, cloud, places[rows], values[rows])
+    )
+
+
+def _references(
+    training: TrainingSet, compressed: Compressed, cloud: SummaryCloud, rows: Tensor, overview: Tensor
+) -> tuple[RawReference, ...]:
+    """Fit the residual tests of some rows' raw `overview`, and of the statistics of any maps and catalogues."""
     simulations, sample, first = training.simulations, training.raw, training.schema.compressor
-    rows = (compressed.usable & leaders(simulations.groups))[: len(sample.values)].nonzero()[:, 0]
     if not len(rows):
         return ()
     # A search over elements is too slow to repeat, and its cross-fitted summaries differ by less than their noise.
     is_slow = any(isinstance(stage, ElementFit) for stage in compressed.compressor.stages)
     white = cloud.white((compressed.summaries[rows] if is_slow else compressed.direct(first, simulations[rows])).x)
-    views: list[tuple[Tensor, Features]] = (
-        [(sample.values[rows], sample.reader)] if compressed.compressor.reduces else []
-    )
+    views: list[tuple[Tensor, Features]] = [(overview, sample.reader)] if compressed.compressor.reduces else []
     if isinstance(first.features, ByPart) and not first.stages:
         columns = columns_of(group for group in first.features.groups if group.is_statistics)
         if columns:

@@ -1,20 +1,21 @@
 """The loop of sequential rounds: plan simulations, collect their results, fit a model, and choose the next proposal."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 from torchdelfi.core import limits
-from torchdelfi.core.errors import InputError, StoreClash
-from torchdelfi.core.seeding import Random
-from torchdelfi.core.state import to_device
-from torchdelfi.estimators.protocol import Estimator, needs_prior_draws
+from torchdelfi.core.errors import InputError
 from torchdelfi.execution.collector import Collector, Steps
 from torchdelfi.execution.intake import Intake
-from torchdelfi.execution.request import Batch
-from torchdelfi.inference.assembly import fates_of, training_set
+from torchdelfi.inference.assembly import fates_of, shared_seeds, training_set
 from torchdelfi.inference.first_round import FirstRound
 from torchdelfi.inference.learning import learn
 from torchdelfi.inference.nuisances import average_nuisances
+from torchdelfi.inference.progress import Progress
+from torchdelfi.inference.rounds import Rounds
+from torchdelfi.inference.seed_design import SeedDesign, may_share_seeds
+from torchdelfi.inference.seeded_rounds import seeded_rounds
 from torchdelfi.inference.spec import Spec
 from torchdelfi.model.model import Model
 from torchdelfi.posterior.posterior import Posterior, target_of
@@ -23,50 +24,6 @@ from torchdelfi.selection.effort import DRAFT, FULL, INTERIM, Effort
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.shards import Plan
 from torchdelfi.simulation.store import Store
-
-_DEFAULT_ROUNDS = 4  # more cost fits and gain little on the benchmarks
-_MATCHED_SHARE = 0.15  # the most of the last round that simulations with matched seeds may take
-_SMALLEST_ROUND = 50  # fewer simulations cannot give a useful proposal for the next round
-
-
-@dataclass(frozen=True)
-class Rounds:
-    """A number of rounds that ends early once the posterior has settled. Pass it as `rounds=`.
-
-    Args:
-        most: the most rounds. Each gets an equal share of the simulations.
-        tolerance: stop once a round moves the posterior by fewer nats than this.
-
-    Examples:
-        >>> Rounds(10, tolerance=0.05)
-        Rounds(most=10, tolerance=0.05)
-    """
-
-    most: int
-    tolerance: float = 0.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "most", limits.count(self.most, "rounds", 1, limits.ROUNDS))
-        if not self.tolerance >= 0:
-            raise InputError(f"the tolerance must be a number of nats, zero or more; got {self.tolerance}")
-
-
-def as_rounds(rounds: int | Rounds | None, budget: int, estimator: Estimator, has_observation: bool) -> Rounds:
-    """Validate the user's `rounds` against the budget, the estimator and the observation, or choose the default."""
-    if rounds is None:
-        aims = has_observation and not needs_prior_draws(estimator)
-        return Rounds(max(1, min(_DEFAULT_ROUNDS, budget // _SMALLEST_ROUND)) if aims else 1)
-    rounds = rounds if isinstance(rounds, Rounds) else Rounds(rounds)
-    if rounds.most > 1 and not has_observation:
-        raise InputError("rounds need an observation to aim at; pass observed=, or use one round")
-    if rounds.most > 1 and needs_prior_draws(estimator):
-        raise InputError(
-            "the GMM cannot train in rounds: its joint density is divided by the prior, which is right only for "
-            "draws from the prior. Use the MDN"
-        )
-    if budget // rounds.most < limits.FEWEST_SIMULATIONS:
-        raise InputError(f"{rounds.most} rounds need {rounds.most * limits.FEWEST_SIMULATIONS} simulations or more")
-    return rounds
 
 
 class Loop:
@@ -79,6 +36,7 @@ class Loop:
         rounds: their number, and the tolerance at which they end early.
         budget: the most simulations, those of any suite included.
         suite: pre-run simulations that serve as the first round.
+        workers: the number of simulations that can run at once, if it is known.
 
     Attributes:
         lost_as_failed: the number of lost calls that counted as failed in the last fit.
@@ -92,95 +50,82 @@ class Loop:
         rounds: Rounds,
         budget: int,
         suite: FirstRound | None = None,
+        workers: int = 1,
     ) -> None:
         self.spec, self._ledger = spec, Ledger(spec.parameters, spec.seed, store)
         self.collector, self.lost_as_failed = Collector(spec, self._ledger, intake), 0
-        self._rounds, self._budget, self._suite = rounds, budget, suite
-        self._batches: list[Batch] = []
+        self.progress, self._rounds, self._suite = Progress(self.collector, budget, rounds.most > 1), rounds, suite
+        self._design, self._seeds_work = SeedDesign(self._ledger, budget, workers), False
+        self._seed_notes: tuple[str, ...] = ()
 
     def steps(self) -> Steps[Model]:
         """Run the rounds as a generator, which yields each request for simulations and returns the model."""
-        self._ledger.note_budget(self._budget)
-        self._ledger.note_gaps(self.spec.gaps)
-        yield from self.collector.for_score(self._budget - len(self._suite or ()))
+        ledger, progress = self._ledger, self.progress
+        ledger.note_budget(progress.budget)
+        ledger.note_gaps(self.spec.gaps)
+        yield from self.collector.for_score(progress.budget - len(self._suite or ()))
         if self._suite is not None:
-            self._suite.store(self._ledger)
-        matched = self.collector.matched_count(self._budget)
-        if (left := self._remaining - matched) < limits.FEWEST_SIMULATIONS:
-            raise InputError(
-                f"compression took {self._budget - left:,} of the {self._budget:,} simulations, and left too few"
-            )
-        first = self.collector.first_draws(math.ceil(left / self._rounds.most), matched, self._remaining)
-        self._batches = yield from first
+            self._suite.store(ledger)
+        may_share = may_share_seeds(self.spec, self.collector.intake.observed, progress.budget)
+        if ledger.remember("common_seeds", may_share and ledger.upcoming() is None):
+            found = yield from seeded_rounds(progress, self._design, self.spec, self._rounds)
+            self._rounds, self._seeds_work, self._seed_notes = found.rounds, found.seeds_work, (found.note,)
+        else:
+            yield from self._first_draws()
         return (yield from self._one_round() if self._rounds.most == 1 else self._several_rounds())
 
-    @property
-    def _remaining(self) -> int:
-        return self._budget - self._ledger.spent
+    def _first_draws(self) -> Steps[None]:
+        yield from self.progress.pass_over_unused()
+        if (left := self.progress.remaining) < limits.FEWEST_SIMULATIONS:
+            raise InputError(
+                f"compression took {self._ledger.spent:,} of the {self.progress.budget:,} simulations, and left too few"
+            )
+        yield from self.progress.gather(partial(self._ledger.plan_draws, math.ceil(left / self._rounds.most)))
 
     def _one_round(self) -> Steps[Model]:
-        while self._remaining:  # a store that has grown holds several plans
-            plan = self._ledger.upcoming() or self._ledger.plan_draws(self._remaining)
-            if plan.proposal is not None:
-                raise StoreClash("the store holds simulations from several rounds; ask for rounds, or use a new store")
-            yield from self._gather(plan)
+        while self.progress.remaining:  # a store that has grown holds several plans
+            yield from self.progress.gather(lambda: self._ledger.plan_draws(self.progress.remaining))
         return self._learn()
 
     def _several_rounds(self) -> Steps[Model]:
+        progress, proposal = self.progress, self.progress.proposal
         posterior: Posterior | None = None
-        proposal: Proposal | None = None
         moves: list[float] = []
         while True:
-            if (stored := self._stored_matches()) >= self._remaining > 0:  # a smaller budget ends among those
-                self._budget = self._ledger.spent
+            yield from progress.pass_over_unused()
             model = self._learn(self._effort)
             assert model.observation is not None
             target = target_of(model.likelihood, model.observation.summaries, model.prior)
             target = target if proposal is None else replace(target, guide=proposal.mixture)
-            if self._remaining or proposal is None:  # after the last round, its own proposal covers the posterior
-                proposal = Proposal.around(target, model.prior, self.spec.random("proposal", len(self._batches)))
+            if progress.remaining or proposal is None:  # after the last round, its own proposal covers the posterior
+                proposal = Proposal.around(target, model.prior, self.spec.random("proposal", len(progress.batches)))
             arguments = model.prior, model.likelihood, model.observation.summaries, self.spec.seed
             previous, posterior = posterior, Posterior.of(*arguments, guide=proposal.mixture, rough=True)
             if posterior.sampler.stages:  # it needed a search of its own, as the proposal's quicker one missed it
                 proposal = replace(proposal, mixture=posterior.sampler.cover[0])
             if previous is not None:
                 moves.append(posterior.divergence(previous))
-            if not self._remaining or (moves and moves[-1] < self._rounds.tolerance):
-                return self._with_history(model, self._batches[-1].plan.proposal, moves)
-            if count := stored or self._matched_anew(model):
-                random = Random(self.spec.seed, posterior.summary.device)
-                yield from self.collector.matched_at(posterior.sampler.sample(count, random, evenly=True)[0].cpu())
-            plan = self._ledger.upcoming() or self._next_round(proposal)
-            if plan.proposal is not None:
-                self._ledger.require("observation", self.collector.intake.observed_values())
-            yield from self._gather(plan)
-
-    def _stored_matches(self) -> int:
-        """Return the size of the store's next plan if it is for compression, and otherwise zero."""
-        plan = self._ledger.upcoming()
-        return len(plan.theta) if plan is not None and plan.purpose == "compression" else 0
-
-    def _matched_anew(self, model: Model) -> int:
-        """Return how many seed-matched simulations to run before the last round, for the slopes near the posterior."""
-        if self._ledger.upcoming() is not None:
-            return 0
-        count, is_last = self.collector.matched_count(self._budget), len(self._batches) == self._rounds.most - 1
-        return count if is_last and model.compressor.is_guided and count < _MATCHED_SHARE * self._remaining else 0
+            if not progress.remaining or (moves and moves[-1] < self._rounds.tolerance):
+                record = replace(model.record, rounds=progress.rounds, moves=tuple(moves))
+                return replace(model, proposal=progress.proposal, record=record)
+            yield from progress.gather(partial(self._next_round, proposal, model, moves))
 
     @property
     def _effort(self) -> Effort:
-        if not self._remaining or self._rounds.tolerance:  # with a tolerance, any round may be the last
+        if not self.progress.remaining or self._rounds.tolerance:  # with a tolerance, any round may be the last
             return FULL
-        return DRAFT if len(self._batches) < self._rounds.most - 1 else INTERIM
+        return DRAFT if self.progress.rounds < self._rounds.most - 1 else INTERIM
 
-    def _next_round(self, proposal: Proposal) -> Plan:
-        number = len(self._batches)
-        return self._ledger.plan_draws(
-            math.ceil(self._remaining / max(1, self._rounds.most - number)), number, proposal
-        )
-
-    def _gather(self, plan: Plan) -> Steps[None]:
-        self._batches.append((yield from self.collector.gather(plan, self._remaining)))
+    def _next_round(self, proposal: Proposal, model: Model, moves: list[float]) -> Plan:
+        number = self.progress.rounds
+        left = max(1, self._rounds.most - number)
+        gain = f"The last one moved the posterior by {moves[-1]:.2g} nats" if moves else "It refines a first posterior"
+        self._ledger.note_outlook(f"Round {number + 1} of {number + left}. {gain}.")
+        size = math.ceil(self.progress.remaining / left)
+        if model.likelihood.trend is None:
+            return self._ledger.plan_draws(size, number, proposal)
+        nats = model.compressor.unlearned or 0.0
+        return self._design.mixed_round(number, size, self.progress.seeded(), nats, proposal)
 
     def _learn(self, effort: Effort = FULL) -> Model:
         """Fit a model to the batches so far.
@@ -188,17 +133,15 @@ class Loop:
         If the lost calls depend on the nuisances, the rest no longer have them from their prior. A fit with the full
         effort then treats them like the other parameters, and marginalises over them afterwards.
         """
-        spec, fates = self.spec, fates_of(self._batches, self.spec.parameters, self.spec.on_lost)
+        spec, own = self.spec, self.progress.independent
+        fates = fates_of(own, spec.parameters, spec.on_lost)
         self.lost_as_failed = int(fates.failed.sum())
-        if not (fates.tilt_nuisances and effort == FULL):
-            return learn(training_set(self._batches, self.collector, fates), spec, effort)
-        wider = spec.inferring_nuisances()
-        training = training_set(self._batches, self.collector, fates, wider.parameters)
-        theta = training.simulations.theta[:, wider.parameters.inferred.index(spec.parameters.inferred.names)]
-        return average_nuisances(learn(training, wider), theta, spec)
-
-    def _with_history(self, model: Model, proposal: Proposal | None, moves: list[float]) -> Model:
-        if proposal is not None:
-            proposal = replace(to_device(proposal, model.device), prior=model.prior)
-        record = replace(model.record, rounds=len(self._batches), moves=tuple(moves))
-        return replace(model, proposal=proposal, record=record)
+        if fates.tilt_nuisances and effort == FULL:
+            wider = spec.inferring_nuisances()
+            training = training_set(own, self.collector, fates, wider.parameters)
+            theta = training.simulations.theta[:, wider.parameters.inferred.index(spec.parameters.inferred.names)]
+            model = average_nuisances(learn(training, wider), theta, spec)
+        else:
+            shared = shared_seeds(self.progress.batches, self.collector) if self._seeds_work else None
+            model = learn(replace(training_set(own, self.collector, fates), shared=shared), spec, effort)
+        return replace(model, record=replace(model.record, notes=(*model.record.notes, *self._seed_notes)))

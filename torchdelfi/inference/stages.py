@@ -1,18 +1,29 @@
 """The two stages that are learned from a table of simulations: the compressor, and then the likelihood."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
 
 from torchdelfi.compression.learning import Compressed, learn_compressor
+from torchdelfi.compression.seeded.learning import Seeded
 from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Simulations
-from torchdelfi.estimators.fitting import fit_likelihood
+from torchdelfi.core.tensors import thinned
+from torchdelfi.estimators.fitting import fit_likelihood, small_region
 from torchdelfi.estimators.likelihood import Likelihood
-from torchdelfi.estimators.protocol import Estimator
+from torchdelfi.estimators.protocol import Estimator, needs_prior_draws
 from torchdelfi.inference.training_set import TrainingSet
-from torchdelfi.selection.effort import Effort
+from torchdelfi.selection.effort import DRAFT, Effort
 from torchdelfi.selection.focus import focus_of
+from torchdelfi.selection.rule import LIKELY, choose
+from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.stats.region import Ellipsoid
+
+_FOLDS, _TESTED_FOLDS = 4, 2  # on which two compressors are compared, each with its own density
+_MOST_TESTS, _MOST_CONTRASTS = 150, 1000  # of a fold, and the parameters that each is compared with
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +52,49 @@ def learn_stages(
     simulations, successful = training.simulations, training.simulations.successful
     focus = focus_of(simulations.theta[successful], simulations.round[successful]) if successful.any() else None
     simulations = simulations if focus is None else replace(simulations, near=focus.contains(simulations.theta))
-    compressed = learn_compressor(spec, training.schema, simulations, training.matched, random, effort)
+    prior, first = spec.parameters.inferred, training.schema.compressor
+    plain = partial(learn_compressor, spec, training.schema, simulations, random, effort)
+    shared = (
+        training.shared if training.shared and training.shared.is_enough and allows_emulator(spec, estimator) else None
+    )
+    seeded = shared and Seeded.of(spec, first, shared, simulations)
+    options = seeded.compress(small_region(focus, prior), effort, plain) if seeded and seeded.works else [plain()]
+
+    def fit(compressed: Compressed, rows: Tensor, effort: Effort) -> Likelihood:
+        fisher = compressed.compressor.fisher and compressed.compressor.fisher.over(spec.parameters)
+        some = simulations.with_summaries(compressed.summaries)[compressed.usable & rows]
+        return fit_likelihood(some, prior, estimator, fisher, random, effort, focus, compressed.trend)
+
+    def held_out_gain(compressed: Compressed) -> Tensor:
+        table, fold = simulations.with_summaries(compressed.summaries), simulations.folds(_FOLDS)
+        gains, is_test = (
+            torch.full_like(table.theta[:, 0], torch.nan),
+            table.near & table.successful & compressed.usable,
+        )
+        for is_held in (fold == number for number in range(_TESTED_FOLDS)):
+            rows = thinned((is_test & is_held).nonzero()[:, 0], _MOST_TESTS)
+            gains[rows] = _contrast(fit(compressed, ~is_held, DRAFT), table[rows], table.theta[table.near])
+        return gains
+
+    compressed = choose(options, held_out_gain, simulations.groups, LIKELY)
     fitted = simulations.with_summaries(compressed.summaries)[compressed.usable]
-    fisher = compressed.compressor.fisher and compressed.compressor.fisher.over(spec.parameters)
-    likelihood = fit_likelihood(fitted, spec.parameters.inferred, estimator, fisher, random, effort, focus)
-    return Stages(compressed, likelihood, fitted, fitted, focus)
+    return Stages(compressed, fit(compressed, torch.ones_like(successful), effort), fitted, fitted, focus)
+
+
+def allows_emulator(spec: CompressionSpec, estimator: Estimator) -> bool:
+    """Return whether the user's options leave the compressor and the likelihood's trend to an emulator."""
+    return spec.choice.method in ("auto", "none") and not spec.gaps and not needs_prior_draws(estimator)
+
+
+def _contrast(likelihood: Likelihood, tests: Simulations, others: Tensor) -> Tensor:
+    """Return the log-likelihood of each test at its own parameters, over its mean at some `others`.
+
+    This bounds the information that the summaries and their fitted density keep together (InfoNCE; Poole et al. 2019).
+    """
+    others, gains = thinned(others, _MOST_CONTRASTS), []
+    for test in tests.each():
+        theta = torch.cat([test.theta, others[(others != test.theta).any(1)]])
+        repeated = test.expand(len(theta))
+        values = likelihood.log_prob(repeated.x, theta, repeated.context)
+        gains.append(values[0] - log_mean_exp(values))
+    return torch.stack(gains) if gains else others[:0, 0]

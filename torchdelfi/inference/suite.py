@@ -19,8 +19,9 @@ from torchdelfi.compression.schema import (
     provisional_schema,
     with_sky_conventions,
 )
+from torchdelfi.compression.seeded.shared import SharedSeeds
 from torchdelfi.core.errors import InputError
-from torchdelfi.core.groups import group_count, leaders
+from torchdelfi.core.groups import group_count, leaders, singles
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.gaps import with_gaps
@@ -32,10 +33,11 @@ from torchdelfi.estimators.protocol import needs_prior_draws
 from torchdelfi.execution.request import RAW_SAMPLE
 from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import feature_rows
-from torchdelfi.inference.grouping import as_groups, found_groups
+from torchdelfi.inference.grouping import found_groups
 from torchdelfi.inference.learning import learn
 from torchdelfi.inference.nuisances import average_nuisances
 from torchdelfi.inference.pairing import follow_their_prior, inferred_part
+from torchdelfi.inference.seeded_suite import SuiteSeeds, moved_to_the_fixed_seed
 from torchdelfi.inference.spec import Spec
 from torchdelfi.inference.training_set import TrainingSet
 from torchdelfi.model.model import Model
@@ -46,25 +48,35 @@ _MOST_FOR_A_CUT = 2000  # simulations, which show a correlation of 0.1 between w
 
 
 def learn_from_suite(
-    whole: Tensor, data: Data, observed: Any, labels: Any, spec: Spec
+    whole: Tensor, data: Data, observed: Any, seeds: SuiteSeeds, spec: Spec
 ) -> tuple[Model, list[str], list[str]]:
     """Learn a model from a suite, and return it with the warnings and the notes for the user.
 
     Args:
         whole: all parameters, of shape (simulations, parameters).
         data: a simulation for each row of `whole`.
-        observed, labels: the arguments `observed` and `groups` of `fit`.
-        spec: its other options.
+        observed: the argument of `fit`.
+        seeds: which rows share their noise.
+        spec: the other options.
     """
-    theta, data = inferred_part(whole, spec.parameters), with_gaps(data, spec.gaps)
+    every, data = inferred_part(whole, spec.parameters), with_gaps(data, spec.gaps)
+    fixed = [(whole[rows], data[rows]) for rows in (seeds.first, seeds.second)] if len(seeds.first) else []
+    theta, groups, remarks = every[seeds.own], seeds.groups, seeds.notes
+    whole, data = (whole[seeds.own], data[seeds.own]) if fixed else (whole, data)
     fitted = spec if follow_their_prior(whole, spec.parameters) else spec.inferring_nuisances()
     if spec.cheap is not None:
         spec.cheap.require_correctable(int(data.successful().sum()), fitted.parameters)
-    groups = None if labels is None else as_groups(labels, len(whole), spec.device)
     points = fitted.parameters.inferred_part(whole)
+    if fixed and (points == points[0]).all():
+        points, data = moved_to_the_fixed_seed(points, data, *fixed[0], fitted.parameters)
+        groups = singles(len(points), spec.device) if groups is None else groups
+        remarks.append("Those are all at one point, so their noise is taken to be the same at all parameters.")
     doubts, notes = mismatches(points, fitted.parameters.inferred)
-    doubts += _length_doubts(data, spec)
+    doubts, notes = doubts + _length_doubts(data, spec), notes + remarks
     training = _training_set(points, data, observed, fitted)
+    if fixed:
+        tables = (_reduced(fitted.parameters.inferred_part(at), some, training.schema) for at, some in fixed)
+        training = replace(training, shared=SharedSeeds(*tables))
     if groups is None:
         groups, found = found_groups(whole, training.raw.values, spec.parameters.whole.names)
         notes += found
@@ -73,7 +85,7 @@ def learn_from_suite(
     model = learn(replace(training, simulations=replace(training.simulations, groups=groups)), fitted)
     model = model if fitted is spec else average_nuisances(model, theta, spec)
     record = replace(model.record, groups=group_count(groups) if group_count(groups) < len(groups) else 0)
-    check_data = replace(model.check_data, reach=Reach.of(theta, model.prior))
+    check_data = replace(model.check_data, reach=Reach.of(every, model.prior))
     return replace(model, check_data=check_data, record=record), doubts, notes
 
 
@@ -93,12 +105,20 @@ def _training_set(theta: Tensor, data: Data, observed: Any, spec: Spec) -> Train
     schema, data = _schema(data, observed, spec)
     first, reader = slice(_MOST_FOR_A_CUT), Overview(schema.layout)
     left_out = LeftOut.of(theta[first], data[first], schema.layout) if has_cut(schema.layout) else None
-    data, compressor = schema.conform(data), schema.compressor
-    rows = compressor.summaries(data) if compressor.reduces or compressor.known else data.flat().to(spec.device)
+    simulations, data = _reduced(theta, data, schema), schema.conform(data)
     # Rows that repeat a parameter may be one run, and the check on the raw data needs many runs.
     count = RAW_SAMPLE * min(_MOST_REPEATS, len(theta) // min(len(column.unique()) for column in theta.T))
     raw = RawSample(feature_rows(reader, data[:count]).to(spec.device), reader, left_out=left_out)
-    return TrainingSet(Simulations.of(theta, rows), schema, raw)
+    return TrainingSet(simulations, schema, raw)
+
+
+def _reduced(theta: Tensor, data: Data, schema: Schema) -> Simulations:
+    """Return the table of some simulations, with the summaries of the schema's compressor."""
+    if not len(theta):
+        return Simulations.of(theta, theta)
+    data, compressor = schema.conform(data), schema.compressor
+    is_plain = not (compressor.reduces or compressor.known)
+    return Simulations.of(theta, data.flat().to(theta.device) if is_plain else compressor.summaries(data))
 
 
 def _schema(raw: Data, observed: Any, spec: Spec) -> tuple[Schema, Data]:

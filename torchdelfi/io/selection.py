@@ -18,6 +18,7 @@ USUAL_NAMES = {
     "theta": ("theta", "thetas", "params", "parameters"),
     "data": ("data", "x", "summary", "summaries", "simulations"),
     "groups": ("groups", "group", "run", "runs"),
+    "seeds": ("seeds", "seed"),
     "observed": ("observed", "observation", "obs", "x_o", "x_obs"),
 }
 _IDS = ("id", "ids", "index")

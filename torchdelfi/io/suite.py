@@ -73,18 +73,21 @@ def read_trials(reference: str) -> Any:
     return require_plain_first_row(read_data(source).without_spacers(), source).simulations()
 
 
-def read_groups(reference: str) -> np.ndarray:
-    """A number or a word for each row: the only column of a file, or the one that FILE:NAME picks."""
+def read_labels(reference: str, role: str) -> np.ndarray:
+    """A number or a word for each row: the only column of a file, or the one that FILE:NAME picks.
+
+    The `role` is "groups" or "seeds".
+    """
     source = Reference.parse(reference)
     with opened(source.path, [source.selector] if source.selector else ()) as whole:
         content, steps = selection.narrowed(whole, source.steps)
-        table = selection.one_table(source.path, content, "groups", steps).without_spacers()
+        table = selection.one_table(source.path, content, role, steps).without_spacers()
     table = selection.column(source.path, table, ":".join(steps)) if steps else table
     if table.values.size != len(table):
-        raise InputError(f"{source} has several columns; pick that of the groups, as in {source.path.name}:NAME")
+        raise InputError(f"{source} has several columns; pick that of the {role}, as in {source.path.name}:NAME")
     labels = table.labels(0)
     if lacking := [row for row, label in enumerate(labels) if np.isnan(number(str(label)) or 0)]:
-        raise InputError(f"{source} names no group in row {lacking[0]}, counted from 0")
+        raise InputError(f"{source} names no {role[:-1]} in row {lacking[0]}, counted from 0")
     return as_ids(labels)
 
 

@@ -33,6 +33,8 @@ _LEAST_GAP, _GAP_SIGMAS, _MOST_GAP = 0.3, 4.0, 1.2
 _MOST_MOVES = 40  # bounds the time where the mixture fits badly
 _LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
 _STUCK_SHARE = 0.04  # the share of the chains that may stay at their start; few of those are duplicates
+_SNAPSHOTS, _STEPS_A_PARAMETER = 8, 2  # of the particles, and the steps between two, which nearly decorrelate them
+_THICKER = 0.3, 1.25  # the share of a mixture that is widened, and by how much
 _CHAINS = 20_000  # at once, which bounds the memory
 _VALUES = 100_000  # draws times parameters of one batch: enough for full speed, and little memory
 
@@ -46,19 +48,21 @@ class Precision:
         draws: from the importance-sampling proposal.
         effective: the smallest effective sample size that is accepted.
         components: the mixture sizes to try in turn; by default for a near Gaussian, a curved ridge and several modes.
+        wanted: the effective sample size below which a search spends more time on its proposal.
     """
 
     particles: int
     draws: int
     effective: float
     components: tuple[int, ...] = (2, 8, 24)
+    wanted: float = 0
 
     def particles_for(self, target: Target) -> int:
         """Return the number of particles. It grows beyond ten parameters, as their covariance would be noisy."""
         return max(self.particles, self.particles * len(target.coordinates.low) // 10)
 
 
-FULL = Precision(1500, 20_000, 400)  # finds a mode that holds 1%, and gives the evidence to about 0.01
+FULL = Precision(1500, 20_000, 400, wanted=2000)  # finds a mode that holds 1%, and gives the evidence to about 0.01
 ROUGH = Precision(800, 8000, 400)  # finds a mode that holds 2%, which is enough to choose a round's proposal
 
 
@@ -135,11 +139,30 @@ class Sampler:
             cls.drawn(target, mixture, precision.draws, random, precision.effective),
             2 * (stages / size) ** 0.5,
         )
+        if found.effective_size.max() < precision.wanted:
+            found = found._improved(particles, precision, random)
         if not found.healthy.any():  # then the tempered particles are the better samples
             equal, error = torch.zeros_like(particles.log_prior), torch.full_like(tempered, noise)
             return replace(found, pool=particles, log_weights=equal, log_evidence=tempered, error=error, stages=stages)
         agrees = (found.log_evidence - tempered).abs() < min(_LEAST_GAP + _GAP_SIGMAS * noise, _MOST_GAP)
         return replace(found, healthy=found.healthy & agrees & (stages < smc.MOST_STAGES), stages=stages)
+
+    def _improved(self, particles: Particles, precision: Precision, random: Random) -> "Sampler":
+        """Draw again, and more, from a mixture that is fitted to several times as many points of the posterior.
+
+        In many dimensions a mixture of enough components overfits the particles, and its tails are too thin.
+        """
+        points, size = [], particles.z.shape[2]
+        for _ in range(_SNAPSHOTS):
+            for _ in range(_STEPS_A_PARAMETER * size):
+                particles = smc.evolved(self.target, particles, 1.0, random)[0]
+            points.append(particles.z)
+        mixtures = [_fit_mixture(torch.cat(points, 1), count, random) for count in precision.components[1:]]
+        sources = [self.mixture, *(each.with_tails(*_THICKER) for each in mixtures)]
+        tried = [self.drawn(self.target, source, precision.draws, random) for source in sources]
+        best = max(tried, key=lambda each: float(each.effective_size.min()))
+        draws = precision.draws * min(_MORE, math.ceil(precision.wanted / float(best.effective_size.min())))
+        return self.drawn(self.target, best.source, draws, random, precision.effective)
 
     def __getitem__(self, rows: Tensor) -> "Sampler":
         fields = "target", "source", "pool", "log_weights", "log_evidence", "error", "effective_size", "healthy"

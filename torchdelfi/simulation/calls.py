@@ -68,5 +68,9 @@ def calls_of(plan: Plan, missing: np.ndarray, batch_size: int) -> Iterator[Call]
     period = restarts[1] if len(restarts) > 1 else len(seeds)
     rows = np.flatnonzero(missing)
     breaks = (np.diff(rows) > 1) | (rows[1:] % period % batch_size == 0)
+    if plan.purpose != "compression":  # whose batches repeat whole; any other seed is shared only by single calls
+        _, kinds, counts = np.unique(seeds, return_inverse=True, return_counts=True)
+        is_shared = counts[kinds[rows]] > 1
+        breaks |= is_shared[1:] | is_shared[:-1]
     for batch in np.split(rows, np.flatnonzero(breaks) + 1) if len(rows) else ():
         yield Call(plan.start + batch, theta[batch], int(seeds[batch[0]]))

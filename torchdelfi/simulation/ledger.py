@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.errors import StoreClash, StoreError
-from torchdelfi.core.seeding import derive, simulation_seeds
+from torchdelfi.core.seeding import common_seeds, derive, simulation_seeds
 from torchdelfi.core.state import alike, to_device
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.gaps import Gaps
@@ -20,9 +20,9 @@ from torchdelfi.simulation.shards import Plan, Shard
 from torchdelfi.simulation.store import Store
 
 # What a resumed run must agree with. The keys are part of the file format; the words, for errors, are not.
-# A store also keeps `prior_density`, `features`, `summaries_only`, `score_budget`, `matched_seeds`, `code_python_X.Y`,
-# the simulator's `fingerprint` and `call_seconds`, the latest `budget` and `gaps`, whether it was ever `asked` for
-# simulations, what `tell` needs `for_telling`, and the `pilot_summaries` by which a user's function is known.
+# A store also keeps `prior_density`, `features`, `summaries_only`, `score_budget`, `common_seeds`, `code_python_X.Y`,
+# the simulator's `fingerprint` and `call_seconds`, the latest `budget`, `gaps` and `outlook`, whether it was ever
+# `asked` for simulations, what `tell` needs `for_telling`, and the `pilot_summaries` that identify a user's function.
 _TERMS = {
     "seed": "seed",
     "prior": "prior",
@@ -75,7 +75,9 @@ class Ledger:
             raise self.clash("prior")
         if "prior_density" not in self.store.facts():
             if known.lacks_code:  # only its draws are left of it
-                drawn = [plan.theta for plan in self._stored.values() if plan.purpose == "prior"]
+                drawn = [
+                    plan.theta[: self.independent(plan)] for plan in self._stored.values() if plan.purpose == "prior"
+                ]
                 varied = self.parameters.varied
                 if drawn and departure(torch.cat(drawn)[:, prior.index(varied.names)], varied) is not None:
                     raise self.clash("prior")
@@ -90,6 +92,11 @@ class Ledger:
         """For whoever asks how the run stands."""
         if self.store and self.remember("budget", budget) != budget:
             self.store.revise("budget", budget)
+
+    def note_outlook(self, text: str) -> None:
+        """Record what the next plan can gain, for whoever runs its simulations."""
+        if self.store:
+            self.store.revise("outlook", text)
 
     def note_gaps(self, gaps: Gaps) -> None:
         """So that whoever reads the store does not take them for failures."""
@@ -112,8 +119,12 @@ class Ledger:
     def plan(self, purpose: str, round: int, theta: Tensor, proposal: Any = None, seed_period: int = 0) -> Plan:
         """Plan whole parameter vectors. With `seed_period`, the seeds repeat after that many simulations."""
         offsets = np.arange(len(theta)) % (seed_period or len(theta))
-        seeds = torch.from_numpy(simulation_seeds(self.seed, self.spent + offsets))
-        plan = Plan(purpose, round, self.spent, theta.cpu(), seeds, to_device(proposal, CPU), time.time())
+        return self._enter(purpose, round, theta, simulation_seeds(self.seed, self.spent + offsets), proposal)
+
+    def _enter(self, purpose: str, round: int, theta: Tensor, seeds: np.ndarray, proposal: Any) -> Plan:
+        plan = Plan(
+            purpose, round, self.spent, theta.cpu(), torch.from_numpy(seeds), to_device(proposal, CPU), time.time()
+        )
         if self.store:
             self._require_vacant(plan)
             self.store.add_plan(plan)
@@ -143,16 +154,37 @@ class Ledger:
                     )
                 yield shard
 
+    def draws(self, size: int, proposal: Any = None) -> Tensor:
+        """Return the inferred parameters of the next draws from the prior, or from a proposal."""
+        if proposal is None:
+            return draw_sequence(self.parameters.inferred, self.seed, self._prior_draws, size)
+        return proposal.sample((size,), seed=derive(self.seed, "proposal", self.spent)).cpu()
+
     def plan_draws(self, size: int, round: int = 0, proposal: Any = None) -> Plan:
         """Plan draws from the prior, or from a proposal over the inferred parameters."""
-        if proposal is None:
-            theta = draw_sequence(self.parameters.inferred, self.seed, self._prior_draws, size)
-        else:
-            theta = proposal.sample((size,), seed=derive(self.seed, "proposal", self.spent)).cpu()
-        whole = self.parameters.with_nuisances(theta, self.seed, self.spent)
-        return self.plan("prior" if proposal is None else "proposal", round, whole, proposal)
+        theta = self.draws(size, proposal)
+        return self.plan_seeds(theta, theta[:0], theta[:0], round, proposal)
+
+    def plan_seeds(self, own: Tensor, first: Tensor, second: Tensor, round: int = 0, proposal: Any = None) -> Plan:
+        """Plan inferred parameters with seeds of their `own`, and then with the `first` and the `second` common seed.
+
+        Nuisances are part of the noise, so simulations that share a seed share those too.
+        """
+        parameters, seeds = self.parameters, [simulation_seeds(self.seed, self.spent + np.arange(len(own)))]
+        whole = [parameters.with_nuisances(own, self.seed, self.spent)] if len(own) else []
+        for theta, seed in zip((first, second), common_seeds(self.seed).tolist(), strict=True):
+            if len(theta):
+                whole.append(parameters.with_nuisances(theta[:1], seed, 0).repeat(len(theta), 1))
+                whole[-1][:, parameters.whole.index(parameters.inferred.names)] = theta
+                seeds.append(np.full(len(theta), seed))
+        purpose = "prior" if proposal is None else "proposal"
+        return self._enter(purpose, round, torch.cat(whole), np.concatenate(seeds), proposal)
+
+    def independent(self, plan: Plan) -> int:
+        """Return how many of a plan's simulations have no common seed. They come first."""
+        return int((~np.isin(plan.seeds.numpy(), common_seeds(self.seed))).sum())
 
     def spend(self, plan: Plan) -> None:
         """Move on to the next plan."""
         self.spent += len(plan.theta)
-        self._prior_draws += len(plan.theta) * (plan.purpose == "prior")
+        self._prior_draws += self.independent(plan) * (plan.purpose == "prior")

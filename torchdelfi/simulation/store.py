@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torchdelfi.core.errors import StoreError
+from torchdelfi.core.seeding import common_seeds
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.gaps import with_gaps
 from torchdelfi.data.matching import common_layout
@@ -50,8 +51,11 @@ class Store:
         self.raw = raw
         self.verify = verify
 
-    def read(self) -> dict[str, Any]:
-        """Every simulation, in order: `index`, `theta`, `seed`, `round`, and `data` and `summary` if kept.
+    def read(self, *, shared: bool = False) -> dict[str, Any]:
+        """Return the simulations in order: `index`, `theta`, `seed`, `round`, and `data` and `summary` if kept.
+
+        Those with a common seed share their noise, and are left out unless `shared` is True. Then give `fit` the
+        column `seed` as its `seeds`.
 
         If any call was lost, the mask `lost` marks those, which `fit` must not take for failures.
 
@@ -69,12 +73,14 @@ class Store:
             columns["lost"] = np.repeat([shard.lost for shard in shards], counts)
         if any(shard.summary is not None for shard in shards):
             columns["summary"] = summaries_of(shards)
-        order = columns["index"].argsort()
+        order, facts = columns["index"].argsort(), self.facts()
+        if facts.get("common_seeds") and not shared:
+            order = order[~np.isin(columns["seed"][order], common_seeds(facts["seed"]))]
         rows: dict[str, Any] = {name: torch.from_numpy(column[order]) for name, column in columns.items()}
         if layout := common_layout([shard.data for shard in shards if shard.data is not None]):
             data = gathered([shard.data for shard in shards], counts, str(self.path), layout)[order]
             if layout.names or layout.varies:
-                successful = with_gaps(data, self.facts().get("gaps", ())).successful()
+                successful = with_gaps(data, facts.get("gaps", ())).successful()
                 rows["data"] = [data.simulation(row) if each else None for row, each in enumerate(successful)]
             else:
                 rows["data"] = data.flat()

@@ -113,6 +113,28 @@ class SpikedCovariance:
         return torch.addmm(rows, rows @ self.axes * (self.widths - 1), self.axes.T)
 
 
+@dataclass(frozen=True, eq=False)
+class StructuredCovariance:
+    """Both structures in turn. Call it to whiten rows of shape (rows, features)."""
+
+    local: SparseWhitening
+    modes: SpikedCovariance
+
+    @classmethod
+    def of(cls, residuals: Tensor, least: Tensor) -> "StructuredCovariance":
+        """Fit it to centred residuals (rows, features). No feature's standard deviation is taken below its `least`."""
+        noise = residuals.square().mean(0).sqrt().maximum(least)
+        local = SparseWhitening.of(residuals, noise, len(residuals) - 1)
+        return cls(local, SpikedCovariance.of(local(residuals), len(residuals) - 1))
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return self.modes.damped(self.local(rows))
+
+    def weights(self, directions: Tensor) -> Tensor:
+        """Return the weights on the features that give their white components along directions (features, any)."""
+        return self.local.weights(self.modes.damped(directions.T).T)
+
+
 def _sparse_factor(covariance: Tensor, first: int, freedom: float) -> Tensor:
     """Return the columns of the inverse Cholesky factor for the features from `first` on.
 

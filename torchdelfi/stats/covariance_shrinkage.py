@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
@@ -77,3 +78,17 @@ def shrunk_inverse(rows: Tensor) -> Callable[[Tensor], Tensor]:
         return (axes @ (along / variances[:, None]) + outside * (columns - axes @ along)) / scale[:, None]
 
     return solve
+
+
+def tyler(rows: Tensor) -> Tensor:
+    """Return the covariance of the usual one of some centred rows, by Tyler's (1987) estimator with diagonal shrinkage.
+
+    A few far larger rows do not inflate it.
+    """
+    count, size = rows.shape
+    covariance, share = torch.diag(rows.square().median(0).values + 1e-30), size / (size + 2 * count)
+    for _ in range(5):  # after which the weights hardly change
+        squares = (rows @ whitening(covariance).T).square().sum(1, keepdim=True).clamp_min(1e-30)
+        sample = (rows * squares.median() / squares).T @ rows / count
+        covariance = (1 - share) * sample + torch.diag(share * sample.diagonal() + 1e-30)
+    return covariance

@@ -76,3 +76,15 @@ def leading_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
         values, turn = principal_axes(rows @ span)
         axes = span @ turn
     return values[:count], axes[:, :count]
+
+
+def quartimax(loadings: Tensor, steps: int = 100) -> Tensor:
+    """Return the rotation (columns, columns) after which each row of `loadings` has as few large values as it can.
+
+    It maximises the sum of their fourth powers (Neuhaus and Wrigley 1954), by polar factors of the gradient.
+    """
+    turn = identity(loadings.shape[1], loadings)
+    for _ in range(steps):
+        left, _, right = torch.linalg.svd(loadings.T @ (loadings @ turn).pow(3))
+        turn = left @ right
+    return turn

@@ -1,6 +1,7 @@
 """Ellipsoids that describe the region of parameter space that was simulated, or on which the last round focused."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,6 +10,13 @@ from torchdelfi.core.state import storable
 from torchdelfi.stats.linalg import whitening
 from torchdelfi.stats.moments import covariance, quantile
 from torchdelfi.stats.regression import regress, with_constant
+
+
+class Region(Protocol):
+    """A part of parameter space."""
+
+    def radii(self, theta: Tensor) -> Tensor:
+        """Return the distance of each point (rows, parameters) from the middle, which is one at the edge."""
 
 
 @storable("ellipsoid")

@@ -7,31 +7,12 @@ _VARIANCES = (0.0, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e4, 1e6, 1e9, 1e13)  
 _EM_STEPS = 30  # the shrinkage settles long before the mixture's weights do
 
 
-def denoised(loadings: Tensor, known: Tensor) -> tuple[Tensor, bool]:
-    """Return the posterior means of noisy estimates, under an empirical Bayes prior for each column.
+def denoised(loadings: Tensor) -> Tensor:
+    """Return the posterior means of estimates (features, columns) with unit noise, under a prior for each column.
 
-    The prior is a scale mixture of zero-mean normals, whose weights are fitted to the column. A sparse signal thus
-    loses the noise of all the other features, and a faint, dense one is shrunk evenly.
-
-    Args:
-        loadings: estimates with unit noise, of shape (features, columns).
-        known: orthonormal directions (features, any) in which the signal may lie. The component along them is left
-            unshrunk if that lowers the expected squared error.
-
-    Returns:
-        The posterior means (features, columns), and whether the `known` directions were used.
+    The prior is a scale mixture of zero-mean normals, whose weights are fitted to the column by EM. A sparse signal
+    thus loses the noise of all the other features, and a faint, dense one is shrunk evenly.
     """
-    plain, error = _posterior_means(loadings)
-    if not known.shape[1]:
-        return plain, False
-    inside = known @ (known.T @ loadings)
-    outside, error_outside = _posterior_means(loadings - inside)
-    guided = bool(error_outside + known.shape[1] * loadings.shape[1] < error)
-    return inside + outside if guided else plain, guided
-
-
-def _posterior_means(loadings: Tensor) -> tuple[Tensor, Tensor]:
-    """Fit each column's prior by EM. Return the posterior means, and an estimate of their total squared error."""
     variances = 1 + loadings.new_tensor(_VARIANCES)[:, None]
     log_likelihoods = -0.5 * (loadings.T.contiguous().square()[:, None] / variances + variances.log())
     likelihoods = (log_likelihoods - log_likelihoods.amax(1, keepdim=True)).clamp_min(-60).exp()
@@ -40,7 +21,7 @@ def _posterior_means(loadings: Tensor) -> tuple[Tensor, Tensor]:
         shares = torch.bmm(torch.bmm(mixture, likelihoods).reciprocal_(), likelihoods.mT)
         mixture = shares.mul_(mixture).add_(1e-12 * len(loadings))  # their sum does not matter
     kept = (torch.bmm(mixture * (1 - 1 / variances.T), likelihoods) / torch.bmm(mixture, likelihoods))[:, 0].T
-    return loadings * kept, kept.sum()
+    return loadings * kept
 
 
 def signal_shares(squares: Tensor, variances: Tensor) -> Tensor:

@@ -112,9 +112,8 @@ def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
     """Fit the likelihood again to some rows of the model's simulations, with the same compressor."""
     assert model.training is not None
     focus = focus_of(model.training.theta, model.training.round)
-    return fit_likelihood(
-        model.training[rows], model.prior, model.estimator, model.likelihood.fisher, random, focus=focus
-    )
+    fisher, trend = model.likelihood.fisher, model.likelihood.trend
+    return fit_likelihood(model.training[rows], model.prior, model.estimator, fisher, random, focus=focus, trend=trend)
 
 
 def _drop_outlying(tests: Simulations) -> Simulations:

@@ -34,7 +34,7 @@ def ancillary(fit: CrossFit, task: Task) -> CrossFit | None:
     errors = regress(terms, fit.summaries[task.near], near.groups)[1]
     size = (errors @ whitening(covariance(errors)).T).norm(dim=1, keepdim=True).clamp_min(1e-3).log()
     size = regress(terms, size, near.groups)[1]  # the estimator models the noise's dependence on theta
-    score = linear_score(replace(near, theta=size, matched=(), selected=tuple(blocks)), TRIAL_FOLDS).keeping([0])
+    score = linear_score(replace(near, theta=size, selected=tuple(blocks)), TRIAL_FOLDS).keeping([0])
     least = torch.full_like(size[:, 0], _LEAST_INFORMATION)
     if not is_better(information(size, score.summaries, near.groups), least, near.groups):
         return None

@@ -58,9 +58,7 @@ def fit_best_candidate(kind: str, task: Task, effort: Effort) -> tuple[Compresso
         has_edge = bool(elements and elements.has_edge)
         witnesses += [elements.estimates] if elements else []
         left = leftover(task, fit.summaries, witnesses, is_whole=task.is_whole, has_edge=has_edge)
-    compressor = Compressor(
-        fit.description, fit.stages, unlearned=unlearned, leftover=left, device=task.x.device, is_guided=fit.is_guided
-    )
+    compressor = Compressor(fit.description, fit.stages, unlearned=unlearned, leftover=left, device=task.x.device)
     return compressor, fit.summaries
 
 

@@ -48,6 +48,6 @@ def iterated_score(task: Task, folds: int) -> CrossFit | None:
     fits = FoldEmulators(simulations, folds)
     summaries = fits.summaries(summarise)
     kept = significant(summaries, simulations.points, task.groups)
-    words = score_words(task, "each simulation's best fit, by iterating", fits.whole)
+    words = score_words(task, "each simulation's best fit, by iterating")
     chain = Blocks(task.selected), *stages(fits.whole), Columns(kept)
-    return CrossFit(words, chain, summaries[:, kept], is_guided=fits.whole.guided)
+    return CrossFit(words, chain, summaries[:, kept])

@@ -50,11 +50,10 @@ def linear_score(task: Task, folds: int) -> CrossFit:
     summaries = fits.summaries(aligned)
     kept = significant(summaries, whole.mean(simulations.points, simulations.functions) @ directions, task.groups)
     return CrossFit(
-        score_words(task, "a learned linear map,", whole),
+        score_words(task, "a learned linear map,"),
         (Blocks(task.selected), whole.projection(directions[:, kept])),
         summaries[:, kept],
         optional=min(int(kept[of_the_score:].sum()), int(kept.sum()) - 1),
-        is_guided=whole.guided,
     )
 
 
@@ -80,10 +79,9 @@ def _hides_noise(features: Tensor, near: Tensor) -> bool:
     return bool((is_stuck & (features.amax(0) > features.amin(0))).any())
 
 
-def score_words(task: Task, method: str, emulator: Emulator) -> str:
+def score_words(task: Task, method: str) -> str:
     """Return the description of a score compressor: its features, its `method` and its number of simulations."""
-    guide = ", guided by matched seeds," if emulator.guided else ""
-    words = f"{described(task.selected)}, then {method} the score of a mean and a covariance{guide}"
+    words = f"{described(task.selected)}, then {method} the score of a mean and a covariance"
     words += f" from {len(task):,} simulations"
     return words if task.near.all() else f"{words} ({int(task.near.sum()):,} near the posterior)"
 

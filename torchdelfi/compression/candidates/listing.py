@@ -3,7 +3,6 @@
 from torchdelfi.compression.candidates.iterated_score import iterated_score
 from torchdelfi.compression.candidates.linear_score import linear_score, local_score
 from torchdelfi.compression.candidates.neural import network_if_many
-from torchdelfi.compression.candidates.polynomial_score import polynomial_score
 from torchdelfi.compression.candidates.screening import screened_values
 from torchdelfi.compression.protocol import Candidate
 
@@ -12,6 +11,5 @@ CANDIDATES: tuple[Candidate, ...] = (
     screened_values,
     iterated_score,
     local_score,
-    polynomial_score,
     network_if_many,
 )

@@ -135,7 +135,7 @@ class ElementScore:
         )
         if len(others := torch.ones_like(self.task.near).index_fill(0, self.tried, False).nonzero()[:, 0]):
             summaries[others] = through(fit.stages, self._held_out(others))
-        return CrossFit(fit.description, (self.fit, *fit.stages), summaries, is_guided=self.start.is_guided)
+        return CrossFit(fit.description, (self.fit, *fit.stages), summaries)
 
 
 def _regression(summaries: Tensor, points: Tensor) -> Projection:

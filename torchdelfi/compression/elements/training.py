@@ -116,7 +116,7 @@ def _trend(table: ElementTable, points: Tensor, places: int) -> Tensor:
     errors = (errors * (_FREEDOM + 3) / (_FREEDOM + 1)).sqrt()  # the Fisher information of Student errors
     seen = (counts > 2 * x.shape[1])[:, None]
     centre = (values * seen).sum(0) / seen.sum().clamp_min(1)
-    return centre + errors * denoised((values - centre) / errors * seen, values[:, :0])[0]
+    return centre + errors * denoised((values - centre) / errors * seen)
 
 
 def _initial_density(elements: Elements, trend: Tensor, context: int, random: Random) -> ElementDensity:

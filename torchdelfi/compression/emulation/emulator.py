@@ -23,8 +23,6 @@ _MOST_CURVED = 60  # the most directions of curvature; a narrow line that moves 
 _EDGE_MARGIN = 1.1  # factor on the largest eigenvalue that pure noise gives (the Marchenko-Pastur edge)
 _EDGE_SCATTER = 4.0  # further margin in units of the noise variance, as that edge is not sharp for few features
 _LEAST_SHARE = 1e-4  # signal fraction below which a basis function is skipped, as it would not change the directions
-_LEAST_MOVE = 1e-4  # in units of the noise; smaller differences between matched simulations are rounding error
-_NEW_DIRECTION = 0.1  # the squared norm that a unit vector must have outside a span to extend that span
 _FLOOR = 0.01  # added to the variance of each direction, which noiseless features would leave at zero
 _ROWS_A_DIRECTION = 5  # with fewer rows for each direction, the sample covariance is worse than its diagonal
 
@@ -38,14 +36,12 @@ class Emulator:
         weights: projects onto the whitened directions, of shape (features, directions).
         linear: the intercept and the slopes of the mean, of shape (1 + parameters, directions).
         curved: the coefficients of the basis functions, of shape (functions, directions).
-        guided: whether simulations with matched seeds helped to find the directions.
     """
 
     centre: Tensor
     weights: Tensor
     linear: Tensor
     curved: Tensor
-    guided: bool
 
     def mean(self, points: Tensor, functions: Tensor) -> Tensor:
         """Return the mean (rows, directions), given the points and the basis functions' values (rows, functions)."""
@@ -66,19 +62,16 @@ class Emulator:
         modes, size = SpikedCovariance.of(noise, freedom), max(1, int(noise.any(0).sum()))
 
         linear, curved = (modes.damped(local(design.projections)) / error).tensor_split([design.linear.shape[1]])
-        moves = noise[:0] if simulations.moves is None else local(simulations.moves)
-        known = _span(modes.damped(moves), size)
         # The slopes are rotated to their principal axes in parameter space, as each is shrunk separately.
         turn = torch.linalg.eigh(linear[1:] @ linear[1:].T).eigenvectors
-        slopes, guided = denoised(linear[1:].T @ turn, known)
-        bends, amounts = _curvature(curved, design.variances, size, known if guided else known[:, :0])
+        slopes = denoised(linear[1:].T @ turn)
+        bends, amounts = _curvature(curved, design.variances, size)
 
         slopes, bends = modes.restored(slopes.T), modes.restored(bends.T)
-        known = _span(moves if guided else moves[:0], size)
-        axes = _white_axes(torch.cat([slopes, bends]), known, noise, freedom, len(modes.widths))
+        axes = _white_axes(torch.cat([slopes, bends]), noise, freedom, len(modes.widths))
         linear = torch.cat([modes.restored(linear[:1]), turn @ slopes]) @ axes
         coefficients = design.coefficients(error * linear, error * amounts @ (bends @ axes))
-        return cls(design.centre, local.weights(axes), *coefficients, guided)
+        return cls(design.centre, local.weights(axes), *coefficients)
 
 
 class FoldEmulators:
@@ -107,32 +100,13 @@ class FoldEmulators:
         return torch.cat(parts)[torch.cat(held_out).argsort()]
 
 
-def _span(moves: Tensor, size: int) -> Tensor:
-    """Return an orthonormal basis (features, any) for the differences between simulations with matched seeds.
-
-    It is empty if they span at least half of the `size` dimensions, as it would then constrain little.
-    """
-    if not moves.any():
-        return moves[:0].T
-    values, axes = principal_axes(moves)
-    axes = axes[:, values > len(moves) * _LEAST_MOVE**2]
-    return axes if 2 * axes.shape[1] < size else axes[:, :0]
-
-
-def _curvature(coefficients: Tensor, variances: Tensor, size: int, known: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the directions (features, any) in which the mean curves, and its coefficients (functions, any).
-
-    They are sought first within the `known` directions, where there is far less noise to compete with.
-    """
-    found = coefficients.new_zeros(coefficients.shape[1], 0)
+def _curvature(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Return the directions (features, any) in which the mean curves, and its coefficients (functions, any)."""
     if not len(variances):
-        return found, coefficients @ found
-    if known.shape[1]:
-        found = known @ _significant_axes(coefficients @ known, variances, known.shape[1])[0]
-    further, strengths = _significant_axes(coefficients - coefficients @ found @ found.T, variances, size)
-    amounts = coefficients @ torch.cat([found, further], 1)
-    directions = torch.cat([found, denoised(further * strengths, known)[0] / strengths], 1)
-    return directions, amounts * signal_shares(amounts.square(), variances)
+        return coefficients[:0].T, coefficients[:, :0]
+    axes, strengths = _significant_axes(coefficients, variances, size)
+    amounts = coefficients @ axes
+    return denoised(axes * strengths) / strengths, amounts * signal_shares(amounts.square(), variances)
 
 
 def _significant_axes(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -144,10 +118,10 @@ def _significant_axes(coefficients: Tensor, variances: Tensor, size: int) -> tup
     return axes[:, real], values[real].sqrt()
 
 
-def _white_axes(signal: Tensor, known: Tensor, noise: Tensor, freedom: float, modes: int) -> Tensor:
+def _white_axes(signal: Tensor, noise: Tensor, freedom: float, modes: int) -> Tensor:
     """Return directions (features, any) that span the rows of `signal` and whiten the `noise`.
 
-    They include the known directions and the noise's other shared modes, whose values help to cancel the noise along
+    They include the noise's other shared modes, whose values help to cancel the noise along
     the signal. That is safer than damping a mode, whose own error would leak into the signal.
     """
     lengths = signal.norm(dim=1, keepdim=True)
@@ -156,9 +130,6 @@ def _white_axes(signal: Tensor, known: Tensor, noise: Tensor, freedom: float, mo
         if lengths.any()
         else identity(1, signal).expand(signal.shape[1], 1)
     )
-    if known.shape[1]:
-        values, beyond = principal_axes((known - axes @ (axes.T @ known)).T)
-        axes = torch.cat([axes, beyond[:, values > _NEW_DIRECTION]], 1)
     if modes:  # the part of the noise beside the signal cannot have more than the whole has
         axes = torch.cat([axes, SpikedCovariance.of(noise - noise @ axes @ axes.T, freedom, modes).axes], 1)
     along = noise @ axes

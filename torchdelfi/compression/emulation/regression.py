@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.candidates.blocks import Blocks
 from torchdelfi.compression.emulation.kernel import smooth_basis
 from torchdelfi.compression.protocol import Task
 from torchdelfi.core.groups import group_count, inflation
@@ -32,8 +31,6 @@ class Regression:
         near: a mask of the rows near the posterior.
         weights: the regression weights, of shape (rows,).
         groups: of shape (rows,), the same number for rows that share their noise.
-        moves: the features of further simulations minus their mean under the same seed, which cancels much of their
-            noise, of shape (any, features).
     """
 
     points: Tensor
@@ -42,24 +39,20 @@ class Regression:
     near: Tensor
     weights: Tensor
     groups: Tensor
-    moves: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Tensor | slice) -> "Regression":
         by_row = self.points, self.functions, self.features, self.near, self.weights, self.groups
-        points, functions, features, near, weights, groups = (values[rows] for values in by_row)
-        return Regression(points, functions, features, near, weights, groups, self.moves)
+        return Regression(*(values[rows] for values in by_row))
 
     @classmethod
     def of(cls, task: Task) -> "Regression":
         """Return the reweighted regression of a task's selected features on a smooth basis of its parameters."""
         features = task.features(task.selected)
-        matched = list(map(Blocks(task.selected), task.matched))
-        moves = torch.cat([rows - rows.mean(0) for rows in matched]) if matched else None
         points, weights = task.points, torch.ones_like(task.theta[:, 0])
-        return cls(points, smooth_basis(points).values, features, task.near, weights, task.groups, moves).weighted()
+        return cls(points, smooth_basis(points).values, features, task.near, weights, task.groups).weighted()
 
     def weighted(self) -> "Regression":
         """Return a copy with robust weights, found by iteratively reweighted least squares.

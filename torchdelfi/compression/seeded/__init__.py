@@ -1,0 +1,1 @@
+"""Learning from simulations that share a seed (common random numbers), which show the mean without noise."""

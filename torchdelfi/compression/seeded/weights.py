@@ -1,0 +1,63 @@
+"""Generalised least-squares weights from few samples of the noise, stacked over several estimates of its covariance.
+
+No one structure suits all noise. Each gives unbiased amplitudes, and so does any mixture of them. The mixture with the
+least held-out variance is taken (Breiman 1996).
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torchdelfi.core.groups import fold_numbers, singles
+from torchdelfi.stats.covariance import StructuredCovariance
+from torchdelfi.stats.covariance_shrinkage import shrunk_inverse
+
+_WIDEST_DENSE = 600  # features, beyond which a dense covariance is slow, and too poorly known to help
+_PARTS = 10  # the weights of the mixture are multiples of one over this
+
+# From samples of the noise (rows, features), each feature's least noise, and directions (any, features) to the weights.
+Method = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+def _structured(noise: Tensor, least: Tensor, directions: Tensor) -> Tensor:
+    covariance = StructuredCovariance.of(noise, least)
+    return covariance.weights(torch.linalg.pinv(covariance(directions)))
+
+
+def _backwards(noise: Tensor, least: Tensor, directions: Tensor) -> Tensor:
+    """Regress each feature on later ones, which makes other errors than a regression on earlier ones."""
+    return _structured(noise.flip(1), least.flip(0), directions.flip(1)).flip(0)
+
+
+def _dense(noise: Tensor, least: Tensor, directions: Tensor) -> Tensor:
+    solved = shrunk_inverse(noise)(directions.T)
+    return solved @ torch.linalg.inv(directions @ solved)
+
+
+def stacked_weights(
+    noise: Tensor, least: Tensor, directions: Tensor, folds: int, is_quick: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the weights (features, directions) that give the amplitudes, and each sample's held-out amplitudes.
+
+    Args:
+        noise: centred samples, of shape (rows, features).
+        least: the smallest standard deviation (features,) that is believed.
+        directions: of shape (any, features), whose amplitudes have about unit noise.
+        folds: of the cross-validation.
+        is_quick: whether one structure will do.
+    """
+    methods: list[Method] = [_structured]
+    if not is_quick:
+        may_be_dense = noise.shape[1] <= _WIDEST_DENSE and bool((noise.abs().median(0).values > least).all())
+        methods += [_backwards, _dense] if may_be_dense else [_backwards]
+    held_out = noise.new_empty(len(methods), len(noise), len(directions))
+    fold = fold_numbers(singles(len(noise), noise.device), folds)
+    for (place, method), number in product(enumerate(methods), range(folds)):
+        held_out[place, fold == number] = noise[fold == number] @ method(noise[fold != number], least, directions)
+    mixtures = [each for each in product(range(_PARTS + 1), repeat=len(methods)) if sum(each) == _PARTS]
+    options, rows = noise.new_tensor(mixtures) / _PARTS, held_out.flatten(1)
+    shares = options[((options @ (rows @ rows.T)) * options).sum(1).argmin()]
+    weights = torch.stack([method(noise, least, directions) for method in methods])
+    return torch.tensordot(shares, weights, 1), torch.tensordot(shares, held_out, 1)
