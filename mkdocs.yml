@@ -32,6 +32,7 @@ nav:
   - Your analysis:
       - Your own simulator: own-simulator.md
       - How many simulations: budget.md
+      - Sharing seeds: seeds.md
       - Data and compression: data.md
       - Your own estimator: own-estimator.md
       - Pre-run simulations: pre-run.md
@@ -48,6 +49,7 @@ nav:
       - Maps on the sphere: sphere.md
       - Galaxies in a box: galaxies.md
       - Cosmic shear: cosmic-shear.md
+      - 3x2pt: three-by-two.md
       - Supernovae: supernovae.md
       - The paper: paper.md
   - Look up:

@@ -1,5 +1,6 @@
 """Tomographic cosmic shear as a black box, checked against its exact likelihood. It needs the extra `shear`."""
 
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -44,22 +45,40 @@ def spectra(theta: np.ndarray) -> np.ndarray:
     return power + SHAPE_NOISE * np.eye(len(BINS))
 
 
+def wishart_bands(power: np.ndarray, modes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw a Wishart matrix for each band of `power` (bands, bins, bins), and return their upper triangles in a row."""
+    draws = np.array(
+        [stats.wishart.rvs(count, each / count, random_state=rng) for count, each in zip(modes, power, strict=True)]
+    )
+    return draws[:, *np.triu_indices(power.shape[1])].ravel()
+
+
 def simulator(theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """100 values: the upper triangle of a Wishart matrix for each band."""
-    bands = zip(MODES, spectra(theta), strict=True)
-    return np.concatenate([stats.wishart.rvs(modes, power / modes, random_state=rng)[UPPER] for modes, power in bands])
+    """Return 100 values: the ten auto- and cross-spectra in each of ten bands."""
+    return wishart_bands(spectra(theta), MODES, rng)
 
 
-def exact_samples(model: td.Model, observed: np.ndarray, draws: int, workers: int) -> tuple[torch.Tensor, float]:
-    """By importance weights, and their effective number. The wide last proposal shows what our posterior misses."""
+def exact_samples(
+    model: td.Model,
+    power_of: Callable[[np.ndarray], np.ndarray],
+    modes: np.ndarray,
+    observed: np.ndarray,
+    draws: int,
+    workers: int,
+) -> tuple[torch.Tensor, float]:
+    """Return samples of the exact posterior of Wishart bands, by importance weights, and their effective number.
+
+    Half of the draws come from the wide last proposal, which shows what our posterior misses.
+    """
     posterior, proposal = model.posterior(), model.proposal or model.prior
     theta = torch.cat([posterior.sample((draws // 2,)), proposal.sample((draws // 2,), seed=0)])
     with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
-        expected = np.array(list(pool.map(spectra, theta.numpy(), chunksize=20)))
-    seen = np.empty(expected.shape[1:])
-    seen[:, *UPPER] = seen[:, *UPPER[::-1]] = observed.reshape(len(MODES), -1)
-    log_likelihood = -0.5 * ((np.linalg.inv(expected) * seen).sum((2, 3)) + np.linalg.slogdet(expected)[1]) @ MODES
-    weights = special.softmax(log_likelihood - posterior.log_prob(theta).logaddexp(proposal.log_prob(theta)).numpy())
+        expected = np.array(list(pool.map(power_of, theta.numpy(), chunksize=20)))
+    seen, upper = np.empty(expected.shape[1:]), np.triu_indices(expected.shape[2])
+    seen[:, *upper] = seen[:, *upper[::-1]] = observed.reshape(len(modes), -1)
+    log_likelihood = -0.5 * ((np.linalg.inv(expected) * seen).sum((2, 3)) + np.linalg.slogdet(expected)[1]) @ modes
+    log_source = posterior.log_prob(theta).logaddexp(proposal.log_prob(theta))
+    weights = special.softmax(log_likelihood + (model.prior.log_prob(theta) - log_source).numpy())
     return theta[np.random.default_rng(0).choice(len(theta), 20_000, p=weights)], 1 / (weights @ weights)
 
 
@@ -76,7 +95,7 @@ def main(
     model = td.train(simulator, PRIOR, simulations, observed=observed, workers=workers, seed=seed, store=store)
     posterior = model.posterior()
     print(model, posterior, {stage: round(seconds) for stage, seconds in model.record.seconds.items()}, sep="\n")
-    exact, effective = exact_samples(model, observed, draws, workers)
+    exact, effective = exact_samples(model, spectra, MODES, observed, draws, workers)
     print(f"Lost: {nats_lost(posterior.chain, exact):.2f} nats, by {effective:.0f} effective exact samples")
     plots.save(plots.triangle({"torchdelfi": posterior.chain, plots.EXACT: exact}, PRIOR), out / "posterior.png")
 
