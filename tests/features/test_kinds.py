@@ -281,6 +281,7 @@ def test_workers_compute_the_features_and_a_store_may_keep_those_alone(tmp_path)
 
     options = {"compressor": SAID | {"idle": where_it_runs}}
     serial = td.train(probes, PRIOR, 150, **options)
+    td.train(probes, PRIOR, 50, store=tmp_path / "raw", **options)  # so the features are known from the start
     in_workers = td.train(probes, PRIOR, 150, workers=2, store=tmp_path / "raw", **options)
     assert len(list(tmp_path.glob("[0-9]*"))) > 1
     torch.testing.assert_close(in_workers.training.x, serial.training.x)

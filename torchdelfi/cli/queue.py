@@ -104,6 +104,7 @@ def status(out: Path) -> None:
             [(name, *(f"{own[key]:,}" for key in _COUNTS)) for name, own in (rows | {"all": total}).items()],
         )
     for cause, calls in causes.items():
+        calls.sort(key=int)  # workers finish in any order
         terminal.say(f"{cause}: call(s) {', '.join(calls[:_MOST_LISTED])}{', ...' * (len(calls) > _MOST_LISTED)}")
     if total["pending"] and (outlook := store.facts().get("outlook")):
         terminal.say(outlook)
