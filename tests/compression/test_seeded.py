@@ -126,3 +126,14 @@ def test_a_parameter_of_the_noise_s_correlations_is_found_and_gives_no_mode(scor
     noisy = score_of(red_noise)
     assert noisy.emulator.has_a_pattern_parameter and len(noisy.trend.modes.axes) == 1
     assert not score.emulator.has_a_pattern_parameter
+
+
+def test_faint_directions_of_the_mean_cancel_a_smooth_systematic():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 700)
+    basis = np.linalg.qr(np.vander(x, 5, increasing=True)).Q.T
+    systematic = basis[1] + basis[3]  # which is too weak to stand out among so many features
+    noise = torch.from_numpy(rng.normal(size=(600, 700)) + rng.normal(size=(600, 1)) * systematic)
+    directions, further = torch.from_numpy(basis).split([2, 3])
+    found = (stacked_weights(noise, 0 * noise[0], directions, 4, False, each)[0][:, 1] for each in (None, further))
+    without, controlled = (float(each @ each + (each.numpy() @ systematic) ** 2) for each in found)
+    assert controlled == pytest.approx(1.5, rel=0.03) and without > 1.1 * controlled

@@ -24,6 +24,7 @@ from torchdelfi.stats.regression import regress, with_constant
 # The usual chi-square of the mean in the directions that are left out, and of its part that is linear in theta. The
 # rest is curvature, which matters less, as it is several times smaller in the posterior than across a round.
 _LEAST_SIGNAL, _LEAST_SLOPE = 0.1, 0.005
+_CONTROLS = 12  # faint directions that may cancel correlated noise; each costs a share 1 / samples of the information
 _MOST_DIRECTIONS = 48  # bounds the time of each evaluation of the likelihood
 _MOST_MODES, _LEAST_STRETCH = 6, 0.03  # a mode that changes no feature's noise by more is left out
 _LEAST_NOISE_SIGNAL = 0.2  # as `_LEAST_SIGNAL`, for a mode of the noise. It is higher, as that summary is less Gaussian
@@ -102,9 +103,10 @@ class EmulatedScore:
         white = covariance(moves)
         values, axes = leading_axes(white, _MOST_DIRECTIONS)
         count = _needed((white @ axes).unflatten(0, (-1, len(means))), emulator.cover)
-        directions = (white @ axes[:, :count] / values[:count]).T @ moves
+        every = (white @ axes / values).T @ moves
+        directions, further, is_quick = every[:count], every[count : count + _CONTROLS], effort == DRAFT
         weights, noise = stacked_weights(
-            emulator.noise, emulator.least_noise, directions, effort.folds, effort == DRAFT
+            emulator.noise, emulator.least_noise, directions, effort.folds, is_quick, further
         )
         amplitudes = Projection(centre, weights, directions.new_zeros(count))
         mean, modes = (

@@ -5,6 +5,7 @@ least held-out variance is taken (Breiman 1996).
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 
 import torch
@@ -36,8 +37,20 @@ def _dense(noise: Tensor, least: Tensor, directions: Tensor) -> Tensor:
     return solved @ torch.linalg.inv(directions @ solved)
 
 
+def _controlled(further: Tensor, noise: Tensor, least: Tensor, directions: Tensor) -> Tensor:
+    """Use the amplitudes of some `further` directions as control variates, with independent noise otherwise.
+
+    Correlated noise is often as smooth as the mean, and so lies in directions that the emulator knows without noise.
+    """
+    sizes, count = noise.square().mean(0).sqrt().maximum(least), len(directions)
+    weights = torch.linalg.pinv(torch.cat([directions, further]) / sizes) / sizes[:, None]
+    amplitudes = noise @ weights
+    slopes = torch.linalg.pinv(amplitudes[:, count:]) @ amplitudes[:, :count]
+    return weights[:, :count] - weights[:, count:] @ slopes
+
+
 def stacked_weights(
-    noise: Tensor, least: Tensor, directions: Tensor, folds: int, is_quick: bool
+    noise: Tensor, least: Tensor, directions: Tensor, folds: int, is_quick: bool, further: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return the weights (features, directions) that give the amplitudes, and each sample's held-out amplitudes.
 
@@ -47,11 +60,15 @@ def stacked_weights(
         directions: of shape (any, features), whose amplitudes have about unit noise.
         folds: of the cross-validation.
         is_quick: whether one structure will do.
+        further: directions in which the mean moves too little to count, of shape (any, features). For long data
+            they take the place of a dense covariance.
     """
     methods: list[Method] = [_structured]
     if not is_quick:
         may_be_dense = noise.shape[1] <= _WIDEST_DENSE and bool((noise.abs().median(0).values > least).all())
         methods += [_backwards, _dense] if may_be_dense else [_backwards]
+        if further is not None and len(further) and noise.shape[1] > _WIDEST_DENSE:
+            methods.append(partial(_controlled, further))
     held_out = noise.new_empty(len(methods), len(noise), len(directions))
     fold = fold_numbers(singles(len(noise), noise.device), folds)
     for (place, method), number in product(enumerate(methods), range(folds)):
