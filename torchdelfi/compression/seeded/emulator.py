@@ -41,7 +41,7 @@ _WILD = 25.0  # times the median mean square: such a sample would swamp the cova
 
 @dataclass(frozen=True, eq=False)
 class SeededEmulator:
-    """The features as a function of the parameters, near the posterior.
+    """A Gaussian-process emulator of the features' mean and noise, accurate near the posterior.
 
     Attributes:
         points: gives the inputs of the processes.

@@ -53,7 +53,7 @@ def confirmed(log_scale: GaussianProcess, points: Tensor, noise: Tensor, groups:
     partial = [log_scale.mixed(some).mixed(some.T) for some in (axes[:, : n + 1] for n in range(axes.shape[1]))]
 
     def log_likelihood(candidate: GaussianProcess | None) -> Tensor:
-        """Return that of a Laplace distribution, which resists heavy tails."""
+        """Return each sample's Laplace log-likelihood under a candidate's scales, which resists heavy tails."""
         scales = scales_at(candidate, points).expand_as(noise)[:, varies]
         sizes = (noise[:, varies] / scales - (noise[:, varies] / scales).median(0).values).abs()
         usual = sizes.mean(0).clamp_min(1e-300)

@@ -54,7 +54,7 @@ class NoiseLevel:
     steps: int = 30
 
     def residuals(self, rows: Tensor) -> Tensor:
-        """Return what the amplitudes leave of some features (rows, features)."""
+        """Return the residuals (rows, features) of the least-squares fit of the directions."""
         return rows - self.amplitudes.centre - self.amplitudes(rows) @ self.directions
 
     def __call__(self, rows: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ class NoiseLevel:
 
 @dataclass(frozen=True, eq=False)
 class EmulatedScore:
-    """An emulator's summaries.
+    """The compression of the features by an emulator's Gaussian likelihood, and the trend of its summaries.
 
     Attributes:
         emulator: of the features.

@@ -23,6 +23,7 @@ Method = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 def _structured(noise: Tensor, least: Tensor, directions: Tensor) -> Tensor:
+    """Return the weights under a sparse inverse Cholesky factor and a few shared modes."""
     covariance = StructuredCovariance.of(noise, least)
     return covariance.weights(torch.linalg.pinv(covariance(directions)))
 
@@ -33,6 +34,7 @@ def _backwards(noise: Tensor, least: Tensor, directions: Tensor) -> Tensor:
 
 
 def _dense(noise: Tensor, least: Tensor, directions: Tensor) -> Tensor:
+    """Return the weights under the sample covariance, with nonlinear shrinkage of its eigenvalues."""
     solved = shrunk_inverse(noise)(directions.T)
     return solved @ torch.linalg.inv(directions @ solved)
 
