@@ -25,6 +25,7 @@ _MODULES = {
     "surveys": {"surveys": 3, "lensing": 2, "volumes": 1},
     "speed": {"speed": 3},
     "scale": {"scale": 1, "sizes": 1, "workers": 1},
+    "devices": {"devices": 1},
 }
 SUITES = {suite: module for module, suites in _MODULES.items() for suite in suites}
 

@@ -281,14 +281,13 @@ class Prior(dist.Distribution):
     def log_prob(self, value: Any) -> Tensor:
         """The log density at `value`, of shape (..., parameters), on its device; -inf outside the bounds."""
         theta = self.check(value)
-        rows = theta.reshape(-1, len(self))
-        low, high = self.low.to(rows.device), self.high.to(rows.device)
-        inside = ((rows >= low) & (rows <= high) & rows.isfinite()).all(1)
+        rows = theta.reshape(-1, len(self)).cpu()  # a GPU would wait for the constants of each block in turn
+        inside = ((rows >= self.low) & (rows <= self.high) & rows.isfinite()).all(1)
         total = rows.new_full((len(rows),), -math.inf)
         if inside.any():
             kept = rows[inside]
             total[inside] = torch.stack([block.log_prob(kept[:, at]) for at, block in self._blocks]).sum(0)
-        return torch.where(total.isnan(), -math.inf, total).reshape(theta.shape[:-1])
+        return torch.where(total.isnan(), -math.inf, total).reshape(theta.shape[:-1]).to(theta.device)
 
     def by_name(self, theta: Any, what: str) -> Any:
         """A table, a row or a dict as an array in the order of the parameters. What has no names stays as it is."""

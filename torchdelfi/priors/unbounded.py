@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
@@ -35,24 +36,28 @@ class Unbounded:
         scale = torch.where(below & above, high - low, torch.where(above, -std, std))
         return cls(*(tensor.to(device) for tensor in (low, high, origin, scale)))
 
-    def _kinds(self) -> tuple[Tensor, Tensor]:
+    @cached_property
+    def _kinds(self) -> tuple[Tensor | None, Tensor | None]:
+        """Masks of the parameters with two bounds and of those with one, or None where there are none."""
         below, above = self.low.isfinite(), self.high.isfinite()
-        return below & above, below ^ above
+        two, one = below & above, below ^ above
+        return two if two.any() else None, one if one.any() else None
 
     def forward(self, theta: Tensor) -> Tensor:
-        two, one = self._kinds()
+        two, one = self._kinds
         z = (theta - self.origin) / self.scale
-        z[..., two] = torch.special.ndtri(z[..., two].clamp(1e-300, 1 - 1e-16))
-        z[..., one] = z[..., one].clamp_min(1e-300).log()
-        return z
+        z = z if two is None else torch.special.ndtri(z.clamp(1e-300, 1 - 1e-16)).where(two, z)
+        return z if one is None else z.clamp_min(1e-300).log().where(one, z)
 
     def backward(self, z: Tensor) -> Tensor:
-        two, one = self._kinds()
-        unit = torch.where(two, 0.5 * torch.special.erfc(-z / math.sqrt(2)), z) if two.any() else z
-        unit = torch.where(one, z.where(one, 0.0).exp(), unit) if one.any() else unit
+        two, one = self._kinds
+        unit = z if two is None else torch.where(two, 0.5 * torch.special.erfc(-z / math.sqrt(2)), z)
+        unit = unit if one is None else torch.where(one, z.where(one, 0.0).exp(), unit)
         return (self.origin + self.scale * unit).clamp(self.low, self.high)
 
     def log_jacobian(self, z: Tensor) -> Tensor:
         """ln |d theta / d z|."""
-        two, one = self._kinds()
-        return -0.5 * (z.square() + LOG_2PI) @ two.to(z) + z @ one.to(z) + self.scale.abs().log().sum()
+        two, one = self._kinds
+        total = self.scale.abs().log().sum().expand(z.shape[:-1])
+        total = total if two is None else total - 0.5 * (z.square() + LOG_2PI) @ two.to(z)
+        return total if one is None else total + z @ one.to(z)

@@ -20,10 +20,15 @@ Term = tuple[int, ...]  # the exponent of each input
 _DEGREE = 10  # the highest total degree, beyond which a network does better
 _MOST_CANDIDATES = 600  # candidate terms in one pass: enough for all quadratic terms of 33 parameters
 _PASSES = 6  # passes of selection, each of which may raise the degree by two
-_SLICE = 2500  # rows whose terms are held at once; so few that they stay in the processor's cache
+_SLICES = {"cpu": 2500, "cuda": 100_000}  # rows: few enough for a processor's cache, or enough to keep a GPU busy
 _ROWS_A_TERM = 4  # the fewest rows for each term, at which the fit's own error variance is a quarter of the noise's
 _MOST_PICKS = 200  # terms that forward selection may pick for one output
 _FIRST_SHARE = 0.6  # the fraction of its penalty that a term must gain to be picked; pruning then requires all of it
+
+
+def _slice_size(x: Tensor) -> int:
+    """Return the number of rows whose terms are held at once."""
+    return _SLICES[x.device.type]
 
 
 def features(x: Tensor, exponents: Tensor) -> Tensor:
@@ -160,7 +165,7 @@ def with_divisors(terms: list[Term], most: int) -> set[Term]:
 def _unit_columns(x: Tensor, exponents: Tensor, weights: Tensor | None = None) -> Tensor:
     """Return the design matrix, with its rows multiplied by any `weights` and its columns scaled to unit norm."""
     columns = x.new_empty(len(exponents), len(x)).T
-    for rows, points in zip(columns.split(_SLICE), x.split(_SLICE), strict=True):
+    for rows, points in zip(columns.split(_slice_size(x)), x.split(_slice_size(x)), strict=True):
         rows.copy_(features(points, exponents))
     columns = columns if weights is None else columns.mul_(weights[:, None])
     return columns.div_(columns.norm(dim=0).clamp_min(1e-100))
@@ -179,7 +184,7 @@ def _select_columns(columns: Tensor, targets: Tensor, residuals: Tensor, groups:
     if group_count(groups) < rows:
         variances = torch.stack([sums(residual[:, None] * columns, groups).square().sum(0) for residual in residuals.T])
     else:
-        slices = zip(squares.split(_SLICE), columns.split(_SLICE), strict=True)
+        slices = zip(squares.split(_slice_size(columns)), columns.split(_slice_size(columns)), strict=True)
         variances = torch.stack([weights.T @ values.square() for weights, values in slices]).sum(0)
     cost = 2 * math.log(size + 4) * (variances / squares.mean(0)[:, None]).clamp_min(1.0)
     total = targets.square().sum(0)
@@ -234,7 +239,8 @@ class PolynomialFit:
 
     def __init__(self, x: Tensor, selection: Selection, targets: Tensor, weights: Tensor | None = None) -> None:
         self._x, self._selection, self._weights = x, selection, weights
-        self._only_slice = features(x, selection.exponents) if len(x) <= _SLICE else None
+        self._size = _slice_size(x)
+        self._only_slice = features(x, selection.exponents) if len(x) <= self._size else None
         gram = sum(columns.T @ columns for columns, _ in self._slices(targets))
         assert isinstance(gram, Tensor)
         gram = gram + torch.diag(1e-13 * gram.diagonal() + 1e-100)
@@ -259,8 +265,8 @@ class PolynomialFit:
 
     def _slices(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield each slice of the weighted design matrix, with a view of the same rows of `values`."""
-        for start in range(0, len(values), _SLICE):
-            rows = slice(start, start + _SLICE)
+        for start in range(0, len(values), self._size):
+            rows = slice(start, start + self._size)
             terms = features(self._x[rows], self._selection.exponents) if self._only_slice is None else self._only_slice
             yield terms if self._weights is None else terms * self._weights[rows, None], values[rows]
 
@@ -286,7 +292,7 @@ class PolynomialFit:
         projected = self.coefficients.new_zeros(draws, *self.coefficients.shape)
         places = numbered(groups)
         signs = random.normal(draws, int(places.max()) + 1, 1).float()
-        for (columns, rows), sliced_places in zip(self._slices(residuals), places.split(_SLICE), strict=True):
+        for (columns, rows), sliced_places in zip(self._slices(residuals), places.split(self._size), strict=True):
             for total, of_groups in zip(projected, signs, strict=True):
                 total += columns.T @ (of_groups[sliced_places] * rows)
         return self._solved(projected)
