@@ -22,6 +22,7 @@ Array = np.ndarray
 LogLikelihood = Callable[[Array], Array]  # from rows of theta
 
 _EASY, _MOVES = 6, 30  # exact samples get so many Metropolis moves for each parameter beyond the first few
+_ANGLE_MOVES = 150  # and at least so many for each angle, which carry them across its bounds
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,9 @@ class BlackBox:
     shape: str  # for sbi's embedding: "map", "catalogue" or "vector"
     truths: tuple[float, float] = (0.25, 0.75)  # the part of each parameter's range in which observations are simulated
     priors: dict[str, Any] | None = None  # by default uniform within the bounds
+    # What the exact sampler needs to weigh thin modes. No method is told of either.
+    angles: tuple[str, ...] = ()
+    mirror: Callable[[Tensor], Tensor] | None = None  # a map of the parameters that changes no likelihood
 
     @property
     def prior(self) -> Prior:
@@ -51,7 +55,11 @@ class BlackBox:
         log_likelihood, prior, random = self.log_likelihood(data), self.prior, Random(0, CPU)
         target = Target(prior, Unbounded.of(prior, CPU), lambda theta: log_likelihood(theta[0])[None])
         theta = Sampler.of(target, random).sample(size, random)[0]
-        return _evolved(theta, prior, log_likelihood, _MOVES * max(0, len(prior) - _EASY), random)
+        circular, moves = Prior(prior, periodic=self.angles), _MOVES * max(0, len(prior) - _EASY)
+        theta = _evolved(theta, circular, log_likelihood, max(moves, _ANGLE_MOVES * len(self.angles)), random)
+        if self.mirror is not None:
+            theta = self.mirror(theta).where(random.uniform(size, 1) < 0.5, theta)
+        return circular.wrapped(theta)
 
 
 def _evolved(

@@ -188,7 +188,7 @@ def chirp() -> BlackBox:
         return amplitude * envelope * np.cos(np.float32(phase) - eighth**2 * (2 * eighth**3 + np.float32(spin)))
 
     bounds = {"mass": (20, 35), "spin": (-2, 2), "merger": (0.42, 0.48), "phase": (0, 2 * np.pi), "amplitude": (1.5, 4)}
-    return with_white_noise(strain, bounds, 1.0)
+    return replace(with_white_noise(strain, bounds, 1.0), angles=("phase",))
 
 
 def orbit() -> BlackBox:
@@ -207,7 +207,11 @@ def orbit() -> BlackBox:
 
     bounds = {**_logs(axis=(8, 25)), "eccentricity": (0, 0.7), "cos_tilt": (-1, 1), "periastron": (0, 2 * np.pi)}
     bounds |= {"node": (0, 2 * np.pi), "phase": (-np.pi, np.pi), "mass": (1.2, 1.8)}
-    return with_white_noise(positions, bounds, 0.15, (2, 12))
+    return replace(
+        with_white_noise(positions, bounds, 0.15, (2, 12)),
+        angles=("periastron", "node", "phase"),
+        mirror=lambda theta: theta + theta.new_tensor([0, 0, 0, np.pi, np.pi, 0, 0]),
+    )
 
 
 def subjects() -> BlackBox:

@@ -11,7 +11,7 @@ from torchdelfi.compression.seeded.emulator import emulate
 from torchdelfi.compression.seeded.score import EmulatedScore
 from torchdelfi.compression.seeded.shape import shaped_fit
 from torchdelfi.compression.seeded.shared import SharedSeeds, couplings
-from torchdelfi.compression.seeded.weights import stacked_weights
+from torchdelfi.compression.seeded.weights import methods_for, stacked_weights
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.features.by_part import FeatureSet
 from torchdelfi.features.protocol import VALUES
@@ -107,7 +107,8 @@ def test_stacking_loses_less_than_one_structure_where_the_covariance_is_dense():
     best = np.trace(np.linalg.inv(directions @ np.linalg.solve(covariance, directions.T)))
     excess = []
     for is_quick in (True, False):
-        weights, held_out = stacked_weights(noise, 0 * noise[0], torch.from_numpy(directions), 8, is_quick)
+        methods = methods_for(noise, 0 * noise[0], noise[:0])[: 1 if is_quick else None]
+        weights, held_out = stacked_weights(methods, noise, 0 * noise[0], torch.from_numpy(directions), 8)
         np.testing.assert_allclose(directions @ weights.numpy(), np.eye(8), atol=1e-9)
         variance = np.trace(weights.numpy().T @ covariance @ weights.numpy())
         assert float(held_out.square().sum(1).mean()) == pytest.approx(variance, rel=0.07)
@@ -134,6 +135,7 @@ def test_faint_directions_of_the_mean_cancel_a_smooth_systematic():
     systematic = basis[1] + basis[3]  # which is too weak to stand out among so many features
     noise = torch.from_numpy(rng.normal(size=(600, 700)) + rng.normal(size=(600, 1)) * systematic)
     directions, further = torch.from_numpy(basis).split([2, 3])
-    found = (stacked_weights(noise, 0 * noise[0], directions, 4, False, each)[0][:, 1] for each in (None, further))
+    options = (methods_for(noise, 0 * noise[0], each) for each in (further[:0], further))
+    found = (stacked_weights(methods, noise, 0 * noise[0], directions, 4)[0][:, 1] for methods in options)
     without, controlled = (float(each @ each + (each.numpy() @ systematic) ** 2) for each in found)
     assert controlled == pytest.approx(1.5, rel=0.03) and without > 1.1 * controlled

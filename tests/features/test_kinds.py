@@ -62,6 +62,13 @@ def test_the_kind_is_found(make, kind, axes):
     assert (reader.kind, getattr(reader, "axes", None)) == (kind, axes)
 
 
+@pytest.mark.parametrize(("axis", "is_catalogue"), [(1, True), (0, False)])
+def test_a_nearly_square_table_is_also_a_catalogue_if_its_rows_show_no_order(axis, is_catalogue):
+    rng = np.random.default_rng(0)
+    readings = ByPart.of(many_simulations([smooth(rng, 24, 10, axes=axis) for _ in range(32)], "the data")).readings
+    assert [each.reader.kind for each in readings] == ["a map of 2 axes", *["a catalogue"] * is_catalogue]
+
+
 def test_lists_of_one_length_are_one_catalogue_and_idle_columns_stand_apart():
     def columns(rng):
         mass = 1e14 * rng.pareto(2, rng.poisson(200))

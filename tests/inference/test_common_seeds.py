@@ -292,3 +292,38 @@ def test_a_parameter_of_the_noise_s_correlations_gets_the_ordinary_rounds():
 
     model = train(red, 300, PRIOR | {"rho": stats.uniform(0, 0.7)})
     assert "act only through the noise" in note_of(model) and not is_emulated(model)
+
+
+def test_two_mirror_modes_get_an_emulator_each_and_equal_weights(tmp_path):
+    def folded(theta, rng):
+        return simulator([abs(theta[0]), *theta[1:]], rng)
+
+    model = train(folded, 1000)
+    samples = model.posterior().sample((6000,))
+    assert len(model.likelihood.trend.mean.cells) == len(model.likelihood.trend.region.parts) == 2
+    assert (samples[:, 0] > 0).double().mean() == pytest.approx(0.5, abs=0.12)
+    for side in (samples[samples[:, 0] > 0], samples[samples[:, 0] < 0]):
+        assert nats_lost(torch.cat([side[:, :1].abs(), side[:, 1:]], 1), exact()) < 0.3
+    model.save(tmp_path / "model.safetensors")
+    assert torch.equal(td.load(tmp_path / "model.safetensors").log_likelihood(samples), model.log_likelihood(samples))
+
+
+def test_the_likelihood_falls_along_every_ray_beyond_the_emulators_region(seeded):
+    density = seeded.likelihood.density
+    centre, steps = density.region.centre, torch.linalg.inv(density.region.whiten).T
+    rays = torch.nn.functional.normalize(torch.from_numpy(np.random.default_rng(0).normal(size=(500, 6)))) @ steps
+    edge, far = (density.from_the_edge(centre + radius * rays)[1] for radius in (1.0, 4.0))
+    rise = seeded.likelihood.trend.location(centre + rays) - seeded.likelihood.trend.location(centre[None])
+    assert edge.abs().max() < 1e-6 and torch.allclose(far, 3 * rise)
+    values = torch.stack([seeded.log_likelihood(centre + radius * rays) for radius in (2, 4, 8, 16)])
+    assert (values.diff(dim=0) < 0).all()
+
+
+def test_an_angle_that_is_not_declared_keeps_its_mass_at_both_bounds():
+    def turned(theta, rng):
+        waves = np.r_[np.cos(theta[6]), np.sin(theta[6])]
+        return np.r_[simulator(theta[:6], rng), rng.normal(waves, 0.05)]
+
+    prior = PRIOR | {"phase": stats.uniform(0, 2 * np.pi)}
+    phase = train(turned, 1000, prior, observed=np.r_[OBSERVED, np.cos(0.03), np.sin(0.03)]).posterior().chain[:, 6]
+    assert (phase > 6).double().mean() == pytest.approx(stats.norm.cdf(-0.03 / 0.05), abs=0.12)

@@ -11,7 +11,7 @@ from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Simulations
-from torchdelfi.estimators.continuation import Continued
+from torchdelfi.estimators.continuation import Extrapolation
 from torchdelfi.estimators.cover import COVERED
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.rates import Rates
@@ -93,7 +93,7 @@ def shared_noise(training: Simulations, likelihood: Likelihood) -> list[str]:
     parameters is regressed out of the rest.
     """
     counted = training.successful
-    if isinstance(likelihood.density, Continued | Rates) and likelihood.density.region is not None:
+    if isinstance(likelihood.density, Extrapolation | Rates) and likelihood.density.region is not None:
         counted &= likelihood.density.region.radii(training.theta) <= 1
     rows, random = training[counted.nonzero()[:_MOST_ROWS, 0]], Random(0, training.theta.device)
     draws = torch.stack([likelihood.sample(rows.theta, random, rows.context) for _ in range(_RANK_DRAWS)])

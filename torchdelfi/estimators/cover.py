@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchdelfi.priors.prior import Prior
-from torchdelfi.stats.region import Ellipsoid
+from torchdelfi.stats.region import Ellipsoid, Islands
 
 COVERED = 0.9  # simulations that reach this share of the prior leave no room for false modes
 _REACH = 0.998  # the share of the simulations that the covered region must contain
@@ -22,6 +22,6 @@ def partial_cover(theta: Tensor, prior: Prior) -> Ellipsoid | None:
     return region if share_of_prior(region, prior) < COVERED else None
 
 
-def share_of_prior(region: Ellipsoid, prior: Prior) -> float:
+def share_of_prior(region: Ellipsoid | Islands, prior: Prior) -> float:
     """Estimate the prior mass of a region by Monte Carlo, with a fixed seed."""
-    return float(region.contains(prior.sample((_PRIOR_DRAWS,), seed=0).to(region.centre)).double().mean())
+    return float(region.contains(prior.sample((_PRIOR_DRAWS,), seed=0).to(region.centres)).double().mean())

@@ -1,6 +1,7 @@
 """The density of the summaries around an emulator's trend."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,9 +10,11 @@ from torchdelfi.compression.seeded.trend import EmulatedTrend
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
+from torchdelfi.estimators.continuation import Extrapolation
 from torchdelfi.estimators.coordinates import Warp
+from torchdelfi.estimators.cover import partial_cover
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
-from torchdelfi.stats.region import Ellipsoid
+from torchdelfi.stats.region import Ellipsoid, Islands
 
 # Times the median misfit of typical summaries. A Gaussian round has under 2% of its points beyond, in five dimensions.
 _FARTHEST = 3.0
@@ -40,19 +43,46 @@ class EmulatedDensity:
         return self.trend.summaries(self.inner.sample(theta, random, context), theta)
 
 
+@storable("along_rays")
+@dataclass(frozen=True, eq=False)
+class AlongRays(Extrapolation):
+    """An extrapolation that continues the trend along each ray from the region's middle, at its mean slope there.
+
+    One slope for all rays would undo the trend's curvature somewhere far out, and create a false mode.
+    """
+
+    inner: EmulatedDensity
+    region: Ellipsoid | Islands
+
+    @cached_property
+    def _middles(self) -> Tensor:
+        return self.inner.trend.location(self.region.centres)
+
+    def from_the_edge(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        radii, own = self.region.radii(theta).clamp_min(1.0)[:, None], self.region.index(theta)
+        centres, beyond = self.region.centres[own], radii[:, 0] > 1
+        nearest, moves = (
+            centres + (theta - centres) / radii,
+            self._middles.new_zeros(len(theta), self._middles.shape[1]),
+        )
+        moves[beyond] = self.inner.trend.location(nearest[beyond]) - self._middles[own[beyond]]
+        return nearest, (radii - 1) * moves
+
+
 @dataclass(frozen=True)
 class AroundEmulator:
     """A wrapper that gives its estimator the residuals from the emulator's trend, near the posterior.
 
-    The emulator has not seen these simulations, so the residuals include its error, and so does the density.
+    The emulator has not seen these simulations, so the residuals include its error, and so does the density. Beyond
+    the trend's region it is extrapolated.
     """
 
     inner: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
         """Fit the inner estimator to the residuals of the simulations in the region where the emulator is accurate."""
-        trend, region = examples.trend, examples.focus
-        assert trend is not None
+        assert (trend := examples.trend) is not None
+        region = trend.region
         is_near = torch.ones_like(examples.near) if region is None else _near(examples, trend, region)
         near = examples[is_near]
         residuals = replace(near, x=trend.residuals(near.x, near.theta)[0], focus=None, fisher=None, is_complete=False)
@@ -61,10 +91,12 @@ class AroundEmulator:
         outliers[is_near] = False if fit.outliers is None else fit.outliers
         words = f"an emulator's trend; for its residuals, {fit.description}"
         fit = replace(fit, description=words, outliers=outliers, warp=None, holds_everywhere=False)
-        return replace(fit, density=EmulatedDensity(trend, fit.density)).near_the_posterior(len(near), len(examples))
+        within, edge = EmulatedDensity(trend, fit.density), region or partial_cover(examples.theta, examples.prior)
+        density = within if edge is None else AlongRays(within, edge)
+        return replace(fit, density=density).near_the_posterior(len(near), len(examples))
 
 
-def _near(examples: Examples, trend: EmulatedTrend, region: Ellipsoid) -> Tensor:
+def _near(examples: Examples, trend: EmulatedTrend, region: Ellipsoid | Islands) -> Tensor:
     """Return a mask of the rows in the region, without those whose predicted summaries are far from the typical ones.
 
     Such parameters are ruled out in any case, and the emulator's few large errors there would widen the density

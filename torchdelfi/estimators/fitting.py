@@ -1,6 +1,7 @@
 """The pipeline from simulations to a likelihood: the steps that all estimators share, composed around one of them."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 
@@ -20,7 +21,9 @@ from torchdelfi.estimators.rates import CountRates
 from torchdelfi.estimators.wrappers import Checked, Extrapolated, FirstOf, Focused, Warped, WithFailures
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import FULL, Effort
-from torchdelfi.stats.region import Ellipsoid
+from torchdelfi.stats.region import Ellipsoid, Islands
+
+Focus = TypeVar("Focus", bound=Ellipsoid | Islands)
 
 _SMALL_REGION = 0.2  # a focus with more prior mass than this gains nothing from a local fit
 
@@ -35,7 +38,7 @@ def pipeline(estimator: Estimator, has_context: bool, is_emulated: bool = False)
     of_residuals = Warped(own, of_residuals=True)
     if is_emulated:
         around = AroundEmulator(LocationScale(of_residuals) if has_context else of_residuals)
-        emulated = WithFailures(InEmulatedCoordinates(Extrapolated(around)))
+        emulated = WithFailures(InEmulatedCoordinates(around))
         return WithKnownEvidence(emulated, of_known=pipeline(MDN(), has_context=False)) if has_context else emulated
     if not has_context:
         smooth = Focused(Extrapolated(own), tries_family=adapts(estimator))
@@ -45,7 +48,7 @@ def pipeline(estimator: Estimator, has_context: bool, is_emulated: bool = False)
     return WithKnownEvidence(conditional, of_known=pipeline(MDN(), has_context=False))
 
 
-def small_region(focus: Ellipsoid | None, prior: Prior) -> Ellipsoid | None:
+def small_region(focus: Focus | None, prior: Prior) -> Focus | None:
     """Return the focus if it is so small a part of the prior that the density is fitted there alone.
 
     The earlier rounds have ruled out the prior beyond it. A fit would be so much wider there that it could put as much

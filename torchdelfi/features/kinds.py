@@ -28,7 +28,7 @@ _SHORTEST_SERIES = 24  # fewer values have no useful spectrum
 _FEW_VALUES = 10  # a vector this short is not worth a network for its elements
 _MOST_CHANNELS = 12  # an axis up to this long runs over channels too, if two others are far longer
 _MOST_COLUMNS = 64  # a wider table is not taken for a catalogue
-_ROWS_A_COLUMN = 3  # a table with fewer rows than this for each column is not taken for a catalogue
+_ROWS_A_COLUMN = 3  # a table with fewer rows than this for each column may as well be a map
 _MOST_UNORDERED = 4096  # the most values for which a part of doubtful kind is also read as a vector or a series
 _ORDERED = 4.0  # the significance, in standard errors, at which the order of the rows is taken to matter
 
@@ -71,9 +71,10 @@ def readers_for(examples: Data, declared: Kind | None) -> list[Reader]:
     if declared is not None or isinstance(values, list):
         return _as_catalogue(list(values), part, declared if isinstance(declared, Catalogue) else Catalogue())
     rows, width = part.shape[0] if part.shape else 1, part.shape[1] if len(part.shape) == 2 else 0
-    is_table = 0 < width <= _MOST_COLUMNS and rows >= max(SHORTEST_SIDE, _ROWS_A_COLUMN * width)
-    as_catalogue = _as_catalogue(list(values), part, Catalogue()) if is_table else []
-    if is_table and not _shows_order(values.real):
+    may_be_table = 0 < width <= _MOST_COLUMNS and rows >= max(SHORTEST_SIDE, width + 1)
+    is_long, is_unordered = rows >= _ROWS_A_COLUMN * width, may_be_table and not _shows_order(values.real)
+    as_catalogue = _as_catalogue(list(values), part, Catalogue()) if is_unordered or (may_be_table and is_long) else []
+    if is_unordered and is_long:
         # A few examples may hide a faint order, so the values of a small table remain candidate features.
         return [*as_catalogue, *([Vector()] if part.size <= _MOST_UNORDERED else [])]
     axes = (0,) * (rows >= _SHORTEST_SERIES) if names else _grid_axes(part.shape)

@@ -83,7 +83,7 @@ def _next_plan(progress: Progress, design: SeedDesign, spec: Spec, most: int, is
     if not seeded.works:  # the first few points flattered them
         return progress.ledger.plan_draws(math.ceil(progress.remaining / most), done * bool(proposal), proposal)
     random, prior, schema = spec.random("approach", done), spec.parameters.inferred, progress.collector.reduction.schema
-    last = None if proposal is None else Trusted(proposal, random)
+    last = None if proposal is None else Trusted.of(proposal, random)
     score = EmulatedScore.of(seeded.emulator(last))
     if most == 1:
         return design.mixed_round(0, progress.remaining, seeded, score.nats_lost, None)

@@ -103,7 +103,7 @@ def moved_to_the_fixed_seed(
     fixed = Simulations.of(parameters.inferred_part(fixed_at), fixed_data.flat().to(theta))
     fixed = fixed[fixed.successful]
     blocks = Blocks((Block(FeatureSet("", VALUES, 0, own.x.shape[1])),))
-    emulator = emulate(blocks, SharedSeeds(fixed, fixed[:0]), own[own.successful], None, prior.periods)
+    emulator = emulate(blocks, SharedSeeds(fixed, fixed[:0]), own[own.successful], None, prior.turns)
     centre = emulator.mean(emulator.points(theta[:1]))
     moves, white = emulator.mean(emulator.points(fixed.theta)) - centre, emulator.covariance()
     # If the noise scales, the fixed seed's own noise appears in the moves. No signal has a reason to resemble it.

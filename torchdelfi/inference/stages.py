@@ -17,7 +17,7 @@ from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.protocol import Estimator, needs_prior_draws
 from torchdelfi.inference.training_set import TrainingSet
 from torchdelfi.selection.effort import DRAFT, Effort
-from torchdelfi.selection.focus import focus_of
+from torchdelfi.selection.focus import focus_of, islands_of
 from torchdelfi.selection.rule import LIKELY, choose
 from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.stats.region import Ellipsoid
@@ -58,7 +58,11 @@ def learn_stages(
         training.shared if training.shared and training.shared.is_enough and allows_emulator(spec, estimator) else None
     )
     seeded = shared and Seeded.of(spec, first, shared, simulations)
-    options = seeded.compress(small_region(focus, prior), effort, plain) if seeded and seeded.works else [plain()]
+    if seeded and seeded.works:
+        islands = islands_of(simulations.theta[successful], simulations.round[successful])
+        options = seeded.compress(small_region(islands, prior), effort, plain)
+    else:
+        options = [plain()]
 
     def fit(compressed: Compressed, rows: Tensor, effort: Effort) -> Likelihood:
         fisher = compressed.compressor.fisher and compressed.compressor.fisher.over(spec.parameters)

@@ -89,7 +89,7 @@ def rough_mixture(target: Target, random: Random) -> Mixture:
         particles = particles.at(smc.resampled((higher - power) * particles.log_likelihood, size, random))
         particles, power = smc.moved(target, particles, higher, random, _JUMPS), higher
     tempered = replace(target, function=lambda *arguments: power * target.function(*arguments))
-    return Sampler.around(tempered, particles.z, ROUGH, random).cover[0]
+    return Sampler.around(tempered, particles.z, ROUGH, random).stratified([ROUGH], random).cover[0]
 
 
 def _stay_near(particles: Particles, power: float) -> bool:

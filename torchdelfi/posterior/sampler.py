@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.core.seeding import Random
-from torchdelfi.posterior import smc
+from torchdelfi.posterior import modes, smc
 from torchdelfi.posterior.amortised import Guess
 from torchdelfi.posterior.smc import NoLikelihood, Particles, Target
 from torchdelfi.stats.densities import log_mean_exp
@@ -64,6 +64,7 @@ class Precision:
 
 FULL = Precision(1500, 20_000, 400, wanted=2000)  # finds a mode that holds 1%, and gives the evidence to about 0.01
 ROUGH = Precision(800, 8000, 400)  # finds a mode that holds 2%, which is enough to choose a round's proposal
+_OF_A_MODE = Precision(800, 8000, 1000)  # gives its mass to 3%
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,7 @@ class Sampler:
         """Sample a single posterior. If `rough`, a guide that covers the posterior replaces the search."""
         guess = target.guide[None] if rough and target.guide is not None else None
         for _, sampler in samplers(target, random, guess, ROUGH, [FULL]):
-            return sampler
+            return sampler.stratified([ROUGH] if rough else [_OF_A_MODE, FULL], random) if sampler.stages else sampler
         raise NoLikelihood(smc.NO_LIKELIHOOD)
 
     @classmethod
@@ -146,6 +147,31 @@ class Sampler:
             return replace(found, pool=particles, log_weights=equal, log_evidence=tempered, error=error, stages=stages)
         agrees = (found.log_evidence - tempered).abs() < min(_LEAST_GAP + _GAP_SIGMAS * noise, _MOST_GAP)
         return replace(found, healthy=found.healthy & agrees & (stages < smc.MOST_STAGES), stages=stages)
+
+    def stratified(self, searches: Sequence[Precision], random: Random) -> "Sampler":
+        """Sample each mode of a single posterior apart, if this search and the guide together show several.
+
+        The draws are pooled, with each mode's evidence as its weight. `searches` are as in `samplers`.
+        """
+        parts = modes.by_mode(self.target, self.mixture[0]) if self.target.guide is not None else []
+        if not (strata := [each for part in parts for _, each in samplers(part, random, None, ROUGH, searches)]):
+            return self
+
+        def of_all(name: str) -> Tensor:
+            return torch.cat([getattr(each, name) for each in strata])
+
+        masses = of_all("log_evidence")
+        shares = masses.softmax(0)
+        return replace(
+            self,
+            source=modes.joined([each.mixture[0] for each in strata], masses)[None],
+            pool=self.target(torch.cat([each.pool.z for each in strata], 1)),
+            log_weights=torch.cat([each.log_weights.log_softmax(1) + each.log_evidence for each in strata], 1),
+            log_evidence=masses.logsumexp(0, keepdim=True),
+            error=(shares * of_all("error")).norm(dim=0, keepdim=True),
+            effective_size=1 / (shares.square() / of_all("effective_size")).sum(0, keepdim=True),
+            healthy=shares[~of_all("healthy")].sum(0, keepdim=True) < _STUCK_SHARE,
+        )
 
     def _improved(self, particles: Particles, precision: Precision, random: Random) -> "Sampler":
         """Draw again, and more, from a mixture that is fitted to several times as many points of the posterior.

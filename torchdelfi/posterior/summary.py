@@ -15,14 +15,13 @@ from torchdelfi.stats.moments import covariance
 LEVELS = {"median": 0.5, "low_68": 0.16, "high_68": 0.84, "low_95": 0.025, "high_95": 0.975}
 _NEAR_A_BOUND = 0.5  # standard deviations; GetDist ignores a bound that is farther from the outermost sample
 _STEP = 0.02  # of finite differences, in standard deviations; the networks' single precision rules out less
-_FULL_TURN = 1e-3  # a range this close to 2 pi is taken for an angle's
-_MUCH_NARROWER = 0.7  # such a parameter is unwrapped if that shrinks its standard deviation by this factor
+_MUCH_NARROWER = 0.7  # an undeclared angle is unwrapped if that shrinks its standard deviation by this factor
 
 
 def unwrapped(samples: Tensor, prior: Prior, like: Tensor | None = None) -> Tensor:
     """Shift each angle by whole periods, to within half a period of its circular mean.
 
-    A parameter whose range is 2 pi counts as an angle if its samples gather at both ends.
+    A parameter whose range is 2 pi or 360 counts as an angle if its samples gather at both ends.
 
     Args:
         samples: of shape (..., samples, parameters).
@@ -31,7 +30,7 @@ def unwrapped(samples: Tensor, prior: Prior, like: Tensor | None = None) -> Tens
     """
     low, period = prior.low.to(samples), (prior.high - prior.low).to(samples)
     declared = torch.tensor([name in prior.periodic for name in prior.names], device=samples.device)
-    if not (maybe := declared | ((period / (2 * math.pi) - 1).abs() < _FULL_TURN)).any():
+    if not (maybe := prior.turns.to(samples) > 0).any():
         return samples
     like = samples if like is None else like
     angles = 2 * math.pi * (like - low) / period

@@ -31,6 +31,7 @@ from torchdelfi.priors.usage import Usage
 from torchdelfi.stats.moments import covariance, quantile
 
 _MOST_TRUNCATED = 0.003  # of a block's mass, as beyond three sigma; cutting more would make it another prior
+_FULL_TURN = 1e-3  # the tolerance of a range that is one turn, which allows for 6.28
 
 
 @storable("prior")
@@ -260,6 +261,13 @@ class Prior(dist.Distribution):
     @property
     def support(self) -> dist.constraints.Constraint:
         return box_constraint(self.low, self.high)
+
+    @property
+    def turns(self) -> Tensor:
+        """The `periods`, and also the range of each parameter that may be an angle, as it spans 2 pi or 360."""
+        ranges = self.high - self.low
+        is_turn = ((ranges[:, None] / ranges.new_tensor([2 * math.pi, 360]) - 1).abs() < _FULL_TURN).any(1)
+        return ranges.where(is_turn, self.periods)
 
     def index(self, names: Sequence[str]) -> list[int]:
         """The positions of some parameters."""

@@ -1,7 +1,7 @@
 """Gaussian mixtures, and their fit by expectation-maximisation, with or without hard bounds."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -39,6 +39,14 @@ class Mixture:
     log_weights: Tensor
     means: Tensor
     covariances: Tensor
+
+    @classmethod
+    def joined(cls, parts: Sequence["Mixture"], log_shares: Tensor) -> "Mixture":
+        """Return the mixture of several, in shares whose logarithms have shape (parts,)."""
+        log_weights = torch.cat([part.log_weights + share for part, share in zip(parts, log_shares, strict=True)])
+        return cls(
+            log_weights, torch.cat([part.means for part in parts]), torch.cat([part.covariances for part in parts])
+        )
 
     @cached_property
     def whiten(self) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdelfi.core.state import storable
 from torchdelfi.stats.linalg import whitening
 from torchdelfi.stats.moments import covariance, quantile
+from torchdelfi.stats.partition import Partition
 from torchdelfi.stats.regression import regress, with_constant
 
 
@@ -42,6 +43,15 @@ class Ellipsoid:
         unit = cls(shaped_by.mean(0), whitening(covariance(shaped_by)))
         return unit.scaled(float(quantile(unit.radii(theta), share)))
 
+    @property
+    def centres(self) -> Tensor:
+        """The centre as a row, as for `Islands`."""
+        return self.centre[None]
+
+    def index(self, theta: Tensor) -> Tensor:
+        """Return the place of each point's centre among the `centres`."""
+        return torch.zeros_like(theta[:, 0], dtype=torch.long)
+
     def radii(self, theta: Tensor) -> Tensor:
         """Return each point's Mahalanobis distance from the centre, scaled to be one on the surface."""
         return torch.linalg.vector_norm((theta - self.centre) @ self.whiten.T, dim=1)
@@ -63,3 +73,29 @@ class Ellipsoid:
         inside = self.contains(theta)
         white = (theta[inside] - self.centre) @ self.whiten.T
         return self.whiten.T @ regress(with_constant(white), values[inside])[0][1:]
+
+
+@storable("islands")
+@dataclass(frozen=True, eq=False)
+class Islands:
+    """An ellipsoid around each of several modes. A point is measured by that of its own cell."""
+
+    cells: Partition
+    parts: tuple[Ellipsoid, ...]
+
+    @property
+    def centres(self) -> Tensor:
+        """The centres, of shape (islands, parameters)."""
+        return torch.stack([part.centre for part in self.parts])
+
+    def index(self, theta: Tensor) -> Tensor:
+        """Return the island of each point."""
+        return self.cells.index(theta)
+
+    def radii(self, theta: Tensor) -> Tensor:
+        """Return each point's distance from the centre of its island, scaled to be one on the surface."""
+        return torch.stack([part.radii(theta) for part in self.parts]).gather(0, self.index(theta)[None])[0]
+
+    def contains(self, theta: Tensor) -> Tensor:
+        """Return a mask of the points that lie on an island."""
+        return self.radii(theta) <= 1

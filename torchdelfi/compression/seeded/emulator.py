@@ -25,9 +25,11 @@ from torchdelfi.compression.seeded.trend import Points
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import finite_rows, thinned
 from torchdelfi.stats.covariance import StructuredCovariance
-from torchdelfi.stats.gaussian_process import GaussianProcess, Interpolator
+from torchdelfi.stats.experts import Experts, LocalInterpolators
+from torchdelfi.stats.gaussian_process import GaussianProcess
 from torchdelfi.stats.linalg import leading_axes
 from torchdelfi.stats.moments import spread, z_scores
+from torchdelfi.stats.partition import Partition
 from torchdelfi.stats.region import Region
 from torchdelfi.stats.regression import regress, with_constant
 
@@ -57,7 +59,7 @@ class SeededEmulator:
     """
 
     points: Points
-    mean: GaussianProcess
+    mean: Experts
     log_scale: GaussianProcess | None
     cover: Tensor
     near: Tensor
@@ -133,7 +135,7 @@ def emulate(
         differences = differences[_is_tame(differences)]
         white = StructuredCovariance.of(differences - differences.mean(0), floor)(values - values[near].mean(0))
     judged = white @ leading_axes(white[near], JUDGED)[1]
-    interpolator = Interpolator(inputs, radii, judged, _TOLERANCE)
+    interpolator = LocalInterpolators(Partition.of(inputs[near, : len(periods)]), inputs, radii, judged, _TOLERANCE)
 
     # The independent simulations, less the first seed's value at their parameters, are samples of the noise.
     is_near = finite_rows(own) & (True if region is None else region.radii(independent.theta) <= 1)

@@ -13,7 +13,7 @@ from torchdelfi.compression.conditions import learn_conditions
 from torchdelfi.compression.learning import Compressed
 from torchdelfi.compression.protocol import Task
 from torchdelfi.compression.seeded.emulator import SeededEmulator, emulate
-from torchdelfi.compression.seeded.score import EmulatedScore, noise_modes
+from torchdelfi.compression.seeded.score import EmulatedScore, noise_modes, principal_modes
 from torchdelfi.compression.seeded.shape import shaped_fit
 from torchdelfi.compression.seeded.shared import LEAST_AGREEMENT, Coupling, SharedSeeds, couplings, twins
 from torchdelfi.compression.seeded.trend import EmulatedTrend
@@ -26,7 +26,7 @@ from torchdelfi.selection.effort import Effort
 from torchdelfi.selection.rule import LIKELY, is_better
 from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.moments import independent_columns, z_scores
-from torchdelfi.stats.region import Ellipsoid, Region
+from torchdelfi.stats.region import Ellipsoid, Islands, Region
 
 # With fewer, a quadratic regression from 1,000 simulations costs under 0.03 nats. Common seeds then help only with the
 # slopes of long data, and not with the statistics of maps and series.
@@ -94,10 +94,12 @@ class Seeded:
 
     def emulator(self, region: Region | None) -> SeededEmulator:
         """Fit the emulator in a region of the parameters. None is the whole prior."""
-        own, periods = self.independent[self.independent.successful], self.spec.parameters.inferred.periods
+        own, periods = self.independent[self.independent.successful], self.spec.parameters.inferred.turns
         return emulate(self.blocks, self.shared, own, region, periods)
 
-    def compress(self, region: Ellipsoid | None, effort: Effort, without: Callable[[], Compressed]) -> list[Compressed]:
+    def compress(
+        self, region: Ellipsoid | Islands | None, effort: Effort, without: Callable[[], Compressed]
+    ) -> list[Compressed]:
         """Return the compressor with the emulator's trend, and then the one `without` it if that may tell more.
 
         Args:
@@ -112,9 +114,9 @@ class Seeded:
             plain = without()
             if plain.summaries.x.shape != self.independent.x.shape:  # some were redundant
                 return [plain]
-            emulated = replace(plain, trend=self._trend_of_the_features(score.emulator))
+            emulated = replace(plain, trend=replace(self._trend_of_the_features(score.emulator), region=region))
             return [emulated] if self._is_sufficient(score) else [emulated, plain]
-        emulated = self._by_the_score(score)
+        emulated = self._by_the_score(score, region)
         if self._is_sufficient(score):
             return [emulated]
         other = without()
@@ -125,9 +127,10 @@ class Seeded:
         unit = identity(emulator.noise.shape[1], emulator.noise)
         knees = [each.knee for each in self.blocks.blocks[0].transforms if isinstance(each, Logarithms)]
         knee = knees[0] if knees else 0 * unit[0]
-        return EmulatedTrend(emulator.points, emulator.mean, noise_modes(emulator, unit, unit), knee)
+        modes = noise_modes(emulator, principal_modes(emulator)[0], unit, unit)
+        return EmulatedTrend(emulator.points, emulator.mean, modes, knee)
 
-    def _by_the_score(self, score: EmulatedScore) -> Compressed:
+    def _by_the_score(self, score: EmulatedScore, region: Ellipsoid | Islands | None) -> Compressed:
         """Return the score as a compressor, with summaries that are distributed as those of new simulations."""
         rows, first, emulator = self.independent, self.first, score.emulator
         shaped, count = shaped_fit(score), len(score.signal)
@@ -155,7 +158,7 @@ class Seeded:
             conditions = learn_conditions(first.known, first.conditions, own, own.theta, names)
             compressor, context = replace(compressor, conditions=conditions), conditions(rows).context
         found = Summaries(summaries, context).failing(~rows.successful)
-        return Compressed(compressor, torch.ones_like(rows.near), found, score.whole_trend())
+        return Compressed(compressor, torch.ones_like(rows.near), found, replace(score.whole_trend(), region=region))
 
     def _is_sufficient(self, score: EmulatedScore) -> bool:
         """Test whether the emulator describes all of the data, with Gaussian noise. Its score then loses nothing."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdelfi.compression.compressor import Branches, Projection, Stage
 from torchdelfi.compression.seeded.emulator import SeededEmulator
 from torchdelfi.compression.seeded.trend import CubeRoots, EmulatedTrend, NoiseModes
-from torchdelfi.compression.seeded.weights import stacked_weights
+from torchdelfi.compression.seeded.weights import methods_for, stacked_weights
 from torchdelfi.core.state import storable
 from torchdelfi.selection.effort import DRAFT, Effort
 from torchdelfi.stats.covariance_shrinkage import tyler
@@ -98,21 +98,19 @@ class EmulatedScore:
     def of(cls, emulator: SeededEmulator, effort: Effort = DRAFT) -> "EmulatedScore":
         """Return the score for the region in which the emulator was fitted."""
         means, covariance = emulator.mean(emulator.cover), emulator.covariance()
-        centre, (loadings, variances) = means.mean(0), _principal_modes(emulator)
+        centre, (loadings, variances) = means.mean(0), principal_modes(emulator)
         moves = (_splits(loadings[2 * variances > _LEAST_NOISE_SIGNAL])[:, None] * (means - centre)).flatten(0, 1)
         white = covariance(moves)
         values, axes = leading_axes(white, _MOST_DIRECTIONS)
         count = _needed((white @ axes).unflatten(0, (-1, len(means))), emulator.cover)
         every = (white @ axes / values).T @ moves
-        directions, further, is_quick = every[:count], every[count : count + _CONTROLS], effort == DRAFT
+        directions, samples = every[:count], (emulator.noise, emulator.least_noise)
+        methods = methods_for(*samples, every[count : count + _CONTROLS])
         weights, noise = stacked_weights(
-            emulator.noise, emulator.least_noise, directions, effort.folds, is_quick, further
+            methods[:1] if effort == DRAFT else methods, *samples, directions, effort.folds
         )
         amplitudes = Projection(centre, weights, directions.new_zeros(count))
-        mean, modes = (
-            emulator.mean.mixed(amplitudes.matrix, centre),
-            noise_modes(emulator, amplitudes.matrix, directions),
-        )
+        mean, modes = emulator.mean.mixed(weights, centre), noise_modes(emulator, loadings, weights, directions)
         trend = EmulatedTrend(emulator.points, mean, modes, 0 * amplitudes.offset)
         level = _noise_level(emulator, amplitudes, directions, loadings, variances)
         return cls(emulator, amplitudes, directions, amplitudes(means).square().mean(0), level, trend, noise)
@@ -124,9 +122,13 @@ class EmulatedScore:
 
     @property
     def nats_lost(self) -> float:
-        """The information that the usual error costs, as further noise on the amplitudes."""
-        noise = identity(len(self.signal), self.signal) + tyler(self.errors)
-        return float(self.signal.log1p().sum() + noise.logdet() - (noise + torch.diag(self.signal)).logdet()) / 2
+        """The information that the usual error costs, as further noise on the amplitudes, in the worst mode."""
+
+        def lost(errors: Tensor) -> float:
+            noise = identity(len(self.signal), self.signal) + tyler(errors)
+            return float(self.signal.log1p().sum() + noise.logdet() - (noise + torch.diag(self.signal)).logdet()) / 2
+
+        return max(lost(self.errors[rows]) for rows in self.trend.mean.cells.masks(self.emulator.near))
 
     @property
     def stage(self) -> Stage:
@@ -175,7 +177,7 @@ def _needed(amplitudes: Tensor, points: Tensor) -> int:
     return max(1, int((whole > _LEAST_SIGNAL).sum()), min(int((slopes > _LEAST_SLOPE).sum()), most_linear))
 
 
-def _principal_modes(emulator: SeededEmulator) -> tuple[Tensor, Tensor]:
+def principal_modes(emulator: SeededEmulator) -> tuple[Tensor, Tensor]:
     """Return the principal components (modes, features) of the noise's log-size, and their variances (modes,)."""
     if emulator.log_scale is None:
         return emulator.noise[:0], emulator.noise[:0, 0]
@@ -185,15 +187,15 @@ def _principal_modes(emulator: SeededEmulator) -> tuple[Tensor, Tensor]:
     return axes.T, (logs @ axes - (logs @ axes).mean(0)).square().mean(0)
 
 
-def noise_modes(emulator: SeededEmulator, weights: Tensor, directions: Tensor) -> NoiseModes | None:
+def noise_modes(emulator: SeededEmulator, loadings: Tensor, weights: Tensor, directions: Tensor) -> NoiseModes | None:
     """Return the modes of the noise as they act on some linear summaries, or None if its size is constant.
 
     Args:
         emulator: of the features.
+        loadings: its `principal_modes`.
         weights: of the summaries, with shape (features, summaries).
         directions: the move (summaries, features) of the features for a unit of each summary.
     """
-    loadings = _principal_modes(emulator)[0]
     if emulator.log_scale is None or not len(loadings):
         return None
     stretches, amounts = (directions * loadings[:, None]) @ weights, emulator.log_scale.mixed(loadings.T)

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchdelfi.core.state import storable
 from torchdelfi.stats.coordinates import logarithms, on_circles, wide_columns
+from torchdelfi.stats.experts import Experts
 from torchdelfi.stats.gaussian_process import GaussianProcess
+from torchdelfi.stats.region import Ellipsoid, Islands
 
 _LEAST_ROOT, _LARGEST_LOG = 0.01, 30.0  # keep a cube root and its logarithm finite
 
@@ -14,7 +17,10 @@ _LEAST_ROOT, _LARGEST_LOG = 0.01, 30.0  # keep a cube root and its logarithm fin
 @storable("emulator_points")
 @dataclass(frozen=True, eq=False)
 class Points:
-    """The inputs of an emulator: the parameters, with logarithms of those that span decades, and angles on circles."""
+    """The inputs of an emulator: the parameters, with logarithms of those that span decades, then angles on circles.
+
+    An angle keeps its own column too, so nothing is lost if it is not periodic after all.
+    """
 
     logarithmic: Tensor
     periods: Tensor
@@ -25,7 +31,8 @@ class Points:
         return cls(wide_columns(theta) & (periods.to(theta) == 0), periods.to(theta))
 
     def __call__(self, theta: Tensor) -> Tensor:
-        return on_circles(logarithms(theta, self.logarithmic), self.periods)
+        circles = self.periods > 0
+        return torch.cat([logarithms(theta, self.logarithmic), on_circles(theta[:, circles], self.periods[circles])], 1)
 
 
 @storable("noise_modes")
@@ -88,13 +95,20 @@ class EmulatedTrend:
         modes: how the noise changes, or None if it does not.
         knee: of the soft logarithm that is taken of each summary first, or zero for none.
         roots: the last step, for the summaries that estimate the size of the noise, if there are any.
+        region: of the parameters, in which it was fitted. None is the whole prior.
     """
 
     points: Points
-    mean: GaussianProcess
+    mean: Experts
     modes: NoiseModes | None
     knee: Tensor
     roots: CubeRoots | None = None
+    region: Ellipsoid | Islands | None = None
+
+    def location(self, theta: Tensor) -> Tensor:
+        """Return the summaries (rows, summaries) whose residuals are zero."""
+        points = self.points(theta)
+        return self.mean(points) + (0.0 if self.modes is None else self.modes.at(points)[1])
 
     def residuals(self, summary: Tensor, theta: Tensor) -> tuple[Tensor, Tensor | float]:
         """Return the residuals (rows, summaries) of summaries after their logarithms, and the log-Jacobian (rows,)."""

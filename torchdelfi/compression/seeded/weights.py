@@ -4,7 +4,7 @@ No one structure suits all noise. Each gives unbiased amplitudes, and so does an
 least held-out variance is taken (Breiman 1996).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 
@@ -51,26 +51,32 @@ def _controlled(further: Tensor, noise: Tensor, least: Tensor, directions: Tenso
     return weights[:, :count] - weights[:, count:] @ slopes
 
 
+def methods_for(noise: Tensor, least: Tensor, further: Tensor) -> list[Method]:
+    """Return the methods that suit some samples of the noise, with the quickest first.
+
+    Args:
+        noise, least: as for `stacked_weights`.
+        further: directions in which the mean moves too little to count, of shape (any, features). For long data
+            they take the place of a dense covariance.
+    """
+    if noise.shape[1] > _WIDEST_DENSE:
+        return [_structured, _backwards, partial(_controlled, further)] if len(further) else [_structured, _backwards]
+    is_noisy = (noise.abs().median(0).values > least).all()
+    return [_structured, _backwards, _dense] if is_noisy else [_structured, _backwards]
+
+
 def stacked_weights(
-    noise: Tensor, least: Tensor, directions: Tensor, folds: int, is_quick: bool, further: Tensor | None = None
+    methods: Sequence[Method], noise: Tensor, least: Tensor, directions: Tensor, folds: int
 ) -> tuple[Tensor, Tensor]:
     """Return the weights (features, directions) that give the amplitudes, and each sample's held-out amplitudes.
 
     Args:
+        methods: whose weights are mixed.
         noise: centred samples, of shape (rows, features).
         least: the smallest standard deviation (features,) that is believed.
         directions: of shape (any, features), whose amplitudes have about unit noise.
         folds: of the cross-validation.
-        is_quick: whether one structure will do.
-        further: directions in which the mean moves too little to count, of shape (any, features). For long data
-            they take the place of a dense covariance.
     """
-    methods: list[Method] = [_structured]
-    if not is_quick:
-        may_be_dense = noise.shape[1] <= _WIDEST_DENSE and bool((noise.abs().median(0).values > least).all())
-        methods += [_backwards, _dense] if may_be_dense else [_backwards]
-        if further is not None and len(further) and noise.shape[1] > _WIDEST_DENSE:
-            methods.append(partial(_controlled, further))
     held_out = noise.new_empty(len(methods), len(noise), len(directions))
     fold = fold_numbers(singles(len(noise), noise.device), folds)
     for (place, method), number in product(enumerate(methods), range(folds)):
