@@ -263,6 +263,19 @@ def test_a_non_detection_tells_that_the_source_is_faint():
         assert_moments(model.posterior(observed), *grid_moments(GRID, terms.sum(1) - GRID**2 / 2), shift=0.3, width=0.2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("simulations", "shift", "width"), [(200, 0.5, 0.25), (1000, 0.2, 0.12)])
+def test_a_sharp_detection_limit_cuts_the_posterior_off(simulations, shift, width):
+    def bands(theta, rng):
+        deep, shallow = rng.normal(theta[0], [0.2, 1.0])
+        return [deep if deep > 1 else np.nan, shallow]
+
+    model = td.train(bands, {"flux": stats.uniform(0, 5)}, simulations, observed=[np.nan, 1.2], gaps=True)
+    grid = np.linspace(0, 5, 2001)
+    exact = grid_moments(grid, stats.norm.logcdf(1, grid, 0.2) + stats.norm.logpdf(1.2, grid))
+    assert_moments(model.posterior(), *exact, shift=shift, width=width)
+
+
 def test_gaps_in_a_long_series():
     def series(theta, rng):
         return np.where(rng.random(60) < 0.2, np.nan, rng.normal(theta[0], 2, 60))

@@ -15,10 +15,13 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.conditional.location_scale import Folded, Regressors
-from torchdelfi.selection.rule import is_better
+from torchdelfi.selection.rule import LIKELY, is_better
 from torchdelfi.stats import soap
 
 _HIDDEN, _RATE = (32, 32), 0.02  # layer widths, enough for a few decision boundaries, and the learning rate
+# Multiples of the usual weight decay, tried in turn. The first suits gaps that fall at random, and the last the sharp
+# edge of a detection limit.
+_DECAYS = 4.0, 0.2, 0.01
 _GAIN = 3.0  # multiplies the weights of the earlier gaps, as two gaps may always or never come together
 
 
@@ -46,7 +49,7 @@ class GapChances:
         inputs, gaps, size = x.of_the_scale.float(), x.gaps.float(), x.theta.shape[1]
         base = (gaps.sum(0) + 0.5).div(len(gaps) + 1).logit()
 
-        def fitted(inputs: Tensor, steps: int) -> GapChances:
+        def fitted(inputs: Tensor, decay: float) -> GapChances:
             layers = soap.perceptron(folded.members, [inputs.shape[1], *_HIDDEN, gaps.shape[1]], random)
             earlier = gaps.new_zeros(folded.members, len(base), len(base))
 
@@ -58,7 +61,7 @@ class GapChances:
                 rows = folded.batch()
                 return built(weights)._at(inputs[rows].mT, gaps[rows].mT, slice(None)).mean(1).sum()
 
-            soap.ascend([earlier, *layers], objective, steps, _RATE, 4 * folded.decay)
+            soap.ascend([earlier, *layers], objective, folded.steps // 2, _RATE, decay * folded.decay)
             return built([earlier, *layers])
 
         def heldout(chances: GapChances, inputs: Tensor) -> Tensor:
@@ -68,9 +71,13 @@ class GapChances:
 
             return folded.held_out(in_chunks(each, inputs, gaps)).double()
 
-        with_theta = fitted(inputs, folded.steps // 2)
-        blind = inputs.index_fill(1, torch.arange(size, device=inputs.device), 0.0)
-        without = fitted(blind, folded.steps // 8)
+        decay, with_theta = _DECAYS[0], fitted(inputs, _DECAYS[0])
+        for weaker in _DECAYS[1:]:
+            sharper = fitted(inputs, weaker)
+            if not is_better(heldout(sharper, inputs), heldout(with_theta, inputs), groups, LIKELY):
+                break
+            decay, with_theta = weaker, sharper
+        without = fitted(inputs.index_fill(1, torch.arange(size, device=inputs.device), 0.0), decay)
         without.layers[0][..., 1 : 1 + size] = 0.0
         return with_theta if is_better(heldout(with_theta, inputs), heldout(without, inputs), groups) else without
 
