@@ -27,6 +27,7 @@ from torchdelfi.core.tensors import finite_rows
 from torchdelfi.data.dataset import Data
 from torchdelfi.features.by_part import ByPart, Statistics, columns_of
 from torchdelfi.features.protocol import Features
+from torchdelfi.inference.angles import with_found_angles
 from torchdelfi.inference.spec import Spec
 from torchdelfi.inference.stages import Stages, learn_stages
 from torchdelfi.inference.training_set import TrainingSet
@@ -46,7 +47,8 @@ def learn(training: TrainingSet, spec: Spec, effort: Effort = FULL) -> Model:
     schema, random = training.schema, spec.random("fit", len(training.simulations))
     observed = None if schema.observed is None else schema.conform(schema.observed)
     simulations, marked = _without_failure_codes(training.simulations, schema.compressor, observed)
-    sound = replace(training, simulations=simulations)
+    parameters, angle_notes = with_found_angles(spec.parameters, simulations)
+    sound, spec = replace(training, simulations=simulations), replace(spec, parameters=parameters)
     if spec.cheap is None:
         stages = learn_stages(sound, spec, spec.estimator, random, effort)
     else:
@@ -54,7 +56,7 @@ def learn(training: TrainingSet, spec: Spec, effort: Effort = FULL) -> Model:
     compressor, likelihood = stages.compressed.compressor, to_device(stages.likelihood, spec.device)
 
     chain_notes, chain_doubts = spec.parameters.whole.remarks
-    notes = (*chain_notes, *likelihood.notes, *schema.layout.omissions())
+    notes = (*chain_notes, *angle_notes, *likelihood.notes, *schema.layout.omissions())
     record = Record(spec.seed, len(simulations), _versions(), int((~simulations.successful).sum()), notes=notes)
     cloud = SummaryCloud.of(stages.fitted[leaders(stages.fitted.groups)], likelihood.warp)
     model = Model(
