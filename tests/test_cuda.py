@@ -193,6 +193,16 @@ def test_every_command_with_a_pyro_simulator(cli, monkeypatch):
     assert "pending.csv" in cli("ask", "config.yaml", "--out", "asked")
 
 
+def test_an_undeclared_angle_with_a_second_island():
+    def simulator(theta, rng):
+        phase, x = theta
+        return rng.normal([np.cos(phase), np.sin(phase), x - 8 * (x > 9.5)], 0.2)
+
+    prior = {"phase": stats.uniform(0, 2 * np.pi), "x": stats.uniform(0, 10)}
+    model = td.train(simulator, prior, 600, observed=[1, 0, 1.7], rounds=2, device="cuda")
+    assert model.prior.periodic == ("phase",) and model.posterior().survey.is_cuda
+
+
 def test_the_sphere_and_clustering():
     sky, box = wiggled_sky(8, 2), galaxy_box(300, 8)
 

@@ -294,18 +294,19 @@ def test_a_parameter_of_the_noise_s_correlations_gets_the_ordinary_rounds():
     assert "act only through the noise" in note_of(model) and not is_emulated(model)
 
 
-def test_two_mirror_modes_get_an_emulator_each_and_equal_weights(tmp_path):
+def test_two_mirror_modes_get_an_emulator_each_and_equal_weights(tmp_path, device):
     def folded(theta, rng):
         return simulator([abs(theta[0]), *theta[1:]], rng)
 
-    model = train(folded, 1000)
-    samples = model.posterior().sample((6000,))
+    model = train(folded, 1000, device=device)
+    samples = model.posterior().sample((6000,)).cpu()
     assert len(model.likelihood.trend.mean.cells) == len(model.likelihood.trend.region.parts) == 2
     assert (samples[:, 0] > 0).double().mean() == pytest.approx(0.5, abs=0.12)
     for side in (samples[samples[:, 0] > 0], samples[samples[:, 0] < 0]):
         assert nats_lost(torch.cat([side[:, :1].abs(), side[:, 1:]], 1), exact()) < 0.3
     model.save(tmp_path / "model.safetensors")
-    assert torch.equal(td.load(tmp_path / "model.safetensors").log_likelihood(samples), model.log_likelihood(samples))
+    loaded = td.load(tmp_path / "model.safetensors", device)
+    torch.testing.assert_close(loaded.log_likelihood(samples), model.log_likelihood(samples))
 
 
 def test_the_likelihood_falls_along_every_ray_beyond_the_emulators_region(seeded):

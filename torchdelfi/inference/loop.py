@@ -11,6 +11,7 @@ from torchdelfi.execution.intake import Intake
 from torchdelfi.inference.assembly import fates_of, shared_seeds, training_set
 from torchdelfi.inference.first_round import FirstRound
 from torchdelfi.inference.learning import learn
+from torchdelfi.inference.lookalikes import also_around, lookalikes
 from torchdelfi.inference.nuisances import average_nuisances
 from torchdelfi.inference.progress import Progress
 from torchdelfi.inference.rounds import Rounds
@@ -108,7 +109,7 @@ class Loop:
             if not progress.remaining or (moves and moves[-1] < self._rounds.tolerance):
                 record = replace(model.record, rounds=progress.rounds, moves=tuple(moves))
                 return replace(model, proposal=progress.proposal, record=record)
-            yield from progress.gather(partial(self._next_round, proposal, model, moves))
+            yield from progress.gather(partial(self._next_round, proposal, model, posterior, moves))
 
     @property
     def _effort(self) -> Effort:
@@ -116,8 +117,12 @@ class Loop:
             return FULL
         return DRAFT if self.progress.rounds < self._rounds.most - 1 else INTERIM
 
-    def _next_round(self, proposal: Proposal, model: Model, moves: list[float]) -> Plan:
-        number = self.progress.rounds
+    def _next_round(self, proposal: Proposal, model: Model, posterior: Posterior, moves: list[float]) -> Plan:
+        number, rows = self.progress.rounds, model.training
+        assert rows is not None and model.observation is not None
+        latest, random = rows[rows.successful & (rows.round == number - 1)], self.spec.random("lookalikes", number)
+        found = lookalikes(latest, model.likelihood, model.observation.summaries, posterior.survey, proposal, random)
+        proposal = also_around(proposal, found)
         left = max(1, self._rounds.most - number)
         gain = f"The last one moved the posterior by {moves[-1]:.2g} nats" if moves else "It refines a first posterior"
         self._ledger.note_outlook(f"Round {number + 1} of {number + left}. {gain}.")

@@ -135,10 +135,12 @@ def emulate(
         differences = differences[_is_tame(differences)]
         white = StructuredCovariance.of(differences - differences.mean(0), floor)(values - values[near].mean(0))
     judged = white @ leading_axes(white[near], JUDGED)[1]
-    interpolator = LocalInterpolators(Partition.of(inputs[near, : len(periods)]), inputs, radii, judged, _TOLERANCE)
+    is_near = finite_rows(own) & (True if region is None else region.radii(independent.theta) <= 1)
+    cover = thinned(torch.cat([inputs[near], points(independent.theta[is_near])]), _MOST_COVERING)
+    cells = _modes(cover[:, : len(periods)], inputs[near, : len(periods)])
+    interpolator = LocalInterpolators(cells, inputs, radii, judged, _TOLERANCE)
 
     # The independent simulations, less the first seed's value at their parameters, are samples of the noise.
-    is_near = finite_rows(own) & (True if region is None else region.radii(independent.theta) <= 1)
     if log_scale is not None and is_near.sum() > is_paired.sum():  # distant pairs may have other noise
         is_paired &= is_near
     rows = (is_paired | is_near).nonzero()[:, 0]
@@ -149,7 +151,6 @@ def emulate(
     log_scale = log_scale and confirmed(log_scale, at, differences, independent.groups[rows])
     samples = differences / scales_at(log_scale, at)
     is_tame = _is_tame(samples)
-    cover = thinned(torch.cat([inputs[near], points(independent.theta[is_near])]), _MOST_COVERING)
     offset = samples[is_tame].mean(0)  # which is minus the first seed's own noise
     process, errors = interpolator.fit(values + scales_at(log_scale, inputs) * offset)
 
@@ -158,6 +159,12 @@ def emulate(
     pairs = theta[is_close], of_pairs[is_close] / scales_at(log_scale, points(theta[is_close]))
     noise = rows[is_tame], samples[is_tame] - offset
     return SeededEmulator(points, process, log_scale, cover, inputs[near], errors[near], *noise, *pairs)
+
+
+def _modes(cover: Tensor, shared: Tensor) -> Partition:
+    """Part the modes of the `cover`, or of the `shared` points alone if a mode has too few of those for a process."""
+    cells = Partition.of(cover)
+    return cells if cells.masks(shared).sum(1).min() > 2 * shared.shape[1] else Partition.of(shared)
 
 
 def _is_tame(samples: Tensor) -> Tensor:
