@@ -61,10 +61,7 @@ class AlongRays(Extrapolation):
     def from_the_edge(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         radii, own = self.region.radii(theta).clamp_min(1.0)[:, None], self.region.index(theta)
         centres, beyond = self.region.centres[own], radii[:, 0] > 1
-        nearest, moves = (
-            centres + (theta - centres) / radii,
-            self._middles.new_zeros(len(theta), self._middles.shape[1]),
-        )
+        nearest, moves = centres + (theta - centres) / radii, torch.zeros_like(self._middles[own])
         moves[beyond] = self.inner.trend.location(nearest[beyond]) - self._middles[own[beyond]]
         return nearest, (radii - 1) * moves
 
@@ -81,8 +78,8 @@ class AroundEmulator:
 
     def fit(self, examples: Examples, random: Random) -> Fit:
         """Fit the inner estimator to the residuals of the simulations in the region where the emulator is accurate."""
-        assert (trend := examples.trend) is not None
-        region = trend.region
+        assert examples.trend is not None
+        trend, region = examples.trend, examples.trend.region
         is_near = torch.ones_like(examples.near) if region is None else _near(examples, trend, region)
         near = examples[is_near]
         residuals = replace(near, x=trend.residuals(near.x, near.theta)[0], focus=None, fisher=None, is_complete=False)

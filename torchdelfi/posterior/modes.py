@@ -52,7 +52,7 @@ def by_mode(target: Target, found: Mixture) -> list[Target]:
     cells = Partition.of(known.sample(_DRAWS, Random(0, known.means.device)))
 
     def part(cell: int, components: Tensor) -> Target:
-        own = known[components]
+        own = known[components] if components.any() else known
         start = _Start(replace(own, log_weights=own.log_weights.log_softmax(0)).with_tails(), target.coordinates)
 
         def log_ratio(theta: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ def by_mode(target: Target, found: Mixture) -> list[Target]:
 
     if len(cells) == 1:
         return []
-    return [part(cell, components) for cell, components in enumerate(cells.masks(known.means)) if components.any()]
+    return [part(cell, components) for cell, components in enumerate(cells.masks(known.means))]
 
 
 def joined(mixtures: Sequence[Mixture], log_masses: Tensor) -> Mixture:

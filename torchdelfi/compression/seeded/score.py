@@ -139,7 +139,8 @@ class EmulatedScore:
         """Return the trend of all summaries."""
         if self.level is None:
             return self.trend
-        assert (modes := self.trend.modes) is not None
+        modes = self.trend.modes
+        assert modes is not None
         count, more = len(self.signal), len(self.level.loadings)
         unit = identity(count + more, self.signal)
         axes = unit.repeat(len(modes.axes), 1, 1)
