@@ -17,12 +17,17 @@ def clusters(centres, sizes, rng, width=1.0):
     return torch.from_numpy(np.concatenate(points)), torch.from_numpy(np.repeat(np.arange(len(sizes)), sizes))
 
 
-@pytest.mark.parametrize(("rows", "dimensions"), [(40, 5), (150, 15), (600, 2), (2000, 20)])
+@pytest.mark.parametrize(("rows", "dimensions"), [(40, 5), (60, 2), (150, 15), (600, 2), (2000, 20)])
 def test_one_cluster_is_left_whole(rows, dimensions):
     rng = np.random.default_rng(0)
     draws = rng.normal, rng.uniform, rng.exponential, lambda size: rng.standard_t(4, size)
     counts = [len(Partition.of(torch.from_numpy(draw(size=(rows, dimensions))))) for draw in draws for _ in range(20)]
     assert counts == [1] * 80
+
+
+def test_repeated_points_are_no_clusters():
+    points = torch.from_numpy(np.random.default_rng(0).random((20, 90, 3)))
+    assert [len(Partition.of(each.repeat(2, 1))) for each in points] == [1] * 20
 
 
 def test_each_cluster_gets_a_cell_and_the_cells_tile_space():

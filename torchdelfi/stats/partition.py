@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchdelfi.core.state import storable
 
-# Densities are measured over windows of this share of the points, and of no fewer than the dimensions and three. So a
-# cluster is found if it holds about a twelfth.
-_WINDOW = 0.04
+# Densities are measured over windows of this share of the points, so a cluster is found if it holds about a twelfth.
+# A window also needs three more points than there are dimensions, and so many that chance does not make it narrow.
+_WINDOW, _FEWEST = 0.04, 9
 # The density on each side of a cut must rise this many times above that at the cut. Two equal Gaussians do so from
 # about six standard deviations apart, and chance hardly ever does.
 _DEPTH = 8.0
@@ -28,7 +28,8 @@ class Partition:
     @classmethod
     def of(cls, points: Tensor) -> "Partition":
         """Cut space again and again at the deepest valley in the marginal densities of points (rows, dimensions)."""
-        window = max(points.shape[1] + 3, round(_WINDOW * len(points)))
+        points = points.unique(dim=0)  # a repeated point would pass for a peak
+        window = max(_FEWEST, points.shape[1] + 3, round(_WINDOW * len(points)))
 
         def boxes(points: Tensor, low: Tensor, high: Tensor, cuts: int) -> list[tuple[Tensor, Tensor]]:
             if not cuts or (valley := _deepest_valley(points, window)) is None:
