@@ -139,3 +139,13 @@ def test_faint_directions_of_the_mean_cancel_a_smooth_systematic():
     found = (stacked_weights(methods, noise, 0 * noise[0], directions, 4)[0][:, 1] for methods in options)
     without, controlled = (float(each @ each + (each.numpy() @ systematic) ** 2) for each in found)
     assert controlled == pytest.approx(1.5, rel=0.03) and without > 1.1 * controlled
+
+
+@pytest.mark.parametrize("constant", [0.1, np.pi, 2.998e8])
+def test_the_rounding_of_a_constant_value_is_no_signal(constant):
+    def with_masked_values(theta, rng):
+        return np.r_[rng.normal(signal(theta))[:-4], constant * (1 + 2.0**-52 * (theta > 0))]
+
+    masked = score_of(with_masked_values)
+    rounding = 2.0**-52 * constant * masked.amplitudes.matrix[-4:]
+    assert rounding.abs().max() < 1e-6 and masked.noise.std(0).min() > 0.8

@@ -61,6 +61,7 @@ class Continued(Extrapolation):
         return cls(inner, region, region.slope(theta, summary))
 
     def from_the_edge(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the nearest points of the region, and the move along the slope from there."""
         nearest = self.region.nearest(theta)
         return nearest, (theta - nearest) @ self.slope
 

@@ -59,6 +59,7 @@ class AlongRays(Extrapolation):
         return self.inner.trend.location(self.region.centres)
 
     def from_the_edge(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the points where the rays leave the region, and the move along each ray from there."""
         radii, own = self.region.radii(theta).clamp_min(1.0)[:, None], self.region.index(theta)
         centres, beyond = self.region.centres[own], radii[:, 0] > 1
         nearest, moves = centres + (theta - centres) / radii, torch.zeros_like(self._middles[own])

@@ -26,7 +26,7 @@ _LEAST_SHARE, _RULED_OUT = 0.3, 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Start:
+class _Origin:
     """A mixture in unbounded coordinates, as a distribution of the parameters."""
 
     mixture: Mixture
@@ -53,7 +53,7 @@ def by_mode(target: Target, found: Mixture) -> list[Target]:
 
     def part(cell: int, components: Tensor) -> Target:
         own = known[components] if components.any() else known
-        start = _Start(replace(own, log_weights=own.log_weights.log_softmax(0)).with_tails(), target.coordinates)
+        start = _Origin(replace(own, log_weights=own.log_weights.log_softmax(0)).with_tails(), target.coordinates)
 
         def log_ratio(theta: Tensor) -> Tensor:
             is_inside = cells.index(target.coordinates.forward(theta[0])) == cell

@@ -56,7 +56,7 @@ class MixtureBlock:
         z = self.coordinates.forward(point)[:, fixed].clamp(-_FARTHEST_FIXED, _FARTHEST_FIXED)
         log_weights, means, covariances = self.mixture.conditional(fixed, z)
         free = [place for place in range(point.shape[1]) if place not in values]
-        coordinates = Unbounded(**{name: each[free] for name, each in vars(self.coordinates).items()})
+        coordinates = self.coordinates[free]
         return replace(self, coordinates=coordinates, mixture=Mixture(log_weights[0], means[0], covariances))
 
 

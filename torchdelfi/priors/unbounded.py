@@ -36,6 +36,9 @@ class Unbounded:
         scale = torch.where(below & above, high - low, torch.where(above, -std, std))
         return cls(*(tensor.to(device) for tensor in (low, high, origin, scale)))
 
+    def __getitem__(self, columns: list[int]) -> "Unbounded":
+        return Unbounded(self.low[columns], self.high[columns], self.origin[columns], self.scale[columns])
+
     @cached_property
     def _kinds(self) -> tuple[Tensor | None, Tensor | None]:
         """Masks of the parameters with two bounds and of those with one, or None where there are none."""

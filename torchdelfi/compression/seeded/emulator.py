@@ -36,6 +36,7 @@ from torchdelfi.stats.regression import regress, with_constant
 _MOST_COVERING = 1000  # points over which the directions of the mean are found
 _TOLERANCE = 0.2  # of its summed error, in units of the noise, which would cost 0.02 nats
 _LEAST_NOISE = 1e-5  # of a feature's spread, so that one without noise does not swamp the arithmetic
+_ROUNDING = 1e-13  # of its size; a feature with less spread is constant, as a masked value is
 _STEP = 0.3  # of a finite difference, in standard deviations of a parameter
 _ROUGH = 2.0  # an emulator that explains under a third of the variation would lead to one mode among many
 _WILD = 25.0  # times the median mean square: such a sample would swamp the covariance, and is left out
@@ -101,7 +102,7 @@ class SeededEmulator:
     @property
     def least_noise(self) -> Tensor:
         """The smallest noise (features,) that is believed."""
-        return _LEAST_NOISE * spread(self.mean(self.near))
+        return _least_noise(self.mean(self.near))
 
     def covariance(self) -> StructuredCovariance:
         """Fit the covariance of the noise to its samples."""
@@ -128,7 +129,7 @@ def emulate(
     scales, twin = scales_at(log_scale, points(independent.theta)), twins(independent.theta, first.theta)
 
     # The process is tuned in units of the noise, which pairs at equal parameters show without it.
-    is_paired, floor = (twin >= 0) & finite_rows(own), _LEAST_NOISE * spread(values[near])
+    is_paired, floor = (twin >= 0) & finite_rows(own), _least_noise(values[near])
     white = (values - values[near].mean(0)) / (spread(values[near]) / 10)
     if is_paired.sum() >= FEWEST_NEAR:
         differences = ((own - values[twin]) / scales)[is_paired]
@@ -159,6 +160,12 @@ def emulate(
     pairs = theta[is_close], of_pairs[is_close] / scales_at(log_scale, points(theta[is_close]))
     noise = rows[is_tame], samples[is_tame] - offset
     return SeededEmulator(points, process, log_scale, cover, inputs[near], errors[near], *noise, *pairs)
+
+
+def _least_noise(values: Tensor) -> Tensor:
+    """Return a floor (features,) under the noise. A constant feature's rounding errors must not pass for a signal."""
+    sizes, largest = spread(values), values.abs().amax(0)
+    return _LEAST_NOISE * sizes.where(sizes > _ROUNDING * largest, largest)
 
 
 def _modes(cover: Tensor, shared: Tensor) -> Partition:
