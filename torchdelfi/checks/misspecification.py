@@ -30,8 +30,6 @@ _LONELIEST, _FAR_MARGIN = 0.995, 2.0  # the limit of that distance is twice this
 # A statistic of the raw data is flagged at `_MARGIN` times the simulations' most extreme departure from their median.
 # The other two add to that factor where the simulations are few, and where the scatter is too small.
 _MARGIN, _MARGIN_OF_FEW, _QUIET_MARGIN = 1.1, 30.0, 0.2
-# It must also lie beyond this chance, in a tail that is fitted to this share of them. Up to six statistics are tested.
-_RARE, _TAIL = 5e-4, 0.1
 # Below this share of the simulations' scatter, data count as noise-free; the error of the regression alone leaves up to
 # about so much.
 _NOISE_FREE = 0.3
@@ -220,8 +218,7 @@ class RawReference:
         middle, (low, high) = self.null.median(0).values, self.null.aminmax(dim=0)
         margin = _MARGIN + _MARGIN_OF_FEW / len(self.null)
         is_quiet = values[:, 0] < middle[0] * (low[0] / middle[0]) ** (margin + _QUIET_MARGIN)
-        limits = (middle + margin * (high - middle)).maximum(_extreme_quantile(self.null))
-        return torch.stack([(values > limits).any(1), is_quiet], 1)
+        return torch.stack([(values > middle + margin * (high - middle)).any(1), is_quiet], 1)
 
     def finding(self, observed: Data, white: Tensor) -> Finding:
         """Test the raw data of one observation, given its whitened summaries of shape (1, summaries)."""
@@ -254,15 +251,6 @@ class RawReference:
         p_values = ((self.null >= values).sum(0) + 1) / (len(self.null) + 1)
         figures = {"mean_square": float(scatter), "largest_sigma": float(peak), "p_values": p_values.tolist()}
         return Finding("fit to the raw data", problem is None, message, figures)
-
-
-def _extreme_quantile(samples: Tensor) -> Tensor:
-    """Extrapolate the upper tail of each positive column as a power law, to the chance `_RARE` (Weissman 1978).
-
-    A new draw from a heavy tail may well lie far beyond the largest of a few hundred.
-    """
-    logs = samples.log().topk(1 + round(_TAIL * len(samples)), 0).values
-    return (logs[-1] + (logs[:-1] - logs[-1]).mean(0) * math.log(_TAIL / _RARE)).exp()
 
 
 def _windows(rows: Tensor) -> Tensor:
