@@ -19,14 +19,10 @@ from torchdelfi.stats.mixture import Mixture
 from torchdelfi.stats.region import Ellipsoid
 
 _REPLICAS, _RESEMBLING = 1000, 0.8  # draws of the posterior predictive, and the share of them whose region counts
-_DRAWS, _FAR = (
-    2000,
-    1e-4,
-)  # of the proposal; and the chance that a Gaussian draw lies as far out as a separate mode must
-_RIVALS, _UNEXPLAINED = (
-    100,
-    0.1,
-)  # of the fit's own draws, and the share of them that may be less likely than a lookalike
+_DRAWS = 2000  # of the proposal
+_FAR = 1e-4  # the chance that a Gaussian draw lies as far out as a separate mode must
+_RIVALS = 100  # draws from the fit at a simulation's parameters
+_UNEXPLAINED = 0.1  # the share of those that may be less likely than a lookalike
 _MOST_TESTED, _MOST_KEPT = 200, 8  # simulations, which bound the time
 _SHARE, _MOST_SHARE = 0.12, 0.35  # of the next round, for each lookalike and for all of them
 

@@ -78,7 +78,7 @@ class Ellipsoid:
 @storable("islands")
 @dataclass(frozen=True, eq=False)
 class Islands:
-    """An ellipsoid around each of several modes. A point is measured by that of its own cell."""
+    """A region of several modes, with one ellipsoid in each cell of a partition of parameter space."""
 
     cells: Partition
     parts: tuple[Ellipsoid, ...]
