@@ -29,7 +29,7 @@ from torchdelfi.features.by_part import ByPart, FeatureSet, columns_of
 from torchdelfi.features.protocol import SAMPLE, VALUES
 from torchdelfi.selection.effort import FULL, Effort
 from torchdelfi.stats.moments import independent_columns
-from torchdelfi.stats.outliers import outlying_rows
+from torchdelfi.stats.outliers import outlying_rows, repeated_rows
 
 _MOST_OUTLIERS = 0.1  # the largest fraction of the rows that may be discarded as outliers
 
@@ -71,6 +71,20 @@ def own_values(first: Compressor, reduced: Summaries) -> Tensor:
     if not isinstance(features, ByPart) or first.stages:
         return reduced.x[:, :0] if reduced.context.has_gaps else reduced.x
     return reduced.x[:, columns_of(group for group in features.groups if group.is_values)]
+
+
+def uncompressed(first: Compressor, simulations: Simulations, most: int) -> Compressed | None:
+    """Return the data's own values as summaries, or None if the features lack some or there are more than `most`."""
+    features = first.features
+    if not isinstance(features, ByPart) or not features.is_whole or first.stages or first.known is not None:
+        return None
+    if not 0 < len(columns := columns_of(group for group in features.groups if group.is_values)) <= most:
+        return None
+    compressor = replace(first.keeping(torch.tensor(columns, device=simulations.device)), description="no compression")
+    summaries = Summaries.plain(simulations.x[:, columns]).failing(~simulations.successful)
+    return _without_redundant(
+        Compressed(compressor, torch.ones_like(simulations.near), summaries), summaries.successful
+    )
 
 
 def learn_compressor(
@@ -137,7 +151,8 @@ def _compress(spec: CompressionSpec, first: Compressor, whole: Task, successful:
     # The learned part's description names the built-in features that it kept, so the first part needs none.
     first = replace(first, description="") if spec.choice.function is None else first
     summaries = rows.new_full((len(rows), cross_fitted.shape[1]), torch.nan).index_put((successful,), cross_fitted)
-    if (others := finite_rows(rows).index_fill(0, unseen, False)).any():
+    # Data that often repeat, such as an empty catalogue, must have the one summary that an observation of them gets.
+    if (others := finite_rows(rows).index_fill(0, unseen, False) | repeated_rows(rows)).any():
         summaries[others] = in_chunks(learned.rows, rows[others])
     return _without_redundant(
         Compressed(first.then(to_device(learned, rows.device)), usable, Summaries.plain(summaries)), successful

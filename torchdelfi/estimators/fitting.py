@@ -1,7 +1,7 @@
 """The pipeline from simulations to a likelihood: the steps that all estimators share, composed around one of them."""
 
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -9,10 +9,13 @@ from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.compression.seeded.trend import EmulatedTrend
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Simulations
+from torchdelfi.estimators.atoms import WithAtoms
 from torchdelfi.estimators.conditional.estimators import ConditionalRates, LocationScale, WithLogarithms
+from torchdelfi.estimators.conditional.gapped import WithGapChances
 from torchdelfi.estimators.conditional.known_evidence import WithKnownEvidence
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.cover import share_of_prior
+from torchdelfi.estimators.edges.bounded import WithEdges
 from torchdelfi.estimators.emulated import AroundEmulator, InEmulatedCoordinates
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.mdn import MDN
@@ -35,17 +38,24 @@ def pipeline(estimator: Estimator, has_context: bool, is_emulated: bool = False)
     emulator's trend.
     """
     own = Checked(estimator)
+
+    def first_of(*estimators: Any) -> Estimator:
+        """Put attempts at special kinds of data before the last estimator, if the user's lets its family be chosen."""
+        return FirstOf(estimators[:-1], estimators[-1]) if adapts(estimator) else estimators[-1]
+
     of_residuals = Warped(own, of_residuals=True)
+    of_residuals = Warped(first_of(WithEdges(of_residuals), own), of_residuals=True)
     if is_emulated:
         around = AroundEmulator(LocationScale(of_residuals) if has_context else of_residuals)
         emulated = WithFailures(InEmulatedCoordinates(around))
         return WithKnownEvidence(emulated, of_known=pipeline(MDN(), has_context=False)) if has_context else emulated
-    if not has_context:
-        smooth = Focused(Extrapolated(own), tries_family=adapts(estimator))
-        return WithFailures(Warped(FirstOf(CountRates(), smooth) if adapts(estimator) else smooth))
-    regression = WithLogarithms(Extrapolated(LocationScale(of_residuals)))
-    conditional = WithFailures(FirstOf(ConditionalRates(), regression) if adapts(estimator) else regression)
-    return WithKnownEvidence(conditional, of_known=pipeline(MDN(), has_context=False))
+    regression = WithGapChances(WithLogarithms(Extrapolated(LocationScale(of_residuals))))
+    if has_context:
+        conditional = WithFailures(first_of(ConditionalRates(), WithAtoms(regression), regression))
+        return WithKnownEvidence(conditional, of_known=pipeline(MDN(), has_context=False))
+    smooth = Focused(Extrapolated(own), tries_family=adapts(estimator))
+    edges = WithEdges(Warped(smooth, of_residuals=True))
+    return WithFailures(Warped(first_of(CountRates(), WithAtoms(regression), edges, smooth)))
 
 
 def small_region(focus: Focus | None, prior: Prior) -> Focus | None:

@@ -9,7 +9,7 @@ from torchdelfi.compression.seeded.trend import EmulatedTrend
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Summaries
 from torchdelfi.core.state import storable
-from torchdelfi.estimators.conditional.density import Conditional
+from torchdelfi.estimators.conditional.gapped import Gapped
 from torchdelfi.estimators.conditional.known_evidence import KnownEvidence
 from torchdelfi.estimators.continuation import cycled, within_region
 from torchdelfi.estimators.coordinates import Warp
@@ -82,7 +82,7 @@ class Likelihood:
     def with_new_gaps(self, theta: Tensor, random: Random, context: Context) -> Context:
         """Return the context with its gaps redrawn at `theta`, if the density models them."""
         density = within_region(self.density)
-        return density.with_new_gaps(theta, random, context) if isinstance(density, Conditional) else context
+        return density.with_new_gaps(theta, random, context) if isinstance(density, Gapped) else context
 
     def marginal_log_prob(self, summary: Tensor) -> float | None:
         """Return the log evidence of one `summary` (summaries,), from a mixture fitted to the summaries alone.

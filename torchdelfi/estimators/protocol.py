@@ -75,6 +75,10 @@ class Examples(Simulations):
         assert self.coordinates is not None
         return self.coordinates.fit
 
+    def unwarped(self) -> "Examples":
+        """Undo `in_coordinates`, for an estimator that needs the summaries as they were."""
+        return self if self.coordinates is None else replace(self, x=self.coordinates.original, coordinates=None)
+
     def in_coordinates(self, coordinates: Coordinates) -> "Examples":
         """Return the examples with `x` replaced by the dequantised and warped summaries of the `coordinates`."""
         return replace(self, x=coordinates.warp(coordinates.spread)[0], coordinates=coordinates)

@@ -95,8 +95,7 @@ class CountRates:
 
     def fit(self, examples: Examples, random: Random) -> Fit | None:
         """Fit the rates to the summaries as they were before `Warped`, or return None if they are no such counts."""
-        assert examples.coordinates is not None
-        fit = rates_near(replace(examples, x=examples.coordinates.original), examples.focus, examples.prior, random)
+        fit = rates_near(examples.unwarped(), examples.focus, examples.prior, random)
         return fit and replace(fit, warp=Warp.none(examples.x))
 
 

@@ -46,14 +46,15 @@ class Checked:
 
 @dataclass(frozen=True)
 class FirstOf:
-    """An estimator that tries an `attempt` for a special kind of data, and otherwise uses the `fallback`."""
+    """An estimator that tries some `attempts` at special kinds of data in turn, and otherwise uses the `fallback`."""
 
-    attempt: Attempt
+    attempts: tuple[Attempt, ...]
     fallback: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        """Return the attempt's fit if it applies, and otherwise the fallback's."""
-        return self.attempt.fit(examples, random) or self.fallback.fit(examples, random)
+        """Return the fit of the first attempt that applies, and otherwise the fallback's."""
+        fits = (attempt.fit(examples, random) for attempt in self.attempts)
+        return next(filter(None, fits), None) or self.fallback.fit(examples, random)
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchdelfi.compression.learning import Compressed, learn_compressor
+from torchdelfi.compression.compressor import Compressor
+from torchdelfi.compression.learning import Compressed, learn_compressor, uncompressed
 from torchdelfi.compression.seeded.learning import Seeded
 from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import thinned
+from torchdelfi.estimators.edges.search import find_support
 from torchdelfi.estimators.fitting import fit_likelihood, small_region
 from torchdelfi.estimators.likelihood import Likelihood
-from torchdelfi.estimators.protocol import Estimator, needs_prior_draws
+from torchdelfi.estimators.protocol import Estimator, adapts, needs_prior_draws
 from torchdelfi.inference.training_set import TrainingSet
+from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import DRAFT, Effort
 from torchdelfi.selection.focus import focus_of, islands_of
 from torchdelfi.selection.rule import LIKELY, choose
@@ -24,6 +27,9 @@ from torchdelfi.stats.region import Ellipsoid
 
 _FOLDS, _TESTED_FOLDS = 4, 2  # on which two compressors are compared, each with its own density
 _MOST_TESTS, _MOST_CONTRASTS = 150, 1000  # of a fold, and the parameters that each is compared with
+# The most values with edges that may be left uncompressed, as the errors of their edges add up; and the number of
+# those that are examined for any.
+_MOST_UNCOMPRESSED, _EXAMINED = 200, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +69,8 @@ def learn_stages(
         options = seeded.compress(small_region(islands, prior), effort, plain)
     else:
         options = [plain()]
+    if spec.choice.is_default and adapts(estimator):
+        options += _values_with_edges(first, simulations, prior)
 
     def fit(compressed: Compressed, rows: Tensor, effort: Effort) -> Likelihood:
         fisher = compressed.compressor.fisher and compressed.compressor.fisher.over(spec.parameters)
@@ -83,6 +91,15 @@ def learn_stages(
     compressed = choose(options, held_out_gain, simulations.groups, LIKELY)
     fitted = simulations.with_summaries(compressed.summaries)[compressed.usable]
     return Stages(compressed, fit(compressed, torch.ones_like(successful), effort), fitted, fitted, focus)
+
+
+def _values_with_edges(first: Compressor, simulations: Simulations, prior: Prior) -> list[Compressed]:
+    """Return the choice of leaving the data uncompressed, if they have hard edges, which any summary would blur."""
+    if (whole := uncompressed(first, simulations, _MOST_UNCOMPRESSED)) is None:
+        return []
+    rows = simulations.with_summaries(whole.summaries)[whole.summaries.successful]
+    some = replace(rows, x=thinned(rows.x.T, _EXAMINED).T)
+    return [whole] if find_support(some, prior) else []
 
 
 def allows_emulator(spec: CompressionSpec, estimator: Estimator) -> bool:

@@ -10,6 +10,7 @@ from torchdelfi.stats.moments import quantile, z_scores
 _FAR = 40.0  # the outlier threshold, in upper quartiles of the absolute deviation: about 46 sigma of a Gaussian
 _MOST_SAMPLED = 4000  # rows that are used for that quartile, which they give to a few percent
 _NEIGHBOURS = 12  # nearest rows in parameter space; enough that a few outliers cannot move their median
+_COMMON = 0.02  # the share of the rows that is too large for one of them to have swayed a fit
 _REPEATS = 5  # more repeats of one continuous value than this do not occur by chance in single precision
 
 
@@ -43,6 +44,13 @@ def outlying_rows(theta: Tensor, values: Tensor) -> Tensor:
     return is_far
 
 
+def repeated_rows(rows: Tensor) -> Tensor:
+    """Return a mask of the finite rows of a matrix that are equal to many others."""
+    weights = torch.arange(2, 2 + rows.shape[1], dtype=rows.dtype, device=rows.device).sqrt().sin()
+    _, places, counts = (rows @ weights).float().nan_to_num().unique(return_inverse=True, return_counts=True)
+    return finite_rows(rows) & (counts[places] > max(_REPEATS, _COMMON * len(rows)))
+
+
 def marked_rows(rows: Tensor, observed: Tensor | None) -> Tensor:
     """Return a mask of the rows that hold a sentinel for failure, such as -999.
 
@@ -74,5 +82,7 @@ def marked_rows(rows: Tensor, observed: Tensor | None) -> Tensor:
     far = repeats_alone & ((commonest < 2 * low - high) | (commonest > 2 * high - low))
     marked = (rows[:, far].float() == commonest[far]).any(1)
     if (repeats_alone | (counts == len(sample))).all() and (rest.frac().nansum(0) != 0).any():
-        marked |= (rows.float() == commonest).all(1)
+        is_whole = (sample == commonest).all(1)  # a value that often stands alone too is a clipped measurement
+        if rows.shape[1] > 1 and 2 * is_whole.sum() > (sample == commonest)[:, repeats_alone].any(1).sum():
+            marked |= (rows.float() == commonest).all(1)
     return marked

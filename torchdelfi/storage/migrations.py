@@ -66,7 +66,7 @@ class Content:
         return encode(array, self.arrays)
 
 
-Migration = Callable[[Fields, Content], None]
+Migration = Callable[[Fields, Content], Node | None]  # a result takes the place of the object
 _MIGRATIONS: dict[str, list[Migration]] = defaultdict(list)
 
 
@@ -86,9 +86,9 @@ def _migrate(node: Node, content: Content) -> None:
     match node:
         case {"type": str(tag), "fields": dict(fields)}:
             fields |= _object(tag, **fields)["fields"]
-            for migration in _MIGRATIONS.get(tag, ()):
-                migration(fields, content)
             node["type"] = _RENAMED_TAGS.get(tag, tag)
+            for migration in _MIGRATIONS.get(tag, ()):
+                node |= migration(fields, content) or {}
 
 
 def _migrates(tag: str) -> Callable[[Migration], Migration]:
@@ -115,6 +115,19 @@ def _plain_layout(shape: list[int], **form: Node) -> Node:
 @_migrates("field")
 def _add_filters(fields: Fields, content: Content) -> None:
     fields.setdefault("filters", _object("filters"))
+
+
+@_migrates("gap_chances")
+def _add_weights_of_zero(fields: Fields, content: Content) -> None:
+    last = content.array(fields["layers"][-1])
+    fields["layers"][-1] = content.node(np.concatenate([last, 0 * last], 1))
+    fields["linear"] = content.node(0 * last[..., :1])
+
+
+@_migrates("conditional")
+def _part_the_chances(fields: Fields, content: Content) -> Node:
+    chances, inner = fields.pop("chances"), _object("conditional", **fields)
+    return chances and _object("gapped", inner=inner, conditioning=fields["conditioning"], chances=chances)
 
 
 @_migrates("piece")
@@ -206,6 +219,7 @@ def _separate_the_context(fields: Fields, content: Content) -> None:
     if _is(density, "continued_density"):
         change(density["fields"], "slope", lambda slope: slope[:, :size])
         density = density["fields"]["inner"]
+    density = density["fields"]["inner"] if _is(density, "gapped") else density
     if _is(density, "conditional") or _is(density, "conditional_counts"):
         owner = density["fields"].get("conditioning", density)["fields"]
         change(owner, "varied", lambda columns: columns - size - gaps)

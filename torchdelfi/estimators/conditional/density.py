@@ -4,7 +4,7 @@ A location-scale regression removes their effect on the mean and the noise. The 
 residuals, with the known quantities and the gaps as further parameters.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Simulations
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import thinned
-from torchdelfi.estimators.conditional.gap_chances import GapChances
 from torchdelfi.estimators.conditional.location_scale import NetworkMoments, PolynomialMoments, Regressors
 from torchdelfi.estimators.continuation import cycled
 from torchdelfi.estimators.protocol import Density
@@ -21,7 +20,7 @@ from torchdelfi.estimators.trend import Inputs
 from torchdelfi.stats.densities import LOG_2PI
 from torchdelfi.stats.moments import independent_columns, spread
 
-_FIT, _OTHERS = slice(0, 1), slice(1, None)  # slices of the members: the fit itself, and those that show its error
+FIT, OTHERS = slice(0, 1), slice(1, None)  # slices of the members: the fit itself, and those that show its error
 
 
 @storable("conditioning")
@@ -99,14 +98,13 @@ class Conditioning:
 @storable("conditional")
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """The likelihood P(gaps | theta, known) q(the summaries that are present | theta, known, gaps).
+    """The density of the summaries that are present, given theta, the known quantities and the gaps.
 
     Attributes:
         conditioning: scales the summaries and the covariates.
         moments: the location-scale regression.
         inner: the density of its whitened residuals.
         further: the indices of the known values and gap indicators that `inner` takes after theta.
-        chances: the model of the gaps, if they vary between simulations.
         farthest: the bound on a standardised value or residual.
     """
 
@@ -114,7 +112,6 @@ class Conditional:
     moments: PolynomialMoments | NetworkMoments
     inner: Density
     further: Tensor
-    chances: GapChances | None = None
     farthest: float = 1e6
 
     def _inputs(self, x: Regressors, theta: Tensor) -> Tensor:
@@ -130,25 +127,29 @@ class Conditional:
         values = values.clamp(-self.farthest, self.farthest)
         z, log_jacobian = moments.white(*(each.T.to(moments.mean) for each in (values, present)))
         rest = log_jacobian + torch.where(present, -self.conditioning.unit.log(), LOG_2PI / 2).sum(1)
-        if self.chances is not None:
-            rest = rest + cycled(self.chances.log_prob(x, members), len(z))
         return z.mT.double().clamp(-self.farthest, self.farthest), rest.expand(len(z), -1)
 
     def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
-        """Return the joint log density (rows,) of the gaps and the summaries that are present. It needs a context."""
+        """Return the log density (rows,) of the summaries that are present. It needs a context."""
         assert context is not None
         x = self.conditioning.regressors(theta, context)
-        z, rest = self._residuals(summary, context, x, _FIT)
-        return self.inner.log_prob(z[0], self._inputs(x, theta)) + rest[0]
+        z, rest = self._residuals(summary, context, x, FIT)
+        return self._of_residuals(z[0], self._inputs(x, theta), context) + rest[0]
+
+    def _of_residuals(self, z: Tensor, inputs: Tensor, context: Context) -> Tensor:
+        """Return the log density of residuals. Where all are missing it is known exactly, and no fit is used."""
+        is_empty = ~self.conditioning.present(context).any(1)
+        return self.inner.log_prob(z, inputs).masked_fill(is_empty, -z.shape[1] * LOG_2PI / 2)
 
     def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         """Return log densities (members, rows), each with the errors of one member of `moments` and one of `inner`."""
         assert context is not None
         x = self.conditioning.regressors(theta, context)
-        inputs, (z, _) = self._inputs(x, theta), self._residuals(summary, context, x, _FIT)
+        inputs, (z, _) = self._inputs(x, theta), self._residuals(summary, context, x, FIT)
         changes = self.inner.members(z[0], inputs) - self.inner.log_prob(z[0], inputs)
-        others, rest = self._residuals(summary, context, x, _OTHERS)
-        values = torch.stack([self.inner.log_prob(each, inputs) for each in others]) + rest
+        changes = changes.where(self.conditioning.present(context).any(1), 0.0)
+        others, rest = self._residuals(summary, context, x, OTHERS)
+        values = torch.stack([self._of_residuals(each, inputs, context) for each in others]) + rest
         count = max(len(values), len(changes))
         return cycled(values, count) + cycled(changes, count)
 
@@ -156,19 +157,10 @@ class Conditional:
         """Draw one vector of summaries for each row of `theta`, with the medians in the context's gaps."""
         assert context is not None
         own, x = self.conditioning, self.conditioning.regressors(theta, context)
-        present, moments = own.present(context), self.moments(x, _FIT)
+        present, moments = own.present(context), self.moments(x, FIT)
         z = self.inner.sample(self._inputs(x, theta), random) * present
         values = moments.coloured(z.T[None].to(moments.mean), present.T.to(moments.mean))[0].T
         return torch.where(present, own.origin + own.unit * values, own.medians)
-
-    def with_new_gaps(self, theta: Tensor, random: Random, context: Context) -> Context:
-        """Return the context with its gaps redrawn at `theta`."""
-        if self.chances is None:
-            return context
-        places, codes = self.conditioning.gaps
-        drawn = self.chances.sample(self.conditioning.regressors(theta, context), random)
-        gaps = context.gaps.index_fill(1, places, 0.0)
-        return replace(context, gaps=gaps.scatter_reduce_(1, places.expand_as(drawn), drawn * codes, "amax"))
 
 
 @storable("conditional_counts")

@@ -12,7 +12,6 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import thinned
 from torchdelfi.estimators.conditional.density import Conditional, ConditionalCounts, Conditioning
-from torchdelfi.estimators.conditional.gap_chances import GapChances
 from torchdelfi.estimators.conditional.location_scale import (
     Folded,
     MomentsFit,
@@ -83,7 +82,7 @@ class LocationScale:
     inner: Estimator
 
     def fit(self, examples: Examples, random: Random) -> Fit:
-        """Fit the regression, the inner estimator to its cross-validated residuals, and the probabilities of the gaps.
+        """Fit the regression, and then the inner estimator to its cross-validated residuals.
 
         Missing residuals are imputed from N(0, 1).
         """
@@ -102,14 +101,11 @@ class LocationScale:
             fisher=examples.fisher and _residual_fisher(examples.fisher, own.theta.shape[1] + len(further)),
         )
         inner = self.inner.fit(residuals, random)
-        chances = (
-            GapChances.of(x, own.groups, Folded(own.groups, own.effort, random), random) if x.gaps.numel() else None
-        )
         given = {"the known quantities": len(conditioning.varied), "the gaps": own.context.has_gaps}
         what = " and ".join(words for words, applies in given.items() if applies) or "constants"
         is_simple = isinstance(moments, PolynomialMoments) and inner.holds_everywhere
         fit = Fit(
-            Conditional(conditioning, moments, inner.density, further, chances),
+            Conditional(conditioning, moments, inner.density, further),
             f"{moments.words}, given {what}; for its residuals, {inner.description}",
             inner.error_scale,
             is_parametric=is_simple,

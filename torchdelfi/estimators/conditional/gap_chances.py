@@ -4,8 +4,8 @@ A band that was never observed tells nothing about the parameters, but a non-det
 which is which.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.conditional.location_scale import Folded, Regressors
-from torchdelfi.selection.rule import LIKELY, is_better
+from torchdelfi.selection.rule import LIKELY, choose, is_better
 from torchdelfi.stats import soap
 
 _HIDDEN, _RATE = (32, 32), 0.02  # layer widths, enough for a few decision boundaries, and the learning rate
@@ -23,22 +23,30 @@ _HIDDEN, _RATE = (32, 32), 0.02  # layer widths, enough for a few decision bound
 # edge of a detection limit.
 _DECAYS = 4.0, 0.2, 0.01
 _GAIN = 3.0  # multiplies the weights of the earlier gaps, as two gaps may always or never come together
+# Multiplies the linear weights of the parameters, which frees them of the decay. That would flatten the far tail of the
+# probability, in which a wide prior has much of its mass.
+_LINEAR_GAIN = 10.0
 
 
 @storable("gap_chances")
 @dataclass(frozen=True, eq=False)
 class GapChances:
-    """An autoregressive logistic model of the gaps, whose logits are a network plus a linear term in the earlier gaps.
+    """An autoregressive logistic model of the gaps. Member 0 was fitted to all simulations, and each other to folds.
 
-    Member 0 was fitted to all simulations, and each other without one fold.
+    Attributes:
+        layers: of a network, which gives each gap an intercept, and a slope on the mean of the earlier gaps. A common
+            cause of gaps may matter more at some parameters than at others.
+        earlier: the weights of the earlier gaps, of shape (members, gaps, gaps) and strictly lower triangular.
+        linear: the weights (members, gaps, any) of the first inputs, which are the parameters.
     """
 
     layers: tuple[Tensor, ...]
-    earlier: Tensor  # (members, gaps, gaps), strictly lower triangular
+    earlier: Tensor
+    linear: Tensor
 
     @classmethod
     def of(cls, x: Regressors, groups: Tensor, folded: Folded, random: Random) -> "GapChances":
-        """Fit the model with and without the parameters, and keep them only if held-out gaps are clearly likelier.
+        """Choose the weight decay and the form by held-out likelihood. The parameters stay only if they clearly help.
 
         Args:
             x: the covariates and the gap indicators of each simulation.
@@ -46,47 +54,57 @@ class GapChances:
             folded: the folds and the training schedule.
             random: draws the initial weights.
         """
-        inputs, gaps, size = x.of_the_scale.float(), x.gaps.float(), x.theta.shape[1]
-        base = (gaps.sum(0) + 0.5).div(len(gaps) + 1).logit()
+        inputs, gaps = x.of_the_scale.float(), x.gaps.float()
+        count, base = gaps.shape[1], (gaps.sum(0) + 0.5).div(len(gaps) + 1).logit()
 
-        def fitted(inputs: Tensor, decay: float) -> GapChances:
-            layers = soap.perceptron(folded.members, [inputs.shape[1], *_HIDDEN, gaps.shape[1]], random)
-            earlier = gaps.new_zeros(folded.members, len(base), len(base))
+        def fitted(form: _Form, decay: float) -> GapChances:
+            layers = soap.perceptron(folded.members, [inputs.shape[1], *_HIDDEN, 2 * count], random)
+            start = [*(gaps.new_zeros(folded.members, count, size) for size in (count, x.theta.shape[1])), *layers]
 
             def built(weights: Sequence[Tensor]) -> GapChances:
-                last = torch.cat([weights[-1][..., :1] + base[:, None], weights[-1][..., 1:]], 2)
-                return cls((*weights[1:-1], last), _GAIN * weights[0].tril(-1))
+                found = form(cls(tuple(weights[2:]), _GAIN * weights[0].tril(-1), _LINEAR_GAIN * weights[1]))
+                last = found.layers[-1].clone()
+                last[:, :count, 0] += base
+                return replace(found, layers=(*found.layers[:-1], last))
 
             def objective(weights: Sequence[Tensor]) -> Tensor:
                 rows = folded.batch()
                 return built(weights)._at(inputs[rows].mT, gaps[rows].mT, slice(None)).mean(1).sum()
 
-            soap.ascend([earlier, *layers], objective, folded.steps // 2, _RATE, decay * folded.decay)
-            return built([earlier, *layers])
+            soap.ascend(start, objective, folded.steps // 2, _RATE, decay * folded.decay)
+            return built(start)
 
-        def heldout(chances: GapChances, inputs: Tensor) -> Tensor:
+        def heldout(chances: GapChances) -> Tensor:
             def each(inputs: Tensor, gaps: Tensor) -> Tensor:
                 inputs, gaps = (rows.T.expand(folded.members, -1, -1) for rows in (inputs, gaps))
                 return chances._at(inputs, gaps, slice(None)).T
 
             return folded.held_out(in_chunks(each, inputs, gaps)).double()
 
-        decay, with_theta = _DECAYS[0], fitted(inputs, _DECAYS[0])
+        decay, best = _DECAYS[0], fitted(_separate, _DECAYS[0])
         for weaker in _DECAYS[1:]:
-            sharper = fitted(inputs, weaker)
-            if not is_better(heldout(sharper, inputs), heldout(with_theta, inputs), groups, LIKELY):
+            if not is_better(heldout(sharper := fitted(_separate, weaker)), heldout(best), groups, LIKELY):
                 break
-            decay, with_theta = weaker, sharper
-        without = fitted(inputs.index_fill(1, torch.arange(size, device=inputs.device), 0.0), decay)
-        without.layers[0][..., 1 : 1 + size] = 0.0
-        return with_theta if is_better(heldout(with_theta, inputs), heldout(without, inputs), groups) else without
+            decay, best = weaker, sharper
+        if count > 1:
+            best = choose([fitted(_alike, decay), best, fitted(lambda each: each, decay)], heldout, groups, LIKELY)
+        return choose([fitted(_without_parameters, decay), best], heldout, groups)
+
+    def _logits(self, inputs: Tensor, members: slice) -> Callable[[Tensor], Tensor]:
+        """Return the function from gaps to the logit of each given the earlier ones. All are (members, any, rows)."""
+        intercepts, slopes = soap.outputs([layer[members] for layer in self.layers], inputs).chunk(2, 1)
+        intercepts = torch.baddbmm(intercepts, self.linear[members], inputs[:, : self.linear.shape[2]])
+        before = torch.arange(slopes.shape[1], device=inputs.device).clamp_min(1)[:, None]
+
+        def given(gaps: Tensor) -> Tensor:
+            signs = 2 * gaps - 1
+            return torch.baddbmm(intercepts + slopes * (signs.cumsum(1) - signs) / before, self.earlier[members], gaps)
+
+        return given
 
     def _at(self, inputs: Tensor, gaps: Tensor, members: slice) -> Tensor:
         """Return the log probability (members, rows) of `gaps` at `inputs`, both of shape (members, any, rows)."""
-        logits = torch.baddbmm(
-            soap.outputs([layer[members] for layer in self.layers], inputs), self.earlier[members], gaps
-        )
-        return logsigmoid((2 * gaps - 1) * logits).sum(1)
+        return logsigmoid((2 * gaps - 1) * self._logits(inputs, members)(gaps)).sum(1)
 
     def log_prob(self, x: Regressors, members: slice) -> Tensor:
         """Return the log probability of each row's gaps under a slice of the members, of shape (members, rows)."""
@@ -96,8 +114,30 @@ class GapChances:
 
     def sample(self, x: Regressors, random: Random) -> Tensor:
         """Draw gap indicators (rows, gaps) from member 0, each given the earlier ones. `x.gaps` is ignored."""
-        logits = soap.outputs([layer[:1] for layer in self.layers], x.of_the_scale.T.float()[None])[0]
-        gaps = torch.zeros_like(logits)
-        for place, noise in enumerate(random.uniform(*gaps.shape).logit()):
-            gaps[place] = logits[place] + self.earlier[0, place] @ gaps > noise
-        return gaps.T.double()
+        logits = self._logits(x.of_the_scale.T.float()[None], slice(1))
+        gaps = self.earlier.new_zeros(1, self.earlier.shape[1], len(x))
+        for place, noise in enumerate(random.uniform(*gaps.shape[1:]).logit()):
+            gaps[0, place] = logits(gaps)[0, place] > noise
+        return gaps[0].T.double()
+
+
+_Form = Callable[[GapChances], GapChances]  # constrains the weights
+
+
+def _separate(chances: GapChances) -> GapChances:
+    """Give each gap its own curve, and constant weights for the earlier gaps."""
+    intercepts, slopes = chances.layers[-1].chunk(2, 1)
+    return replace(chances, layers=(*chances.layers[:-1], torch.cat([intercepts, 0 * slopes], 1)))
+
+
+def _alike(chances: GapChances) -> GapChances:
+    """Make the gaps independent, with one curve for all of their logits, as for repeats of one measurement."""
+    last, linear = (each[:, :1].expand_as(each) for each in (chances.layers[-1], chances.linear))
+    return _separate(GapChances((*chances.layers[:-1], last), 0 * chances.earlier, linear))
+
+
+def _without_parameters(chances: GapChances) -> GapChances:
+    """Make the gaps depend on the known quantities and on each other alone."""
+    first = chances.layers[0].clone()
+    first[..., 1 : 1 + chances.linear.shape[2]] = 0.0
+    return _separate(GapChances((first, *chances.layers[1:]), chances.earlier, 0 * chances.linear))
