@@ -19,6 +19,7 @@ from torchdelfi.estimators.edges.bounded import WithEdges
 from torchdelfi.estimators.emulated import AroundEmulator, InEmulatedCoordinates
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.mdn import MDN
+from torchdelfi.estimators.patches import WithPatches
 from torchdelfi.estimators.protocol import Estimator, Examples, adapts, needs_prior_draws
 from torchdelfi.estimators.rates import CountRates
 from torchdelfi.estimators.wrappers import Checked, Extrapolated, FirstOf, Focused, Warped, WithFailures
@@ -55,7 +56,8 @@ def pipeline(estimator: Estimator, has_context: bool, is_emulated: bool = False)
         return WithKnownEvidence(conditional, of_known=pipeline(MDN(), has_context=False))
     smooth = Focused(Extrapolated(own), tries_family=adapts(estimator))
     edges = WithEdges(Warped(smooth, of_residuals=True))
-    return WithFailures(Warped(first_of(CountRates(), WithAtoms(regression), edges, smooth)))
+    whole = Warped(first_of(CountRates(), WithAtoms(regression), edges, smooth))
+    return WithFailures(WithPatches(whole) if adapts(estimator) else whole)
 
 
 def small_region(focus: Focus | None, prior: Prior) -> Focus | None:

@@ -70,7 +70,7 @@ def learn_stages(
     else:
         options = [plain()]
     if spec.choice.is_default and adapts(estimator):
-        options += _values_with_edges(first, simulations, prior)
+        options = [*_values_with_edges(first, simulations, prior), *options]
 
     def fit(compressed: Compressed, rows: Tensor, effort: Effort) -> Likelihood:
         fisher = compressed.compressor.fisher and compressed.compressor.fisher.over(spec.parameters)
