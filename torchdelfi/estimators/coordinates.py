@@ -18,6 +18,7 @@ from torchdelfi.stats.coordinates import soft_logarithm, spans_decades, wide_col
 from torchdelfi.stats.moments import quantile
 
 _ROUNDING = 1e-12  # relative: values that differ by less are equal
+_WILDEST = 100.0  # the largest logarithm that is undone, so that a draw far from all simulations stays finite
 _MOSTLY_REPEATS = 0.5  # a column with fewer distinct values than this share of its rows is discrete
 # Noise may take a positive quantity slightly below zero: by this share of its largest value, and by half a count.
 _NEGATIVE_SLACK, _HALF_A_COUNT = 0.02, 0.5
@@ -47,7 +48,7 @@ class Warp:
 
     def inverse(self, values: Tensor) -> Tensor:
         """Convert warped values (rows, summaries) back to summaries."""
-        return torch.where(self.knee > 0, self.knee * values.sinh(), values)
+        return torch.where(self.knee > 0, self.knee * values.clamp(-_WILDEST, _WILDEST).sinh(), values)
 
 
 @dataclass(frozen=True, eq=False)

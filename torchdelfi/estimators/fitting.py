@@ -13,6 +13,7 @@ from torchdelfi.estimators.atoms import WithAtoms
 from torchdelfi.estimators.conditional.estimators import ConditionalRates, LocationScale, WithLogarithms
 from torchdelfi.estimators.conditional.gapped import WithGapChances
 from torchdelfi.estimators.conditional.known_evidence import WithKnownEvidence
+from torchdelfi.estimators.contest import Contested
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.cover import share_of_prior
 from torchdelfi.estimators.edges.bounded import WithEdges
@@ -25,6 +26,7 @@ from torchdelfi.estimators.rates import CountRates
 from torchdelfi.estimators.wrappers import Checked, Extrapolated, FirstOf, Focused, Warped, WithFailures
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import FULL, Effort
+from torchdelfi.selection.rule import CLEAR, LIKELY
 from torchdelfi.stats.region import Ellipsoid, Islands
 
 Focus = TypeVar("Focus", bound=Ellipsoid | Islands)
@@ -45,18 +47,22 @@ def pipeline(estimator: Estimator, has_context: bool, is_emulated: bool = False)
         return FirstOf(estimators[:-1], estimators[-1]) if adapts(estimator) else estimators[-1]
 
     of_residuals = Warped(own, of_residuals=True)
-    of_residuals = Warped(first_of(WithEdges(of_residuals), own), of_residuals=True)
+    of_residuals = Warped(first_of(Contested(WithEdges(of_residuals), own, LIKELY), own), of_residuals=True)
     if is_emulated:
         around = AroundEmulator(LocationScale(of_residuals) if has_context else of_residuals)
         emulated = WithFailures(InEmulatedCoordinates(around))
         return WithKnownEvidence(emulated, of_known=pipeline(MDN(), has_context=False)) if has_context else emulated
     regression = WithGapChances(WithLogarithms(Extrapolated(LocationScale(of_residuals))))
+
+    def atoms(rival: Estimator) -> Contested:
+        return Contested(WithAtoms(regression), rival, CLEAR)  # their gain may lie in a few of the simulations
+
     if has_context:
-        conditional = WithFailures(first_of(ConditionalRates(), WithAtoms(regression), regression))
+        conditional = WithFailures(first_of(ConditionalRates(), atoms(regression), regression))
         return WithKnownEvidence(conditional, of_known=pipeline(MDN(), has_context=False))
     smooth = Focused(Extrapolated(own), tries_family=adapts(estimator))
-    edges = WithEdges(Warped(smooth, of_residuals=True))
-    whole = Warped(first_of(CountRates(), WithAtoms(regression), edges, smooth))
+    edges = Contested(WithEdges(Warped(smooth, of_residuals=True)), smooth, LIKELY)
+    whole = Warped(first_of(CountRates(), atoms(smooth), edges, smooth))
     return WithFailures(WithPatches(whole) if adapts(estimator) else whole)
 
 

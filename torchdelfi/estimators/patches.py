@@ -6,12 +6,14 @@ takes over there, as in a mixture of experts (Jacobs et al. 1991).
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchdelfi.core.errors import InputError
 from torchdelfi.core.groups import leaders
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context
@@ -24,7 +26,7 @@ from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
 from torchdelfi.estimators.trend import MEMBERS
 from torchdelfi.stats.densities import standard_normal_log_prob
 from torchdelfi.stats.linalg import log_diagonal, whitening
-from torchdelfi.stats.moments import covariance, spread, z_scores
+from torchdelfi.stats.moments import covariance, quantile, spread, z_scores
 from torchdelfi.stats.region import Ellipsoid
 from torchdelfi.stats.regression import LeastSquares, with_constant
 
@@ -32,6 +34,7 @@ _MOST_ROWS = 10_000  # that are searched
 _WORST = 0.03  # the share of the rows that are suspects; a larger region is within the reach of a network
 _CHANCE = 5.0  # nats by which a cluster's scan statistic must exceed the log of the number of suspects
 _FEWEST, _MOST_PATCHES = 3, 4  # the rows of a cluster, and the clusters of one fit
+_SHORE, _USUAL = 12, 0.3  # the fewest rows around a cluster, and the quantile that their median score must reach
 _ROWS_A_SLOPE = 3  # with fewer for each term, a patch has a constant mean and is round
 _STEEPNESS = (2.0, 4.0, 8.0)  # the slopes of a gate's logit in the squared radius that are tried
 _NOISE_DRAWS = 200  # of the fit at the cluster, towards whose covariance that of the patch is shrunk
@@ -133,9 +136,18 @@ def _patches(examples: Examples, density: Density, random: Random) -> list[Patch
         if (cluster := _cluster(is_suspect, nearest)) is None:
             break
         is_suspect[cluster] = False
-        patch, gain = _patch(rows, cluster, scores, density, random)
-        found += [patch] if gain > 2 * (rows.theta.shape[1] + 2) else []
+        if rows.near[cluster].all() or _is_an_island(z, cluster, scores):
+            with suppress(InputError):  # discrete summaries may have no covariance
+                patch, gain = _patch(rows, cluster, scores, density, random)
+                found += [patch] if gain > 2 * (rows.theta.shape[1] + 2) else []
     return found
+
+
+def _is_an_island(z: Tensor, cluster: Tensor, scores: Tensor) -> bool:
+    """Test whether the rows around a cluster are fitted as well as most, unlike those where a local fit runs out."""
+    distances = torch.cdist(z[cluster], z).amin(0).index_fill(0, cluster, math.inf)
+    shore = distances.topk(max(len(cluster), _SHORE), largest=False).indices
+    return bool(scores[shore].median() > quantile(scores, _USUAL))
 
 
 def _cluster(is_suspect: Tensor, nearest: Tensor) -> Tensor | None:

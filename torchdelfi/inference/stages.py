@@ -13,6 +13,7 @@ from torchdelfi.compression.spec import CompressionSpec
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import thinned
+from torchdelfi.estimators.contest import FOLDS, MOST_TESTS, contrast
 from torchdelfi.estimators.edges.search import find_support
 from torchdelfi.estimators.fitting import fit_likelihood, small_region
 from torchdelfi.estimators.likelihood import Likelihood
@@ -22,11 +23,9 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import DRAFT, Effort
 from torchdelfi.selection.focus import focus_of, islands_of
 from torchdelfi.selection.rule import LIKELY, choose
-from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.stats.region import Ellipsoid
 
-_FOLDS, _TESTED_FOLDS = 4, 2  # on which two compressors are compared, each with its own density
-_MOST_TESTS, _MOST_CONTRASTS = 150, 1000  # of a fold, and the parameters that each is compared with
+_TESTED_FOLDS = 2  # on which two compressors are compared, each with its own density
 # The most values with edges that may be left uncompressed, as the errors of their edges add up; and the number of
 # those that are examined for any.
 _MOST_UNCOMPRESSED, _EXAMINED = 200, 40
@@ -78,14 +77,14 @@ def learn_stages(
         return fit_likelihood(some, prior, estimator, fisher, random, effort, focus, compressed.trend)
 
     def held_out_gain(compressed: Compressed) -> Tensor:
-        table, fold = simulations.with_summaries(compressed.summaries), simulations.folds(_FOLDS)
+        table, fold = simulations.with_summaries(compressed.summaries), simulations.folds(FOLDS)
         gains, is_test = (
             torch.full_like(table.theta[:, 0], torch.nan),
             table.near & table.successful & compressed.usable,
         )
         for is_held in (fold == number for number in range(_TESTED_FOLDS)):
-            rows = thinned((is_test & is_held).nonzero()[:, 0], _MOST_TESTS)
-            gains[rows] = _contrast(fit(compressed, ~is_held, DRAFT), table[rows], table.theta[table.near])
+            rows = thinned((is_test & is_held).nonzero()[:, 0], MOST_TESTS)
+            gains[rows] = contrast(fit(compressed, ~is_held, DRAFT), table[rows], table.theta[table.near])
         return gains
 
     compressed = choose(options, held_out_gain, simulations.groups, LIKELY)
@@ -105,17 +104,3 @@ def _values_with_edges(first: Compressor, simulations: Simulations, prior: Prior
 def allows_emulator(spec: CompressionSpec, estimator: Estimator) -> bool:
     """Return whether the user's options leave the compressor and the likelihood's trend to an emulator."""
     return spec.choice.method in ("auto", "none") and not spec.gaps and not needs_prior_draws(estimator)
-
-
-def _contrast(likelihood: Likelihood, tests: Simulations, others: Tensor) -> Tensor:
-    """Return the log-likelihood of each test at its own parameters, over its mean at some `others`.
-
-    This bounds the information that the summaries and their fitted density keep together (InfoNCE; Poole et al. 2019).
-    """
-    others, gains = thinned(others, _MOST_CONTRASTS), []
-    for test in tests.each():
-        theta = torch.cat([test.theta, others[(others != test.theta).any(1)]])
-        repeated = test.expand(len(theta))
-        values = likelihood.log_prob(repeated.x, theta, repeated.context)
-        gains.append(values[0] - log_mean_exp(values))
-    return torch.stack(gains) if gains else others[:0, 0]

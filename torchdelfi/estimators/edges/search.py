@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from itertools import product
 
 import torch
+from scipy import stats
 from torch import Tensor
 
 from torchdelfi.core.simulations import Simulations
@@ -28,9 +29,12 @@ _FAR_WEIGHT = 1e-3  # a frontier must clear the distant simulations too, but nee
 # for a Gaussian, and under 0.1 at a sharp edge, to which the errors of the mean and the scale add.
 _SHORT_TAIL = 0.27
 _PRICE = 5.0  # in nats for each term of a frontier; a needless one gains one or two
-# An edge is sharp if this share of the rows, and so many, lie within a fifth of the median distance from it. That holds
+# An edge is sharp if this share of the rows lie within a fifth of the median distance from it. That holds
 # for 10% of uniform noise, for 2% where a density falls linearly to zero, and for less in a Gaussian tail.
-_WINDOW, _CROWDED, _FEWEST = 0.2, 0.055, 8
+_WINDOW, _CROWDED = 0.2, 0.055
+_FALSE_ALARM = 0.003  # the chance that Gaussian noise crowds some frontier as much, as few rows place it further in
+_PARTS = 3  # the outermost of so many parts of that window must have its share, or the edge is merely steep
+_MOVING = 25.0  # nats that the parameters must add to a frontier; among hundreds of fixed edges, one may gain half that
 
 
 def find_support(rows: Simulations, prior: Prior) -> Support | None:
@@ -81,6 +85,7 @@ def _fitted(rows: Simulations, inputs: Inputs, scale: EdgeScale, suspects: Tenso
     weights = torch.where(near, 1.0, _FAR_WEIGHT)[:, None] / units
 
     found, costs = x.new_zeros(len(own), features.shape[1]), torch.full_like(signs, math.inf)
+    fixed = costs.clone()  # the lowest cost without the parameters
     for used, tried in _designs(exponents, count, own, int(near.sum())):
         trial = torch.zeros_like(found[tried])
         trial[:, used] = frontiers(features[:, used], values[:, tried], weights[:, tried])
@@ -88,12 +93,16 @@ def _fitted(rows: Simulations, inputs: Inputs, scale: EdgeScale, suspects: Tenso
         cost = len(slack) * slack.mean(0).clamp_min(1e-9).log() + _PRICE * used.sum()
         is_best = cost < costs[tried]
         found[tried], costs[tried] = trial.where(is_best[:, None], found[tried]), cost.minimum(costs[tried])
+        if not used[1]:
+            fixed[tried] = cost.minimum(fixed[tried])
 
     slack, terms = ((features @ found.T - values) / units)[near], (found != 0).sum(1)
     window = _WINDOW * slack.median(0).values
     crowd = (slack < window).sum(0) - terms
-    is_sharp = crowd >= max(_FEWEST, _CROWDED * len(slack))
-    moves = is_sharp & found[:, 1 : len(exponents)].any(1)
+    is_sharp = crowd > _by_chance(terms, len(slack), _FALSE_ALARM / (2 * count)).clamp_min(_CROWDED * len(slack))
+    inner = ((slack < window / _PARTS).sum(0) - terms).clamp_min(0)
+    is_sharp &= inner >= torch.tensor(stats.binom.ppf(_FALSE_ALARM, crowd.numpy(force=True), 1 / _PARTS)).to(x)
+    moves = is_sharp & (costs < fixed - _MOVING)
     if not (is_kept := is_sharp & torch.isin(own, own[moves])).any():
         return None
 
@@ -109,6 +118,13 @@ def _fitted(rows: Simulations, inputs: Inputs, scale: EdgeScale, suspects: Tenso
     simulated = Ellipsoid(theta.mean(0), whitening(covariance(theta)) / theta.shape[1] ** 0.5)
     scale = EdgeScale(scale.inputs, scale.coefficients + usual)
     return Support(inputs, exponents, coefficients, terms, blur.view(2, count), scale, simulated)
+
+
+def _by_chance(terms: Tensor, rows: int, level: float) -> Tensor:
+    """Return the count within the window that Gaussian noise exceeds with the chance `level`, for each frontier."""
+    beyond = terms.numpy(force=True) / rows
+    within = stats.norm.sf((1 - _WINDOW) * stats.norm.isf(beyond)) - beyond
+    return torch.tensor(stats.binom.isf(level, rows, within), device=terms.device)
 
 
 def _exponents(x: Tensor, most: int) -> Tensor:
