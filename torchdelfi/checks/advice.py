@@ -20,13 +20,13 @@ class Advice:
     @property
     def compressor(self) -> str:
         """The advice for a compressor that has too few simulations."""
-        cause = "The compressor is the weak stage: it has too few simulations to weigh so many features."
+        cause = "The compressor has too few simulations to weigh so many features."
         return f"{cause} Give it {'more, or ' * self.can_simulate}{_FEWER_FEATURES}."
 
     @property
     def density(self) -> str:
         """The advice for a density estimator that has too few simulations."""
-        cause = "The density estimator is the weak stage: it has too few simulations near the posterior."
+        cause = "The density estimator has too few simulations near the posterior."
         remedies = ["run more", "narrow the prior"] if self.can_simulate else []
         if self.parameters > 1:
             remedies.append("mark parameters that you do not need as nuisances")

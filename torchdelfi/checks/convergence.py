@@ -1,9 +1,5 @@
-"""Convergence checks of a posterior: its sampler, its fit, its compressor and its rounds."""
+"""The tolerance for a posterior's error, and the checks of its sampler and of a divergence."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-
-from torchdelfi.checks.advice import Advice
 from torchdelfi.checks.finding import Finding
 from torchdelfi.core.display import figure
 from torchdelfi.posterior.posterior import Posterior
@@ -41,53 +37,3 @@ def divergence_finding(name: str, between: str, nats: float, limit: float, advic
     """
     message = f"The posterior moves by {figure(nats, 3)} nats between {between} (limit {limit:.2f})."
     return Finding(name, nats <= limit, message + f" {advice}" * (nats > limit), {"nats": nats, "limit": limit})
-
-
-def members_finding(posterior: Posterior, advice: Advice) -> Finding:
-    """Test how far the posterior moves between the fit's members, which are equally good fits.
-
-    The likelihood is widened by the fit's error, so with a single trial that error may reach twice the usual limit.
-    """
-    limit, trials = (
-        2 * tolerance(len(posterior.prior)),
-        max(len(factor.summaries) for factor in posterior.product.factors),
-    )
-    if trials > 1:  # that widening does not grow with them, and they bring out the error that all members share
-        nats = posterior.product.error_scale**2 * posterior.member_divergence
-        cause = f"The fit's error adds up over the {trials} trials, while the posterior narrows. {advice.density}"
-        return divergence_finding("spread of the fit", "equally good fits", nats, limit / 2, cause)
-    return divergence_finding(
-        "spread of the fit", "equally good fits", posterior.member_divergence, limit, advice.density
-    )
-
-
-def compressor_finding(unlearned: float, parameters: int, advice: Advice) -> Finding:
-    """Test `unlearned`, the nats that a learned compressor would gain from many more simulations.
-
-    Lost information only widens the posterior, so it gets twice the usual limit.
-    """
-    limit = 2 * tolerance(parameters)
-    message = (
-        f"The compressor would keep about {unlearned:.2f} nats more with many more simulations (limit {limit:.2f})."
-    )
-    message += f" The posterior is wider than it need be. {advice.compressor}" * (unlearned > limit)
-    return Finding("learned compression", unlearned <= limit, message, {"nats": unlearned, "limit": limit})
-
-
-def rounds_finding(moves: Sequence[float], posterior: Posterior, unlearned: float | None, advice: Advice) -> Finding:
-    """Test how far the posterior moved between the last two rounds.
-
-    The move is mostly the error of the earlier round, so it gets twice the usual limit.
-
-    Args:
-        moves: the KL divergence between the posteriors of each round and the one before, in nats.
-        posterior: of the last round.
-        unlearned: as in `compressor_finding`. It decides whether the advice is about the compressor or the density.
-        advice: the remedies to choose from.
-    """
-    cause = advice.compressor if (unlearned or 0.0) > posterior.member_divergence else advice.density
-    remedy = f"{cause} With a store, a larger budget adds a round and reruns nothing."
-    finding = divergence_finding(
-        "rounds", "the last two rounds", moves[-1], 2 * tolerance(len(posterior.prior)), remedy
-    )
-    return replace(finding, values=finding.values | {"moves": list(moves)})

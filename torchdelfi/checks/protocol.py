@@ -23,7 +23,7 @@ class Case:
         data: the raw observation, with a row for each trial.
         summaries: of those, with `x` of shape (trials, summaries).
         compressor, likelihood, check_data, region, advice: as the model has them.
-        moves: of the posterior from each round to the next, in nats; empty unless the rounds aimed at this observation.
+        simulations: the number that the model has had.
         random: the source of every random choice.
     """
 
@@ -34,7 +34,7 @@ class Case:
     check_data: CheckData
     region: ValidRegion
     advice: Advice
-    moves: tuple[float, ...]
+    simulations: int
     random: Random
 
 

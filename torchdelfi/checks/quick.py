@@ -1,6 +1,7 @@
 """The quick checks, which every posterior gets. To add one, write it and list it in `QUICK_CHECKS`."""
 
 from torchdelfi.checks import convergence
+from torchdelfi.checks.error import error_finding
 from torchdelfi.checks.finding import Finding
 from torchdelfi.checks.known import known_finding
 from torchdelfi.checks.leftover import leftover_finding
@@ -42,9 +43,9 @@ def valid_region(case: Case, posterior: Posterior) -> Finding:
     return case.region.finding(posterior.completed(posterior.survey))
 
 
-def spread_of_the_fit(case: Case, posterior: Posterior) -> Finding:
-    """Measure how far the posterior moves between equally good fits."""
-    return convergence.members_finding(posterior, case.advice)
+def error(case: Case, posterior: Posterior) -> Finding:
+    """Report the posterior's estimated error, and test it."""
+    return error_finding(posterior, case.advice, case.simulations)
 
 
 def sampler(case: Case, posterior: Posterior) -> Finding:
@@ -57,24 +58,9 @@ def lost_calls(case: Case, posterior: Posterior) -> Finding | None:
     return None if case.check_data.losses is None else case.check_data.losses.finding(posterior)
 
 
-def learned_compression(case: Case, posterior: Posterior) -> Finding | None:
-    """Report how much information more simulations would add to a learned compressor."""
-    nats = case.compressor.unlearned
-    return None if nats is None else convergence.compressor_finding(nats, len(_names(posterior)), case.advice)
-
-
 def compression(case: Case, posterior: Posterior) -> Finding | None:
     """Report how much more information the raw data hold than their summaries."""
     return None if case.compressor.leftover is None else leftover_finding(case.compressor.leftover, _names(posterior))
-
-
-def rounds(case: Case, posterior: Posterior) -> Finding | None:
-    """Test whether the posterior had settled by the last round."""
-    return (
-        convergence.rounds_finding(case.moves, posterior, case.compressor.unlearned, case.advice)
-        if case.moves
-        else None
-    )
 
 
 def _names(posterior: Posterior) -> tuple[str, ...]:
@@ -83,15 +69,13 @@ def _names(posterior: Posterior) -> tuple[str, ...]:
 
 
 QUICK_CHECKS: tuple[Check, ...] = (
+    error,
     extrapolation,
     known_quantities,
     fit_to_the_summaries,
     fit_to_the_raw_data,
     valid_region,
-    spread_of_the_fit,
     sampler,
     lost_calls,
-    learned_compression,
     compression,
-    rounds,
 )

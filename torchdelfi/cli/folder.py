@@ -214,6 +214,7 @@ def summarise(posterior: Posterior, identity: dict[str, Any], seconds: float) ->
     summary = {
         "parameters": posterior.constraints(),
         "log_evidence": asdict(posterior.log_evidence),
+        "error": posterior.error,
         "warnings": posterior.warnings,
         "notes": [],
         "timings": {"posterior": seconds},

@@ -71,6 +71,9 @@ def show_run(summary: dict[str, Any], out: Path) -> None:
     rows = [(name, constraint_text(values)) for name, values in summary["parameters"].items()]
     evidence = summary["log_evidence"]
     show_table(("parameter", "mean ± std"), [*rows, ("ln evidence", rounded(evidence["value"], evidence["error"]))])
+    for finding in summary["diagnostics"]:
+        if finding["name"] == "error" and finding["passed"]:  # otherwise it is the first warning
+            say(finding["message"])
     if "simulations" in summary:
         say(f"Simulations: {summary['simulations']:,} in {summary['rounds']} round(s)")
         say(f"Compressor: {summary['compressor']}")

@@ -16,6 +16,7 @@ from torchdelfi.checks.simulations import flaws
 from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.elements.fit import ElementFit
 from torchdelfi.compression.learning import Compressed, own_values
+from torchdelfi.compression.optimism import optimism
 from torchdelfi.compression.protocol import Task
 from torchdelfi.compression.raw_leftover import raw_leftover
 from torchdelfi.core.errors import InputError
@@ -74,7 +75,7 @@ def learn(training: TrainingSet, spec: Spec, effort: Effort = FULL) -> Model:
         return model
     model = replace(
         model,
-        compressor=_with_leftover(training, stages, spec),
+        compressor=replace(_with_leftover(training, stages, spec), unlearned=_unlearned(training, stages, spec)),
         check_data=_check_data(model, training, stages, spec.random("cut")),
         record=replace(record, warnings=(*chain_doubts, *flaws(stages.fitted, likelihood, marked))),
     )
@@ -88,6 +89,14 @@ def _without_failure_codes(rows: Simulations, first: Compressor, observed: Data 
     seen = None if observed is None else own_values(first, first.summaries(observed))[0]
     marked = marked_rows(own_values(first, rows), seen)
     return rows.failing(marked), int(marked.sum())
+
+
+def _unlearned(training: TrainingSet, stages: Stages, spec: Spec) -> float:
+    """Estimate the nats that many more simulations would add to the compressor, with the error of any emulator."""
+    rows, compressed = training.simulations, stages.compressed
+    near = rows.near if stages.focus is None else stages.focus.contains(rows.theta)
+    rows = replace(rows, theta=spec.parameters.on_circles(rows.theta), near=near)
+    return (compressed.compressor.unlearned or 0.0) + optimism(compressed, training.schema.compressor, rows)
 
 
 def _with_leftover(training: TrainingSet, stages: Stages, spec: Spec) -> Compressor:

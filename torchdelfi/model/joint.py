@@ -12,6 +12,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.checks import convergence
+from torchdelfi.checks.error import error_finding
 from torchdelfi.checks.finding import Finding
 from torchdelfi.core import limits
 from torchdelfi.core.display import figure
@@ -181,8 +182,8 @@ def _as_posterior(experiment: Any, name: str) -> Posterior:
 
 
 def _lasting_warnings(posterior: Posterior) -> list[str]:
-    """Return an experiment's warnings but that of its valid region, which is tested at the joint posterior instead."""
-    moot = [finding.message for finding in posterior.findings if finding.name == "valid region"]
+    """Return an experiment's warnings but those of its error and valid region, which are tested again jointly."""
+    moot = [finding.message for finding in posterior.findings if finding.name in ("error", "valid region")]
     return [text for text in posterior.warnings if text not in moot]
 
 
@@ -198,8 +199,7 @@ def _naming_warning(result: JointPosterior) -> str | None:
 
 
 def _findings(result: JointPosterior, parts: Mapping[str, Posterior]) -> list[Finding]:
-    findings = [convergence.sampler_finding(result)]
-    findings.append(convergence.members_finding(result, next(iter(parts.values())).model.advice))
+    findings = [error_finding(result, next(iter(parts.values())).model.advice), convergence.sampler_finding(result)]
     for name, part in parts.items():
         own = result.survey[:, result.prior.index(part.prior.names)].to(part.summary)
         found = part.model.valid_region.finding(part.completed(own))

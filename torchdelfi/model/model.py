@@ -1,5 +1,6 @@
 """A trained model: a prior, a compressor and a learned likelihood, with the data that their checks need."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -37,6 +38,7 @@ from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.estimators.user import UserEstimator
 from torchdelfi.model.record import OwnObservation, Record
+from torchdelfi.posterior.error import Shortfall
 from torchdelfi.posterior.many import Map, Posteriors
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.product import Factor
@@ -149,6 +151,13 @@ class Model:
     def _is_own(self, summaries: Summaries) -> bool:
         return self.observation is not None and summaries is self.observation.summaries
 
+    def _shortfall(self, summaries: Summaries) -> Shortfall:
+        """Return the errors that training has measured. The rounds count only for their own observation."""
+        compressor = self.compressor
+        left = max(compressor.leftover.nats if compressor.leftover else 0.0, math.log1p(compressor.widening or 0.0))
+        move = self.record.moves[-1] if self._is_own(summaries) and self.record.moves else 0.0
+        return Shortfall(compressor.unlearned or 0.0, left, move)
+
     def posterior(
         self,
         observed: Any = None,
@@ -197,7 +206,7 @@ class Model:
             terms["the external likelihood"] = Term(other.used_by_its_observation(), other.prior.names)
         require_independent(terms | {PRIOR: Term(self.behind(chosen))}, own_nuisances, distinct)
         require_independent_trials(terms["this experiment"].used, own_nuisances)
-        factor = Factor(self.likelihood, summaries, self.prior.names, external, values)
+        factor = Factor(self.likelihood, summaries, self.prior.names, external, values, self._shortfall(summaries))
         if not distinct:
             others = Usage.of_all([self.behind(chosen), *(term.used for term in list(terms.values())[1:])])
             factor = factor.counting_once(others.known, among_trials=True)
@@ -206,12 +215,8 @@ class Model:
         posterior.model, posterior.data = self, data
         posterior.likelihood_used = Usage.of_all(term.used for term in terms.values())
         posterior.used = Usage.of_all([posterior.likelihood_used, self.behind(chosen)])
-        moves, random = (
-            self.record.moves if self._is_own(summaries) else (),
-            Random(derive(seed, "checks"), self.device),
-        )
         parts = self.compressor, self.likelihood, self.check_data, self.valid_region, self.advice
-        case = Case(data, summaries, *parts, moves, random)
+        case = Case(data, summaries, *parts, self.record.simulations, Random(derive(seed, "checks"), self.device))
         posterior.findings = [finding for check in self.checks if (finding := check(case, posterior)) is not None]
         doubts = [finding.message for finding in posterior.findings if finding.passed is False]
         posterior.warnings = [*doubts, *self.record.warnings]

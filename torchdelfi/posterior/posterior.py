@@ -18,8 +18,10 @@ from torchdelfi.core.simulations import Summaries
 from torchdelfi.core.tensors import CPU, as_tensor, in_chunks
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior import profile, replicas, summary
-from torchdelfi.posterior.product import Factor, Product
+from torchdelfi.posterior.error import ErrorBudget
+from torchdelfi.posterior.product import LOWEST, Factor, Product
 from torchdelfi.posterior.sampler import Sampler
+from torchdelfi.posterior.scatter import Scatter, informed_parameters
 from torchdelfi.posterior.smc import Target, effective_share
 from torchdelfi.priors.parameters import require_within
 from torchdelfi.priors.prior import Prior
@@ -33,7 +35,6 @@ _SURVEY = 4000  # samples on which errors and checks are evaluated
 _COMPARED = 1000  # the number of those at which every member of the fit is evaluated
 _SUMMARY_SAMPLES = 20_000  # give a mean to 0.01 sigma
 _EVALUATED = 4096  # points at once, which stay in the processor's cache
-_LOWEST = -1e3  # the floor on a change of the log-density, which stands for a density of zero
 # A mismatch of two posteriors' normalisations is taken for Monte Carlo noise if it is below the first, and the
 # effective share of one's samples under the other is above the second.
 _EVIDENCE_NOISE, _GOOD_OVERLAP = 0.1, 0.5
@@ -101,6 +102,7 @@ class Posterior:
     Attributes:
         names: of the parameters, followed by any derived ones.
         log_evidence: ln P(summary), with `.value` and an `.error` that includes the uncertainty of the fit.
+        error: the estimated KL divergence from the exact posterior, in nats. The first finding says where it arises.
         fixed: the values of the parameters that were fixed after training, by name.
         warnings: reasons not to trust the result, in plain words.
         findings: the quick checks behind those warnings, passed or not.
@@ -126,7 +128,7 @@ class Posterior:
             guide: an approximation to the posterior in unbounded coordinates, which speeds the search.
             rough: whether importance sampling from the guide may replace the search.
         """
-        self.prior, self.names, self.product = prior, prior.names, Product(factors, prior.names)
+        self.prior, self.names, self.product = prior, prior.names, Product(factors, prior.names).untempered()
         self.summary = factors[0].summaries.x[0]
         self.fixed = {name: value for factor in factors for name, value in factor.fixed.items()}
         self.warnings: list[str] = []
@@ -140,9 +142,16 @@ class Posterior:
             Random(derive(seed, "sampler"), self.summary.device),
             Unbounded.of(prior, self.summary.device),
         )
-        target = Target(prior, coordinates, lambda theta: self.product.log_prob(theta[0])[None], guide)
-        self.sampler = Sampler.of(target, random, rough)
-        self.survey = coordinates.backward(self.sampler.equal(_SURVEY, random).z[0])
+
+        def search(product: Product) -> tuple[Sampler, Tensor]:
+            target = Target(prior, coordinates, lambda theta: product.log_prob(theta[0])[None], guide)
+            sampler = Sampler.of(target, random, rough)
+            return sampler, coordinates.backward(sampler.equal(_SURVEY, random).z[0])
+
+        self.sampler, self.survey = search(self.product)
+        self._untempered = self.product, self.sampler, (some := self.survey[:_COMPARED])
+        if (tempered := self.product.tempered(some, prior.log_prob(some))) is not self.product:
+            self.product, (self.sampler, self.survey) = tempered, search(tempered)
 
     @classmethod
     def of(
@@ -352,30 +361,41 @@ class Posterior:
     @cached_property
     def _changes(self) -> Tensor:
         """Each member's log-likelihood less the whole fit's, at some posterior samples: (members, samples)."""
-        return self.product.changes(self.survey[:_COMPARED]).nan_to_num(_LOWEST).clamp_min(_LOWEST)
+        return self.product.changes(self.survey[:_COMPARED])
+
+    @cached_property
+    def error_budget(self) -> ErrorBudget:
+        """The parts of `error`, by the stage in which they arise."""
+        theta, factors = self.survey[:_COMPARED], self.product.factors
+        log_likelihood, scatter = self.product.log_prob(theta), Scatter.of(self._changes, theta).nats.median()
+        informed = informed_parameters(log_likelihood, log_likelihood + self.prior.log_prob(theta))
+        power, shortfalls = min(factor.power for factor in factors), (factor.shortfall for factor in factors)
+        return ErrorBudget.of(float(scatter), power, min(informed, len(self.prior)), shortfalls)
 
     @property
-    def member_divergence(self) -> float:
-        """The median KL(this ‖ a member's posterior), in nats, over the equally good members of the fit."""
-        return float((log_mean_exp(self._changes, 1) - self._changes.mean(1)).median())
+    def error(self) -> float:
+        """The estimated KL divergence from the exact posterior, in nats. A shift by half a sigma costs 0.125."""
+        return self.error_budget.total
 
     @cached_property
     def log_evidence(self) -> Estimate:
         """ln P(summary), with an error that combines Monte Carlo noise and the uncertainty of the fit."""
-        fit_error = self.product.error_scale * float(log_mean_exp(self._changes, 1).square().mean().sqrt())
-        error = math.hypot(float(self.sampler.error), fit_error, self.product.shared_error)
-        return Estimate(float(self.sampler.log_evidence), error)
+        product, sampler, theta = self._untempered
+        changes = self._changes if product is self.product else product.changes(theta)
+        fit_error = product.error_scale * float(log_mean_exp(changes, 1).square().mean().sqrt())
+        return Estimate(float(sampler.log_evidence), math.hypot(float(sampler.error), fit_error, product.shared_error))
 
     def divergence(self, other: "Posterior") -> float:
         """Return a Monte Carlo estimate of KL(this ‖ other), in nats."""
-        changes = (other.log_prob(self.survey) - self.log_prob(self.survey)).clamp_min(_LOWEST)
+        changes = (other.log_prob(self.survey) - self.log_prob(self.survey)).clamp_min(LOWEST)
         noise = float(log_mean_exp(changes))
         is_noise = abs(noise) < _EVIDENCE_NOISE and float(effective_share(changes)) > _GOOD_OVERLAP
         return max(0.0, noise * is_noise - float(changes.mean()))
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [(name, constraint_text(values)) for name, values in self.constraints().items()]
-        return [*rows, ("ln evidence", str(self.log_evidence)), *(("warning", text) for text in self.warnings)]
+        rows += [("ln evidence", str(self.log_evidence)), ("estimated error", f"{figure(self.error, 2)} nats")]
+        return [*rows, *(("warning", text) for text in self.warnings)]
 
     def __repr__(self) -> str:
         return as_text("Posterior", self._rows())

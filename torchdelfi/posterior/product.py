@@ -15,6 +15,11 @@ from torchdelfi.core.tensors import in_chunks
 from torchdelfi.data.overlap import is_unrounded
 from torchdelfi.estimators.continuation import cycled
 from torchdelfi.estimators.likelihood import Likelihood
+from torchdelfi.posterior.error import Shortfall
+from torchdelfi.posterior.scatter import Scatter, informed_parameters
+
+LOWEST = -1e3  # the floor on a change of the log-density, which stands for a density of zero
+_LEAST_WIDENING = 0.05  # of a posterior's variance; less is not worth a second run of the sampler
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,8 @@ class Factor:
         names: of the likelihood's parameters, in its order.
         external: a further log-likelihood, from (rows, parameters) to (rows,).
         fixed: the values of the parameters that were fixed after training.
+        shortfall: the errors that training has measured.
+        power: to which the learned likelihood is raised, so that the posterior allows for the error of its fit.
         repeats: the trials whose known quantities have been counted elsewhere.
     """
 
@@ -35,6 +42,8 @@ class Factor:
     names: tuple[str, ...]
     external: Callable[[Tensor], Tensor] | None = None
     fixed: Mapping[str, float] = field(default_factory=dict)
+    shortfall: Shortfall = field(default_factory=Shortfall)
+    power: float = 1.0
     repeats: tuple[int, ...] = ()
 
     @cached_property
@@ -78,7 +87,7 @@ class Factor:
         total = 0.0 if self.external is None else self.external(theta)
         for likelihood, trial in self._trials:
             rows = trial.expand(len(theta))
-            total = total + in_chunks(likelihood.log_prob, rows.x, theta, rows.context)
+            total = total + self.power * in_chunks(likelihood.log_prob, rows.x, theta, rows.context)
         assert isinstance(total, Tensor)
         return total
 
@@ -92,7 +101,7 @@ class Factor:
             rows = trial.expand(len(theta))
             arguments = rows.x, theta, rows.context
             changes.append(likelihood.members(*arguments) - likelihood.log_prob(*arguments))
-        return torch.stack(changes).sum(0)
+        return self.power * torch.stack(changes).sum(0).nan_to_num(LOWEST).clamp_min(LOWEST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +128,36 @@ class Product:
         count = max(map(len, each))
         # Models with one seed drew their members alike, but their errors are independent.
         return torch.stack([cycled(changes, count).roll(place, 0) for place, changes in enumerate(each)]).sum(0)
+
+    def tempered(self, theta: Tensor, log_prior: Tensor) -> "Product":
+        """Return the product with each likelihood of several trials raised to a power, or itself if none needs that.
+
+        The error of a fitted mean is the same in every trial, and is shaped like their noise. So it widens their joint
+        likelihood by one factor in all directions. The density already allows for the error of a single trial.
+
+        Args:
+            theta: samples (rows, free parameters) of the posterior under this product.
+            log_prior: at each of those.
+        """
+
+        def own(factor: Factor) -> Factor:
+            if (trials := len(factor.summaries)) == 1:
+                return factor
+            points = self.own(factor, theta)
+            shifts = factor.likelihood.error_scale * Scatter.of(factor.changes(points), theta).shifts
+            informed = informed_parameters(factor.log_prob(points), log_posterior)
+            variance = float(shifts.square().sum(1).mean()) / informed * (1 - 1 / trials)
+            return replace(factor, power=1 / (1 + variance)) if variance > _LEAST_WIDENING else factor
+
+        if all(len(factor.summaries) == 1 for factor in self.factors):
+            return self
+        log_posterior = log_prior + self.log_prob(theta)
+        factors = tuple(map(own, self.factors))
+        return self if factors == self.factors else replace(self, factors=factors)
+
+    def untempered(self) -> "Product":
+        """Undo `tempered`."""
+        return replace(self, factors=tuple(replace(factor, power=1.0) for factor in self.factors))
 
     @property
     def error_scale(self) -> float:

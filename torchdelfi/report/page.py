@@ -23,6 +23,8 @@ FIGURES = {"among": "among_simulations.png", "maps": "maps.png"} | {
 }
 
 _READING = {
+    "error": "The Kullback-Leibler divergence from the exact posterior, usually right to a factor of three. A mean "
+    "that is off by half a sigma costs 0.125 nats.",
     "lost calls": "Calls that crashed or ran out of time are left out. That is harmless unless they gather here.",
     "extrapolation": "The distance from the observed summaries to the nearest simulated ones, against its usual size.",
     "known quantities": "The likelihood is learned only for error bars and gaps like those that were simulated.",
@@ -31,10 +33,7 @@ _READING = {
     "fit to the summaries": "A small p means that no allowed parameters give summaries like those observed.",
     "fit to the raw data": "Compression hides most misfits, so the discarded part of the data is tested on its own.",
     "valid region": "The likelihood is learned only where simulations were run.",
-    "spread of the fit": "The divergence between fits that are equally good. Half a sigma is 0.125 nats.",
-    "learned compression": "Estimated from fits to halves of the simulations. It cannot see what no feature holds.",
     "sampler": "Thousands of effective draws make the noise in the samples and the evidence negligible.",
-    "rounds": "A last round that still moves the posterior means that another would too.",
     "test set": "Points should follow the line within their bars. The gain is the mean of ln(posterior / prior) at "
     "the truths, so of two choices of summary the one with more gain tells more.",
     "calibration": "Curves should keep mostly within the band. A hump is a bias; an S shape is a wrong width.",
@@ -106,6 +105,7 @@ def render(
     return environment.from_string((Path(__file__).parent / "page.html").read_text("utf-8")).render(
         title=title,
         warnings=summary["warnings"],
+        error=next((each["message"] for each in summary["diagnostics"] if each["name"] == "error"), None),
         notes=summary["notes"],
         checked=posterior.model is None or any(finding["name"] == "calibration" for finding in summary["diagnostics"]),
         rows=[_row(name, values) for name, values in summary["parameters"].items()],

@@ -47,18 +47,13 @@ def fit_best_candidate(kind: str, task: Task, effort: Effort) -> tuple[Compresso
     fit = _prune_optional(alone.beside(precision), task)
     start = fit if fit.summaries.isfinite().all() else trial(linear_score)
     elements = ElementScore.of(task, start, effort.folds) if kind == "auto" else None
-    refined = elements and _refine(elements, fit)
-    fit = refined or fit
-    unlearned, left = _estimate_learning_loss(best, alone, task, effort.folds) if effort == FULL else None, None
-    if unlearned and refined:  # the likelihood of the elements has recovered part of that
-        found = task.information(refined.summaries) - task.information(start.summaries)
-        unlearned = max(0.0, unlearned - float(found.nanmean()))
+    fit, left = (elements and _refine(elements, fit)) or fit, None
     if effort == FULL and kind == "auto":  # the loss is measured against the other candidates' summaries
         witnesses = [other.summaries for other in map(trial, listing.CANDIDATES) if other]
         has_edge = bool(elements and elements.has_edge)
         witnesses += [elements.estimates] if elements else []
         left = leftover(task, fit.summaries, witnesses, is_whole=task.is_whole, has_edge=has_edge)
-    compressor = Compressor(fit.description, fit.stages, unlearned=unlearned, leftover=left, device=task.x.device)
+    compressor = Compressor(fit.description, fit.stages, leftover=left, device=task.x.device)
     return compressor, fit.summaries
 
 
@@ -80,15 +75,3 @@ def _prune_optional(fit: CrossFit, task: Task) -> CrossFit:
     for column in range(len(kept), fit.summaries.shape[1]):
         kept = choose([kept, (*kept, column)], information, task.groups)
     return fit.keeping(kept) if fit.optional else fit
-
-
-def _estimate_learning_loss(candidate: Candidate, fit: CrossFit, task: Task, folds: int) -> float | None:
-    """Estimate the information in nats that unlimited simulations would add, or return None if that is not possible.
-
-    A fit's loss is taken to be inversely proportional to its number of simulations, and is extrapolated from a
-    comparison with two-fold cross-fitting.
-    """
-    if fit.summaries.isnan().any() or (halves := candidate(task, 2)) is None:
-        return None
-    gain = float((task.information(fit.summaries) - task.information(halves.summaries)).nanmean())
-    return max(0.0, gain / (2 - folds / (folds - 1)))
