@@ -16,11 +16,12 @@ from torchdelfi.core.simulations import Simulations
 from torchdelfi.core.tensors import finite_rows, in_chunks
 from torchdelfi.features.arrangement import Arrangement
 from torchdelfi.features.by_part import FeatureSet
+from torchdelfi.selection.effort import capacity
 from torchdelfi.selection.information import information
 
 TRIAL_FOLDS = 3  # folds of a trial fit, which is only compared with others; few, as there are dozens of trials
 NARROW = 100  # the number of features up to which a fit takes negligible time
-_MOST_TRIED = 1500  # the most simulations used to compare candidates; more would rarely change the choice
+_MOST_TRIED = 1500  # the most simulations used to compare candidates, for each unit of capacity
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,13 +56,17 @@ class Task(Simulations):
     def _places(self) -> Tensor:
         return torch.arange(len(self), device=self.x.device) if self.places is None else self.places
 
+    @property
+    def _most_tried(self) -> int:
+        return round(_MOST_TRIED * capacity(len(self)))
+
     def features(self, blocks: Sequence[Block]) -> Tensor:
         """Return the given blocks of features concatenated, of shape (simulations, features)."""
         return torch.cat([block(self.x, self._places) for block in blocks], 1)
 
     def thinned(self) -> "Task":
         """Return an evenly spaced subset of bounded size, for feature selection."""
-        return self if len(self) <= _MOST_TRIED else self[:: math.ceil(len(self) / _MOST_TRIED)]
+        return self if len(self) <= self._most_tried else self[:: math.ceil(len(self) / self._most_tried)]
 
     @cached_property
     def inputs(self) -> Tensor:
@@ -88,7 +93,7 @@ class Task(Simulations):
             posterior, have no summaries, or fall outside the subsample that is scored.
         """
         rows = self.near.nonzero()[:, 0]
-        rows = rows[Random(0, rows.device).permutation(len(rows))[:_MOST_TRIED].sort().values]
+        rows = rows[Random(0, rows.device).permutation(len(rows))[: self._most_tried].sort().values]
         rows = rows[finite_rows(summaries[rows])]
         scores = torch.full_like(self.theta[:, 0], torch.nan)
         points, known = (each[rows] for each in self.points_apart())

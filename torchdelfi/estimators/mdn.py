@@ -17,12 +17,14 @@ from torchdelfi.estimators.exponential import fit_family, scatter_follows_slope
 from torchdelfi.estimators.misfit import noise_varies
 from torchdelfi.estimators.network import Frame, MixtureNetwork
 from torchdelfi.estimators.protocol import NO_NETWORK, Examples, Fit
+from torchdelfi.selection.effort import capacity, scaled
 from torchdelfi.selection.rule import CLEAR, choose, is_better
 from torchdelfi.stats import networks
 from torchdelfi.stats.linalg import cholesky
 from torchdelfi.stats.mixture import EM, Mixture
 from torchdelfi.stats.networks import FOLDS, Folds, Layers, Stopping, Weights
 
+_HIDDEN = 24, 24  # for 1,000 simulations
 _SPLIT_INTO = 3  # the components into which a single Gaussian is split when it gets a gate
 _SPLIT_OFFSET = 0.3  # their random offsets, in standard deviations: enough to break the symmetry
 # Group-lasso penalties, in nats of the total log-likelihood for each unit of norm. The covariance has the most outputs,
@@ -50,7 +52,8 @@ class MDN:
 
     Args:
         components: the most Gaussians in the mixture.
-        hidden: the width of each hidden layer of each network.
+        hidden: the width of each hidden layer of each network. By default there are two, of 24 units for 1,000
+            simulations, 48 for 10,000, and at most 72.
         grow: False trains all the networks and all the components at once, whether or not the simulations reward them.
 
     Examples:
@@ -59,17 +62,19 @@ class MDN:
     """
 
     components: int = 16
-    hidden: Sequence[int] = (24, 24)
+    hidden: Sequence[int] | None = None
     grow: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.hidden, list | tuple) or not 0 < len(self.hidden) <= limits.LAYERS:
-            raise InputError(f"hidden must list the widths of 1 to {limits.LAYERS} layers, got {self.hidden!r}")
         if not isinstance(self.grow, bool):
             raise InputError(f"grow must be True or False, got {self.grow!r}")
+        object.__setattr__(self, "components", limits.count(self.components, "components", 1, limits.COMPONENTS))
+        if self.hidden is None:
+            return
+        if not isinstance(self.hidden, list | tuple) or not 0 < len(self.hidden) <= limits.LAYERS:
+            raise InputError(f"hidden must list the widths of 1 to {limits.LAYERS} layers, got {self.hidden!r}")
         widths = tuple(limits.count(width, "a layer's width", 1, limits.WIDTH) for width in self.hidden)
         object.__setattr__(self, "hidden", widths)
-        object.__setattr__(self, "components", limits.count(self.components, "components", 1, limits.COMPONENTS))
 
     @property
     def adapts(self) -> bool:
@@ -99,8 +104,8 @@ class MDN:
 
 
 def _stopping(examples: Examples) -> Stopping:
-    """Return the early-stopping rule, with its tolerance scaled by the number of summaries."""
-    return Stopping(examples.effort.checks, Stopping.progress * examples.x.shape[1])
+    """Return the early-stopping rule, scaled by the numbers of summaries and of simulations."""
+    return Stopping(examples.effort.checks, Stopping.progress * examples.x.shape[1], length=capacity(len(examples)))
 
 
 class _Growth:
@@ -108,6 +113,7 @@ class _Growth:
 
     def __init__(self, sizes: MDN, examples: Examples, random: Random) -> None:
         self._sizes, self._random = sizes, random
+        self._hidden = tuple(sizes.hidden or scaled(_HIDDEN, len(examples)))
         self._stopping = replace(_stopping(examples), may_stay=sizes.grow)
         self.frame, self._folds = Frame.of(examples), Folds.of(examples.groups)
         self._inputs, self._residuals = self.frame(examples.x, examples.theta)
@@ -190,7 +196,7 @@ class _Growth:
         count = weights["mixture"][0].shape[1]
         for name in ("shift", part):
             if name not in weights:
-                weights[name] = self.frame.layers(name, tuple(self._sizes.hidden), count, FOLDS, self._random)
+                weights[name] = self.frame.layers(name, self._hidden, count, FOLDS, self._random)
         return weights
 
     def _fitted_mixture(self) -> Layers | None:

@@ -175,11 +175,13 @@ class Stopping:
         progress: the least gain that counts as progress, in nats per row; less would not move a posterior. It is scaled
             down for more than 1,000 training rows.
         may_stay: whether the initial weights are returned if no step improves on them.
+        length: a factor on the largest batch, and on the most steps between two checks.
     """
 
     checks: int = 200
     progress: float = 4e-3
     may_stay: bool = True
+    length: float = 1.0
 
 
 _USUAL = Stopping()
@@ -219,8 +221,8 @@ def descend(
     members, size = folds.training.shape
     independent = size * group_count(folds.groups) / len(folds.groups)
     penalties = {name: strength / independent for name, strength in sparsity.items()}
-    batch = min(max(size // 16, _BATCHES[0]), _BATCHES[1])
-    steps = min(max(round(_PASSES * size / batch), _STEPS[0]), _STEPS[1])
+    batch = min(max(size // 16, _BATCHES[0]), round(_BATCHES[1] * stopping.length))
+    steps = min(max(round(_PASSES * size / batch), _STEPS[0]), round(_STEPS[1] * stopping.length))
     adam = _Descent(start, _STRIDE / steps)
     best, curve = adam.flat.clone(), [check(adam.flat) if stopping.may_stay else -math.inf]
     record, stalled, has_dropped = -math.inf, 0, False

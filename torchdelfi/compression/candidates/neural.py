@@ -18,6 +18,7 @@ from torchdelfi.core.groups import fold_numbers, group_count, leaders
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
 from torchdelfi.features.transforms import Standardised
+from torchdelfi.selection.effort import scaled
 from torchdelfi.stats import networks
 from torchdelfi.stats.moments import spread
 from torchdelfi.stats.networks import FOLDS, Folds, Layers, Weights
@@ -127,7 +128,7 @@ def _neural_summaries(
         z = (y[rows] - networks.forward(weights["network"], x[rows]).mT) * log_precision.exp()
         return (log_precision - 0.5 * z.square()) @ wanted
 
-    layers = networks.new_layers(x.shape[1], _HIDDEN, 2 * count, FOLDS, random)
+    layers = networks.new_layers(x.shape[1], scaled(_HIDDEN, len(x)), 2 * count, FOLDS, random)
     start = {"network": layers, "noise": (torch.zeros_like(layers[-1]),)}
     trained = networks.descend(start, score, {"network": 1.0}, Folds.of(groups[taught]), random)
     neural = Neural(ridge.projection, input_scale, trained["network"], output_scale, signed)

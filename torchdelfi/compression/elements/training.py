@@ -14,13 +14,14 @@ from torchdelfi.core.groups import sums
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import thinned
 from torchdelfi.features.elements import Elements, ElementTable
+from torchdelfi.selection.effort import scaled
 from torchdelfi.selection.rule import is_better
 from torchdelfi.stats.linalg import identity
 from torchdelfi.stats.regression import with_constant
 from torchdelfi.stats.shrinkage import denoised
 from torchdelfi.stats.soap import ascend
 
-_HIDDEN, _COMPONENTS, _EMBEDDING = (32, 32), 8, 4  # larger networks gained almost nothing
+_HIDDEN, _COMPONENTS, _EMBEDDING = (32, 32), 8, 4  # larger networks gained almost nothing from 1,000 simulations
 _BATCH, _RATE = 512, 0.02
 # The weight decay for a unit learning rate is `_DECAY` over the number of elements, as under a Gaussian prior, up to
 # `_MOST_DECAY`. Without it a network identifies the simulations by their parameters, and memorises their noise.
@@ -61,7 +62,7 @@ def fit_density(
     if held_out.shape[1] < _BATCH // 4:
         return None
     trend = torch.stack([_trend(table[each], points, elements.places) for each in taught]).float()
-    density, points = _initial_density(elements, trend, table.context.shape[1], random), points.float()
+    density, points = _initial_density(elements, trend, table.context.shape[1], len(task), random), points.float()
     _train(density, table, taught, points, steps, random)
 
     tests = table[held_out[:, :_MOST_TESTED]]
@@ -119,9 +120,11 @@ def _trend(table: ElementTable, points: Tensor, places: int) -> Tensor:
     return centre + errors * denoised((values - centre) / errors * seen)
 
 
-def _initial_density(elements: Elements, trend: Tensor, context: int, random: Random) -> ElementDensity:
+def _initial_density(
+    elements: Elements, trend: Tensor, context: int, simulations: int, random: Random
+) -> ElementDensity:
     """Return the initial density: the trend, with evenly spaced mixture components around it."""
-    members, sizes = len(trend), [trend.shape[2] - 1 + _EMBEDDING + context, *_HIDDEN]
+    members, sizes = len(trend), [trend.shape[2] - 1 + _EMBEDDING + context, *scaled(_HIDDEN, simulations)]
     first, *hidden = (random.normal(members, out, 1 + size).float() / math.sqrt(size) for size, out in pairwise(sizes))
     last = trend.new_zeros(members, 2 + elements.predictors + 3 * _COMPONENTS, 1 + sizes[-1])
     last[:, -2 * _COMPONENTS : -_COMPONENTS, 0] = torch.linspace(-1, 1, _COMPONENTS, device=trend.device)

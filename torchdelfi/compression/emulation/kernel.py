@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import thinned
+from torchdelfi.selection.effort import capacity
 from torchdelfi.stats.coordinates import logarithms, wide_columns
 from torchdelfi.stats.descent import minimise
 from torchdelfi.stats.linalg import cholesky, identity, leading_axes, log_diagonal, principal_axes
@@ -106,7 +107,8 @@ def smooth_basis(points: Tensor) -> Basis:
 
 def rough_basis(points: Tensor, metric: Tensor) -> Basis:
     """Return the leading basis functions of the kernel with a fitted `metric`, as many as the points can constrain."""
-    basis, most = Basis.of(points, metric, _ROUGH_FUNCTIONS), max(_FEWEST_ROUGH, len(points) // _ROWS_A_FUNCTION)
+    basis = Basis.of(points, metric, round(_ROUGH_FUNCTIONS * capacity(len(points))))
+    most = max(_FEWEST_ROUGH, len(points) // _ROWS_A_FUNCTION)
     if basis.values.shape[1] <= most:
         return basis
     axes = principal_axes(basis.values)[1][:, :most]
@@ -123,7 +125,7 @@ def fitted_metric(points: Tensor, features: Tensor) -> Tensor | None:
     Returns:
         The metric (parameters, parameters), or None if there is no evidence of more than a linear trend.
     """
-    points, features = thinned(points, _FIT_ROWS), thinned(features, _FIT_ROWS)
+    points, features = (thinned(each, round(_FIT_ROWS * capacity(len(each)))) for each in (points, features))
     linear = torch.linalg.qr(with_constant(points)).Q
     outputs = features - linear @ (linear.T @ features)
     outputs = outputs @ leading_axes(outputs, _FIT_OUTPUTS)[1]
