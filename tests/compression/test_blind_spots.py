@@ -35,6 +35,22 @@ def test_the_correlation_of_a_few_pairs_is_kept(tmp_path):
     assert 1 - unexplained[0] > 0.7 * (1 - unexplained[1])
 
 
+@pytest.mark.parametrize("shape", [(10, 2), (20,), (2, 10)], ids=str)
+def test_ten_pairs_give_the_width_of_their_correlation(shape):
+    def pairs(rho, rng):
+        return rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], 10)
+
+    def simulator(theta, rng):
+        values = pairs(theta[0], rng)
+        return values.T if shape == (2, 10) else values.reshape(shape)
+
+    grid, seen = np.linspace(-0.95, 0.95, 400), pairs(0.7, np.random.default_rng(0))
+    exact = [stats.multivariate_normal([0, 0], [[1, rho], [rho, 1]]).logpdf(seen).sum() for rho in grid]
+    observed = simulator([0.7], np.random.default_rng(0))
+    model = td.train(simulator, {"rho": stats.uniform(-0.95, 1.9)}, 1000, observed=observed)
+    assert_moments(model.posterior(), *grid_moments(grid, np.array(exact)), shift=0.5, width=0.3)
+
+
 def test_known_error_bars_set_the_width(tmp_path):
     box, rng = hard_problems.known_errors(), np.random.default_rng(0)
     td.train(box.simulator, box.prior, 2000).save(tmp_path / "model")

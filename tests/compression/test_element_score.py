@@ -157,9 +157,9 @@ def test_a_dict_in_rounds_and_from_its_checkpoint(tmp_path):
 
 
 @pytest.mark.parametrize("noise", [stats.uniform(), stats.expon()], ids=["two edges", "one edge"])
-def test_a_hard_edge_is_warned_of(noise):
+def test_a_hard_edge_of_data_that_must_be_compressed_is_warned_of(noise):
     rng = np.random.default_rng(0)
     theta = rng.uniform(0, 1, (500, 1))
-    model = td.fit(theta, theta + noise.rvs((500, 40), rng), {"level": stats.uniform()})
+    model = td.fit(theta, theta + noise.rvs((500, 240), rng), {"level": stats.uniform()})
     with pytest.warns(td.DelfiWarning, match="hard edge"):
-        model.posterior(0.5 + noise.rvs(40, rng))
+        model.posterior(0.5 + noise.rvs(240, rng))

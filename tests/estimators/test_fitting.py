@@ -202,3 +202,14 @@ def test_a_conditional_fit_starts_from_the_fisher_prediction():
         return (law.logpdf(summary).sum(1) - found)[60:].mean()
 
     assert lost(fisher) < lost(None) / 2
+
+
+def test_the_default_networks_grow_with_the_simulations_and_stated_ones_do_not():
+    def width(estimator, size):
+        rng = np.random.default_rng(0)
+        theta = rng.normal(size=(size, 1))
+        density = td.fit(theta, rng.normal(theta), {"a": stats.norm()}, estimator=estimator).likelihood.density
+        return density.weights["shift"][1].shape[2]
+
+    assert [width(td.MDN(2, grow=False), size) for size in (500, 10_000)] == [24, 48]
+    assert width(td.MDN(2, [8], grow=False), 3000) == 8

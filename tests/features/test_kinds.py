@@ -185,7 +185,7 @@ def test_a_simulator_that_ignores_its_seed_is_served():
 def test_too_few_simulations_for_the_features_blame_the_compressor():
     matrix = 0.25 * np.random.default_rng(0).normal(size=(500, 2))
     posterior = td.fit(*draws(60, 0, matrix, 1.0), PRIOR).posterior(draws(1, 1, matrix, 1.0)[1][0])
-    assert any("compressor is the weak stage" in warning for warning in posterior.warnings)
+    assert any("most of all from the fit of the compressor" in warning for warning in posterior.warnings)
 
 
 @pytest.mark.parametrize(

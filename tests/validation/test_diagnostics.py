@@ -11,6 +11,7 @@ from scipy import stats
 import torchdelfi as td
 from torchdelfi.checks import calibration, measures
 from torchdelfi.core.seeding import Random
+from torchdelfi.data.reading import many_simulations
 from torchdelfi.problems.tasks import TASKS
 from torchdelfi.validation import check as checking
 
@@ -68,7 +69,7 @@ def test_an_undertrained_model_is_flagged():
     task = TASKS["damped_wave"]
     model = td.train(task.simulator, task.prior(), 60, observed=task.observation(), rounds=1, batched=True)
     findings = td.check(model)
-    assert {"halves", "spread of the fit"} <= flagged(findings)
+    assert {"halves", "error"} <= flagged(findings)
 
 
 @pytest.mark.parametrize("fault", ["noisier", "outlier", "step", "too quiet"])
@@ -119,3 +120,24 @@ def test_the_measures():
     assert measures.c2st(first, moved) == pytest.approx(stats.norm.cdf(0.5), abs=0.03)
     assert measures.shift(moved, torch.zeros(2), torch.full((2,), 2.0)) == pytest.approx(0.5, abs=0.05)
     assert measures.width(moved, torch.tensor([1.0, 2.0])) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_catalogue_with_an_edge_and_interlopers_seldom_raises_a_false_alarm():
+    """Its quantiles have heavy tails, as the interlopers sometimes reach them."""
+
+    def catalogue(theta, rng):
+        edge, slope, share = theta
+        size = rng.poisson(150)
+        mass, is_other = edge + rng.exponential(1 / slope, size), rng.random(size) < share
+        members = np.column_stack([mass, rng.normal(0.3 * mass, 0.2)])
+        return np.where(
+            is_other[:, None], np.column_stack([rng.uniform(-3, 10, size), rng.normal(0, 3, size)]), members
+        )
+
+    prior = {"edge": stats.uniform(0, 2), "slope": stats.uniform(0.5, 2), "share": stats.uniform(0, 0.15)}
+    model, rng = td.train(catalogue, prior, 250, seed=1), np.random.default_rng(5)
+    data = many_simulations([catalogue(theta, rng) for theta in model.prior.sample((1500,), seed=9).numpy()], "data")
+    white = model.check_data.cloud.white(model.compressor.summaries(data).x)
+    alarms = sum(each.misfits(each.statistics(data, white)).any(1) for each in model.check_data.references)
+    assert (alarms > 0).double().mean() < 0.015

@@ -33,6 +33,7 @@ _MARGIN, _MARGIN_OF_FEW, _QUIET_MARGIN = 1.1, 30.0, 0.2
 # Below this share of the simulations' scatter, data count as noise-free; the error of the regression alone leaves up to
 # about so much.
 _NOISE_FREE = 0.3
+_TAIL = 0.005  # the share of the simulations that measures the weight of a tail, but no fewer than three
 _ALARM = 0.003  # the significance level: three sigma
 _REPLICAS = (8, 64, 1024)  # posterior predictive draws for an observation, in turn; the last resolve that level
 _TRIALS_ALARM = 0.05  # the significance level for the number of flagged trials
@@ -167,6 +168,7 @@ class RawReference:
         scale: the root mean square of the residual's mean in each window.
         null: the statistics of the simulations, of shape (simulations, 2).
         overview: maps raw data to the values that are regressed.
+        powers: for each window, that which gives the residuals beyond one sigma about a Gaussian's tail.
     """
 
     quadratic: bool
@@ -175,6 +177,7 @@ class RawReference:
     scale: Tensor
     null: Tensor
     overview: Features
+    powers: Tensor | float = 1.0
 
     @classmethod
     def of(cls, theta: Tensor, data: Tensor, white: Tensor, overview: Features) -> "RawReference | None":
@@ -198,9 +201,10 @@ class RawReference:
         floor = _windows(1e-4 * data.std(0, keepdim=True) + 1e-6 * data.abs().amax(0) + 1e-150)[0].square()
         squares = _windows(residuals).square()
         others = (squares.sum(0) - squares).clamp_min(0) / (len(data) - 1) + floor
-        null = _statistics((squares / others).sqrt(), data.shape[1])
+        powers = _tail_powers(sigmas := (squares / others).sqrt())
+        null = _statistics(sigmas, data.shape[1], powers)
         scale = (squares.mean(0) + floor).sqrt()
-        return cls(quadratic, basis, coefficients, scale, null, overview)
+        return cls(quadratic, basis, coefficients, scale, null, overview, powers)
 
     def statistics(self, observed: Data, white: Tensor) -> Tensor:
         """Return the statistics (observations, 2) of raw data, given their whitened summaries.
@@ -210,7 +214,7 @@ class RawReference:
         data = self.overview(observed).to(white)
         unit = quadratic_features(white, self.quadratic) @ self.basis
         residual = (data - unit @ self.coefficients) / (1 + unit.square().sum(1, keepdim=True)).sqrt()
-        values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1])
+        values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1], self.powers)
         return values.where(data.isfinite().all(1, keepdim=True), torch.nan)
 
     def misfits(self, values: Tensor) -> Tensor:
@@ -259,9 +263,21 @@ def _windows(rows: Tensor) -> Tensor:
     return torch.cat([rows, *(avg_pool1d(rows, width, width // 2, ceil_mode=True) for width in widths)], 1)
 
 
-def _statistics(sigmas: Tensor, size: int) -> Tensor:
+def _tail_powers(sigmas: Tensor) -> Tensor:
+    """Return the power (windows,), at most one, that takes a high quantile of each column to that of a Gaussian.
+
+    A value with heavy tails, such as a catalogue's quantile that interlopers sometimes reach, would otherwise pass any
+    margin on the simulations' extreme.
+    """
+    beyond = max(_NEIGHBOUR / len(sigmas), _TAIL)
+    usual = stats.norm.isf(beyond / 2)
+    return math.log(usual) / quantile(sigmas, 1 - beyond).clamp_min(usual).log()
+
+
+def _statistics(sigmas: Tensor, size: int, powers: Tensor | float) -> Tensor:
     """Return the mean square of the first `size` columns and the maximum of all, of shape (rows, 2).
 
     Both have a floor, so that rounding raises no alarm where the summaries determine the data.
     """
+    sigmas = sigmas.minimum(sigmas**powers)
     return torch.stack([sigmas[:, :size].square().mean(1).clamp_min(0.01), sigmas.amax(1).clamp_min(1.0)], 1)

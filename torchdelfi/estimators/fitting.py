@@ -16,7 +16,7 @@ from torchdelfi.estimators.conditional.known_evidence import WithKnownEvidence
 from torchdelfi.estimators.contest import Contested
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.cover import share_of_prior
-from torchdelfi.estimators.edges.bounded import WithEdges
+from torchdelfi.estimators.edges.density import WithEdges
 from torchdelfi.estimators.emulated import AroundEmulator, InEmulatedCoordinates
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.estimators.mdn import MDN

@@ -10,16 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
+from torchdelfi.core.frozen import EDGE_RAMP, PROBIT_CUBIC, PROBIT_LINEAR, PROBIT_REACH, SOFTPLUS_LIMIT
 from torchdelfi.core.state import storable
 from torchdelfi.estimators.trend import Inputs
 from torchdelfi.stats import polynomial
 from torchdelfi.stats.region import Ellipsoid
 from torchdelfi.stats.regression import with_constant
-
-_LINEAR, _CUBIC = 1.5976, 0.070566  # the logit of the normal distribution function, to 1e-4 (Bowling et al. 2009)
-_REACH = 2 * (_LINEAR / (3 * _CUBIC)) ** 0.5  # of that cubic's inverse
-_RAMP = 0.8  # the scale of the logistic distribution whose tail is like an exponential's with a mean of one
-_SOFT = 20.0  # beyond this, a softplus is linear or exponential to within rounding in single precision
 
 
 @storable("edge_scale")
@@ -69,18 +65,20 @@ class Support:
         growth = (1 + (count - 1) * self.simulated.radii(theta).square()[:, None]) / count
         error = torch.where(count > 1, scale * (blur * growth).clamp_max(self.most_blurred), blur)
         edges = torch.cat([terms, summary], 1) @ self.coefficients
-        return edges + torch.stack([-error[0], error[1]]), _RAMP * error / count.sqrt(), scale
+        return edges + torch.stack([-error[0], error[1]]), EDGE_RAMP * error / count.sqrt(), scale
 
     def __call__(self, summary: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return the stretched summaries (rows, summaries), and the log-Jacobian (rows,)."""
         (edges, soft, scale), (has_low, has_high) = self._edges(summary, theta), self.blur > 0
         depths = torch.stack([summary - edges[0], edges[1] - summary]) / soft
-        log_slacks = soft.log() + torch.where(depths < -_SOFT, depths, softplus(depths.clamp_min(-_SOFT)).log())
+        log_slacks = soft.log() + torch.where(
+            depths < -SOFTPLUS_LIMIT, depths, softplus(depths.clamp_min(-SOFTPLUS_LIMIT)).log()
+        )
         log_rates = logsigmoid(depths) - log_slacks  # of the change in each logarithm
         logits, log_slopes = log_slacks[0] - log_slacks[1], log_rates.logsumexp(0)
 
         log_slack, log_rate = (each[0].where(has_low, each[1]) for each in (log_slacks - scale.log(), log_rates))
-        slack = log_slack.clamp_min(-_SOFT).exp()
+        slack = log_slack.clamp_min(-SOFTPLUS_LIMIT).exp()
         excess = slack.log() - (-(-slack).expm1()).log()  # ln of the slack over its distribution function
         alone = (slack + log_slack - excess) * torch.where(has_low, 1.0, -1.0)
         logits, log_slopes = (
@@ -88,13 +86,13 @@ class Support:
             log_slopes.where(has_low & has_high, log_rate + excess),
         )
 
-        values = _REACH * ((3 * logits / (_LINEAR * _REACH)).asinh() / 3).sinh()
-        log_slopes = log_slopes - (_LINEAR + 3 * _CUBIC * values.square()).log()
+        values = PROBIT_REACH * ((3 * logits / (PROBIT_LINEAR * PROBIT_REACH)).asinh() / 3).sinh()
+        log_slopes = log_slopes - (PROBIT_LINEAR + 3 * PROBIT_CUBIC * values.square()).log()
         return values.where(has_low | has_high, summary), log_slopes.where(has_low | has_high, 0.0).sum(1)
 
     def inverse(self, values: Tensor, theta: Tensor) -> Tensor:
         """Return the summaries. Between two edges, the farther one is taken as sharp."""
-        logits, summary, (has_low, has_high) = _LINEAR * values + _CUBIC * values**3, values, self.blur > 0
+        logits, summary, (has_low, has_high) = PROBIT_LINEAR * values + PROBIT_CUBIC * values**3, values, self.blur > 0
         is_oblique = self.coefficients[:, len(self.exponents) :].any(1).any(0)
         for _ in range(1 + int(is_oblique.sum())):  # each pass settles one more summary that depends on earlier ones
             edges, soft, scale = self._edges(summary, theta)

@@ -16,9 +16,9 @@ from torchdelfi.estimators.edges.support import Support
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
 
 
-@storable("bounded")
+@storable("within_edges")
 @dataclass(frozen=True, eq=False)
-class Bounded:
+class WithinEdges:
     """A density of the summaries, from one of the values to which their `support` stretches them."""
 
     support: Support
@@ -52,4 +52,4 @@ class WithEdges:
             return None
         fit = self.inner.fit(replace(examples, x=support(examples.x, examples.theta)[0], fisher=None), random)
         words = f"{int((support.blur > 0).sum())} hard edge(s); within them, {fit.description}"
-        return replace(fit, density=Bounded(support, fit.density), description=words, warp=Warp.none(examples.x))
+        return replace(fit, density=WithinEdges(support, fit.density), description=words, warp=Warp.none(examples.x))
