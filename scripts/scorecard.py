@@ -25,6 +25,7 @@ from torchdelfi.storage.atomic import write_atomically
 from torchdelfi.storage.cache import Cache
 from torchdelfi.validation.check import check
 
+_USUAL = 1000  # simulations
 _BENCHMARKS = Path(__file__).parent / "benchmarks"
 _PROBLEM_FILES = [
     _BENCHMARKS / f"{name}.py"
@@ -39,15 +40,16 @@ def scorecard(
     data: Annotated[Path | None, Option(help="The unpacked wheel of sbibm.")] = None,
     only: Annotated[str, Option(help="Run only the cases whose name or family has this text.")] = "",
     seeds: Annotated[int, Option(min=1, max=10, help="Observations of each case; sbibm has ten.")] = 4,
+    simulations: Annotated[int, Option(min=100, help="The budget. A case that needs more gets its multiple.")] = _USUAL,
     workers: Annotated[int, Option(min=1, help="Processes, of one thread each.")] = 2,
     checks: Annotated[bool, Option(help="Also run `check` on each, and count what it flags.")] = False,
     baseline: Annotated[Path, Option(metavar="FILE")] = _BENCHMARKS / "baseline.json",
     out: Annotated[Path, Option(metavar="DIR")] = Path("runs/scorecard"),
-    write: Annotated[bool, Option(help="Put the families' table, and that of --checks, in the manual.")] = False,
+    write: Annotated[bool, Option(help="Put the families' table in the manual.")] = False,
 ) -> None:
     """Writes scorecard.md, and runs.json, which can be a later baseline. It resumes while the code is the same."""
-    if write and only:
-        raise InputError("the manual's tables are whole; leave out --only")
+    if write and (only or simulations != _USUAL):
+        raise InputError("the manual's table is whole, and of the usual budget; leave out --only and --simulations")
     before = _read(baseline)
     families = {
         family: names
@@ -60,8 +62,11 @@ def scorecard(
         _cases(data)[families["sbibm"][0]].observation(0)  # which says at once if the files are missing
 
     code = _digest([*_PROBLEM_FILES, _BENCHMARKS / "scoring.py", *Path(torchdelfi.__file__).parent.rglob("*.py")])
-    exact, finished = Cache(out / f"exact-{_digest(_PROBLEM_FILES)}"), Cache(out / f"runs-{code}{'-checked' * checks}")
-    measure = partial(_measure, data, exact, finished, checks)
+    exact, finished = (
+        Cache(out / f"exact-{_digest(_PROBLEM_FILES)}"),
+        Cache(out / f"runs-{code}-{simulations}{'-checked' * checks}"),
+    )
+    measure = partial(_measure, data, exact, finished, checks, simulations)
     runs = _measure_all(measure, [name for names in families.values() for name in names], seeds, workers)
     alarms = tables.table(scoring.alarms(runs)) if checks else ""
     table = f"{_table(families, runs, before)}\n{alarms}"
@@ -71,8 +76,6 @@ def scorecard(
     typer.echo(table)
     if write:
         tables.write("scorecard", tables.table([scoring.brief(name, names, runs) for name, names in families.items()]))
-    if write and checks:
-        tables.write("checks", alarms)
 
 
 def _read(baseline: Path) -> scoring.Runs:
@@ -92,7 +95,7 @@ def _cases(data: Path | None) -> dict[str, cases.Case]:
     return {name: case for family in cases.families(data).values() for name, case in family.items()}
 
 
-def _measure(data: Path | None, exact: Cache, finished: Cache, checks: bool, name: str, seed: int) -> Row:
+def _measure(data: Path | None, exact: Cache, finished: Cache, checks: bool, budget: int, name: str, seed: int) -> Row:
     case, key = _cases(data)[name], f"{name} {seed}"
 
     def afresh() -> Row:
@@ -100,7 +103,7 @@ def _measure(data: Path | None, exact: Cache, finished: Cache, checks: bool, nam
         start = time.process_time()
         with warnings.catch_warnings(action="ignore"):
             try:
-                model = case.problem.train(case.simulations, observed=observed, seed=seed)
+                model = case.problem.train(case.simulations * budget // _USUAL, observed=observed, seed=seed)
                 posterior = model.posterior()
             except DelfiError as error:
                 return {"error": str(error)}

@@ -15,6 +15,7 @@ from torchdelfi.posterior.posterior import Posterior
 Runs = Mapping[str, Sequence[Row]]  # by case, in the order of the seeds
 
 LOSSES = {"under 0.2": (-math.inf, 0.2), "0.2 to 1": (0.2, 1.0), "over 1": (1.0, math.inf)}  # sound, fair and bad
+SMALL, FACTOR = 0.1, 3.0  # nats below which all errors count as alike, and the ratio within which two agree
 
 _PRIOR_SHARE = 1e-3  # mixed into a posterior, so that a point that it rules out costs many nats and not all
 _OFF_TARGET = 0.01  # the share of exact samples whose likelihood is too low to count as on target
@@ -35,7 +36,7 @@ def measures(posterior: Posterior, exact: Tensor, log_likelihood: Callable[[Tens
     for level in (0.68, 0.95):
         low, high = samples.quantile(samples.new_tensor([0.5 - level / 2, 0.5 + level / 2]), 0)
         row[f"in {level:.0%}"] = float(((low < exact) & (exact < high)).double().mean())
-    return row | {"warned": float(bool(posterior.warnings))}
+    return row | {"stated": posterior.error, "warned": float(bool(posterior.warnings))}
 
 
 def paired_change(differences: Sequence[np.ndarray]) -> tuple[float, float, bool]:
@@ -71,6 +72,21 @@ def alarms(runs: Runs) -> list[Row]:
         quick, every = (sum(bool(row[key]) for row in among) for key in ("warned", "flags"))
         rows.append({"nats lost": label, "runs": len(among), "with a warning": quick, "flagged by `check`": every})
     return rows
+
+
+def agrees(stated: float, lost: float) -> bool:
+    """Whether a stated error is within a factor of three of the true loss, or both are small."""
+    return max(stated, lost) < SMALL or max(stated, lost) <= FACTOR * min(stated, lost)
+
+
+def honesty(rows: Sequence[Row]) -> Row:
+    """How often the stated error agrees with the loss, and how many runs are warned of, by what they truly lose."""
+    line: dict[str, str | float] = {"runs": len(rows), "median lost": float(np.median([row["lost"] for row in rows]))}
+    line["error agrees"] = f"{np.mean([agrees(row['stated'], row['lost']) for row in rows]):.0%}"
+    for label, (low, high) in LOSSES.items():
+        warned = [row["warned"] for row in rows if low <= row["lost"] < high]
+        line[f"warned, {label}"] = f"{sum(warned):.0f} of {len(warned)}"
+    return line
 
 
 def summary(runs: Runs, baseline: Runs) -> dict[str, str]:

@@ -57,9 +57,9 @@ def test_clipped_values_are_no_failures_and_are_drawn_as_often_as_they_occur():
 def test_a_non_detection_in_every_band_rules_out_the_rest_of_a_wide_prior():
     def simulator(theta, rng):
         fluxes = rng.normal(theta[0], 0.3, 2)
-        return np.where(fluxes > 0.5, fluxes, np.nan)
+        return np.where(fluxes > 0.5, fluxes, -99.0)
 
-    posterior = td.train(simulator, RATE, 1000, observed=[np.nan, np.nan], gaps=True).posterior()
+    posterior = td.train(simulator, RATE, 1000, observed=[-99.0, -99.0], gaps=[-99]).posterior()
     exact = upper_limit(stats.norm.cdf(0.5, GRID, 0.3) ** 2)
     assert float(posterior.chain.quantile(0.95)) == pytest.approx(exact, rel=0.2)
 

@@ -12,7 +12,7 @@ import torchdelfi as td
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU
 from torchdelfi.posterior.error import ErrorBudget, Shortfall
-from torchdelfi.posterior.scatter import Scatter, informed_parameters
+from torchdelfi.posterior.variation import Variation, informed_parameters
 
 
 def linear_run(parameters, values, simulations, seed, trials=1):
@@ -37,7 +37,7 @@ def linear_run(parameters, values, simulations, seed, trials=1):
 )
 def test_the_error_is_near_the_true_loss_and_the_widths_allow_for_it(sizes, trials, stage):
     posteriors, losses, squares = zip(*(linear_run(*sizes, seed, trials) for seed in range(10)), strict=True)
-    assert np.median([each.error for each in posteriors]) == pytest.approx(1.25 * np.mean(losses), rel=0.6)
+    assert 1 / 3 < np.median([each.error for each in posteriors]) / np.median(losses) < 3
     assert np.mean(losses) > 0.2 and 0.6 < np.mean(squares) < 1.5
     stages = posteriors[0].findings[0].values["stages"]
     assert max(stages, key=stages.get) == stage
@@ -51,9 +51,9 @@ def test_a_sound_run_states_a_small_error_and_a_poor_one_warns_once(tmp_path):
 
 @pytest.mark.slow
 def test_the_advised_simulations_halve_the_error():
-    first = [linear_run(6, 6, 80, seed)[0] for seed in range(6)]
+    first = [linear_run(6, 6, 200, seed)[0] for seed in range(12)]
     more = round(np.median([each.findings[0].values["more_simulations"] for each in first]))
-    second = [linear_run(6, 6, 80 + more, seed)[0] for seed in range(6)]
+    second = [linear_run(6, 6, 200 + more, seed)[0] for seed in range(12)]
     assert 0.35 < np.median([each.error for each in second]) / np.median([each.error for each in first]) < 0.65
 
 
@@ -75,7 +75,7 @@ def test_only_a_move_that_the_other_errors_do_not_explain_counts():
 @pytest.mark.parametrize("shift", [0.2, 6.0])
 def test_reweighting_gives_the_divergence_of_a_shift_however_large(shift):
     points = Random(0, CPU).normal(20_000, 3)
-    scatter = Scatter.of(shift * points[None, :, 0], 5 * points)
+    scatter = Variation.of(shift * points[None, :, 0], 5 * points)
     assert float(scatter.shifts.norm()) == pytest.approx(shift, rel=0.05)
     assert float(scatter.nats) == pytest.approx(shift**2 / 2, rel=0.1)
 

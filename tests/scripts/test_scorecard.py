@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import scorecard
+import stated_error
 import torch
 from benchmarks import cases, hard_problems, many_parameters, scoring
 from cases import OBSERVED, PRIOR, ROOT, draws, exact
@@ -51,7 +52,7 @@ def test_the_measures_against_closed_forms():
     information = float(0.5 * (covariance.trace() + mean @ mean - 2 - covariance.logdet()))
     np.testing.assert_allclose(mean, exact()[0], atol=0.03)
 
-    right = {"lost": 0, "gain": information, "in 68%": 0.68, "in 95%": 0.95, "warned": 0}
+    right = {"lost": 0, "gain": information, "in 68%": 0.68, "in 95%": 0.95, "stated": 0, "warned": 0}
     assert scoring.measures(posterior, samples) == pytest.approx(right, abs=0.025)
     # On target means within the 99% contour of the truth, which is here half as wide.
     gaussian, narrow = torch.distributions.MultivariateNormal(mean, covariance), (samples + mean) / 2
@@ -90,6 +91,15 @@ def test_alarms_are_counted_by_what_a_run_loses():
     runs = [{"lost": 0.1, "warned": 0.0, "flags": flags} for flags in ([], [], ["coverage"])]
     runs += [{"lost": 2.0, "warned": 1.0, "flags": ["rounds"]}, {"error": "no"}]
     assert [[*row.values()][1:] for row in scoring.alarms({"a": runs})] == [[3, 0, 1], [0, 0, 0], [1, 1, 1]]
+
+
+def test_the_stated_errors_are_plotted_and_counted(tmp_path, capsys):
+    pairs = [(0.01, 0.09, 0.0), (0.1, 0.5, 1.0), (0.5, 0.2, 0.0), (4.0, 1.5, 1.0)]
+    rows = [dict(zip(("lost", "stated", "warned"), each, strict=True)) for each in pairs]
+    (tmp_path / "runs.json").write_text(json.dumps({"a": [*rows, {"error": "no"}]}))
+    stated_error.stated_error([f"1000={tmp_path / 'runs.json'}"], tmp_path / "plot.png")
+    assert "| 1,000 | 4 | 0.30 | 75% | 1 of 2 | 0 of 1 | 1 of 1 |" in capsys.readouterr().out
+    assert (tmp_path / "plot.png").stat().st_size > 10_000
 
 
 def test_the_baseline_has_every_case():

@@ -1,5 +1,6 @@
 """The result of one diagnostic."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,3 +20,9 @@ class Finding:
     passed: bool | None
     message: str
     values: dict[str, Any] = field(default_factory=dict)
+
+
+def warnings_of(findings: Iterable[Finding]) -> list[str]:
+    """Return the messages of the failed findings. The error's comes last, as more simulations mend no other fault."""
+    failed = [finding for finding in findings if finding.passed is False]
+    return [finding.message for finding in sorted(failed, key=lambda finding: finding.name == "error")]

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchdelfi.checks.finding import warnings_of
 from torchdelfi.cli import blinding, folder, resolve, terminal
 from torchdelfi.cli.config import Config, as_yaml, load_prior
 from torchdelfi.cli.results import CHAIN, Results
@@ -232,7 +233,7 @@ def check(run: Path, device: str, code: dict[str, str | None], theta: str | None
         replace(model, training=checkpoint.read(run / TRAINING, "training set", model.device)), *tests
     )
     summary["diagnostics"] = [asdict(finding) for finding in findings]
-    summary["warnings"] = [*(f.message for f in findings if f.passed is False), *model.record.warnings]
+    summary["warnings"] = [*warnings_of(findings), *model.record.warnings]
     terminal.show_findings(Results(run, model.posterior(), summary).update(), run)
 
 

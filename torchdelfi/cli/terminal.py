@@ -72,7 +72,7 @@ def show_run(summary: dict[str, Any], out: Path) -> None:
     evidence = summary["log_evidence"]
     show_table(("parameter", "mean ± std"), [*rows, ("ln evidence", rounded(evidence["value"], evidence["error"]))])
     for finding in summary["diagnostics"]:
-        if finding["name"] == "error" and finding["passed"]:  # otherwise it is the first warning
+        if finding["name"] == "error" and finding["passed"]:  # otherwise it is a warning
             say(finding["message"])
     if "simulations" in summary:
         say(f"Simulations: {summary['simulations']:,} in {summary['rounds']} round(s)")

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdelfi.checks import convergence
 from torchdelfi.checks.error import error_finding
-from torchdelfi.checks.finding import Finding
+from torchdelfi.checks.finding import Finding, warnings_of
 from torchdelfi.core import limits
 from torchdelfi.core.display import figure
 from torchdelfi.core.errors import DelfiWarning, InputError
@@ -162,7 +162,7 @@ def joint(
     result = JointPosterior(whole, parts, factors, limits.count(seed, "seed", 0, limits.SEED))
     result.used = Usage.of_all(term.used for term in terms.values())
     result.findings = [*_findings(result, parts), *(Finding("nuisances", False, text) for text in unshared)]
-    doubts = [finding.message for finding in result.findings if finding.passed is False]
+    doubts = warnings_of(result.findings)
     inherited = [f"{name}: {text}" for name, part in parts.items() for text in _lasting_warnings(part)]
     result.warnings = [*doubts, *inherited]
     for text in result.warnings:

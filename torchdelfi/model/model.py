@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdelfi.checks.advice import Advice
 from torchdelfi.checks.check_data import CheckData
+from torchdelfi.checks.finding import warnings_of
 from torchdelfi.checks.known import unsimulated
 from torchdelfi.checks.lengths import beyond_lengths, require_simulated_lengths
 from torchdelfi.checks.objects import ObjectChecks, tally
@@ -218,7 +219,7 @@ class Model:
         parts = self.compressor, self.likelihood, self.check_data, self.valid_region, self.advice
         case = Case(data, summaries, *parts, self.record.simulations, Random(derive(seed, "checks"), self.device))
         posterior.findings = [finding for check in self.checks if (finding := check(case, posterior)) is not None]
-        doubts = [finding.message for finding in posterior.findings if finding.passed is False]
+        doubts = warnings_of(posterior.findings)
         posterior.warnings = [*doubts, *self.record.warnings]
         for doubt in doubts:
             warnings.warn(doubt, DelfiWarning, stacklevel=2)

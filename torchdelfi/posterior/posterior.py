@@ -21,8 +21,8 @@ from torchdelfi.posterior import profile, replicas, summary
 from torchdelfi.posterior.error import ErrorBudget
 from torchdelfi.posterior.product import LOWEST, Factor, Product
 from torchdelfi.posterior.sampler import Sampler
-from torchdelfi.posterior.scatter import Scatter, informed_parameters
 from torchdelfi.posterior.smc import Target, effective_share
+from torchdelfi.posterior.variation import Variation, informed_parameters
 from torchdelfi.priors.parameters import require_within
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
@@ -367,7 +367,7 @@ class Posterior:
     def error_budget(self) -> ErrorBudget:
         """The parts of `error`, by the stage in which they arise."""
         theta, factors = self.survey[:_COMPARED], self.product.factors
-        log_likelihood, scatter = self.product.log_prob(theta), Scatter.of(self._changes, theta).nats.median()
+        log_likelihood, scatter = self.product.log_prob(theta), Variation.of(self._changes, theta).nats.median()
         informed = informed_parameters(log_likelihood, log_likelihood + self.prior.log_prob(theta))
         power, shortfalls = min(factor.power for factor in factors), (factor.shortfall for factor in factors)
         return ErrorBudget.of(float(scatter), power, min(informed, len(self.prior)), shortfalls)

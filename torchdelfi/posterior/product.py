@@ -16,7 +16,7 @@ from torchdelfi.data.overlap import is_unrounded
 from torchdelfi.estimators.continuation import cycled
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior.error import Shortfall
-from torchdelfi.posterior.scatter import Scatter, informed_parameters
+from torchdelfi.posterior.variation import Variation, informed_parameters
 
 LOWEST = -1e3  # the floor on a change of the log-density, which stands for a density of zero
 _LEAST_WIDENING = 0.05  # of a posterior's variance; less is not worth a second run of the sampler
@@ -144,7 +144,7 @@ class Product:
             if (trials := len(factor.summaries)) == 1:
                 return factor
             points = self.own(factor, theta)
-            shifts = factor.likelihood.error_scale * Scatter.of(factor.changes(points), theta).shifts
+            shifts = factor.likelihood.error_scale * Variation.of(factor.changes(points), theta).shifts
             informed = informed_parameters(factor.log_prob(points), log_posterior)
             variance = float(shifts.square().sum(1).mean()) / informed * (1 - 1 / trials)
             return replace(factor, power=1 / (1 + variance)) if variance > _LEAST_WIDENING else factor

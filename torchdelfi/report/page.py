@@ -105,7 +105,7 @@ def render(
     return environment.from_string((Path(__file__).parent / "page.html").read_text("utf-8")).render(
         title=title,
         warnings=summary["warnings"],
-        error=next((each["message"] for each in summary["diagnostics"] if each["name"] == "error"), None),
+        error=next((each for each in summary["diagnostics"] if each["name"] == "error"), None),
         notes=summary["notes"],
         checked=posterior.model is None or any(finding["name"] == "calibration" for finding in summary["diagnostics"]),
         rows=[_row(name, values) for name, values in summary["parameters"].items()],

@@ -14,7 +14,7 @@ _FEWEST_INFORMED = 0.5  # parameters; a likelihood that informs fewer has next t
 
 
 @dataclass(frozen=True, eq=False)
-class Scatter:
+class Variation:
     """The change in a posterior under each member of a fit.
 
     Attributes:
@@ -26,7 +26,7 @@ class Scatter:
     nats: Tensor
 
     @classmethod
-    def of(cls, changes: Tensor, points: Tensor) -> "Scatter":
+    def of(cls, changes: Tensor, points: Tensor) -> "Variation":
         """Reweight samples (rows, parameters) by each member's `changes` (members, rows) of the log-likelihood.
 
         A change that is too large for reweighting is scaled down first, and its effect is scaled up again.
