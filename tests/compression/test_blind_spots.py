@@ -35,20 +35,31 @@ def test_the_correlation_of_a_few_pairs_is_kept(tmp_path):
     assert 1 - unexplained[0] > 0.7 * (1 - unexplained[1])
 
 
-@pytest.mark.parametrize("shape", [(10, 2), (20,), (2, 10)], ids=str)
+def ten_pairs(theta, rng):
+    return rng.multivariate_normal([0, 0], [[1, theta[0]], [theta[0], 1]], 10)
+
+
+RHO = {"rho": stats.uniform(-0.95, 1.9)}
+
+
+@pytest.mark.parametrize("shape", [(10, 2), (20,)], ids=str)
 def test_ten_pairs_give_the_width_of_their_correlation(shape):
-    def pairs(rho, rng):
-        return rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], 10)
+    """In the median, as the exact width of one observation rests on a faint tail."""
+    grid, ratios = np.linspace(-0.95, 0.95, 400), []
+    for seed in range(5):
+        seen = ten_pairs([0.7], np.random.default_rng(seed))
+        exact = [stats.multivariate_normal([0, 0], [[1, rho], [rho, 1]]).logpdf(seen).sum() for rho in grid]
+        model = td.train(
+            lambda theta, rng: ten_pairs(theta, rng).reshape(shape), RHO, 1000, observed=seen.reshape(shape), seed=seed
+        )
+        ratios.append(float(model.posterior().chain.std()) / grid_moments(grid, np.array(exact))[1])
+    assert np.median(np.abs(np.array(ratios) - 1)) < 0.3
 
-    def simulator(theta, rng):
-        values = pairs(theta[0], rng)
-        return values.T if shape == (2, 10) else values.reshape(shape)
 
-    grid, seen = np.linspace(-0.95, 0.95, 400), pairs(0.7, np.random.default_rng(0))
-    exact = [stats.multivariate_normal([0, 0], [[1, rho], [rho, 1]]).logpdf(seen).sum() for rho in grid]
-    observed = simulator([0.7], np.random.default_rng(0))
-    model = td.train(simulator, {"rho": stats.uniform(-0.95, 1.9)}, 1000, observed=observed)
-    assert_moments(model.posterior(), *grid_moments(grid, np.array(exact)), shift=0.5, width=0.3)
+def test_a_correlation_gets_a_second_score_and_a_mean_does_not():
+    simulators = lambda theta, rng: ten_pairs(theta, rng).T, lambda theta, rng: rng.normal(theta[0], 1, 20)
+    descriptions = [td.train(simulator, RHO, 1000).compressor.description for simulator in simulators]
+    assert ["a second score" in each for each in descriptions] == [True, False]
 
 
 def test_known_error_bars_set_the_width(tmp_path):

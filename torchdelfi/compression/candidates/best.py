@@ -11,6 +11,7 @@ from torchdelfi.compression.candidates.blocks import Block
 from torchdelfi.compression.candidates.feature_selection import with_selection
 from torchdelfi.compression.candidates.linear_score import linear_score
 from torchdelfi.compression.candidates.neural import network
+from torchdelfi.compression.candidates.second_score import with_second_score
 from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.elements.score import ElementScore
 from torchdelfi.compression.leftover import leftover
@@ -48,6 +49,7 @@ def fit_best_candidate(kind: str, task: Task, effort: Effort) -> tuple[Compresso
     start = fit if fit.summaries.isfinite().all() else trial(linear_score)
     elements = ElementScore.of(task, start, effort.folds) if kind == "auto" else None
     fit, left = (elements and _refine(elements, fit)) or fit, None
+    fit = with_second_score(fit, task, effort.folds) if kind == "auto" else fit
     if effort == FULL and kind == "auto":  # the loss is measured against the other candidates' summaries
         witnesses = [other.summaries for other in map(trial, listing.CANDIDATES) if other]
         has_edge = bool(elements and elements.has_edge)

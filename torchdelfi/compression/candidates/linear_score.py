@@ -12,13 +12,10 @@ from torchdelfi.compression.emulation.regression import Regression
 from torchdelfi.compression.protocol import NARROW, CrossFit, Task
 from torchdelfi.core.simulations import Context
 from torchdelfi.core.tensors import thinned
-from torchdelfi.selection.rule import LIKELY, choose
 from torchdelfi.stats.linalg import identity, principal_axes, whitening
 from torchdelfi.stats.moments import covariance, quantile
 
 _CURVATURE_SIGNAL = 0.1  # the variance of the mean, relative to the noise, above which a further direction is offered
-# The most parameters for a score on each side, which may double the summaries, and the fewest simulations near.
-_MOST_SPLIT, _FEWEST_SPLIT = 3, 200
 _MOST_ALIGNED = 2000  # the most simulations at which the means of two fits are compared
 
 
@@ -74,30 +71,6 @@ def local_score(task: Task, folds: int) -> CrossFit | None:
     white = (points - points.mean(0)) @ whitening(covariance(points)).T
     fit = linear_score(replace(task[task.near], theta=white, context=Context.empty(white)), folds)
     return replace(fit.extended(task), description=f"{fit.description} near the posterior")
-
-
-def paired_scores(task: Task, folds: int) -> CrossFit | None:
-    """Fit the linear score on each side of the posterior, for noise whose correlations change across it.
-
-    The sufficient statistics of an exponential family are spanned by its scores at a few points, and a curved family
-    has more of them than parameters (Efron 1975). Each parameter is tried for the sides. Return None unless that
-    adds information, the more clearly the more summaries it adds; and for many parameters or features, or few rows.
-    """
-    count = task.theta.shape[1]
-    if count > _MOST_SPLIT or task.near.sum() < _FEWEST_SPLIT or task.features(task.selected).shape[1] > NARROW:
-        return None
-
-    def split(values: Tensor) -> CrossFit:
-        is_low = values < values[task.near].median()
-        sides = (linear_score(replace(task, near=task.near & side), folds) for side in (is_low, ~is_low))
-        low, high = (fit.keeping(range(fit.summaries.shape[1] - fit.optional)) for fit in sides)
-        words = score_words(task, "a learned linear map, on each side of the posterior")
-        return replace(high.beside(low), description=words)
-
-    single = linear_score(task, folds)
-    options = [single, *map(split, task.theta.T)]
-    best = choose(options, lambda fit: task.information(fit.summaries), task.groups, LIKELY * count**2)
-    return None if best is single else best
 
 
 def _hides_noise(features: Tensor, near: Tensor) -> bool:

@@ -1,7 +1,7 @@
 """The candidates for the learned compressor, from the simplest up. To add one, write it and list it here."""
 
 from torchdelfi.compression.candidates.iterated_score import iterated_score
-from torchdelfi.compression.candidates.linear_score import linear_score, local_score, paired_scores
+from torchdelfi.compression.candidates.linear_score import linear_score, local_score
 from torchdelfi.compression.candidates.neural import network_if_many
 from torchdelfi.compression.candidates.screening import screened_values
 from torchdelfi.compression.protocol import Candidate
@@ -11,6 +11,5 @@ CANDIDATES: tuple[Candidate, ...] = (
     screened_values,
     iterated_score,
     local_score,
-    paired_scores,
     network_if_many,
 )
