@@ -228,3 +228,18 @@ def test_known_quantities_gaps_and_many_objects(cli):
     rows = [np.concatenate([*each.values()]) for each in objects]
     np.savetxt("a.csv", rows, delimiter=",", header="flux1,flux2,flux3,error1,error2,error3", comments="")
     assert "Wrote" in cli("posteriors", "model", "--observed", "a.csv", "--out", "b.csv")
+
+
+@pytest.mark.parametrize(
+    ("simulator", "observed", "words"),
+    [
+        (lambda theta, rng: rng.uniform(0, 1 + theta[0], 12), np.linspace(0.1, 2, 12), "hard edge"),
+        (lambda theta, rng: rng.normal(theta - 1, 1, 2).clip(0), [0.0, 0.0], "repeats"),
+        (lambda theta, rng: rng.normal(theta - 6 * (abs(theta - 8) < 0.1), 0.2), [2.0], "local Gaussian"),
+    ],
+    ids=["edges", "atoms", "a patch"],
+)
+def test_likelihoods_that_are_not_smooth(simulator, observed, words):
+    model = td.train(simulator, {"a": stats.uniform(0, 10)}, 500, observed=observed, rounds=1, device="cuda")
+    posterior = model.posterior()
+    assert words in model.likelihood.description and posterior.chain.is_cuda and math.isfinite(posterior.error)
