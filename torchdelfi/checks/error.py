@@ -9,6 +9,7 @@ from torchdelfi.posterior.posterior import Posterior
 # The estimate is uncertain by a factor of two or three, so only this multiple of the tolerance is surely beyond it.
 _MARGIN = 3.0
 _NEGLIGIBLE = 0.01  # nats, which need no remedy
+_OPENING = "If the simulator is right, the posterior's estimated error is"
 _STAGES = {
     "density": "the density estimator",
     "compressor": "the fit of the compressor",
@@ -23,11 +24,10 @@ def error_finding(posterior: Posterior, advice: Advice, simulations: int | None 
     nats, growth, stage = budget.total, budget.growth_to_halve, max(budget.stages, key=budget.stages.__getitem__)
     more = None if growth is None or simulations is None else round(float(f"{(growth - 1) * simulations:.2g}"))
     if nats < _NEGLIGIBLE:
-        sentences = [f"The posterior's estimated error is under {_NEGLIGIBLE} nats (limit {limit:.2f})."]
+        sentences = [f"{_OPENING} under {_NEGLIGIBLE} nats (limit {limit:.2f})."]
     else:
         sentences = [
-            f"The posterior's estimated error is {figure(nats, 2)} nats (limit {limit:.2f}), most of all from "
-            f"{_STAGES[stage]}.",
+            f"{_OPENING} {figure(nats, 2)} nats (limit {limit:.2f}), most of all from {_STAGES[stage]}.",
             _halving(growth, more),
         ]
     if nats > limit:
