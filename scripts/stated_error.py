@@ -53,7 +53,7 @@ def _plot(by_budget: dict[str, list[Row]]) -> Figure:
     axes.plot(ends, ends, color="0.5", linewidth=0.8)
     for (label, rows), colour, marker in zip(by_budget.items(), plots.COLOURS, "^osDv", strict=False):
         lost, stated = ([min(max(row[key], _LOWEST), _HIGHEST) for row in rows] for key in ("lost", "stated"))
-        axes.scatter(lost, stated, 14, colour, marker, alpha=0.75, linewidths=0, label=f"{label} simulations")
+        axes.scatter(lost, stated, 14, colour, marker=marker, alpha=0.75, linewidths=0, label=f"{label} simulations")
     axes.set(xlabel="true loss (nats)", ylabel="posterior.error (nats)")
     axes.legend(loc="upper left", frameon=False)
     return figure

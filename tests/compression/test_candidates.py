@@ -85,3 +85,11 @@ def test_a_summary_that_is_constant_in_the_tested_rows_agrees_with_itself():
         task, x=torch.cat([task.x, torch.linspace(1, 2, 20).double().log().expand(100, -1)], 1)
     )  # whose means round
     require_consistent((), task, task.x, "none")
+
+
+def test_an_idle_summary_may_shrink_in_the_whole_fit_and_an_informative_one_may_not():
+    task = task_of(*draws(100))
+    task = replace(task, x=torch.cat([task.x, torch.from_numpy(np.random.default_rng(1).normal(size=(100, 1)))], 1))
+    require_consistent((), task, task.x * torch.tensor([1, 1, 1, 4]), "none")
+    with pytest.raises(td.DelfiError, match="summary 0 is off"):
+        require_consistent((), task, task.x * torch.tensor([4, 1, 1, 1]), "none")

@@ -20,6 +20,8 @@ _SCATTERS, _SHARE = 3.0, 0.05
 # If the parameters explain more than the first fraction of a summary's variance, its direct and cross-fitted values
 # must have at least the second as their correlation.
 _INFORMATIVE, _LEAST_CORRELATION = 0.7, 0.5
+# A summary of which they explain less than this is mostly the noise of each fold's fit, which their average lacks.
+_IDLE = 0.2
 
 
 def require_consistent(stages: tuple[Stage, ...], task: Task, summaries: Tensor, description: str) -> None:
@@ -52,7 +54,8 @@ def _find_disagreement(direct: Tensor, cross_fitted: Tensor, points: Tensor) -> 
     explained = 1 - regress(with_constant(z_scores(points)), z)[1].square().mean(0)
     correlation = (z * z_scores(direct)).mean(0)
     is_unrelated = (explained > _INFORMATIVE) & (correlation < _LEAST_CORRELATION) & (size + scatter > _SHARE)
-    is_wrong = is_unrelated | (size > _SCATTERS * scatter + _SHARE)
+    is_averaged = (explained < _IDLE) & (spread(direct) < spread(cross_fitted)) & (difference.mean(0).abs() < 1)
+    is_wrong = is_unrelated | ((size > _SCATTERS * scatter + _SHARE) & ~is_averaged)
     if not is_wrong.any():
         return None
     column = int(is_wrong.nonzero()[0])

@@ -23,7 +23,7 @@ STACKED_MEMBERS = 24  # of an ensemble in all, as many as a trend has
 # Counts
 IMPOSSIBLE_COUNT = 20.0  # nats for each count below zero or above the trials, so that the checks warn of it
 
-# Hard edges. The logit of the normal distribution function is this cubic, to 1e-4 (Bowling et al. 2009).
+# Hard edges. The sigmoid of this cubic is the normal distribution function, to 0.00014 (Bowling et al. 2009).
 PROBIT_LINEAR, PROBIT_CUBIC = 1.5976, 0.070566
 PROBIT_REACH = 2 * (PROBIT_LINEAR / (3 * PROBIT_CUBIC)) ** 0.5  # the scale of that cubic's inverse
 EDGE_RAMP = 0.8  # the scale of the logistic distribution whose tail is like an exponential's with a mean of one

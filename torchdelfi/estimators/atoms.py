@@ -85,6 +85,6 @@ class WithAtoms:
             return None
         context = atoms.as_gaps(x, examples.context)
         fit = self.inner.fit(replace(examples, context=context), random)
-        words = f"{int(atoms.values.isfinite().sum())} summaries have a value that repeats, which is taken as a gap"
+        words = f"a value that repeats in {int(atoms.values.isfinite().sum())} of the summaries is taken as a gap"
         density = Hurdle(atoms, Likelihood.of(fit, fit.warp or Warp.none(x)))
         return replace(fit, density=density, description=f"{words}; {fit.description}", warp=Warp.none(x))
