@@ -32,7 +32,7 @@ def stated_error(
     plots.save(_plot(by_budget), figure)
     typer.echo(table := tables.table(lines))
     if write:
-        tables.write("stated error", table)
+        tables.write("stated_error", table)
 
 
 def _read(argument: str) -> tuple[str, list[Row]]:

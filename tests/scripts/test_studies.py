@@ -117,7 +117,7 @@ def test_a_table_is_set_apart_from_the_text_below_it(tmp_path, monkeypatch, old,
 
 def test_every_table_that_the_manual_marks_has_a_suite_and_figures():
     marked = re.findall(r"<!-- table: (\w+) -->\n\n(\|?)", "".join(map(Path.read_text, tables.DOCS.glob("*.md"))))
-    assert dict(marked) == dict.fromkeys({*benchmark.SUITES, "scorecard", "stated error"} - {"embeddings"}, "|")
+    assert dict(marked) == dict.fromkeys({*benchmark.SUITES, "scorecard", "stated_error"} - {"embeddings"}, "|")
 
 
 def test_sbi_gets_the_failed_simulations_too_and_the_comparison_says_so(tmp_path):
