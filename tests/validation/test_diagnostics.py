@@ -129,11 +129,9 @@ def test_a_catalogue_with_an_edge_and_interlopers_seldom_raises_a_false_alarm():
     def catalogue(theta, rng):
         edge, slope, share = theta
         size = rng.poisson(150)
-        mass, is_other = edge + rng.exponential(1 / slope, size), rng.random(size) < share
-        members = np.column_stack([mass, rng.normal(0.3 * mass, 0.2)])
-        return np.where(
-            is_other[:, None], np.column_stack([rng.uniform(-3, 10, size), rng.normal(0, 3, size)]), members
-        )
+        mass = edge + rng.exponential(1 / slope, size)
+        members, is_other = np.column_stack([mass, rng.normal(0.3 * mass, 0.2)]), rng.random((size, 1)) < share
+        return np.where(is_other, np.column_stack([rng.uniform(-3, 10, size), rng.normal(0, 3, size)]), members)
 
     prior = {"edge": stats.uniform(0, 2), "slope": stats.uniform(0.5, 2), "share": stats.uniform(0, 0.15)}
     model, rng = td.train(catalogue, prior, 250, seed=1), np.random.default_rng(5)
