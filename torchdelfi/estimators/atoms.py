@@ -86,5 +86,5 @@ class WithAtoms:
         context = atoms.as_gaps(x, examples.context)
         fit = self.inner.fit(replace(examples, context=context), random)
         words = f"a value that repeats in {int(atoms.values.isfinite().sum())} of the summaries is taken as a gap"
-        density = Hurdle(atoms, Likelihood.of(fit, fit.warp or Warp.none(x)))
+        density = Hurdle(atoms, Likelihood.of(fit, Warp.none(x)))
         return replace(fit, density=density, description=f"{words}; {fit.description}", warp=Warp.none(x))

@@ -61,7 +61,7 @@ class Contested:
             return fit
         warp = Warp.none(plain.x) if examples.coordinates is None else examples.coordinates.warp
         own, other = (
-            contrast(Likelihood.of(each, each.warp or warp), tests, plain.theta[plain.near])
+            contrast(Likelihood.of(each, warp), tests, plain.theta[plain.near])
             for each in (ours, self.rival.fit(rest, random))
         )
         return None if is_better(other, own, tests.groups, self.sigmas) else fit

@@ -100,4 +100,4 @@ def fit_likelihood(
     # An object that wraps a joint density may not say that it needs prior draws, so nothing has made sure of those.
     examples = replace(examples, is_complete=examples.is_complete and needs_prior_draws(estimator))
     fit = pipeline(estimator, examples.context.width > 0, trend is not None).fit(examples, random)
-    return replace(Likelihood.of(fit, fit.warp or Warp.none(examples.x)), fisher=fisher, trend=trend)
+    return replace(Likelihood.of(fit, Warp.none(examples.x)), fisher=fisher, trend=trend)

@@ -49,10 +49,10 @@ class Likelihood:
     trend: EmulatedTrend | None = None
 
     @classmethod
-    def of(cls, fit: Fit, warp: Warp) -> "Likelihood":
-        """Return the likelihood of a fit whose density is of the summaries after the `warp`."""
+    def of(cls, fit: Fit, default: Warp) -> "Likelihood":
+        """Return the likelihood of a fit, whose density is of the summaries after its own warp or the `default`."""
         errors = fit.error_scale, fit.shared_error
-        return cls(fit.density, warp, fit.success, fit.description, fit.notes, *errors, fit.of_known)
+        return cls(fit.density, fit.warp or default, fit.success, fit.description, fit.notes, *errors, fit.of_known)
 
     def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         """Return the log-likelihood (rows,), with the warp's Jacobian and the factors for success and known values."""

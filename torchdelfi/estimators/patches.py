@@ -112,13 +112,13 @@ class WithPatches:
     def fit(self, examples: Examples, random: Random) -> Fit:
         """Return the inner estimator's fit, with any patches that raise its likelihood by more than they cost."""
         fit = self.inner.fit(examples, random)
-        found = _patches(examples, Likelihood.of(fit, fit.warp or Warp.none(examples.x)), Random(0, examples.device))
+        found = _patches(examples, Likelihood.of(fit, Warp.none(examples.x)), Random(0, examples.device))
         if not found:
             return fit
         is_other = ~torch.stack([patch.region.contains(examples.theta) for patch in found]).any(0)
         fit, outliers = self.inner.fit(examples[is_other], random), torch.zeros_like(is_other)
         outliers[is_other] = False if fit.outliers is None else fit.outliers
-        density: Density = Likelihood.of(fit, fit.warp or Warp.none(examples.x))
+        density: Density = Likelihood.of(fit, Warp.none(examples.x))
         for patch in found:
             density = Patched(density, patch)
         words = f"{fit.description}; and {len(found)} local Gaussian(s) for simulations that this misses"
@@ -151,7 +151,7 @@ def _is_an_island(z: Tensor, cluster: Tensor, scores: Tensor) -> bool:
 
 
 def _cluster(is_suspect: Tensor, nearest: Tensor) -> Tensor | None:
-    """Return the suspects in the ball that has the clearest excess of them, or None if that may be chance.
+    """Return the badly fitted rows in the ball with the largest scan statistic, or None if it is not significant.
 
     `nearest` (centres, any) lists the rows around each centre, from the nearest on.
     """

@@ -78,6 +78,8 @@ class WithGapChances:
     def fit(self, examples: Examples, random: Random) -> Fit:
         """Fit the inner estimator and, if the gaps vary between simulations, their probabilities."""
         fit, theta, groups = self.inner.fit(examples, random), examples.theta, examples.groups
+        if not examples.context.has_gaps:
+            return fit
         plain, *logarithms = Inputs.options(theta, examples.prior, wide_columns(theta))
         local = [plain.spanning(theta[examples.focus.contains(theta)])] if examples.focus else []
         conditioning, further = Conditioning.of(examples, plain), (*logarithms, *local)

@@ -92,7 +92,7 @@ class WithKnownEvidence:
             return fit
         known = replace(rows.with_summaries(Summaries.plain(rows.context.known[:, columns])), focus=None, fisher=None)
         found = replace(self.of_known.fit(known, random), success=None)
-        density = Likelihood.of(found, found.warp or Warp.none(known.x))
+        density = Likelihood.of(found, Warp.none(known.x))
         evidence = KnownEvidence(columns, density, examples.prior.sample((_MARGINAL_DRAWS,), seed=0).to(rows.theta))
         note = "Some of the known quantities depend on the parameters, and what they tell of those is used."
         return replace(fit.noting(note), of_known=evidence)

@@ -74,7 +74,7 @@ def _scale_of(sizes: Tensor, theta: Tensor, inputs: Inputs) -> EdgeScale:
 
 
 def _fitted(rows: Simulations, inputs: Inputs, scale: EdgeScale, suspects: Tensor) -> Support | None:
-    """Fit a frontier to the suspect tails, and keep the sharp ones of the summaries that have one that moves."""
+    """Fit a frontier to each short tail. Keep a summary's sharp edges if at least one of them depends on theta."""
     near, count, x = rows.near, rows.x.shape[1], inputs(rows.theta)
     exponents = _exponents(x, min(_MOST_TERMS, int(near.sum()) // _ROWS_A_TERM))
     features = torch.cat([polynomial.features(x, exponents), z_scores(rows.x)], 1)
