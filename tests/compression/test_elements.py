@@ -24,7 +24,7 @@ def elements_of(make):
 
 
 def scores(sample, values, keeps_lines=False):
-    marginals = Marginals.of([torch.tensor(np.sort(sample)).double()], keeps_lines)
+    marginals = Marginals.of([torch.tensor(np.sort(sample)).double()], [keeps_lines])
     return (ends.flatten().numpy() for ends in marginals(torch.tensor(values).double()[None, None]))
 
 

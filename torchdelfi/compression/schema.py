@@ -34,6 +34,7 @@ from torchdelfi.features.by_part import ByPart, declarations
 from torchdelfi.features.declared import Sphere
 from torchdelfi.features.function import UserFunction
 from torchdelfi.features.known import Known
+from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features, feature_rows
 from torchdelfi.features.survey import surveyed, with_conventions
 
@@ -66,10 +67,22 @@ class Schema:
     def compressor(self) -> Compressor:
         """The first part of the model's compressor, which reduces simulations as they arrive."""
         description = self.features.description if self.features else "no compression"
-        reader = Compressor(
-            description, features=self.features, layout=self.layout, known=self.known, device=self.device
-        )
+        known = self.known and self.known.unordered(self._unordered)
+        reader = Compressor(description, features=self.features, layout=self.layout, known=known, device=self.device)
         return reader.then(self.prebuilt.compressor) if self.prebuilt and self.prebuilt.compressor else reader
+
+    @property
+    def _unordered(self) -> set[int]:
+        return self.features.unordered if isinstance(self.features, ByPart) else set()
+
+    @property
+    def overview(self) -> Overview:
+        """The reader of the raw data for the checks. A table whose rows have no fixed places is read as a catalogue."""
+        parts = (
+            part.varying() if place in self._unordered and not (part.row_keys or part.omitted) else part
+            for place, part in enumerate(self.layout.parts)
+        )
+        return Overview(Layout(tuple(parts)))
 
     def conform(self, data: Data, what: str = "a simulation") -> Data:
         """Return data reordered to match the layout, without the values it omits. `what` names them in an error."""
@@ -140,7 +153,7 @@ def final_schema(spec: CompressionSpec, schema: Schema, pilot: Data) -> Schema:
     if spec.choice.function is None:
         _require_usual_units(filled(pilot), declared)
     if spec.reads_by_part(layout, schema.known):
-        features = ByPart.of(schema.measured(pilot), spec.choice.kinds)
+        features = ByPart.of(schema.measured(pilot), spec.choice.kinds, schema.known)
     if not spec.choice.reused:
         layout = surveyed(layout, pilot, declared, None if schema.known else features)
     if schema.observed is not None:

@@ -13,6 +13,7 @@ from torchdelfi.data.footprint import Footprint
 from torchdelfi.data.form import Form
 from torchdelfi.data.labels import Label, Labels, are_positions, same_set, shown
 from torchdelfi.data.omitted import Omitted
+from torchdelfi.data.row_keys import RowKeys
 
 Markers = tuple[float | None, ...]  # the values that mark a gap, with None for NaN
 _SIDE_OF_A_MAP = 8
@@ -34,10 +35,11 @@ class Part:
     gaps: Markers = ()
     footprint: Footprint | None = None  # of a map
     sky_range: SkyRange | None = None  # of a catalogue on the sky, in each part that has one of its angles
+    row_keys: RowKeys | None = None  # of a table of fixed length
 
     def stored(self) -> dict[str, Any]:
-        """Return the fields for a file. Every shard has a layout, so an empty mask is left out."""
-        return {name: value for name, value in vars(self).items() if name != "omitted" or value}
+        """Return the fields for a file. Every shard has a layout, so an empty mask and absent keys are left out."""
+        return {name: value for name, value in vars(self).items() if name not in ("omitted", "row_keys") or value}
 
     def column(self, place: int) -> "Part":
         """Return the part that is one of the named columns alone."""
@@ -97,7 +99,7 @@ class Part:
 
     def varying(self) -> "Part":
         columns = self.columns if len(self.shape) == 2 else None
-        return replace(self, varies=True, columns=columns, index=None)
+        return replace(self, varies=True, columns=columns, index=None, row_keys=None)
 
     def omission(self) -> str:
         count, of = len(self.omitted), f" of {self.name}" * (self.name is not None)
@@ -178,7 +180,7 @@ class Layout:
 
     def unmasked(self) -> "Layout":
         """Without what only the observation and the first simulations have shown."""
-        plain: dict[str, Any] = {"omitted": Omitted(), "footprint": None, "sky_range": None}
+        plain: dict[str, Any] = {"omitted": Omitted(), "footprint": None, "sky_range": None, "row_keys": None}
         return Layout(tuple(replace(part, form=part.form.without_conventions(), **plain) for part in self.parts))
 
     def omissions(self, unasked: bool = False) -> list[str]:

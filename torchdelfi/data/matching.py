@@ -252,6 +252,8 @@ def _arranged(values: np.ndarray, given: Part, wanted: Part, what: str) -> np.nd
     if wanted.omitted and wanted.varies:
         return np.empty((len(values), 0, *shape[1:]), values.dtype)
     values = conventions.reordered(values.reshape(len(values), *shape), given.form.ordering, wanted, what)
+    if wanted.row_keys is not None:
+        values = np.stack([wanted.row_keys.aligned(table) for table in values])
     if wanted.omitted and wanted.omitted != given.omitted:
         values = wanted.omitted.filled(values.reshape(len(values), -1))
     if wanted.footprint is not None and not wanted.varies:

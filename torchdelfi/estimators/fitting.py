@@ -8,7 +8,7 @@ import torch
 from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.compression.seeded.trend import EmulatedTrend
 from torchdelfi.core.seeding import Random
-from torchdelfi.core.simulations import Simulations
+from torchdelfi.core.simulations import Context, Simulations
 from torchdelfi.estimators.atoms import WithAtoms
 from torchdelfi.estimators.conditional.estimators import ConditionalRates, LocationScale, WithLogarithms
 from torchdelfi.estimators.conditional.gapped import WithGapChances
@@ -99,5 +99,8 @@ def fit_likelihood(
     examples = Examples(**simulations.fields(), prior=prior, effort=effort, focus=region, fisher=fisher, trend=trend)
     # An object that wraps a joint density may not say that it needs prior draws, so nothing has made sure of those.
     examples = replace(examples, is_complete=examples.is_complete and needs_prior_draws(estimator))
+    known = examples.context.known[examples.successful]
+    if not examples.context.has_gaps and (known == known[:1]).all():  # constants tell the density nothing
+        examples = replace(examples, context=Context.empty(examples.x))
     fit = pipeline(estimator, examples.context.width > 0, trend is not None).fit(examples, random)
     return replace(Likelihood.of(fit, Warp.none(examples.x)), fisher=fisher, trend=trend)

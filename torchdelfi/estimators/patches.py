@@ -34,6 +34,9 @@ _MOST_ROWS = 10_000  # that are searched
 _WORST = 0.03  # the share of the rows that are suspects; a larger region is within the reach of a network
 _CHANCE = 5.0  # nats by which a cluster's scan statistic must exceed the log of the number of suspects
 _FEWEST, _MOST_PATCHES = 3, 4  # the rows of a cluster, and the clusters of one fit
+# The most rows in a patch, for each of its cluster. In many dimensions an ellipsoid around a few scattered rows can
+# hold most others, which the density would then lose.
+_MOST_HELD = 4
 _SHORE, _USUAL = 12, 0.3  # the fewest rows around a cluster, and the quantile that their median score must reach
 _ROWS_A_SLOPE = 3  # with fewer for each term, a patch has a constant mean and is round
 _STEEPNESS = (2.0, 4.0, 8.0)  # the slopes of a gate's logit in the squared radius that are tried
@@ -139,7 +142,8 @@ def _patches(examples: Examples, density: Density, random: Random) -> list[Patch
         if rows.near[cluster].all() or _is_an_island(z, cluster, scores):
             with suppress(InputError):  # discrete summaries may have no covariance
                 patch, gain = _patch(rows, cluster, scores, density, random)
-                found += [patch] if gain > 2 * (rows.theta.shape[1] + 2) else []
+                is_local = patch.region.contains(rows.theta).sum() <= _MOST_HELD * len(cluster)
+                found += [patch] if is_local and gain > 2 * (rows.theta.shape[1] + 2) else []
     return found
 
 

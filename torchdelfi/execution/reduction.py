@@ -124,7 +124,7 @@ class Reduction:
         for shard in shards:
             if shard.data is not None:
                 self._missing.require_constant(shard.data)
-        self.reader = Overview(schema.layout)
+        self.reader = schema.overview
         self.bind_store()
 
     def _require_independent_context(self, compressor: Compressor, pilot: Data, whole: Tensor) -> None:

@@ -27,12 +27,14 @@ class Arrangement:
         is_whole: whether the elements are the whole part, rather than a subsample or averages of it.
         count: for a catalogue, the feature column that holds the number of filled sites.
         time: for events, the channel by which they are sorted.
+        known: the number of leading channels that are only the context of the others, which are their residuals.
     """
 
     columns: Tensor
     is_whole: bool
     count: int | None = None
     time: int | None = None
+    known: int = 0
 
     @property
     def is_grid(self) -> bool:

@@ -18,6 +18,7 @@ from torchdelfi.features.arrangement import Arrangement, as_channels
 from torchdelfi.features.catalogue import Objects
 from torchdelfi.features.clustering import Clustering
 from torchdelfi.features.declared import Kind, Map, Sphere
+from torchdelfi.features.detrended import DetrendedObjects
 from torchdelfi.features.function import UserFunction
 from torchdelfi.features.kinds import readers_for
 from torchdelfi.features.known import Known
@@ -25,6 +26,7 @@ from torchdelfi.features.protocol import SAMPLE, VALUES, NamedFeatures, Reader
 from torchdelfi.features.sphere import Spherical
 
 Declared = Kind | UserFunction | None  # the user's declaration for one part
+_OfAnyLength = Objects | DetrendedObjects | Clustering
 
 _CHUNK_VALUES = 250_000  # raw values that are read at once, which keeps the readers' copies in the processor's cache
 
@@ -116,24 +118,29 @@ class ByPart:
     arrangements: tuple[Arrangement, ...] = ()
 
     @classmethod
-    def of(cls, examples: Data, declared: Declared | Mapping[Any, Declared] = None) -> "ByPart":
+    def of(
+        cls, examples: Data, declared: Declared | Mapping[Any, Declared] = None, known: Known | None = None
+    ) -> "ByPart":
         """Choose and fit the readers of each part.
 
         Args:
             examples: a few successful simulations.
             declared: the user's kind or function, either one for all parts or a mapping by the name of the part. The
                 kind of any other part is inferred.
+            known: says which parts and columns are known.
         """
         said, readings = declarations(examples.layout, declared), []
         for together in _group_parts(examples, said):
             choice = said[together[0]]
+            given = _given_columns(known, together)
             readers = (
-                [choice] if isinstance(choice, UserFunction) else readers_for(_join_parts(examples, together), choice)
+                [choice]
+                if isinstance(choice, UserFunction)
+                else readers_for(_join_parts(examples, together), choice, given)
             )
             length = len(examples.parts[together[0]][0]) if len(readers) > 1 else None
             readings += [
-                Reading(together, reader, None if isinstance(reader, Objects | Clustering) else length)
-                for reader in readers
+                Reading(together, reader, None if isinstance(reader, _OfAnyLength) else length) for reader in readers
             ]
         groups: list[FeatureSet] = []
         arrangements: dict[tuple[int, ...], Arrangement] = {}  # of a part with two readers, the first counts
@@ -161,10 +168,16 @@ class ByPart:
         are_statistics = (isinstance(reading.reader, Spherical | Clustering) for reading in self.readings)
         return all(each.is_whole for each in self.arrangements) and not any(are_statistics)
 
+    @property
+    def unordered(self) -> set[int]:
+        """Return the places of the parts that are first of all read as objects in no order."""
+        first = {place: reading.reader for reading in reversed(self.readings) for place in reading.places}
+        return {place for place, reader in first.items() if getattr(reader, "is_unordered", False)}
+
     def takes_any_length(self, place: int) -> bool:
         """Test whether some reader of the part at `place` accepts data of any length."""
         readers = [reading.reader for reading in self.readings if place in reading.places]
-        return any(isinstance(reader, UserFunction | Objects | Clustering) for reader in readers)
+        return any(isinstance(reader, UserFunction | _OfAnyLength) for reader in readers)
 
     def __call__(self, data: Data) -> Tensor:
         """Return the features of some successful simulations, of shape (simulations, features)."""
@@ -244,6 +257,14 @@ def _group_parts(examples: Data, said: list[Declared]) -> list[tuple[int, ...]]:
         # Lists that are equal in only a few examples, or only ever empty, may be so by chance.
         together.setdefault(lengths if len(set(lengths)) > 2 else place, []).append(place)
     return [tuple(places) for places in together.values()]
+
+
+def _given_columns(known: Known | None, places: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the known columns of the table that the parts at `places` make up, unless the features never see them."""
+    columns = {each.place: each.columns for each in (known.parts if known else ()) if not each.is_short}
+    if len(places) == 1:
+        return columns.get(places[0]) or ()
+    return tuple(column for column, place in enumerate(places) if place in columns)
 
 
 def _join_parts(data: Data, places: tuple[int, ...]) -> Data:

@@ -20,19 +20,20 @@ from torchdelfi.core.tensors import CPU
 from torchdelfi.features.arrangement import MOST_ELEMENTS, Arrangement, time_column
 from torchdelfi.features.one_point import normal_scores
 from torchdelfi.features.protocol import SAMPLE, NamedFeatures
+from torchdelfi.features.row_order import are_events
 from torchdelfi.stats.coordinates import soft_logarithm
 from torchdelfi.stats.linalg import log_diagonal
 from torchdelfi.stats.mixture import EM, Mixture
 from torchdelfi.stats.regression import with_constant
 
-_MOST_EXAMINED = 2000  # objects of each example catalogue: plenty to place the cells
+MOST_EXAMINED = 2000  # objects of each example catalogue: plenty to place the cells
 _MOST_CELLS = 5  # mixture components; more would add features faster than information
 _MOST_FEATURES = 150  # for one set of columns; a thousand simulations can still fit weights for so many
 _OBJECTS_A_MOMENT = 4  # in a typical catalogue; with fewer, a cell is often empty and its moments far from Gaussian
 _SMALLEST_CELL = 1e-3  # the variance floor in standardised units, so that a column of flags has cells of some width
 _DEPENDENT = 1e-5  # the p-value below which two columns count as related
 _HEAVY_TAILS = 8.0  # the ratio of range to central 80% above which a column gets an asinh; a Gaussian's is about 3
-_SPARE = 1.5  # the capacity of the sample of objects, as a multiple of the longest example catalogue
+SPARE = 1.5  # the capacity of the sample of objects, as a multiple of the longest example catalogue
 _SLICE = 8192  # objects whose products stay in the processor's cache
 
 
@@ -65,6 +66,35 @@ class Cells:
         return sums[:, :, *torch.tril_indices(size, size, device=CPU)].flatten(1)
 
 
+@storable("column_scaling")
+@dataclass(frozen=True, eq=False)
+class ColumnScaling:
+    """A transform that standardises the columns of a table.
+
+    Attributes:
+        origin, knee: a column whose knee is positive is transformed to asinh((value - origin) / knee).
+        centre, scale: the mean and the standard deviation of the transformed columns.
+    """
+
+    origin: Tensor
+    knee: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, table: np.ndarray, takes_logarithms: bool = False) -> "ColumnScaling":
+        """Fit the transform to a table (objects, columns). With `takes_logarithms`, every positive column gets one."""
+        origin, knee = np.array([_choose_asinh(column, takes_logarithms) for column in table.T]).T
+        values = _apply_asinh(table, origin, knee)
+        scale = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1.0)
+        return cls(*(torch.from_numpy(array.copy()) for array in (origin, knee, values.mean(0), scale)))
+
+    def __call__(self, table: np.ndarray) -> Tensor:
+        """Return a table with its columns transformed and standardised, on the CPU."""
+        origin, knee, centre, scale = (tensor.cpu().numpy() for tensor in vars(self).values())
+        return torch.from_numpy((_apply_asinh(table, origin, knee) - centre) / scale)
+
+
 @storable("catalogue")
 @dataclass(frozen=True, eq=False)
 class Objects:
@@ -73,13 +103,13 @@ class Objects:
     The extremes are informative about a hard edge of the distribution.
 
     Attributes:
-        origin, knee: a column whose knee is positive is transformed to asinh((value - origin) / knee).
-        centre, scale: the mean and the standard deviation of the transformed columns.
+        origin, knee, centre, scale: the fields of a `ColumnScaling`.
         names: of the columns that are read.
         cells: a mixture for each set of dependent columns.
         sampled: the most objects that are kept as elements.
         time: the column by which the objects are sorted, if they are events.
         columns: the columns of the table that are read, or None for all.
+        is_unordered: whether the order of the rows was found to tell nothing.
     """
 
     origin: Tensor
@@ -91,6 +121,7 @@ class Objects:
     sampled: int = 0
     time: int | None = None
     columns: tuple[int, ...] | None = None
+    is_unordered: bool = False
     kind = "a catalogue"
 
     @classmethod
@@ -107,19 +138,18 @@ class Objects:
         if columns is not None:
             own = [names[column] if names else f"column {column}" for column in columns]
             return replace(cls.of([example[:, columns] for example in examples], own), columns=columns)
-        tables = [_table(example[:: 1 + len(example) // _MOST_EXAMINED]) for example in examples]
+        tables = [as_table(example[:: 1 + len(example) // MOST_EXAMINED]) for example in examples]
         pooled = np.concatenate(tables)
         pooled = pooled if len(pooled) else np.zeros((1, pooled.shape[1]))
-        origin, knee = np.array([_choose_asinh(column) for column in pooled.T]).T
-        values = _apply_asinh(pooled, origin, knee)
-        scale = np.where(np.ptp(values, axis=0) > 0, values.std(0), 1.0)
         labels = names if names and len(names) == pooled.shape[1] else [f"column {i}" for i in range(pooled.shape[1])]
-        tensors = [torch.from_numpy(array.copy()) for array in (origin, knee, values.mean(0), scale)]
-        plain = cls(tensors[0], tensors[1], tensors[2], tensors[3], tuple(map(str, labels)))
+        scaling = ColumnScaling.of(pooled)
+        plain = cls(scaling.origin, scaling.knee, scaling.centre, scaling.scale, tuple(map(str, labels)))
         points, usual = plain._standard(pooled), float(np.median([len(example) for example in examples]))
         cells = tuple(_fit_cells(points, columns, usual) for columns in _related_columns(tables, pooled))
-        sampled = min(math.ceil(_SPARE * max(map(len, examples))), MOST_ELEMENTS // max(1, pooled.shape[1]))
-        return replace(plain, cells=cells, sampled=sampled, time=time_column(tables))
+        sampled = min(math.ceil(SPARE * max(map(len, examples))), MOST_ELEMENTS // max(1, pooled.shape[1]))
+        time = time_column(tables)
+        time = time if time is not None and are_events(list(map(as_table, examples)), time) else None
+        return replace(plain, cells=cells, sampled=sampled, time=time, is_unordered=time is None)
 
     def arrangement(self, values: Sequence[np.ndarray]) -> Arrangement | None:
         """Return the arrangement of the sample of objects among the features, or None if no sample is kept."""
@@ -134,7 +164,7 @@ class Objects:
         """
         count, kept = min(len(table), self.sampled), np.zeros((len(self.names), self.sampled))
         if self.time is None:
-            rows = standard.numpy().sum(1).argsort()[(2 * np.arange(count) + 1) * len(table) // max(1, 2 * count)]
+            rows = stratified(standard.numpy(), self.sampled)
         else:
             rows = table[:, self.time].argsort(kind="stable")[:count]
         kept[:, :count] = table[rows].T
@@ -142,15 +172,12 @@ class Objects:
 
     def _standard(self, table: np.ndarray) -> Tensor:
         """Return a table with its columns transformed and standardised."""
-        origin, knee, centre, scale = (
-            tensor.cpu().numpy() for tensor in (self.origin, self.knee, self.centre, self.scale)
-        )
-        return torch.from_numpy((_apply_asinh(table, origin, knee) - centre) / scale)
+        return ColumnScaling(self.origin, self.knee, self.centre, self.scale)(table)
 
     def __call__(self, values: Sequence[np.ndarray]) -> NamedFeatures:
         values = values if self.columns is None else [catalogue[:, self.columns] for catalogue in values]
-        catalogues = [self._standard(_table(catalogue)) for catalogue in values]
-        groups = {SAMPLE: np.stack(list(map(self._sample, map(_table, values), catalogues)))} if self.sampled else {}
+        catalogues = [self._standard(as_table(catalogue)) for catalogue in values]
+        groups = {SAMPLE: np.stack(list(map(self._sample, map(as_table, values), catalogues)))} if self.sampled else {}
         groups["the number of its objects"] = np.array([[math.log1p(len(objects))] for objects in catalogues])
         for cells in self.cells:
             names, count = ", ".join(self.names[column] for column in cells.columns), len(cells.mixture.means)
@@ -165,22 +192,25 @@ def _extremes(objects: Tensor) -> np.ndarray:
     return torch.cat(tuple(ends)).numpy()
 
 
-def _table(objects: np.ndarray) -> np.ndarray:
+def stratified(standard: np.ndarray, most: int) -> np.ndarray:
+    """Return the indices of an even sample of a standardised table's rows, which does not depend on their order."""
+    count = min(len(standard), most)
+    return standard.sum(1).argsort()[(2 * np.arange(count) + 1) * len(standard) // max(1, 2 * count)]
+
+
+def as_table(objects: np.ndarray) -> np.ndarray:
     """Return a catalogue as a real matrix (objects, columns). Imaginary parts become further columns."""
     table = objects.reshape(len(objects), math.prod(objects.shape[1:]))
     return np.column_stack([table.real, table.imag]) if table.dtype.kind == "c" else table.astype(float, copy=False)
 
 
-def _choose_asinh(column: np.ndarray) -> tuple[float, float]:
+def _choose_asinh(column: np.ndarray, takes_logarithms: bool) -> tuple[float, float]:
     """Return the origin and the knee of a column's asinh transform. A knee of zero means no transform.
 
     The transform acts as a logarithm on a skewed positive column, and shortens the tails of a heavy-tailed one.
     """
     least, low, middle, high, most = np.quantile(column, [0, 0.1, 0.5, 0.9, 1])
-    if (
-        least > 0
-        and abs(stats.skew(np.log(column)) if high > low else 0) < (stats.skew(column) if high > low else 0) - 0.5
-    ):
+    if least > 0 and (takes_logarithms or (high > low and abs(stats.skew(np.log(column))) < stats.skew(column) - 0.5)):
         return 0.0, least / 10
     return (middle, high - low) if most - least > _HEAVY_TAILS * (high - low) else (0.0, 0.0)
 

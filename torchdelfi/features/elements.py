@@ -87,7 +87,7 @@ class Elements:
     def of(cls, arrangement: Arrangement, rows: Tensor, points: Tensor) -> "Elements | None":
         """Fit the marginals and order the channels. Return None if no channel varies, or if too many do.
 
-        The channels that depend least on the parameters come first, as error bars should.
+        The known channels come first, and then those that depend least on the parameters, as error bars should.
 
         Args:
             arrangement: the positions of the part's elements among the features.
@@ -101,14 +101,17 @@ class Elements:
         kept = [number for number, each in enumerate(pooled) if len(each) and each[0] < each[-1]]
         if not 0 < len(kept) <= _MOST_CHANNELS:
             return None
-        marginals = Marginals.of([pooled[number] for number in kept], keeps_lines=arrangement.is_grid)
-        order = _dependence(marginals(values[:, kept])[0].double(), filled, points).argsort()
+        keeps_lines = [arrangement.is_grid or 0 < arrangement.known <= number for number in kept]
+        marginals = Marginals.of([pooled[number] for number in kept], keeps_lines=keeps_lines)
+        is_known = torch.tensor(kept, device=rows.device) < arrangement.known
+        dependence = _dependence(marginals(values[:, kept])[0].double(), filled, points)
+        order = dependence.masked_fill(is_known, -math.inf).argsort(stable=True)
         channels = [kept[number] for number in order.tolist()]
         time = channels.index(arrangement.time) if arrangement.time in channels else None
         is_ordered = arrangement.is_grid or arrangement.time is not None  # also if the times are evenly spaced
         count = max(_FEWEST_NEIGHBOURS, _NEIGHBOURS // len(channels)) * is_ordered
         return cls(
-            replace(arrangement, columns=arrangement.columns[channels], time=time),
+            replace(arrangement, columns=arrangement.columns[channels], time=time, known=int(is_known.sum())),
             Marginals(marginals.knots[order]),
             varies[channels],
             _nearest_lags(arrangement.columns.shape[1:], count, rows.device),
@@ -126,18 +129,19 @@ class Elements:
         return len(self.varies) * (1 + len(self.offsets) + len(self.reaches) * bool(len(self.offsets)))
 
     def __call__(self, rows: Tensor) -> ElementTable:
-        """Return the elements of feature rows (simulations, features), without constant ones and unfilled sites."""
+        """Return the elements of feature rows (simulations, features), but for those that are constant or known."""
         values, filled = self.arrangement.values(rows)
         present, (low, high) = filled[:, None] & self.varies, self.marginals(values)
-        z, (simulation, channel, site) = (low + high) / 2 * present, present.nonzero().T
+        z = (low + high) / 2 * present
+        present[:, : self.arrangement.known] = False
+        simulation, channel, site = present.nonzero().T
         channels = torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
         context = [z.mT[simulation, site] * (1 - channels).tril()[channel]]
         if len(self.offsets):
             context.append(torch.cat([self._past(z), self._whereabouts(values).float()], 1).mT[simulation, site])
         place = channel * z.shape[2] + site if self.arrangement.is_grid else channel
-        return ElementTable(
-            simulation, channel, place, low[present], high[present], torch.cat([*context, channels[channel]], 1)
-        )
+        context.append(channels[channel, self.arrangement.known :])
+        return ElementTable(simulation, channel, place, low[present], high[present], torch.cat(context, 1))
 
     def _past(self, z: Tensor) -> Tensor:
         """Return each site's earlier neighbours, then moving averages of the earlier values and of their magnitudes.

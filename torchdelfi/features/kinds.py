@@ -11,16 +11,18 @@ from torchdelfi.core.tensors import CPU
 from torchdelfi.data import healpix
 from torchdelfi.data.angles import possible_units
 from torchdelfi.data.dataset import Data, Values
+from torchdelfi.data.labels import Labels
 from torchdelfi.data.layout import Part
 from torchdelfi.features import positions
 from torchdelfi.features.arrangement import MOST_ELEMENTS, Arrangement
 from torchdelfi.features.catalogue import Objects
 from torchdelfi.features.clustering import Clustering
 from torchdelfi.features.declared import SHORTEST_SIDE, Catalogue, Kind, Map, Sphere
+from torchdelfi.features.detrended import DetrendedObjects, constant_columns
 from torchdelfi.features.field import Field
-from torchdelfi.features.one_point import normal_scores
 from torchdelfi.features.ordering import ordering_of
 from torchdelfi.features.protocol import VALUES, NamedFeatures, Reader
+from torchdelfi.features.row_order import shows_order
 from torchdelfi.features.sphere import Spherical
 from torchdelfi.features.volume import Volume
 
@@ -29,8 +31,8 @@ _FEW_VALUES = 10  # a vector this short is not worth a network for its elements
 _MOST_CHANNELS = 12  # an axis up to this long runs over channels too, if two others are far longer
 _MOST_COLUMNS = 64  # a wider table is not taken for a catalogue
 _ROWS_A_COLUMN = 3  # a table with fewer rows than this for each column may as well be a map
+_FEWEST_OBJECTS = 100  # in all the examples together, to fit a trend with the known columns
 _MOST_UNORDERED = 4096  # the most values for which a part of doubtful kind is also read as a vector or a series
-_ORDERED = 4.0  # the significance, in standard errors, at which the order of the rows is taken to matter
 
 
 @storable("vector")
@@ -51,12 +53,34 @@ class Vector:
         return Arrangement(torch.arange(min(size, MOST_ELEMENTS), device=CPU)[None], size <= MOST_ELEMENTS)
 
 
-def readers_for(examples: Data, declared: Kind | None) -> list[Reader]:
+@storable("of_columns")
+@dataclass(frozen=True, eq=False)
+class OfColumns:
+    """A reader of some columns of a table."""
+
+    columns: tuple[int, ...]
+    inner: Field | Vector
+
+    @property
+    def kind(self) -> str:
+        """Return a description of the kind of data."""
+        return self.inner.kind
+
+    def __call__(self, values: np.ndarray) -> NamedFeatures:
+        return self.inner(values[..., list(self.columns)])
+
+    def arrangement(self, values: np.ndarray) -> Arrangement | None:
+        """Return the inner reader's arrangement."""
+        return self.inner.arrangement(values[..., list(self.columns)])
+
+
+def readers_for(examples: Data, declared: Kind | None, given: tuple[int, ...] = ()) -> list[Reader]:
     """Return the readers for one part. If its kind is ambiguous, there is a reader for each possible kind.
 
     Args:
         examples: some successful simulations of that part alone.
         declared: the kind that the user has declared, if any.
+        given: the columns that the user has named as known.
     """
     (part,), (values,) = examples.layout.parts, examples.parts
     if isinstance(declared, Map):
@@ -69,15 +93,20 @@ def readers_for(examples: Data, declared: Kind | None) -> list[Reader]:
         raise InputError(f"a catalogue must have shape (objects,) or (objects, columns), got {part.shape_text()}")
     names = part.columns if len(part.shape) == 2 and part.has_names else None
     if declared is not None or isinstance(values, list):
-        return _as_catalogue(list(values), part, declared if isinstance(declared, Catalogue) else Catalogue())
+        return _as_catalogue(list(values), part, declared if isinstance(declared, Catalogue) else Catalogue(), given)
     rows, width = part.shape[0] if part.shape else 1, part.shape[1] if len(part.shape) == 2 else 0
     may_be_table = 0 < width <= _MOST_COLUMNS and rows >= max(SHORTEST_SIDE, width + 1)
-    is_long, is_unordered = rows >= _ROWS_A_COLUMN * width, may_be_table and not _shows_order(values.real)
-    as_catalogue = _as_catalogue(list(values), part, Catalogue()) if is_unordered or (may_be_table and is_long) else []
+    is_long, is_unordered = rows >= _ROWS_A_COLUMN * width, may_be_table and not shows_order(values.real)
+    is_catalogue = is_unordered or (may_be_table and is_long)
+    as_catalogue = _as_catalogue(list(values), part, Catalogue(), given) if is_catalogue else []
     if is_unordered and is_long:
         # A few examples may hide a faint order, so the values of a small table remain candidate features.
         return [*as_catalogue, *([Vector()] if part.size <= _MOST_UNORDERED else [])]
     axes = (0,) * (rows >= _SHORTEST_SERIES) if names else _grid_axes(part.shape)
+    if as_catalogue and isinstance(first := as_catalogue[0], DetrendedObjects):
+        # The known columns explain the order, as far as a few examples show, so the objects are the elements.
+        measured = values[..., list(first.measured)]
+        return [*as_catalogue, OfColumns(first.measured, Field.of(measured, (0,)) if axes else Vector())]
     return [Field.of(values, axes) if axes else Vector(), *as_catalogue]
 
 
@@ -107,7 +136,7 @@ def _as_sphere(part: Part, values: Values, declared: Kind | None) -> Spherical |
     return Spherical.of(maps, axis, ordering or healpix.RING, declared.spin if isinstance(declared, Sphere) else None)
 
 
-def _as_catalogue(tables: list[np.ndarray], part: Part, declared: Catalogue) -> list[Reader]:
+def _as_catalogue(tables: list[np.ndarray], part: Part, declared: Catalogue, given: tuple[int, ...]) -> list[Reader]:
     """Return the readers for a catalogue: one for its columns, and others for its clustering if it has positions.
 
     Positions that were inferred rather than declared are also read as ordinary columns, in case they are not positions.
@@ -116,7 +145,7 @@ def _as_catalogue(tables: list[np.ndarray], part: Part, declared: Catalogue) -> 
     width = tables[0].shape[1] if tables[0].ndim == 2 else 1
     columns, weight = declared.columns_in(names, width)
     if (found := columns or positions.clustered_columns(tables, names)) is None:
-        return [Objects.of(tables, names)]
+        return [_objects(tables, names, given)]
     own = [str(names[column]) if names else f"column {column}" for column in found]
     sample = np.concatenate([table[:: 1 + len(table) // MOST_ELEMENTS, found] for table in tables])
     stated = [part.degrees_in(column) if names else None for column in found[:2]]
@@ -135,9 +164,23 @@ def _as_catalogue(tables: list[np.ndarray], part: Part, declared: Catalogue) -> 
     weight = positions.weight_column(names) if weight is None else weight
     clusterings = [Clustering.of(tables, volume, words, weight) for volume, words in grids]
     if not columns:
-        return [Objects.of(tables, names), *clusterings]
+        return [_objects(tables, names, given), *clusterings]
     others = tuple(column for column in range(width) if column not in columns[: 2 if is_sky else 3])
-    return [Objects.of(tables, names, others), *clusterings] if others else [*clusterings]
+    return [_objects(tables, names, given, others), *clusterings] if others else [*clusterings]
+
+
+def _objects(
+    tables: list[np.ndarray], names: Labels | None, given: tuple[int, ...], columns: tuple[int, ...] | None = None
+) -> Objects | DetrendedObjects:
+    """Return the reader of a catalogue's `columns`, by default of all. Those that never change count as known."""
+    width, context = tables[0].shape[1] if tables[0].ndim == 2 else 1, {*given, *constant_columns(tables)}
+    known = tuple(column for column in columns or range(width) if column in context)
+    measured = tuple(column for column in columns or range(width) if column not in context)
+    if known and measured and sum(map(len, tables)) >= _FEWEST_OBJECTS and not np.iscomplexobj(tables[0]):
+        labels = [str(names[column]) if names else f"column {column}" for column in range(width)]
+        if not (detrended := DetrendedObjects.of(tables, labels, known, measured)).misses_order(tables):
+            return detrended
+    return Objects.of(tables, names, columns)
 
 
 def _grid_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -148,23 +191,3 @@ def _grid_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
         if shape[shortest] <= min(_MOST_CHANNELS, shape[next_shortest] // 3):
             axes.remove(shortest)
     return () if len(axes) == 1 and shape[axes[0]] < _SHORTEST_SERIES else tuple(axes)
-
-
-def _shows_order(tables: np.ndarray) -> bool:
-    """Test whether the order of the rows matters in `tables` (simulations, rows, columns).
-
-    It does if a row is correlated with the next row, or with the same row of another simulation.
-    """
-    scores = normal_scores(np.swapaxes(tables[:, :4000], 1, 2))
-    scores = scores - scores.mean(2, keepdims=True)
-    length = scores.shape[2]
-    # The values of a column sum to zero, which gives neighbours a slight negative correlation.
-    neighbours = scores[..., 1:] * scores[..., :-1] + np.square(scores).mean(2, keepdims=True) / (length - 1)
-    for products in (neighbours, scores[1:] * scores[:-1]):
-        z = products.sum(2) / np.sqrt(np.square(products).sum(2) + 1e-12)
-        count = max(1, len(z))
-        if (np.abs(z.sum(0)) > _ORDERED * count**0.5).any() or (
-            np.square(z).sum(0) > count + _ORDERED * 2 * count**0.5
-        ).any():
-            return True
-    return False

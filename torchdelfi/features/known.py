@@ -5,7 +5,7 @@ by some statistics. The compressor still sees a long one, as the context of the 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -37,7 +37,7 @@ class KnownPart:
         place: the index of the part in the layout.
         columns: the known indices along its last axis, or None for the whole part.
         is_short: whether the values are used directly, rather than through statistics.
-        stretches: the number of segments of a long array, whose means show where it is large.
+        stretches: the number of segments of a long array, whose means show where it is large. A catalogue has none.
     """
 
     place: int
@@ -91,11 +91,9 @@ class KnownPart:
         x = values[part.gap_codes(values) == 0].astype(float)
         if not len(x):
             return np.array([GAP] * 6 + ([0.0] if part.varies else [GAP] * self.stretches))
-        own = (
-            [len(x)]
-            if part.varies
-            else [each.mean() if len(each) else GAP for each in np.array_split(x, self.stretches)]
-        )
+        stretches = np.array_split(x, self.stretches) if self.stretches else []
+        own = [len(x)] if part.varies else [each.mean() if len(each) else GAP for each in stretches]
+        x = x if self.stretches else np.sort(x)  # so that not even the rounding depends on the order
         least = abs(x).min()
         harmonic = least and least / np.sqrt(np.square(least / x).mean())
         return np.array([*np.quantile(x, [0.5, 0.05, 0.95]), x.mean(), x.std(), harmonic, *own])
@@ -153,6 +151,11 @@ class Known:
         by_size = [part for _, part in sorted(zip(sizes, parts, strict=True), key=lambda pair: pair[0])]
         chosen = tuple(replace(part, is_short=bool(is_few)) for part, is_few in zip(by_size, few, strict=True))
         return cls(layout, chosen, is_short and layout.has_gaps)
+
+    def unordered(self, places: Collection[int]) -> "Known":
+        """Return the split with statistics that do not depend on the order of the rows, for the parts at `places`."""
+        parts = (replace(each, stretches=0) if each.place in places else each for each in self.parts)
+        return replace(self, parts=tuple(parts))
 
     @property
     def names(self) -> list[str]:

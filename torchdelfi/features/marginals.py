@@ -1,5 +1,6 @@
 """Marginal Gaussianisation: the transform of each channel's elements to normal scores."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -27,17 +28,18 @@ class Marginals:
     farthest: float = _FARTHEST
 
     @classmethod
-    def of(cls, channels: list[Tensor], keeps_lines: bool) -> "Marginals":
+    def of(cls, channels: list[Tensor], keeps_lines: Sequence[bool]) -> "Marginals":
         """Fit the knots to the empirical quantiles.
 
         Args:
             channels: the sorted values of each channel.
-            keeps_lines: whether to make the map linear over the bulk of a nearly symmetric, continuous channel, so that
-                a linear trend stays linear.
+            keeps_lines: for each, whether to make the map linear over its bulk if it is nearly symmetric and
+                continuous, so that a linear trend stays linear.
         """
         scores = torch.linspace(-_FARTHEST, _FARTHEST, _KNOTS, dtype=torch.float64, device=channels[0].device)
         knots = [values[(torch.special.ndtr(scores) * len(values)).long()] for values in channels]
-        return cls(torch.stack([_linearise_knots(each, scores) if keeps_lines else each for each in knots]))
+        pairs = zip(knots, keeps_lines, strict=True)
+        return cls(torch.stack([_linearise_knots(each, scores) if is_kept else each for each, is_kept in pairs]))
 
     def __call__(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return the lower and the upper normal score of `values` (simulations, channels, sites), each of that shape.

@@ -12,6 +12,7 @@ from torchdelfi.data import stokes
 from torchdelfi.data.angles import LATITUDE, LONGITUDE, SkyRange
 from torchdelfi.data.dataset import Data, Values
 from torchdelfi.data.layout import Layout, Part
+from torchdelfi.data.row_keys import RowKeys
 from torchdelfi.features.by_part import ByPart
 from torchdelfi.features.clustering import Clustering
 from torchdelfi.features.declared import SHORTEST_SIDE, Catalogue, Map, Sphere
@@ -44,7 +45,7 @@ def with_conventions(part: Part, values: Values, declared: Any) -> Part:
 
 
 def surveyed(layout: Layout, pilot: Data, declared: Sequence[Any], features: ByPart | None) -> Layout:
-    """Return the layout with the conventions, footprints and sky ranges that later observations must match.
+    """Return the layout with the conventions, footprints, row keys and sky ranges that later observations must match.
 
     Observations are converted to the conventions, and tested against the rest.
 
@@ -59,6 +60,8 @@ def surveyed(layout: Layout, pilot: Data, declared: Sequence[Any], features: ByP
         is_table = isinstance(declared[place], Catalogue) or (part.has_names and not part.form.ordering)
         if part.is_map and not is_table and not part.gaps and len(pilot) > 1:
             parts[place] = replace(part, footprint=footprint_of(part, np.asarray(pilot.parts[place])))
+        elif len(part.shape) == 2 and len(pilot) > 1 and not (part.varies or part.complex or part.omitted):
+            parts[place] = replace(part, row_keys=RowKeys.of(np.asarray(pilot.parts[place])))
     for places, columns in _coordinates(layout, features):
         sky_range = _sky_range(pilot, places, columns)
         parts = [replace(part, sky_range=sky_range) if place in places else part for place, part in enumerate(parts)]

@@ -31,7 +31,6 @@ from torchdelfi.data.matching import conformed, with_shared_mask, with_simulated
 from torchdelfi.data.reading import observation
 from torchdelfi.estimators.protocol import needs_prior_draws
 from torchdelfi.execution.request import RAW_SAMPLE
-from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import feature_rows
 from torchdelfi.inference.grouping import found_groups
 from torchdelfi.inference.learning import learn
@@ -103,7 +102,7 @@ def _length_doubts(data: Data, spec: Spec) -> list[str]:
 def _training_set(theta: Tensor, data: Data, observed: Any, spec: Spec) -> TrainingSet:
     """Infer the schema, and reduce the simulations by it."""
     schema, data = _schema(data, observed, spec)
-    first, reader = slice(_MOST_FOR_A_CUT), Overview(schema.layout)
+    first, reader = slice(_MOST_FOR_A_CUT), schema.overview
     left_out = LeftOut.of(theta[first], data[first], schema.layout) if has_cut(schema.layout) else None
     simulations, data = _reduced(theta, data, schema), schema.conform(data)
     # Rows that repeat a parameter may be one run, and the check on the raw data needs many runs.

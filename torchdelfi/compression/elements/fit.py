@@ -28,7 +28,7 @@ _READ, _EVALUATED = 65_536, 8192
 class ElementFit:
     """A stage that returns each simulation's maximum a posteriori estimate, followed by auxiliary statistics.
 
-    The estimate is in standard coordinates, under a standard normal prior. The auxiliary statistics are the
+    The estimate is in standard coordinates, under a Gaussian prior. The auxiliary statistics are the
     log-determinant of the information matrix, log(1 + count) for each catalogue, and the summaries from which the
     search started. The log-likelihood is summed over the parts of the data and averaged over the ensemble's members.
 
@@ -39,6 +39,7 @@ class ElementFit:
         low, high: the range of the simulated parameters, which bounds the search.
         steps: the most scoring steps. A smooth likelihood takes two or three, and one with hard edges takes them all.
         settled: the expected gain in chi-square below which a step is taken unchecked; about a fifth of a sigma.
+        centre, precision: of the prior; by default the standard normal's.
     """
 
     start: tuple[Stage, ...]
@@ -48,6 +49,8 @@ class ElementFit:
     high: Tensor
     steps: int = 12
     settled: float = 0.05
+    centre: Tensor | float = 0.0
+    precision: Tensor | None = None
 
     def __call__(self, rows: Tensor) -> Tensor:
         return self.search(rows, through(self.start, rows))
@@ -86,8 +89,9 @@ class ElementFit:
         self, tables: Sequence[ElementTable], points: Tensor, wanted: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return the log-posterior, its gradient and the information matrix. Only the `wanted` rows are valid."""
-        value, gradient = -0.5 * points.square().sum(1), -points
-        fisher = identity(points.shape[1], points).repeat(len(points), 1, 1)
+        precision = identity(points.shape[1], points) if self.precision is None else self.precision
+        gradient, fisher = (self.centre - points) @ precision, precision.repeat(len(points), 1, 1)
+        value = 0.5 * ((points - self.centre) * gradient).sum(1)
         for density, table in zip(self.densities, tables, strict=True):
             moments = points.new_zeros(len(points), points.shape[1] + 1, points.shape[1] + 1)
             for chosen in wanted[table.simulation].nonzero()[:, 0].split(_EVALUATED // len(density.trend)):

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdelfi.compression.compressor import Branches, Columns, Projection, through
 from torchdelfi.compression.elements.fit import ElementFit
 from torchdelfi.compression.elements.training import fit_density
+from torchdelfi.compression.emulation.best_fit import local_prior
 from torchdelfi.compression.protocol import CrossFit, Task
 from torchdelfi.core.tensors import thinned
 from torchdelfi.features.elements import Elements
@@ -25,6 +26,7 @@ _MOST_FOLDS = 4  # each fold costs a network; with four, each network sees three
 # Training steps: the number for each simulation and each fold of the round's effort, the fewest in total, and the most
 # for each fold.
 _STEPS_A_SIMULATION, _FEWEST_STEPS, _MOST_STEPS = 0.15, 100, 500
+_EPOCHS_A_FOLD = 0.5  # likewise the fewest passes over the elements, which counts where each simulation has thousands
 # The most elements and the fewest simulations used to compare with the other candidates.
 _MOST_TRIED, _FEWEST_TRIED = 600_000, 300
 _MOST_EXAMINED = 600  # simulations in the test of Gaussianity; enough to detect a departure that matters
@@ -77,13 +79,15 @@ class ElementScore:
             for each in task.arrangements
             if not (each.is_grid and is_plain(examined.x[:, each.columns.flatten()], examined.points))
         ]
-        fitted = [each for part in parts if part and (each := fit_density(part, task, fold, steps, task.random))]
+        length = steps, task.random, _EPOCHS_A_FOLD * folds
+        fitted = [each for part in parts if part and (each := fit_density(part, task, fold, *length))]
         if not fitted:
             return None
         densities, edges = zip(*fitted, strict=True)
-        fit = ElementFit(
-            start.stages, _regression(start.summaries, task.points), densities, *task.points.aminmax(dim=0)
-        )
+        guess = _regression(start.summaries, task.points)
+        fit = ElementFit(start.stages, guess, densities, *task.points.aminmax(dim=0))
+        centre, precision = local_prior(task.points[near])
+        fit = replace(fit, settled=len(centre) * fit.settled, centre=centre, precision=precision)
         size = 1 + sum(len(density.table(task.x[near[:1]])) for density in densities)
         tried = near[torch.linspace(0, len(near) - 1, min(len(near), max(_FEWEST_TRIED, _MOST_TRIED // size))).long()]
         score = cls(fit, task, start, fold, tried, start.summaries[:0], any(edges))

@@ -23,6 +23,7 @@ from torchdelfi.stats.soap import ascend
 
 _HIDDEN, _COMPONENTS, _EMBEDDING = (32, 32), 8, 4  # larger networks gained almost nothing from 1,000 simulations
 _BATCH, _RATE = 512, 0.02
+_ENOUGH_STEPS, _LARGEST_BATCH = 1200, 2048  # further draws go into larger batches, which cost less for each element
 # The weight decay for a unit learning rate is `_DECAY` over the number of elements, as under a Gaussian prior, up to
 # `_MOST_DECAY`. Without it a network identifies the simulations by their parameters, and memorises their noise.
 _DECAY, _MOST_DECAY = 2e4, 3.0
@@ -39,7 +40,7 @@ _TAIL, _DENSE_TAIL = (0.005, 0.025), 0.22
 
 
 def fit_density(
-    elements: Elements, task: Task, fold: Tensor, steps: int, random: Random
+    elements: Elements, task: Task, fold: Tensor, steps: int, random: Random, epochs: float = 0.0
 ) -> tuple[ElementDensity, bool] | None:
     """Fit the density of the elements of one part of the data, once without each fold.
 
@@ -47,8 +48,9 @@ def fit_density(
         elements: extracts the part's elements.
         task: the simulations.
         fold: each simulation's fold, of shape (simulations,).
-        steps: the number of training steps.
+        steps: the fewest training steps.
         random: the source of every random choice.
+        epochs: the fewest passes over the training elements.
 
     Returns:
         The density, and whether it has a hard edge. None if there are too few elements, or if no channel depends
@@ -63,7 +65,7 @@ def fit_density(
         return None
     trend = torch.stack([_trend(table[each], points, elements.places) for each in taught]).float()
     density, points = _initial_density(elements, trend, table.context.shape[1], len(task), random), points.float()
-    _train(density, table, taught, points, steps, random)
+    _train(density, table, taught, points, max(steps * _BATCH, round(epochs * taught.shape[1])), random)
 
     tests = table[held_out[:, :_MOST_TESTED]]
     mixtures, others = density(tests, points[tests.simulation]), points[random.permutation(len(points))]
@@ -148,17 +150,18 @@ class _PooledRMSProp:
 
 
 def _train(
-    density: ElementDensity, table: ElementTable, taught: Tensor, points: Tensor, steps: int, random: Random
+    density: ElementDensity, table: ElementTable, taught: Tensor, points: Tensor, draws: int, random: Random
 ) -> None:
-    """Maximise each member's likelihood in place. `taught` indexes its training elements: (members, elements)."""
+    """Maximise each member's likelihood in place, on so many `draws` of the elements that `taught` indexes for it."""
+    size = min(_LARGEST_BATCH, max(_BATCH, draws // _ENOUGH_STEPS))
 
     def objective(weights: Sequence[Tensor]) -> Tensor:
-        batch = table[taught[:, random.integers(taught.shape[1], (_BATCH,))]]
+        batch = table[taught[:, random.integers(taught.shape[1], (size,))]]
         trainee = replace(density, layers=tuple(weights[:-1]), embedding=weights[-1])
-        return trainee(batch, points[batch.simulation]).log_prob().sum() / _BATCH
+        return trainee(batch, points[batch.simulation]).log_prob().sum() / size
 
     decay = min(_MOST_DECAY, _DECAY / taught.shape[1])
-    ascend(density.layers, objective, steps, _RATE, decay, [_PooledRMSProp(density.embedding)])
+    ascend(density.layers, objective, draws // size, _RATE, decay, [_PooledRMSProp(density.embedding)])
 
 
 def _depends_on_parameters(gains: Tensor, tests: ElementTable) -> Tensor:

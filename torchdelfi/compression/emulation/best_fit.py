@@ -10,11 +10,15 @@ from torchdelfi.compression.emulation.kernel import Kernel
 from torchdelfi.core.state import storable
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.stats.fisher_scoring import maximise
-from torchdelfi.stats.linalg import identity
+from torchdelfi.stats.linalg import identity, inverse
+from torchdelfi.stats.moments import covariance
 from torchdelfi.stats.regression import with_constant
 
 _STARTS = 3000  # candidate starting points; each search begins at the best of them
 ROUGHLY_SETTLED = 1e-3  # a tolerance in chi-square: a thirtieth of a sigma, negligible beside the summaries' scatter
+# A local prior's precision over that of the simulations near the posterior, which makes it about the posterior's own.
+# An estimate is then halfway between the maximum likelihood, whose mean is linear, and the score, whose noise is even.
+_PRIOR_WEIGHT = 3.0
 
 
 def starts_among(points: Tensor) -> Tensor:
@@ -24,6 +28,11 @@ def starts_among(points: Tensor) -> Tensor:
     """
     low, high = points.aminmax(dim=0)
     return low + (high - low) * points.new_tensor(qmc.Halton(points.shape[1], seed=0).random(_STARTS))
+
+
+def local_prior(near: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the centre and the precision of a Gaussian prior for estimates, from the points near the posterior."""
+    return near.mean(0), _PRIOR_WEIGHT * inverse(covariance(near) + 1e-9 * identity(near.shape[1], near))
 
 
 @storable("best_fit")

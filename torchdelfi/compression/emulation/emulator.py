@@ -17,7 +17,7 @@ from torchdelfi.core.groups import fold_numbers, numbered, sums
 from torchdelfi.stats.covariance import SparseWhitening, SpikedCovariance
 from torchdelfi.stats.linalg import identity, leading_axes, principal_axes, whitening
 from torchdelfi.stats.regression import with_constant
-from torchdelfi.stats.shrinkage import denoised, signal_shares
+from torchdelfi.stats.shrinkage import signal_shares, smoothed
 
 _MOST_CURVED = 60  # the most directions of curvature; a narrow line that moves across the data needs some tens
 _EDGE_MARGIN = 1.1  # factor on the largest eigenvalue that pure noise gives (the Marchenko-Pastur edge)
@@ -64,7 +64,7 @@ class Emulator:
         linear, curved = (modes.damped(local(design.projections)) / error).tensor_split([design.linear.shape[1]])
         # The slopes are rotated to their principal axes in parameter space, as each is shrunk separately.
         turn = torch.linalg.eigh(linear[1:] @ linear[1:].T).eigenvectors
-        slopes = denoised(linear[1:].T @ turn)
+        slopes = smoothed(linear[1:].T @ turn)
         bends, amounts = _curvature(curved, design.variances, size)
 
         slopes, bends = modes.restored(slopes.T), modes.restored(bends.T)
@@ -106,7 +106,7 @@ def _curvature(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tens
         return coefficients[:0].T, coefficients[:, :0]
     axes, strengths = _significant_axes(coefficients, variances, size)
     amounts = coefficients @ axes
-    return denoised(axes * strengths) / strengths, amounts * signal_shares(amounts.square(), variances)
+    return smoothed(axes * strengths) / strengths, amounts * signal_shares(amounts.square(), variances)
 
 
 def _significant_axes(coefficients: Tensor, variances: Tensor, size: int) -> tuple[Tensor, Tensor]:
