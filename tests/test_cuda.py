@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -243,3 +244,38 @@ def test_likelihoods_that_are_not_smooth(simulator, observed, words):
     model = td.train(simulator, {"a": stats.uniform(0, 10)}, 500, observed=observed, rounds=1, device="cuda")
     posterior = model.posterior()
     assert words in model.likelihood.description and posterior.chain.is_cuda and math.isfinite(posterior.error)
+
+
+@pytest.mark.filterwarnings("ignore::torchdelfi.DelfiWarning")
+def test_a_population_with_selection_and_a_formula():
+    def selected(theta, rng):
+        return np.where(rng.normal(theta) > -1, rng.normal(theta, 0.5), np.nan)
+
+    def normal(p):
+        return torch.distributions.Normal(p["mu"], 1.0)
+
+    model = td.train(selected, {"x": stats.uniform(-7, 14)}, 3000, device="cuda")
+    objects = np.random.default_rng(0).normal(2, 1.25**0.5, (12, 1))
+    result = td.population(model, objects, normal, {"mu": stats.uniform(0, 3)})
+    both = td.joint([result, td.Analytic(lambda p: -(((p["mu"] - 2) / 0.1) ** 2) / 2)])
+    assert result.objects.sample((2,)).is_cuda and both.chain.is_cuda
+    assert result.constraints()["mu"]["mean"] == pytest.approx(objects.mean(), abs=0.25)
+
+
+def test_the_distribution_many_trials_and_predictions():
+    model = td.fit(*draws(600), PRIOR, observed=OBSERVED, device="cuda")
+    likelihood = model.distribution(torch.zeros(4, 2))
+    assert likelihood.log_prob(likelihood.sample()).is_cuda and model.log_success([0.0, 0.0]) == 0
+    with warnings.catch_warnings(action="ignore"):
+        assert model.posterior(linear(np.zeros((40, 2)), np.random.default_rng(0)), independent=True).survey.is_cuda
+    posterior = model.posterior().derived(both=lambda p: np.c_[p["a"], p["b"]])
+    assert posterior.plot_predictive(posterior.predictive(linear, 30)).axes and posterior.plot_band("both").axes
+
+
+@pytest.mark.filterwarnings("ignore::torchdelfi.DelfiWarning")
+def test_counts_and_a_catalogue_with_known_columns(tmp_path):
+    x = np.linspace(0.1, 1, 80)
+    table = lambda theta, rng: np.c_[x, theta[0] * x + rng.laplace(0, 0.3, 80)]  # noqa: E731
+    for simulator in (table, lambda theta, rng: rng.poisson(np.exp(theta[0] * x))):
+        td.train(simulator, {"a": stats.norm()}, 150, device="cuda").save(tmp_path / "model")
+        assert td.load(tmp_path / "model", "cuda").posterior(simulator([0.5], np.random.default_rng(0))).survey.is_cuda

@@ -16,11 +16,34 @@ pytestmark = pytest.mark.slow
 
 STAGES = [
     *("core", "stats", "storage", "data", "io", "chains", "priors", "simulation", "selection", "features"),
-    *("compression", "estimators", "posterior", "checks", "model", "cobaya", "cosmosis", "execution", "inference"),
+    *(
+        "compression",
+        "estimators",
+        "posterior",
+        "checks",
+        "model",
+        "populations",
+        "cobaya",
+        "cosmosis",
+        "execution",
+        "inference",
+    ),
     *("validation", "baselines", "problems", "report", "comparison", "cli"),
 ]
-METHOD = ["stats", "selection", "features", "compression", "estimators", "posterior", "checks", "model", "inference"]
-ALLOWED = {("posterior/posterior.py", "report")}  # a posterior loads the plotting code when it is asked for a plot
+METHOD = [
+    "stats",
+    "selection",
+    "features",
+    "compression",
+    "estimators",
+    "posterior",
+    "checks",
+    "model",
+    "populations",
+    "inference",
+]
+# A posterior loads the plotting code when it is asked for a plot, and the workers for predictive draws.
+ALLOWED = {("posterior/posterior.py", "report"), ("posterior/posterior.py", "validation")}
 SOURCES = {
     path.relative_to(ROOT / "torchdelfi").as_posix(): path.read_text() for path in ROOT.glob("torchdelfi/**/*.py")
 }

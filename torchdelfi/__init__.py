@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from torchdelfi.inference.api import fit, train
     from torchdelfi.inference.ask_and_tell import Run
     from torchdelfi.inference.rounds import Rounds
+    from torchdelfi.model.experiment import Analytic
     from torchdelfi.model.joint import joint
     from torchdelfi.model.loading import load
     from torchdelfi.model.model import Model
+    from torchdelfi.populations.inference import population
     from torchdelfi.posterior.many import Posteriors
     from torchdelfi.posterior.posterior import Posterior
     from torchdelfi.priors.parameters import Parameters
@@ -38,6 +40,7 @@ __version__ = "0.1.0"
 __all__ = [
     "GMM",
     "MDN",
+    "Analytic",
     "ArrayScore",
     "BayesianMDN",
     "Catalogue",
@@ -69,6 +72,7 @@ __all__ = [
     "joint",
     "load",
     "overlay",
+    "population",
     "problem",
     "train",
 ]
@@ -85,7 +89,8 @@ _MODULES = {
         "fit",
         "train",
     ),  # a store holds objects of every stage, and this module has all
-    "model.joint": ("joint",),
+    "model.joint": ("Analytic", "joint"),
+    "populations.inference": ("population",),
     "inference.ask_and_tell": ("Run",),
     "simulation.program": ("Program",),
     "features.declared": ("Catalogue", "Map", "Sphere"),

@@ -27,13 +27,17 @@ def simulate(theta, rng):
 
 
 @cache
-def task_with(parameters):
+def task_with(parameters, simulate=simulate):
     rng = np.random.default_rng(0)
     theta = np.vstack([rng.normal(0.3, 0.1, (1000, parameters)), rng.uniform(-1.5, 1.5, (1000, parameters))])
     return with_selection(task_of(theta, simulate(theta, rng), near=1000))
 
 
-def assert_the_contract(fit, task):
+def counts(theta, rng):
+    return rng.poisson(200 * np.exp(theta[:, :1] * np.linspace(0.2, 1, 20))).astype(float)
+
+
+def assert_the_contract(fit, task, simulate=simulate):
     assert isinstance(fit.stages, tuple), "the stages must be a tuple"
     encode(fit.stages, {})  # which refuses a stage that is not @storable
     theta = task.theta[task.near].numpy()
@@ -51,9 +55,11 @@ def assert_the_contract(fit, task):
 
 @pytest.mark.parametrize("candidate", CANDIDATES, ids=lambda candidate: candidate.__name__)
 def test_the_contract(candidate):
-    fit = candidate(task := task_with(1), FULL.folds) or candidate(task := task_with(7), FULL.folds)
+    for parameters, simulator in ((1, simulate), (7, simulate), (1, counts)):
+        if fit := candidate(task := task_with(parameters, simulator), FULL.folds):
+            break
     assert fit is not None, "it does not apply to these tasks; give it one here to which it does"
-    assert_the_contract(fit, task)
+    assert_the_contract(fit, task, simulator)
 
 
 @pytest.mark.parametrize("flaw", [lambda own, theta: 1.2 * own, lambda own, theta: (own + 2 * theta) / 2])

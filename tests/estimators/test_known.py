@@ -156,7 +156,7 @@ def test_a_weak_dependence_on_the_parameters_is_used(tmp_path):
     assert model.posterior(trials, independent=True, distinct=True).constraints()["mu"]["mean"] > 1.5 / each
     assert_moments(td.joint([model.posterior(trial) for trial in trials]), 0.5 / once, once**-0.5)
     earlier = td.Prior.from_samples(model.posterior(trials[0]))
-    assert model.posterior(trials[1], prior=earlier).product.factors[0].repeats == (0,)
+    assert model.posterior(trials[1], prior=earlier).product.factors[0].source.repeats == (0,)
     options = [{"checkpoint": tmp_path / "model", "observed": trial} for trial in trials[:2]]
     with pytest.raises(td.InputError, match="share a known quantity"):
         require_independent_checkpoints({str(each): ExternalLikelihood(each, print) for each in options})

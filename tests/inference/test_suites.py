@@ -228,6 +228,6 @@ def test_cheap_simulations_help_with_known_errors_and_take_their_gaps_from_the_c
     with_cheap, without = (each.posteriors(data).gain(theta).mean() for each in (model, alone))
     assert with_cheap > without + 0.3
     posterior = model.posterior({"x": [0.0, 0.0, np.nan], "error": [0.2]})
-    context = posterior.product.factors[0].summaries.context.expand(4000)
+    context = posterior.summaries.context.expand(4000)
     gaps = model.likelihood.with_new_gaps(torch.linspace(-2, 2, 4000).double()[:, None], Random(0, CPU), context).gaps
     assert gaps[:, -1].mean() > 0.43  # the cheap simulator has 0.35, and the costly one 0.5

@@ -13,9 +13,10 @@ from scipy import stats
 
 import torchdelfi as td
 from torchdelfi.checks.calibration import _ranks_finding
+from torchdelfi.checks.panels import panels_of_overview
 from torchdelfi.cli.template.spectra.simulator import simulate
 from torchdelfi.report import page, plots
-from torchdelfi.report.among import among_simulations
+from torchdelfi.report.bands import against_draws
 
 pytestmark = pytest.mark.slow
 
@@ -174,7 +175,8 @@ def test_check_passes_sound_rounds_on_spectra_and_shows_their_region():
     findings = {finding.name: finding for finding in td.check(model)}
     assert not flagged(findings.values()) & {"calibration", "coverage", "test set"}
     assert np.ptp(findings["test set"].values["parameters"]["l"]["truth"]) < 2
-    figure = among_simulations(*(kept := model.check_data.neighbours).beside(model.posterior()), kept.overview)
+    observed, simulated = (kept := model.check_data.neighbours).beside(model.posterior())
+    figure = against_draws(panels_of_overview(observed.numpy(), simulated.numpy(), kept.overview, None))
     assert [axes.get_title() for axes in figure.axes[::2]] == ["TT", "EE", "TE"]
 
 

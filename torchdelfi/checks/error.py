@@ -31,7 +31,7 @@ def error_finding(posterior: Posterior, advice: Advice, simulations: int | None 
             _halving(growth, more),
         ]
     if nats > limit:
-        sentences.append(_remedy(stage, advice, max(len(factor.summaries) for factor in posterior.product.factors)))
+        sentences.append(_remedy(stage, advice, max(factor.source.count for factor in posterior.product.factors)))
     values = {"nats": nats, "limit": limit, "stages": budget.stages, "more_simulations": more}
     return Finding("error", nats <= limit, " ".join(sentences), values)
 
@@ -45,7 +45,7 @@ def _halving(growth: float | None, more: int | None) -> str:
 
 def _remedy(stage: str, advice: Advice, trials: int) -> str:
     if stage == "density":
-        widening = f"The fit's error adds up over the {trials} trials, and has widened the posterior. "
+        widening = f"The fit's error adds up over the {trials:,} trials or objects, and has widened the posterior. "
         return widening + advice.density if trials > 1 else advice.density
     if stage == "rounds":
         return "The last round moved it far. With a store, a larger budget adds a round and reruns nothing."

@@ -96,6 +96,6 @@ class Losses:
         if self.survival is None:
             return {}
         log_weights = log_mean_exp(self.survival.members(posterior.completed(posterior.survey)))
-        log_weights = log_weights * len(posterior.product.factors[0].summaries)
+        log_weights = log_weights * len(posterior.summaries)
         shifts = log_weights.softmax(0) @ z_scores(unwrapped(posterior.survey, posterior.prior))
         return {"shift": float(shifts.abs().max()), "log_evidence_change": float(log_mean_exp(log_weights))}

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import torch
 from scipy import stats
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
 
 from torchdelfi.checks.finding import Finding
 from torchdelfi.core.display import figure
@@ -17,11 +16,13 @@ from torchdelfi.core.tensors import finite_rows, in_chunks
 from torchdelfi.data.dataset import Data
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.likelihood import Likelihood
+from torchdelfi.features.overview import Overview
 from torchdelfi.features.protocol import Features
 from torchdelfi.stats.linalg import whitening
 from torchdelfi.stats.moments import covariance, quantile
 from torchdelfi.stats.outliers import outlying_rows
 from torchdelfi.stats.regression import LeastSquares, quadratic_features
+from torchdelfi.stats.windows import window_spans, windows
 
 _KEPT = 1000  # summaries from the prior, and as many from later rounds
 _NEIGHBOUR = 3  # distances are to the third nearest simulation, so that one stray cannot hide an outlier
@@ -36,8 +37,10 @@ _NOISE_FREE = 0.3
 _TAIL = 0.005  # the share of the simulations that measures the weight of a tail, but no fewer than three
 _ALARM = 0.003  # the significance level: three sigma
 _REPLICAS = (8, 64, 1024)  # posterior predictive draws for an observation, in turn; the last resolve that level
+_FEWEST_REPLICAS, _MOST_PAIRS = 400, 100_000  # of all trials together, which bounds the time, and of single ones
 _TRIALS_ALARM = 0.05  # the significance level for the number of flagged trials
 _BEYOND_NOISE = 1000.0  # sigma; a larger figure measures only the floor under a constant value's noise
+_ROUNDED = 1e-4  # the relative error of a value that all simulations share, as a text file may have rounded it
 _GROSS = 2.0  # times the limit of the distance, which chance does not explain in any number of trials
 
 UNREPRODUCED = (
@@ -147,6 +150,7 @@ def predictive_finding(theta: Tensor, summaries: Summaries, likelihood: Likeliho
         summaries: a row for each trial.
         likelihood, random: from which the replicas are drawn.
     """
+    theta = theta[: max(_FEWEST_REPLICAS, _MOST_PAIRS // len(summaries))]
     changes = [_surprises(theta, trial.expand(len(theta)), likelihood, random) for trial in summaries.each()]
     p = float((torch.stack(changes).sum(0) <= 0).double().mean())
     message = f"The model can reproduce the observed summaries (p = {p:.2f})." if p >= _ALARM else UNREPRODUCED
@@ -198,8 +202,9 @@ class RawReference:
         fit = LeastSquares(quadratic_features(white, quadratic))
         basis, coefficients = fit.to_basis, fit.basis.T @ data
         residuals = fit.residuals(data) / (1 - fit.leverages).clamp_min(1e-6).sqrt()
-        floor = _windows(1e-4 * data.std(0, keepdim=True) + 1e-6 * data.abs().amax(0) + 1e-150)[0].square()
-        squares = _windows(residuals).square()
+        rounding = torch.where((data == data[0]).all(0), _ROUNDED, 1e-6) * data.abs().amax(0)
+        floor = windows(1e-4 * data.std(0, keepdim=True) + rounding + 1e-150)[0].square()
+        squares = windows(residuals).square()
         others = (squares.sum(0) - squares).clamp_min(0) / (len(data) - 1) + floor
         powers = _tail_powers(sigmas := (squares / others).sqrt())
         null = _statistics(sigmas, data.shape[1], powers)
@@ -211,11 +216,23 @@ class RawReference:
 
         They are NaN for an observation of a length that few simulations have.
         """
-        data = self.overview(observed).to(white)
+        sigmas = self._sigmas(observed, white)
+        values = _statistics(sigmas, self.coefficients.shape[1], self.powers)
+        return values.where(sigmas.isfinite().all(1, keepdim=True), torch.nan)
+
+    def _sigmas(self, observed: Data, white: Tensor) -> Tensor:
+        """Return the size of the residual in each window, in units of its scatter: (observations, windows)."""
         unit = quadratic_features(white, self.quadratic) @ self.basis
-        residual = (data - unit @ self.coefficients) / (1 + unit.square().sum(1, keepdim=True)).sqrt()
-        values = _statistics((_windows(residual) / self.scale).abs(), residual.shape[1], self.powers)
-        return values.where(data.isfinite().all(1, keepdim=True), torch.nan)
+        residual = self.overview(observed).to(white) - unit @ self.coefficients
+        return (windows(residual / (1 + unit.square().sum(1, keepdim=True)).sqrt()) / self.scale).abs()
+
+    def _worst_place(self, observed: Data, white: Tensor) -> str:
+        """Return words for where one observation's largest residual lies, if its values have places."""
+        if not isinstance(self.overview, Overview):
+            return ""
+        sigmas = self._sigmas(observed, white)[0]
+        span = window_spans(self.coefficients.shape[1])[int(sigmas.minimum(sigmas**self.powers).argmax())]
+        return f" at {self.overview.locate(*span)}"
 
     def misfits(self, values: Tensor) -> Tensor:
         """Return a mask (rows, 2) of the rows of `statistics` whose residuals are too large, and too small."""
@@ -241,9 +258,10 @@ class RawReference:
             return Finding("fit to the raw data", None, message, {"mean_square": float(scatter), "noise_free": True})
         problem = None
         if is_noisy:
-            problem = f"they scatter {figure(ratio, 2)} times as much, with a {peak:.1f} sigma feature"
+            place = self._worst_place(observed, white)
+            problem = f"they scatter {figure(ratio, 2)} times as much, with a {peak:.1f} sigma feature{place}"
             if peak > _BEYOND_NOISE:
-                problem = "some value lies far beyond their noise, or differs where they are all alike"
+                problem = f"some value{place} lies far beyond their noise, or differs where they are all alike"
         elif is_quiet:
             problem = f"they scatter only {ratio:.2f} times as much"
         message = "What compression leaves out of the observed data looks like the simulations' noise."
@@ -255,12 +273,6 @@ class RawReference:
         p_values = ((self.null >= values).sum(0) + 1) / (len(self.null) + 1)
         figures = {"mean_square": float(scatter), "largest_sigma": float(peak), "p_values": p_values.tolist()}
         return Finding("fit to the raw data", problem is None, message, figures)
-
-
-def _windows(rows: Tensor) -> Tensor:
-    """Return the values, followed by their means over half-overlapping windows of 4, 16, 64, ... of them."""
-    widths = [4**k for k in range(1, 8) if 4**k <= rows.shape[1]]
-    return torch.cat([rows, *(avg_pool1d(rows, width, width // 2, ceil_mode=True) for width in widths)], 1)
 
 
 def _tail_powers(sigmas: Tensor) -> Tensor:

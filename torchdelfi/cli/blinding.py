@@ -109,7 +109,7 @@ def errors_hidden(blind: bool) -> Iterator[None]:
 
 def blinded(summary: dict[str, Any]) -> dict[str, Any]:
     """Return the content of summary.json with the widths and the checks alone."""
-    summary = copy.deepcopy(summary)
+    summary = {key: copy.deepcopy(value) for key, value in summary.items() if key != "bands"}
     summary["parameters"] = {
         name: {key: values[key] for key in WIDTHS if key in values} for name, values in summary["parameters"].items()
     }

@@ -1,6 +1,7 @@
 """What each command does, once its arguments have been checked."""
 
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
@@ -10,8 +11,10 @@ from typing import Any
 import torch
 
 from torchdelfi.checks.finding import warnings_of
+from torchdelfi.checks.panels import require_axis
 from torchdelfi.cli import blinding, folder, resolve, terminal
-from torchdelfi.cli.config import Config, as_yaml, load_prior
+from torchdelfi.cli.config import Config, as_yaml, load_config, load_prior
+from torchdelfi.cli.predictions import Predictions, resolved_axis
 from torchdelfi.cli.results import CHAIN, Results
 from torchdelfi.compression.choice import Choice
 from torchdelfi.core.errors import DelfiError, InputError, unknown
@@ -22,10 +25,13 @@ from torchdelfi.inference.api import fit
 from torchdelfi.io.imports import imported
 from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.suite import read_labels, read_suite, read_trials
+from torchdelfi.io.yaml_file import read_yaml
+from torchdelfi.model.experiment import Analytic
 from torchdelfi.model.joint import joint as combine
 from torchdelfi.model.loading import MODEL, checkpoint_path, load
 from torchdelfi.model.model import Model
-from torchdelfi.posterior.posterior import Posterior, derived_column
+from torchdelfi.posterior.derived import derived_values
+from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.problems.problem import Problem
 from torchdelfi.simulation.forms import ArrayFunction
@@ -34,7 +40,9 @@ from torchdelfi.storage import checkpoint
 from torchdelfi.storage.atomic import write_atomically
 from torchdelfi.validation.check import check as check_model
 from torchdelfi.validation.evidence import difference, require_comparable
+from torchdelfi.validation.predictive import simulated
 
+CONFIG = "config.yaml"
 TRAINING = "training.safetensors"
 UNREPORTED = "unreported.safetensors"  # a model whose report failed, beside the results of an earlier run
 _REHEARSED = 2000  # draws from the prior
@@ -48,6 +56,7 @@ def train(config: Config, out: Path, overwrite: bool, reuse: Path | None = None)
     problem = None if config.theta else resolve.problem(config)
     parameters = problem.prior if problem else resolve.parameters(config)
     rehearse(config, parameters)
+    resolved_axis(config.axis)
     config = with_blindness(config, out, *([] if reuse is None else [reuse]))
     if reuse is not None:
         folder.share_simulations(reuse, out)
@@ -68,18 +77,19 @@ def rehearse(config: Config, parameters: Parameters) -> None:
     functions = resolve.derived(config.derived, prior.names, config.fixed)
     samples, names = prior.sample((_REHEARSED,), seed=0), list(prior.names)
     for name, function in functions.items():
-        column = derived_column(name, ArrayFunction(function, CPU, names, "dict"), samples)
+        column = derived_values(name, ArrayFunction(function, CPU, names, "dict"), samples)
         finite = column[column.isfinite()]
         if not len(finite) or (finite == finite[0]).all():
             raise InputError(
                 f"the derived parameter {name} is {'constant' if len(finite) else 'NaN or infinite'} all over the prior"
             )
-        if share := 1 - len(finite) / len(column):
+        if share := 1 - len(finite) / column.numel():
             doubts.append(
                 f"The derived parameter {name} is NaN or infinite on {share:.0%} of the prior. "
                 "It will be left out if the posterior reaches there."
             )
-        samples, names = torch.cat([samples, column[:, None]], 1), [*names, name]
+        if column.ndim == 1:
+            samples, names = torch.cat([samples, column[:, None]], 1), [*names, name]
     terminal.show_remarks([], doubts)
 
 
@@ -113,10 +123,11 @@ def _write_run(model: Model, problem: Problem | None, config: Config, identity: 
     def others(scratch: Path) -> None:
         model.save(scratch / MODEL)
         checkpoint.write(scratch / TRAINING, "training set", model.training)
-        write_atomically(scratch / "config.yaml", as_yaml(config))
+        write_atomically(scratch / CONFIG, as_yaml(config))
 
     caveat = problem.caveat if problem else None
-    terminal.show_run(Results(out, posterior, summary).write(config.blind, CHAIN, exact, caveat, others), out)
+    results = Results(out, posterior, summary, Predictions(resolved_axis(config.axis)))
+    terminal.show_run(results.write(config.blind, CHAIN, exact, caveat, others), out)
 
 
 def _train(problem: Problem, config: Config, out: Path, overwrite: bool, changed: set[str]) -> Model:
@@ -165,7 +176,7 @@ def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, opt
         if observed is None:
             raise InputError("--independent needs --observed, with a row or a file for each trial")
         data, identity["independent"] = read_trials(str(observed)), True
-    _claim_without_a_model(out, identity, overwrite)
+    claim_without_a_model(out, identity, overwrite)
     start = time.perf_counter()
     statements = {key: options[key] for key in ("independent", "own_nuisances", "distinct")}
     result = model.posterior(data, seed=options["seed"], fixed=fixed, **statements)
@@ -175,8 +186,9 @@ def posterior(path: Path, observed: Path | None, out: Path, overwrite: bool, opt
 
 
 def joint(runs: list[Path], prior: str | None, out: Path, overwrite: bool, options: dict[str, Any]) -> None:
-    if len(runs) < 2:
-        raise InputError("name two or more runs to combine")
+    formulas = analytic(options["analytic"])
+    if len(runs) + len(formulas) < 2:
+        raise InputError("name two or more runs to combine, or one and an --analytic likelihood")
     blinding.require_all_or_none(runs)
     names = [run.resolve().name.removesuffix(".safetensors") for run in runs]
     if len(set(names)) < len(runs):
@@ -188,12 +200,15 @@ def joint(runs: list[Path], prior: str | None, out: Path, overwrite: bool, optio
         chosen = load(prior).prior if is_run else resolve.prior(load_prior(prior))
     identity = {"checkpoint": [folder.file_digest(checkpoint_path(run)) for run in runs], "seed": options["seed"]}
     identity["prior"] = prior and folder.file_digest(checkpoint_path(Path(prior)))
-    _claim_without_a_model(out, identity, overwrite)
+    identity |= {"analytic": list(map(folder.file_digest, options["analytic"]))} if formulas else {}
+    claim_without_a_model(out, identity, overwrite)
     start = time.perf_counter()
     statements = {key: options[key] for key in ("own_nuisances", "distinct")}
-    result = combine(models, prior=chosen, seed=options["seed"] or 0, **statements)
+    result = combine(models | formulas, prior=chosen, seed=options["seed"] or 0, **statements)
     result.derived(**resolve.derived(options["derived"], result.names))
-    summary = folder.summarise(result, identity, time.perf_counter() - start) | {"experiments": list(map(str, runs))}
+    summary = folder.summarise(result, identity, time.perf_counter() - start) | {
+        "experiments": [*map(str, runs), *formulas]
+    }
     summary["notes"] = [f"{name}: {note}" for name, model in models.items() for note in model.record.notes]
     if result.tension is not None:
         summary["tension"] = asdict(result.tension)
@@ -202,7 +217,15 @@ def joint(runs: list[Path], prior: str | None, out: Path, overwrite: bool, optio
     _write_without_a_model(result, summary, CHAIN, out, blind)
 
 
-def _claim_without_a_model(out: Path, identity: dict[str, Any], overwrite: bool) -> None:
+def analytic(references: Sequence[str]) -> dict[str, Analytic]:
+    """Import each FILE.py:NAME, which is a `td.Analytic` or a log-likelihood that brings no parameter."""
+    found = {reference.rpartition(":")[2]: imported(reference) for reference in references}
+    if len(found) < len(references):
+        raise InputError("two --analytic likelihoods have one name")
+    return {name: each if isinstance(each, Analytic) else Analytic(each) for name, each in found.items()}
+
+
+def claim_without_a_model(out: Path, identity: dict[str, Any], overwrite: bool) -> None:
     if (out / MODEL).exists():
         raise InputError(f"{out} holds a trained run; write this posterior to another --out")
     folder.claim(out, identity, overwrite)
@@ -234,7 +257,29 @@ def check(run: Path, device: str, code: dict[str, str | None], theta: str | None
     )
     summary["diagnostics"] = [asdict(finding) for finding in findings]
     summary["warnings"] = [*warnings_of(findings), *model.record.warnings]
-    terminal.show_findings(Results(run, model.posterior(), summary).update(), run)
+    terminal.show_findings(Results(run, model.posterior(), summary, Predictions.of(run, _axis_of(run))).update(), run)
+
+
+def _axis_of(run: Path) -> Any:
+    return read_yaml(run / CONFIG).get("axis") if (run / CONFIG).is_file() else None
+
+
+def predictive(run: Path, draws: int, options: dict[str, Any]) -> None:
+    with blinding.true_results(run) as true:
+        summary = folder.read_summary(true)
+    if not (run / CONFIG).is_file():
+        raise InputError(f"{run} has no {CONFIG}, which names the simulator; give the run that trained the model")
+    config = load_config(str(run / CONFIG), options, needs_source=False)
+    problem, predictions = resolve.problem(config), Predictions(resolved_axis(config.axis))
+    posterior = load(run, config.device, prior=problem.prior).posterior()
+    require_axis(posterior.data, predictions.of_the_data(summary))
+    with resolve.execution(config) as execution, blinding.errors_hidden(blinding.is_blind(run)):
+        form: dict[str, Any] = {"batched": problem.batched, "takes": problem.takes, "prior": problem.prior}
+        predictions = replace(
+            predictions, draws=simulated(posterior, problem.simulator, draws, config.seed, **form, **execution)
+        )
+    predictions.save(run)
+    terminal.show_findings(Results(run, posterior, summary, predictions).update(), run)
 
 
 def evidence(runs: list[Path]) -> None:

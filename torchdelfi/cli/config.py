@@ -23,6 +23,7 @@ from pydantic import (
 from torchdelfi.core import limits
 from torchdelfi.core.errors import InputError, unknown
 from torchdelfi.core.names import COMPRESSORS, COSMOLOGIES, ESTIMATORS, KINDS, ON_LOST, SUPERNOVAE, TAKES, TASKS
+from torchdelfi.io.reference import Reference
 from torchdelfi.io.yaml_file import read_yaml
 
 _PACKAGE = Path(__file__).parents[1]
@@ -269,6 +270,7 @@ class Config(_Section):
     fixed: dict[str, FiniteFloat] = {}
     nuisances: list[str] = []
     derived: dict[str, str] = {}
+    axis: Annotated[list[Any] | dict[str, Any] | str | None, BeforeValidator(_observation)] = None
     given: Annotated[list[str | int] | None, BeforeValidator(lambda v: [v] if isinstance(v, str | int) else v)] = None
     gaps: Annotated[list[Any] | dict[str, Any] | None, BeforeValidator(_gaps)] = None
     keep: Annotated[Any, BeforeValidator(_keep)] = None
@@ -326,6 +328,11 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
                 name: str((folder / entry).absolute()) if ".py:" in str(entry) else entry
                 for name, entry in value.items()
             }
+        if key == "axis" and isinstance(value, dict):
+            return {name: anchor(key, each) for name, each in value.items()}
+        if key == "axis":  # text that is no file names a column
+            is_file = isinstance(value, str) and Reference.parse(folder / value).path.is_file()
+            return str((folder / value).absolute()) if is_file else value
         if key == "estimator" and isinstance(value, dict) and "kind" in value:
             return value | {"kind": anchor(key, value["kind"])}
         if key == "estimator" and isinstance(value, str) and ".py:" in value:

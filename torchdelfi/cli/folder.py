@@ -36,6 +36,7 @@ _OF_NO_ACCOUNT = {
     "timeout",
     "takes",
     "derived",
+    "axis",
     "on_lost",
     "blind",
     "verify",
@@ -212,7 +213,7 @@ def staged(folder: Path) -> Iterator[Path]:
 
 def summarise(posterior: Posterior, identity: dict[str, Any], seconds: float) -> dict[str, Any]:
     summary = {
-        "parameters": posterior.constraints(),
+        "parameters": posterior.marginals(),
         "log_evidence": asdict(posterior.log_evidence),
         "error": posterior.error,
         "warnings": posterior.warnings,
@@ -221,10 +222,15 @@ def summarise(posterior: Posterior, identity: dict[str, Any], seconds: float) ->
         "diagnostics": [asdict(finding) for finding in posterior.findings],
         "identity": identity,
     }
+    if bands := posterior.bands():
+        summary["bands"] = {name: {key: each.tolist() for key, each in own.items()} for name, own in bands.items()}
     if (model := posterior.model) is None:
         return summary
     record = model.record
-    if len(posterior.data) == 1 and (marginal := model.likelihood.marginal_log_prob(posterior.summary)) is not None:
+    if (
+        len(posterior.data) == 1
+        and (marginal := model.likelihood.marginal_log_prob(posterior.summaries.x[0])) is not None
+    ):
         summary["log_evidence"] = asdict(posterior.log_evidence) | {"from_marginal_mixture": marginal}
     return summary | {
         "simulations": record.simulations,

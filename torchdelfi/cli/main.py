@@ -50,6 +50,14 @@ Keep = Annotated[
     list[str] | None,
     Option(help="A scale cut, such as TT=:998, EE=false or 2:30; may be repeated.", metavar="PART=RANGES"),
 ]
+Objects = Annotated[str, Option(help="FITS, Parquet or CSV, with a row for each object.", metavar="TABLE")]
+IdColumn = Annotated[str | None, Option("--id", help="The column that names the objects.", metavar="NAME")]
+Columns = Annotated[
+    list[str] | None, Option(help="A part's columns in order; may be repeated.", metavar="PART=FIRST,SECOND")
+]
+Formulas = Annotated[
+    list[str] | None, Option(help="A td.Analytic to multiply by; may be repeated.", metavar="FILE.py:NAME")
+]
 Checkpoint = Annotated[Path, Argument(help="A model file or a run folder.")]
 CustomPrior = Annotated[str | None, Option(help="The prior again, if it has a class of yours.", metavar="FILE.py:NAME")]
 
@@ -217,12 +225,10 @@ def posterior(
 @app.command()
 def posteriors(
     checkpoint: Checkpoint,
-    observed: Annotated[str, Option(help="FITS, Parquet or CSV, with a row for each object.", metavar="TABLE")],
+    observed: Objects,
     out: Annotated[Path, Option(help="The table to write: .fits, .parquet or .csv.", metavar="TABLE")],
-    id_column: Annotated[str | None, Option("--id", help="The column that names the objects.", metavar="NAME")] = None,
-    columns: Annotated[
-        list[str] | None, Option(help="A part's columns in order; may be repeated.", metavar="PART=FIRST,SECOND")
-    ] = None,
+    id_column: IdColumn = None,
+    columns: Columns = None,
     workers: Annotated[int, Option(help="Cores to use.")] = 1,
     compressor: CustomCompressor = None,
     prior: CustomPrior = None,
@@ -232,18 +238,43 @@ def posteriors(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the table if it exists.")] = False,
 ) -> None:
     """Write the means, intervals and flags of many objects, from a checkpoint. A blind one gives no central value."""
-    named = _pairs(columns, "--columns must be PART=FIRST,SECOND")
     options: dict[str, Any] = {"compressor": compressor, "prior": prior, "estimator": estimator}
     options |= {
         "seed": seed,
         "device": device or "auto",
         "workers": limits.count(workers, "--workers", 1, limits.WORKERS),
     }
-    options |= {
-        "id": id_column,
-        "columns": {part: [each.strip() for each in text.split(",")] for part, text in named.items()},
-    }
+    options |= {"id": id_column, "columns": _columns(columns)}
     _commands("objects").posteriors(checkpoint, observed, out, overwrite, options)
+
+
+@app.command()
+def population(
+    checkpoint: Checkpoint,
+    observed: Objects,
+    population: Annotated[str, Option(help="From hyperparameters to distributions.", metavar="FILE.py:FUNCTION")],
+    prior: Annotated[str, Option(help="YAML, a line for each hyperparameter.", metavar="FILE")],
+    analytic: Formulas = None,
+    id_column: IdColumn = None,
+    columns: Columns = None,
+    own_nuisance: OwnNuisance = None,
+    distinct: Distinct = False,
+    derived: Derived = None,
+    out: Out = None,
+    compressor: CustomCompressor = None,
+    training_prior: CustomPrior = None,
+    estimator: CustomEstimator = None,
+    seed: Seed = None,
+    device: Device = None,
+    blind: Blind = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the posterior of a population's hyperparameters, and each object's, from the checkpoint of one object."""
+    options: dict[str, Any] = {"compressor": compressor, "training_prior": training_prior, "estimator": estimator}
+    options |= {"population": population, "prior": prior, "analytic": analytic or [], "derived": _definitions(derived)}
+    options |= {"id": id_column, "columns": _columns(columns), "seed": seed, "device": device or "auto"}
+    options |= {"blind": blind, "own_nuisances": own_nuisance or (), "distinct": distinct}
+    _commands("objects").population(checkpoint, observed, out or Path("runs/population"), overwrite, options)
 
 
 @app.command()
@@ -252,6 +283,7 @@ def joint(
     prior: Annotated[
         str | None, Option(help="Where theirs differ: a YAML file, or the run whose prior to use.", metavar="FILE")
     ] = None,
+    analytic: Formulas = None,
     own_nuisance: OwnNuisance = None,
     distinct: Distinct = False,
     derived: Derived = None,
@@ -264,6 +296,7 @@ def joint(
     """Multiply independent experiments, and measure the tension between them."""
     options: dict[str, Any] = {"seed": seed, "device": device or "auto", "derived": _definitions(derived)}
     options |= {"blind": blind, "own_nuisances": own_nuisance or (), "distinct": distinct}
+    options["analytic"] = analytic or []
     _commands().joint(runs, prior, out or Path("runs/joint"), overwrite, options)
 
 
@@ -303,6 +336,20 @@ def check(
     """Test a run's calibration and convergence, and add the findings to its report."""
     code = {"prior": prior, "compressor": compressor, "estimator": estimator}
     _commands().check(run_dir, device or "auto", code, theta, data or [])
+
+
+@app.command()
+def predictive(
+    run_dir: Path,
+    draws: Annotated[str, Option(help="The number of simulations.", metavar="N")] = "200",
+    axis: Annotated[str | None, Option(help="A column or a file to plot against.", metavar="NAME")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    device: Device = None,
+) -> None:
+    """Run the simulator at samples of a run's posterior, and add the comparison with the observation to its report."""
+    options = {"axis": axis, "workers": workers, "scheduler": scheduler, "device": device}
+    _commands().predictive(run_dir, _count(draws, "--draws", 20, limits.SIMULATIONS), options)
 
 
 @app.command()
@@ -360,6 +407,11 @@ def init(
 
 def _definitions(texts: list[str] | None) -> dict[str, str]:
     return _pairs(texts, "--derived must be NAME=FORMULA")
+
+
+def _columns(texts: list[str] | None) -> dict[str, list[str]]:
+    named = _pairs(texts, "--columns must be PART=FIRST,SECOND")
+    return {part: [each.strip() for each in text.split(",")] for part, text in named.items()}
 
 
 def _cut_and_blind(keep: list[str] | None, blind: bool) -> dict[str, Any]:

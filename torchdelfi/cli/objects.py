@@ -1,6 +1,7 @@
-"""The command `posteriors`: from a table of objects to a table of their constraints."""
+"""The commands for a table of objects: `posteriors` gives their constraints, and `population` their hyperparameters."""
 
 import os
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -11,7 +12,9 @@ import numpy as np
 import torch
 
 from torchdelfi.checks.objects import tally
-from torchdelfi.cli import blinding, terminal
+from torchdelfi.cli import blinding, commands, folder, resolve, terminal
+from torchdelfi.cli.config import load_prior
+from torchdelfi.cli.results import Results
 from torchdelfi.core.errors import InputError
 from torchdelfi.data.matching import as_observed, conformed
 from torchdelfi.data.reading import many_simulations
@@ -19,10 +22,14 @@ from torchdelfi.io.imports import imported
 from torchdelfi.io.objects import read_objects
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.writing import table_bytes
+from torchdelfi.model.external import CODE
+from torchdelfi.model.joint import joint
 from torchdelfi.model.loading import checkpoint_path, load
+from torchdelfi.populations.inference import population as infer_population
 from torchdelfi.posterior.many import Map, Posteriors
 from torchdelfi.storage.atomic import write_atomically
 
+_OBJECTS = "objects.csv"
 _FIGURES = ("mean", "std", "median", "low_68", "high_68", "low_95", "high_95")
 
 
@@ -56,6 +63,38 @@ def posteriors(path: Path, observed: str, out: Path, overwrite: bool, options: M
     terminal.say(f"Wrote {out}")
 
 
+def population(path: Path, observed: str, out: Path, overwrite: bool, options: Mapping[str, Any]) -> None:
+    code = {key.removeprefix("training_"): imported(options[key]) for key in CODE if options[key]}
+    model, function, formulas = (
+        load(path, options["device"], **code),
+        imported(options["population"]),
+        commands.analytic(options["analytic"]),
+    )
+    objects, prior = (
+        read_objects(observed, model.layout, options["id"], options["columns"]),
+        resolve.prior(load_prior(options["prior"])),
+    )
+    files = {"checkpoint": checkpoint_path(path), "population": options["population"], "prior": options["prior"]}
+    identity: dict[str, Any] = {key: folder.file_digest(file) for key, file in files.items()}
+    identity |= {"observed": folder.observation_identity(observed), "seed": options["seed"]}
+    identity["analytic"] = list(map(folder.file_digest, options["analytic"]))
+    commands.claim_without_a_model(out, identity, overwrite)
+    blind, start = blinding.settle(out, options["blind"], [path]), time.perf_counter()
+    terminal.show_remarks(objects.notes, [])
+    statements = {key: options[key] for key in ("own_nuisances", "distinct")}
+    found = infer_population(model, objects.data, function, prior, seed=options["seed"], **statements)
+    result = joint({"the population": found} | formulas, seed=options["seed"] or 0, **statements) if formulas else found
+    result.derived(**resolve.derived(options["derived"], result.names))
+    summary = folder.summarise(result, identity, time.perf_counter() - start)
+    figures = [key for key in _FIGURES if key in blinding.WIDTHS or not blind]
+    table = table_bytes(out / _OBJECTS, {objects.id_name: objects.ids} | _columns(found.objects, figures))
+    shown = Results(out, result, summary).write(
+        blind, others=lambda scratch: write_atomically(scratch / _OBJECTS, table)
+    )
+    terminal.show_run(shown, out)
+    terminal.say(f"Each object's constraints are in {out / _OBJECTS}")
+
+
 def _claim(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
     if out.is_dir():
         raise InputError(f"--out must name a table's file, and {out} is a folder")
@@ -63,9 +102,9 @@ def _claim(out: Path, inputs: Sequence[Path], overwrite: bool) -> None:
         raise InputError(f"{out} is an input; write the results to another --out")
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists; use another --out, or --overwrite")
-    folder = next(parent for parent in out.absolute().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise InputError(f"cannot write {out}: {folder} is no folder that may be written to")
+    holder = next(parent for parent in out.absolute().parents if parent.exists())
+    if not (holder.is_dir() and os.access(holder, os.W_OK)):
+        raise InputError(f"cannot write {out}: {holder} is no folder that may be written to")
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from torchdelfi.cli import blinding, folder
+from torchdelfi.cli.predictions import Predictions
 from torchdelfi.core.errors import InputError
 from torchdelfi.io.chains import write_chain
 from torchdelfi.posterior.posterior import Posterior
@@ -32,6 +33,7 @@ class Results:
     out: Path
     posterior: Posterior
     summary: dict[str, Any]
+    predictions: Predictions = field(default_factory=Predictions)
 
     def write(
         self,
@@ -80,17 +82,19 @@ class Results:
     def _staged(
         self, blind: bool, posterior_files: Callable[[Path, bool], None], others: Callable[[Path], None]
     ) -> dict[str, Any]:
-        shown = blinding.blinded(self.summary) if blind else self.summary
+        summary = self.predictions.tested(self.posterior, self.summary)
+        shown = blinding.blinded(summary) if blind else summary
         with folder.staged(self.out) as scratch:
             others(scratch)
             if blind:
                 with tempfile.TemporaryDirectory() as true:
                     posterior_files(Path(true), False)
-                    self._report(Path(true), self.summary)
+                    self._report(Path(true), summary)
                     blinding.seal(Path(true), scratch)
             posterior_files(scratch, blind)
             self._report(scratch, shown)
-            for name in (*page.FIGURES.values(), *_CHAIN_FILES):  # those of an earlier result
+            bands = [path.name for path in self.out.glob(f"{page.BAND}[0-9]*.png")]
+            for name in (*page.FIGURES.values(), *_CHAIN_FILES, *bands):  # those of an earlier result
                 if not (scratch / name).exists():
                     (self.out / name).unlink(missing_ok=True)
         return shown
@@ -109,7 +113,9 @@ class Results:
             provenance = [*model.describe(), ("seed", str(model.record.seed)), *model.record.versions.items()]
         if summary.get("blind"):
             provenance = [(key, blinding.without_points(text)) for key, text in provenance]
-        figures = page.figures(self.posterior, summary) | {_TRIANGLE: (scratch / _TRIANGLE).read_bytes()}
+        axis, draws = self.predictions.of_the_data(self.summary), self.predictions.draws
+        figures = page.figures(self.posterior, summary, axis, draws) | page.band_figures(summary, self.predictions.axis)
+        figures[_TRIANGLE] = (scratch / _TRIANGLE).read_bytes()
         for name, image in figures.items():
             write_atomically(scratch / name, image)
         write_atomically(scratch / _TABLE, page.latex(self.posterior.columns(), summary))

@@ -40,6 +40,7 @@ from torchdelfi.features.survey import surveyed, with_conventions
 
 PILOT = 32  # the number of initial simulations from which the kind of data is inferred
 _MOST_EXAMINED, _FEWEST_EXAMINED = 2**24, 8  # the most values in the pilot, and the fewest simulations
+_FEW_ROWS = 20  # of a table, which look like the simulations' even when they are sorted
 _LARGEST_SIZE = 1e120  # bounds the data's magnitude and its inverse, so that sums of many squares stay finite
 
 
@@ -78,10 +79,10 @@ class Schema:
     @property
     def overview(self) -> Overview:
         """The reader of the raw data for the checks. A table whose rows have no fixed places is read as a catalogue."""
-        parts = (
-            part.varying() if place in self._unordered and not (part.row_keys or part.omitted) else part
-            for place, part in enumerate(self.layout.parts)
-        )
+        parts = list(self.layout.parts)
+        for place in self._unordered:
+            if not (parts[place].row_keys or parts[place].omitted) and parts[place].shape[0] > _FEW_ROWS:
+                parts[place] = parts[place].varying()
         return Overview(Layout(tuple(parts)))
 
     def conform(self, data: Data, what: str = "a simulation") -> Data:

@@ -111,6 +111,27 @@ class Part:
             return f"A mask hides {count:,} value(s){of}."
         return f"The observation lacks {where}. They are left out of every simulation too."
 
+    @property
+    def title(self) -> str:
+        return "the data" if self.name is None else f"the part {self.name!r}"
+
+    def column_name(self, place: int) -> str:
+        return f"column {(self.columns or ())[place]!r}" if self.has_names else f"column {place}"
+
+    def location(self, first: int, last: int) -> str:
+        """Return the rows and the column of some consecutive values, from the flat places of the two ends."""
+        if not self.shape or self.size == 1:
+            return self.title
+        start, end = ([int(each) for each in np.unravel_index(at, self.shape)] for at in (first, last))
+        if len(self.shape) == 1 and self.has_names:
+            words = " to ".join(dict.fromkeys(map(self.column_name, (first, last))))
+        elif len(self.shape) > 2:
+            words = "index " + " to ".join(dict.fromkeys(str(tuple(each)) for each in (start, end)))
+        else:
+            words = f"row {start[0]}" if start[0] == end[0] else f"rows {start[0]} to {end[0]}"
+            words += f", {self.column_name(start[1])}" if len(self.shape) == 2 and first == last else ""
+        return f"{words} of {self.title}"
+
     def shape_text(self) -> str:
         return str(("any", *self.shape[1:]) if self.varies else self.shape).replace("'", "")
 

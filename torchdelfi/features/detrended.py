@@ -29,8 +29,6 @@ _PIECES, _ROWS_A_TERM = (
     40,
 )  # of the trend's splines at most, and the distinct objects that each of their terms needs
 _SCALE_PIECES = 3  # the scale only weights the objects, so it may be rough
-_DEGREE = 3  # of the polynomials in a known column with which a catalogue's residuals are correlated
-_MOST_MIXED = 5  # measured columns whose mixed third moments are taken; five have 35
 _MOST_SAMPLED = 3 * MOST_ELEMENTS  # values in the sample of objects, with their known columns
 
 
@@ -47,6 +45,8 @@ class DetrendedObjects:
         location, log_scale: of the standardised measured columns, given the known ones.
         objects: reads the residuals, in units of their scale.
         sampled: the most objects that are kept as elements.
+        degree: of the polynomials in a known column with which a catalogue's residuals are correlated.
+        most_mixed: the most measured columns whose mixed third moments are taken; five have 35.
     """
 
     known: tuple[int, ...]
@@ -59,6 +59,8 @@ class DetrendedObjects:
     log_scale: AdditiveModel
     objects: Objects
     sampled: int
+    degree: int = 3
+    most_mixed: int = 5
     kind = "a catalogue"
     is_unordered = True
 
@@ -128,11 +130,11 @@ class DetrendedObjects:
         errors = weights * (residuals - mean)
         blocks = {
             SAMPLE: np.append(min(len(table), self.sampled), sample),
-            "the mean and the moments of its residuals": torch.cat([mean, _shape(errors)]).numpy(),
+            "the mean and the moments of its residuals": torch.cat([mean, _shape(errors, self.most_mixed)]).numpy(),
         }
         low, high = self.ranks(x.T[None])
         levels = torch.special.erf((low + high)[0].double() / 8**0.5)  # uniform between -1 and 1
-        polynomials = torch.stack([torch.special.legendre_polynomial_p(levels, k + 1) for k in range(_DEGREE)], 1)
+        polynomials = torch.stack([torch.special.legendre_polynomial_p(levels, k + 1) for k in range(self.degree)], 1)
         squares = errors.square() - errors.square().sum(0) / count
         trends = polynomials @ (errors * weights / weights.sum(0).clamp_min(1e-300)), polynomials @ squares / count
         for name, of_means, of_squares in zip(self.names, *trends, strict=True):
@@ -140,7 +142,7 @@ class DetrendedObjects:
         return blocks, (weights * residuals).numpy()
 
 
-def _shape(errors: Tensor) -> Tensor:
+def _shape(errors: Tensor, most_mixed: int) -> Tensor:
     """Return the second, third and fourth moments of centred `errors` (objects, columns).
 
     The covariance is given as the slopes and the log-scales of each column's regression on the earlier ones, and the
@@ -151,7 +153,7 @@ def _shape(errors: Tensor) -> Tensor:
     white = torch.linalg.solve_triangular(factor, errors.T, upper=False)
     slopes = (factor / factor.diagonal())[*torch.tril_indices(size, size, -1, device=CPU)]
     triples = list(combinations_with_replacement(range(size), 3))
-    triples = triples if size <= _MOST_MIXED else [(column,) * 3 for column in range(size)]
+    triples = triples if size <= most_mixed else [(column,) * 3 for column in range(size)]
     third = white[torch.tensor(triples, device=CPU)].prod(1).sum(1) / count
     return torch.cat([factor.diagonal().log(), slopes, third, white.pow(4).sum(1).div(count).log1p()])
 

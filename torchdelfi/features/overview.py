@@ -45,9 +45,7 @@ class Overview:
             Three arrays for each part: the columns that depend on that part alone, the flat position of each column's
                 centre within the part, and a mask of the columns that include no omitted value.
         """
-        sizes = [
-            1 + len(self.levels) * math.prod(part.shape[1:]) if part.varies else part.size for part in self.layout.parts
-        ]
+        sizes = self._sizes
         step, start, found = math.ceil(sum(sizes) / self.most_columns), 0, []
         for part, size in zip(self.layout.parts, sizes, strict=True):
             columns = np.arange(math.ceil(start / step), (start + size) // step)
@@ -60,6 +58,33 @@ class Overview:
             found.append((columns, first + (step - 1) / 2, ~omitted[first[:, None] + np.arange(step)].any(1)))
             start += size
         return found
+
+    def locate(self, first: int, last: int) -> str:
+        """Return the part, the rows and the column that some consecutive columns of the overview stand for."""
+        sizes = self._sizes
+        step, starts = math.ceil(sum(sizes) / self.most_columns), np.cumsum([0, *sizes])
+        place = int(np.searchsorted(starts, min((first + last) * step // 2, starts[-1] - 1), "right")) - 1
+        part, (low, high) = (
+            self.layout.parts[place],
+            np.clip([first * step, (last + 1) * step - 1] - starts[place], 0, sizes[place] - 1),
+        )
+        if not part.varies:
+            return part.location(*(int(end) // (1 + part.complex) for end in (low, high)))
+        columns = {(int(end) - 1) // len(self.levels) for end in (low, high)}
+        what = "number of objects" if columns == {-1} else "distribution"
+        column = (
+            part.column_name(columns.pop())
+            if len(columns) == 1 and what == "distribution" and len(part.shape) > 1
+            else ""
+        )
+        return f"the {what} of {f'{column} of ' * bool(column)}{part.title}"
+
+    @property
+    def _sizes(self) -> list[int]:
+        """The number of values of each part, before binning."""
+        return [
+            1 + len(self.levels) * math.prod(part.shape[1:]) if part.varies else part.size for part in self.layout.parts
+        ]
 
 
 def _summarise_part(data: Data, part: Part, levels: tuple[float, ...]) -> Tensor:

@@ -67,9 +67,7 @@ class ExternalLikelihood:
         observed = options.get("observed")
         with warnings.catch_warnings(action="ignore", category=DelfiWarning):
             alone = model.posterior(ObservationFile(observed) if isinstance(observed, str) else observed)
-        self.used = replace(
-            model.usage(alone.data, alone.product.factors[0].summaries), nuisances=tuple(self.roles.nuisances)
-        )
+        self.used = replace(model.usage(alone.data, alone.summaries), nuisances=tuple(self.roles.nuisances))
         self.used = self.used.declared(distinct=bool(options.get("distinct")))
         self.behind_nuisances = Usage((model.roles.behind_nuisances or Usage()).observations)
         for text in alone.warnings:
@@ -77,7 +75,7 @@ class ExternalLikelihood:
         self.is_local = model.proposal is not None
         self._likelihood, self._summaries, self._prior = (
             model.likelihood,
-            alone.product.factors[0].summaries,
+            alone.summaries,
             model.prior,
         )
         is_periodic = np.isin(model.prior.names, model.prior.periodic)

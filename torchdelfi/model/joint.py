@@ -12,13 +12,16 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.checks import convergence
+from torchdelfi.checks.advice import Advice
 from torchdelfi.checks.error import error_finding
 from torchdelfi.checks.finding import Finding, warnings_of
 from torchdelfi.core import limits
 from torchdelfi.core.display import figure
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.state import to_device
+from torchdelfi.core.tensors import CPU
 from torchdelfi.data.labels import spelling
+from torchdelfi.model.experiment import Analytic, Experiment
 from torchdelfi.model.model import Model
 from torchdelfi.posterior.posterior import Estimate, Posterior
 from torchdelfi.posterior.product import Factor
@@ -60,12 +63,15 @@ class JointPosterior(Posterior):
         tension: between them, or None if they share no parameter.
     """
 
-    def __init__(self, prior: Prior, parts: Mapping[str, Posterior], product: Sequence[Factor], seed: int) -> None:
-        device = next(iter(parts.values())).summary.device
-        factors = {name: to_device(part.product.factors, device) for name, part in parts.items()}
+    def __init__(
+        self, prior: Prior, parts: Mapping[str, Experiment], product: Sequence[Factor], seed: int, device: torch.device
+    ) -> None:
         super().__init__(prior, to_device(tuple(product), device), seed)
-        self.experiments = {name: Posterior(prior, own, seed) for name, own in factors.items()}
-        repeats = sum(len(part.prior) for part in parts.values()) - len(prior)
+        self.experiments = {
+            name: Posterior(prior, to_device(part.factors, device), seed) for name, part in parts.items()
+        }
+        varied = [name for part in parts.values() for name in part.roles.varied]
+        repeats = len(varied) - len(set(varied))
         self.tension = _tension(self, list(self.experiments.values()), repeats) if repeats else None
 
     def plotted(self) -> tuple[dict[str, Tensor], Prior]:
@@ -117,8 +123,8 @@ def joint(
     Data or nuisances that two of them, or one and the result behind the prior, have both used are refused.
 
     Args:
-        experiments: models that have an observation, or posteriors from `model.posterior(observed)`; as a list, or as a
-            dict whose keys name them in plots and warnings.
+        experiments: models that have an observation, posteriors from `model.posterior(observed)` or `population`,
+            and `Analytic` likelihoods; as a list, or as a dict whose keys name them in plots and warnings.
         prior: for some or all of the parameters. It is needed where the experiments' priors differ, and must lie within
             them. Each prior counts once.
         seed: of the samplers.
@@ -137,60 +143,76 @@ def joint(
         >>> round(joint([experiment(1.0, 0), experiment(2.0, 1)]).constraints()["mu"]["mean"])
         1
     """
-    if isinstance(experiments, Model | Posterior) or len(experiments) < 2:
+    if isinstance(experiments, Model | Posterior | Analytic) or len(experiments) < 2:
         raise InputError("give a list of two or more models or posteriors")
     named = (
         experiments
         if isinstance(experiments, Mapping)
         else {f"experiment {i + 1}": experiment for i, experiment in enumerate(experiments)}
     )
-    parts = {str(name): _as_posterior(experiment, str(name)) for name, experiment in named.items()}
-    terms = {name: Term(part.likelihood_used, part.prior.names) for name, part in parts.items()}
+    given = {str(name): _as_result(experiment, str(name)) for name, experiment in named.items()}
+    learned = {name: _as_experiment(each) for name, each in given.items() if isinstance(each, Posterior)}
+    device = next((each.device for each in given.values() if isinstance(each, Posterior)), CPU)
+    if not (priors := [each.prior for each in given.values() if each.prior is not None]):
+        raise InputError("none of the experiments has a prior")
     own = listed(own_nuisances)
-    unshared = conflicts(
-        {name: part.model.roles.fixing(part.fixed).sharing_none_of(own) for name, part in parts.items()}
+    conflicts({name: part.roles.sharing_none_of(own) for name, part in learned.items()})  # before any clash of priors
+    whole, fixed = (
+        united(priors, prior),
+        {name: at for part in learned.values() for name, at in part.roles.fixed.items()},
     )
-    whole = united([part.prior for part in parts.values()], prior)
-    terms[PRIOR] = Term(Usage.of_all(part.model.behind(whole) for part in parts.values()))
+    parts = {
+        name: each.within(whole, fixed, device) if isinstance(each, Analytic) else learned[name]
+        for name, each in given.items()
+    }
+    unshared = conflicts({name: part.roles.sharing_none_of(own) for name, part in parts.items()})
+    terms = {name: Term(part.used, part.roles.varied) for name, part in parts.items()}
+    terms[PRIOR] = Term(
+        Usage.of_all([whole.used, *(part.roles.behind_nuisances or Usage() for part in parts.values())])
+    )
     require_independent(terms, own, distinct)
     factors, counted = list[Factor](), set(terms[PRIOR].used.known)
     for part in parts.values():
-        factors += [
-            each.counting_once(() if distinct else counted, among_trials=False) for each in part.product.factors
-        ]
-        counted.update(part.likelihood_used.known)
-    result = JointPosterior(whole, parts, factors, limits.count(seed, "seed", 0, limits.SEED))
+        once = () if distinct else counted
+        factors += [replace(each, source=each.source.counting_once(once, among_trials=False)) for each in part.factors]
+        counted.update(part.used.known)
+    result = JointPosterior(whole, parts, factors, limits.count(seed, "seed", 0, limits.SEED), device)
     result.used = Usage.of_all(term.used for term in terms.values())
     result.findings = [*_findings(result, parts), *(Finding("nuisances", False, text) for text in unshared)]
     doubts = warnings_of(result.findings)
-    inherited = [f"{name}: {text}" for name, part in parts.items() for text in _lasting_warnings(part)]
+    inherited = [f"{name}: {text}" for name, part in parts.items() for text in part.warnings]
     result.warnings = [*doubts, *inherited]
     for text in result.warnings:
         warnings.warn(text, DelfiWarning, stacklevel=2)
     return result
 
 
-def _as_posterior(experiment: Any, name: str) -> Posterior:
-    if isinstance(experiment, Posterior) and experiment.model is not None:
+def _as_result(experiment: Any, name: str) -> Posterior | Analytic:
+    is_single = isinstance(experiment, Posterior) and not isinstance(experiment, JointPosterior)
+    if isinstance(experiment, Analytic) or (is_single and (experiment.model or hasattr(experiment, "as_experiment"))):
         return experiment
     if not isinstance(experiment, Model):
-        raise InputError(f"{name} must be a model, or a posterior of one model; got {type(experiment).__name__}")
+        raise InputError(
+            f"{name} must be a model, a posterior of one model or of a population, or a td.Analytic; got "
+            f"{type(experiment).__name__}"
+        )
     if experiment.observation is None:
         raise InputError(f"{name} was trained without an observation; give its posterior(observed) instead")
     with warnings.catch_warnings(action="ignore", category=DelfiWarning):
         return experiment.posterior()
 
 
-def _lasting_warnings(posterior: Posterior) -> list[str]:
-    """Return an experiment's warnings but those of its error and valid region, which are tested again jointly."""
-    moot = [finding.message for finding in posterior.findings if finding.name in ("error", "valid region")]
-    return [text for text in posterior.warnings if text not in moot]
+def _as_experiment(posterior: Any) -> Experiment:
+    if (model := posterior.model) is None:
+        return posterior.as_experiment()
+    roles = model.roles.fixing(posterior.fixed)
+    return Experiment.of(posterior, roles, model, lambda theta: model.valid_region.finding(posterior.completed(theta)))
 
 
-def _naming_warning(result: JointPosterior) -> str | None:
+def _naming_warning(result: JointPosterior, parts: Mapping[str, Experiment]) -> str | None:
     """Return a warning if one parameter seems to have two names, or if the experiments share none."""
     for first, second in combinations(result.prior.names, 2):
-        together = any({first, second} <= set(factor.names) for factor in result.product.factors)
+        together = any({first, second} <= set(part.roles.varied) for part in parts.values())
         if spelling(first) == spelling(second) and not together:
             return f"{first} and {second} were taken as two parameters. If they are one, train with one name for it."
     if result.tension is None:
@@ -198,19 +220,24 @@ def _naming_warning(result: JointPosterior) -> str | None:
     return None
 
 
-def _findings(result: JointPosterior, parts: Mapping[str, Posterior]) -> list[Finding]:
-    findings = [error_finding(result, next(iter(parts.values())).model.advice), convergence.sampler_finding(result)]
+def _findings(result: JointPosterior, parts: Mapping[str, Experiment]) -> list[Finding]:
+    remedies = next((part.advice for part in parts.values() if part.advice), Advice(True, len(result.prior)))
+    findings = [error_finding(result, remedies), convergence.sampler_finding(result)]
     for name, part in parts.items():
-        own = result.survey[:, result.prior.index(part.prior.names)].to(part.summary)
-        found = part.model.valid_region.finding(part.completed(own))
+        if part.region is None:
+            continue
+        found = part.region(
+            result.survey[:, result.prior.index(list(part.roles.varied))].to(part.factors[0].source.device)
+        )
         message = f"The joint posterior lies where {name} was simulated."
         if not found.passed:
             message = (
-                f"{found.values['share_outside']:.0%} of the joint posterior lies where {name} had few simulations, so "
-                "its likelihood there is an extrapolation. Train it on a prior around the joint posterior."
+                f"{100 * found.values['share_outside']:.2g}% of the joint posterior lies where {name} had few "
+                "simulations, so its likelihood there is an extrapolation. Train it on a prior around the joint "
+                "posterior."
             )
         findings.append(replace(found, message=message))
-    if confusion := _naming_warning(result):
+    if confusion := _naming_warning(result, parts):
         findings.append(Finding("names", False, confusion))
     if (tension := result.tension) is not None:
         advice = " Their combination means little until that is understood." * (tension.sigma > _TENSION)

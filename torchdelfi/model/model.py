@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.simulations import Context, Simulations, Summaries
 from torchdelfi.core.state import TRANSIENT, NotStorable, encode, storable
-from torchdelfi.core.tensors import as_tensor, as_vector, in_chunks
+from torchdelfi.core.tensors import as_vector, in_chunks
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.labelled import without_text
 from torchdelfi.data.layout import Layout
@@ -40,6 +40,7 @@ from torchdelfi.estimators.protocol import Estimator
 from torchdelfi.estimators.user import UserEstimator
 from torchdelfi.model.record import OwnObservation, Record
 from torchdelfi.posterior.error import Shortfall
+from torchdelfi.posterior.factors import Formula, Trials
 from torchdelfi.posterior.many import Map, Posteriors
 from torchdelfi.posterior.posterior import Posterior
 from torchdelfi.posterior.product import Factor
@@ -49,8 +50,11 @@ from torchdelfi.priors.parameters import fixed_after_training
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.roles import Roles
 from torchdelfi.priors.usage import OF_TRAINING, PRIOR, Term, Usage, require_independent, require_independent_trials
-from torchdelfi.simulation.forms import ArrayFunction
+from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.storage import checkpoint
+
+if TYPE_CHECKING:
+    from torchdelfi.model.distribution import SummaryDistribution
 
 _MOCKS = 200  # of a forecast, which give the scatter of a mean to 5%
 
@@ -122,7 +126,7 @@ class Model:
         `data` are the trials in the model's layout, and `summaries` has a row for each.
         """
         observations = record_observations(data, self.compressor, self.likelihood, self.check_data)
-        known = Factor(self.likelihood, summaries, self.prior.names).informative_values()
+        known = Trials(self.likelihood, summaries).informative_values()
         return Usage(tuple(observations), self.nuisances, tuple(np.unique(known[np.isfinite(known)]).tolist()))
 
     def behind(self, prior: Prior) -> Usage:
@@ -152,7 +156,7 @@ class Model:
     def _is_own(self, summaries: Summaries) -> bool:
         return self.observation is not None and summaries is self.observation.summaries
 
-    def _shortfall(self, summaries: Summaries) -> Shortfall:
+    def shortfall(self, summaries: Summaries) -> Shortfall:
         """Return the errors that training has measured. The rounds count only for their own observation."""
         compressor = self.compressor
         left = max(compressor.leftover.nats if compressor.leftover else 0.0, math.log1p(compressor.widening or 0.0))
@@ -194,11 +198,8 @@ class Model:
             >>> round(model.posterior([[1.0], [1.5], [1.5]], independent=True).constraints()["mu"]["std"], 1)
             0.5
         """
-        data, summaries = self._observations(observed, "trial") if independent else self._observation(observed)
-        seed, external = (
-            self._seed(seed),
-            None if log_likelihood is None else _wrap_log_likelihood(log_likelihood, self.device),
-        )
+        data, summaries = self.many_observations(observed, "trial") if independent else self._observation(observed)
+        seed = self.chosen_seed(seed)
         chosen, values = self._prior(prior), {} if fixed is None else fixed_after_training(self.prior, fixed)
         require_simulated_lengths(data, self.check_data.lengths, "trial" if independent else "observation")
         varied = [name for name in chosen.names if name not in values]
@@ -207,12 +208,14 @@ class Model:
             terms["the external likelihood"] = Term(other.used_by_its_observation(), other.prior.names)
         require_independent(terms | {PRIOR: Term(self.behind(chosen))}, own_nuisances, distinct)
         require_independent_trials(terms["this experiment"].used, own_nuisances)
-        factor = Factor(self.likelihood, summaries, self.prior.names, external, values, self._shortfall(summaries))
+        trials = Trials(self.likelihood, summaries, self.shortfall(summaries))
         if not distinct:
             others = Usage.of_all([self.behind(chosen), *(term.used for term in list(terms.values())[1:])])
-            factor = factor.counting_once(others.known, among_trials=True)
+            trials = trials.counting_once(others.known, among_trials=True)
+        sources = [trials] if log_likelihood is None else [trials, Formula.of(log_likelihood, self.device)]
+        factors = tuple(Factor(source, self.prior.names, values) for source in sources)
         guide = self.proposal.mixture if self.proposal is not None and prior is None and not values else None
-        posterior = Posterior(chosen.given(values) if values else chosen, (factor,), seed, guide)
+        posterior = Posterior(chosen.given(values) if values else chosen, factors, seed, guide)
         posterior.model, posterior.data = self, data
         posterior.likelihood_used = Usage.of_all(term.used for term in terms.values())
         posterior.used = Usage.of_all([posterior.likelihood_used, self.behind(chosen)])
@@ -239,7 +242,7 @@ class Model:
             >>> model.posteriors([[-2.0], [0.0], [2.0]]).sample((100,)).shape
             torch.Size([3, 100, 1])
         """
-        posteriors = self.checked_posteriors(*self._observations(observed, "observation"), prior, seed)
+        posteriors = self.checked_posteriors(*self.many_observations(observed, "observation"), prior, seed)
         if counts := tally(posteriors):
             warnings.warn(f"{counts} See their `warnings`.", DelfiWarning, stacklevel=2)
         return posteriors
@@ -260,13 +263,17 @@ class Model:
             terms = {"the observations": Term(self.usage(data, summaries), chosen.names), PRIOR: Term(earlier)}
             require_independent(terms, distinct=len(data) > 1, remedies=OF_TRAINING)
         summaries = summaries.failing(is_beyond.to(summaries.device))
-        posteriors = Posteriors(chosen, self.likelihood, summaries, self._seed(seed), each=each)
+        posteriors = Posteriors(chosen, self.likelihood, summaries, self.chosen_seed(seed), each=each)
+        self.flag(posteriors, data, self.chosen_seed(seed), each)
+        return posteriors
+
+    def flag(self, posteriors: Posteriors, data: Data, seed: int, each: Map = map) -> None:
+        """Run the quick checks on the posteriors of many observations, and set their flags."""
         checks = ObjectChecks(
             self.compressor, self.likelihood, self.check_data.cloud, self.check_data.references, self.valid_region
         )
-        posteriors.flags = checks.flags(posteriors, data, derive(self._seed(seed), "checks"), each)
+        posteriors.flags = checks.flags(posteriors, data, derive(seed, "checks"), each)
         posteriors.messages, posteriors.doubts = checks.messages, self.record.warnings
-        return posteriors
 
     def forecast(self, theta: Any, observed: Any = None, *, seed: int | None = None) -> dict[str, dict[str, float]]:
         """Return the constraints to expect if `theta` is true. It needs no new simulations.
@@ -302,9 +309,9 @@ class Model:
         if len(point) != 1 or not self.prior.log_prob(point).isfinite():
             raise InputError(f"a forecast needs one point within the prior, {self.prior}; got {point[:3].tolist()}")
         context = self._planned_context(observed, point).expand(_MOCKS)
-        random = Random(derive(self._seed(seed), "forecast"), self.device)
+        random = Random(derive(self.chosen_seed(seed), "forecast"), self.device)
         mocks = Summaries(self.likelihood.sample(point.expand(_MOCKS, -1), random, context), context)
-        posteriors, region = Posteriors(self.prior, self.likelihood, mocks, self._seed(seed)), self.valid_region
+        posteriors, region = Posteriors(self.prior, self.likelihood, mocks, self.chosen_seed(seed)), self.valid_region
         found = {
             name: {key: float(values.nanmedian()) for key, values in own.items()}
             | {"scatter": float(own["mean"][own["mean"].isfinite()].std())}
@@ -333,7 +340,8 @@ class Model:
     def _prior(self, prior: Any) -> Prior:
         return self.prior if prior is None else united([self.prior], prior)
 
-    def _observations(self, observed: Any, what: str) -> tuple[Data, Summaries]:
+    def many_observations(self, observed: Any, what: str) -> tuple[Data, Summaries]:
+        """Return several observations in the layout, and their summaries. `what` names one of them in an error."""
         each = many_simulations(without_text(observed, self.layout), f"the {what}s")
         data = as_observed(each, self.layout, f"each {what}")
         summaries = self.compressor.summaries(data)
@@ -341,7 +349,8 @@ class Model:
             raise InputError(f"{what} {int((~summaries.successful).nonzero()[0])} has NaN or infinity")
         return data, summaries
 
-    def _seed(self, seed: int | None) -> int:
+    def chosen_seed(self, seed: int | None) -> int:
+        """Return the user's seed after a check, or that of training."""
         return limits.count(self.record.seed if seed is None else seed, "seed", 0, limits.SEED)
 
     def log_likelihood(self, theta: Any, observed: Any = None) -> Tensor:
@@ -357,6 +366,38 @@ class Model:
         require_simulated_lengths(data, self.check_data.lengths, "observation")
         summaries = summary.expand(len(rows))
         return in_chunks(self.likelihood.log_prob, summaries.x, rows, summaries.context).reshape(points.shape[:-1])
+
+    def distribution(self, theta: Any, observed: Any = None) -> "SummaryDistribution":
+        """Return the learned likelihood at `theta` as a Pyro distribution, for a site in a model of your own.
+
+        Its values are summaries, as `model.compressor(data)` gives them. `log_prob` is that of `log_likelihood`, and is
+        differentiable in theta. Beyond the prior's bounds it falls steeply, as nothing was simulated there.
+
+        Args:
+            theta: a tensor of shape (..., parameters), or a dict of tensors by name. The leading shape is the batch.
+            observed: with `given` or `gaps`, data whose known quantities and gaps the samples share: one observation,
+                or one for each place along the last axis of the batch. `log_prob` takes them from its value.
+
+        Examples:
+            >>> import torch, torchdelfi as td
+            >>> from scipy import stats
+            >>> model = td.train(lambda theta, rng: rng.normal(theta), {"mu": stats.norm()}, 500)
+            >>> likelihood = model.distribution({"mu": torch.zeros(8)})
+            >>> likelihood.log_prob(model.compressor(torch.ones(8, 1))).shape
+            torch.Size([8])
+        """
+        from torchdelfi.model.distribution import SummaryDistribution
+
+        context = (
+            None if observed is None else self.compressor.unpacked(torch.atleast_2d(self.compressor(observed))).context
+        )
+        return SummaryDistribution(self, theta, context)
+
+    def log_success(self, theta: Any) -> Tensor:
+        """Return the learned log-chance that a simulation at `theta` (..., parameters) succeeds, or is detected."""
+        points = self.prior.check(theta, self.device)
+        rows, success = points.reshape(-1, len(self.prior)), self.likelihood.success
+        return (0 * rows[:, 0] if success is None else log_mean_exp(success.members(rows))).reshape(points.shape[:-1])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file to `path`, whole or not at all. It holds no code and no pickle."""
@@ -413,21 +454,3 @@ class Model:
 
     def _repr_html_(self) -> str:
         return as_html("Model", self.describe())
-
-
-def _wrap_log_likelihood(log_likelihood: Callable[..., Any], device: torch.device) -> Callable[[Tensor], Tensor]:
-    """Wrap a user's log-likelihood as a function of tensors. Booleans become 0 where true and -inf where false."""
-    function = ArrayFunction(log_likelihood, device)
-
-    def evaluate(theta: Tensor) -> Tensor:
-        result = function(theta.detach().cpu().numpy())
-        values = as_tensor(result, "the external log-likelihood", theta.device)
-        if result.dtype == torch.bool if isinstance(result, Tensor) else np.asarray(result).dtype == bool:
-            values = values.log()
-        if values.numel() != len(theta):
-            raise InputError(
-                f"log_likelihood must give one value for each of {len(theta)} rows, got shape {tuple(values.shape)}"
-            )
-        return values.reshape(-1)
-
-    return evaluate

@@ -21,7 +21,7 @@ from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior.amortised import Amortised, Guess
 from torchdelfi.posterior.posterior import sample_sizes, target_of
 from torchdelfi.posterior.sampler import FULL, Precision, Sampler, batch_size, samplers
-from torchdelfi.posterior.smc import Target
+from torchdelfi.posterior.smc import Target, resampled
 from torchdelfi.posterior.summary import LEVELS, intervals, unwrapped
 from torchdelfi.priors.prior import Prior
 from torchdelfi.stats.mixture import Mixture
@@ -32,9 +32,9 @@ _EFFECTIVE, _FEWEST_DRAWS = 256, 512
 _FEWEST_OBSERVATIONS, _MOST_PARAMETERS = 8, 40  # the limits within which an amortised proposal saves time
 # The network is trained in stages that double in length, while another would save time. A step costs as much as
 # `_DRAWS_A_STEP` draws, a stage saves about a third of the draws, and `_PILOTS` observations measure the progress.
-_FIRST_STEPS, _LAST_STEPS, _DRAWS_A_STEP, _SAVING, _PILOTS = 250, 4000, 400, 1 / 3, 32
+_FIRST_STEPS, _LAST_STEPS, _DRAWS_A_STEP, _SAVING, _PILOTS = 250, 8000, 400, 1 / 3, 32
 _SEARCH = Precision(300, 4096, 500, (1, 5))  # of the first search, which finds a mode with 5% of the mass
-_LEFT_OVER = 0.15  # the share of the observations that may need a second try
+_LEFT_OVER = 0.3  # the share of the observations that need more draws than is typical of their cost
 _AMPLE = 0.8  # a network that needs less than this share of `_FEWEST_DRAWS` is not trained further
 _MOST_A_SAMPLE = 4  # the most importance draws for each sample that is returned
 _SURVEY = 32  # samples that are kept of each posterior, for its checks
@@ -52,7 +52,7 @@ class _Batch:
     fallback: Sampler | None  # the whole sampler, kept where importance sampling failed
 
 
-def _train_proposal(target: Target, likelihood: Likelihood, random: Random) -> tuple[Amortised | None, int]:
+def train_proposal(target: Target, likelihood: Likelihood, random: Random) -> tuple[Amortised | None, int]:
     """Train an amortised proposal, if that saves time.
 
     Returns:
@@ -72,7 +72,7 @@ def _train_proposal(target: Target, likelihood: Likelihood, random: Random) -> t
             or _SAVING * needed * len(summaries) < _DRAWS_A_STEP * steps
             or needed < _AMPLE * _FEWEST_DRAWS
         ):
-            return network, min(max(_FEWEST_DRAWS, 2 ** math.ceil(math.log2(needed))), _SEARCH.draws)
+            return network, min(max(_EFFECTIVE, 2 ** math.floor(math.log2(needed))), _SEARCH.draws)
 
 
 class Posteriors:
@@ -111,6 +111,21 @@ class Posteriors:
             source: a distribution within the prior's bounds, to use in its place.
             each: maps a function over the batches, perhaps in parallel. The result does not depend on it.
         """
+        self._begin(prior, likelihood, summaries, seed, source)
+        self._batches: list[_Batch] = []
+        with progress("Sampling", len(self)) as advance:
+            sound = summaries.successful.nonzero()[:, 0]
+            self._network, draws = train_proposal(
+                self._target[sound], likelihood, Random(derive(seed, "guess"), sound.device)
+            )
+            self._quick = replace(_SEARCH, draws=draws, effective=_EFFECTIVE)
+            chunks = sound.split(batch_size(self._target, draws)) if len(sound) else ()
+            for rows, batches in zip(chunks, each(self._sampled, chunks), strict=True):
+                self._batches += batches
+                advance(len(rows))
+
+    def _begin(self, prior: Prior, likelihood: Likelihood, summaries: Summaries, seed: int, source: Any = None) -> None:
+        """Set the attributes, with no result for any observation yet."""
         self.prior, self.names, self.summaries, self._seed = prior, prior.names, summaries, seed
         self._source, self._target = source or prior, target_of(likelihood, summaries, prior, source)
         self._random, count = Random(derive(seed, "samples"), summaries.device), len(summaries)
@@ -123,17 +138,11 @@ class Posteriors:
         self.survey = summaries.x.new_full((count, _SURVEY, len(prior)), math.nan)
         self._columns = {key: self.survey[:, 0].clone() for key in ("mean", "std", *LEVELS)}
 
-        self._batches: list[_Batch] = []
-        with progress("Sampling", count) as advance:
-            sound = summaries.successful.nonzero()[:, 0]
-            self._network, draws = _train_proposal(
-                self._target[sound], likelihood, Random(derive(seed, "guess"), sound.device)
-            )
-            self._quick = replace(_SEARCH, draws=draws, effective=_EFFECTIVE)
-            chunks = sound.split(batch_size(self._target, draws)) if len(sound) else ()
-            for rows, batches in zip(chunks, each(self._sampled, chunks), strict=True):
-                self._batches += batches
-                advance(len(rows))
+    def _record(self, rows: Tensor, theta: Tensor, log_weights: Tensor, random: Random) -> None:
+        """Store the statistics of some rows, from their weighted draws (rows, draws, parameters)."""
+        self.survey[rows] = survey = theta.take_along_dim(resampled(log_weights, _SURVEY, random)[..., None], 1)
+        for key, values in intervals(unwrapped(theta, self.prior, survey), log_weights.softmax(1)).items():
+            self._columns[key][rows] = values
 
     @torch.no_grad()
     def _sampled(self, rows: Tensor) -> list[_Batch]:
@@ -141,12 +150,9 @@ class Posteriors:
         random, batches = Random(derive(self._seed, "sampler", int(rows[0])), rows.device), []
         guess = None if self._network is None else Guess(self._network, self._target.coordinates, self.summaries[rows])
         for places, sampler in samplers(self._target[rows], random, guess, self._quick, [_SEARCH, FULL]):
-            own, backward = rows[places], self._target.coordinates.backward
+            own = rows[places]
             self.log_evidence[own], self.healthy[own] = sampler.log_evidence, sampler.healthy
-            self.survey[own] = survey = backward(sampler.equal(_SURVEY, random).z)
-            points = unwrapped(backward(sampler.pool.z), self.prior, survey)
-            for key, values in intervals(points, sampler.log_weights.softmax(1)).items():
-                self._columns[key][own] = values
+            self._record(own, self._target.coordinates.backward(sampler.pool.z), sampler.log_weights, random)
             fallback = None if sampler.healthy.all() else sampler
             batches.append(_Batch(own, sampler.source, sampler.log_weights.shape[1], fallback))
         return batches
@@ -179,9 +185,15 @@ class Posteriors:
             self._random if seed is None else Random(limits.count(seed, "seed", 0, limits.SEED), self._random.device)
         )
         samples = self.summaries.x.new_full((len(self), size, len(self.prior)), math.nan)
-        for batch in self._batches if size else ():
+        if size:
+            self._draw(samples, random)
+        return samples.reshape(len(self), *shape, len(self.prior))
+
+    def _draw(self, samples: Tensor, random: Random) -> None:
+        """Fill `samples` (observations, size, parameters) in place."""
+        for batch in self._batches:
             if batch.fallback is not None:
-                samples[batch.rows] = batch.fallback.sample(size, random)
+                samples[batch.rows] = batch.fallback.sample(samples.shape[1], random)
                 continue
             for piece in samples.split(FULL.draws, 1):
                 # A posterior that needed more draws has a smaller share of effective ones.
@@ -189,7 +201,6 @@ class Posteriors:
                 for some in torch.arange(len(batch.rows), device=random.device).split(batch_size(self._target, draws)):
                     sampler = Sampler.drawn(self._target[batch.rows[some]], batch.source[some], draws, random)
                     piece[batch.rows[some]] = self._target.coordinates.backward(sampler.equal(piece.shape[1], random).z)
-        return samples.reshape(len(self), *shape, len(self.prior))
 
     def log_prob(self, theta: Any) -> Tensor:
         """Return the normalised log densities, of shape (observations, ...).

@@ -12,14 +12,16 @@ from torch.distributions import Normal
 
 from torchdelfi.core import limits
 from torchdelfi.core.display import as_html, as_text, constraint_text, figure
-from torchdelfi.core.errors import InputError
+from torchdelfi.core.errors import unknown
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.simulations import Summaries
-from torchdelfi.core.tensors import CPU, as_tensor, in_chunks
+from torchdelfi.core.tensors import in_chunks
 from torchdelfi.estimators.likelihood import Likelihood
 from torchdelfi.posterior import profile, replicas, summary
+from torchdelfi.posterior.derived import Derived
 from torchdelfi.posterior.error import ErrorBudget
-from torchdelfi.posterior.product import LOWEST, Factor, Product
+from torchdelfi.posterior.factors import LOWEST, Learned, Trials
+from torchdelfi.posterior.product import Factor, Product
 from torchdelfi.posterior.sampler import Sampler
 from torchdelfi.posterior.smc import Target, effective_share
 from torchdelfi.posterior.variation import Variation, informed_parameters
@@ -27,7 +29,6 @@ from torchdelfi.priors.parameters import require_within
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
 from torchdelfi.priors.usage import Usage
-from torchdelfi.simulation.forms import ArrayFunction
 from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.stats.mixture import Mixture
 
@@ -79,23 +80,6 @@ def target_of(likelihood: Likelihood, summaries: Summaries, prior: Prior, start:
     return Target(start or prior, Unbounded.of(prior, summaries.device), log_likelihood, summaries=summaries)
 
 
-def derived_column(name: str, function: ArrayFunction, samples: Tensor) -> Tensor:
-    """Evaluate the derived parameter `name` on samples (rows, columns), and return it with shape (rows,)."""
-    try:
-        column = as_tensor(function(samples.cpu().numpy()), f"the derived parameter {name}", samples.device)
-    except KeyError as error:
-        raise InputError(f"the derived parameter {name} needs {error}, which is no parameter") from None
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"the derived parameter {name} gets whole columns of samples, so it needs NumPy's functions and not those "
-            f"of math. It raised: {error}"
-        ) from error
-    if column.numel() != len(samples):
-        cause = "; it is constant" * (column.numel() == 1)
-        raise InputError(f"the derived parameter {name} must have one finite value for each sample{cause}")
-    return column.reshape(-1)
-
-
 class Posterior:
     """The posterior of one observation, from `Model.posterior` or `joint`.
 
@@ -128,30 +112,27 @@ class Posterior:
             guide: an approximation to the posterior in unbounded coordinates, which speeds the search.
             rough: whether importance sampling from the guide may replace the search.
         """
-        self.prior, self.names, self.product = prior, prior.names, Product(factors, prior.names).untempered()
-        self.summary = factors[0].summaries.x[0]
+        self.prior, self.names, self.device = prior, prior.names, factors[0].source.device
         self.fixed = {name: value for factor in factors for name, value in factor.fixed.items()}
         self.warnings: list[str] = []
         self.findings: list[Any] = []
         self.model: Any = None  # the model that gave this posterior, if one did
         self.data: Any = None  # the observation, in that model's layout
         self.likelihood_used = self.used = Usage()  # the second includes what its prior has used
-        self._derived: dict[str, ArrayFunction] = {}
-        self._seed, self._random = seed, Random(derive(seed, "samples"), self.summary.device)
-        random, coordinates = (
-            Random(derive(seed, "sampler"), self.summary.device),
-            Unbounded.of(prior, self.summary.device),
-        )
+        self._derived = Derived()
+        self._seed, self._random = seed, Random(derive(seed, "samples"), self.device)
+        random, coordinates = Random(derive(seed, "sampler"), self.device), Unbounded.of(prior, self.device)
 
-        def search(product: Product) -> tuple[Sampler, Tensor]:
-            target = Target(prior, coordinates, lambda theta: product.log_prob(theta[0])[None], guide)
+        def search(product: Product) -> tuple[Product, Sampler, Tensor]:
+            product = product.emulated(prior, Random(derive(seed, "surrogate"), self.device))
+            target = Target(prior, coordinates, lambda theta: product.quick(theta[0])[None], guide)
             sampler = Sampler.of(target, random, rough)
-            return sampler, coordinates.backward(sampler.equal(_SURVEY, random).z[0])
+            return product, sampler, coordinates.backward(sampler.equal(_SURVEY, random).z[0])
 
-        self.sampler, self.survey = search(self.product)
+        self.product, self.sampler, self.survey = search(Product(factors, prior.names).untempered())
         self._untempered = self.product, self.sampler, (some := self.survey[:_COMPARED])
         if (tempered := self.product.tempered(some, prior.log_prob(some))) is not self.product:
-            self.product, (self.sampler, self.survey) = tempered, search(tempered)
+            self.product, self.sampler, self.survey = search(tempered)
 
     @classmethod
     def of(
@@ -164,7 +145,12 @@ class Posterior:
         rough: bool = False,
     ) -> "Posterior":
         """Return the posterior of one observation's summaries. The other arguments are the constructor's."""
-        return cls(prior, (Factor(likelihood, observed, prior.names),), seed, guide, rough)
+        return cls(prior, (Factor(Trials(likelihood, observed), prior.names),), seed, guide, rough)
+
+    @property
+    def summaries(self) -> Summaries:
+        """The summaries of the first experiment, with a row for each trial or object."""
+        return next(each.source.summaries for each in self.product.factors if isinstance(each.source, Learned))
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
         """Draw equally weighted float64 samples of shape (*sample_shape, parameters), without derived ones.
@@ -173,12 +159,12 @@ class Posterior:
         """
         (shape, size), random = sample_sizes(sample_shape), self._random
         if seed is not None:
-            random = Random(limits.count(seed, "seed", 0, limits.SEED), self.summary.device)
+            random = Random(limits.count(seed, "seed", 0, limits.SEED), self.device)
         return self.sampler.sample(size, random)[0].reshape(*shape, len(self.prior))
 
     def log_prob(self, theta: Any) -> Tensor:
         """Return the normalised log density at theta of shape (..., parameters); -inf outside the prior."""
-        points = self.prior.check(theta, self.summary.device)
+        points = self.prior.check(theta, self.device)
         rows = points.reshape(-1, len(self.prior))
         values = self.prior.log_prob(rows)
         inside = values.isfinite()
@@ -200,39 +186,25 @@ class Posterior:
         free = whole[:, [factor.names.index(name) for name in self.prior.names]]
         if not factor.fixed:
             return self.log_prob(free)
-        return self.prior.log_prob(free) + factor.log_prob(whole) - self.sampler.log_evidence[0]
+        return self.prior.log_prob(free) + factor.power * factor.source.log_prob(whole) - self.sampler.log_evidence[0]
 
     def derived(self, **functions: Callable[[Any], Any]) -> "Posterior":
-        """Add parameters to `names`, `chain`, `constraints` and the plots, and return this posterior.
+        """Add parameters to `constraints` and the plots, and return this posterior. Numbers also join the `chain`.
 
         Args:
             functions: by name. Each takes a dict with a column of samples for every parameter, and for every derived
-                one before it, and returns a column.
+                number before it. It returns a column, or for a vector such as a curve a row for each sample.
         """
-        before, names = self._derived, [*self.prior.names, *(self._derived | functions)]
+        derived, samples = self._derived, torch.cat([self.survey, self._samples, self.most_probable[None]])
         for name, function in functions.items():
-            if name in self.prior.names or not callable(function):
-                raise InputError(f"the derived parameter {name} needs a function, and a name that no parameter has")
-        self._derived = before | {
-            name: ArrayFunction(function, CPU, names[: names.index(name)], "dict")
-            for name, function in functions.items()
-        }
-        try:
-            self.with_derived(torch.cat([self.survey, self._samples, self.most_probable[None]]))
-        except InputError:
-            self._derived = before
-            raise
-        self.names = (*self.prior.names, *self._derived)
+            derived = derived.including(name, function, self.prior.names, samples)
+        self._derived = derived
+        self.names = (*self.prior.names, *self._derived.scalars)
         return self
 
     def with_derived(self, samples: Tensor) -> Tensor:
         """Append a column for each derived parameter to samples of shape (rows, parameters)."""
-        for name, function in self._derived.items():
-            column = derived_column(name, function, samples)
-            if not column.isfinite().all():
-                raise InputError(f"the derived parameter {name} must have one finite value for each sample")
-            samples = torch.cat([samples, column[:, None]], 1)
-        return samples
+        return self._derived.appended(samples)
 
     @cached_property
     def _samples(self) -> Tensor:
@@ -284,13 +256,25 @@ class Posterior:
                 require_within(self.prior, name, float(value))
         return grid, profile.delta_chi2(self.product.log_prob, self.prior, self.survey, place, grid)
 
-    def constraints(self) -> dict[str, dict[str, float]]:
+    def constraints(self) -> dict[str, dict[str, Any]]:
         """Return the marginal statistics of each parameter, by its name.
 
         They are `mean`, `std`, `median`, `most_probable`, `low_68` to `high_95`, and `mean_error`, the error of the
         mean that is due to the fit. At each level whose interval runs into one bound there is also a limit, such as
         `upper_95` or `lower_68`. The interval of a periodic parameter may reach past the end of its range.
+        A derived vector has arrays for its mean, its standard deviation and its quantiles.
         """
+        return self.marginals() | self.bands()
+
+    def bands(self) -> dict[str, dict[str, Any]]:
+        """Return the `constraints` of the derived vectors."""
+        return {
+            name: {key: column.numpy(force=True) for key, column in summary.intervals(values).items()}
+            for name, values in self._derived.of_vectors(self._samples).items()
+        }
+
+    def marginals(self) -> dict[str, dict[str, Any]]:
+        """Return the `constraints` of the parameters in `names`."""
         chain, shown = self.for_display(self._samples)
         columns = summary.intervals(chain) | {"most_probable": self.with_derived(self.most_probable[None])[0]}
         moves = self._changes.softmax(1) @ (near := self.for_display(self.survey[:_COMPARED])[0]) - near.mean(0)
@@ -317,7 +301,8 @@ class Posterior:
         The parameters named in `unbounded` lose their bounds.
         """
         if not unbounded:
-            return Prior([self.prior, dict.fromkeys(self._derived, Normal(0.0, 1.0))]) if self._derived else self.prior
+            derived = dict.fromkeys(self._derived.scalars, Normal(0.0, 1.0))
+            return Prior([self.prior, derived]) if derived else self.prior
         whole = self.columns()
         low, high, at = whole.low.clone(), whole.high.clone(), whole.index(unbounded)
         low[at], high[at] = -math.inf, math.inf
@@ -329,7 +314,7 @@ class Posterior:
         """Return the chain as a `getdist.MCSamples`, with labels and bounds."""
         from torchdelfi.io.chains import as_getdist
 
-        samples = as_getdist(self.chain, self.columns(), derived=len(self._derived))
+        samples = as_getdist(self.chain, self.columns(), derived=len(self._derived.scalars))
         samples.used = self.used  # for `Prior.from_samples`
         return samples
 
@@ -353,6 +338,71 @@ class Posterior:
             marks[name] += periods[name] * round((middle - marks[name]) / periods[name])
         return triangle(sets, shown, None, parameters, marks)
 
+    def plot_band(self, name: str, axis: Any = None) -> Any:
+        """Draw the median of a derived vector with its 68% and 95% bands, and return the matplotlib figure.
+
+        Args:
+            name: of the vector.
+            axis: a value for each of its entries, such as redshifts. A pandas `Series` gives its name as the label.
+        """
+        from torchdelfi.report.bands import derived_band
+
+        if name not in (bands := self.bands()):
+            raise unknown("derived vector", name, bands)
+        return derived_band(name, bands[name], axis)
+
+    def predictive(self, simulator: Any, draws: int = 200, *, seed: int | None = None, **options: Any) -> Any:
+        """Run the simulator at samples of the posterior, and return the data: the posterior predictive distribution.
+
+        Nuisances are drawn from their prior. A failed call is replaced by another, as the observation did not fail.
+
+        Args:
+            simulator: as in `train`.
+            draws: the number of simulations.
+            seed: by default that of the posterior.
+            options: `batched`, `takes`, `workers`, `executor` and `timeout`, as in `train`. A checkpoint that lacks the
+                order or the prior of its fixed parameters and nuisances needs `prior` too.
+
+        Returns:
+            The data as `fit` takes them: an array with a first axis over the draws, a list of tables or catalogues, or
+            a dict of those.
+
+        Examples:
+            >>> import torchdelfi as td
+            >>> from scipy import stats
+            >>> def line(slope, rng):
+            ...     return rng.normal(slope * [1, 2, 3])
+            >>> posterior = td.train(line, {"slope": stats.norm()}, 500).posterior([1.0, 2.0, 3.0])
+            >>> draws = posterior.predictive(line, 100)
+            >>> draws.shape, posterior.misfit(draws).passed
+            ((100, 3), True)
+        """
+        from torchdelfi.validation.predictive import predictive
+
+        return predictive(self, simulator, draws, self._seed if seed is None else seed, **options)
+
+    def misfit(self, draws: Any, axis: Any = None) -> Any:
+        """Test the observation against `predictive` draws. The finding names the part, row and column of the worst fit.
+
+        `axis` is as in `plot_predictive`.
+        """
+        from torchdelfi.validation.predictive import predictive_test
+
+        return predictive_test(self, draws, axis)
+
+    def plot_predictive(self, draws: Any, axis: Any = None) -> Any:
+        """Draw the observation and its residuals against `predictive` draws, and return the matplotlib figure.
+
+        Args:
+            draws: of the data.
+            axis: what to plot against, such as energy or redshift: the name of a column or a part of the data, or a
+                value for each row; or a dict of those by part. A pandas `Series` gives its name as the label.
+        """
+        from torchdelfi.report.bands import against_draws
+        from torchdelfi.validation.predictive import panels
+
+        return against_draws(panels(self, draws, axis))
+
     def plotted(self) -> tuple[dict[str, Tensor], Prior]:
         """Return the sets of samples for the triangle plot, by label, and the prior that names their columns."""
         chain, shown = self.for_display(self._samples)
@@ -369,7 +419,8 @@ class Posterior:
         theta, factors = self.survey[:_COMPARED], self.product.factors
         log_likelihood, scatter = self.product.log_prob(theta), Variation.of(self._changes, theta).nats.median()
         informed = informed_parameters(log_likelihood, log_likelihood + self.prior.log_prob(theta))
-        power, shortfalls = min(factor.power for factor in factors), (factor.shortfall for factor in factors)
+        power, shortfalls = min(factor.power for factor in factors), (factor.source.shortfall for factor in factors)
+        scatter += sum(factor.surrogate.error**2 / 4 for factor in factors if factor.surrogate)  # which is doubled
         return ErrorBudget.of(float(scatter), power, min(informed, len(self.prior)), shortfalls)
 
     @property
@@ -393,7 +444,7 @@ class Posterior:
         return max(0.0, noise * is_noise - float(changes.mean()))
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [(name, constraint_text(values)) for name, values in self.constraints().items()]
+        rows = [(name, constraint_text(values)) for name, values in self.marginals().items()]
         rows += [("ln evidence", str(self.log_evidence)), ("estimated error", f"{figure(self.error, 2)} nats")]
         return [*rows, *(("warning", text) for text in self.warnings)]
 

@@ -25,8 +25,8 @@ _EM_STEPS, _EM_TOLERANCE = 40, 4e-3
 _MOST_FOR_EM = 50  # parameters, beyond which EM takes minutes and a single Gaussian is fitted
 _TRIAL_DRAWS = 4000  # the most draws with which two mixtures are compared
 _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
-# Each further try of a guess has `_MORE` times the draws, up to about the cost of a search.
-_MORE, _MOST_DRAWS = 4, 2**16
+_MORE = 4  # the most times the usual draws that a search adds for a poor proposal
+_MOST_DRAWS = 2**16  # from a guess, which is about the cost of a search
 # The estimates of ln Z from tempering and from importance sampling may differ by `_LEAST_GAP` plus `_GAP_SIGMAS` errors
 # of the former, but never by enough to change a verdict on Jeffreys' scale.
 _LEAST_GAP, _GAP_SIGMAS, _MOST_GAP = 0.3, 4.0, 1.2
@@ -106,9 +106,26 @@ class Sampler:
         z, log_density = source.proposed(draws, random)
         pool = target(z)
         log_weights = (pool.log_density() - log_density).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return cls._weighted(target, source, pool, log_weights, fewest)
+
+    @classmethod
+    def _weighted(
+        cls, target: Target, source: Mixture | Guess, pool: Particles, log_weights: Tensor, fewest: float
+    ) -> "Sampler":
+        draws = log_weights.shape[1]
         effective = (draws * smc.effective_share(log_weights)).clamp_min(1)
         error, log_evidence = (1 / effective - 1 / draws).clamp_min(0).sqrt(), log_mean_exp(log_weights, 1)
         return cls(target, source, pool, log_weights, log_evidence, error, effective, effective >= fewest)
+
+    def topped_up(self, random: Random, fewest: float) -> "Sampler":
+        """Return the draws with up to half as many again from the same proposal, in a Sobol set of their own."""
+        more = self.drawn(self.target, self.source, 1 << self.log_weights.shape[1].bit_length() - 2, random)
+        pool = Particles(
+            *(torch.cat(pair, 1) for pair in zip(vars(self.pool).values(), vars(more.pool).values(), strict=True))
+        )
+        return self._weighted(
+            self.target, self.source, pool, torch.cat([self.log_weights, more.log_weights], 1), fewest
+        )
 
     @classmethod
     def around(cls, target: Target, points: Tensor, precision: Precision, random: Random) -> "Sampler":
@@ -120,7 +137,7 @@ class Sampler:
         best, draws = None, min(_TRIAL_DRAWS, precision.draws)
         for components in precision.components:
             more = () if best is None else (best.equal(2 * points.shape[1], random).z,)
-            tried = cls.drawn(target, _fit_mixture(torch.cat([points, *more], 1), components, random), draws, random)
+            tried = cls.drawn(target, fit_mixture(torch.cat([points, *more], 1), components, random), draws, random)
             best = tried if best is None or tried.effective_size.log().sum() > best.effective_size.log().sum() else best
             if best.effective_size.min() > _GOOD_SHARE * draws:
                 break
@@ -183,7 +200,7 @@ class Sampler:
             for _ in range(_STEPS_A_PARAMETER * size):
                 particles = smc.evolved(self.target, particles, 1.0, random)[0]
             points.append(particles.z)
-        mixtures = [_fit_mixture(torch.cat(points, 1), count, random) for count in precision.components[1:]]
+        mixtures = [fit_mixture(torch.cat(points, 1), count, random) for count in precision.components[1:]]
         sources = [self.mixture, *(each.with_tails(*_THICKER) for each in mixtures)]
         tried = [self.drawn(self.target, source, precision.draws, random) for source in sources]
         best = max(tried, key=lambda each: float(each.effective_size.min()))
@@ -263,19 +280,20 @@ def samplers(
     Yields:
         The indices of some posteriors in the batch, and their sampler.
     """
-    rows, draws = torch.arange(len(target), device=random.device), quick.draws
-    left = [rows[:0]]
-    while guess is not None and len(rows):
-        again = [rows[:0]]
-        for some in rows.split(batch_size(target, draws)):
-            found = Sampler.drawn(target[some], guess[some], draws, random, quick.effective)
-            if found.healthy.any():
-                yield some[found.healthy], found[found.healthy]
-            has_hope = (found.effective_size * _MOST_DRAWS > quick.effective * draws) & (_MORE * draws <= _MOST_DRAWS)
-            again.append(some[~found.healthy & has_hope])
-            left.append(some[~found.healthy & ~has_hope])
-        rows, draws = torch.cat(again), _MORE * draws
-    rows = torch.cat([*left, rows])
+    rows = torch.arange(len(target), device=random.device)
+    if guess is not None:
+        left = [rows[:0]]
+        for some in rows.split(batch_size(target, quick.draws)):
+            found = Sampler.drawn(target[some], guess[some], quick.draws, random, quick.effective)
+            while True:
+                if found.healthy.any():
+                    yield some[found.healthy], found[found.healthy]
+                has_hope = found.effective_size * _MOST_DRAWS > quick.effective * found.log_weights.shape[1]
+                left.append(some[~found.healthy & ~has_hope])
+                if not (again := ~found.healthy & has_hope).any():
+                    break
+                some, found = some[again], found[again].topped_up(random, quick.effective)
+        rows = torch.cat(left)
     for precision in searches:
         is_last, left = precision is searches[-1], [rows[:0]]
         for some in rows.split(1 if is_last else batch_size(target, precision.draws)) if len(rows) else ():
@@ -290,7 +308,7 @@ def samplers(
         rows = torch.cat(left)
 
 
-def _fit_mixture(points: Tensor, components: int, random: Random) -> Mixture:
+def fit_mixture(points: Tensor, components: int, random: Random, steps: int = _EM_STEPS) -> Mixture:
     """Fit a Gaussian mixture of at most `components` to each set of points (posteriors, points, parameters), by EM."""
     (_, count, size), centre = points.shape, points.mean(1)
     offsets = points - centre[:, None]
@@ -298,4 +316,4 @@ def _fit_mixture(points: Tensor, components: int, random: Random) -> Mixture:
     if (components := min(components, count // (2 * size * (size + 3)))) <= 1 or size > _MOST_FOR_EM:
         return Mixture(torch.zeros_like(centre[:, :1]), centre[:, None], (colour @ colour.mT)[:, None])
     em = EM(torch.linalg.solve_triangular(colour, offsets.mT, upper=False).mT, floor=1e-10, shrinkage=2.0)
-    return em.fit(em.start(components, random), _EM_STEPS, _EM_TOLERANCE).moved(colour, centre)
+    return em.fit(em.start(components, random), steps, _EM_TOLERANCE).moved(colour, centre)

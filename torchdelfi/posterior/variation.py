@@ -1,16 +1,20 @@
 """How a posterior differs between equally good fits of the likelihood, found by reweighting its samples."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchdelfi.stats.linalg import identity, whitening
-from torchdelfi.stats.moments import covariance, quantile
+from torchdelfi.stats.moments import covariance, quantile, z_scores
+from torchdelfi.stats.regression import LeastSquares, quadratic_features
 
 _QUARTILES = 1.35  # the interquartile range of a standard normal, which is the widest that log-weights may have
 _LARGEST_WEIGHT = 3.0  # in nats above the median, so that one sample in a tail does not decide
 _FEWEST_INFORMED = 0.5  # parameters; a likelihood that informs fewer has next to no width to measure a shift by
+_MOST_CURVED = 4  # parameters, up to which a regression of the changes is quadratic
+_FEWEST_POINTS, _POINTS_A_TERM = 30, 4  # of that regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,10 +23,12 @@ class Variation:
 
     Attributes:
         shifts: of its mean, in whitened coordinates, with shape (members, parameters).
+        marginal_shifts: likewise, in units of each parameter's standard deviation.
         nats: the KL divergence (members,) between the Gaussians with the two means and covariances.
     """
 
     shifts: Tensor
+    marginal_shifts: Tensor
     nats: Tensor
 
     @classmethod
@@ -39,7 +45,17 @@ class Variation:
         covariances = (z.T * weights[:, None]) @ z - shifts[:, :, None] * shifts[:, None]
         ratios = torch.linalg.eigvalsh(covariances + 1e-3 * identity(z.shape[1], z))
         nats = (shifts.square().sum(1) + (ratios - 1 - ratios.log()).sum(1)) / 2
-        return cls(shifts * factors[:, None], nats * factors.square())
+        return cls(shifts * factors[:, None], weights @ z_scores(points) * factors[:, None], nats * factors.square())
+
+
+def smoothed_changes(changes: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """Evaluate costly `changes` at a few of the samples, and return their regression at all: (members, rows).
+
+    A sum over many objects has a narrow posterior, across which a member's error is nearly linear.
+    """
+    terms = quadratic_features(z_scores(points), products=points.shape[1] <= _MOST_CURVED)
+    count = max(_FEWEST_POINTS, _POINTS_A_TERM * terms.shape[1])
+    return (terms @ LeastSquares(terms[:count]).coefficients(changes(points[:count]).T)).T
 
 
 def informed_parameters(log_likelihood: Tensor, log_posterior: Tensor) -> float:

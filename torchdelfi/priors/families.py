@@ -83,12 +83,12 @@ def _described(value: Any) -> Any:
     raise TypeError(type(value).__name__)
 
 
-def _support(distribution: Any) -> tuple[Tensor, Tensor]:
+def bounding_box(distribution: Any) -> tuple[Tensor, Tensor]:
     """The bounding box of a torch distribution, in the shape of one draw."""
     if isinstance(distribution, dist.Independent):
-        return _support(distribution.base_dist)
+        return bounding_box(distribution.base_dist)
     if isinstance(distribution, dist.MixtureSameFamily):
-        low, high = _support(distribution.component_distribution)
+        low, high = bounding_box(distribution.component_distribution)
         return low.amin(len(distribution.batch_shape)), high.amax(len(distribution.batch_shape))
     shape = distribution.batch_shape + distribution.event_shape
     if isinstance(distribution, dist.VonMises):  # its density repeats along the whole line, which is its stated support
@@ -97,7 +97,7 @@ def _support(distribution: Any) -> tuple[Tensor, Tensor]:
     if type(distribution) is dist.TransformedDistribution and all(
         transform.domain.event_dim == 0 for transform in distribution.transforms
     ):
-        ends = torch.stack(_support(distribution.base_dist))
+        ends = torch.stack(bounding_box(distribution.base_dist))
         unbounded = ends.isinf().all()
         for transform in distribution.transforms:
             ends = transform(ends)
@@ -129,7 +129,7 @@ class TorchBlock:
     recipe: Recipe
 
     def bounds(self) -> tuple[Tensor, Tensor]:
-        low, high = _support(self.recipe.build(CPU))
+        low, high = bounding_box(self.recipe.build(CPU))
         return low.reshape(-1), high.reshape(-1)
 
     def log_prob(self, theta: Tensor) -> Tensor:
@@ -256,7 +256,7 @@ def from_scipy(frozen: Any) -> SciPyBlock | CustomBlock:
 
 def from_torch(distribution: Any) -> list[TorchBlock | CustomBlock]:
     """One block for each independent scalar if the distribution splits, else one block."""
-    low, high = (edge.reshape(-1) for edge in _support(distribution))
+    low, high = (edge.reshape(-1) for edge in bounding_box(distribution))
     with seeded_globals(0):
         example = distribution.sample((8,)).reshape(8, -1)
     custom = CustomBlock(type(distribution).__name__, low, high, distribution, example)

@@ -8,6 +8,7 @@ from itertools import permutations
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.state import storable
 from torchdelfi.priors.parameters import Parameters
+from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.usage import Usage
 
 _SAME_VALUE = 1e-6  # relative, as one may have been written with few digits
@@ -18,18 +19,22 @@ _SAME_VALUE = 1e-6  # relative, as one may have been written with few digits
 class Roles:
     """The names of the parameters that an experiment infers, fixes and averages over.
 
-    `behind_nuisances` is what the prior of the nuisances has used.
+    `behind_nuisances` is what the prior of the nuisances has used. `order` has all names as the simulator takes them,
+    and `of_nuisances` is that prior.
     """
 
     varied: Collection[str] = ()
     fixed: Mapping[str, float] = field(default_factory=dict)
     nuisances: Collection[str] = ()
     behind_nuisances: Usage | None = None
+    order: tuple[str, ...] = ()
+    of_nuisances: Prior | None = None
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Roles":
         """Return the roles that the user has given."""
-        return cls(parameters.inferred.names, parameters.fixed, parameters.nuisance_names, parameters.behind_nuisances)
+        roles = parameters.inferred.names, parameters.fixed, parameters.nuisance_names
+        return cls(*roles, parameters.behind_nuisances, parameters.whole.names, parameters.nuisances)
 
     def fixing(self, values: Mapping[str, float]) -> "Roles":
         return Roles([name for name in self.varied if name not in values], {**self.fixed, **values}, self.nuisances)

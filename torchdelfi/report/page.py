@@ -5,21 +5,26 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 
+from torchdelfi.checks.panels import panels_of_overview
 from torchdelfi.core.display import as_latex, constraint_text, latex_number, plain_value
+from torchdelfi.data.dataset import Data
 from torchdelfi.features.overview import Overview
 from torchdelfi.io.chains import label
 from torchdelfi.posterior.posterior import Estimate, Posterior
 from torchdelfi.priors.prior import Prior
 from torchdelfi.report import plots
-from torchdelfi.report.among import among_simulations
+from torchdelfi.report.bands import against_draws, derived_band
 from torchdelfi.report.maps import observed_maps
+from torchdelfi.validation.predictive import panels
 
 FURTHER_NOTE = "<!-- a further note -->"  # its place in the page
+BAND = "band_"  # begins the file's name of each derived vector's plot
 FIGURES = {"among": "among_simulations.png", "maps": "maps.png"} | {
     name: f"{name.replace(' ', '_')}.png"
-    for name in ("calibration", "coverage", "coverage by known quantities", "test set")
+    for name in ("calibration", "coverage", "coverage by known quantities", "test set", "predictions")
 }
 
 _READING = {
@@ -40,6 +45,9 @@ _READING = {
     "coverage": "The same test for all parameters at once, by distances to random points (TARP).",
     "tension": "Below 2 sigma the experiments agree. A positive ln R says the same, but grows with the prior's width.",
     "names": "Experiments are joined by the exact names of their parameters.",
+    "predictions": "The simulator was run at samples of the posterior. The black dots should scatter as the bands do.",
+    "effective samples": "Each object's likelihood is summed over weighted draws, and their two halves should agree.",
+    "objects": "Each object has the quick checks of its own. About one sound object in a thousand is flagged.",
     "halves": "Two halves differ by about four times the error of the whole.",
     "compression": "Lost information widens the posterior, but does not bias it.",
 }
@@ -79,16 +87,33 @@ def _plot_of(finding: dict[str, Any], prior: Prior) -> Figure | None:
     return plots.binned_coverage(values["bins"], values["claimed"]) if "bins" in values else None
 
 
-def figures(posterior: Posterior, summary: dict[str, Any]) -> dict[str, bytes]:
-    """All but the triangle plot, by the names of their files. `summary` is the content of summary.json."""
+def figures(
+    posterior: Posterior, summary: dict[str, Any], axis: Any = None, draws: Data | None = None
+) -> dict[str, bytes]:
+    """All but the triangle plot and the bands, by the names of their files.
+
+    `summary` is the content of summary.json. `axis` and the predictive `draws` are as in `Posterior.plot_predictive`.
+    """
     prior, model = plots.as_offsets(posterior.prior) if summary.get("blind") else posterior.prior, posterior.model
     found = {finding["name"]: _plot_of(finding, prior) for finding in summary["diagnostics"]}
     if model is not None:
         found["maps"], kept = observed_maps(model.compressor, posterior.data), model.check_data.neighbours
         if kept is not None and len(kept.theta) > 1 and isinstance(kept.overview, Overview):
             observed, simulated = kept.beside(posterior)
-            found["among"] = among_simulations(observed, simulated, kept.overview)
+            if shown := panels_of_overview(observed.numpy(), simulated.numpy(), kept.overview, axis):
+                found["among"] = against_draws(shown)
+        if draws is not None:
+            found["predictions"] = against_draws(panels(posterior, draws, axis))
     return {FIGURES[name]: plots.png(figure) for name, figure in found.items() if figure is not None}
+
+
+def band_figures(summary: dict[str, Any], axis: Any) -> dict[str, bytes]:
+    """The plot of each derived vector, by the name of its file. A dict `axis` may have an entry for its name."""
+    bands, axes = summary.get("bands", {}).items(), axis if isinstance(axis, dict) else {}
+    found = (
+        derived_band(name, {key: np.array(each) for key, each in own.items()}, axes.get(name)) for name, own in bands
+    )
+    return {f"{BAND}{number}.png": plots.png(figure) for number, figure in enumerate(found, 1)}
 
 
 def render(
@@ -98,7 +123,7 @@ def render(
     images: dict[str, bytes],
     provenance: list[tuple[str, str]],
 ) -> str:
-    """`images` are the `figures`, and posterior.png."""
+    """`images` are the `figures`, the `band_figures` and posterior.png."""
     shown = {name: _embedded(images[file]) if file in images else None for name, file in FIGURES.items()}
     timings = [(f"seconds: {stage}", f"{seconds:.1f}") for stage, seconds in summary["timings"].items()]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
@@ -114,6 +139,7 @@ def render(
         triangle=_embedded(images["posterior.png"]),
         among=shown["among"],
         maps=shown["maps"],
+        bands=[_embedded(image) for name, image in images.items() if name.startswith(BAND)],
         findings=[
             each | {"reading": _READING[each["name"]], "image": shown.get(each["name"])}
             for each in summary["diagnostics"]

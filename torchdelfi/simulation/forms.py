@@ -73,7 +73,7 @@ class ArrayFunction:
         takes: str | None = None,
         costly: bool = False,
     ) -> None:
-        self.function, self._names, self._costly = function, names, costly
+        self.function, self.names, self._costly = function, names, costly
         self._keywords = _keywords_for_theta(function, names)
         self._forms = self._all_forms = _forms(function, device, takes, bool(names) and self._keywords != tuple(names))
 
@@ -88,7 +88,7 @@ class ArrayFunction:
             if form.device in refused:
                 continue
             try:
-                value, start = form.of(array, self._names), time.perf_counter()
+                value, start = form.of(array, self.names), time.perf_counter()
             except (RuntimeError, AssertionError):  # this process has no GPU, or is a copy that may not use it
                 if form.device == CPU:
                     raise
@@ -121,7 +121,7 @@ class ArrayFunction:
         if isinstance(self._keywords, str):
             return self.function(**{self._keywords: value}, **keywords)
         if self._keywords:
-            return self.function(**_by_name(value, self._names), **keywords)
+            return self.function(**_by_name(value, self.names), **keywords)
         return self.function(value, **keywords)
 
 

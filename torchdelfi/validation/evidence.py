@@ -16,7 +16,7 @@ from torchdelfi.posterior.posterior import Estimate, Posterior
 def _basis(result: Any) -> tuple[Tensor, Compressor, Tensor]:
     """Return the observed values, the compressor, and the summaries whose density the evidence is."""
     if isinstance(result, Posterior) and result.model is not None:
-        return result.data.packed()[0].double(), result.model.compressor, result.product.factors[0].summaries.packed()
+        return result.data.packed()[0].double(), result.model.compressor, result.summaries.packed()
     if not isinstance(result, Model):
         raise InputError(f"give two models, or posteriors of one model each; got {type(result).__name__}")
     if result.observation is None:

@@ -89,7 +89,7 @@ class PoissonFit:
             gradient = (slopes * (seen - rates)).sum(2) + (self.centre - points) @ self.precision
             return value, gradient, slopes * rates @ slopes.mT + self.precision
 
-        found = maximise(expansion, starts, self.steps, tuple(self.starts.aminmax(dim=0)), ROUGHLY_SETTLED)
+        found = maximise(expansion, starts, self.steps, self.starts.aminmax(dim=0), ROUGHLY_SETTLED)
         return found.points + found.step() * found.at_edge[:, None]
 
 

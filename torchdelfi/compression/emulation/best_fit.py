@@ -16,9 +16,9 @@ from torchdelfi.stats.regression import with_constant
 
 _STARTS = 3000  # candidate starting points; each search begins at the best of them
 ROUGHLY_SETTLED = 1e-3  # a tolerance in chi-square: a thirtieth of a sigma, negligible beside the summaries' scatter
-# A local prior's precision over that of the simulations near the posterior, which makes it about the posterior's own.
+# A local prior's precision over that of the simulations near the posterior, and so about half the posterior's.
 # An estimate is then halfway between the maximum likelihood, whose mean is linear, and the score, whose noise is even.
-_PRIOR_WEIGHT = 3.0
+_PRIOR_WEIGHT = 2.0
 
 
 def starts_among(points: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ _FACTORS = 2  # latent factors of noise that the summaries share, as from a nuis
 # Training steps: for each simulation and each fold of the round's effort; the fewest in all; the most for each fold.
 _STEPS_A_SIMULATION, _FEWEST_STEPS, _MOST_STEPS = 0.05, 200, 600
 _DECAY, _MOST_DECAY = 300.0, 2.0  # weight decay is the first over the number of simulations, as from a Gaussian prior
-_IN_CACHE = 1500  # rows whose terms stay in the processor's cache
+_IN_CACHE = 1024  # rows whose terms stay in the processor's cache
 _INPUT_GAIN = 0.1  # the known quantities start with small weights, as most do not move the mean
 
 
