@@ -40,6 +40,7 @@ nav:
       - Clusters: clusters.md
       - Diagnostics: diagnostics.md
       - Combining experiments: combining.md
+      - Populations: populations.md
       - Cobaya and CosmoSIS: samplers.md
       - Chains as priors: chains.md
       - From a warning to a paper: publishing.md
@@ -51,6 +52,7 @@ nav:
       - Cosmic shear: cosmic-shear.md
       - 3x2pt: three-by-two.md
       - Supernovae: supernovae.md
+      - A population of supernovae: supernova-population.md
       - The paper: paper.md
   - Look up:
       - Method: method.md

@@ -22,6 +22,7 @@ _MODULES = {
     "shapes": {"shapes": 3, "budgets": 3, "verdicts": 3, "coverage": 1, "embeddings": 3, "unseen": 3},
     "suites": {"camels": 1, "groups": 3, "cheap": 3},
     "objects": {"objects": 1, "catalogue": 3, "limit": 1},
+    "populations": {"populations": 3},
     "surveys": {"surveys": 3, "lensing": 2, "volumes": 1},
     "speed": {"speed": 3},
     "scale": {"scale": 1, "sizes": 1, "workers": 1},

@@ -39,6 +39,7 @@ def test_the_examples_run_without_warnings_and_the_links_resolve(page, cli):
         "publishing",
         "combining",
         "redshifts",
+        "populations",
         "sphere",
         "galaxies",
     ):  # which have tests of their own
@@ -71,6 +72,16 @@ def test_a_survey_s_raw_data_tell_as_much_as_their_two_point_statistics(page, cl
 def test_redshifts_are_calibrated_at_both_depths(cli):
     names = run(ROOT / "docs" / "redshifts.md", cli)
     assert all(abs(share - 0.68) < 0.05 for share in names["held"].values()) and names["found"].flagged.mean() < 0.005
+
+
+@pytest.mark.filterwarnings("error::torchdelfi.DelfiWarning")
+def test_a_plate_with_the_factor_for_selection_gives_the_closed_form(cli):
+    names = run(ROOT / "docs" / "populations.md", cli)
+    grid, width = np.linspace(-1, 2, 301), np.hypot(1, names["objects"]["error"])
+    measured = stats.norm.logpdf(names["objects"]["measured"], grid[:, None], width).sum(1)
+    detected = special.log_ndtr(grid[:, None] / np.hypot(width, 0.5)).sum(1)
+    exact, naive = (special.softmax(values) @ grid for values in (measured - detected, measured))
+    assert abs(names["guide"].median()["mean"] - exact) < 0.1 < (naive - exact) / 2
 
 
 @pytest.mark.filterwarnings("ignore::torchdelfi.DelfiWarning")

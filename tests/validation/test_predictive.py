@@ -163,3 +163,7 @@ def test_the_command_adds_the_draws_to_the_report(cli, blind):
     cli("train", "config.yaml", "--out", "run", "--simulations", "220")
     cli("check", "run")
     assert not Path("run/predictions.png").exists()
+    Path("config.yaml").write_text(Path("config.yaml").read_text().replace("energy.txt", "[1, 2, 3]"))
+    cli("train", "config.yaml", "--out", "run", "--simulations", "220")
+    cli("check", "run")
+    assert sum("config's axis" in note for note in json.loads(Path("run/summary.json").read_text())["notes"]) == 1

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 
 from torchdelfi.checks.finding import warnings_of
-from torchdelfi.checks.panels import require_axis
 from torchdelfi.cli import blinding, folder, resolve, terminal
 from torchdelfi.cli.config import Config, as_yaml, load_config, load_prior
 from torchdelfi.cli.predictions import Predictions, resolved_axis
@@ -126,7 +125,7 @@ def _write_run(model: Model, problem: Problem | None, config: Config, identity: 
         write_atomically(scratch / CONFIG, as_yaml(config))
 
     caveat = problem.caveat if problem else None
-    results = Results(out, posterior, summary, Predictions(resolved_axis(config.axis)))
+    results = Results(out, posterior, summary, Predictions(resolved_axis(config.axis)).fitted(posterior, summary))
     terminal.show_run(results.write(config.blind, CHAIN, exact, caveat, others), out)
 
 
@@ -257,7 +256,9 @@ def check(run: Path, device: str, code: dict[str, str | None], theta: str | None
     )
     summary["diagnostics"] = [asdict(finding) for finding in findings]
     summary["warnings"] = [*warnings_of(findings), *model.record.warnings]
-    terminal.show_findings(Results(run, model.posterior(), summary, Predictions.of(run, _axis_of(run))).update(), run)
+    posterior = model.posterior()
+    predictions = Predictions.of(run, _axis_of(run)).fitted(posterior, summary)
+    terminal.show_findings(Results(run, posterior, summary, predictions).update(), run)
 
 
 def _axis_of(run: Path) -> Any:
@@ -272,14 +273,14 @@ def predictive(run: Path, draws: int, options: dict[str, Any]) -> None:
     config = load_config(str(run / CONFIG), options, needs_source=False)
     problem, predictions = resolve.problem(config), Predictions(resolved_axis(config.axis))
     posterior = load(run, config.device, prior=problem.prior).posterior()
-    require_axis(posterior.data, predictions.of_the_data(summary))
+    predictions.require_fit(posterior, summary)
     with resolve.execution(config) as execution, blinding.errors_hidden(blinding.is_blind(run)):
         form: dict[str, Any] = {"batched": problem.batched, "takes": problem.takes, "prior": problem.prior}
         predictions = replace(
             predictions, draws=simulated(posterior, problem.simulator, draws, config.seed, **form, **execution)
         )
     predictions.save(run)
-    terminal.show_findings(Results(run, posterior, summary, predictions).update(), run)
+    terminal.show_findings(Results(run, posterior, summary, predictions.fitted(posterior, summary)).update(), run)
 
 
 def evidence(runs: list[Path]) -> None:

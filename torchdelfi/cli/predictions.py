@@ -1,13 +1,15 @@
 """The predictive draws of a run folder, and the axis on which its report shows them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchdelfi.checks.panels import require_axis
 from torchdelfi.cli import folder
+from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import CPU
 from torchdelfi.data.dataset import Data
 from torchdelfi.data.reading import observation
@@ -15,10 +17,12 @@ from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.reference import Reference
 from torchdelfi.model.loading import MODEL
 from torchdelfi.posterior.posterior import Posterior
+from torchdelfi.report.bands import band_axis
 from torchdelfi.storage import checkpoint
 from torchdelfi.validation.predictive import predictive_test
 
 DRAWS = "predictions.safetensors"
+_UNUSED = "The plots do not use the config's axis: "
 
 
 def resolved_axis(axis: Any) -> Any:
@@ -57,6 +61,23 @@ class Predictions:
         if not isinstance(self.axis, dict):
             return self.axis
         return {name: each for name, each in self.axis.items() if name not in summary.get("bands", ())}
+
+    def require_fit(self, posterior: Posterior, summary: dict[str, Any]) -> None:
+        """Raise `InputError` if the axis does not fit the observation or a derived vector."""
+        if (axis := self.of_the_data(summary)) is not None:
+            require_axis(posterior.data, axis)
+        for name, band in summary.get("bands", {}).items() if isinstance(self.axis, dict) else ():
+            band_axis(name, len(band["median"]), self.axis.get(name))
+
+    def fitted(self, posterior: Posterior, summary: dict[str, Any]) -> "Predictions":
+        """Return these without an axis that does not fit, which is no reason to withhold a result. Note that."""
+        summary["notes"] = [note for note in summary["notes"] if not note.startswith(_UNUSED)]
+        try:
+            self.require_fit(posterior, summary)
+        except InputError as error:
+            summary["notes"].append(f"{_UNUSED}{error}.")
+            return replace(self, axis=None)
+        return self
 
     def tested(self, posterior: Posterior, summary: dict[str, Any]) -> dict[str, Any]:
         """Return the summary with the finding on the draws, in place of any earlier one."""

@@ -73,12 +73,17 @@ def against_draws(panels: Sequence[Panel]) -> Figure:
     return figure
 
 
-def derived_band(name: str, figures: Mapping[str, np.ndarray], axis: Any = None) -> Figure:
-    """Draw the median and the bands of a derived vector, from its `constraints`, against an `axis` or its places."""
-    size = len(figures["median"])
+def band_axis(name: str, size: int, axis: Any) -> np.ndarray:
+    """Return the axis of a derived vector with `size` entries, by default their places."""
     x = np.arange(size) if axis is None else as_array(axis, "axis")
     if x.shape != (size,):
         raise InputError(f"the axis of {name} must have {size} values, got shape {x.shape}")
+    return x
+
+
+def derived_band(name: str, figures: Mapping[str, np.ndarray], axis: Any = None) -> Figure:
+    """Draw the median and the bands of a derived vector, from its `constraints`, against an `axis` or its places."""
+    x = band_axis(name, len(figures["median"]), axis)
     figure, order = new_figure(6, 3.4), x.argsort()
     axes = figure.subplots()
     handles = _bands(
