@@ -165,7 +165,7 @@ class Paper:
         save("6_abc", plots.triangle({"SMC-ABC": abc["samples"], plots.EXACT: exact}, self.prior))
         mdn = self._fit(self.size, "mdn").posterior()
         evidences = numbers["log_evidence"] = {
-            "mixture of the summaries": (self.gmm.likelihood.marginal_log_prob(posterior.summary), math.nan),
+            "mixture of the summaries": (self.gmm.likelihood.marginal_log_prob(posterior.summaries.x[0]), math.nan),
             "slice of the joint mixture": (posterior.log_evidence.value, posterior.log_evidence.error),
             "MDN": (mdn.log_evidence.value, mdn.log_evidence.error),
             "nested sampling": self.cache("nested", self._nested),

@@ -59,7 +59,7 @@ KINDS = {
     "map": lambda theta, rng: rng.normal(size=(9, 12)),
     "cube": lambda theta, rng: rng.normal(size=(8, 8, 9)),
     "catalogue": lambda theta, rng: rng.normal(size=(rng.poisson(40), 3)),
-    "events": lambda theta, rng: np.c_[rng.normal(size=(n := rng.poisson(40))), np.sort(rng.random(n))],
+    "events": lambda theta, rng: np.c_[rng.normal(size=(n := rng.poisson(40))), rng.gamma(3, 0.01, n).cumsum()],
 }
 
 
@@ -79,9 +79,10 @@ def test_a_context_has_earlier_elements_and_no_others(kind):
 
 @pytest.mark.parametrize("length", [lambda rng: 50, lambda rng: rng.poisson(50)])
 def test_event_times_become_gaps(length):
-    elements, rows = elements_of(lambda theta, rng: rng.exponential(size=length(rng)).cumsum())
+    """Their gaps are not exponential, or they would be no more than independent objects that were sorted."""
+    elements, rows = elements_of(lambda theta, rng: rng.gamma(2, size=length(rng)).cumsum())
     gaps, filled = elements.arrangement.values(rows)
-    assert stats.kstest(gaps[:, 0][filled], "expon").pvalue > 0.01
+    assert stats.kstest(gaps[:, 0][filled], stats.gamma(2).cdf).pvalue > 0.01
 
 
 def test_evenly_spaced_readings_of_any_number_keep_their_order():

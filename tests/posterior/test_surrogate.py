@@ -33,14 +33,15 @@ SHAPES = {
     "curved": lambda a, b: -((a / 0.3) ** 2 + ((b - 2 * a**2) / 0.06) ** 2) / 2,
     "two modes": lambda a, b: -(((a.abs() - 1.5) / 0.02) ** 2 + ((b - a / 2) / 0.05) ** 2) / 2 + 0.7 * (a > 0),
     "at a bound, and flat": lambda a, b: 40 * a + 0 * b,
+    "a cliff": lambda a, b: 30 * a - (b / 0.1) ** 2 - 1e5 * (a - 1).clamp_min(0),
     "a wall": lambda a, b: (30 * a - (b / 0.1) ** 2).where(a < 1, -torch.inf),
 }
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-def test_the_posterior_is_that_of_quadrature(shape):
+@pytest.mark.parametrize("shape, seed", [*((shape, 0) for shape in SHAPES), ("a cliff", 1), ("a wall", 2)])
+def test_the_posterior_is_that_of_quadrature(shape, seed):
     source = Costly(SHAPES[shape])
-    posterior = Posterior(PRIOR, (Factor(source, PRIOR.names),), seed=0)
+    posterior = Posterior(PRIOR, (Factor(source, PRIOR.names),), seed=seed)
     # No smooth surrogate can follow a wall, so the sampler must then use the function itself.
     assert (source.points < 3000) == (posterior.product.factors[0].surrogate is not None) == (shape != "a wall")
     grid = torch.cartesian_prod(*[(torch.arange(1500).double() + 0.5) / 250 - 3] * 2)

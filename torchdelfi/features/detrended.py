@@ -22,7 +22,7 @@ from torchdelfi.features.marginals import Marginals
 from torchdelfi.features.protocol import SAMPLE, NamedFeatures
 from torchdelfi.features.row_order import neighbours_correlate
 from torchdelfi.stats.additive import AdditiveModel
-from torchdelfi.stats.linalg import identity
+from torchdelfi.stats.linalg import cholesky, identity
 
 _PIECES, _ROWS_A_TERM = (
     10,
@@ -149,7 +149,7 @@ def _shape(errors: Tensor, most_mixed: int) -> Tensor:
     higher moments are those of the whitened errors. All are then nearly free of each other's parameters.
     """
     count, size = max(1, len(errors)), errors.shape[1]
-    factor = torch.linalg.cholesky((errors.T @ errors + identity(size, errors)) / (count + 1))
+    factor = cholesky((errors.T @ errors + identity(size, errors)) / (count + 1))
     white = torch.linalg.solve_triangular(factor, errors.T, upper=False)
     slopes = (factor / factor.diagonal())[*torch.tril_indices(size, size, -1, device=CPU)]
     triples = list(combinations_with_replacement(range(size), 3))

@@ -24,7 +24,7 @@ from torchdelfi.stats.partition import Partition
 from torchdelfi.stats.region import Ellipsoid
 from torchdelfi.stats.regression import quadratic_features, regress
 
-_WIDER = 0.35  # the power at which two thirds of a design are drawn, which widens a Gaussian by 1.7
+_WIDER = 0.35  # the power at which half of a design is drawn, which widens a Gaussian by 1.7
 _GROWTH = 3.0  # of the power from one stage to the next
 _POINTS_A_TERM, _DESIGN = 7, (150, 1500)  # of a design, for each term of a quadratic; and the limits on its size
 _PARTICLES, _JUMPS = 400, 2.0  # the fewest of a search, which find a mode that holds a few percent; and their moves
@@ -183,9 +183,15 @@ class Emulation:
         return coordinates.backward(z[self.random.permutation(len(z))[:size]])
 
     def _design(self, surrogate: Surrogate, power: float, size: int) -> Tensor:
-        """Return draws from the posterior at a power, followed by twice as many from a wider one."""
-        narrow = self._draws(surrogate, power, size // 3)
-        return torch.cat([narrow, self._draws(surrogate, _WIDER * power, size - size // 3)])
+        """Return a third of draws from the posterior at a power, a half from a wider one, and a sixth of probes.
+
+        The probes are random steps from the first. Unlike any draw, they can cross a wall that the surrogate invents.
+        """
+        narrow, coordinates = self._draws(surrogate, power, size // 3), Unbounded.of(self.prior, self.random.device)
+        z = coordinates.forward(narrow)
+        probes = coordinates.backward(z + (z.roll(1, 0) - z.roll(2, 0)) / z.shape[1] ** 0.5)
+        probes = probes.where(self.prior.log_prob(probes).isfinite()[:, None], narrow)[: size // 6]
+        return torch.cat([narrow, self._draws(surrogate, _WIDER * power, size // 2), probes])
 
     def run(self, exact: LogLikelihood, surrogate: Surrogate | None) -> tuple[LogLikelihood, Surrogate | None]:
         """Return the likelihood as prepared for the posterior, and its surrogate unless that is too poor to use.
@@ -224,15 +230,24 @@ class Emulation:
             power = min(1.0, power * (_GROWTH if error < _USABLE else 1))
             theta = self._design(surrogate, power, size)
         assert surrogate is not None
-        return exact, surrogate if surrogate.error < _ACCURATE or exact.needs_surrogate else None
+        is_smooth = values.isfinite().all()  # else a wall is near, whose place the design gives only roughly
+        return exact, surrogate if (surrogate.error < _ACCURATE and is_smooth) or exact.needs_surrogate else None
 
     def _error(self, surrogate: Surrogate, theta: Tensor, values: Tensor, power: float) -> float:
         """Return the rms error of the surrogate, weighted by the posterior that it gives and by the exact one.
 
         The first third of the design is drawn from the first. The rest shows any mass that the surrogate has missed.
+        A probe counts if the exact posterior is as high there as at most of the first third.
         """
-        predicted, narrow = surrogate(self.own(theta)), len(theta) // 3
+        narrow, wide, probes = (
+            slice(len(theta) // 3),
+            slice(len(theta) // 3, -(count := len(theta) // 6)),
+            slice(-count, None),
+        )
+        predicted = surrogate(self.own(theta))
         errors = power * self.weight * (values - predicted)
-        errors = (errors - errors[:narrow].nan_to_num().median()).clamp(-_WORST, _WORST)
-        weights = ((1 - _WIDER) * power * self._with_others(predicted, theta) + errors)[narrow:].softmax(0)
-        return float((errors[:narrow].square().mean() + weights @ errors[narrow:].square()).div(2).sqrt())
+        errors = (errors - errors[narrow].nan_to_num().median()).clamp(-_WORST, _WORST)
+        weights = ((1 - _WIDER) * power * self._with_others(predicted, theta) + errors)[wide].softmax(0)
+        heights = self.prior.log_prob(theta) + power * self._with_others(values, theta)
+        missed = errors[probes].square().where(heights[probes] > heights[narrow].median(), 0).mean()
+        return float(missed.maximum((errors[narrow].square().mean() + weights @ errors[wide].square()) / 2).sqrt())
