@@ -9,6 +9,8 @@ from scipy import stats
 
 import torchdelfi as td
 from torchdelfi.core.seeding import Random
+from torchdelfi.core.tensors import CPU
+from torchdelfi.posterior import smc
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.posterior.sampler import FULL, Sampler
 from torchdelfi.posterior.smc import Target, temper
@@ -109,3 +111,32 @@ def test_a_curved_posterior_of_fifteen_parameters_gets_enough_effective_draws():
     expected = 7 * math.log(torch.trapezoid(density, grid) * 0.25 / math.hypot(1, 0.25))
     before, after = (torch.cat([each.effective_size for each in runs]).median() for runs in (plain, improved))
     assert after > 3 * before and all(abs(each.log_evidence - expected) < 0.2 for each in improved)
+
+
+def _gently_curved(device):
+    prior, bends = td.Prior(dict.fromkeys("abcdefghijkl", stats.norm(0, 3))), torch.tensor([0.3, 0.15, 0, 0, 0, 0])
+
+    def log_likelihood(theta):
+        along, across = theta[..., ::2], theta[..., 1::2]
+        return -(along**2 + ((across - bends.to(device) * along**2) / 0.3) ** 2).sum(-1) / 2
+
+    return Target(prior, Unbounded.of(prior, device), log_likelihood)
+
+
+@pytest.mark.slow
+def test_no_single_draw_in_a_thin_tail_becomes_a_blob(device):
+    target = _gently_curved(device)
+    found = [Sampler.searched(target, FULL, Random(seed, device)) for seed in range(4)]
+    assert max(each.log_weights.softmax(1).max() for each in found) < 0.005
+
+
+@pytest.mark.parametrize("errors, healthy", [([-2, 0], True), ([-2, -2], False), ([2], False)])
+def test_tempering_that_falls_short_of_the_draws_is_tried_again(errors, healthy, monkeypatch):
+    temper, errors = smc.temper, iter(errors)
+
+    def biased(*arguments):
+        particles, log_evidence, stages = temper(*arguments)
+        return particles, log_evidence + next(errors), stages
+
+    monkeypatch.setattr(smc, "temper", biased)
+    assert Sampler.searched(_gently_curved(CPU), FULL, Random(1, CPU)).healthy == healthy

@@ -26,10 +26,12 @@ _MOST_FOR_EM = 50  # parameters, beyond which EM takes minutes and a single Gaus
 _TRIAL_DRAWS = 4000  # the most draws with which two mixtures are compared
 _GOOD_SHARE = 0.6  # of the draws that are effective; beyond this, more components would cost more than they save
 _MORE = 4  # the most times the usual draws that a search adds for a poor proposal
+_HEAVIEST = 8.0  # the weight of one draw, times the wanted effective size; 0.4% of the samples would show as a blob
 _MOST_DRAWS = 2**16  # from a guess, which is about the cost of a search
 # The estimates of ln Z from tempering and from importance sampling may differ by `_LEAST_GAP` plus `_GAP_SIGMAS` errors
 # of the former, but never by enough to change a verdict on Jeffreys' scale.
 _LEAST_GAP, _GAP_SIGMAS, _MOST_GAP = 0.3, 4.0, 1.2
+_THOROUGH = 6.0  # accepted moves of a particle at each stage, for a second opinion where the two differ
 _MOST_MOVES = 40  # bounds the time where the mixture fits badly
 _LOCAL_MOVES_FROM = 8  # chains that independent draws have not moved by then sit where the mixture is too thin
 _STUCK_SHARE = 0.04  # the share of the chains that may stay at their start; few of those are duplicates
@@ -157,12 +159,15 @@ class Sampler:
             cls.drawn(target, mixture, precision.draws, random, precision.effective),
             2 * (stages / size) ** 0.5,
         )
-        if found.effective_size.max() < precision.wanted:
+        if found.effective_size.fmin(_HEAVIEST / found.log_weights.softmax(1).amax(1)).max() < precision.wanted:
             found = found._improved(particles, precision, random)
         if not found.healthy.any():  # then the tempered particles are the better samples
             equal, error = torch.zeros_like(particles.log_prior), torch.full_like(tempered, noise)
             return replace(found, pool=particles, log_weights=equal, log_evidence=tempered, error=error, stages=stages)
-        agrees = (found.log_evidence - tempered).abs() < min(_LEAST_GAP + _GAP_SIGMAS * noise, _MOST_GAP)
+        gap = min(_LEAST_GAP + _GAP_SIGMAS * noise, _MOST_GAP)
+        if precision.wanted and (found.log_evidence - tempered > gap).any():  # too few moves bias tempering low
+            tempered = smc.temper(target, size, random, _THOROUGH)[1]
+        agrees = (found.log_evidence - tempered).abs() < gap
         return replace(found, healthy=found.healthy & agrees & (stages < smc.MOST_STAGES), stages=stages)
 
     def stratified(self, searches: Sequence[Precision], random: Random) -> "Sampler":
