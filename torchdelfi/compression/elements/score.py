@@ -26,7 +26,7 @@ _MOST_FOLDS = 4  # each fold costs a network; with four, each network sees three
 # Training steps: the number for each simulation and each fold of the round's effort, the fewest in total, and the most
 # for each fold.
 _STEPS_A_SIMULATION, _FEWEST_STEPS, _MOST_STEPS = 0.15, 100, 500
-_EPOCHS_A_FOLD = 0.5  # likewise the fewest passes over the elements, which counts where each simulation has thousands
+_EPOCHS_A_FOLD = 0.5  # likewise the fewest passes over a catalogue's elements; maps gained nothing from the time
 # The most elements and the fewest simulations used to compare with the other candidates.
 _MOST_TRIED, _FEWEST_TRIED = 600_000, 300
 _MOST_EXAMINED = 600  # simulations in the test of Gaussianity; enough to detect a departure that matters
@@ -79,8 +79,8 @@ class ElementScore:
             for each in task.arrangements
             if not (each.is_grid and is_plain(examined.x[:, each.columns.flatten()], examined.points))
         ]
-        length = steps, task.random, _EPOCHS_A_FOLD * folds
-        fitted = [each for part in parts if part and (each := fit_density(part, task, fold, *length))]
+        epochs = [(part, 0 if part.arrangement.is_grid else _EPOCHS_A_FOLD * folds) for part in parts if part]
+        fitted = [each for part, own in epochs if (each := fit_density(part, task, fold, steps, task.random, own))]
         if not fitted:
             return None
         densities, edges = zip(*fitted, strict=True)
