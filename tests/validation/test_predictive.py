@@ -150,7 +150,7 @@ def test_the_command_adds_the_draws_to_the_report(cli, blind):
     np.savetxt("seen.txt", np.random.default_rng(0).normal(0.5 * x, 0.1) + (np.arange(30) == 20))
     Path("config.yaml").write_text(
         "simulator: own.py:line\nobserved: seen.txt\nprior: {a: {uniform: [0, 1]}}\nsimulations: 200\nrounds: 1\n"
-        "axis: energy.txt\nderived: {curve: own.py:curve}\n"
+        "axis: {data: energy.txt, curve: [1, 2, 3, 4]}\nderived: {curve: own.py:curve}\n"
     )
     cli("train", "config.yaml", "--out", "run", *blind)
     assert Path("run/band_1.png").exists() == (not blind) and not Path("run/predictions.png").exists()

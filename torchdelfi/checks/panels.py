@@ -68,11 +68,11 @@ def panels_of(observed: Data, draws: Data, layout: Layout, axis: Any = None) -> 
         layout: says which parts are catalogues, whose rows have no fixed places.
         axis: as in `Posterior.plot_predictive`.
     """
-    names, found = [spelling(str(part.name)) for part in layout.parts], list[Panel]()
+    names, found = [spelling(_key(part)) for part in layout.parts], list[Panel]()
     if isinstance(axis, Mapping):
         for name in axis:
             if spelling(str(name)) not in names:
-                raise unknown("part in axis", str(name), list(map(str, layout.names or ())))
+                raise unknown("part in axis", str(name), list(map(_key, layout.parts)))
         axis = {spelling(str(name)): each for name, each in axis.items()}
     is_used = axis is None or isinstance(axis, Mapping)
     for place, part in enumerate(layout.parts):
@@ -109,7 +109,7 @@ def panels_of_overview(observed: np.ndarray, simulated: np.ndarray, overview: Ov
         return panels_of(Data.of_rows(observed[None], layout), Data.of_rows(simulated, layout), layout, axis)
     found = []
     for part, (columns, places, is_kept) in zip(layout.parts, overview.by_part(), strict=True):
-        own: Any = axis.get(part.name) if isinstance(axis, Mapping) else axis
+        own: Any = axis.get(_key(part)) if isinstance(axis, Mapping) else axis
         x = places[is_kept]
         label, columns = (
             "its count, and quantiles of each column" if part.varies else "place in the data",
@@ -124,6 +124,11 @@ def panels_of_overview(observed: np.ndarray, simulated: np.ndarray, overview: Ov
             else []
         )
     return found
+
+
+def _key(part: Part) -> str:
+    """Return a part's name in a dict of axes."""
+    return "data" if part.name is None else str(part.name)
 
 
 def _with_nan(part: Part, values: np.ndarray) -> np.ndarray:
