@@ -46,8 +46,8 @@ def _scored(infer: Callable[[], Posterior], log_density: Callable[[Array], Array
     return {
         "lost": nats_lost(ours, exact),
         "stated": result.error,
-        "width": float((ours.std(0) / exact.std(0)).mean()),
-        "shift": float(((ours.mean(0) - exact.mean(0)) / ours.std(0)).abs().max()),
+        "times as wide": float((ours.std(0) / exact.std(0)).mean()),
+        "off by": float(((ours.mean(0) - exact.mean(0)) / ours.std(0)).abs().max()),
         "seconds": seconds,
     }
 
