@@ -80,7 +80,7 @@ class Predictions:
         return self
 
     def tested(self, posterior: Posterior, summary: dict[str, Any]) -> dict[str, Any]:
-        """Return the summary with the finding on the draws, in place of any earlier one."""
+        """Return the content of summary.json with the posterior predictive test, in place of any earlier one."""
         if self.draws is None:
             return summary
         finding = predictive_test(posterior, self.draws, self.of_the_data(summary))

@@ -57,9 +57,12 @@ class Likelihood:
     def log_prob(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         """Return the log-likelihood (rows,), with the warp's Jacobian and the factors for success and known values."""
         values, log_jacobian = self.warp(summary, context)
-        chance = 0.0 if self.success is None else log_mean_exp(self.success.members(theta))
         known = self.of_known.log_prob(theta, context) if self.of_known and context else 0.0
-        return self.density.log_prob(values, theta, context) + log_jacobian + chance + known
+        return self.density.log_prob(values, theta, context) + log_jacobian + self.log_success(theta) + known
+
+    def log_success(self, theta: Tensor) -> Tensor:
+        """Return the log-chance (rows,) that a simulation succeeds. It is differentiable even where it is all zero."""
+        return theta[:, :0].sum(1) if self.success is None else log_mean_exp(self.success.members(theta))
 
     def members(self, summary: Tensor, theta: Tensor, context: Context | None = None) -> Tensor:
         """Return the log-likelihoods (members, rows) of equally good fits, whose scatter measures this fit's error."""

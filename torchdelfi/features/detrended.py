@@ -24,10 +24,8 @@ from torchdelfi.features.row_order import neighbours_correlate
 from torchdelfi.stats.additive import AdditiveModel
 from torchdelfi.stats.linalg import cholesky, identity
 
-_PIECES, _ROWS_A_TERM = (
-    10,
-    40,
-)  # of the trend's splines at most, and the distinct objects that each of their terms needs
+_PIECES = 10  # of the trend's splines at most
+_ROWS_A_TERM = 40  # the objects that each of their terms needs
 _SCALE_PIECES = 3  # the scale only weights the objects, so it may be rough
 _MOST_SAMPLED = 3 * MOST_ELEMENTS  # values in the sample of objects, with their known columns
 

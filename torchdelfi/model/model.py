@@ -50,7 +50,6 @@ from torchdelfi.priors.parameters import fixed_after_training
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.roles import Roles
 from torchdelfi.priors.usage import OF_TRAINING, PRIOR, Term, Usage, require_independent, require_independent_trials
-from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.storage import checkpoint
 
 if TYPE_CHECKING:
@@ -396,8 +395,7 @@ class Model:
     def log_success(self, theta: Any) -> Tensor:
         """Return the learned log-chance that a simulation at `theta` (..., parameters) succeeds, or is detected."""
         points = self.prior.check(theta, self.device)
-        rows, success = points.reshape(-1, len(self.prior)), self.likelihood.success
-        return (0 * rows[:, 0] if success is None else log_mean_exp(success.members(rows))).reshape(points.shape[:-1])
+        return self.likelihood.log_success(points.reshape(-1, len(self.prior))).reshape(points.shape[:-1])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one safetensors file to `path`, whole or not at all. It holds no code and no pickle."""

@@ -109,11 +109,15 @@ class Population:
             return torch.zeros_like(theta[..., 0])
         return self.rest.log_prob(theta[..., self.prior.index(self.rest.names)])
 
-    def log_mixture(self, hypers: Tensor, theta: Tensor) -> Tensor:
-        """Return `log_prob` averaged over some rows of hyperparameters."""
-        total = self.log_prob(hypers[0], theta)
-        for hyper in hypers[1:]:
-            total = torch.logaddexp(total, self.log_prob(hyper, theta))
+    def log_mixture(self, hypers: Tensor, theta: Tensor, log_weights: Tensor | None = None) -> Tensor:
+        """Return the log density (draws, objects) of the mixture of the populations at some rows of hyperparameters.
+
+        `log_weights` (rows, objects) give each object its own weights, whose mean is one. By default all are equal.
+        """
+        total = theta.new_full((), -math.inf)
+        for row, hyper in enumerate(hypers):
+            own = self.log_prob(hyper, theta)
+            total = torch.logaddexp(total, own if log_weights is None else own + log_weights[row])
         return total - math.log(len(hypers))
 
     def sample(self, hypers: Tensor, draws: int, random: Random) -> Tensor:

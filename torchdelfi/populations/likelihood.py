@@ -23,7 +23,6 @@ from torchdelfi.populations.draws import Draws, adapted, covering, first_draws
 from torchdelfi.posterior.factors import FEW, LOWEST, Learned, member_changes
 from torchdelfi.posterior.posterior import target_of
 from torchdelfi.posterior.variation import Variation, smoothed_changes
-from torchdelfi.stats.densities import log_mean_exp
 
 # Numbers of draws: for all objects together, and the fewest and the most for each. The pool is drawn once, and thinned
 # for the sums, which are taken at a thousand or more points. While the posterior is sought they are thinner still.
@@ -248,9 +247,7 @@ def _log_detection(likelihood: Likelihood, summary: Any, theta: Tensor, context:
 
     By Bayes' theorem it is the chance of success, times the factor for how the known values of successes follow theta.
     """
-    chance = (
-        theta.new_zeros(len(theta)) if likelihood.success is None else log_mean_exp(likelihood.success.members(theta))
-    )
+    chance = likelihood.log_success(theta)
     return chance + likelihood.of_known.log_prob(theta, context) if likelihood.of_known and context else chance
 
 

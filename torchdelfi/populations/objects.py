@@ -29,10 +29,8 @@ class _LeftOut:
 
     def of_draws(self, theta: Tensor) -> Tensor:
         """Return the log density (draws, objects) at theta (draws, objects, parameters)."""
-        population, total = self.source.population, torch.full_like(theta[..., 0], -math.inf)
-        for hyper, log_weights in zip(self.hypers, self.log_weights, strict=True):
-            total = torch.logaddexp(total, population.log_prob(hyper, theta) + log_weights)
-        return total + population.log_rest(theta)
+        population = self.source.population
+        return population.log_mixture(self.hypers, theta, self.log_weights) + population.log_rest(theta)
 
     def log_prob(self, theta: Tensor) -> Tensor:
         """Return the log density (objects, points) at theta (objects, points, parameters), within the model's prior."""
@@ -57,7 +55,7 @@ class ObjectPosteriors(Posteriors):
         chances = torch.stack([source.log_chances(source.sums, hyper) for hyper in hypers])
         log_weights = (-integrals).nan_to_num(posinf=-math.inf)
         self.log_evidence = -log_mean_exp(log_weights + chances)
-        self._source = _LeftOut(source, hypers, log_weights + self.log_evidence - math.log(len(hypers)))
+        self._source = _LeftOut(source, hypers, log_weights + self.log_evidence)
         self._theta, self._log_weights = (
             pool.theta.transpose(0, 1),
             (pool.log_weights + self._source.of_draws(pool.theta)).T,
