@@ -19,6 +19,7 @@ _MODULES = {
     "accuracy": {"jla": 3, "mocks": 1, "estimators": 3, "supernovae": 3},
     "records": {"sbibm": 1, "rounds": 1, "thirty": 3},
     "trust": {"evidence": 1, "bayes": 3, "alarms": 1},
+    "model_choice": {"models": 5, "discrete": 10},
     "shapes": {"shapes": 3, "budgets": 3, "verdicts": 3, "coverage": 1, "embeddings": 3, "unseen": 3},
     "suites": {"camels": 1, "groups": 3, "cheap": 3},
     "objects": {"objects": 1, "catalogue": 3, "limit": 1},

@@ -194,6 +194,18 @@ def test_every_command_with_a_pyro_simulator(cli, monkeypatch):
     assert "pending.csv" in cli("ask", "config.yaml", "--out", "asked")
 
 
+def test_a_discrete_parameter_and_a_comparison_of_models():
+    def switched(x, k, rng):
+        return rng.normal(np.linspace(0, 1, 24) * k + x, 0.8)
+
+    models = {"two": (switched, {"x": stats.norm(), "k": stats.bernoulli(0.5)})}
+    models["many"] = (switched, {"x": stats.norm(), "k": stats.randint(0, 12)})
+    with warnings.catch_warnings(action="ignore", category=td.DelfiWarning):
+        result = td.compare_models(models, switched(0.0, 1, np.random.default_rng(0)), 800, rounds=2, device="cuda")
+    assert result.best == "two" and result.plot().axes and result.posteriors["many"].chain.is_cuda
+    assert result.posteriors["two"].probabilities("k")[1] > 0.5 and result.posteriors["two"].plot().axes
+
+
 def test_an_undeclared_angle_with_a_second_island():
     def simulator(theta, rng):
         phase, x = theta

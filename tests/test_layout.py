@@ -27,6 +27,7 @@ STAGES = [
         "cosmosis",
         "execution",
         "inference",
+        "evidence",
     ),
     *("validation", "baselines", "problems", "report", "comparison", "cli"),
 ]
@@ -41,9 +42,14 @@ METHOD = [
     "model",
     "populations",
     "inference",
+    "evidence",
 ]
 # A posterior loads the plotting code when it is asked for a plot, and the workers for predictive draws.
-ALLOWED = {("posterior/posterior.py", "report"), ("posterior/posterior.py", "validation")}
+ALLOWED = {
+    ("posterior/posterior.py", "report"),
+    ("posterior/posterior.py", "validation"),
+    ("evidence/result.py", "report"),
+}
 SOURCES = {
     path.relative_to(ROOT / "torchdelfi").as_posix(): path.read_text() for path in ROOT.glob("torchdelfi/**/*.py")
 }

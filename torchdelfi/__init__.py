@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from torchdelfi.estimators.flow import Flow
     from torchdelfi.estimators.gmm import GMM
     from torchdelfi.estimators.mdn import MDN
+    from torchdelfi.evidence.api import compare_models
+    from torchdelfi.evidence.nested import bayes_factor
     from torchdelfi.features.declared import Catalogue, Map, Sphere
     from torchdelfi.inference.api import fit, train
     from torchdelfi.inference.ask_and_tell import Run
@@ -34,7 +36,6 @@ if TYPE_CHECKING:
     from torchdelfi.simulation.program import Program
     from torchdelfi.simulation.store import Store
     from torchdelfi.validation.check import check
-    from torchdelfi.validation.evidence import bayes_factor
 
 __version__ = "0.1.0"
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "StoreError",
     "bayes_factor",
     "check",
+    "compare_models",
     "fit",
     "joint",
     "load",
@@ -81,7 +83,8 @@ _MODULES = {
     "compression.scores.analytic": ("GaussianScore", "LikelihoodScore"),
     "compression.scores.simulated": ("ArrayScore", "SimulatedScore"),
     "validation.check": ("check",),
-    "validation.evidence": ("bayes_factor",),
+    "evidence.api": ("compare_models",),
+    "evidence.nested": ("bayes_factor",),
     "estimators.by_name": ("BayesianMDN", "Ensemble", "Flow", "GMM", "MDN"),
     "inference.api": (
         "Rounds",

@@ -113,8 +113,8 @@ class Comparison:
         return Collector.apart(self.problem.prior, compressor, derive(self.seed, name), store, self.problem.observed)
 
     def _driven(self, steps: Steps[Any], store: Store | None = None) -> Any:
-        problem = self.problem
-        simulator = Simulator(problem.simulator, problem.prior.whole.names, problem.batched, CPU, problem.takes)
+        problem, whole = self.problem, self.problem.prior.whole
+        simulator = Simulator(problem.simulator, whole.names, problem.batched, CPU, problem.takes, whole.integers)
         return drive(steps, simulator, self.execution, store)
 
     def _draws(self, collection: Collector, size: int) -> Simulations:

@@ -10,10 +10,10 @@ import numpy as np
 from benchmarks.bench import Bench, Row, timed
 from torchdelfi.core.seeding import seeded_globals
 from torchdelfi.estimators.gmm import GMM
+from torchdelfi.evidence.nested import bayes_factor
 from torchdelfi.problems.builtin import problem
 from torchdelfi.problems.tasks import TASKS
 from torchdelfi.validation.check import check
-from torchdelfi.validation.evidence import bayes_factor
 
 _RUNS = 20
 

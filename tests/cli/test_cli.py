@@ -61,7 +61,8 @@ def test_a_new_project_runs_repeats_and_is_never_overwritten(cli):
     cli("train", "mine/config.yaml", "--seed", 1, *SMALL, "--overwrite")
     assert summary("runs/mine")["simulations"] == 200
     assert len(td.Store("runs/mine/simulations.1").read()["theta"]) == 1000
-    assert "different compressors" in cli("evidence", "runs/mine", "again", status=2)
+    checkpoints = "first=runs/mine/model.safetensors", "second=again/model.safetensors"
+    assert "different compressors" in cli("evidence", *checkpoints, status=2)
 
 
 @pytest.mark.parametrize("kind", ["program", "suite"])

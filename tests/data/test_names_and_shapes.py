@@ -154,7 +154,7 @@ def test_another_models_compressor_takes_its_columns_by_name(suite):
     first = td.fit(*suite, PRIOR, observed=SEEN, compressor="linear")
     second = td.fit(suite[0], suite[1][NAMES[::-1]], PRIOR, observed=SEEN, compressor=first.compressor)
     assert torch.equal(first.observed_summary, second.observed_summary)
-    assert abs(td.bayes_factor(first, second).value) < 0.1
+    assert first.posterior().log_evidence.value == pytest.approx(second.posterior().log_evidence.value, abs=0.1)
 
 
 @pytest.mark.parametrize("shape", [(2, 30), (3, 20), (30, 3), (2, 3, 10)])

@@ -101,9 +101,6 @@ def test_a_family_without_quantiles_is_drawn_without_searching_for_them(monkeypa
     [
         (dist.Dirichlet(torch.ones(3)), "Gamma prior"),
         (stats.dirichlet([1, 1, 1]), "Gamma prior"),
-        ({"n": dist.Poisson(3.0)}, "round it in the simulator"),
-        ({"n": stats.randint(0, 5)}, "round it in the simulator"),
-        *([({"n": stats.Binomial(n=5, p=0.5)}, "round it in the simulator")] if hasattr(stats, "Binomial") else []),
         ([PRIOR, {"a": stats.norm()}], "a has two priors"),
     ],
 )

@@ -62,7 +62,6 @@ def test_fixing_a_parameter_conditions_the_prior():
     [
         (lambda: td.Prior([0, 1]), "a prior must be"),
         (lambda: td.Prior({"a": (0, 1)}), "prior of 'a' must be a distribution"),
-        (lambda: td.Prior({"n": dist.Poisson(2.0)}), "density"),
         (lambda: td.Prior({"a": dist.Normal(torch.zeros(2), 1.0)}), "one number"),
         (lambda: td.Prior.truncated_gaussian([0, 0], [[1, 2], [2, 1]]), "positive definite"),
         (lambda: td.Parameters({"omega": stats.norm()}, fixed={"omeg": 1}), "did you mean 'omega'"),

@@ -13,9 +13,12 @@ from torchdelfi.checks.convergence import tolerance
 from torchdelfi.checks.finding import Finding
 from torchdelfi.checks.known import binned_finding
 from torchdelfi.checks.outcomes import SAMPLES, Outcomes
+from torchdelfi.checks.reliability import reliability_finding
 from torchdelfi.core.seeding import Random
+from torchdelfi.priors.unbounded import Unbounded
 
 _WHOLE = "all together"  # labels the rank of the likelihood, which tests all parameters at once
+_TIE = 1e-4  # nats of jitter, which exceed the rounding of a network
 _RANKS_ALARM, _COVERAGE_ALARM = 0.01, 0.005  # the significance levels of the two tests
 
 
@@ -39,14 +42,20 @@ def calibration_findings(
 ) -> list[Finding]:
     """Test the ranks of the truths, the TARP coverage, and the coverage in bins of any known quantities.
 
+    Ties of a discrete parameter are broken at random, and its probabilities get a test of their own.
+
     Args:
         outcomes: of posteriors whose prior must be the distribution from which the truths were drawn.
         known: the values (tests,) of each known quantity, by name.
         advice: is appended to the message of a test that fails.
         random: for the reference points, and the jitter that makes the ranks continuous.
     """
-    truths, samples, names = outcomes.truths, outcomes.samples, outcomes.prior.names
-    counts = ranks(truths, samples), ranks(outcomes.true_gains[:, None], outcomes.sample_gains[..., None])
+    names, cells = outcomes.prior.names, Unbounded.of(outcomes.prior, random.device)
+    truths, samples = (cells.relaxed(each, random) for each in (outcomes.truths, outcomes.samples))
+    gains = outcomes.true_gains[:, None], outcomes.sample_gains[..., None]
+    if outcomes.prior.is_discrete.all():  # then the gains tie too
+        gains = gains[0] + _TIE * random.normal(*gains[0].shape), gains[1] + _TIE * random.normal(*gains[1].shape)
+    counts = ranks(truths, samples), ranks(*gains)
 
     low, high = truths.aminmax(dim=0)
     scaled = [(rows - low) / (high - low) for rows in (truths, samples)]
@@ -58,6 +67,7 @@ def calibration_findings(
     of_ranks = levels(torch.cat(counts, 1))
     findings = [_ranks_finding(of_ranks, names), _coverage_finding(levels(covered))]
     findings += [binned_finding(of_ranks[:, :-1], names, known)] if known else []
+    findings += [reliability_finding(outcomes.choices)] if outcomes.choices else []
     return [replace(each, message=f"{each.message} {advice}") if each.passed is False else each for each in findings]
 
 

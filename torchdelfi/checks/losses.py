@@ -36,7 +36,7 @@ def survival_of(theta: Tensor, lost: Tensor, prior: Prior) -> Success:
     """Fit the chance that a call is not lost, as a function of its parameters."""
     step, periods = math.ceil(len(theta) / _MOST_KEPT), prior.periods.to(theta)
     theta, lost = theta[::step], lost[::step]
-    inputs = Inputs.of(theta, wide_columns(theta) & (periods == 0), periods)
+    inputs = Inputs.of(theta, wide_columns(theta) & (periods == 0), prior)
     return fit_success(
         theta, ~lost, singles(len(theta), theta.device), inputs if lost.any() else None, Random(0, theta.device)
     )

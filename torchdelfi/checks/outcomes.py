@@ -1,7 +1,7 @@
 """The posteriors of test simulations beside their true parameters, for the tests of calibration and recovery."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ class Outcomes:
         truths, true_gains: the true parameters (tests, parameters), and the gain at them (tests,).
         samples, sample_gains: posterior samples (tests, SAMPLES, parameters), and the gain at them (tests, SAMPLES).
         constraints: as `Posteriors.constraints` returns them.
+        choices: for each discrete parameter, its probabilities (tests, values) and the index of its true value.
     """
 
     prior: Prior
@@ -29,6 +30,7 @@ class Outcomes:
     samples: Tensor
     sample_gains: Tensor
     constraints: dict[str, dict[str, Tensor]]
+    choices: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, folds: Sequence[Posteriors], truths: Tensor) -> "Outcomes":
@@ -44,4 +46,10 @@ class Outcomes:
                 name: {key: torch.cat([each[name][key] for each in constraints]) for key in figures}
                 for name, figures in constraints[0].items()
             },
+            {f"value of {name}": _choice(folds, truths, name) for name in folds[0].all_probabilities},
         )
+
+
+def _choice(folds: Sequence[Posteriors], truths: Tensor, name: str) -> tuple[Tensor, Tensor]:
+    place, block = folds[0].prior.discrete_parameter(name)
+    return torch.cat([fold.all_probabilities[name] for fold in folds]), block.places(truths[:, place])

@@ -12,7 +12,7 @@ from torchdelfi.estimators.cover import partial_cover
 from torchdelfi.posterior.proposal import Proposal
 from torchdelfi.priors.prior import Prior
 from torchdelfi.stats.moments import quantile
-from torchdelfi.stats.region import Ellipsoid
+from torchdelfi.stats.region import Focus
 
 _DRAWS = 4000  # enough to estimate the smaller of the quantiles below
 _THIN_PRIOR, _THIN_ROUND = 0.002, 0.02  # the share of the draws, at the lowest density, that counts as outside
@@ -28,7 +28,7 @@ class Reach:
 
     low: Tensor
     high: Tensor
-    ellipsoid: Ellipsoid | None
+    ellipsoid: Focus | None
 
     @classmethod
     def of(cls, theta: Tensor, prior: Prior) -> "Reach":

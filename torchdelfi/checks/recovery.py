@@ -30,6 +30,8 @@ def recovery_finding(outcomes: Outcomes, from_the_prior: bool) -> Finding:
     for (name, constraint), truth, low, high in zip(
         outcomes.constraints.items(), truths.T, prior.low, prior.high, strict=True
     ):
+        if name in prior.discrete:  # its error has no Gaussian scale, and `reliability.py` tests it
+            continue
         turns = ((constraint["mean"] - truth) / (high - low)).round()
         is_unwrapped = (constraint["low_95"] < low) | (constraint["high_95"] > high) | (name in prior.periodic)
         truth = torch.where(is_unwrapped, truth + turns * (high - low), truth)
@@ -46,14 +48,13 @@ def recovery_finding(outcomes: Outcomes, from_the_prior: bool) -> Finding:
             faults.append(f"the 95% interval of {name} holds only {held:.0%} of the truths")
         shown = {"truth": truth, "mean": constraint["mean"], "std": constraint["std"]}
         parameters[name] = figures | {key: column[:_MOST_SHOWN].tolist() for key, column in shown.items()}
-    values = {
-        f"within_{level}": sum(recovered[f"within_{level}"] for recovered in parameters.values()) / len(parameters)
-        for level in (68, 95)
-    }
-    values |= {"gain": float(gains.mean()), "gain_error": float(gains.std()) / math.sqrt(max(1, len(gains)))}
-    message = (
-        f"On {size} simulations the gain is {values['gain']:.2f} ± {values['gain_error']:.2f} nats, and the 68% "
-        f"and 95% intervals hold {values['within_68']:.0%} and {values['within_95']:.0%} of the truths."
-    )
-    message += f" But {', and '.join(faults)}." * bool(faults)
+    values = {"gain": float(gains.mean()), "gain_error": float(gains.std()) / math.sqrt(max(1, len(gains)))}
+    message = f"On {size} simulations the gain is {values['gain']:.2f} ± {values['gain_error']:.2f} nats"
+    if parameters:
+        values |= {
+            key: sum(own[key] for own in parameters.values()) / len(parameters) for key in ("within_68", "within_95")
+        }
+        held_shares = f"{values['within_68']:.0%} and {values['within_95']:.0%}"
+        message += f", and the 68% and 95% intervals hold {held_shares} of the truths"
+    message += "." + f" But {', and '.join(faults)}." * bool(faults)
     return Finding("test set", not faults if from_the_prior else None, message, values | {"parameters": parameters})

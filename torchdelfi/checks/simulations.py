@@ -27,6 +27,7 @@ _RANK_DRAWS = 15  # from the likelihood, among which a simulation is ranked
 _SHARED = 0.25
 _ROWS_A_PAIR = 3  # rows for each pair of parameters, without which a fit of their products would be mostly noise
 _NEARLY_ALL = 0.95  # the share of a suite that may lie outside the prior; it may well be wider, but not twenty times
+_FEWEST_OF_A_VALUE = 10  # simulations, which place the mean of a category to a third of the noise
 _NOISELESS = 1e-6  # noise below this share of a summary's spread counts as none
 _NEARLY_ALWAYS = 0.9  # the share of the rows that must lack noise, as counts have none where their rate is zero
 
@@ -55,6 +56,18 @@ def mismatches(theta: Tensor, prior: Prior) -> tuple[list[str], list[str]]:
         "second mode would be missed, and a posterior that reaches there gets a warning."
     )
     return doubts, [note] * (beyond > 1 - COVERED + 2 * len(prior) / len(theta))  # the last is what chance leaves
+
+
+def unseen_values(theta: Tensor, prior: Prior) -> Iterator[str]:
+    """Yield a warning for each categorical parameter with a value that hardly any simulation (rows, parameters) has."""
+    for place, values in prior.categories:
+        counts = (theta[:, place, None] == values.to(theta)).sum(0)
+        if counts.min() < _FEWEST_OF_A_VALUE:
+            value = float(values[int(counts.argmin())])
+            yield (
+                f"Only {int(counts.min())} simulation(s) have {prior.names[place]} = {value:g}, so its probability is "
+                "not to be trusted. Simulate under a more even prior, and give yours to posterior()."
+            )
 
 
 def flaws(training: Simulations, likelihood: Likelihood, marked: int) -> Iterator[str]:

@@ -108,10 +108,15 @@ def errors_hidden(blind: bool) -> Iterator[None]:
 
 
 def blinded(summary: dict[str, Any]) -> dict[str, Any]:
-    """Return the content of summary.json with the widths and the checks alone."""
-    summary = {key: copy.deepcopy(value) for key, value in summary.items() if key != "bands"}
+    """Return the content of summary.json with the widths and the checks alone.
+
+    The width of a discrete parameter is hidden too, as it would give its probabilities away.
+    """
+    discrete = summary.get("probabilities", ())
+    summary = {key: copy.deepcopy(value) for key, value in summary.items() if key not in ("bands", "probabilities")}
     summary["parameters"] = {
-        name: {key: values[key] for key in WIDTHS if key in values} for name, values in summary["parameters"].items()
+        name: {key: values[key] for key in WIDTHS if key in values and name not in discrete}
+        for name, values in summary["parameters"].items()
     }
     for finding in summary["diagnostics"]:
         for recovered in finding["values"].get("parameters", {}).values():  # of simulations near the posterior

@@ -1,7 +1,7 @@
 """What each command does, once its arguments have been checked."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
@@ -38,7 +38,6 @@ from torchdelfi.simulation.store import Store
 from torchdelfi.storage import checkpoint
 from torchdelfi.storage.atomic import write_atomically
 from torchdelfi.validation.check import check as check_model
-from torchdelfi.validation.evidence import difference, require_comparable
 from torchdelfi.validation.predictive import simulated
 
 CONFIG = "config.yaml"
@@ -224,10 +223,12 @@ def analytic(references: Sequence[str]) -> dict[str, Analytic]:
     return {name: each if isinstance(each, Analytic) else Analytic(each) for name, each in found.items()}
 
 
-def claim_without_a_model(out: Path, identity: dict[str, Any], overwrite: bool) -> None:
+def claim_without_a_model(
+    out: Path, identity: dict[str, Any], overwrite: bool, allowed: Set[str] = frozenset()
+) -> None:
     if (out / MODEL).exists():
-        raise InputError(f"{out} holds a trained run; write this posterior to another --out")
-    folder.claim(out, identity, overwrite)
+        raise InputError(f"{out} holds a trained run; write this result to another --out")
+    folder.claim(out, identity, overwrite, allowed)
 
 
 def _write_without_a_model(result: Posterior, summary: dict[str, Any], samples: int, out: Path, blind: bool) -> None:
@@ -283,29 +284,6 @@ def predictive(run: Path, draws: int, options: dict[str, Any]) -> None:
     terminal.show_findings(Results(run, posterior, summary, predictions.fitted(posterior, summary)).update(), run)
 
 
-def evidence(runs: list[Path]) -> None:
-    if len(runs) < 2:
-        raise InputError("name two or more runs to compare")
-    models = [load(run) for run in runs]
-    for run, model in zip(runs[1:], models[1:], strict=True):
-        try:
-            require_comparable(models[0], model)
-        except InputError as error:
-            raise InputError(f"{runs[0]} and {run}: {error}") from None
-    posteriors = [model.posterior() for model in models]
-    first, is_blind = posteriors[0].log_evidence, any(map(blinding.is_blind, runs))
-    rows = [
-        (str(run), str(result.log_evidence), str(difference(result.log_evidence, first)) if i else "0")
-        for i, (run, result) in enumerate(zip(runs, posteriors, strict=True))
-    ]
-    terminal.show_table(("run", "ln evidence", "ln B over the first"), rows)
-    terminal.say("A positive ln B favours that run. Below 1 it is inconclusive; above 5 it is strong.")
-    notes = list(dict.fromkeys(note for model in models for note in model.record.notes))
-    doubts = [f"{run}: {text}" for run, result in zip(runs, posteriors, strict=True) for text in result.warnings]
-    shown = blinding.without_points if is_blind else str
-    terminal.show_remarks(list(map(shown, notes)), list(map(shown, doubts)))
-
-
 def compare(config: Config, methods: list[str] | None, budgets: list[int], out: Path, overwrite: bool) -> None:
     from torchdelfi.comparison import COLUMNS, METHODS, Comparison, table
 
@@ -317,6 +295,7 @@ def compare(config: Config, methods: list[str] | None, budgets: list[int], out: 
     if blind := next(filter(blinding.is_blind, resolve.runs_named(config)), None):
         raise InputError(f"{blind} is blind, and a comparison shows central values; unblind it first")
     problem = resolve.problem(config)
+    problem.prior.inferred.require_continuous("a comparison with sbi's methods")
     identity = {k: v for k, v in folder.identity_of(config).items() if k not in ("simulations", "rounds", "estimator")}
     folder.claim_comparison(out, identity, overwrite)
     with resolve.execution(config) as execution:

@@ -64,6 +64,16 @@ def _numbers(value: Any) -> Any:
     return float(number)
 
 
+def _choice(value: Any) -> Any:
+    if value is None:
+        return None
+    if not isinstance(value, list) or any(isinstance(limits.from_text(each), str) for each in value):
+        raise InputError(f"expected a list of numbers, such as [0, 1] for two alternatives; got {str(value)[:60]}")
+    if len(set(map(str, value))) < max(2, len(value)):
+        raise InputError("expected two or more different values; `fixed` sets one")
+    return value
+
+
 def _argument(value: Any) -> str:
     if isinstance(value, dict):
         raise InputError(f"put a placeholder in quotes, as in '{{{next(iter(value), 'name')}}}'")
@@ -133,6 +143,8 @@ class Marginal(_Section):
     loguniform: tuple[FiniteFloat, FiniteFloat] | None = None
     normal: tuple[FiniteFloat, FiniteFloat] | None = None
     lognormal: tuple[FiniteFloat, FiniteFloat] | None = None
+    choice: Annotated[list[FiniteFloat] | None, BeforeValidator(_choice)] = None
+    probabilities: list[Annotated[float, pydantic.Field(ge=0, lt=math.inf)]] | None = None
     chain: str | None = None
     own_nuisances: list[str] = []
     distinct: bool = False
@@ -153,14 +165,11 @@ class Marginal(_Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (
-            sum(
-                family is not None
-                for family in (self.uniform, self.loguniform, self.normal, self.lognormal, self.chain)
-            )
-            != 1
-        ):
-            raise InputError("give one of uniform, loguniform, normal, lognormal and chain")
+        families = self.uniform, self.loguniform, self.normal, self.lognormal, self.choice, self.chain
+        if sum(family is not None for family in families) != 1:
+            raise InputError("give one of uniform, loguniform, normal, lognormal, choice and chain")
+        if self.probabilities is not None and len(self.probabilities) != len(self.choice or ()):
+            raise InputError("probabilities go with a choice, one for each of its values")
         for low, high in filter(None, (self.uniform, self.loguniform, self.bounds)):
             if not low < high or (self.loguniform and low <= 0):
                 raise InputError(f"expected low < high, both positive for loguniform; got [{low}, {high}]")

@@ -222,6 +222,10 @@ def summarise(posterior: Posterior, identity: dict[str, Any], seconds: float) ->
         "diagnostics": [asdict(finding) for finding in posterior.findings],
         "identity": identity,
     }
+    if discrete := posterior.prior.discrete:
+        summary["probabilities"] = {
+            name: {str(key): p for key, p in posterior.probabilities(name).items()} for name in discrete
+        }
     if bands := posterior.bands():
         summary["bands"] = {name: {key: each.tolist() for key, each in own.items()} for name, own in bands.items()}
     if (model := posterior.model) is None:

@@ -13,7 +13,7 @@ from typer import Argument, Option
 
 from torchdelfi import __version__
 from torchdelfi.cli import terminal
-from torchdelfi.cli.config import load_config
+from torchdelfi.cli.config import Config, load_config
 from torchdelfi.cli.starting import PROJECTS, write_project
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, DelfiWarning, InputError
@@ -353,9 +353,51 @@ def predictive(
 
 
 @app.command()
-def evidence(run_dirs: list[Path]) -> None:
-    """Compare runs that share a compressor and an observation by their Bayes factors."""
-    _commands().evidence(run_dirs)
+def evidence(
+    models: Annotated[
+        list[str], Argument(help="Configs or run folders, perhaps as NAME=PATH.", metavar="MODEL MODEL...")
+    ],
+    out: Annotated[
+        Path | None, Option(help="The folder to write; for configs by default runs/evidence.", metavar="DIR")
+    ] = None,
+    simulations: Annotated[str | None, Option(help="The whole budget, in equal shares.", metavar="N")] = None,
+    prior: Annotated[
+        list[str] | None, Option(help="A model's prior probability; one for each.", metavar="NAME=P")
+    ] = None,
+    seed: Seed = None,
+    device: Device = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    blind: Blind = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare models of one observation: their probabilities and Bayes factors. Those given as configs are trained."""
+    paths = _named_paths(models)
+    runs = {name: Path(path) for name, path in paths.items() if Path(path).is_dir() or path.endswith(".safetensors")}
+    options: dict[str, Any] = {"seed": seed, "device": device, "workers": workers, "scheduler": scheduler}
+    if simulations is not None and (count := len(paths) - len(runs)):
+        options["simulations"] = (
+            _count(simulations, "--simulations", count * limits.FEWEST_TO_COMPARE, limits.SIMULATIONS) // count
+        )
+    sources = {name: runs.get(name) or _to_compare(load_config(path, options)) for name, path in paths.items()}
+    options = {"seed": seed, "device": device or "auto", "blind": blind, "prior": _values(prior, "--prior")}
+    _commands("evidence").evidence(
+        sources, out or (None if runs == sources else Path("runs/evidence")), overwrite, options
+    )
+
+
+def _to_compare(config: Config) -> Config:
+    is_stated = "simulations" in config.model_fields_set or config.theta
+    return config if is_stated else config.model_copy(update={"simulations": limits.USUAL_TO_COMPARE})
+
+
+def _named_paths(texts: list[str]) -> dict[str, str]:
+    """Name each NAME=PATH, and any other path after its file. Names that are alike get their number in front."""
+    if len(texts) < 2:
+        raise InputError("name two or more configs or runs to compare")
+    pairs = [(_name(text), text) if Path(text).exists() or "=" not in text else text.split("=", 1) for text in texts]
+    are_alike = len({name.casefold() for name, _ in pairs}) < len(pairs)
+    return {f"{place}_{name}" if are_alike else name: path for place, (name, path) in enumerate(pairs, 1)}
 
 
 @app.command()

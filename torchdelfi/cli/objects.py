@@ -43,8 +43,7 @@ def posteriors(path: Path, observed: str, out: Path, overwrite: bool, options: M
         raise InputError(f"every row of {observed} has NaN or infinity; to take those as gaps, train with `gaps`")
     as_observed(data[data.successful()], model.layout, f"a row of {observed}")  # refuses another mask
     blind = blinding.is_blind(path)
-    figures = [key for key in _FIGURES if key in blinding.WIDTHS or not blind]
-    names = [f"{name}_{key}" for name in model.prior.names for key in figures]
+    names = [f"{name}_{key}" for name in model.prior.names for key in _figures(blind)]
     if objects.id_name in (*names, "log_evidence", "flagged", "flags"):
         raise InputError(f"the ids cannot be in a column named {objects.id_name}, as a result has that name")
     table_bytes(out, dict.fromkeys([objects.id_name, *names], objects.ids[:1]))  # a fault shows now, not at the end
@@ -52,7 +51,7 @@ def posteriors(path: Path, observed: str, out: Path, overwrite: bool, options: M
 
     with _workers(options["workers"]) as each:
         result = model.checked_posteriors(data, model.compressor.summaries(data), None, options["seed"], each)
-    write_atomically(out, table_bytes(out, {objects.id_name: objects.ids} | _columns(result, figures)))
+    write_atomically(out, table_bytes(out, {objects.id_name: objects.ids} | _columns(result, blind)))
     flagged = [name for name, mask in result.flags.items() if mask.any()]
     terminal.say(tally(result) or f"None of {len(result):,} observations is flagged.")
     notes, doubts = [f"{name}: {result.messages[name]}" for name in flagged], list(result.doubts)
@@ -86,8 +85,7 @@ def population(path: Path, observed: str, out: Path, overwrite: bool, options: M
     result = joint({"the population": found} | formulas, seed=options["seed"] or 0, **statements) if formulas else found
     result.derived(**resolve.derived(options["derived"], result.names))
     summary = folder.summarise(result, identity, time.perf_counter() - start)
-    figures = [key for key in _FIGURES if key in blinding.WIDTHS or not blind]
-    table = table_bytes(out / _OBJECTS, {objects.id_name: objects.ids} | _columns(found.objects, figures))
+    table = table_bytes(out / _OBJECTS, {objects.id_name: objects.ids} | _columns(found.objects, blind))
     shown = Results(out, result, summary).write(
         blind, others=lambda scratch: write_atomically(scratch / _OBJECTS, table)
     )
@@ -119,8 +117,16 @@ def _workers(count: int) -> Iterator[Map]:
         torch.set_num_threads(before)
 
 
-def _columns(result: Posteriors, keys: Sequence[str]) -> dict[str, np.ndarray]:
-    figures = {f"{name}_{key}": own[key] for name, own in result.constraints().items() for key in keys}
+def _figures(blind: bool) -> list[str]:
+    return [key for key in _FIGURES if key in blinding.WIDTHS or not blind]
+
+
+def _columns(result: Posteriors, blind: bool) -> dict[str, np.ndarray]:
+    """A blind table has nothing of a discrete parameter, whose width would give its probabilities away."""
+    shown = {name: own for name, own in result.constraints().items() if not (blind and name in result.prior.discrete)}
+    figures = {f"{name}_{key}": own[key] for name, own in shown.items() for key in _figures(blind)}
+    for name in () if blind else result.all_probabilities:
+        figures |= {f"{name}_is_{value}": own for value, own in result.probabilities(name).items()}
     columns = {
         name: values.numpy(force=True) for name, values in (figures | {"log_evidence": result.log_evidence}).items()
     }

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchdelfi.cli import blinding, folder, results, terminal
+from torchdelfi.cli import blinding, evidence, folder, results, terminal
 from torchdelfi.core.display import plain_value
 from torchdelfi.core.errors import InputError
 from torchdelfi.io.imports import imported
@@ -16,7 +16,13 @@ from torchdelfi.storage.atomic import write_atomically, write_json
 
 
 def unblind(run: Path) -> None:
-    terminal.show_run(results.unblind(run), run)
+    """A comparison of models is unblinded with the runs that it has trained."""
+    if "models" not in (summary := results.unblind(run)):
+        terminal.show_run(summary, run)
+        return
+    for own in filter(blinding.is_blind, (run / name for name in summary["runs"])):
+        results.unblind(own)
+    evidence.show(summary, run)
 
 
 def overlay(runs: Sequence[str], out: Path, parameters: Sequence[str] | None, truths: Mapping[str, float]) -> None:

@@ -27,6 +27,7 @@ from torchdelfi.io.observed import ObservationFile
 from torchdelfi.io.reference import Reference
 from torchdelfi.io.suite import read_suite
 from torchdelfi.model.loading import checkpoint_path, load
+from torchdelfi.priors.discrete import DiscreteBlock
 from torchdelfi.priors.parameters import Parameters
 from torchdelfi.priors.prior import Prior, side_by_side
 from torchdelfi.problems.builtin import problem as builtin_problem
@@ -39,6 +40,8 @@ def _distribution(marginal: Marginal) -> Any:
         return stats.uniform(marginal.uniform[0], marginal.uniform[1] - marginal.uniform[0])
     if marginal.loguniform:
         return stats.loguniform(*marginal.loguniform)
+    if marginal.choice:
+        return DiscreteBlock.of(marginal.choice, marginal.probabilities)
     if marginal.lognormal:
         return stats.lognorm(marginal.lognormal[1], scale=math.exp(marginal.lognormal[0]))
     assert marginal.normal is not None

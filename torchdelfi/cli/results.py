@@ -49,15 +49,9 @@ class Results:
                 _note_unblinding(self.summary, time)
 
         def posterior_files(scratch: Path, is_blind: bool) -> None:
-            sets, shown = self.posterior.plotted()
-            if is_blind:
-                origin = next(iter(sets.values())).mean(0)
-                sets, shown = {name: rows - origin for name, rows in sets.items()}, plots.as_offsets(shown)
-            else:
+            if not is_blind:
                 self._chain(scratch, samples)
-                sets |= {} if exact is None else {plots.EXACT: self.posterior.for_display(exact)[0]}
-            text = blinding.without_points(caveat) if caveat and is_blind else caveat
-            plots.save(plots.triangle(sets, shown, text), scratch / _TRIANGLE)
+            self._triangle(scratch, is_blind, exact, caveat)
 
         return self._staged(blind, posterior_files, others)
 
@@ -71,11 +65,7 @@ class Results:
                     if (source / name).is_file():
                         shutil.copyfile(source / name, scratch / name)
                 if not (scratch / _TRIANGLE).exists():
-                    sets, shown = self.posterior.plotted()
-                    sets = {name: rows - is_blind * rows.mean(0) for name, rows in sets.items()}
-                    plots.save(
-                        plots.triangle(sets, plots.as_offsets(shown) if is_blind else shown), scratch / _TRIANGLE
-                    )
+                    self._triangle(scratch, is_blind)
 
             return self._staged(true != self.out, posterior_files, lambda scratch: None)
 
@@ -98,6 +88,15 @@ class Results:
                 if not (scratch / name).exists():
                     (self.out / name).unlink(missing_ok=True)
         return shown
+
+    def _triangle(self, scratch: Path, is_blind: bool, exact: Tensor | None = None, caveat: str | None = None) -> None:
+        sets, shown = self.posterior.plotted()
+        if is_blind:
+            figure = plots.blind_triangle(sets, shown, caveat and blinding.without_points(caveat))
+        else:
+            sets |= {} if exact is None else {plots.EXACT: self.posterior.for_display(exact)[0]}
+            figure = plots.triangle(sets, shown, caveat)
+        plots.save(figure, scratch / _TRIANGLE)
 
     def _chain(self, scratch: Path, samples: int) -> None:
         posterior, count = self.posterior, len(self.posterior.prior)

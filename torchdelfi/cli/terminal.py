@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from torchdelfi.core.display import constraint_text, rounded
+from torchdelfi.core.display import parameter_texts, rounded
 
 _IN_ASCII = {"±": "+/-", "×": "x", "σ": "sigma", "χ": "chi", "²": "^2", "−": "-", "–": "-", "…": "...", "≈": "~"}
 _SPELL_OUT = "torchdelfi.spell_out"  # the name of our handler of encoding errors
@@ -68,7 +68,7 @@ def standing(pending: int, budget: int | None, is_asked: bool) -> str:
 
 
 def show_run(summary: dict[str, Any], out: Path) -> None:
-    rows = [(name, constraint_text(values)) for name, values in summary["parameters"].items()]
+    rows = parameter_texts(summary).items()
     evidence = summary["log_evidence"]
     show_table(("parameter", "mean ± std"), [*rows, ("ln evidence", rounded(evidence["value"], evidence["error"]))])
     for finding in summary["diagnostics"]:

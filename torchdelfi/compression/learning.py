@@ -108,8 +108,8 @@ def learn_compressor(
         int(successful.sum()), "the number of successful simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS
     )
     successful[successful.clone()] = ~_outliers(theta[successful], own_values(first, simulations)[successful])
-    on_circles = replace(simulations, theta=spec.parameters.on_circles(theta))
-    task = Task(**on_circles.fields(), feature_sets=(), random=random)
+    coded = replace(simulations, theta=spec.parameters.inferred.regressors(theta))
+    task = Task(**coded.fields(), feature_sets=(), random=random)
     if (known := first.known) is None:
         return _compress(spec, first, task, successful, effort)
 

@@ -4,7 +4,9 @@ import html
 import math
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+_MOST_VALUES = 6  # of a discrete parameter, in one line
 _LARGE = 1e6  # from here on, a number is written with an exponent
 _MOST_DIGITS = 15  # of a value; double precision has no more
 
@@ -97,3 +99,45 @@ def as_latex(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 def as_markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows))
+
+
+def percent(probability: float) -> str:
+    """Write a probability with two significant digits of it, or of what it lacks to certainty.
+
+    Examples:
+        >>> percent(0.0123), percent(0.5), percent(0.9877), percent(1e-9), percent(1.0)
+        ('1.2%', '50%', '98.8%', '< 0.01%', '> 99.99%')
+    """
+    if (least := min(probability, 1 - probability)) < 1e-4:
+        return "< 0.01%" if probability < 0.5 else "> 99.99%"
+    return f"{probability:.{max(0, -1 - math.floor(math.log10(least)))}%}"
+
+
+def probability_text(probabilities: Mapping[Any, float]) -> str:
+    """Write the likeliest values of a discrete parameter, in their order.
+
+    Examples:
+        >>> probability_text({0: 0.988, 1: 0.012})
+        '0: 98.8%, 1: 1.2%'
+    """
+    likeliest = sorted(probabilities, key=probabilities.__getitem__)[-_MOST_VALUES:]
+    texts = [f"{value}: {percent(p)}" for value, p in probabilities.items() if value in likeliest]
+    return ", ".join(texts if len(texts) == len(probabilities) else [*texts, "..."])
+
+
+def parameter_texts(summary: Mapping[str, Any]) -> dict[str, str]:
+    """Return the constraint on each parameter of a run's summary.json, or its probabilities if it is discrete."""
+    texts = {name: constraint_text(values) if values else "hidden" for name, values in summary["parameters"].items()}
+    return texts | {name: probability_text(own) for name, own in summary.get("probabilities", {}).items()}
+
+
+def bayes_factor_text(factor: Mapping[str, Any]) -> str:
+    """Write ln B with its error, or its bound if it has one.
+
+    Examples:
+        >>> bayes_factor_text({"value": -2.74, "error": 0.41, "bound": None}), bayes_factor_text({"bound": 8.26})
+        ('-2.74 ± 0.41', '> 8.3')
+    """
+    if (bound := factor["bound"]) is not None:
+        return f"{'>' if bound > 0 else '<'} {figure(bound, 1)}"
+    return f"{figure(factor['value'], 2)} ± {figure(factor['error'], 2)}"

@@ -12,10 +12,12 @@ ROUNDS = 100
 WORKERS = 1024
 COMPONENTS = 200
 LAYERS, WIDTH = 16, 1024
+DISCRETE_VALUES = 100_000  # of one parameter
 PROFILE_VALUES = 100_000  # each takes a search of its own, so that these already take about an hour
 SEED = 2**63 - 1
 RAW_VALUES = 2_000_000_000  # simulations times data values, held in memory at once
 FEWEST_SIMULATIONS = 20
+FEWEST_TO_COMPARE, USUAL_TO_COMPARE = 100, 2000  # simulations of each model; the latter give ln B to about 0.4
 
 # A file may unpack to its allowance, or to EXPANSION times its own size if that is more. Noisy numbers shrink less than
 # tenfold and sparse counts about a hundredfold; a file made to fill the memory shrinks about a thousandfold.

@@ -10,7 +10,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context
 from torchdelfi.core.state import storable
 from torchdelfi.estimators.protocol import Density
-from torchdelfi.stats.region import Ellipsoid, Islands
+from torchdelfi.stats.region import Focus, Islands
 
 
 class Extrapolation(ABC):
@@ -24,7 +24,7 @@ class Extrapolation(ABC):
     """
 
     inner: Density
-    region: Ellipsoid | Islands
+    region: Focus | Islands
 
     @abstractmethod
     def from_the_edge(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,11 +52,11 @@ class Continued(Extrapolation):
     """An extrapolation along the `slope` (parameters, summaries) that the summaries have across the region."""
 
     inner: Density
-    region: Ellipsoid
+    region: Focus
     slope: Tensor
 
     @classmethod
-    def of(cls, inner: Density, region: Ellipsoid, theta: Tensor, summary: Tensor) -> "Continued":
+    def of(cls, inner: Density, region: Focus, theta: Tensor, summary: Tensor) -> "Continued":
         """Extrapolate `inner` with the least-squares slope of `summary` on `theta`, over the rows in the region."""
         return cls(inner, region, region.slope(theta, summary))
 

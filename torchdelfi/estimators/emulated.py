@@ -14,7 +14,7 @@ from torchdelfi.estimators.continuation import Extrapolation
 from torchdelfi.estimators.coordinates import Warp
 from torchdelfi.estimators.cover import partial_cover
 from torchdelfi.estimators.protocol import Density, Estimator, Examples, Fit
-from torchdelfi.stats.region import Ellipsoid, Islands
+from torchdelfi.stats.region import Ellipsoid, Islands, Strata
 
 # Times the median misfit of typical summaries. A Gaussian round has under 2% of its points beyond, in five dimensions.
 _FARTHEST = 3.0
@@ -90,6 +90,7 @@ class AroundEmulator:
         words = f"an emulator's trend; for its residuals, {fit.description}"
         fit = replace(fit, description=words, outliers=outliers, warp=None, holds_everywhere=False)
         within, edge = EmulatedDensity(trend, fit.density), region or partial_cover(examples.theta, examples.prior)
+        assert not isinstance(edge, Strata)  # an emulator has no discrete parameters
         density = within if edge is None else AlongRays(within, edge)
         return replace(fit, density=density).near_the_posterior(len(near), len(examples))
 

@@ -27,9 +27,9 @@ from torchdelfi.estimators.wrappers import Checked, Extrapolated, FirstOf, Focus
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import FULL, Effort
 from torchdelfi.selection.rule import CLEAR, LIKELY
-from torchdelfi.stats.region import Ellipsoid, Islands
+from torchdelfi.stats.region import Focus, Islands
 
-Focus = TypeVar("Focus", bound=Ellipsoid | Islands)
+Near = TypeVar("Near", bound=Focus | Islands)
 
 _SMALL_REGION = 0.2  # a focus with more prior mass than this gains nothing from a local fit
 
@@ -66,7 +66,7 @@ def pipeline(estimator: Estimator, has_context: bool, is_emulated: bool = False)
     return WithFailures(WithPatches(whole) if adapts(estimator) else whole)
 
 
-def small_region(focus: Focus | None, prior: Prior) -> Focus | None:
+def small_region(focus: Near | None, prior: Prior) -> Near | None:
     """Return the focus if it is so small a part of the prior that the density is fitted there alone.
 
     The earlier rounds have ruled out the prior beyond it. A fit would be so much wider there that it could put as much
@@ -83,7 +83,7 @@ def fit_likelihood(
     fisher: Linearisation | None,
     random: Random,
     effort: Effort = FULL,
-    focus: Ellipsoid | None = None,
+    focus: Focus | None = None,
     trend: EmulatedTrend | None = None,
 ) -> Likelihood:
     """Fit the density of the summaries of successful simulations, and the probability that a simulation succeeds.

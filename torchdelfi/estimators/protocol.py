@@ -18,7 +18,7 @@ from torchdelfi.estimators.success import Success
 from torchdelfi.estimators.trend import TrendFit
 from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import FULL, Effort
-from torchdelfi.stats.region import Ellipsoid
+from torchdelfi.stats.region import Focus
 
 if TYPE_CHECKING:
     from torchdelfi.estimators.conditional.known_evidence import KnownEvidence
@@ -61,7 +61,7 @@ class Examples(Simulations):
 
     prior: Prior
     effort: Effort = FULL
-    focus: Ellipsoid | None = None
+    focus: Focus | None = None
     fisher: Linearisation | None = None
     trend: EmulatedTrend | None = None
     coordinates: Coordinates | None = None

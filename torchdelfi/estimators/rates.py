@@ -4,6 +4,7 @@ Their rates fix the size and the shape of the noise, so only a smooth curve is l
 where counts are low or zero, which a Gaussian describes badly. It is used only if the simulations show no other noise.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,7 +28,7 @@ from torchdelfi.selection.rule import LIKELY, choose
 from torchdelfi.stats import polynomial
 from torchdelfi.stats.linalg import cholesky, principal_axes
 from torchdelfi.stats.moments import z_scores
-from torchdelfi.stats.region import Ellipsoid
+from torchdelfi.stats.region import Focus
 from torchdelfi.stats.regression import regress, with_constant
 
 _FEWEST_ROWS = 100  # fewer could not show that the noise is of another kind
@@ -59,7 +60,7 @@ class Rates:
     exponents: Tensor
     coefficients: Tensor
     trials: Tensor
-    region: Ellipsoid | None = None
+    region: Focus | None = None
     slope: Tensor | None = None
 
     @property
@@ -73,7 +74,7 @@ class Rates:
         log_rates = polynomial.features(self.inputs(nearest), self.exponents) @ coefficients
         return log_rates if self.slope is None else log_rates + (theta - nearest) @ self.slope
 
-    def within(self, region: Ellipsoid, theta: Tensor) -> "Rates":
+    def within(self, region: Focus, theta: Tensor) -> "Rates":
         """Return a copy that extrapolates beyond the `region`, with the slope fitted at the `theta` within it."""
         return replace(self, region=region, slope=region.slope(theta, self._log_rates(theta, self.coefficients[0])))
 
@@ -106,7 +107,7 @@ def are_counts(successful: Simulations) -> bool:
     return bool(is_count.all()) and group_count(successful.groups) == len(summary)
 
 
-def rates_near(successful: Simulations, focus: Ellipsoid | None, prior: Prior, random: Random) -> Fit | None:
+def rates_near(successful: Simulations, focus: Focus | None, prior: Prior, random: Random) -> Fit | None:
     """Fit the rates in the widest region around the focus in which Poisson or binomial noise describes the counts.
 
     Args:
@@ -121,7 +122,8 @@ def rates_near(successful: Simulations, focus: Ellipsoid | None, prior: Prior, r
     theta = successful.theta
     if not are_counts(successful):
         return None
-    for region in map(focus.scaled, _REACHES) if focus else [None]:
+    regions: Sequence[Focus | None] = [focus.scaled(reach) for reach in _REACHES] if focus else [None]
+    for region in regions:
         rows = successful[region.contains(theta)] if region else successful
         if rates := fit_rates(rows, prior, random):
             edge = region or partial_cover(theta, prior)

@@ -13,11 +13,11 @@ from torchdelfi.compression.compressor import Linearisation
 from torchdelfi.core.groups import inflation
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.simulations import Context, Rows
-from torchdelfi.core.state import storable
+from torchdelfi.core.state import storable, to_device
 from torchdelfi.core.tensors import in_chunks
 from torchdelfi.priors.prior import Prior
 from torchdelfi.stats import polynomial
-from torchdelfi.stats.coordinates import logarithms, on_circles
+from torchdelfi.stats.coordinates import Categories, logarithms, on_circles, with_indicators
 from torchdelfi.stats.covariance_shrinkage import ledoit_wolf
 from torchdelfi.stats.densities import standard_normal_log_prob
 from torchdelfi.stats.linalg import cholesky, identity, log_diagonal, whitening
@@ -35,13 +35,14 @@ _LEAST_NOISE = 1e-9  # of a summary's spread, so that a noiseless simulator stil
 class Inputs:
     """The scaling of parameters for a regression, which maps each one's simulated range to [-1, 1].
 
-    An angle gives two inputs: its cosine in its own place, and its sine at the end.
+    An angle gives two inputs: its cosine in its own place, and its sine at the end. A category gives indicators.
 
     Attributes:
         logarithmic: a mask (parameters,) of those that are log-transformed first.
         centre, scale: the midpoint and the half-width of each input's range, of shape (inputs,).
         periods: each parameter's period, or zero if it is no angle. None if there are no angles.
         whiten: a matrix that decorrelates the inputs before they are centred and scaled, if they need one.
+        categories: the place and the values of each categorical parameter.
     """
 
     logarithmic: Tensor
@@ -49,12 +50,14 @@ class Inputs:
     scale: Tensor
     periods: Tensor | None = None
     whiten: Tensor | None = None
+    categories: Categories = ()
 
     @classmethod
-    def of(cls, theta: Tensor, logarithmic: Tensor, periods: Tensor | None) -> "Inputs":
-        """Return the scaling that spans `theta` (rows, parameters). The other arguments are as the attributes."""
-        periods = periods.to(theta) if periods is not None and periods.any() else None
-        return cls(logarithmic, theta.new_zeros(()), theta.new_ones(()), periods).spanning(theta)
+    def of(cls, theta: Tensor, logarithmic: Tensor, prior: Prior | None) -> "Inputs":
+        """Return the scaling that spans `theta` (rows, parameters), with any angles and categories of its `prior`."""
+        periods = prior.periods.to(theta) if prior and prior.periodic else None
+        categories = to_device(prior.categories, theta.device) if prior else ()
+        return cls(logarithmic, theta.new_zeros(()), theta.new_ones(()), periods, None, categories).spanning(theta)
 
     @classmethod
     def options(cls, theta: Tensor, prior: Prior, candidates: Tensor) -> list["Inputs"]:
@@ -69,21 +72,26 @@ class Inputs:
         periods = prior.periods.to(theta)
         chosen = candidates & (prior.low.to(theta) >= 0) & (periods == 0)
         masks = [torch.zeros_like(chosen), chosen] if chosen.any() else [chosen]
-        return [cls.of(theta, mask, periods) for mask in masks]
+        return [cls.of(theta, mask, prior) for mask in masks]
 
     def __call__(self, theta: Tensor) -> Tensor:
         """Return the scaled inputs (rows, inputs) for `theta` (rows, parameters)."""
-        theta = logarithms(theta, self.logarithmic)
-        theta = theta if self.periods is None else on_circles(theta, self.periods)
-        return ((theta if self.whiten is None else theta @ self.whiten.T) - self.centre) / self.scale
+        x = logarithms(theta, self.logarithmic)
+        x = with_indicators(x if self.periods is None else on_circles(x, self.periods), theta, self.categories)
+        return ((x if self.whiten is None else x @ self.whiten.T) - self.centre) / self.scale
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each parameter gives one input, as it is neither an angle nor a category."""
+        return self.periods is None and not self.categories
 
     def decorrelated(self, theta: Tensor) -> "Inputs":
-        """Return a scaling that also whitens the inputs, if the simulations lie on a ridge and have no angles.
+        """Return a scaling that also whitens the inputs, if the simulations lie on a ridge and the scaling `is_plain`.
 
         Without that, no single polynomial term would show a slope across the ridge.
         """
         values = self(theta) * self.scale
-        if self.periods is not None or torch.linalg.eigvalsh(covariance(z_scores(values)))[0] > _RIDGE:
+        if not self.is_plain or torch.linalg.eigvalsh(covariance(z_scores(values)))[0] > _RIDGE:
             return self
         return replace(self, whiten=whitening(covariance(values))).spanning(theta)
 
@@ -187,7 +195,7 @@ def fisher_start(fisher: Linearisation | None, inputs: Inputs, origin: Tensor, s
 
     None if there is no prediction, or if it is not linear in the inputs.
     """
-    if fisher is None or inputs.logarithmic.any() or inputs.periods is not None:
+    if fisher is None or inputs.logarithmic.any() or not inputs.is_plain:
         return None
     return torch.cat([fisher.mean(inputs.centre[None]) - origin, (fisher.slope * inputs.scale).T]) / scale
 

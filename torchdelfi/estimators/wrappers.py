@@ -76,7 +76,7 @@ class WithFailures:
         theta = examples.theta
         logarithmic = torch.zeros_like(theta[0], dtype=torch.bool) if fit.logarithmic is None else fit.logarithmic
         # If the density already includes how success varies with theta, only the overall rate is needed.
-        inputs = None if fit.follows_successes else Inputs.of(theta, logarithmic, examples.prior.periods)
+        inputs = None if fit.follows_successes else Inputs.of(theta, logarithmic, examples.prior)
         return replace(fit, success=fit_success(theta, succeeded, examples.groups, inputs, random))
 
 

@@ -115,7 +115,8 @@ def train(
     if spec.cheap is not None:
         spec.cheap.require_correctable(limits.count(simulations, "simulations", 0, limits.SIMULATIONS), spec.parameters)
     budget = limits.count(simulations, "simulations", limits.FEWEST_SIMULATIONS, limits.SIMULATIONS)
-    adapter = Simulator(simulator, spec.parameters.whole.names, batched, spec.device, takes)
+    whole = spec.parameters.whole
+    adapter = Simulator(simulator, whole.names, batched, spec.device, takes, whole.integers)
     execution = Execution(workers, executor, timeout)
     schedule = as_rounds(rounds, budget, spec.estimator, observed is not None)
     intake = Intake(observed, spec)

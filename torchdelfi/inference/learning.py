@@ -12,7 +12,7 @@ from torchdelfi.checks.check_data import CheckData
 from torchdelfi.checks.lengths import simulated_lengths
 from torchdelfi.checks.misspecification import RawReference, SummaryCloud
 from torchdelfi.checks.neighbours import Neighbours
-from torchdelfi.checks.simulations import flaws
+from torchdelfi.checks.simulations import flaws, unseen_values
 from torchdelfi.compression.compressor import Compressor
 from torchdelfi.compression.elements.fit import ElementFit
 from torchdelfi.compression.learning import Compressed, own_values
@@ -73,11 +73,12 @@ def learn(training: TrainingSet, spec: Spec, effort: Effort = FULL) -> Model:
     model = model if observed is None else model.observing(observed)
     if effort != FULL:
         return model
+    doubts = *chain_doubts, *flaws(stages.fitted, likelihood, marked), *unseen_values(stages.fitted.theta, model.prior)
     model = replace(
         model,
         compressor=replace(_with_leftover(training, stages, spec), unlearned=_unlearned(training, stages, spec)),
         check_data=_check_data(model, training, stages, spec.random("cut")),
-        record=replace(record, warnings=(*chain_doubts, *flaws(stages.fitted, likelihood, marked))),
+        record=replace(record, warnings=doubts),
     )
     if observed is not None and spec.parameters.varied.used.observations:
         spec.require_new(model.used_by_its_observation())
@@ -95,7 +96,7 @@ def _unlearned(training: TrainingSet, stages: Stages, spec: Spec) -> float:
     """Estimate the nats that many more simulations would add to the compressor, with the error of any emulator."""
     rows, compressed = training.simulations, stages.compressed
     near = rows.near if stages.focus is None else stages.focus.contains(rows.theta)
-    rows = replace(rows, theta=spec.parameters.on_circles(rows.theta), near=near)
+    rows = replace(rows, theta=spec.parameters.inferred.regressors(rows.theta), near=near)
     return (compressed.compressor.unlearned or 0.0) + optimism(compressed, training.schema.compressor, rows)
 
 
@@ -112,7 +113,7 @@ def _with_leftover(training: TrainingSet, stages: Stages, spec: Spec) -> Compres
     sound = compressed.usable[places] & finite_rows(summaries) & finite_rows(values)
     theta, groups = simulations.theta[places[sound]], simulations.groups[places[sound]]
     near = torch.ones_like(groups).bool() if stages.focus is None else stages.focus.contains(theta)
-    raw = Simulations.of(spec.parameters.on_circles(theta), values[sound], groups=groups, near=near)
+    raw = Simulations.of(spec.parameters.inferred.regressors(theta), values[sound], groups=groups, near=near)
     task, left = Task(**raw.fields(), feature_sets=(), random=spec.random("witness")), None
     with suppress(InputError, torch.linalg.LinAlgError):  # raw data that defeat the estimate must not cost the model
         left = raw_leftover(task, summaries[sound], training.schema.layout, compressor.widening is not None)

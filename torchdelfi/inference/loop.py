@@ -21,6 +21,7 @@ from torchdelfi.inference.spec import Spec
 from torchdelfi.model.model import Model
 from torchdelfi.posterior.posterior import Posterior, target_of
 from torchdelfi.posterior.proposal import Proposal
+from torchdelfi.posterior.strata import with_all_values
 from torchdelfi.selection.effort import DRAFT, FULL, INTERIM, Effort
 from torchdelfi.simulation.ledger import Ledger
 from torchdelfi.simulation.shards import Plan
@@ -103,7 +104,7 @@ class Loop:
             arguments = model.prior, model.likelihood, model.observation.summaries, self.spec.seed
             previous, posterior = posterior, Posterior.of(*arguments, guide=proposal.mixture, rough=True)
             if posterior.sampler.stages:  # it needed a search of its own, as the proposal's quicker one missed it
-                proposal = replace(proposal, mixture=posterior.sampler.cover[0])
+                proposal = replace(proposal, mixture=with_all_values(posterior.sampler.cover[0], target))
             if previous is not None:
                 moves.append(posterior.divergence(previous))
             if not progress.remaining or (moves and moves[-1] < self._rounds.tolerance):

@@ -37,6 +37,7 @@ def paired(theta: Any, data: Any, prior: Prior, device: torch.device) -> tuple[T
         )
     if not finite_rows(points).all():
         raise InputError(f"theta has NaN or infinity in row {int((~finite_rows(points)).nonzero()[0])}")
+    prior.require_values(points, "theta")
     order = pairing(_row_labels(theta, theta_ids, data_ids), _row_labels(data, data_ids, theta_ids))
     return prior.wrapped(points), simulations if order is None else simulations[np.array(order)]
 

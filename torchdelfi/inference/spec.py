@@ -71,6 +71,8 @@ class Spec(CompressionSpec):
             cheap=None if cheap is None else CheapSuite.of(cheap, parameters, markers, resolved),
             on_lost=on_lost,
         )
+        if needs_prior_draws(spec.estimator):
+            parameters.inferred.require_continuous("the GMM, as a joint density of parameters and summaries,")
         spec.require_new(Usage(nuisances=parameters.nuisance_names))
         return spec
 

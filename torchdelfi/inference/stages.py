@@ -23,7 +23,7 @@ from torchdelfi.priors.prior import Prior
 from torchdelfi.selection.effort import DRAFT, Effort
 from torchdelfi.selection.focus import focus_of, islands_of
 from torchdelfi.selection.rule import LIKELY, choose
-from torchdelfi.stats.region import Ellipsoid
+from torchdelfi.stats.region import Focus
 
 _TESTED_FOLDS = 2  # on which two compressors are compared, each with its own density
 # The most values with edges that may be left uncompressed, as the errors of their edges add up; and the number of
@@ -47,7 +47,7 @@ class Stages:
     likelihood: Likelihood
     fitted: Simulations
     tests: Simulations
-    focus: Ellipsoid | None = None
+    focus: Focus | None = None
 
 
 def learn_stages(
@@ -55,16 +55,16 @@ def learn_stages(
 ) -> Stages:
     """Learn the rest of the compressor, and fit the likelihood of its cross-fitted summaries."""
     simulations, successful = training.simulations, training.simulations.successful
-    focus = focus_of(simulations.theta[successful], simulations.round[successful]) if successful.any() else None
+    prior, first, sound = spec.parameters.inferred, training.schema.compressor, simulations[successful]
+    focus = focus_of(sound.theta, sound.round, prior.is_discrete) if len(sound) else None
     simulations = simulations if focus is None else replace(simulations, near=focus.contains(simulations.theta))
-    prior, first = spec.parameters.inferred, training.schema.compressor
     plain = partial(learn_compressor, spec, training.schema, simulations, random, effort)
     shared = (
         training.shared if training.shared and training.shared.is_enough and allows_emulator(spec, estimator) else None
     )
     seeded = shared and Seeded.of(spec, first, shared, simulations)
     if seeded and seeded.works:
-        islands = islands_of(simulations.theta[successful], simulations.round[successful])
+        islands = islands_of(sound.theta, sound.round)
         options = seeded.compress(small_region(islands, prior), effort, plain)
     else:
         options = [plain()]
@@ -103,4 +103,5 @@ def _values_with_edges(first: Compressor, simulations: Simulations, prior: Prior
 
 def allows_emulator(spec: CompressionSpec, estimator: Estimator) -> bool:
     """Return whether the user's options leave the compressor and the likelihood's trend to an emulator."""
-    return spec.choice.method in ("auto", "none") and not spec.gaps and not needs_prior_draws(estimator)
+    is_smooth = not spec.gaps and not spec.parameters.inferred.discrete
+    return spec.choice.method in ("auto", "none") and is_smooth and not needs_prior_draws(estimator)

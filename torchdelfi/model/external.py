@@ -90,6 +90,7 @@ class ExternalLikelihood:
             return -math.inf
         with torch.inference_mode():
             point = self._prior.wrapped(torch.from_numpy(theta)[None])
+            self._prior.require_values(point, "the sampler's point")
             if not self._prior.satisfies_constraints(point):
                 return -math.inf
             return float(self._likelihood.log_prob(self._summaries.x, point, self._summaries.context))

@@ -361,6 +361,7 @@ class Model:
         """
         points = self.prior.check(theta, self.device)
         rows = points.reshape(-1, len(self.prior))
+        self.prior.require_values(rows, "theta")
         data, summary = self._observation(observed)
         require_simulated_lengths(data, self.check_data.lengths, "observation")
         summaries = summary.expand(len(rows))

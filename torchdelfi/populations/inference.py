@@ -126,6 +126,8 @@ def population(
     if not isinstance(model, Model):
         raise InputError(f"population needs the model of one object first, got {type(model).__name__}")
     hyperprior, seed = as_prior(prior), model.chosen_seed(seed)
+    for each in (model.prior, hyperprior):
+        each.require_continuous("a population")
     data, summaries = model.many_observations(objects, "object")
     require_simulated_lengths(data, model.check_data.lengths, "object")
     used, behind = replace(model.usage(data, summaries), known=()), model.behind(hyperprior)

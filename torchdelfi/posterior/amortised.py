@@ -136,7 +136,7 @@ class Amortised:
         self._layers[-1][:, _COMPONENTS : 2 * _COMPONENTS, 0] = torch.arange(_COMPONENTS, device=x.device) - 1.0
 
     def _simulated(self, count: int) -> tuple[Tensor, Tensor]:
-        """Return draws of the parameters, and of their summaries packed with a context, as the network reads them."""
+        """Return relaxed draws of the parameters, and of their summaries packed with a context."""
         observed, random = self._target.summaries, self._random
         assert observed is not None
         theta = self._target.prior.sample((count,), seed=random.seed()).to(observed.x)
@@ -144,7 +144,9 @@ class Amortised:
         summaries = in_chunks(
             lambda *rows: self._likelihood.simulated(rows[0], random, rows[1]).packed(), theta, context
         )
-        return theta[finite_rows(summaries)], summaries[finite_rows(summaries)]
+        return self._target.coordinates.relaxed(theta, random)[finite_rows(summaries)], summaries[
+            finite_rows(summaries)
+        ]
 
     def inputs(self, summaries: Tensor) -> Tensor:
         """Return the networks' inputs (rows, 2 * columns) for packed summaries (rows, columns)."""
@@ -215,5 +217,5 @@ class Guess:
         """Return quasi-random unbounded draws (observations, size, parameters), and their log-density."""
         levels = random.sobol(len(self.summaries), size, len(self.coordinates.low))
         theta, log_density = self.network.proposed(self.network.inputs(self.summaries.packed()), levels)
-        z = self.coordinates.forward(theta)
-        return z, log_density + self.coordinates.log_jacobian(z)
+        z = self.coordinates.continuous.forward(theta)
+        return z, log_density + self.coordinates.continuous.log_jacobian(z)

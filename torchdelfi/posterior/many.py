@@ -22,7 +22,7 @@ from torchdelfi.posterior.amortised import Amortised, Guess
 from torchdelfi.posterior.posterior import sample_sizes, target_of
 from torchdelfi.posterior.sampler import FULL, Precision, Sampler, batch_size, samplers
 from torchdelfi.posterior.smc import Target, resampled
-from torchdelfi.posterior.summary import LEVELS, intervals, unwrapped
+from torchdelfi.posterior.summary import LEVELS, intervals, probabilities, unwrapped
 from torchdelfi.priors.prior import Prior
 from torchdelfi.stats.mixture import Mixture
 
@@ -37,6 +37,7 @@ _SEARCH = Precision(300, 4096, 500, (1, 5))  # of the first search, which finds 
 _LEFT_OVER = 0.3  # the share of the observations that need more draws than is typical of their cost
 _AMPLE = 0.8  # a network that needs less than this share of `_FEWEST_DRAWS` is not trained further
 _MOST_A_SAMPLE = 4  # the most importance draws for each sample that is returned
+_MOST_VALUES = 128  # of a discrete parameter whose probabilities are kept, which bounds the memory
 _SURVEY = 32  # samples that are kept of each posterior, for its checks
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # the built-in `map`, or a parallel one
@@ -137,12 +138,17 @@ class Posteriors:
         self.log_evidence, self.healthy = summaries.x.new_full((count,), -math.inf), summaries.x.new_zeros(count).bool()
         self.survey = summaries.x.new_full((count, _SURVEY, len(prior)), math.nan)
         self._columns = {key: self.survey[:, 0].clone() for key in ("mean", "std", *LEVELS)}
+        few = {name: len(own.values) for name, own in prior.discrete.items() if len(own.values) <= _MOST_VALUES}
+        self._probabilities = {name: summaries.x.new_full((count, size), math.nan) for name, size in few.items()}
 
     def _record(self, rows: Tensor, theta: Tensor, log_weights: Tensor, random: Random) -> None:
         """Store the statistics of some rows, from their weighted draws (rows, draws, parameters)."""
         self.survey[rows] = survey = theta.take_along_dim(resampled(log_weights, _SURVEY, random)[..., None], 1)
         for key, values in intervals(unwrapped(theta, self.prior, survey), log_weights.softmax(1)).items():
             self._columns[key][rows] = values
+        for name, table in self._probabilities.items():
+            place, block = self.prior.discrete_parameter(name)
+            table[rows] = probabilities(block, theta[..., place], log_weights.softmax(1))
 
     @torch.no_grad()
     def _sampled(self, rows: Tensor) -> list[_Batch]:
@@ -234,3 +240,15 @@ class Posteriors:
             name: {key: values[:, i].clone() for key, values in self._columns.items()}
             for i, name in enumerate(self.names)
         }
+
+    def probabilities(self, name: str) -> dict[float, Tensor]:
+        """Return the probability of each value of a discrete parameter, of shape (observations,)."""
+        block = self.prior.discrete_parameter(name)[1]
+        if name not in self._probabilities:
+            raise InputError(f"{name} has over {_MOST_VALUES} values, whose probabilities are not kept; use sample()")
+        return dict(zip(block.keys, self._probabilities[name].T.clone(), strict=True))
+
+    @property
+    def all_probabilities(self) -> dict[str, Tensor]:
+        """The probabilities (observations, values) of each discrete parameter that has few enough values."""
+        return dict(self._probabilities)

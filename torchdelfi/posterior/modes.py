@@ -37,17 +37,17 @@ class _Origin:
         return self.coordinates.backward(z).reshape(*sample_shape, -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        z = self.coordinates.forward(value.reshape(-1, value.shape[-1]))
-        return (self.mixture.log_prob(z) - self.coordinates.log_jacobian(z)).reshape(value.shape[:-1])
+        return self.coordinates.log_prob(self.mixture.log_prob, value)
 
 
 def by_mode(target: Target, found: Mixture) -> list[Target]:
     """Split a single posterior among the modes of its guide and of a mixture that a search has `found`.
 
     Each part is the posterior within one cell, and its tempering starts from the components there. The list is empty
-    if there is only one mode.
+    if there is only one mode, or no guide.
     """
-    assert target.guide is not None
+    if target.guide is None:
+        return []
     known = Mixture.joined([found, target.guide], found.means.new_full((2,), -math.log(2)))
     cells = Partition.of(known.sample(_DRAWS, Random(0, known.means.device)))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchdelfi.core import limits
-from torchdelfi.core.display import as_html, as_text, constraint_text, figure
+from torchdelfi.core.display import as_html, as_text, constraint_text, figure, probability_text
 from torchdelfi.core.errors import unknown
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.simulations import Summaries
@@ -35,6 +35,7 @@ from torchdelfi.stats.mixture import Mixture
 _SURVEY = 4000  # samples on which errors and checks are evaluated
 _COMPARED = 1000  # the number of those at which every member of the fit is evaluated
 _SUMMARY_SAMPLES = 20_000  # give a mean to 0.01 sigma
+_UNLIKELY = 1e-5  # a probability that the sampler does not resolve
 _EVALUATED = 4096  # points at once, which stay in the processor's cache
 # A mismatch of two posteriors' normalisations is taken for Monte Carlo noise if it is below the first, and the
 # effective share of one's samples under the other is above the second.
@@ -219,9 +220,7 @@ class Posterior:
     def most_probable(self) -> Tensor:
         """The maximum a posteriori estimate, where the density peaks, of shape (parameters,)."""
         low, high = self.prior.low.to(self.survey), self.prior.high.to(self.survey)
-        return summary.climbed(
-            lambda theta: self.prior.log_prob(theta) + self.product.log_prob(theta), self.survey, self.survey, low, high
-        )
+        return summary.climbed(self.log_prob, self.survey, self.survey, low, high, self.prior.is_discrete)
 
     @torch.no_grad()
     def profile(self, name: str, values: Any = None) -> tuple[Tensor, Tensor]:
@@ -254,6 +253,8 @@ class Posterior:
             grid = profile.given_grid(values, self.survey.device)
             for value in () if name in self.prior.periodic else (grid.min(), grid.max()):
                 require_within(self.prior, name, float(value))
+            for value in grid if name in self.prior.discrete else ():
+                require_within(self.prior, name, float(value))
         return grid, profile.delta_chi2(self.product.log_prob, self.prior, self.survey, place, grid)
 
     def constraints(self) -> dict[str, dict[str, Any]]:
@@ -265,6 +266,21 @@ class Posterior:
         A derived vector has arrays for its mean, its standard deviation and its quantiles.
         """
         return self.marginals() | self.bands()
+
+    def probabilities(self, name: str) -> dict[float, float]:
+        """Return the probability of each value of a discrete parameter. Of many ordered values, only the likely ones.
+
+        Examples:
+            >>> import torchdelfi as td
+            >>> from scipy import stats
+            >>> model = td.train(lambda theta, rng: rng.normal(2 * theta), {"on": stats.bernoulli(0.5)}, 2000)
+            >>> {value: round(p, 1) for value, p in model.posterior([2.0]).probabilities("on").items()}
+            {0: 0.1, 1: 0.9}
+        """
+        place, block = self.prior.discrete_parameter(name)
+        theta = self.sampler.target.coordinates.backward(self.sampler.pool.z[0])
+        shares = summary.probabilities(block, theta[:, place], self.sampler.log_weights[0].softmax(0)).tolist()
+        return {key: p for key, p in zip(block.keys, shares, strict=True) if block.is_categorical or p > _UNLIKELY}
 
     def bands(self) -> dict[str, dict[str, Any]]:
         """Return the `constraints` of the derived vectors."""
@@ -436,6 +452,18 @@ class Posterior:
         fit_error = product.error_scale * float(log_mean_exp(changes, 1).square().mean().sqrt())
         return Estimate(float(sampler.log_evidence), math.hypot(float(sampler.error), fit_error, product.shared_error))
 
+    def log_mean(self, log_function: Callable[[Tensor], Tensor]) -> Estimate:
+        """Return the log of a positive function's posterior mean, with the errors of the sampler and of the fit.
+
+        `log_function` maps theta (rows, parameters) to the function's logarithm (rows,).
+        """
+        values = log_function(self.survey)
+        some = values[:_COMPARED]
+        moves = log_mean_exp(self._changes + some, 1) - log_mean_exp(self._changes, 1) - log_mean_exp(some)
+        noise = (1 / float(effective_share(values).clamp_min(1e-9)) - 1) / len(values)
+        variance = self.product.error_scale**2 * float(moves.square().mean()) + noise
+        return Estimate(float(log_mean_exp(values)), math.sqrt(max(0.0, variance)))
+
     def divergence(self, other: "Posterior") -> float:
         """Return a Monte Carlo estimate of KL(this ‖ other), in nats."""
         changes = (other.log_prob(self.survey) - self.log_prob(self.survey)).clamp_min(LOWEST)
@@ -444,7 +472,10 @@ class Posterior:
         return max(0.0, noise * is_noise - float(changes.mean()))
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [(name, constraint_text(values)) for name, values in self.marginals().items()]
+        texts = {name: constraint_text(values) for name, values in self.marginals().items()}
+        rows = list(
+            (texts | {name: probability_text(self.probabilities(name)) for name in self.prior.discrete}).items()
+        )
         rows += [("ln evidence", str(self.log_evidence)), ("estimated error", f"{figure(self.error, 2)} nats")]
         return [*rows, *(("warning", text) for text in self.warnings)]
 

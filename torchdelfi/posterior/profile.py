@@ -20,6 +20,11 @@ _FARTHEST = 5.0  # prior standard deviations that limit an unbounded parameter, 
 
 def usual_grid(samples: Tensor, prior: Prior, place: int) -> Tensor:
     """Return the default grid for column `place` of some posterior samples, within the prior's bounds."""
+    if block := prior.discrete.get(prior.names[place]):
+        seen = (block.values >= float(samples[:, place].min()) - 1) & (
+            block.values <= float(samples[:, place].max()) + 1
+        )
+        return block.values[seen | block.is_categorical].to(samples)
     mean, std = float(samples[:, place].mean()), float(samples[:, place].std())
     low, high = mean - _REACH * std, mean + _REACH * std
     if prior.names[place] not in prior.periodic:
@@ -52,7 +57,7 @@ def delta_chi2(
     high = torch.where(
         prior.high.to(samples).isfinite(), prior.high.to(samples), (mean + reach).maximum(samples.amax(0))
     )
-    samples, moments = samples[:_STARTS], covariance(samples)
+    samples, moments, held = samples[:_STARTS], covariance(samples), prior.is_discrete.to(samples.device)
 
     def allowed(theta: Tensor) -> Tensor:
         return log_likelihood(theta).where(prior.satisfies_constraints(theta), -math.inf)
@@ -60,12 +65,12 @@ def delta_chi2(
     def best_at(value: Tensor, earlier: Tensor) -> Tensor:
         """Maximise at one value, from samples moved to it along the posterior's degeneracy and along the axis."""
         starts = torch.cat([samples, earlier[None]])
-        steps = (value - starts[:, place, None]) * moments[place] / moments[place, place]
+        steps = (value - starts[:, place, None]) * (moments[place] / moments[place, place]).nan_to_num() * ~held
         edges = low.clone(), high.clone()
         edges[0][place] = edges[1][place] = value
-        return climbed(allowed, torch.cat([starts + steps, starts]).clamp(*edges), samples, *edges)
+        return climbed(allowed, torch.cat([starts + steps, starts]).clamp(*edges), samples, *edges, held)
 
-    point = peak = climbed(allowed, samples, samples, low, high)
+    point = peak = climbed(allowed, samples, samples, low, high, held)
     heights = []
     for value in prior.wrapped(values[:, None].expand(-1, len(prior)))[:, place]:
         heights.append(allowed((point := best_at(value, point))[None])[0])

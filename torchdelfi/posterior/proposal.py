@@ -13,6 +13,7 @@ from torchdelfi.core.state import storable
 from torchdelfi.posterior import smc
 from torchdelfi.posterior.sampler import ROUGH, Sampler
 from torchdelfi.posterior.smc import Particles, Target
+from torchdelfi.posterior.strata import with_all_values
 from torchdelfi.priors.prior import Prior
 from torchdelfi.priors.unbounded import Unbounded
 from torchdelfi.stats.mixture import Mixture
@@ -43,7 +44,7 @@ class Proposal:
     @classmethod
     def around(cls, target: Target, prior: Prior, random: Random) -> "Proposal":
         """Fit a proposal to the only posterior of `target`."""
-        return cls(prior, target.coordinates, rough_mixture(target, random))
+        return cls(prior, target.coordinates, with_all_values(rough_mixture(target, random), target))
 
     def sample(self, sample_shape: Any, *, seed: int) -> Tensor:
         """Draw parameters (*sample_shape, parameters). A draw of the prior replaces any outside its support."""
@@ -63,8 +64,7 @@ class Proposal:
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Return the log-density (...) at parameters of shape (..., parameters)."""
-        z = self.coordinates.forward(value.reshape(-1, value.shape[-1]))
-        focused = (self.mixture.log_prob(z) - self.coordinates.log_jacobian(z)).reshape(value.shape[:-1])
+        focused = self.coordinates.log_prob(self.mixture.log_prob, value)
         focused = focused.where(
             self.prior.satisfies_constraints(value.reshape(-1, value.shape[-1])).reshape(focused.shape), -math.inf
         )

@@ -16,6 +16,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.posterior import modes, smc
 from torchdelfi.posterior.amortised import Guess
 from torchdelfi.posterior.smc import NoLikelihood, Particles, Target
+from torchdelfi.posterior.strata import by_value
 from torchdelfi.stats.densities import log_mean_exp
 from torchdelfi.stats.linalg import cholesky, identity
 from torchdelfi.stats.mixture import EM, Mixture
@@ -171,11 +172,11 @@ class Sampler:
         return replace(found, healthy=found.healthy & agrees & (stages < smc.MOST_STAGES), stages=stages)
 
     def stratified(self, searches: Sequence[Precision], random: Random) -> "Sampler":
-        """Sample each mode of a single posterior apart, if this search and the guide together show several.
+        """Sample each category of a single posterior apart, or each mode if this search and the guide show several.
 
-        The draws are pooled, with each mode's evidence as its weight. `searches` are as in `samplers`.
+        The draws are pooled, with each part's evidence as its weight. `searches` are as in `samplers`.
         """
-        parts = modes.by_mode(self.target, self.mixture[0]) if self.target.guide is not None else []
+        parts = by_value(self.target) or modes.by_mode(self.target, self.mixture[0])
         if not (strata := [each for part in parts for _, each in samplers(part, random, None, ROUGH, searches)]):
             return self
 

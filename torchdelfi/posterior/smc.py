@@ -153,7 +153,7 @@ def temper(
         Equally weighted particles, the log-evidences at that power (posteriors,), and the number of stages.
     """
     theta = target.prior.sample((len(target), size), seed=random.seed()).to(random.device)
-    particles = target(target.coordinates.forward(theta))
+    particles = target(target.coordinates.forward(theta, random))
     if not particles.log_likelihood.isfinite().any(1).all():
         raise NoLikelihood(NO_LIKELIHOOD)
     power, log_evidence = theta.new_zeros(len(target), 1), theta.new_zeros(len(target))

@@ -8,9 +8,10 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from torchdelfi.io.chains import quiet
+from torchdelfi.priors.discrete import DiscreteBlock
 from torchdelfi.priors.prior import Prior
 from torchdelfi.stats.linalg import cholesky, identity
-from torchdelfi.stats.moments import covariance
+from torchdelfi.stats.moments import covariance, spread
 
 LEVELS = {"median": 0.5, "low_68": 0.16, "high_68": 0.84, "low_95": 0.025, "high_95": 0.975}
 _NEAR_A_BOUND = 0.5  # standard deviations; GetDist ignores a bound that is farther from the outermost sample
@@ -56,6 +57,11 @@ def intervals(samples: Tensor, weights: Tensor | None = None) -> dict[str, Tenso
     return {"mean": mean, "std": std} | dict(zip(LEVELS, ordered.gather(-1, places).unbind(-1), strict=True))
 
 
+def probabilities(block: DiscreteBlock, samples: Tensor, weights: Tensor) -> Tensor:
+    """Return the weight (..., values) of each value of a parameter, from its weighted samples (..., samples)."""
+    return weights.new_zeros(*weights.shape[:-1], len(block.values)).scatter_add_(-1, block.places(samples), weights)
+
+
 def one_sided_limits(values: Tensor, low: float, high: float) -> dict[str, float]:
     """Return `upper_68` and `upper_95` for samples that run into their lower bound alone, and the reverse.
 
@@ -83,7 +89,7 @@ def one_sided_limits(values: Tensor, low: float, high: float) -> dict[str, float
 
 
 def climbed(
-    log_density: Callable[[Tensor], Tensor], starts: Tensor, samples: Tensor, low: Tensor, high: Tensor
+    log_density: Callable[[Tensor], Tensor], starts: Tensor, samples: Tensor, low: Tensor, high: Tensor, held: Tensor
 ) -> Tensor:
     """Maximise a log-density within a box by L-BFGS-B with finite differences, and return the point (parameters,).
 
@@ -92,13 +98,15 @@ def climbed(
         starts: of shape (rows, parameters). The search begins at the best of them.
         samples: from the density, of shape (samples, parameters), which set the scale of the steps.
         low, high: the box, each of shape (parameters,). A parameter is held fixed where they are equal.
+        held: a mask of further parameters, such as discrete ones, that keep the values of the best start.
     """
     values, count = log_density(starts).nan_to_num(-math.inf, neginf=-math.inf), starts.shape[1]
-    start = starts[values.argmax()]
+    start, held = starts[values.argmax()], held.to(starts.device)
+    low, high = low.where(~held, start), high.where(~held, start)
     if not (low < high).any():
         return start
     # Conditional widths, of the best mode's own samples, since a posterior may be a thin ridge or have several modes.
-    near = samples[((samples - start) / samples.std(0)).norm(dim=1).argsort()[: len(samples) // 4]]
+    near = samples[((samples - start) / spread(samples)).norm(dim=1).argsort()[: len(samples) // 4]]
     scale = torch.cholesky_inverse(cholesky(covariance(near))).diagonal().rsqrt()
     steps = _STEP * scale * identity(count, samples)
 

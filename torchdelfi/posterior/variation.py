@@ -37,7 +37,8 @@ class Variation:
 
         A change that is too large for reweighting is scaled down first, and its effect is scaled up again.
         """
-        z = (points - points.mean(0)) @ whitening(covariance(points)).T
+        varied = points[:, points.amax(0) > points.amin(0)]  # a discrete parameter may be certain
+        z = (varied - varied.mean(0)) @ whitening(covariance(varied)).T if varied.numel() else varied
         factors = ((quantile(changes.T, 0.75) - quantile(changes.T, 0.25)) / _QUARTILES).clamp_min(1.0)
         centred = (changes - changes.median(1, keepdim=True).values) / factors[:, None]
         weights = centred.clamp_max(_LARGEST_WEIGHT).softmax(1)

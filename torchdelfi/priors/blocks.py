@@ -11,7 +11,8 @@ from torch import distributions as dist
 
 from torchdelfi.core.errors import InputError
 from torchdelfi.core.tensors import CPU, as_tensor, as_vector
-from torchdelfi.priors.families import TorchBlock, from_scipy, from_torch, require_continuous
+from torchdelfi.priors.discrete import discrete_blocks
+from torchdelfi.priors.families import TorchBlock, from_scipy, from_torch, require_density
 from torchdelfi.priors.gaussian import GaussianBlock
 
 
@@ -39,7 +40,9 @@ def default_names(size: int) -> tuple[str, ...]:
 
 def blocks_of(distribution: Any) -> list[Placed]:
     """The independent blocks of a torch, Pyro or SciPy distribution."""
-    require_continuous(distribution)
+    require_density(distribution)
+    if discrete := discrete_blocks(distribution):
+        return [([place], block) for place, block in enumerate(discrete)]
     if not isinstance(distribution, dist.Distribution):
         if hasattr(distribution, "logpdf") and callable(getattr(distribution, "support", None)):
             return [([0], from_scipy(distribution))]

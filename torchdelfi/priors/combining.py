@@ -55,6 +55,10 @@ def within(new: Prior, trained: Prior) -> Prior:
             f"the new prior of {name} reaches beyond the one in training; bound it to "
             f"[{trained.low[at]:g}, {trained.high[at]:g}]"
         )
+    for name in shared:
+        old, own = trained.discrete.get(name), new.discrete.get(name)
+        if old is not None and (own is None or not old.allows(own.values).all()):
+            raise InputError(f"the new prior of {name} must be discrete, with values among {old}")
     return new
 
 

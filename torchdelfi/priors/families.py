@@ -28,10 +28,6 @@ NEW_SCIPY_CLASSES: dict[str, Callable[[Any], tuple[str, Any, Any]]] = {
     "Uniform": lambda given: ("uniform", given.a, given.b - given.a),
     "Logistic": lambda _: ("logistic", 0, 1),
 }
-_FOR_WHOLE_NUMBERS = (
-    "For a whole number, give a continuous prior and round it in the simulator, or train a model for each value and "
-    "compare their evidences"
-)
 _FOR_A_SIMPLEX = "For shares that sum to one, give each a Gamma prior and divide by their sum in the simulator"
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 _REDUNDANT = {"self", "validate_args", "cache_size", "probs", "covariance_matrix", "precision_matrix"}
@@ -109,11 +105,8 @@ def bounding_box(distribution: Any) -> tuple[Tensor, Tensor]:
         support = None
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
-    if getattr(support, "is_discrete", False) or support is dist.constraints.simplex:
-        advice = _FOR_A_SIMPLEX if support is dist.constraints.simplex else _FOR_WHOLE_NUMBERS
-        raise InputError(
-            f"a prior must have a density over real vectors; {type(distribution).__name__} has none. {advice}"
-        )
+    if support is dist.constraints.simplex:
+        raise InputError(f"a prior must have a density; {type(distribution).__name__} has none. {_FOR_A_SIMPLEX}")
     low, high = (
         torch.as_tensor(getattr(support, name, default), dtype=torch.float64, device=CPU).expand(shape)
         for name, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
@@ -230,19 +223,17 @@ def is_circular(block: object) -> bool:
     return name.lower() == "vonmises"
 
 
-def require_continuous(distribution: Any) -> None:
-    """Of SciPy's distributions, old and new."""
-    ancestors = {cls.__name__ for cls in type(distribution).__mro__}
-    if ancestors & {"rv_discrete_frozen", "DiscreteDistribution", "dirichlet_frozen"}:
-        advice = _FOR_A_SIMPLEX if "dirichlet_frozen" in ancestors else _FOR_WHOLE_NUMBERS
-        raise InputError(f"a prior must be continuous, with a density over real vectors. {advice}")
+def require_density(distribution: Any) -> None:
+    """Refuse SciPy's Dirichlet distribution, which has no density over real vectors."""
+    if type(distribution).__name__ == "dirichlet_frozen":
+        raise InputError(f"a prior must have a density; a Dirichlet distribution has none. {_FOR_A_SIMPLEX}")
 
 
 def from_scipy(frozen: Any) -> SciPyBlock | CustomBlock:
     family = getattr(frozen, "dist", None)
     low, high = (np.array(edge, float).reshape(-1) for edge in frozen.support())
     if len(low) != 1 or not low < high:
-        raise InputError("a SciPy prior must be continuous, scalar and have valid arguments")
+        raise InputError("a SciPy prior must be scalar and have valid arguments")
     if type(frozen).__module__.startswith("scipy.") and type(frozen).__name__ in NEW_SCIPY_CLASSES:
         name, *arguments = NEW_SCIPY_CLASSES[type(frozen).__name__](frozen)
         return SciPyBlock(name, tuple(map(float, arguments)), {})

@@ -12,15 +12,20 @@ from torchdelfi.core.seeding import derive
 from torchdelfi.core.tensors import CPU, as_vector
 from torchdelfi.priors.prior import Prior, as_prior
 from torchdelfi.priors.usage import Usage
-from torchdelfi.stats.coordinates import on_circles
 
 _BLOCK = 1000  # draws under one seed; changing it would change every run
+
+
+def _require_value(prior: Prior, name: str, value: float) -> None:
+    if (block := prior.discrete.get(name)) and not block.allows(prior.low.new_tensor([value])):
+        raise InputError(f"{name} cannot be {value:g}, as its values are {block}")
 
 
 def require_within(prior: Prior, name: str, value: float) -> None:
     """A likelihood is known only within the bounds of its prior."""
     (place,) = prior.index([name])
     low, high = float(prior.low[place]), float(prior.high[place])
+    _require_value(prior, name, value)
     if not low <= value <= high:
         raise InputError(f"{name} cannot be {value:g}, as the model knows it only within [{low:g}, {high:g}]")
 
@@ -62,6 +67,8 @@ class Parameters:
         self.whole = as_prior(prior)
         self.fixed = {k: float(as_vector(v, f"the value of {k}", 1, CPU)) for k, v in (fixed or {}).items()}
         self.whole.index([*self.fixed, *nuisances])
+        for name, value in self.fixed.items():
+            _require_value(self.whole, name, value)
         if set(self.fixed) | set(nuisances) == set(self.whole.names):
             raise InputError("every parameter is fixed or a nuisance, so there is nothing to infer")
         self.varied = self.whole.given(self.fixed) if self.fixed else self.whole
@@ -95,10 +102,6 @@ class Parameters:
             drawn = draw_sequence(self.nuisances, derive(seed, "nuisances"), start, len(theta))
             varied[:, self.varied.index(self.nuisances.names)] = drawn.to(theta.device)
         return self.complete(varied)
-
-    def on_circles(self, theta: Tensor) -> Tensor:
-        """Values of the inferred parameters as coordinates without a seam."""
-        return on_circles(theta, self.inferred.periods.to(theta))
 
     def inferred_part(self, whole: Tensor) -> Tensor:
         return whole[..., self.whole.index(self.inferred.names)]

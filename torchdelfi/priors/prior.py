@@ -22,12 +22,14 @@ from torchdelfi.core.tensors import CPU, as_tensor
 from torchdelfi.data.labelled import named_columns
 from torchdelfi.priors.blocks import Placed, PriorBlock, blocks_of, default_names, gaussian_blocks, parameter_count
 from torchdelfi.priors.constraints import ConstrainedBlock, by_parameters
+from torchdelfi.priors.discrete import DiscreteBlock
 from torchdelfi.priors.families import NEW_SCIPY_CLASSES, CustomBlock, is_circular
 from torchdelfi.priors.gaussian import GaussianBlock
 from torchdelfi.priors.recorded import usage_as_prior
 from torchdelfi.priors.samples import MixtureBlock, fitted_block
 from torchdelfi.priors.truncation import TruncatedBlock, untruncated
 from torchdelfi.priors.usage import Usage
+from torchdelfi.stats.coordinates import Categories, on_circles, with_indicators
 from torchdelfi.stats.moments import covariance, quantile
 
 _MOST_TRUNCATED = 0.003  # of a block's mass, as beyond three sigma; cutting more would make it another prior
@@ -39,8 +41,9 @@ class Prior(dist.Distribution):
     """A normalised distribution over a vector of named parameters.
 
     Args:
-        distribution: a dict from names to scalar torch or SciPy distributions; a torch or Pyro distribution over a
-            vector; another `Prior`; or a list of independent ones of these, such as `[from_a_chain, {"bias": ...}]`.
+        distribution: a dict from names to scalar torch or SciPy distributions, continuous or discrete; a torch or Pyro
+            distribution over a vector; another `Prior`; or a list of independent ones of these, such as
+            `[from_a_chain, {"bias": ...}]`.
         names: of the parameters, in place of the distribution's own.
         labels: LaTeX for plots, by name and without dollar signs.
         periodic: the names of parameters whose two bounds are one point, as those of an angle are.
@@ -126,6 +129,50 @@ class Prior(dist.Distribution):
             blocks += [([at[i] for i in places], each) for places, each in inner]
         return blocks
 
+    @cached_property
+    def discrete(self) -> dict[str, DiscreteBlock]:
+        """The values and the probabilities of each discrete parameter by its name, before any constraint."""
+        blocks = sorted(self._plain_blocks(), key=lambda placed: placed[0][0])
+        return {self.names[at[0]]: block for at, block in blocks if isinstance(block, DiscreteBlock)}
+
+    def discrete_parameter(self, name: str) -> tuple[int, DiscreteBlock]:
+        """Return the place and the block of a discrete parameter, or raise `InputError`."""
+        (place,) = self.index([name])
+        if name not in self.discrete:
+            raise InputError(f"{name} is continuous, so its values have no probabilities; see constraints()")
+        return place, self.discrete[name]
+
+    @property
+    def is_discrete(self) -> Tensor:
+        """A mask of the discrete parameters, of shape (parameters,)."""
+        return torch.tensor([name in self.discrete for name in self.names], device=CPU)
+
+    @property
+    def integers(self) -> tuple[str, ...]:
+        """The names of the parameters whose values are all whole numbers."""
+        return tuple(name for name, block in self.discrete.items() if block.is_whole)
+
+    @property
+    def categories(self) -> Categories:
+        """The place and the values of each parameter whose values are fitted apart."""
+        return tuple((self.names.index(name), own.values) for name, own in self.discrete.items() if own.is_categorical)
+
+    def regressors(self, theta: Tensor) -> Tensor:
+        """Return parameters (rows, parameters) for a regression: angles on circles, and categories as indicators."""
+        return with_indicators(on_circles(theta, self.periods.to(theta)), theta, self.categories)
+
+    def require_values(self, theta: Tensor, what: str) -> None:
+        """Raise `InputError` if `theta` (..., parameters) gives a discrete parameter a value that it cannot have."""
+        for name, block in self.discrete.items():
+            column = theta[..., self.names.index(name)].reshape(-1)
+            if len(wrong := column[~block.allows(column)]):
+                raise InputError(f"{what} has {name} = {float(wrong[0]):g}, but its values are {block}")
+
+    def require_continuous(self, what: str) -> None:
+        """Raise `InputError` if a parameter is discrete. `what` cannot take those."""
+        for name in self.discrete:
+            raise InputError(f"{what} needs continuous parameters, and {name} is discrete")
+
     @property
     def remarks(self) -> tuple[list[str], list[str]]:
         """The notes on any chains that it was fitted to, and the doubts about those."""
@@ -149,7 +196,8 @@ class Prior(dist.Distribution):
         for at, block in self._plain_blocks():
             if (low[at] > self.low[at]).any() or (high[at] < self.high[at]).any():
                 cut = TruncatedBlock.of(untruncated(block), low[at], high[at])
-                block = cut if cut.log_mass > math.log1p(-_MOST_TRUNCATED) else block
+                if cut.log_mass > math.log1p(-_MOST_TRUNCATED):
+                    block = block.within(low[at], high[at]) if isinstance(block, DiscreteBlock) else cut
             blocks.append((at, block))
         return Prior(self.restore(blocks, self.names, self.labels, self.periodic), constraints=self.constraints)
 
@@ -170,6 +218,8 @@ class Prior(dist.Distribution):
         self.periodic = tuple(self.names[i] for i in sorted(circles))
         self.periods = torch.zeros_like(self.low)  # zero for a parameter that has none
         self.periods[sorted(circles)] = (self.high - self.low)[sorted(circles)]
+        if twice := [name for name in self.periodic if name in self.discrete]:
+            raise InputError(f"{twice[0]} is discrete, so it cannot be periodic")
         if not self.periods.isfinite().all():
             raise InputError(f"a periodic parameter needs two bounds, and one of {', '.join(self.periodic)} lacks one")
         super().__init__(event_shape=torch.Size([size]), validate_args=False)
@@ -254,9 +304,8 @@ class Prior(dist.Distribution):
 
     def __repr__(self) -> str:
         edges = zip(self.names, self.low.tolist(), self.high.tolist(), strict=True)
-        return (
-            f"Prior({', '.join([*(f'{name} in [{low:g}, {high:g}]' for name, low, high in edges), *self.constraints])})"
-        )
+        ranges = (f"{name} in {self.discrete.get(name) or f'[{low:g}, {high:g}]'}" for name, low, high in edges)
+        return f"Prior({', '.join([*ranges, *self.constraints])})"
 
     @property
     def support(self) -> dist.constraints.Constraint:
@@ -267,7 +316,7 @@ class Prior(dist.Distribution):
         """The `periods`, and also the range of each parameter that may be an angle, as it spans 2 pi or 360."""
         ranges = self.high - self.low
         is_turn = ((ranges[:, None] / ranges.new_tensor([2 * math.pi, 360]) - 1).abs() < _FULL_TURN).any(1)
-        return ranges.where(is_turn, self.periods)
+        return ranges.where(is_turn & ~self.is_discrete, self.periods)
 
     def index(self, names: Sequence[str]) -> list[int]:
         """The positions of some parameters."""
@@ -313,7 +362,11 @@ class Prior(dist.Distribution):
         return self.wrapped(tensor)
 
     def wrapped(self, theta: Tensor) -> Tensor:
-        """With each periodic parameter within its bounds."""
+        """With each periodic parameter within its bounds, and each discrete one freed of rounding."""
+        for name, block in self.discrete.items():
+            place, theta = self.names.index(name), theta.clone()
+            column = theta[..., place].detach()
+            theta[..., place] = block.values.to(theta)[block.places(column)].where(block.allows(column), column)
         if not self.periodic:
             return theta
         low, high, periods = (values.to(theta) for values in (self.low, self.high, self.periods))

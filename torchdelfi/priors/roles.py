@@ -20,7 +20,7 @@ class Roles:
     """The names of the parameters that an experiment infers, fixes and averages over.
 
     `behind_nuisances` is what the prior of the nuisances has used. `order` has all names as the simulator takes them,
-    and `of_nuisances` is that prior.
+    `of_nuisances` is that prior, and `integers` names those that the simulator takes as such.
     """
 
     varied: Collection[str] = ()
@@ -29,12 +29,14 @@ class Roles:
     behind_nuisances: Usage | None = None
     order: tuple[str, ...] = ()
     of_nuisances: Prior | None = None
+    integers: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Roles":
         """Return the roles that the user has given."""
         roles = parameters.inferred.names, parameters.fixed, parameters.nuisance_names
-        return cls(*roles, parameters.behind_nuisances, parameters.whole.names, parameters.nuisances)
+        whole = parameters.whole
+        return cls(*roles, parameters.behind_nuisances, whole.names, parameters.nuisances, whole.integers)
 
     def fixing(self, values: Mapping[str, float]) -> "Roles":
         return Roles([name for name in self.varied if name not in values], {**self.fixed, **values}, self.nuisances)

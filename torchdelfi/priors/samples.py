@@ -18,7 +18,7 @@ from torchdelfi.core.tensors import CPU
 from torchdelfi.priors.unbounded import Unbounded
 from torchdelfi.priors.usage import Usage
 from torchdelfi.stats.mixture import EM, Mixture
-from torchdelfi.stats.moments import covariance
+from torchdelfi.stats.moments import covariance, discrete_columns
 
 _COMPONENTS = (1, 2, 4, 8, 16)  # doubled while that helps
 _MOST_FITTED = 20_000  # samples, which give a mean to 0.01 sigma
@@ -73,6 +73,11 @@ def fitted_block(chain: Chain, bounds: Mapping[str, Any]) -> MixtureBlock:
     # Walker by walker, or the rows that are thinned out and held out could be those of a few walkers alone.
     chain = _without_negligible(chain[np.argsort(np.arange(len(chain.samples)) % chain.walkers, kind="stable")])
     samples = torch.from_numpy(np.ascontiguousarray(chain.samples))
+    for place in discrete_columns(samples).logical_and(samples.std(0) > 0).nonzero()[:, 0]:
+        raise InputError(
+            f"{names[place]} has only {len(samples[:, place].unique())} values, and a prior from samples is "
+            "continuous. Leave it out with `names`, or multiply the two experiments with `joint`"
+        )
     weights = torch.ones_like(samples[:, 0]) if chain.weights is None else torch.from_numpy(chain.weights.copy())
     for place in map(names.index, chain.periodic):
         turns = (

@@ -19,6 +19,7 @@ from torchdelfi.model.model import Model
 from torchdelfi.posterior.summary import one_sided_limits, unwrapped
 from torchdelfi.priors.prior import Prior
 from torchdelfi.report import plots
+from torchdelfi.stats.moments import discrete_columns
 
 _RESAMPLED = 20_000  # equally weighted samples of a weighted chain
 
@@ -34,6 +35,10 @@ class Overlay:
     def __init__(self, chains: Mapping[str, Chain], hides_values: bool = False) -> None:
         """If it `hides_values`, each parameter is counted from the first mean that it has."""
         names = list(dict.fromkeys(name for chain in chains.values() for name in chain.names or ()))
+        if hides_values:  # no offset hides the probabilities of a discrete parameter
+            is_discrete = discrete_columns(torch.cat([_columns(chain, names) for chain in chains.values()]))
+            if not (names := [name for name, hidden in zip(names, is_discrete, strict=True) if not hidden]):
+                raise InputError("these runs are blind and all their parameters are discrete; unblind them first")
         self._samples = {title: _columns(chain, names) for title, chain in chains.items()}
         self._bounds = {title: {} if hides_values else dict(chain.bounds) for title, chain in chains.items()}
         labels = {name: text for chain in reversed(list(chains.values())) for name, text in chain.labels.items()}

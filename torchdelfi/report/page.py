@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchdelfi.checks.panels import panels_of_overview
-from torchdelfi.core.display import as_latex, constraint_text, latex_number, plain_value
+from torchdelfi.core.display import as_latex, constraint_text, latex_number, parameter_texts, plain_value
 from torchdelfi.data.dataset import Data
 from torchdelfi.features.overview import Overview
 from torchdelfi.io.chains import label
@@ -24,7 +24,7 @@ FURTHER_NOTE = "<!-- a further note -->"  # its place in the page
 BAND = "band_"  # begins the file's name of each derived vector's plot
 FIGURES = {"among": "among_simulations.png", "maps": "maps.png"} | {
     name: f"{name.replace(' ', '_')}.png"
-    for name in ("calibration", "coverage", "coverage by known quantities", "test set", "predictions")
+    for name in ("calibration", "coverage", "coverage by known quantities", "test set", "predictions", "probabilities")
 }
 
 _READING = {
@@ -43,6 +43,9 @@ _READING = {
     "the truths, so of two choices of summary the one with more gain tells more.",
     "calibration": "Curves should keep mostly within the band. A hump is a bias; an S shape is a wrong width.",
     "coverage": "The same test for all parameters at once, by distances to random points (TARP).",
+    "probabilities": "Each point should lie on the line, within about two of its error bars: what is given 90% "
+    "should be true nine times in ten.",
+    "error of ln B": "One standard error, from the fits' scatter, their calibration, compression and the posteriors.",
     "tension": "Below 2 sigma the experiments agree. A positive ln R says the same, but grows with the prior's width.",
     "names": "Experiments are joined by the exact names of their parameters.",
     "predictions": "The simulator was run at samples of the posterior. The black dots should scatter as the bands do.",
@@ -53,14 +56,38 @@ _READING = {
 }
 
 
-def _embedded(image: bytes) -> str:
+def template(name: str) -> jinja2.Template:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    return environment.get_template(name)
+
+
+def explained(findings: list[dict[str, Any]], images: dict[str, str | None]) -> list[dict[str, Any]]:
+    """Add to each finding how to read it, and any image that has its name."""
+    return [each | {"reading": _READING[each["name"]], "image": images.get(each["name"])} for each in findings]
+
+
+def embedded(image: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(image).decode()
 
 
 def latex(columns: Prior, summary: dict[str, Any]) -> str:
-    rows = [_row(name, values) for name, values in summary["parameters"].items()]
-    cells = [[f"${label(columns, name)}$", *map(latex_number, (mean, *limits))] for name, mean, _, *limits in rows]
+    cells = [
+        [f"${label(columns, name)}$", *map(latex_number, (mean, *limits))] for name, mean, _, *limits in _rows(summary)
+    ]
     return as_latex(["Parameter", "Mean and standard deviation", r"68\% limits", r"95\% limits"], cells)
+
+
+def _rows(summary: dict[str, Any]) -> list[list[str]]:
+    """A discrete parameter shows its probabilities in place of its mean."""
+    rows = [
+        _row(name, values) if values else [name, "hidden", "–", "hidden", "hidden"]
+        for name, values in summary["parameters"].items()
+    ]
+    texts = parameter_texts(summary)
+    return [
+        [name, texts[name] if name in summary.get("probabilities", ()) else mean, *rest] for name, mean, *rest in rows
+    ]
 
 
 def _row(name: str, values: dict[str, float]) -> list[str]:
@@ -82,7 +109,9 @@ def _plot_of(finding: dict[str, Any], prior: Prior) -> Figure | None:
     if "levels" in values:
         flagged = values.get("worst", next(iter(values["levels"]))) if finding["passed"] is False else None
         return plots.calibration_curves(values["levels"], flagged)
-    if "parameters" in values:
+    if "reliability" in values:
+        return plots.reliability(values["reliability"])
+    if values.get("parameters"):
         return plots.recovery(values["parameters"], prior)
     return plots.binned_coverage(values["bins"], values["claimed"]) if "bins" in values else None
 
@@ -124,25 +153,21 @@ def render(
     provenance: list[tuple[str, str]],
 ) -> str:
     """`images` are the `figures`, the `band_figures` and posterior.png."""
-    shown = {name: _embedded(images[file]) if file in images else None for name, file in FIGURES.items()}
+    shown = {name: embedded(images[file]) if file in images else None for name, file in FIGURES.items()}
     timings = [(f"seconds: {stage}", f"{seconds:.1f}") for stage, seconds in summary["timings"].items()]
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    return environment.from_string((Path(__file__).parent / "page.html").read_text("utf-8")).render(
+    return template("page.html").render(
         title=title,
         warnings=summary["warnings"],
         error=next((each for each in summary["diagnostics"] if each["name"] == "error"), None),
         notes=summary["notes"],
         checked=posterior.model is None or any(finding["name"] == "calibration" for finding in summary["diagnostics"]),
-        rows=[_row(name, values) for name, values in summary["parameters"].items()],
+        rows=_rows(summary),
         evidence=Estimate(summary["log_evidence"]["value"], summary["log_evidence"]["error"]),
         latex=latex(posterior.columns(), summary),
-        triangle=_embedded(images["posterior.png"]),
+        triangle=embedded(images["posterior.png"]),
         among=shown["among"],
         maps=shown["maps"],
-        bands=[_embedded(image) for name, image in images.items() if name.startswith(BAND)],
-        findings=[
-            each | {"reading": _READING[each["name"]], "image": shown.get(each["name"])}
-            for each in summary["diagnostics"]
-        ],
+        bands=[embedded(image) for name, image in images.items() if name.startswith(BAND)],
+        findings=explained(summary["diagnostics"], shown),
         provenance=provenance + timings,
     )

@@ -25,7 +25,8 @@ from torchdelfi.core import display
 from torchdelfi.core.tensors import CPU, as_vector
 from torchdelfi.io.chains import as_getdist, chain_names, label, quiet
 from torchdelfi.priors.prior import Prior
-from torchdelfi.stats.moments import quantile
+from torchdelfi.report.discrete import DiscreteAxes
+from torchdelfi.stats.moments import discrete_columns, quantile
 from torchdelfi.storage.atomic import write_atomically
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#777777", "#8C510A")
@@ -95,9 +96,10 @@ def _drawable(prior: Prior) -> Prior:
     return Prior(prior, prior.names, labels)
 
 
-def _in_decades(samples: list[Tensor], prior: Prior) -> tuple[list[Tensor], Prior]:
+def _in_decades(samples: list[Tensor], prior: Prior, exempt: list[int]) -> tuple[list[Tensor], Prior]:
     """Take the logarithm of each positive parameter whose prior spans decades, if the first samples are wide too."""
     first, wide = samples[0].cpu(), prior.low > 0
+    wide[exempt] = False
     for rows, factor in ((prior.sample((1000,), seed=0), 30), (first, 4)):
         wide &= quantile(rows, 0.9) > factor * quantile(rows, 0.1)
     if not wide.any():
@@ -149,9 +151,11 @@ def triangle(
     marks = torch.full_like(prior.low, torch.nan)
     if truths:
         marks[prior.index(list(truths))] = as_vector(list(truths.values()), "the truths", len(truths), CPU)
-    sets, prior = _in_decades([*samples.values(), marks[None]], _drawable(prior))
+    discrete = DiscreteAxes.of(list(samples.values()), prior)
+    sets, prior = _in_decades([*samples.values(), marks[None]], _drawable(prior), list(discrete.values))
+    sets, prior = list(map(discrete.numbered, sets)), discrete.bounding(prior)
     shown = {name: rows for name, rows in zip(samples, sets, strict=False) if not rows[0, places].isnan().all()}
-    chains, names = [_chain(rows, prior, places) for rows in shown.values()], chain_names(prior)
+    chains, names = [_chain(discrete.spread(rows), prior, places) for rows in shown.values()], chain_names(prior)
     colours = ["black" if name.startswith(EXACT) else COLOURS[i % len(COLOURS)] for i, name in enumerate(shown)]
     with _plotter(max(4.5, 1.5 * len(places))) as plotter:
         plotter.triangle_plot(
@@ -166,9 +170,21 @@ def triangle(
             markers={name: mark for name, mark in zip(names, sets[-1][0].tolist(), strict=True) if math.isfinite(mark)},
             marker_args={"lw": 1.0, "color": "#444444"},
         )
+        discrete.draw(plotter.subplots, places, list(shown.values()), colours)
         add_caption(plotter.fig, caption)
         FigureCanvasAgg(plotter.fig)
     return plotter.fig
+
+
+def blind_triangle(samples: Mapping[str, Tensor], prior: Prior, caption: str | None) -> Figure:
+    """The triangle plot about the mean of the first set. It lacks the discrete parameters, which no offset hides."""
+    first = next(iter(samples.values()))
+    if not (shown := [name for name, hidden in zip(prior.names, discrete_columns(first), strict=True) if not hidden]):
+        figure = new_figure(4.5, 0.6)
+        figure.text(0.5, 0.5, "The discrete parameters of a blind run are not shown.", ha="center")
+        return figure
+    offsets = {name: rows - first.mean(0) for name, rows in samples.items()}
+    return triangle(offsets, as_offsets(prior), caption, shown[:_MOST_PARAMETERS])
 
 
 def accuracy(results: Sequence[Mapping[str, Any]], caption: str | None) -> Figure:
@@ -226,6 +242,26 @@ def binned_coverage(bins: Mapping[str, Mapping[str, Sequence[float]]], claimed: 
         axes.set(xlabel=plain(name), ylabel=f"in the {claimed:.0%} interval" * (place % columns == 0))
         axes.set(xlim=(-0.5, len(own["median"]) - 0.5), ylim=claimed + max(0.15, 1.1 * reach) * np.array([-1, 1]))
     return figure
+
+
+def reliability(curves: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
+    """How often the alternatives of each stated probability were the true ones."""
+    figure = new_figure(4.4, 4.2)
+    draw_reliability(figure.subplots(), curves)
+    return figure
+
+
+def draw_reliability(axes: Any, curves: Mapping[str, Sequence[Mapping[str, float]]]) -> None:
+    """Each bin has the 68% interval of Jeffreys for its share."""
+    axes.plot([0, 1], [0, 1], color="black", linewidth=1)
+    for i, (name, bins) in enumerate(curves.items()):
+        stated, found, count = (np.array([each[key] for each in bins]) for key in ("stated", "found", "count"))
+        ends = np.array(stats.beta.interval(0.68, count * found + 0.5, count * (1 - found) + 0.5))
+        style: dict[str, Any] = {"fmt": "o", "markersize": 4, "color": COLOURS[i % len(COLOURS)], "label": plain(name)}
+        axes.errorbar(stated, found, np.abs(ends - found), **style)
+    axes.set(xlabel="stated probability", ylabel="share that was true", xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
+    if len(curves) > 1:
+        axes.legend(frameon=False, fontsize=9)
 
 
 def calibration_curves(levels: Mapping[str, Sequence[float]], flagged: str | None = None) -> Figure:

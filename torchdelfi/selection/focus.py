@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdelfi.core.tensors import thinned
 from torchdelfi.stats.moments import quantile, z_scores
 from torchdelfi.stats.partition import Partition
-from torchdelfi.stats.region import Ellipsoid, Islands
+from torchdelfi.stats.region import Ellipsoid, Focus, Islands, region_around
 
 _ROWS_A_PARAMETER = 8  # with fewer rows for each parameter, a round can neither define a region nor validate a fit
 # The central fraction of a round that sets the region's shape, which excludes its draws from the prior, its tails and
@@ -24,25 +24,27 @@ _STRAYS, _NEIGHBOURS = 0.07, 2  # a little more than a round's share of the prio
 _MOST_CLUSTERED = 2000  # points, whose distances from each other are all held
 
 
-def focus_of(theta: Tensor, rounds: Tensor) -> Ellipsoid | None:
+def focus_of(theta: Tensor, rounds: Tensor, is_discrete: Tensor | None = None) -> Focus | None:
     """Return an ellipsoid around the last round, shaped by its trimmed covariance (Rousseeuw and Van Driessen 1999).
 
     Args:
         theta: of shape (simulations, parameters).
         rounds: each simulation's round, of shape (simulations,), with 0 for draws from the prior.
+        is_discrete: a mask of the discrete parameters. Each of their commoner values gets an ellipsoid of its own.
 
     Returns:
         None if all simulations are from the prior, or if the last round is too small.
     """
-    latest = theta[rounds == rounds.max()]
-    if rounds.max() == 0 or len(latest) < _ROWS_A_PARAMETER * (theta.shape[1] + 2):
+    is_discrete = torch.zeros_like(theta[0], dtype=torch.bool) if is_discrete is None else is_discrete
+    latest, size = theta[rounds == rounds.max()], _ROWS_A_PARAMETER * (int((~is_discrete).sum()) + 2)
+    if rounds.max() == 0 or len(latest) < size:
         return None
-    return _around(latest)
+    return region_around(latest, is_discrete, _around, size // 2)
 
 
 def islands_of(theta: Tensor, rounds: Tensor) -> Ellipsoid | Islands | None:
     """Return an ellipsoid around each mode of the last round. For a single mode, that is `focus_of`."""
-    if (focus := focus_of(theta, rounds)) is None:
+    if not isinstance(focus := focus_of(theta, rounds), Ellipsoid):
         return None
     latest = _without_strays(thinned(theta[rounds == rounds.max()], _MOST_CLUSTERED))
     if len(cells := Partition.of(latest)) == 1:

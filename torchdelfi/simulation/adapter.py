@@ -2,7 +2,7 @@
 
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -28,7 +28,10 @@ BATCH_SIZE = 100  # rows; a round of the default budget then still takes a few c
 
 
 class Simulator:
-    """Calls a function, a Pyro model or a program with a seed, and reports what went wrong as data."""
+    """Calls a function, a Pyro model or a program with a seed, and reports what went wrong as data.
+
+    The parameters named in `integers` have that type where they are passed by name.
+    """
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class Simulator:
         batched: bool | int,
         device: torch.device,
         takes: str | None = None,
+        integers: Collection[str] = (),
     ) -> None:
         if not callable(function):
             raise InputError(
@@ -58,7 +62,7 @@ class Simulator:
             self.code = code_digest(function)
             if pyro_models.samples_its_parameters(function):
                 function, takes = partial(pyro_models.run_model, function, tuple(names)), "torch"
-        self._function = ArrayFunction(function, device, tuple(names), takes, costly=True)
+        self._function = ArrayFunction(function, device, tuple(names), takes, True, tuple(integers))
         self._generators: list[Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -29,17 +29,21 @@ class _Form:
     device: torch.device = CPU
     is_dict: bool = False
 
-    def of(self, array: np.ndarray, names: Sequence[str]) -> Any:
-        values = array.copy() if self.dtype is None else torch.tensor(array, dtype=self.dtype, device=self.device)
-        return _by_name(values, names) if self.is_dict else values
+    def of(self, array: np.ndarray) -> Any:
+        return array.copy() if self.dtype is None else torch.tensor(array, dtype=self.dtype, device=self.device)
 
     def __str__(self) -> str:
         return "a dict" if self.is_dict else "a NumPy array" if self.dtype is None else f"a tensor of {self.dtype}"
 
 
-def _by_name(values: Any, names: Sequence[str]) -> dict[str, Any]:
-    """A number for each name, or for a batch a column."""
-    return dict(zip(names, values if values.ndim == 1 else values.T, strict=True))
+def _by_name(values: Any, names: Sequence[str], integers: Collection[str]) -> dict[str, Any]:
+    """A number for each name, or for a batch a column. Those of the `integers` can serve as indices."""
+    named = dict(zip(names, values if values.ndim == 1 else values.T, strict=True))
+    return named | {name: _as_integer(named[name]) for name in integers}
+
+
+def _as_integer(value: Any) -> Any:
+    return value.long() if isinstance(value, torch.Tensor) else value.astype(np.int64) if value.ndim else int(value)
 
 
 def _forms(function: Callable[..., Any], device: torch.device, takes: str | None, has_names: bool) -> list[_Form]:
@@ -61,8 +65,8 @@ class ArrayFunction:
     """A user's function of one array, which gets it in the form that it `takes`, or else that it is found to take.
 
     The first guess comes from the annotation and from whether the code mentions torch. If the function rejects that
-    form at once, the others are tried, and the one that works is kept. With `names` it may take a dict. A `costly`
-    function is never called again after it has run for a while.
+    form at once, the others are tried, and the one that works is kept. With `names` it may take a dict, in which
+    the `integers` have that type. A `costly` function is never called again after it has run for a while.
     """
 
     def __init__(
@@ -72,8 +76,9 @@ class ArrayFunction:
         names: Sequence[str] = (),
         takes: str | None = None,
         costly: bool = False,
+        integers: Collection[str] = (),
     ) -> None:
-        self.function, self.names, self._costly = function, names, costly
+        self.function, self.names, self._costly, self._integers = function, names, costly, integers
         self._keywords = _keywords_for_theta(function, names)
         self._forms = self._all_forms = _forms(function, device, takes, bool(names) and self._keywords != tuple(names))
 
@@ -88,7 +93,7 @@ class ArrayFunction:
             if form.device in refused:
                 continue
             try:
-                value, start = form.of(array, self.names), time.perf_counter()
+                value, start = form.of(array), time.perf_counter()
             except (RuntimeError, AssertionError):  # this process has no GPU, or is a copy that may not use it
                 if form.device == CPU:
                     raise
@@ -97,7 +102,7 @@ class ArrayFunction:
             try:
                 with arguments() as keywords:
                     start = time.perf_counter()
-                    result = self._call(value, keywords)
+                    result = self._call(self._named(value) if form.is_dict else value, keywords)
             except Exception as error:
                 names_a_type = _may_reject(error) and any(word in str(error) for word in _ABOUT_TYPES)
                 is_late = self._costly and time.perf_counter() - start > _EARLY_SECONDS
@@ -117,11 +122,14 @@ class ArrayFunction:
                 return result
         raise rejections[0]
 
+    def _named(self, value: Any) -> dict[str, Any]:
+        return _by_name(value, self.names, self._integers)
+
     def _call(self, value: Any, keywords: dict[str, Any]) -> Any:
         if isinstance(self._keywords, str):
             return self.function(**{self._keywords: value}, **keywords)
         if self._keywords:
-            return self.function(**_by_name(value, self.names), **keywords)
+            return self.function(**self._named(value), **keywords)
         return self.function(value, **keywords)
 
 

@@ -26,7 +26,16 @@ def run_model(model: Callable[..., Any], names: tuple[str, ...], theta: Tensor, 
     from pyro.poutine.util import site_is_factor, site_is_subsample
 
     values = {"theta": theta} | dict(zip(names, theta.unbind(-1), strict=True))
-    trace: Any = poutine.trace(poutine.condition(poutine.uncondition(model), data=values)).get_trace(**keywords)
+
+    class Indices(poutine.messenger.Messenger):
+        """Gives a categorical site its value as an integer, as its own draws are."""
+
+        def _pyro_post_sample(self, msg: Any) -> None:
+            if isinstance(getattr(msg["fn"], "base_dist", msg["fn"]), torch.distributions.Categorical):
+                msg["value"] = msg["value"].long()
+
+    with Indices():
+        trace: Any = poutine.trace(poutine.condition(poutine.uncondition(model), data=values)).get_trace(**keywords)
     missing = [name for name in names if name not in trace.nodes]
     if missing and "theta" not in trace.nodes:
         raise SimulatorError(

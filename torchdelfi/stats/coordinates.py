@@ -1,4 +1,4 @@
-"""Changes of variables that make a regression easier: logarithms, points on circles, and normal scores."""
+"""Changes of variables that make a regression easier: logarithms, circles, indicators and normal scores."""
 
 import math
 
@@ -7,6 +7,8 @@ from scipy import stats
 from torch import Tensor
 
 from torchdelfi.stats.moments import quantile, z_scores
+
+Categories = tuple[tuple[int, Tensor], ...]
 
 
 def spans_decades(rows: Tensor) -> Tensor:
@@ -52,3 +54,26 @@ def logarithms(rows: Tensor, columns: Tensor) -> Tensor:
 def wide_columns(rows: Tensor) -> Tensor:
     """Return a mask of the columns that are positive and span decades, and so may be better taken in logarithms."""
     return (rows.amin(0) > 0) & spans_decades(rows)
+
+
+def nearest_places(values: Tensor, column: Tensor) -> Tensor:
+    """Return the index of the nearest of some increasing `values` (values,) for each entry of `column`."""
+    return torch.bucketize(column.detach().contiguous(), (values[1:] + values[:-1]) / 2)
+
+
+def with_indicators(coded: Tensor, theta: Tensor, categories: Categories) -> Tensor:
+    """Replace each categorical parameter by an indicator for each value but its first (dummy coding).
+
+    Args:
+        coded: the columns (rows, any) so far, of which the first are those of the parameters.
+        theta: the parameters, of shape (rows, parameters).
+        categories: the place and the increasing values of each categorical parameter.
+
+    Returns:
+        `coded`, with a parameter's first indicator in its own place and the others at the end.
+    """
+    for place, values in categories:
+        index = nearest_places(values.to(theta), theta[:, place])
+        indicators = torch.nn.functional.one_hot(index, len(values)).to(coded)
+        coded = torch.cat([coded[:, :place], indicators[:, 1:2], coded[:, place + 1 :], indicators[:, 2:]], 1)
+    return coded

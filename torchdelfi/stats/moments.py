@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 _ROUNDING = 1e-14  # a column whose standard deviation is below this fraction of its magnitude is constant
+_FEW_VALUES, _REPEATS = 32, 20  # a column is discrete if it has no more values, and each repeats so often on average
 _DETERMINED = 1e-12  # a column with a smaller unexplained fraction of its variance is collinear with earlier ones
 
 
@@ -42,3 +43,17 @@ def independent_columns(rows: Tensor) -> Tensor:
         if kept[column]:
             unexplained = unexplained - unexplained[column].outer(unexplained[column]) / unexplained[column, column]
     return kept
+
+
+def discrete_columns(samples: Tensor) -> Tensor:
+    """Return a mask of the columns of samples (samples, columns) that have few values, or only whole numbers.
+
+    It serves chains, which do not say what is discrete. NaN is ignored.
+    """
+    known = [column[~column.isnan()] for column in samples.T]
+    is_few = [len(each.unique()) <= min(_FEW_VALUES, len(each) // _REPEATS) for each in known]
+    is_whole = [each.equal(each.round()) and len(each.unique()) <= len(each) // _REPEATS for each in known]
+    return torch.tensor(
+        [len(each) > 0 and any(pair) for each, *pair in zip(known, is_few, is_whole, strict=True)],
+        device=samples.device,
+    )

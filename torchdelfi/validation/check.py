@@ -111,7 +111,7 @@ def _on_a_test_set(model: Model, theta: Any, data: Any, labels: Any, random: Ran
 def _refit(model: Model, rows: Tensor, random: Random) -> Likelihood:
     """Fit the likelihood again to some rows of the model's simulations, with the same compressor."""
     assert model.training is not None
-    focus = focus_of(model.training.theta, model.training.round)
+    focus = focus_of(model.training.theta, model.training.round, model.prior.is_discrete)
     fisher, trend = model.likelihood.fisher, model.likelihood.trend
     return fit_likelihood(model.training[rows], model.prior, model.estimator, fisher, random, focus=focus, trend=trend)
 

@@ -69,7 +69,7 @@ def simulated(
     model, count = _model_of(posterior), limits.count(draws, "the number of draws", 1, limits.SIMULATIONS)
     roles, seed = _roles(model, prior), derive(limits.count(seed, "seed", 0, limits.SEED), "predictive")
     adapter, found, spent, error = (
-        Simulator(simulator, roles.order, batched, model.device, takes),
+        Simulator(simulator, roles.order, batched, model.device, takes, roles.integers),
         list[Data](),
         0,
         None,

@@ -95,19 +95,22 @@ class PoissonFit:
 
 def poisson_score(task: Task, folds: int) -> CrossFit | None:
     """Fit a `PoissonFit` to the parts of the data that are counts. Return None unless there are many such values."""
-    values = (Block(each) for each in task.feature_sets if each.is_values)
-    blocks = tuple(block for block in values if _are_counts(block(task.x)))
-    if not blocks or not SHORT < (counts := task.features(blocks)).shape[1] <= _MOST_CHANNELS:
+    if not (blocks := count_blocks(task)):
         return None
-    fold = task.folds(min(folds, _MOST_FOLDS))
-    layers, patterns, highest = _fit_rates(task, counts, fold)
-    fit = PoissonFit(layers, patterns, highest, starts_among(task.points), *local_prior(task.points[task.near]))
-    summaries = torch.empty_like(task.points)
-    for number in range(len(patterns)):
+    counts, fold = task.features(blocks), task.folds(min(folds, _MOST_FOLDS))
+    fit, summaries = fit_rates(task, counts, fold), torch.empty_like(task.points)
+    for number in range(len(fit.patterns)):
         summaries[fold == number] = fit.member(number)(counts[fold == number])
     kept = significant(summaries, task.points, task.groups)
     words = f"{described(blocks)}, then each simulation's best fit under Poisson rates from {len(task):,} simulations"
     return CrossFit(words, (Blocks(blocks), fit, Columns(kept)), summaries[:, kept])
+
+
+def count_blocks(task: Task) -> tuple[Block, ...]:
+    """Return the parts of the data that are counts, or none if they have too few or too many values."""
+    values = (Block(each) for each in task.feature_sets if each.is_values)
+    blocks = tuple(block for block in values if _are_counts(block(task.x)))
+    return blocks if SHORT < sum(block.feature_set.width for block in blocks) <= _MOST_CHANNELS else ()
 
 
 def _are_counts(values: Tensor) -> bool:
@@ -115,8 +118,8 @@ def _are_counts(values: Tensor) -> bool:
     return bool(values.min() >= 0 and values.max() > 1 and values.equal(values.round()))
 
 
-def _fit_rates(task: Task, counts: Tensor, fold: Tensor) -> tuple[tuple[Tensor, ...], Tensor, float]:
-    """Maximise the Poisson likelihood without each fold, and return the first three fields of a `PoissonFit`.
+def fit_rates(task: Task, counts: Tensor, fold: Tensor) -> PoissonFit:
+    """Maximise the Poisson likelihood of `counts` (simulations, channels) without each fold.
 
     A simulation with more counts than those near the posterior gets less weight, so that its misfit cannot dominate.
     """
@@ -144,4 +147,5 @@ def _fit_rates(task: Task, counts: Tensor, fold: Tensor) -> tuple[tuple[Tensor, 
     )
     patterns = _PATTERN_RATE * patterns.double()
     patterns[..., 0] += usual
-    return tuple(layer.double() for layer in layers), patterns, highest
+    search = starts_among(task.points), *local_prior(task.points[task.near])
+    return PoissonFit(tuple(layer.double() for layer in layers), patterns, highest, *search)

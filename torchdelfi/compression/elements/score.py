@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdelfi.compression.compressor import Branches, Columns, Projection, through
+from torchdelfi.compression.elements.density import ElementDensity
 from torchdelfi.compression.elements.fit import ElementFit
 from torchdelfi.compression.elements.training import fit_density
 from torchdelfi.compression.emulation.best_fit import local_prior
@@ -70,19 +71,9 @@ class ElementScore:
         Returns:
             None unless the elements of some part depend on the parameters through more than the mean of a Gaussian.
         """
-        steps = round(max(_FEWEST_STEPS, folds * min(_STEPS_A_SIMULATION * len(task), _MOST_STEPS)))
-        fold = task.folds(min(folds, _MOST_FOLDS))
-        near = task.near.nonzero()[:, 0]
-        examined = task[thinned(near, _MOST_EXAMINED)]
-        parts = [
-            Elements.of(each, task.x, task.points)
-            for each in task.arrangements
-            if not (each.is_grid and is_plain(examined.x[:, each.columns.flatten()], examined.points))
-        ]
-        epochs = [(part, 0 if part.arrangement.is_grid else _EPOCHS_A_FOLD * folds) for part in parts if part]
-        fitted = [each for part, own in epochs if (each := fit_density(part, task, fold, steps, task.random, own))]
-        if not fitted:
+        if not (fitted := element_densities(task, folds)):
             return None
+        fold, near = task.folds(min(folds, _MOST_FOLDS)), task.near.nonzero()[:, 0]
         densities, edges = zip(*fitted, strict=True)
         guess = _regression(start.summaries, task.points)
         fit = ElementFit(start.stages, guess, densities, *task.points.aminmax(dim=0))
@@ -140,6 +131,23 @@ class ElementScore:
         if len(others := torch.ones_like(self.task.near).index_fill(0, self.tried, False).nonzero()[:, 0]):
             summaries[others] = through(fit.stages, self._held_out(others))
         return CrossFit(fit.description, (self.fit, *fit.stages), summaries)
+
+
+def element_densities(task: Task, folds: int) -> list[tuple[ElementDensity, bool]]:
+    """Fit the density of each part that a Gaussian would not describe, as `fit_density` returns it.
+
+    `folds` scales the number of training steps too.
+    """
+    steps = round(max(_FEWEST_STEPS, folds * min(_STEPS_A_SIMULATION * len(task), _MOST_STEPS)))
+    fold = task.folds(min(folds, _MOST_FOLDS))
+    examined = task[thinned(task.near.nonzero()[:, 0], _MOST_EXAMINED)]
+    parts = [
+        Elements.of(each, task.x, task.points)
+        for each in task.arrangements
+        if not (each.is_grid and is_plain(examined.x[:, each.columns.flatten()], examined.points))
+    ]
+    epochs = [(part, 0 if part.arrangement.is_grid else _EPOCHS_A_FOLD * folds) for part in parts if part]
+    return [each for part, own in epochs if (each := fit_density(part, task, fold, steps, task.random, own))]
 
 
 def _regression(summaries: Tensor, points: Tensor) -> Projection:

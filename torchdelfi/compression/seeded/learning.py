@@ -174,7 +174,7 @@ class Seeded:
 
     def _tells_more(self, other: Compressed, emulated: Compressed, score: EmulatedScore) -> bool:
         """Test whether another compressor's summaries seem to have more information, near the posterior."""
-        rows = replace(self.independent, theta=self.spec.parameters.on_circles(self.independent.theta))
+        rows = replace(self.independent, theta=self.spec.parameters.inferred.regressors(self.independent.theta))
         rows = replace(rows, near=rows.near & other.usable & emulated.summaries.successful)
         known = z_scores(rows.context.known.nan_to_num())[:, : self.first.known.short if self.first.known else 0]
         context = replace(rows.context, known=known[:, independent_columns(known)])

@@ -1,0 +1,1 @@
+"""Comparing models: their probabilities, and the Bayes factors of the data."""
