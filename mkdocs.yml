@@ -39,6 +39,7 @@ nav:
       - Files: files.md
       - Clusters: clusters.md
       - Diagnostics: diagnostics.md
+      - Comparing models: models.md
       - Combining experiments: combining.md
       - Populations: populations.md
       - Cobaya and CosmoSIS: samplers.md

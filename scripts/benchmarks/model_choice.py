@@ -66,7 +66,7 @@ def _sum_of_masses(lightest: Any, ordering: Any) -> np.ndarray:
 _X = np.linspace(-1, 1, 60)
 _TEMPLATES = np.stack([0 * _X, np.exp(-0.5 * ((_X - 0.3) / 0.05) ** 2), 0.5 * _X, 0.6 * (_X * _X - 0.33)])
 # The prior of a continuous parameter and of a discrete one, the mean, the noise, and the truth.
-_DISCRETE: dict[str, tuple[Any, Any, Callable[..., np.ndarray], float, tuple[float, int]]] = {
+DISCRETE: dict[str, tuple[Any, Any, Callable[..., np.ndarray], float, tuple[float, int]]] = {
     "the ordering of neutrinos": (stats.uniform(0, 0.1), stats.bernoulli(0.5), _sum_of_masses, 0.02, (0.0, 0)),
     "a Poisson number of sources": (
         stats.uniform(0.5, 1),
@@ -87,7 +87,7 @@ _DISCRETE: dict[str, tuple[Any, Any, Callable[..., np.ndarray], float, tuple[flo
 
 def _rare_values(case: str, simulations: int, seed: int) -> Row:
     """Draw observations until one leaves some value a probability near 1%, and compare ours with that."""
-    (continuous, discrete, mean, noise, truth), rng = _DISCRETE[case], np.random.default_rng(1000 + seed)
+    (continuous, discrete, mean, noise, truth), rng = DISCRETE[case], np.random.default_rng(1000 + seed)
     values = np.arange(discrete.ppf(1e-9), discrete.ppf(1 - 1e-9) + 1)
     means = mean(*np.meshgrid(continuous.ppf((np.arange(_GRID) + 0.5) / _GRID), values))
 
@@ -110,7 +110,7 @@ def _rare_values(case: str, simulations: int, seed: int) -> Row:
 def discrete(bench: Bench) -> list[Row]:
     """The relative errors of the probabilities between 0.3% and 3%."""
     rows = []
-    for case in _DISCRETE:
+    for case in DISCRETE:
         for simulations in (1000, 4000):
             runs = bench.runs(f"{case} {simulations}", partial(_rare_values, case, simulations))
             if errors := [float(error) for run in runs for error in run["errors"]]:

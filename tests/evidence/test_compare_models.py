@@ -279,7 +279,9 @@ def test_the_command_with_configs_runs_and_a_suite(cli):
         "theta: suite.npz\ndata: suite.npz\nobserved: observed.txt\nprior: {level: {normal: [0, 1]}}"
     )
     cli("evidence", "runs/evidence/line", "flat=suite.yaml", "--out", "mixed", "--prior", "line=1", "--prior", "flat=3")
-    assert_right(found_in("mixed"), exact("line", "flat"))
+    mixed, shares = found_in("mixed"), json.loads(Path("mixed/summary.json").read_text())["models"]
+    assert abs(mixed.value - exact("line", "flat")) < 2 * mixed.error < 2
+    assert np.log(3 * shares["line"] / shares["flat"]) == pytest.approx(mixed.value)
     assert "holds a trained run" in cli("evidence", "line.yaml", "flat.yaml", "--out", "mixed/flat", status=2)
 
     np.savetxt("observed.txt", OBSERVED + 0.1)

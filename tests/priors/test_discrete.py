@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from benchmarks import model_choice
 from cases import flagged
 from scipy import special, stats
 from torch import distributions as dist
@@ -18,6 +19,7 @@ from torchdelfi.core.seeding import Random
 from torchdelfi.core.tensors import CPU
 from torchdelfi.priors.unbounded import Unbounded
 from torchdelfi.selection.focus import focus_of
+from torchdelfi.selection.information import information
 
 PRIOR = {"level": stats.norm(0, 3), "kind": stats.randint(0, 3)}
 SHIFTS, OBSERVED = np.array([[0.0, 0.0], [4.0, 0.3], [-2.0, 2.0]]), np.array([1.0, 0.0])
@@ -139,6 +141,26 @@ def test_categories_are_fitted_apart():
     wanted = special.softmax(stats.norm.logpdf(data[:, None], templates).sum(2), 1)
     found = torch.stack(list(model.posteriors(data).probabilities("k").values()), 1)
     assert np.abs(found.numpy() - wanted).sum(1).mean() < 0.25
+
+
+def test_summaries_that_saturate_have_no_more_information_on_a_category():
+    random = Random(0, CPU)
+    on = (random.uniform(2000, 1) < 0.5).double()
+    t = 3 * on + random.normal(2000, 1)
+    wanted = float((stats.norm.logpdf(t, 3 * on) - np.log(stats.norm.pdf(t, [0, 3]).mean(1, keepdims=True))).mean())
+    plain, saturated = (information(on, each, torch.arange(2000)).mean() for each in (t, (3 * t - 4.5).sigmoid()))
+    assert plain == pytest.approx(wanted, abs=0.05) and saturated < plain
+
+
+@pytest.mark.slow
+def test_band_powers_of_faint_templates_are_no_ancillary():
+    continuous, discrete, mean, noise, _ = model_choice.DISCRETE["one of four templates in 60 values"]
+    rng = np.random.default_rng(0)
+    for seed in range(3):
+        theta = np.c_[continuous.rvs(3000, rng), discrete.rvs(3000, random_state=rng)] * [0.1, 1]
+        prior = {"x": stats.norm(0, 0.1), "k": discrete}
+        words = td.fit(theta, rng.normal(mean(*theta.T), noise), prior, seed=seed).compressor.description
+        assert "ancillary" not in words
 
 
 def test_a_count_with_many_values():

@@ -45,7 +45,7 @@ _READING = {
     "coverage": "The same test for all parameters at once, by distances to random points (TARP).",
     "probabilities": "Each point should lie on the line, within about two of its error bars: what is given 90% "
     "should be true nine times in ten.",
-    "error of ln B": "One standard error, from the fits' scatter, their calibration, compression and the posteriors.",
+    "error of ln B": "One standard error, from the fits, their calibration, compression and the posteriors.",
     "tension": "Below 2 sigma the experiments agree. A positive ln R says the same, but grows with the prior's width.",
     "names": "Experiments are joined by the exact names of their parameters.",
     "predictions": "The simulator was run at samples of the posterior. The black dots should scatter as the bands do.",

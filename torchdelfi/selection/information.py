@@ -9,6 +9,9 @@ the two fits (Brekelmans et al. 2022):
 
 The first term alone (Barber and Agakov 2003) detects only information that changes the posterior's mean or width. The
 second detects the rest, such as that in a measurement of θ².
+
+The indicators of a categorical parameter are scored apart, by how well the summaries tell their true values from those
+of other rows (van den Oord et al. 2018). A Gaussian r would reward summaries that saturate, and add no information.
 """
 
 import math
@@ -37,7 +40,8 @@ def information(theta: Tensor, summaries: Tensor, groups: Tensor) -> Tensor:
     """Estimate the mutual information of summaries and parameters in nats, as a held-out score for each row.
 
     Args:
-        theta: of shape (rows, parameters). Its distribution is taken to be the Gaussian with its mean and covariance.
+        theta: of shape (rows, parameters). A column of two values is an indicator. The distribution of the others is
+            taken to be the Gaussian with their mean and covariance.
         summaries: of shape (rows, any), each from a compressor that did not see its row.
         groups: of shape (rows,), the same number for rows that share their noise.
 
@@ -51,11 +55,37 @@ def information(theta: Tensor, summaries: Tensor, groups: Tensor) -> Tensor:
         >>> round(float(information(theta, summaries, torch.arange(1000)).mean()), 1)
         2.3
     """
-    t = z_scores(summaries).nan_to_num(0.0).clamp(-_FARTHEST, _FARTHEST)
+    t, fold = z_scores(summaries).nan_to_num(0.0).clamp(-_FARTHEST, _FARTHEST), fold_numbers(groups, _FOLDS)
+    is_indicator = ((theta == theta.amin(0)) | (theta == theta.amax(0))).all(0)
+    if not is_indicator.any():
+        return _of_continuous(theta, t, fold)
+    x, indicators = z_scores(theta[:, ~is_indicator]), z_scores(theta[:, is_indicator])
+    of_the_rest = _of_continuous(x, torch.cat([t, indicators], 1), fold) if x.shape[1] else 0.0
+    return _of_categories(indicators, x, t, fold) + of_the_rest
+
+
+def _of_categories(indicators: Tensor, x: Tensor, t: Tensor, fold: Tensor) -> Tensor:
+    """Bound the information of the summaries `t` on some indicators, given the continuous parameters `x`."""
+    order, shifts = Random(0, t.device).permutation(len(t)), torch.arange(_DRAWS, device=t.device)
+    rivals = indicators[order[(order.argsort()[:, None] + shifts) % len(t)]]  # the first is the row's own
+    points = torch.cat([x[:, None].expand(-1, _DRAWS, -1), rivals], 2)
+    return _contrast(_Student(points[:, 0], t, fold, degree=2).log_prob(t[:, None], points))
+
+
+def _contrast(log_weights: Tensor) -> Tensor:
+    """Return the log of the first weight of each row (rows, draws) over their mean.
+
+    Any power of the weights gives a bound. A lower one is tighter where the likelihood is poorly fitted.
+    """
+    bounds = [power * log_weights[:, 0] - log_mean_exp(power * log_weights, 1) for power in (0, 0.25, 0.5, 1)]
+    return max(bounds, key=lambda bound: float(bound.mean()))
+
+
+def _of_continuous(theta: Tensor, t: Tensor, fold: Tensor) -> Tensor:
     white = (theta - theta.mean(0)) @ whitening(covariance(theta)).T
     # Along canonical directions a tight combination of the parameters gets a fit of its own.
     canonical = torch.linalg.eigh(covariance(regress(with_constant(t), white)[1])).eigenvectors
-    x, fold = white @ canonical, fold_numbers(groups, _FOLDS)
+    x = white @ canonical
     posterior, likelihood = _Student(t, x, fold, degree=2), _Student(x, t, fold, degree=4)
 
     random = Random(0, theta.device)  # all candidates get the same draws, which sharpens their comparison
@@ -63,10 +93,7 @@ def information(theta: Tensor, summaries: Tensor, groups: Tensor) -> Tensor:
     noise = noise / random.normal(len(x), _DRAWS - 1, _FREEDOM).square().mean(2, keepdim=True).sqrt()
     points = torch.cat([x[:, None], posterior.sample(t[:, None], noise)], 1)
     log_ratios = posterior.log_prob(points, t[:, None]) - standard_normal_log_prob(points)
-    log_weights = likelihood.log_prob(t[:, None], points) - log_ratios
-    # Any power of the weights gives a bound. A lower one is tighter where the likelihood is the worse of the two fits.
-    bounds = [power * log_weights[:, 0] - log_mean_exp(power * log_weights, 1) for power in (0, 0.25, 0.5, 1)]
-    return log_ratios[:, 0] + max(bounds, key=lambda bound: float(bound.mean()))
+    return log_ratios[:, 0] + _contrast(likelihood.log_prob(t[:, None], points) - log_ratios)
 
 
 class _Student:

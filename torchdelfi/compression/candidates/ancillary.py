@@ -23,7 +23,8 @@ _LEAST_INFORMATION = 0.05  # nats about the noise level; about a tenth of its va
 def ancillary(fit: CrossFit, task: Task) -> CrossFit | None:
     """Fit one summary that predicts the noise level in the summaries of `fit`.
 
-    It is the linear score for the log-norm of their whitened residuals. Return None unless it clearly predicts that.
+    It is the linear score for the log-norm of their whitened residuals. Return None unless it clearly predicts that,
+    and adds information about the parameters.
     """
     near = task[task.near]
     plain = [Block(each) for each in task.feature_sets if each.width <= NARROW]
@@ -38,4 +39,7 @@ def ancillary(fit: CrossFit, task: Task) -> CrossFit | None:
     least = torch.full_like(size[:, 0], _LEAST_INFORMATION)
     if not is_better(information(size, score.summaries, near.groups), least, near.groups):
         return None
-    return replace(score.extended(task), description="an ancillary statistic for their precision")
+    found = replace(score.extended(task), description="an ancillary statistic for their precision")
+    # A band power of a faint signal predicts the size of the residual only because it contains that residual.
+    scores = (task.information(each.summaries) for each in (fit.beside(found), fit))
+    return found if is_better(*scores, task.groups, sigmas=0.0) else None
