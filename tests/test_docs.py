@@ -42,6 +42,7 @@ def test_the_examples_run_without_warnings_and_the_links_resolve(page, cli):
         "populations",
         "sphere",
         "galaxies",
+        "models",
     ):  # which have tests of their own
         run(page, cli)
     for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
@@ -51,6 +52,14 @@ def test_the_examples_run_without_warnings_and_the_links_resolve(page, cli):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], link
+
+
+@pytest.mark.filterwarnings("error::torchdelfi.DelfiWarning")
+def test_the_line_wins_by_about_its_exact_bayes_factors(cli):
+    names = run(ROOT / "docs" / "models.md", cli)
+    for other in ("edge", "leak"):
+        factor = names["result"].bayes_factor("line", other)
+        assert abs(factor.value - (names["exact"]("line") - names["exact"](other))) < 2.5 * factor.error < 2
 
 
 def test_selection_biases_the_gaussian_likelihood_and_not_ours(cli):

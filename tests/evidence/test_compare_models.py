@@ -111,6 +111,15 @@ def test_a_very_large_factor_is_a_bound_that_holds():
 
 
 @pytest.mark.slow
+def test_a_model_without_parameters():
+    observed = np.random.default_rng(5).normal(0.1, 0.3, len(X))
+    found = td.compare_models({"flat": model("flat"), "noise": (lambda _, rng: rng.normal(0 * X, 0.3), {})}, observed)
+    wanted = stats.multivariate_normal(cov=1 + 0.09 * np.eye(len(X))).logpdf(observed)
+    assert_right(found.bayes_factor("flat", "noise"), wanted - stats.norm(0, 0.3).logpdf(observed).sum())
+    assert found.warnings == [] and len(found.notes) == 1
+
+
+@pytest.mark.slow
 def test_suites_that_follow_their_prior_or_not():
     rng = np.random.default_rng(0)
 

@@ -27,6 +27,10 @@ _RANK_DRAWS = 15  # from the likelihood, among which a simulation is ranked
 _SHARED = 0.25
 _ROWS_A_PAIR = 3  # rows for each pair of parameters, without which a fit of their products would be mostly noise
 _NEARLY_ALL = 0.95  # the share of a suite that may lie outside the prior; it may well be wider, but not twenty times
+NO_DEPENDENCE = (
+    "The summaries show no clear dependence on any parameter, so the posterior is close to the prior. Check that each "
+    "row of data belongs to its row of theta, and that the compressor keeps what matters."
+)
 _FEWEST_OF_A_VALUE = 10  # simulations, which place the mean of a category to a third of the noise
 _NOISELESS = 1e-6  # noise below this share of a summary's spread counts as none
 _NEARLY_ALWAYS = 0.9  # the share of the rows that must lack noise, as counts have none where their rate is zero
@@ -85,10 +89,7 @@ def flaws(training: Simulations, likelihood: Likelihood, marked: int) -> Iterato
     matched, other = (likelihood.log_prob(rows.x, theta, rows.context) for theta in (rows.theta, rows.theta.roll(1, 0)))
     gain = (matched - other).nan_to_num(0.0).clamp(-2.0, 2.0)
     if gain.mean() <= _SIGNIFICANT * gain.std() / math.sqrt(len(rows)):
-        yield (
-            "The summaries show no clear dependence on any parameter, so the posterior is close to the prior. Check "
-            "that each row of data belongs to its row of theta, and that the compressor keeps what matters."
-        )
+        yield NO_DEPENDENCE
     first, second, own = *(likelihood.sample(rows.theta, random, rows.context) for _ in range(2)), rows.x
     scale = torch.minimum(spread(own), quantile((own - own.roll(1, 0)).abs(), 0.5))
     if (quantile((first - second).abs(), _NEARLY_ALWAYS) < _NOISELESS * scale).all():

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from scipy import stats
+
 from torchdelfi.core import limits
 from torchdelfi.core.errors import DelfiError, DelfiWarning, InputError, unknown
 from torchdelfi.core.seeding import Random, derive
 from torchdelfi.core.tensors import CPU, as_vector
-from torchdelfi.evidence.contender import Contender
+from torchdelfi.evidence.contender import UNUSED, Contender
 from torchdelfi.evidence.odds import Odds
 from torchdelfi.evidence.result import ModelComparison
 from torchdelfi.inference.api import fit, train
@@ -44,6 +46,7 @@ def compare_models(
 
     Args:
         models: by name, `(simulator, prior)` as `train` takes them, or a pre-run suite `(theta, data, prior)`.
+            One without parameters has the prior `{}`, and a simulator that ignores its `theta`.
         observed: the data, which all models simulate in one form.
         simulations: the most to run, in equal shares for the models with a simulator; by default 2,000 for each.
         prior: the prior probability of each model, by name; by default equal.
@@ -64,7 +67,7 @@ def compare_models(
         >>> round(compare_models(models, [0.0]).bayes_factor("narrow", "wide").value)
         2
     """
-    _require_models(models)
+    models = _checked(models)
     for name in options.keys() - set(_OPTIONS):
         raise unknown("option of compare_models", name, _OPTIONS)
     if observed is None:
@@ -125,19 +128,23 @@ def model_prior(names: Sequence[str], prior: Mapping[str, float] | None) -> Disc
     return DiscreteBlock.of(range(len(names)), chances)
 
 
-def _require_models(models: Any) -> None:
-    """Refuse a mistake in any model before the first is simulated."""
+def _checked(models: Any) -> dict[str, Sequence[Any]]:
+    """Return the models with a prior for each, or refuse a mistake in any before the first is simulated."""
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(name, str) and name for name in models):
         raise InputError('give a dict of two or more models by name, as in {"line": (simulator, prior), ...}')
     if len({name.casefold() for name in models}) < len(models):
         raise InputError("the names of two models differ only in their case")
+    checked = dict(models)
     for name, entry in models.items():
         with _named(name):
             if not isinstance(entry, tuple | list) or len(entry) not in (2, 3):
                 raise InputError("a model is (simulator, prior), or (theta, data, prior) for a pre-run suite")
-            names = as_parameters(entry[-1]).whole.names
+            if len(entry) == 2 and isinstance(entry[1], Mapping) and not entry[1]:
+                checked[name] = entry[0], {UNUSED: stats.norm()}
+            names = as_parameters(checked[name][-1]).whole.names
             if len(entry) == 2:
                 Simulator(entry[0], names, False, CPU)
+    return checked
 
 
 def _share(simulations: int | None, count: int) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdelfi.checks.simulations import NO_DEPENDENCE
 from torchdelfi.core.errors import DelfiWarning, InputError
 from torchdelfi.core.groups import singles
 from torchdelfi.core.seeding import Random, common_seeds
@@ -34,6 +35,7 @@ from torchdelfi.stats.region import Ellipsoid, Focus, region_around
 Source = Prior | Proposal
 Chunk = tuple[Tensor, Data]  # the row of each simulation, and their raw data
 
+UNUSED = "unused"  # the one parameter of a model that has none, which its simulator ignores
 _SUITE_SHARE = 0.6  # of the simulations that count as near without rounds, as about so many do after rounds
 _COMPONENTS = 4  # of the mixture for a suite that does not follow the prior
 _FARTHEST = 4.0  # in unbounded coordinates, for a suite that has points on a bound
@@ -119,6 +121,12 @@ class Contender:
         """The posterior of the model's observation. Its warnings are not issued."""
         with warnings.catch_warnings(action="ignore", category=DelfiWarning):
             return self.model.posterior()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the posterior, but for the one that a model without parameters must get."""
+        is_null = self.model.prior.names == (UNUSED,)
+        return [text for text in self.posterior.warnings if not (is_null and text == NO_DEPENDENCE)]
 
     @cached_property
     def region(self) -> Focus | None:

@@ -75,9 +75,9 @@ class ModelComparison:
         self.findings = [self._error_finding(), odds.finding]
         self.warnings = [finding.message for finding in self.findings if finding.passed is False]
         self.notes = [f"The models were told apart by {odds.description}."]
-        for name, posterior in self.posteriors.items():
+        for name, each in contenders.items():
             own = self.warnings if self.probabilities[name] > _RELEVANT else self.notes
-            own += [f"{name}: {text}" for text in posterior.warnings]
+            own += [f"{name}: {text}" for text in each.warnings]
 
     def _places(self, *names: str) -> list[int]:
         for name in names:

@@ -41,5 +41,5 @@ def ancillary(fit: CrossFit, task: Task) -> CrossFit | None:
         return None
     found = replace(score.extended(task), description="an ancillary statistic for their precision")
     # A band power of a faint signal predicts the size of the residual only because it contains that residual.
-    scores = (task.information(each.summaries) for each in (fit.beside(found), fit))
-    return found if is_better(*scores, task.groups, sigmas=0.0) else None
+    with_it, without = (task.information(each.summaries) for each in (fit.beside(found), fit))
+    return found if is_better(with_it, without, task.groups, sigmas=0.0) else None
