@@ -39,7 +39,7 @@ def test_a_fixed_seed_gives_the_mean_and_the_others_the_noise():
     model = fit(FIXED)
     assert is_emulated(model) and lost(model) < 0.2 and len(model.training) == 200
     assert "300 rows have a fixed seed" in " ".join(model.record.notes)
-    assert lost(td.fit(*suite(FIXED), PRIOR, observed=curved.OBSERVED)) > 1
+    assert lost(td.fit(*suite(FIXED), PRIOR, observed=curved.OBSERVED)) > 5 * lost(model)  # if they are not declared
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ _LEAST_SHARE = 1e-9  # of a cell, which keeps its edges apart in double precisio
 
 @storable("cells")
 @dataclass(frozen=True, eq=False)
-class Cells:
+class LatentCells:
     """The cells of one parameter: the probit data augmentation of Albert and Chib (1993).
 
     A value stands for all z in its cell, within which z is standard normal.
@@ -34,7 +34,7 @@ class Cells:
     is_categorical: bool
 
     @classmethod
-    def of(cls, place: int, block: DiscreteBlock, device: torch.device) -> "Cells":
+    def of(cls, place: int, block: DiscreteBlock, device: torch.device) -> "LatentCells":
         """Give categories equal cells. Other values get their prior's shares, which makes the prior of z smooth."""
         shares = torch.ones_like(block.values) if block.is_categorical else block.log_probs.exp() + _LEAST_SHARE
         return cls(place, block.values.to(device), (shares / shares.sum()).to(device), block.is_categorical)

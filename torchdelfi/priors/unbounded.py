@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdelfi.core.seeding import Random
 from torchdelfi.core.state import storable
-from torchdelfi.priors.cells import Cells
+from torchdelfi.priors.cells import LatentCells
 from torchdelfi.stats.densities import LOG_2PI, log_mean_exp
 
 if TYPE_CHECKING:
@@ -32,14 +32,14 @@ class Unbounded:
     high: Tensor
     origin: Tensor
     scale: Tensor  # negative for a parameter bounded above only
-    cells: tuple[Cells, ...] = ()
+    cells: tuple[LatentCells, ...] = ()
 
     @classmethod
     def of(cls, prior: "Prior", device: torch.device) -> "Unbounded":
         given = prior.low, prior.high, prior.moments[0], prior.moments[1].diagonal().sqrt()
         of_cells = -math.inf, math.inf, 0.0, 1.0
         low, high, mean, std = (own.masked_fill(prior.is_discrete, by) for own, by in zip(given, of_cells, strict=True))
-        cells = (Cells.of(prior.names.index(name), block, device) for name, block in prior.discrete.items())
+        cells = (LatentCells.of(prior.names.index(name), block, device) for name, block in prior.discrete.items())
         return replace(cls.between(low, high, mean, std, device), cells=tuple(cells))
 
     @classmethod
