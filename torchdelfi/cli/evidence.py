@@ -30,11 +30,10 @@ def evidence(
 ) -> None:
     """Train the models that are configs, each in a folder of its name within `out`, and compare all."""
     prior = model_prior(list(sources), options["prior"] or None)
-    finished = [each for each in sources.values() if isinstance(each, Path)]
-    configs = {name: each for name, each in sources.items() if isinstance(each, Config)}
-    named = [*finished, *(path for each in configs.values() for path in resolve.runs_named(each))]
-    blind = options["blind"] or any(each.blind for each in configs.values()) or any(map(blinding.is_blind, named))
     runs = {name: each for name, each in sources.items() if isinstance(each, Path)}
+    configs = {name: each for name, each in sources.items() if isinstance(each, Config)}
+    named = [*runs.values(), *(path for each in configs.values() for path in resolve.runs_named(each))]
+    blind = options["blind"] or any(each.blind for each in configs.values()) or any(map(blinding.is_blind, named))
     for run in runs.values():
         load(run)  # a damaged one shows before anything is simulated
     for config in configs.values():
@@ -62,7 +61,7 @@ def evidence(
 
 
 def _may_change(out: Path) -> set[str]:
-    """A comparison may gain or lose a model, as each keeps its own folder. Any other result is not written over."""
+    """Return the keys of the folder's identity that may differ: an earlier comparison may gain or lose a model."""
     return {"models"} if (out / _FIGURE).is_file() else set()
 
 

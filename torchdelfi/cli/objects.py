@@ -122,7 +122,7 @@ def _figures(blind: bool) -> list[str]:
 
 
 def _columns(result: Posteriors, blind: bool) -> dict[str, np.ndarray]:
-    """A blind table has nothing of a discrete parameter, whose width would give its probabilities away."""
+    """Return the table of results. A blind one omits discrete parameters, whose widths would reveal their odds."""
     shown = {name: own for name, own in result.constraints().items() if not (blind and name in result.prior.discrete)}
     figures = {f"{name}_{key}": own[key] for name, own in shown.items() for key in _figures(blind)}
     for name in () if blind else result.all_probabilities:

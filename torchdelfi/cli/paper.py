@@ -16,7 +16,7 @@ from torchdelfi.storage.atomic import write_atomically, write_json
 
 
 def unblind(run: Path) -> None:
-    """A comparison of models is unblinded with the runs that it has trained."""
+    """Unblind a run and show it; or a comparison of models, with the runs that it has trained."""
     if "models" not in (summary := results.unblind(run)):
         terminal.show_run(summary, run)
         return

@@ -59,7 +59,7 @@ class Pooled:
 
     @classmethod
     def of(cls, named: Mapping[str, Contender]) -> "Pooled":
-        """Read the raw simulations of each model, a chunk at a time."""
+        """Pool the simulations of the models, reduced to common features and to each model's summaries."""
         contenders = tuple(named.values())
         compressors = [each.model.compressor for each in contenders]
         reader = replace(max(compressors, key=lambda each: isinstance(each.features, ByPart)), stages=(), fisher=None)

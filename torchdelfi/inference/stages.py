@@ -55,8 +55,9 @@ def learn_stages(
 ) -> Stages:
     """Learn the rest of the compressor, and fit the likelihood of its cross-fitted summaries."""
     simulations, successful = training.simulations, training.simulations.successful
-    prior, first, sound = spec.parameters.inferred, training.schema.compressor, simulations[successful]
-    focus = focus_of(sound.theta, sound.round, prior.is_discrete) if len(sound) else None
+    prior, first = spec.parameters.inferred, training.schema.compressor
+    theta, rounds = simulations.theta[successful], simulations.round[successful]
+    focus = focus_of(theta, rounds, prior.is_discrete) if len(theta) else None
     simulations = simulations if focus is None else replace(simulations, near=focus.contains(simulations.theta))
     plain = partial(learn_compressor, spec, training.schema, simulations, random, effort)
     shared = (
@@ -64,7 +65,7 @@ def learn_stages(
     )
     seeded = shared and Seeded.of(spec, first, shared, simulations)
     if seeded and seeded.works:
-        islands = islands_of(sound.theta, sound.round)
+        islands = islands_of(theta, rounds)
         options = seeded.compress(small_region(islands, prior), effort, plain)
     else:
         options = [plain()]

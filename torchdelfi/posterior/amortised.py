@@ -144,9 +144,8 @@ class Amortised:
         summaries = in_chunks(
             lambda *rows: self._likelihood.simulated(rows[0], random, rows[1]).packed(), theta, context
         )
-        return self._target.coordinates.relaxed(theta, random)[finite_rows(summaries)], summaries[
-            finite_rows(summaries)
-        ]
+        is_finite = finite_rows(summaries)
+        return self._target.coordinates.relaxed(theta, random)[is_finite], summaries[is_finite]
 
     def inputs(self, summaries: Tensor) -> Tensor:
         """Return the networks' inputs (rows, 2 * columns) for packed summaries (rows, columns)."""

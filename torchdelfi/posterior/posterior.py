@@ -251,9 +251,8 @@ class Posterior:
             )
         else:
             grid = profile.given_grid(values, self.survey.device)
-            for value in () if name in self.prior.periodic else (grid.min(), grid.max()):
-                require_within(self.prior, name, float(value))
-            for value in grid if name in self.prior.discrete else ():
+            checked = grid if name in self.prior.discrete else (grid.min(), grid.max())
+            for value in () if name in self.prior.periodic else checked:
                 require_within(self.prior, name, float(value))
         return grid, profile.delta_chi2(self.product.log_prob, self.prior, self.survey, place, grid)
 
@@ -473,9 +472,8 @@ class Posterior:
 
     def _rows(self) -> list[tuple[str, str]]:
         texts = {name: constraint_text(values) for name, values in self.marginals().items()}
-        rows = list(
-            (texts | {name: probability_text(self.probabilities(name)) for name in self.prior.discrete}).items()
-        )
+        texts |= {name: probability_text(self.probabilities(name)) for name in self.prior.discrete}
+        rows = list(texts.items())
         rows += [("ln evidence", str(self.log_evidence)), ("estimated error", f"{figure(self.error, 2)} nats")]
         return [*rows, *(("warning", text) for text in self.warnings)]
 

@@ -21,9 +21,8 @@ _FARTHEST = 5.0  # prior standard deviations that limit an unbounded parameter, 
 def usual_grid(samples: Tensor, prior: Prior, place: int) -> Tensor:
     """Return the default grid for column `place` of some posterior samples, within the prior's bounds."""
     if block := prior.discrete.get(prior.names[place]):
-        seen = (block.values >= float(samples[:, place].min()) - 1) & (
-            block.values <= float(samples[:, place].max()) + 1
-        )
+        low, high = float(samples[:, place].min()) - 1, float(samples[:, place].max()) + 1
+        seen = (block.values >= low) & (block.values <= high)
         return block.values[seen | block.is_categorical].to(samples)
     mean, std = float(samples[:, place].mean()), float(samples[:, place].std())
     low, high = mean - _REACH * std, mean + _REACH * std

@@ -79,7 +79,7 @@ def latex(columns: Prior, summary: dict[str, Any]) -> str:
 
 
 def _rows(summary: dict[str, Any]) -> list[list[str]]:
-    """A discrete parameter shows its probabilities in place of its mean."""
+    """Return the table of constraints, in which a discrete parameter has its probabilities in place of its mean."""
     rows = [
         _row(name, values) if values else [name, "hidden", "–", "hidden", "hidden"]
         for name, values in summary["parameters"].items()

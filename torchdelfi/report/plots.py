@@ -252,7 +252,7 @@ def reliability(curves: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
 
 
 def draw_reliability(axes: Any, curves: Mapping[str, Sequence[Mapping[str, float]]]) -> None:
-    """Each bin has the 68% interval of Jeffreys for its share."""
+    """Draw a reliability diagram, with Jeffreys' 68% interval for the share in each bin."""
     axes.plot([0, 1], [0, 1], color="black", linewidth=1)
     for i, (name, bins) in enumerate(curves.items()):
         stated, found, count = (np.array([each[key] for each in bins]) for key in ("stated", "found", "count"))

@@ -50,10 +50,11 @@ def discrete_columns(samples: Tensor) -> Tensor:
 
     It serves chains, which do not say what is discrete. NaN is ignored.
     """
-    known = [column[~column.isnan()] for column in samples.T]
-    is_few = [len(each.unique()) <= min(_FEW_VALUES, len(each) // _REPEATS) for each in known]
-    is_whole = [each.equal(each.round()) and len(each.unique()) <= len(each) // _REPEATS for each in known]
-    return torch.tensor(
-        [len(each) > 0 and any(pair) for each, *pair in zip(known, is_few, is_whole, strict=True)],
-        device=samples.device,
-    )
+
+    def is_discrete(column: Tensor) -> bool:
+        known = column[~column.isnan()]
+        values = known.unique()
+        is_repeated = 0 < len(values) <= len(known) // _REPEATS
+        return is_repeated and (len(values) <= _FEW_VALUES or values.equal(values.round()))
+
+    return torch.tensor(list(map(is_discrete, samples.T)), device=samples.device)
