@@ -115,6 +115,13 @@ def test_a_probability_under_one_percent_is_right_to_a_third(trained):
     assert posterior.profile("kind")[1][1] == pytest.approx(9, abs=1.2)
 
 
+def test_a_discrete_parameter_has_no_one_sided_limit(trained):
+    """It would read "kind < 0", where kind is nearly always 0."""
+    posterior = trained.posterior()
+    assert not {"upper_68", "upper_95"} & set(posterior.constraints()["kind"])
+    assert "<" not in td.overlay([posterior, trained.posterior([1.0, 0.05])]).table()
+
+
 def test_the_sampler_resolves_one_in_a_hundred_thousand(trained):
     """The formula makes the posterior that of an exact likelihood."""
 

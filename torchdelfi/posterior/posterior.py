@@ -294,9 +294,13 @@ class Posterior:
         columns = summary.intervals(chain) | {"most_probable": self.with_derived(self.most_probable[None])[0]}
         moves = self._changes.softmax(1) @ (near := self.for_display(self.survey[:_COMPARED])[0]) - near.mean(0)
         columns["mean_error"] = self.product.error_scale * moves.square().mean(0).sqrt()
+        one_sided = {
+            name: summary.one_sided_limits(chain[:, i], float(shown.low[i]), float(shown.high[i]))
+            for i, name in enumerate(self.names)
+            if name not in self.prior.discrete  # whose limit would exclude the very value that it has
+        }
         return {
-            name: {key: float(value[i]) for key, value in columns.items()}
-            | summary.one_sided_limits(chain[:, i], float(shown.low[i]), float(shown.high[i]))
+            name: {key: float(value[i]) for key, value in columns.items()} | one_sided.get(name, {})
             for i, name in enumerate(self.names)
         }
 

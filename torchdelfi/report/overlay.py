@@ -83,7 +83,9 @@ class Overlay:
             if values.isnan().any():
                 return "–"
             figures = {"mean": float(values.mean()), "std": float(values.std())}
-            text = constraint_text(figures | one_sided_limits(values, *_edges(self._bounds[title].get(name))))
+            if not discrete_columns(values[:, None]):
+                figures |= one_sided_limits(values, *_edges(self._bounds[title].get(name)))
+            text = constraint_text(figures)
             shift = self.shifts.get(title, {}).get(name)
             return text if shift is None else f"{text} ({figure(shift, 1, '+')} σ)"
 
